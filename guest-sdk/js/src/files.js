@@ -1,0 +1,53 @@
+// The byte streams that the host opens.
+import { joined } from "./buffers.js";
+import { state } from "./index.js";
+
+const CHUNK = 1 << 18;
+
+export class InputFile {
+  /** @param {{ name: string, size: number }} about */
+  constructor({ name, size }) {
+    this.name = name;
+    this.size = size;
+  }
+
+  /** @type {(offset: number, length: number) => Uint8Array} */
+  readAt(offset, length) {
+    return state.host.input.readAt(BigInt(offset), length);
+  }
+
+  /** @returns {Generator<Uint8Array>} */
+  *chunks() {
+    for (let offset = 0, chunk; (chunk = this.readAt(offset, CHUNK)).length; offset += chunk.length) yield chunk;
+  }
+
+  /** @returns {Generator<string>} */
+  *lines() {
+    const decoder = new TextDecoder("utf-8", { fatal: true });
+    let rest = "";
+    for (const chunk of this.chunks()) {
+      const lines = (rest + decoder.decode(chunk, { stream: true })).split(/\r?\n/);
+      rest = lines.pop() ?? "";
+      yield* lines;
+    }
+    if ((rest += decoder.decode())) yield rest;
+  }
+}
+
+export class OutputFile {
+  /** @type {Uint8Array[]} */
+  #pending = [];
+  #size = 0;
+  #encoder = new TextEncoder();
+
+  /** @param {string | Uint8Array} data */
+  write(data) {
+    this.#pending.push(typeof data === "string" ? this.#encoder.encode(data) : data.slice());
+    if ((this.#size += data.length) >= CHUNK) this.flush();
+  }
+
+  flush() {
+    if (this.#size) state.host.output.append(joined(this.#pending));
+    [this.#pending, this.#size] = [[], 0];
+  }
+}

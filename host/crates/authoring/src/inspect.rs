@@ -1,0 +1,71 @@
+//! `host component inspect`.
+
+use airlock_contract::{Contract, describe_fields, text_table};
+use airlock_distribution::Bundle;
+use airlock_sandbox::Module;
+use serde_json::{Value as Json, json};
+
+/// A component's manifest, contracts, imports and digest.
+pub fn inspect(module: &Module, bundle: &Bundle) -> Json {
+    let manifest = module.manifest();
+    let contract = |contract: &Option<Contract>| {
+        contract.as_ref().map(|contract| json!({"fields": describe_fields(&contract.fields)}))
+    };
+    json!({
+        "name": manifest.name,
+        "version": manifest.version,
+        "kind": manifest.kind.to_string(),
+        "description": manifest.description,
+        "digest": module.digest(),
+        "size": bundle.wasm.len(),
+        "powers": manifest.powers.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "vetted": bundle.statement().is_ok(),
+        "has_signature": bundle.signature.is_some(),
+        "imports": module.imports(),
+        "input_schema": contract(&manifest.input_schema),
+        "output_schema": contract(&manifest.output_schema),
+        "config_schema": manifest.config_schema,
+    })
+}
+
+fn plain(value: &Json) -> String {
+    match value {
+        Json::Null => String::new(),
+        Json::String(text) => text.clone(),
+        Json::Array(items) if items.is_empty() => "none".into(),
+        Json::Array(items) => items.iter().filter(|item| *item != "null").map(plain).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    }
+}
+
+/// What [`inspect`] found, for people.
+pub fn inspection_text(facts: &Json) -> String {
+    let lines = ["name", "version", "kind", "description", "digest", "size", "powers", "vetted", "has_signature"]
+        .map(|key| format!("{key:14}{}\n", plain(&facts[key])));
+    let schema = &facts["config_schema"];
+    let is_required =
+        |key: &str| schema["required"].as_array().is_some_and(|required| required.iter().any(|name| name == key));
+    let keys = schema["properties"].as_object().into_iter().flatten();
+    let keys = keys.map(|(key, about)| {
+        [
+            key.clone(),
+            plain(&about["type"]),
+            if is_required(key) { "required" } else { "" }.into(),
+            plain(&about["description"]),
+        ]
+    });
+    let contract = |key: &str| match facts[key]["fields"].as_array() {
+        Some(fields) => text_table(
+            ["column", "type", "nullable"],
+            fields.iter().map(|field| ["name", "type", "nullable"].map(|part| plain(&field[part]))),
+        ),
+        None => "it follows from the config".into(),
+    };
+    let sections = [
+        ("config", text_table(["key", "type", "", ""], keys)),
+        ("input contract", contract("input_schema")),
+        ("output contract", contract("output_schema")),
+        ("imports", plain(&facts["imports"]).replace(", ", "\n")),
+    ];
+    lines.concat() + &sections.map(|(title, body)| format!("\n{title}\n  {}\n", body.replace('\n', "\n  "))).concat()
+}

@@ -1,0 +1,23 @@
+//! Creates, builds, tests and vets Airlock components.
+//!
+//! [`scaffold`] writes a new [`Project`], whose `build` runs its language's toolchain with an SDK that is embedded here.
+//! A [`Case`] gives a component rows in the real sandbox and judges what comes out. [`vet`] adds generated data to the
+//! cases, and [`breaking_changes`] compares two versions.
+
+mod case;
+mod diff;
+mod drive;
+mod generate;
+mod inspect;
+mod project;
+mod scaffold;
+mod sdk;
+mod toolchains;
+mod vet;
+
+pub use case::Case;
+pub use diff::breaking_changes;
+pub use inspect::{inspect, inspection_text};
+pub use project::Project;
+pub use scaffold::{scaffold, write_new_files};
+pub use vet::vet;

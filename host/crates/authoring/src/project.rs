@@ -1,0 +1,101 @@
+use std::path::{Path, PathBuf};
+
+use airlock_hocon::{Faults, Keys, Loader, Value};
+use airlock_sandbox::Kind;
+use anyhow::{Context, Result, ensure};
+
+use crate::toolchains;
+
+pub(crate) const FILE: &str = "component.conf";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Language {
+    Rust,
+    Python,
+    JavaScript,
+    C,
+}
+
+pub(crate) const LANGUAGES: [(&str, Language); 4] =
+    [("rust", Language::Rust), ("python", Language::Python), ("js", Language::JavaScript), ("c", Language::C)];
+
+/// A folder with a component's source and its `component.conf`.
+#[derive(Debug)]
+pub struct Project {
+    pub(crate) folder: PathBuf,
+    pub(crate) name: String,
+    pub(crate) language: Language,
+    /// A Rust component has these three in its `Cargo.toml` and its code.
+    pub(crate) kind: Kind,
+    pub(crate) version: String,
+    pub(crate) description: String,
+}
+
+pub(crate) fn is_name(text: &str) -> bool {
+    (1..=100).contains(&text.len())
+        && text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b))
+}
+
+impl Project {
+    /// Reads `folder/component.conf`.
+    pub fn read(folder: &Path) -> Result<Self> {
+        ensure!(
+            folder.join(FILE).is_file(),
+            "{} has no {FILE}; `host component new` starts a component",
+            folder.display()
+        );
+        let (root, faults) = (Loader::default().file(&folder.join(FILE))?.root, Faults::default());
+        let project = Self::from_keys(folder, &mut Keys::new(&root, FILE, &faults));
+        Ok(faults.into_result(project)?)
+    }
+
+    fn from_keys(folder: &Path, keys: &mut Keys<'_>) -> Option<Self> {
+        let name = keys.required("name", |value| {
+            value.converted("a name of letters, digits, `_` and `-`", |text| is_name(text).then(|| text.to_owned()))
+        });
+        let language = keys.required("language", |value| value.choice(&LANGUAGES));
+        let (mut kind, mut version, mut description) = (Some(Kind::Transformation), Some(String::new()), None);
+        if language != Some(Language::Rust) {
+            kind = keys.required("kind", |value| value.choice(&Kind::NAMED));
+            (version, description) =
+                (keys.required("version", Value::string), keys.optional("description", Value::string));
+        }
+        Some(Self {
+            folder: folder.to_owned(),
+            name: name?,
+            language: language?,
+            kind: kind?,
+            version: version?,
+            description: description.unwrap_or_default(),
+        })
+    }
+
+    pub(crate) fn output(&self) -> PathBuf {
+        self.folder.join(format!("{}.wasm", self.name))
+    }
+
+    /// The built component's path.
+    pub fn built(&self) -> Result<PathBuf> {
+        ensure!(
+            self.output().is_file(),
+            "{} is not built yet; run `host component build {}`",
+            self.output().display(),
+            self.folder.display()
+        );
+        Ok(self.output())
+    }
+
+    /// Compiles it to `<name>.wasm` in its folder, and gives that path.
+    pub fn build(&self) -> Result<PathBuf> {
+        let component = airlock_sandbox::to_component(toolchains::compile(self)?)?;
+        std::fs::write(self.output(), component)
+            .with_context(|| format!("cannot write {}", self.output().display()))?;
+        Ok(self.output())
+    }
+
+    /// The part of the manifest that comes from `component.conf`, as a JSON object.
+    pub(crate) fn identity(&self) -> String {
+        serde_json::json!({"name": self.name, "version": self.version, "description": self.description}).to_string()
+    }
+}

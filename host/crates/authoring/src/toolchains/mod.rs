@@ -1,0 +1,72 @@
+//! Each language's way to WebAssembly. Tools that a registry has are set up in the cache folder.
+
+mod c;
+mod javascript;
+mod python;
+mod rust;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::Project;
+use crate::project::Language;
+
+/// A component, or a core module that carries its WIT.
+pub(crate) fn compile(project: &Project) -> Result<Vec<u8>> {
+    match project.language {
+        Language::Rust => rust::compile(project),
+        Language::Python => python::compile(project),
+        Language::JavaScript => javascript::compile(project),
+        Language::C => c::compile(project),
+    }
+}
+
+fn tools_folder() -> Result<PathBuf> {
+    let folder =
+        airlock_sandbox::cache_folder().context("there is no cache folder; set AIRLOCK_CACHE_DIR")?.join("toolchains");
+    airlock_sandbox::private_folder(&folder).with_context(|| format!("cannot use {}", folder.display()))?;
+    Ok(std::path::absolute(folder)?)
+}
+
+/// The folder `name` in the cache, which `install` fills once. A setup that was cut off starts over.
+fn cached(name: &str, install: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
+    let folder = tools_folder()?.join(name);
+    let lock = std::fs::File::create(folder.with_added_extension("lock"))?;
+    lock.lock()?;
+    let done = folder.join("installed");
+    if !done.exists() {
+        tracing::info!("setting up {name} in {}, once", folder.display());
+        if folder.exists() {
+            std::fs::remove_dir_all(&folder)?;
+        }
+        std::fs::create_dir(&folder)?;
+        install(&folder)?;
+        std::fs::write(done, "")?;
+    }
+    Ok(folder)
+}
+
+/// What `command` prints, if it can be run and succeeds.
+fn answer(command: &mut Command) -> Option<String> {
+    let output = command.stdin(Stdio::null()).output().ok().filter(|output| output.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+/// Runs a tool, whose messages go to the user; gives its standard output. `needs` says what to install if it is not there.
+fn run(command: &mut Command, needs: &str) -> Result<String> {
+    let program = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into_owned();
+    let output = match command.stdin(Stdio::null()).stderr(Stdio::inherit()).output() {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => bail!("`{program}` was not found; {needs}"),
+        other => other.with_context(|| format!("cannot run `{program}`"))?,
+    };
+    ensure!(output.status.success(), "`{program}` failed; its messages are above");
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// The first of `names` in the project's folder.
+fn source_file(project: &Project, names: &[&str]) -> Result<PathBuf> {
+    let found = names.iter().map(|name| project.folder.join(name)).find(|path| path.is_file());
+    Ok(std::path::absolute(found.with_context(|| format!("{} has no {}", project.folder.display(), names[0]))?)?)
+}

@@ -1,0 +1,37 @@
+use airlock_dataflow::{Failure, Result};
+use airlock_pipeline::Catalog;
+
+/// Where the table called `name` lives: `a.b.c` at `<warehouse>/a/b/c`, with a first part that names a route replaced.
+pub fn table_path(catalog: &Catalog, name: &str) -> Result<String> {
+    let routed = match name.split_once('.').and_then(|(first, rest)| Some((catalog.routes.get(first)?, rest))) {
+        Some((route, rest)) => format!("{route}.{rest}"),
+        None => name.to_owned(),
+    };
+    let parts: Vec<&str> = routed.split('.').map(|part| part.trim_matches('`')).collect();
+    let odd = |part: &&str| {
+        part.is_empty()
+            || part.starts_with("_delta_log")
+            || part.contains(|c: char| c.is_control() || "/\\:".contains(c))
+    };
+    if parts.iter().any(odd) {
+        let name = airlock_text::quoted(&routed);
+        return Err(Failure::new(format!(
+            "{name} is no table name, such as sales.orders; a path or URL belongs in `location`"
+        )));
+    }
+    Ok(format!("{}/{}", catalog.warehouse.trim_end_matches('/'), parts.join("/")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_routed_and_stay_in_the_warehouse() {
+        let mut catalog = Catalog::at("s3://lake/");
+        catalog.routes.insert("output".into(), "dev.wos".into());
+        assert_eq!(table_path(&catalog, "output.t").unwrap(), "s3://lake/dev/wos/t");
+        assert_eq!(table_path(&catalog, "raw.output").unwrap(), "s3://lake/raw/output");
+        assert!(["..", "a..b", "a./etc", "", "t._delta_log"].iter().all(|name| table_path(&catalog, name).is_err()));
+    }
+}

@@ -1,0 +1,80 @@
+use std::sync::Arc;
+
+use airlock_contract::Enforcer;
+use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, Workspace};
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::prelude::{SessionContext, ident};
+use deltalake::delta_datafusion::TableProviderBuilder;
+use futures::StreamExt;
+
+use super::Table;
+
+/// Rows that `deltalake` reads, in the table's plain types.
+#[derive(Clone)]
+pub(super) struct Scan {
+    pub(super) table: Table,
+    pub(super) provider: Arc<dyn TableProvider>,
+    pub(super) schema: SchemaRef,
+    pub(super) size: Option<u64>,
+    pub(super) workspace: Workspace,
+}
+
+impl Table {
+    /// A session that reaches the table's store, within the policy, and no other.
+    pub(super) fn session(&self, session: SessionContext) -> SessionContext {
+        session.register_object_store(&self.location.url(), self.location.store());
+        session
+    }
+
+    pub(super) fn provider(&self) -> TableProviderBuilder {
+        self.delta.table_provider()
+    }
+
+    pub(super) async fn scan_with(&self, provider: TableProviderBuilder, workspace: &Workspace) -> Result<Scan> {
+        let bytes: i64 = self.snapshot.log_data().iter().map(|file| file.size()).sum();
+        let provider = Arc::new(provider.build().await.at(&self.location)?);
+        // Parquet is packed to about a quarter.
+        Ok(Scan {
+            table: self.clone(),
+            provider,
+            schema: self.schema(),
+            size: Some(bytes as u64 * 4),
+            workspace: workspace.clone(),
+        })
+    }
+
+    /// Its rows. A demand's filters rule out partitions and files.
+    pub async fn scan(&self, workspace: &Workspace) -> Result<Arc<dyn Feed>> {
+        Ok(Arc::new(self.scan_with(self.provider(), workspace).await?))
+    }
+}
+
+impl Feed for Scan {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn open(&self, demand: &Demand) -> Rows {
+        let (scan, demand, schema) = (self.clone(), demand.clone(), demand.project(&self.schema));
+        let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
+        let rows = Rows::deferred(&schema, async move {
+            let session = scan.table.session(scan.workspace.session()?);
+            let mut frame = session.read_table(scan.provider)?;
+            for filter in demand.filters {
+                frame = frame.filter(unnormalize_col(filter))?;
+            }
+            let plan = frame
+                .select(enforcer.schema().fields().iter().map(|field| ident(field.name())))?
+                .into_unoptimized_plan();
+            Ok(Workspace::execute(&scan.workspace.state(&session), &plan).await?.enforce(enforcer, Failure::new))
+        });
+        let location = self.table.location.clone();
+        Rows::new(&schema, rows.map(move |batch| batch.at(&location)))
+    }
+
+    fn size(&self) -> Option<u64> {
+        self.size
+    }
+}

@@ -1,0 +1,245 @@
+//! Rows to the bytes of a file, on all cores and in order.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use airlock_contract::{Enforcer, canonical, type_name};
+use airlock_dataflow::{Failure, Result, Rows, blocking, in_parallel};
+use airlock_formats::{Compression, Format, Options, rows_of};
+use airlock_hocon::Keys;
+use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures::{Stream, TryStreamExt, stream};
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_writer::compute_leaves;
+use parquet::basic::Compression as Codec;
+use parquet::file::properties::WriterProperties;
+
+const GROUP_ROWS: usize = 128 * 1_024;
+const GROUP_BYTES: usize = 16 << 20;
+
+/// How to write a file.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct WriteOptions {
+    /// Its format.
+    pub format: Format,
+    /// How text is packed.
+    pub compression: Option<Compression>,
+    codec: Codec,
+    header: bool,
+    delimiter: u8,
+    null_value: String,
+}
+
+impl WriteOptions {
+    /// The defaults for a file of `format` called `name`.
+    pub fn new(format: Format, name: &str) -> Self {
+        let (compression, name) = Compression::of(name);
+        let delimiter = [(".tsv", b'\t'), (".tab", b'\t'), (".psv", b'|')]
+            .into_iter()
+            .find(|(end, _)| name.ends_with(end))
+            .map_or(b',', |(_, mark)| mark);
+        Self { format, compression, codec: Codec::SNAPPY, header: true, delimiter, null_value: String::new() }
+    }
+
+    /// Reads those keys of `options` that mean something for the format.
+    pub fn read(&mut self, keys: &mut Keys<'_>) {
+        if self.format == Format::Parquet {
+            let (gzip, zstd) = (Codec::GZIP(Default::default()), Codec::ZSTD(Default::default()));
+            let codecs = [
+                ("snappy", Codec::SNAPPY),
+                ("zstd", zstd),
+                ("gzip", gzip),
+                ("lz4", Codec::LZ4_RAW),
+                ("none", Codec::UNCOMPRESSED),
+            ];
+            self.codec = keys.optional("compression", |value| value.choice(&codecs)).unwrap_or(self.codec);
+        } else if self.format != Format::Arrow {
+            let kinds = [("gzip", Some(Compression::Gzip)), ("zstd", Some(Compression::Zstd)), ("none", None)];
+            self.compression = keys.optional("compression", |value| value.choice(&kinds)).unwrap_or(self.compression);
+        }
+        if self.format == Format::Csv {
+            self.header = keys.flag("header", true);
+            self.delimiter = keys
+                .optional("delimiter", Options::read_character)
+                .or(keys.optional("sep", Options::read_character))
+                .unwrap_or(self.delimiter);
+            self.null_value = keys.optional("nullValue", airlock_hocon::Value::string).unwrap_or_default();
+        }
+    }
+
+    /// Checks that the format can hold every column of `schema`.
+    pub fn check(&self, schema: &Schema) -> Result<()> {
+        let refused = |field: &Field, advice: &str| {
+            Err(Failure::new(format!(
+                "column `{}` is {}, which {} cannot hold; {advice}",
+                field.name(),
+                type_name(field.data_type()),
+                self.format.name()
+            )))
+        };
+        let unfit = |field: &&Field| {
+            matches!(
+                field.data_type(),
+                DataType::Union(..) | DataType::Interval(arrow::datatypes::IntervalUnit::MonthDayNano)
+            )
+        };
+        let empty = |field: &&Field| matches!(field.data_type(), DataType::Struct(fields) if fields.is_empty());
+        match self.format {
+            Format::Parquet | Format::Arrow if self.compression.is_some() => {
+                Err(Failure::new("only CSV and JSON can be packed as .gz or .zst"))
+            }
+            Format::Parquet => schema
+                .flattened_fields()
+                .into_iter()
+                .find(|f| unfit(f) || empty(f))
+                .map_or(Ok(()), |field| refused(field, "convert it, or write Arrow")),
+            Format::Csv => schema
+                .fields()
+                .iter()
+                .find(|f| canonical(f.data_type()).is_nested())
+                .map_or(Ok(()), |field| refused(field, "flatten it, or write JSON or Parquet")),
+            Format::Json | Format::Arrow => Ok(()),
+            other => Err(Failure::new(format!(
+                "{} can be read but not written; write csv, json, parquet or arrow",
+                other.name()
+            ))),
+        }
+    }
+
+    /// The end of a file's name.
+    pub(super) fn extension(&self) -> String {
+        let packed =
+            self.compression.map_or("", |compression| if compression == Compression::Gzip { ".gz" } else { ".zst" });
+        format!("{}{packed}", self.format.name())
+    }
+
+    fn csv(&self, batch: &RecordBatch, header: bool) -> Result<Vec<u8>> {
+        let as_text = |column: &ArrayRef| -> Result<ArrayRef> {
+            if canonical(column.data_type()) != DataType::Binary {
+                return Ok(Arc::clone(column));
+            }
+            let bytes = arrow::compute::cast(column, &DataType::Binary)?;
+            Ok(Arc::new(
+                bytes
+                    .as_binary::<i32>()
+                    .iter()
+                    .map(|value| value.map(|value| BASE64_STANDARD.encode(value)))
+                    .collect::<StringArray>(),
+            ))
+        };
+        let columns = batch
+            .schema_ref()
+            .fields()
+            .iter()
+            .zip(batch.columns())
+            .map(|(field, column)| Ok((field.name(), as_text(column)?)));
+        let builder = arrow::csv::WriterBuilder::new()
+            .with_header(header)
+            .with_delimiter(self.delimiter)
+            .with_null(self.null_value.clone());
+        let mut writer = builder.build(Vec::new());
+        writer.write(&RecordBatch::try_from_iter(columns.collect::<Result<Vec<_>>>()?)?)?;
+        Ok(writer.into_inner())
+    }
+
+    /// Both kinds of compression allow a file of several members, so each batch is packed on its own.
+    fn text(&self, batch: &RecordBatch, first: bool) -> Result<Vec<u8>> {
+        let text = match self.format {
+            Format::Csv => self.csv(batch, first && self.header)?,
+            _ => rows_of(batch).map_err(Failure::new)?.into_iter().flat_map(|row| (row + "\n").into_bytes()).collect(),
+        };
+        Ok(match self.compression {
+            None => text,
+            Some(Compression::Zstd) => zstd::encode_all(text.as_slice(), 0)?,
+            Some(_) => {
+                let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+                packer.write_all(&text).and_then(|()| packer.finish())?
+            }
+        })
+    }
+}
+
+/// Hands each of `items` to `write` on a thread that may block, and gives `out` back.
+async fn drain<T: Send + 'static, W: Send + 'static>(
+    items: impl Stream<Item = Result<T>>,
+    out: W,
+    write: fn(&mut W, T) -> Result<()>,
+) -> Result<W> {
+    items.try_fold(out, |mut out, item| blocking(move || write(&mut out, item).map(|()| out))).await
+}
+
+/// Writes `rows` to `out`, and gives it back.
+pub async fn encode<W: Write + Send + 'static>(rows: Rows, options: &WriteOptions, out: W) -> Result<W> {
+    match options.format {
+        Format::Parquet => parquet(rows, options, out).await,
+        Format::Arrow => {
+            // The file format has one dictionary a column, and batches each bring their own.
+            let plain = |field: &Arc<Field>| match Schema::new([Arc::clone(field)])
+                .flattened_fields()
+                .iter()
+                .any(|f| matches!(f.data_type(), DataType::Dictionary(..)))
+            {
+                true => field.as_ref().clone().with_data_type(canonical(field.data_type())),
+                false => field.as_ref().clone(),
+            };
+            let schema: SchemaRef = Arc::new(Schema::new(rows.schema().fields().iter().map(plain).collect::<Vec<_>>()));
+            let writer = arrow::ipc::writer::FileWriter::try_new(out, &schema)?;
+            let rows = rows.enforce(Enforcer::new(schema, Default::default()), Failure::new);
+            Ok(drain(rows, writer, |writer, batch| Ok(writer.write(&batch)?)).await?.into_inner()?)
+        }
+        _ => {
+            let (mut out, options) = (out, options.clone());
+            out.write_all(&options.text(&RecordBatch::new_empty(Arc::clone(rows.schema())), true)?)?;
+            drain(in_parallel(rows, move |batch| options.text(&batch, false)), out, |out, bytes| {
+                Ok(out.write_all(&bytes)?)
+            })
+            .await
+        }
+    }
+}
+
+async fn parquet<W: Write + Send + 'static>(rows: Rows, options: &WriteOptions, out: W) -> Result<W> {
+    let properties = WriterProperties::builder().set_compression(options.codec).build();
+    let (writer, columns) =
+        ArrowWriter::try_new(out, Arc::clone(rows.schema()), Some(properties))?.into_serialized_writer()?;
+    let columns = Arc::new(columns);
+    let groups = stream::try_unfold(rows, |mut rows| async move {
+        let (mut group, mut count, mut bytes) = (Vec::new(), 0, 0);
+        while count < GROUP_ROWS && bytes < GROUP_BYTES {
+            let Some(batch) = rows.try_next().await? else { break };
+            count += batch.num_rows();
+            bytes += batch
+                .columns()
+                .iter()
+                .map(|column| column.to_data().get_slice_memory_size().unwrap_or(0))
+                .sum::<usize>();
+            group.push(batch);
+        }
+        Ok((count > 0).then_some((group, rows)))
+    });
+    let encode_group = move |group: Vec<RecordBatch>| {
+        // The row group's number matters only to encryption.
+        let mut writers = columns.create_column_writers(0)?;
+        for batch in group {
+            let leaves = batch
+                .schema_ref()
+                .fields()
+                .iter()
+                .zip(batch.columns())
+                .map(|(field, column)| compute_leaves(field, column));
+            for (leaf, writer) in leaves.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().zip(&mut writers) {
+                writer.write(&leaf)?;
+            }
+        }
+        Ok(writers.into_iter().map(|writer| writer.close()).collect::<Result<Vec<_>, _>>()?)
+    };
+    let writer = drain(in_parallel(groups, encode_group), writer, |writer, chunks| {
+        let mut group = writer.next_row_group()?;
+        chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
+        Ok(group.close().map(drop)?)
+    });
+    Ok(writer.await?.into_inner()?)
+}

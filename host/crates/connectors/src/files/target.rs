@@ -1,0 +1,126 @@
+use std::sync::Arc;
+
+use airlock_dataflow::{Context, Failure, Result, Rows, SortColumn, Task, Workspace, sorted};
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::util::display::array_value_to_string;
+use futures::{SinkExt, StreamExt, TryStreamExt};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::{StagedFiles, WriteOptions, encode};
+use crate::storage::NULL_PARTITION;
+use crate::{Location, Staged};
+
+const IN_FOLDER_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+/// A file or a folder to be replaced.
+#[derive(Clone, Debug)]
+pub struct FileTarget {
+    location: Location,
+    options: WriteOptions,
+    /// Where the partition columns are, and where the others.
+    partitions: Vec<usize>,
+    stored: Vec<usize>,
+    is_folder: bool,
+}
+
+impl FileTarget {
+    /// Checks that rows of `schema` can be written at `location`: one file if it has an extension, or else a folder.
+    pub async fn new(
+        location: Location,
+        options: WriteOptions,
+        schema: &Schema,
+        partitions: Vec<usize>,
+    ) -> Result<Self> {
+        let stored: Vec<usize> = (0..schema.fields().len()).filter(|index| !partitions.contains(index)).collect();
+        options.check(&schema.project(&stored)?)?;
+        let is_folder = !partitions.is_empty() || !location.name().trim_start_matches('.').contains('.');
+        if stored.is_empty() {
+            return Err(Failure::new("`partition_columns` leaves no column for the files"));
+        } else if let Some(nested) =
+            partitions.iter().map(|index| schema.field(*index)).find(|field| field.data_type().is_nested())
+        {
+            return Err(Failure::new(format!("the nested column `{}` cannot be a partition column", nested.name())));
+        }
+        if is_folder {
+            StagedFiles::check_folder(&location).await?
+        } else {
+            StagedFiles::check_file(&location)?
+        }
+        Ok(Self { location, options, partitions, stored, is_folder })
+    }
+
+    /// Where it is.
+    pub fn location(&self) -> &Location {
+        &self.location
+    }
+
+    /// Writes `rows` where nobody sees them yet.
+    pub async fn stage(&self, rows: Rows, workspace: &Workspace) -> Result<Box<dyn Staged>> {
+        if !self.is_folder {
+            let (staged, file) = StagedFiles::file(&self.location, workspace)?;
+            encode(rows, &self.options, file).await.at(&self.location)?;
+            return Ok(Box::new(staged));
+        }
+        let mut staged = StagedFiles::folder(&self.location, workspace)?;
+        let name = format!("part-{}.{}", uuid::Uuid::now_v7().simple(), self.options.extension());
+        if self.partitions.is_empty() {
+            encode(rows, &self.options, staged.part(name)?).await.at(&self.location)?;
+        } else {
+            self.stage_partitions(rows, &name, &mut staged, workspace).await.at(&self.location)?;
+        }
+        Ok(Box::new(staged))
+    }
+
+    /// Sorted, so that only one file is open however many partitions there are.
+    async fn stage_partitions(
+        &self,
+        rows: Rows,
+        name: &str,
+        staged: &mut StagedFiles,
+        workspace: &Workspace,
+    ) -> Result<()> {
+        let schema: SchemaRef = Arc::new(rows.schema().project(&self.stored)?);
+        let by: Vec<SortColumn> = self.partitions.iter().map(|index| SortColumn::new(*index, false)).collect();
+        let mut rows = sorted(rows, &by, workspace)?;
+        let mut open: Option<(String, futures::channel::mpsc::Sender<RecordBatch>, Task<std::fs::File>)> = None;
+        let close = async |open: Option<(String, _, Task<_>)>| match open.map(|(.., task)| task) {
+            Some(task) => task.await.map(drop),
+            None => Ok(()),
+        };
+        while let Some(batch) = rows.try_next().await? {
+            for range in arrow::compute::partition(batch.project(&self.partitions)?.columns())?.ranges() {
+                let folder = self.folder_of(&batch, range.start)?;
+                if open.as_ref().is_none_or(|(current, ..)| *current != folder) {
+                    close(open.take()).await?;
+                    let (sender, receiver) = futures::channel::mpsc::channel(1);
+                    let (part, options, file) = (
+                        Rows::new(&schema, receiver.map(Ok)),
+                        self.options.clone(),
+                        staged.part(format!("{folder}{name}"))?,
+                    );
+                    open = Some((folder, sender, Task::spawn(async move { encode(part, &options, file).await })));
+                }
+                let part = batch.project(&self.stored)?.slice(range.start, range.len());
+                if let Some((_, sender, _)) = &mut open
+                    && sender.send(part).await.is_err()
+                {
+                    return close(open).await;
+                }
+            }
+        }
+        close(open).await
+    }
+
+    fn folder_of(&self, batch: &RecordBatch, row: usize) -> Result<String> {
+        let segment = |index: &usize| {
+            let column = batch.column(*index);
+            let is_null = column.logical_nulls().is_some_and(|nulls| nulls.is_null(row));
+            let value = if is_null { NULL_PARTITION.to_owned() } else { array_value_to_string(column, row)? };
+            let [name, value] = [batch.schema_ref().field(*index).name(), &value]
+                .map(|text| utf8_percent_encode(text, IN_FOLDER_NAMES).to_string());
+            Ok(format!("{name}={value}/"))
+        };
+        self.partitions.iter().map(segment).collect()
+    }
+}

@@ -1,0 +1,155 @@
+use std::fmt;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use airlock_dataflow::{Context, Failure, Result};
+use bytes::{Buf, Bytes};
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt};
+use tokio::io::AsyncWriteExt;
+use url::Url;
+
+use super::guard::{Guard, on_disk, url_of};
+
+/// Bytes of one request to a remote store.
+const BLOCK: u64 = 8 << 20;
+
+/// A file, an object or a folder of them, that the policy allows. It prints as the user wrote it.
+#[derive(Clone, Debug)]
+pub struct Location {
+    shown: String,
+    path: Path,
+    guard: Arc<Guard>,
+}
+
+impl Location {
+    pub(super) fn local(shown: &str, real: PathBuf, guard: Guard) -> Result<Self> {
+        let text = real.to_str().ok_or_else(|| Failure::new(format!("{shown}: its name is not UTF-8")))?;
+        Ok(Self::remote(shown, Path::parse(text.replace(std::path::MAIN_SEPARATOR, "/")).at(shown)?, guard))
+    }
+
+    pub(super) fn remote(shown: &str, path: Path, guard: Guard) -> Self {
+        Self { shown: shown.to_owned(), path, guard: Arc::new(guard) }
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        self.guard.check(&self.path)
+    }
+
+    /// The place at `relative`, a path with slashes, below this one.
+    pub(crate) fn join(&self, relative: &str) -> Result<Self> {
+        let shown = format!("{}/{relative}", self.shown.trim_end_matches('/'));
+        let path = Path::parse(format!("{}/{relative}", self.path)).at(&shown)?;
+        let joined = Self { shown: shown.trim_start_matches("./").to_owned(), path, guard: Arc::clone(&self.guard) };
+        joined.check().map(|()| joined)
+    }
+
+    /// The file beside this one that differs in its extension.
+    pub(crate) fn with_extension(&self, extension: &str) -> Result<Self> {
+        let renamed = |text: &str| format!("{}.{extension}", text.rsplit_once('.').map_or(text, |(stem, _)| stem));
+        let sibling = Self {
+            shown: renamed(&self.shown),
+            path: Path::parse(renamed(self.path.as_ref())).at(self)?,
+            guard: Arc::clone(&self.guard),
+        };
+        sibling.check().map(|()| sibling)
+    }
+
+    /// Its name as the user wrote it, without folders.
+    pub fn name(&self) -> &str {
+        self.shown.rsplit(['/', '\\']).next().unwrap_or_default()
+    }
+
+    /// The one name of the place, however it was written.
+    pub fn url(&self) -> Url {
+        match &self.guard.root {
+            Some(root) => url_of(root, &self.path),
+            None => Url::from_file_path(on_disk(&self.path)).expect("a local location's path is absolute"),
+        }
+    }
+
+    /// Its path, if it is on this machine.
+    pub(crate) fn on_disk(&self) -> Option<PathBuf> {
+        self.guard.root.is_none().then(|| on_disk(&self.path))
+    }
+
+    /// The whole store, guarded.
+    pub(crate) fn store(&self) -> Arc<dyn ObjectStore> {
+        Arc::clone(&self.guard) as _
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Some of its bytes.
+    pub async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
+        self.guard.get_range(&self.path, range).await.at(self)
+    }
+
+    /// Its size, if it is a file that exists.
+    pub(crate) async fn size(&self) -> Result<Option<u64>> {
+        match self.guard.head(&self.path).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            found => found.map(|meta| Some(meta.size)).at(self),
+        }
+    }
+
+    /// Opens it on this machine, checking again where its links lead now.
+    pub(crate) fn open(&self) -> Option<Result<std::fs::File>> {
+        self.on_disk().map(|path| self.check().and_then(|()| Ok(std::fs::File::open(path)?)))
+    }
+
+    /// Its `size` bytes, for a thread that may block.
+    pub(crate) fn reader(&self, size: u64) -> Result<Box<dyn Read + Send>> {
+        Ok(match self.open() {
+            Some(file) => Box::new(file?),
+            None => Box::new(Download {
+                location: self.clone(),
+                left: 0..size,
+                block: Bytes::new(),
+                runtime: tokio::runtime::Handle::current(),
+            }),
+        })
+    }
+
+    /// Puts the content of `file` here, all at once.
+    pub(crate) async fn upload(&self, file: &std::path::Path) -> Result<()> {
+        let mut writer = object_store::buffered::BufWriter::new(self.store(), self.path.clone());
+        if let Err(error) = tokio::io::copy(&mut tokio::fs::File::open(file).await?, &mut writer).await {
+            // The first error is the one to tell.
+            let _ = writer.abort().await;
+            return Err(error).at(self);
+        }
+        writer.shutdown().await.at(self)
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.shown)
+    }
+}
+
+struct Download {
+    location: Location,
+    left: Range<u64>,
+    block: Bytes,
+    runtime: tokio::runtime::Handle,
+}
+
+impl Read for Download {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.block.is_empty() && !self.left.is_empty() {
+            let range = self.left.start..self.left.end.min(self.left.start + BLOCK);
+            self.left.start = range.end;
+            self.block = self
+                .runtime
+                .block_on(self.location.guard.get_range(&self.location.path, range))
+                .map_err(io::Error::other)?;
+        }
+        (&mut self.block).reader().read(buffer)
+    }
+}

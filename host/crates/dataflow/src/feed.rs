@@ -1,0 +1,190 @@
+//! Rows as DataFusion's tables and operators.
+
+use std::fmt;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::stats::{Precision, Statistics};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::statistics::StatisticsArgs;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties};
+
+use crate::{Failure, Rows};
+
+/// What a consumer needs of a feed. The feed may give more; the consumer applies the filters again.
+#[derive(Clone, Debug, Default)]
+pub struct Demand {
+    /// The only columns that it reads.
+    pub columns: Option<Vec<String>>,
+    /// Conditions that every row it wants meets.
+    pub filters: Vec<Expr>,
+}
+
+impl Demand {
+    /// The demanded part of `schema`, in its order.
+    pub fn project(&self, schema: &SchemaRef) -> SchemaRef {
+        let Some(columns) = &self.columns else { return Arc::clone(schema) };
+        let fields = schema.fields().iter().filter(|field| columns.contains(field.name())).cloned();
+        Arc::new(arrow::datatypes::Schema::new(fields.collect::<Vec<_>>()))
+    }
+}
+
+/// Rows that can be opened.
+pub trait Feed: Send + Sync {
+    /// All its columns.
+    fn schema(&self) -> SchemaRef;
+
+    /// At least the demanded rows and columns.
+    fn open(&self, demand: &Demand) -> Rows;
+
+    /// About how many bytes it has, so that a join can hold the smaller side.
+    fn size(&self) -> Option<u64> {
+        None
+    }
+}
+
+struct Once(SchemaRef, Mutex<Option<Rows>>);
+
+impl Feed for Once {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.0)
+    }
+
+    fn open(&self, _: &Demand) -> Rows {
+        let rows = self.1.lock().unwrap_or_else(PoisonError::into_inner).take();
+        rows.unwrap_or_else(|| Rows::deferred(&self.0, async { Err(Failure::new("a stream was opened twice")) }))
+    }
+}
+
+/// A feed that can be opened once.
+pub fn feed_of(rows: Rows) -> Arc<dyn Feed> {
+    Arc::new(Once(Arc::clone(rows.schema()), Mutex::new(Some(rows))))
+}
+
+/// A feed as a table. The optimizer cannot see into it: only a [`Demand`] gets through.
+pub fn table_of(feed: Arc<dyn Feed>) -> Arc<dyn TableProvider> {
+    Arc::new(Scan::new(feed.schema(), feed, Demand::default()))
+}
+
+/// A feed as an operator with no children.
+pub fn scan_of(feed: Arc<dyn Feed>) -> Arc<dyn ExecutionPlan> {
+    Arc::new(Scan::new(feed.schema(), feed, Demand::default()))
+}
+
+struct Scan {
+    feed: Arc<dyn Feed>,
+    demand: Demand,
+    properties: Arc<PlanProperties>,
+}
+
+impl Scan {
+    fn new(schema: SchemaRef, feed: Arc<dyn Feed>, demand: Demand) -> Self {
+        let (columns, partitions) = (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(1));
+        Self {
+            feed,
+            demand,
+            properties: Arc::new(PlanProperties::new(
+                columns,
+                partitions,
+                EmissionType::Incremental,
+                Boundedness::Bounded,
+            )),
+        }
+    }
+}
+
+impl fmt::Debug for Scan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "FeedExec: {:?}", self.demand)
+    }
+}
+
+impl DisplayAs for Scan {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+#[async_trait::async_trait]
+impl TableProvider for Scan {
+    fn schema(&self) -> SchemaRef {
+        self.feed.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+        // A volatile filter would not pick the same rows twice.
+        let support = |filter: &&Expr| {
+            if filter.is_volatile() {
+                TableProviderFilterPushDown::Unsupported
+            } else {
+                TableProviderFilterPushDown::Inexact
+            }
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _: Option<usize>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        let whole = self.feed.schema();
+        let schema = projection.map_or(Ok(Arc::clone(&whole)), |indices| whole.project(indices).map(Arc::new))?;
+        let columns = schema.fields().iter().map(|field| field.name().clone()).collect();
+        Ok(Arc::new(Self::new(
+            schema,
+            Arc::clone(&self.feed),
+            Demand { columns: Some(columns), filters: filters.to_vec() },
+        )))
+    }
+}
+
+impl ExecutionPlan for Scan {
+    fn name(&self) -> &str {
+        "FeedExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> DataFusionResult<TreeNodeRecursion>,
+    ) -> DataFusionResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn execute(&self, _: usize, _: Arc<TaskContext>) -> DataFusionResult<SendableRecordBatchStream> {
+        let enforcer = airlock_contract::Enforcer::new(ExecutionPlan::schema(self), Default::default());
+        Ok(self.feed.open(&self.demand).enforce(enforcer, Failure::new).into())
+    }
+
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> DataFusionResult<Arc<Statistics>> {
+        /// Any figure keeps the order of sizes, which is what counts.
+        const ROW_BYTES: usize = 64;
+        let bytes = self.feed.size().map_or(Precision::Absent, |bytes| Precision::Inexact(bytes as usize));
+        let unknown = Statistics::new_unknown(&ExecutionPlan::schema(self));
+        Ok(Arc::new(unknown.with_num_rows(bytes.map(|bytes| bytes.div_ceil(ROW_BYTES))).with_total_byte_size(bytes)))
+    }
+}

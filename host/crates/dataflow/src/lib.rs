@@ -1,0 +1,25 @@
+//! Ordered streams of Arrow batches within a memory budget, on DataFusion.
+//!
+//! Every edge of a pipeline is one ordered stream, [`Rows`]; work is spread over cores inside each step, with
+//! [`in_parallel`] and [`in_order`]. A [`Feed`] opens rows on demand, and is a table to DataFusion. A [`Spool`] keeps
+//! rows to be read again, on disk if they are many. A [`Workspace`] holds a run's memory pool and spill folder, and
+//! makes the DataFusion sessions that draw on them. Everything fails with a [`Failure`].
+
+mod failure;
+mod feed;
+mod parallel;
+mod pool;
+mod repeats;
+mod rows;
+mod sort;
+mod spool;
+mod workspace;
+
+pub use failure::{Cause, Context, Failure, Result};
+pub use feed::{Demand, Feed, feed_of, scan_of, table_of};
+pub use parallel::{Task, blocking, cores, in_order, in_parallel, on_thread};
+pub use repeats::{Repeats, repeats};
+pub use rows::Rows;
+pub use sort::{SortColumn, sorted};
+pub use spool::{Spool, SpoolWriter};
+pub use workspace::{Workspace, quote_name};

@@ -1,0 +1,87 @@
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use airlock_contract::{Enforcer, Violation};
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt};
+
+use crate::{Failure, Result};
+
+/// Batches of one schema, in order. Dropping it stops the work behind it.
+pub struct Rows {
+    schema: SchemaRef,
+    batches: BoxStream<'static, Result<RecordBatch>>,
+}
+
+impl Rows {
+    /// Rows from a stream.
+    pub fn new(schema: &SchemaRef, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) -> Self {
+        Self { schema: Arc::clone(schema), batches: batches.fuse().boxed() }
+    }
+
+    /// Rows that are in memory.
+    pub fn of(schema: &SchemaRef, batches: Vec<RecordBatch>) -> Self {
+        Self::new(schema, futures::stream::iter(batches).map(Ok))
+    }
+
+    /// Rows that take some work to open, which starts when the first is asked for.
+    pub fn deferred(schema: &SchemaRef, open: impl Future<Output = Result<Rows>> + Send + 'static) -> Self {
+        Self::new(schema, futures::stream::once(open).try_flatten())
+    }
+
+    /// The schema.
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    /// Changes each batch, given how many rows came before it.
+    pub fn map_batches(
+        self,
+        schema: &SchemaRef,
+        mut change: impl FnMut(RecordBatch, u64) -> Result<RecordBatch> + Send + 'static,
+    ) -> Self {
+        let mut seen = 0;
+        let numbered = move |batch: Result<RecordBatch>| {
+            let (batch, before) = (batch?, seen);
+            seen += batch.num_rows() as u64;
+            change(batch, before)
+        };
+        Self::new(schema, self.batches.map(numbered))
+    }
+
+    /// Holds each batch to `enforcer`; `explain` words a violation.
+    pub fn enforce(self, enforcer: Enforcer, explain: impl Fn(Violation) -> Failure + Send + 'static) -> Self {
+        let schema = Arc::clone(enforcer.schema());
+        self.map_batches(&schema, move |batch, before| enforcer.apply(&batch, before).map_err(&explain))
+    }
+
+    /// All batches, for rows known to be few.
+    pub async fn collect(self) -> Result<Vec<RecordBatch>> {
+        self.batches.try_collect().await
+    }
+}
+
+impl Stream for Rows {
+    type Item = Result<RecordBatch>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.batches.poll_next_unpin(context)
+    }
+}
+
+impl From<SendableRecordBatchStream> for Rows {
+    fn from(stream: SendableRecordBatchStream) -> Self {
+        Self::new(&stream.schema(), stream.err_into())
+    }
+}
+
+impl From<Rows> for SendableRecordBatchStream {
+    fn from(rows: Rows) -> Self {
+        Box::pin(RecordBatchStreamAdapter::new(rows.schema, rows.batches.err_into()))
+    }
+}

@@ -1,0 +1,146 @@
+//! `point_in_polygon`, by the Wasm component.
+
+use std::sync::Arc;
+
+use airlock_connectors::delta::At;
+use airlock_dataflow::{Demand, Feed, Rows, feed_of};
+use airlock_hocon::{Keys, Value};
+use airlock_pipeline::{Access, Located, ModuleName};
+use arrow::datatypes::{DataType, Field};
+use serde_json::{Value as Json, json};
+
+use super::{Planner, Stage, TEMPORARY};
+use crate::builtins::table_keys::Latest;
+use crate::run::Site;
+use crate::step::Step;
+use crate::wasm::{Wasm, limits};
+
+#[derive(Clone)]
+enum Boundaries {
+    Input(usize),
+    Table(Box<Latest>),
+}
+
+pub(super) struct Locate {
+    wasm: Arc<Wasm>,
+    boundaries: Boundaries,
+}
+
+pub(super) fn named_view(boundary: &Value) -> Option<String> {
+    boundary.get("view").or(boundary.get("table").filter(|_| boundary.get("schema").is_none()))?.string().ok()
+}
+
+impl Planner<'_> {
+    /// The boundaries, by default the second input, and the name of their geometry if that is stated.
+    async fn boundaries(&self, keys: &mut Keys<'_>) -> Option<(Boundaries, Option<String>)> {
+        let (request, origin) = (self.request, keys.value().origin.clone());
+        let mut geometry = keys.optional("geometry_col", Value::string);
+        let (mut name, mut view) = (Vec::new(), None);
+        if let Some(mut boundary) = keys.nested("boundary") {
+            boundary.optional("type", |value| value.choice(&[("delta", ()), ("view", ())]));
+            geometry = boundary.optional("geometry_col", Value::string).or(geometry);
+            name = ["catalog", "schema", "table", "view"]
+                .into_iter()
+                .filter_map(|key| boundary.optional(key, Value::string))
+                .collect();
+            view = named_view(boundary.value());
+        }
+        let inputs = request.inputs()?;
+        let found = match inputs
+            .iter()
+            .skip(1)
+            .position(|input| view.as_ref().is_some_and(|view| input.names.contains(view)))
+        {
+            Some(index) => Boundaries::Input(index + 1),
+            None if name.is_empty() && inputs.len() > 1 => Boundaries::Input(1),
+            None if name.is_empty() => return request.keep(
+                Err("`point_in_polygon` needs boundaries: a second input, or a `boundary` with a `view` or a `table`"),
+                &origin,
+            ),
+            None => {
+                let location = request.keep(request.tables().locate(&name.join("."), Access::Read), &origin)?;
+                Boundaries::Table(Box::new(request.keep(Latest::plan(request, location, At::Latest).await, &origin)?))
+            }
+        };
+        Some((found, geometry))
+    }
+
+    /// Adds the boundaries' columns to the frame, under the names in `output_columns`.
+    pub(super) async fn locate(&mut self, keys: &mut Keys<'_>, output_columns: Option<Json>) -> Option<()> {
+        let (request, origin) = (self.request, keys.value().origin.clone());
+        if !keys.flag("broadcast", true) {
+            tracing::warn!(
+                "{origin}: `broadcast: false` is not followed: every instance holds all boundaries, within its `limits.memory`"
+            );
+        }
+        let axes = ["longitude", "latitude"].map(|axis| {
+            let column = keys
+                .optional(&format!("{axis}_col"), Located::string)
+                .unwrap_or(Located { value: axis.into(), origin: origin.clone() });
+            let chain = self.converted(self.source(&column)?, &DataType::Float64, &column.origin)?;
+            Some((Field::new(format!("{TEMPORARY}{axis}"), DataType::Float64, true), Arc::new(chain)))
+        });
+        let ((boundaries, geometry), [longitude, latitude], output_columns) =
+            (self.boundaries(keys).await?, axes, output_columns?);
+        let axes = [longitude?, latitude?];
+        let config = json!({"longitude_col": axes[0].0.name(), "latitude_col": axes[1].0.name(), "geometry_col": geometry, "output_columns": output_columns});
+        let others =
+            self.copies().into_iter().filter(|(field, _)| axes.iter().all(|(axis, _)| axis.name() != field.name()));
+        self.compute(others.chain(axes.clone()).collect());
+
+        let project = &request.plan.project;
+        let limits = limits(
+            request.component.limits.as_ref().map(|stated| &stated.value),
+            project.policy.as_deref(),
+            request.faults,
+        );
+        let name = Located { value: ModuleName::Standard("point_in_polygon".into()), origin: origin.clone() };
+        let (module, provenance) = request.faults.keep(project.modules.load_part_of_builtin(&name, &limits).await)?;
+        request.note_provenance(provenance);
+        let side = match &boundaries {
+            Boundaries::Input(input) => &request.inputs()?[*input].schema,
+            Boundaries::Table(table) => &table.schema,
+        };
+        let wasm = Arc::new(
+            Wasm::plan(
+                request,
+                &module,
+                Value::from_json(&config, &origin),
+                vec![Arc::clone(&self.frame), Arc::clone(side)],
+                None,
+            )
+            .await?,
+        );
+        let made: Vec<String> = output_columns
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter_map(|(_, name)| name.as_str().map(Into::into))
+            .collect();
+        let frame = wasm.schema();
+        self.push(Stage::Locate(Locate { wasm, boundaries }), frame, &made);
+        Some(())
+    }
+}
+
+impl Locate {
+    pub(super) fn input(&self) -> Option<usize> {
+        if let Boundaries::Input(input) = self.boundaries { Some(input) } else { None }
+    }
+
+    pub(super) fn data_version(&self) -> String {
+        if let Boundaries::Table(table) = &self.boundaries { table.data_version() } else { String::new() }
+    }
+
+    pub(super) fn open(&self, points: Rows, inputs: &[Arc<dyn Feed>], site: &Site) -> Rows {
+        let (wasm, boundaries, inputs, site) =
+            (Arc::clone(&self.wasm), self.boundaries.clone(), inputs.to_vec(), site.clone());
+        Rows::deferred(&self.wasm.schema(), async move {
+            let side = match boundaries {
+                Boundaries::Input(input) => Arc::clone(&inputs[input]),
+                Boundaries::Table(table) => table.feed(&site).await?,
+            };
+            Ok(wasm.open(vec![feed_of(points), side], Demand::default(), site))
+        })
+    }
+}

@@ -1,0 +1,158 @@
+//! Telling the world about a run. Adding a kind of hook takes a file that implements [`Listener`], and an entry in `read`.
+
+mod audit;
+mod command;
+mod email;
+mod lineage;
+mod metrics;
+mod read;
+mod wasm;
+mod web;
+
+use std::time::Duration;
+
+use airlock_dataflow::{Failure, Result};
+use airlock_hocon::format_duration;
+use serde_json::{Value as Json, json};
+
+use crate::run::Journal;
+use crate::{ComponentReport, Report};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Event {
+    PipelineStart,
+    PipelineEnd,
+    PreRead,
+    PostRead,
+    PreTransform,
+    PostTransform,
+    PostSave,
+    OnError,
+}
+
+const EVENTS: [(&str, Event); 8] = [
+    ("pipeline_start", Event::PipelineStart),
+    ("pipeline_end", Event::PipelineEnd),
+    ("pre_read", Event::PreRead),
+    ("post_read", Event::PostRead),
+    ("pre_transform", Event::PreTransform),
+    ("post_transform", Event::PostTransform),
+    ("post_save", Event::PostSave),
+    ("on_error", Event::OnError),
+];
+
+/// An event, with the run as it stood.
+struct Notice {
+    event: Event,
+    report: Report,
+    component: Option<usize>,
+}
+
+impl Notice {
+    fn component(&self) -> Option<&ComponentReport> {
+        self.component.map(|number| &self.report.components[number])
+    }
+
+    fn error(&self) -> Option<String> {
+        match self.event {
+            Event::OnError => self.component()?.error.clone(),
+            Event::PipelineEnd => Some(self.report.errors().join("\n")).filter(|errors| !errors.is_empty()),
+            _ => None,
+        }
+    }
+
+    fn payload(&self) -> Json {
+        let (report, ended) = (&self.report, self.event == Event::PipelineEnd);
+        let done = self.component().filter(|_| !matches!(self.event, Event::PreRead | Event::PreTransform));
+        let mut payload = json!({
+            "event": EVENTS[self.event as usize].0,
+            "pipeline": report.pipeline,
+            "run_id": report.run_id,
+            "time": chrono::Utc::now(),
+            "date": report.date,
+            "environment": report.environment,
+            "tenant": report.tenant,
+            "component": self.component().map(|component| &component.name),
+            "layer": self.component().and_then(|component| component.layer.as_ref()),
+            "row_count": done.map(|component| component.rows_out),
+            "duration_ms": done.map(|component| component.duration_ms).or(ended.then_some(report.total_duration_ms)),
+            "status": ended.then_some(report.status),
+            "quality_score": report.quality_score.filter(|_| ended),
+            "error": self.error(),
+        });
+        payload.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+        payload
+    }
+
+    /// One line for a person.
+    fn headline(&self) -> String {
+        let what = match (self.event, self.component()) {
+            (Event::OnError, Some(component)) => format!("{} failed", component.name),
+            (Event::PreRead | Event::PreTransform, Some(component)) => format!("{} started", component.name),
+            (_, Some(component)) => format!("{} finished with {} rows", component.name, component.rows_out),
+            (Event::PipelineStart, None) => "the run started".into(),
+            (_, None) => format!(
+                "the run ended with {} after {}",
+                self.report.status,
+                format_duration(Duration::from_millis(self.report.total_duration_ms))
+            ),
+        };
+        format!("{}: {what}", self.report.pipeline)
+    }
+
+    /// The headline, the error if there is one, and which run it is.
+    fn text(&self) -> String {
+        let lines =
+            [Some(self.headline()), self.error(), Some(format!("Run {} for {}", self.report.run_id, self.report.date))];
+        lines.into_iter().flatten().collect::<Vec<_>>().join("\n")
+    }
+}
+
+#[async_trait::async_trait]
+trait Listener: Send + Sync {
+    async fn hear(&self, notice: &Notice) -> Result<()>;
+}
+
+struct Hook {
+    /// What messages call it. A URL is not shown, as its path is often a credential.
+    label: String,
+    events: Vec<Event>,
+    required: bool,
+    timeout: Duration,
+    /// Locked while it hears an event, so that it gets them one at a time and in order.
+    listener: tokio::sync::Mutex<Box<dyn Listener>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Hooks(Vec<Hook>);
+
+impl Hooks {
+    /// Fails if a required hook does; any other's failure is a warning.
+    pub(crate) async fn announce(&self, event: Event, component: Option<usize>, journal: &Journal) -> Result<()> {
+        let listening: Vec<&Hook> = self.0.iter().filter(|hook| hook.events.contains(&event)).collect();
+        if listening.is_empty() {
+            return Ok(());
+        }
+        let notice = &Notice { event, report: journal.snapshot(), component };
+        let tell = |hook| Hook::tell(hook, notice);
+        futures::future::join_all(listening.into_iter().map(tell)).await.into_iter().collect()
+    }
+}
+
+impl Hook {
+    async fn tell(&self, notice: &Notice) -> Result<()> {
+        let listener = self.listener.lock().await;
+        let too_slow =
+            |_| Err(Failure::new(format!("it took more than its `timeout` of {}", format_duration(self.timeout))));
+        let Err(failure) = tokio::time::timeout(self.timeout, listener.hear(notice)).await.unwrap_or_else(too_slow)
+        else {
+            return Ok(());
+        };
+        let message = format!("hook {} failed on {}: {failure}", self.label, EVENTS[notice.event as usize].0);
+        if self.required {
+            return Err(Failure::new(format!("the required {message}")));
+        }
+        tracing::warn!("the {message}");
+        Ok(())
+    }
+}

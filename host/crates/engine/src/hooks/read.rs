@@ -1,0 +1,113 @@
+//! The `hooks` block.
+
+use std::time::Duration;
+
+use airlock_hocon::{Fault, Keys, Value};
+use url::Url;
+
+use super::{EVENTS, Event, Hook, Hooks, Listener, audit, command, email, lineage, metrics, wasm, web};
+use crate::plan::Plan;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What a kind of hook is read with.
+pub(super) struct Reading<'a> {
+    pub(super) plan: &'a Plan,
+}
+
+type Read = fn(&Reading<'_>, &mut Keys<'_>) -> Option<Box<dyn Listener>>;
+
+/// The kinds in `hooks.on`, by the key that chooses each; but for `module`, which has to be loaded.
+const KINDS: [(&str, Read); 5] = [
+    ("webhook", web::webhook),
+    ("slack", web::slack),
+    ("pagerduty", web::pagerduty),
+    ("email", email::read),
+    ("command", command::read),
+];
+
+/// The blocks beside it, and the events that they hear; none stands for all.
+const BLOCKS: [(&str, Read, &[Event]); 3] = [
+    ("metrics", metrics::read, &[Event::PipelineEnd]),
+    ("audit", audit::read, &[]),
+    ("openlineage", lineage::read, &[Event::PipelineStart, Event::PipelineEnd]),
+];
+
+impl Reading<'_> {
+    /// A text that may be a secret. Validation only checks the reference, and gets none.
+    pub(super) fn secret(&self, value: &Value) -> Result<Option<String>, Fault> {
+        let (text, project) = (value.string()?, &self.plan.project);
+        if text.starts_with("secret://") && !self.plan.reads_secrets() {
+            project.secrets.check(value, false, &project.faults);
+            return Ok(None);
+        }
+        project.secrets.resolve(&text).map(Some).map_err(|reason| value.fault(reason))
+    }
+
+    pub(super) fn text(&self, value: &Value) -> Result<String, Fault> {
+        self.secret(value).map(Option::unwrap_or_default)
+    }
+
+    /// An HTTP URL that the policy allows.
+    pub(super) fn url(&self, value: &Value) -> Result<Url, Fault> {
+        let Some(text) = self.secret(value)? else { return Url::parse("secret:unread").map_err(Fault::new) };
+        let url = Url::parse(&text)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"))
+            .ok_or_else(|| value.expected("an http or https URL"))?;
+        self.plan
+            .project
+            .policy
+            .iter()
+            .try_for_each(|policy| policy.check_origin(&url))
+            .map_err(|refusal| value.fault(refusal))?;
+        Ok(url)
+    }
+}
+
+fn hook(keys: &mut Keys<'_>, kind: &str, events: Vec<Event>, listener: Option<Box<dyn Listener>>) -> Option<Hook> {
+    let (required, timeout) =
+        (keys.flag("required", false), keys.optional("timeout", Value::duration).unwrap_or(TIMEOUT));
+    let events = if events.is_empty() { EVENTS.map(|(_, event)| event).into() } else { events };
+    Some(Hook {
+        label: format!("`{kind}` at {}", keys.value().origin),
+        events,
+        required,
+        timeout,
+        listener: listener?.into(),
+    })
+}
+
+impl Hooks {
+    pub(crate) async fn read(plan: &Plan) -> Self {
+        let (Some(value), faults) = (&plan.project.pipeline.hooks, &plan.project.faults) else {
+            return Self::default();
+        };
+        let (mut block, reading, mut hooks) = (Keys::new(value, "`hooks`", faults), Reading { plan }, Vec::new());
+        for entry in block.optional("on", Value::list).unwrap_or_default() {
+            let mut keys = Keys::new(entry, "a hook", faults);
+            let events = keys.required("events", |value| {
+                let events =
+                    value.items()?.into_iter().map(|event| event.choice(&EVENTS)).collect::<Result<Vec<_>, _>>()?;
+                if events.is_empty() { Err(value.expected("some events")) } else { Ok(events) }
+            });
+            let chosen: Vec<&str> =
+                KINDS.iter().map(|(kind, _)| *kind).chain(["module"]).filter(|kind| keys.get(kind).is_some()).collect();
+            let listener =
+                match (chosen.as_slice(), KINDS.iter().find(|(kind, _)| chosen.contains(kind))) {
+                    ([_], Some((_, read))) => read(&reading, &mut keys),
+                    ([_], None) => wasm::read(&reading, &mut keys).await,
+                    _ => faults
+                        .keep(Err(entry
+                            .fault("a hook has exactly one of webhook, slack, pagerduty, email, command and module"))),
+                };
+            hooks.extend(hook(&mut keys, chosen.first().unwrap_or(&""), events.unwrap_or_default(), listener));
+        }
+        for (kind, read, events) in BLOCKS {
+            let Some(mut keys) = block.nested(kind) else { continue };
+            let (enabled, listener) = (keys.flag("enabled", true), read(&reading, &mut keys));
+            hooks.extend(hook(&mut keys, kind, events.into(), listener).filter(|_| enabled));
+        }
+        Self(hooks)
+    }
+}

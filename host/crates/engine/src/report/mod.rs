@@ -1,0 +1,203 @@
+//! What a run did.
+
+mod html;
+
+use chrono::{DateTime, NaiveDate, Utc};
+use serde::{Deserialize, Serialize};
+
+/// How a run ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum RunStatus {
+    /// Nothing failed.
+    Success,
+    /// Some sink committed, and something failed.
+    PartialSuccess,
+    /// Something failed, and nothing was committed.
+    Failure,
+}
+
+/// What became of a component.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ComponentStatus {
+    /// It did all that it had to.
+    Success,
+    /// It failed.
+    Failed,
+    /// It did not run, or not to its end.
+    #[default]
+    Skipped,
+    /// An earlier run had done its work.
+    Resumed,
+    /// It is at work; only a watcher sees this.
+    Running,
+}
+
+fn name_of(status: impl Serialize) -> String {
+    serde_json::to_value(status).ok().and_then(|name| name.as_str().map(str::to_owned)).unwrap_or_default()
+}
+
+impl std::fmt::Display for RunStatus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&name_of(self))
+    }
+}
+
+impl std::fmt::Display for ComponentStatus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&name_of(self))
+    }
+}
+
+/// The outcome of a quality check.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// Its `type`.
+    #[serde(rename = "type")]
+    pub check_type: String,
+    /// What it demands.
+    pub description: String,
+    /// Its `on_fail`.
+    pub on_fail: String,
+    /// Whether nothing has failed it.
+    pub passed: bool,
+    /// Whether it saw every row.
+    pub complete: bool,
+    /// How many rows failed it.
+    pub failed_rows: u64,
+    /// A few of them.
+    pub samples: Vec<serde_json::Value>,
+    /// What was found, for a check on the whole table.
+    pub found: Option<String>,
+}
+
+/// What a component did.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct ComponentReport {
+    /// Its name.
+    pub name: String,
+    /// What became of it.
+    pub status: ComponentStatus,
+    /// Rows of its inputs; for a source, rows read.
+    pub rows_in: u64,
+    /// Rows that it passed on or wrote.
+    pub rows_out: u64,
+    /// Rows that checks or `on_reject` left out.
+    pub rows_dropped: u64,
+    /// Rows that went to quarantine.
+    pub rows_quarantined: u64,
+    /// How often it was started.
+    pub attempts: usize,
+    /// From its start to its end. Components that stream into one another overlap.
+    pub duration_ms: u64,
+    /// When it started, from the start of the run.
+    pub started_ms: u64,
+    /// Where it ran.
+    pub ran_on: String,
+    /// Why it failed.
+    pub error: Option<String>,
+    /// Its quality checks.
+    pub checks: Vec<CheckReport>,
+    /// What a sink committed, or why a component was skipped.
+    pub note: Option<String>,
+    /// `source`, `transformation` or `sink`.
+    pub component_type: String,
+    /// Its module.
+    pub module: String,
+    /// The digest of its Wasm.
+    pub digest: Option<String>,
+    /// The trusted key that signed that, or `airlock` for a standard component.
+    pub signer: Option<String>,
+    /// The components that it takes rows from or waits for.
+    pub depends_on: Vec<String>,
+    /// Its layer.
+    pub layer: Option<String>,
+    /// What it is for.
+    pub description: Option<String>,
+    /// Its labels.
+    pub tags: Vec<String>,
+    /// The columns of its output; for a sink, of its input.
+    pub schema: serde_json::Value,
+    /// The pipeline's contract on its input.
+    pub input_schema: Option<serde_json::Value>,
+    /// The pipeline's contract on its output.
+    pub output_schema: Option<serde_json::Value>,
+    /// The file or table that it reads or writes.
+    pub dataset: Option<String>,
+}
+
+/// An earlier run of the same pipeline.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PastRun {
+    /// Its id.
+    pub run_id: String,
+    /// When it started.
+    pub started_at: DateTime<Utc>,
+    /// How it ended.
+    pub status: RunStatus,
+    /// How long it took.
+    pub total_duration_ms: u64,
+    /// See [`Report::quality_score`].
+    pub quality_score: Option<f64>,
+}
+
+/// What a run did. No secret is in it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The version of this format.
+    pub format: u32,
+    /// The pipeline's name.
+    pub pipeline: String,
+    /// The run's id.
+    pub run_id: String,
+    /// How it ended.
+    pub status: RunStatus,
+    /// How long it took, planning included.
+    pub total_duration_ms: u64,
+    /// The pipeline's version.
+    pub version: Option<String>,
+    /// What the pipeline is for.
+    pub description: Option<String>,
+    /// The pipeline's labels.
+    pub tags: Vec<String>,
+    /// The environment.
+    pub environment: Option<String>,
+    /// The tenant.
+    pub tenant: Option<String>,
+    /// The run's date.
+    pub date: NaiveDate,
+    /// When it started.
+    pub started_at: DateTime<Utc>,
+    /// What failed that was no component: a required hook, a signal, the time limit.
+    pub error: Option<String>,
+    /// The share of quality checks that passed, from 0 to 100, if any was decided.
+    pub quality_score: Option<f64>,
+    /// The components, in the file's order.
+    pub components: Vec<ComponentReport>,
+    /// The last runs, oldest first, ending with this one.
+    #[serde(skip)]
+    pub history: Vec<PastRun>,
+}
+
+impl Report {
+    /// Every failure, each with the name of its component.
+    pub fn errors(&self) -> Vec<String> {
+        let failed =
+            self.components.iter().filter_map(|c| Some(format!("component `{}`: {}", c.name, c.error.as_ref()?)));
+        failed.chain(self.error.clone()).collect()
+    }
+
+    pub(crate) fn score(&self) -> Option<f64> {
+        let decided: Vec<_> =
+            self.components.iter().flat_map(|c| &c.checks).filter(|check| check.complete || !check.passed).collect();
+        (!decided.is_empty())
+            .then(|| 100.0 * decided.iter().filter(|check| check.passed).count() as f64 / decided.len() as f64)
+    }
+}

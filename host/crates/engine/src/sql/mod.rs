@@ -1,0 +1,178 @@
+//! Users' SQL: queries only, on the tables that they are given and nothing else.
+
+mod case;
+mod formula;
+mod lineage;
+mod pattern;
+
+use std::sync::Arc;
+
+use airlock_dataflow::{Failure, Feed, Result, Rows, Workspace, table_of};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::catalog::{MemoryCatalogProvider, MemorySchemaProvider};
+use datafusion::common::TableReference;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::prelude::SQLOptions;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+
+pub(crate) use self::formula::Formula;
+pub(crate) use self::lineage::Tracer;
+pub(crate) use self::pattern::java_regex;
+
+/// Tokens of one text. Planning recurses as deep as an expression is long.
+const MOST_TOKENS: usize = 100_000;
+
+/// Tables under the names that a query gives them.
+pub(crate) type Named = [(TableReference, Arc<dyn Feed>)];
+
+fn tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
+    let tokens = Tokenizer::new(&GenericDialect, text).tokenize_with_location().map_err(invalid)?;
+    if tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() > MOST_TOKENS {
+        return Err(Failure::new(format!("SQL may have {MOST_TOKENS} words and signs at most")));
+    }
+    Ok(tokens)
+}
+
+fn invalid(error: impl std::fmt::Display) -> Failure {
+    Failure::new(format!("the SQL is not valid: {}", error.to_string().trim_start_matches("sql parser error: ")))
+}
+
+fn parser(tokens: &[TokenWithSpan]) -> Parser<'static> {
+    Parser::new(&GenericDialect).with_tokens_with_locations(tokens.to_vec())
+}
+
+/// One parsed query.
+#[derive(Clone)]
+pub(crate) struct Query(Vec<TokenWithSpan>);
+
+impl Query {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let tokens = tokens(text)?;
+        let first = tokens.iter().find(|token| !matches!(token.token, Token::Whitespace(_)));
+        let starts =
+            |word: &str| ["select", "with", "values", "from", "("].contains(&word.to_ascii_lowercase().as_str());
+        if !first.is_some_and(|first| starts(&first.to_string())) {
+            return Err(not_a_query());
+        }
+        Self::statement(&tokens).map(|_| Self(tokens))
+    }
+
+    fn statement(tokens: &[TokenWithSpan]) -> Result<Statement> {
+        match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(invalid)?) {
+            Ok([query @ ast::Statement::Query(_)]) => Ok(Statement::Statement(Box::new(query))),
+            _ => Err(not_a_query()),
+        }
+    }
+
+    /// The tables that it names, as it spells them.
+    pub(crate) fn tables(&self) -> Result<Vec<TableReference>> {
+        let mut tokens = self.0.clone();
+        case::align(&mut tokens, &[]);
+        let (tables, _) = datafusion::sql::resolve::resolve_table_references(&Self::statement(&tokens)?, false)?;
+        let is_function = |table: &TableReference| {
+            table.schema().is_none() && ["generate_series", "range"].contains(&table.table().to_lowercase().as_str())
+        };
+        Ok(tables.into_iter().filter(|table| !is_function(table)).collect())
+    }
+
+    pub(crate) async fn plan(&self, tables: &Named, workspace: &Workspace) -> Result<Planned> {
+        let session = workspace.session()?;
+        for (name, feed) in tables {
+            let catalog = name.catalog().unwrap_or("datafusion");
+            if session.catalog(catalog).is_none() {
+                session.register_catalog(catalog, Arc::new(MemoryCatalogProvider::new()));
+            }
+            if let Some((schema, catalog)) =
+                name.schema().zip(session.catalog(catalog)).filter(|(schema, catalog)| catalog.schema(schema).is_none())
+            {
+                catalog.register_schema(schema, Arc::new(MemorySchemaProvider::new()))?;
+            }
+            session.register_table(name.clone(), table_of(Arc::clone(feed)))?;
+        }
+        let mut state = workspace.state(&session);
+        let mut tokens = self.0.clone();
+        case::align(&mut tokens, tables);
+        let plan = loop {
+            match state.statement_to_plan(Self::statement(&tokens)?).await {
+                Err(error) if case::mend(&mut tokens, &error) => {}
+                planned => break planned.map_err(case::explain)?,
+            }
+        };
+        SQLOptions::new()
+            .with_allow_ddl(false)
+            .with_allow_dml(false)
+            .with_allow_statements(false)
+            .verify_plan(&plan)
+            .map_err(|_| not_a_query())?;
+        // Spreading rows over cores would shuffle them, and a query of this kind is expected to keep their order.
+        if keeps_order(&plan) {
+            state.config_mut().options_mut().execution.target_partitions = 1;
+        }
+        let optimized = state.optimize(&plan)?;
+        Ok(Planned { state, plan, optimized })
+    }
+}
+
+fn not_a_query() -> Failure {
+    Failure::new("SQL here must be one query, such as SELECT or WITH; only sinks write")
+}
+
+fn keeps_order(plan: &LogicalPlan) -> bool {
+    use LogicalPlan::*;
+    matches!(plan, Projection(_) | Filter(_) | SubqueryAlias(_) | TableScan(_) | Unnest(_) | Limit(_))
+        && plan.inputs().into_iter().all(keeps_order)
+}
+
+/// A query that fits its tables.
+pub(crate) struct Planned {
+    state: SessionState,
+    plan: LogicalPlan,
+    pub(crate) optimized: LogicalPlan,
+}
+
+impl Planned {
+    /// Every column may be null: DataFusion's own word on that is no contract.
+    pub(crate) fn schema(&self) -> Result<SchemaRef> {
+        let mut fields: Vec<Field> = Vec::new();
+        for field in self.optimized.schema().fields() {
+            if fields.iter().any(|earlier| earlier.name() == field.name()) {
+                return Err(Failure::new(format!(
+                    "the query gives two columns called `{}`; rename one with AS",
+                    field.name()
+                )));
+            }
+            fields.push(field.as_ref().clone().with_nullable(true));
+        }
+        Ok(Arc::new(Schema::new(fields)))
+    }
+
+    /// Checks that it can be run at all.
+    pub(crate) async fn check(&self) -> Result<()> {
+        Ok(self.state.create_physical_plan(&self.plan).await.map(drop)?)
+    }
+
+    /// How often it reads `table`; a recursive query counts as often.
+    pub(crate) fn scans_of(&self, table: &TableReference) -> usize {
+        let (mut scans, mut recursive) = (0, false);
+        let counted = self.optimized.apply_with_subqueries(|plan| {
+            scans += usize::from(matches!(plan, LogicalPlan::TableScan(scan) if scan.table_name == *table));
+            recursive |= matches!(plan, LogicalPlan::RecursiveQuery(_));
+            Ok(TreeNodeRecursion::Continue)
+        });
+        if recursive || counted.is_err() { 2 } else { scans }
+    }
+
+    pub(crate) fn drifts(&self) -> bool {
+        Tracer::drifts(&self.plan)
+    }
+
+    pub(crate) async fn execute(&self) -> Result<Rows> {
+        Workspace::execute(&self.state, &self.plan).await
+    }
+}

@@ -1,0 +1,129 @@
+//! From a module's name to compiled code: fetched once, verified if there is a policy, and compiled from those same bytes.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use airlock_distribution::{Bundle, Lock, Registry, Trust};
+use airlock_hocon::{Fault, Faults};
+use airlock_pipeline::{Located, ModuleName, Pipeline, Policy};
+use airlock_sandbox::{Limits, Module, Runtime, digest_of, read_module, standard_component};
+use tokio::sync::Mutex;
+
+use crate::Engine;
+
+type Error = Box<dyn std::error::Error + Send + Sync>;
+
+/// Which Wasm a component ran.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Provenance {
+    pub(crate) digest: Option<String>,
+    pub(crate) signer: Option<String>,
+}
+
+pub(crate) struct Modules {
+    runtime: Runtime,
+    folder: PathBuf,
+    file: PathBuf,
+    policy: Option<(Arc<Policy>, Trust)>,
+    /// Read with the first `oci://` module.
+    lock: Mutex<Option<Lock>>,
+    update_lock: bool,
+}
+
+impl Modules {
+    pub(crate) fn new(
+        engine: &Engine,
+        pipeline: &Pipeline,
+        policy: Option<Arc<Policy>>,
+        update_lock: bool,
+        faults: &Faults,
+    ) -> Self {
+        // If the keys or the list cannot be read, that refuses the run; meanwhile nothing is trusted.
+        let trust = |policy: &Policy| {
+            faults
+                .keep(Trust::read(&policy.trust.keys, policy.trust.revocations.as_deref()).map_err(Fault::new))
+                .unwrap_or_default()
+        };
+        let policy = policy.map(|policy| (Arc::clone(&policy), trust(&policy)));
+        Self {
+            runtime: engine.runtime.clone(),
+            folder: pipeline.folder().to_owned(),
+            file: pipeline.file.clone(),
+            policy,
+            lock: Mutex::default(),
+            update_lock,
+        }
+    }
+
+    pub(crate) async fn load(
+        &self,
+        name: &Located<ModuleName>,
+        limits: &Limits,
+    ) -> Result<(Module, Provenance), Fault> {
+        self.policy
+            .iter()
+            .try_for_each(|(policy, _)| policy.check_module(&name.value))
+            .map_err(|refusal| name.fault(refusal))?;
+        self.load_part_of_builtin(name, limits).await
+    }
+
+    /// A policy that allows a built-in allows the Wasm that it is made of.
+    pub(crate) async fn load_part_of_builtin(
+        &self,
+        name: &Located<ModuleName>,
+        limits: &Limits,
+    ) -> Result<(Module, Provenance), Fault> {
+        self.verified(&name.value, limits).await.map_err(|error| name.fault(format!("{}: {error}", name.value)))
+    }
+
+    async fn verified(&self, name: &ModuleName, limits: &Limits) -> Result<(Module, Provenance), Error> {
+        let (bundle, registry) = self.fetch(name).await?;
+        let is_standard = matches!(name, ModuleName::Standard(_));
+        let verified = match &self.policy {
+            Some((_, trust)) if is_standard => trust.check_not_revoked(&digest_of(&bundle.wasm)).map(|()| None)?,
+            Some((_, trust)) => Some(trust.verify(&bundle)?),
+            None => None,
+        };
+        registry
+            .iter()
+            .zip(&verified)
+            .try_for_each(|(registry, verified)| registry.check_identity(&verified.statement))?;
+        let module = self.runtime.load(bundle.wasm, limits).await?;
+        verified.iter().try_for_each(|verified| verified.statement.check_manifest(module.manifest()))?;
+        let signer = verified.map(|verified| verified.signer).or(is_standard.then(|| "airlock".into()));
+        let provenance = Provenance { digest: Some(module.digest().into()), signer };
+        Ok((module, provenance))
+    }
+
+    async fn fetch(&self, name: &ModuleName) -> Result<(Bundle, Option<Registry>), Error> {
+        let bundle = match name {
+            ModuleName::Standard(name) => Bundle::of(standard_component(name)?),
+            ModuleName::File(path) if !self.folder.join(path).exists() => {
+                return Err("there is no such file; `host component build` makes one from its source".into());
+            }
+            ModuleName::File(path) if self.policy.is_some() => Bundle::read(&self.folder.join(path))?,
+            ModuleName::File(path) => Bundle::of(read_module(&self.folder.join(path))?),
+            ModuleName::Builtin(_) => return Err("it is not Wasm".into()),
+            ModuleName::Registry(reference) => {
+                let (registry, mut slot) = (Registry::new(reference, false)?, self.lock.lock().await);
+                let lock = slot.take().map_or_else(|| Lock::read(&self.file, self.update_lock), Ok)?;
+                let bundle =
+                    slot.insert(lock).pull(reference, &registry, airlock_sandbox::cache_folder().as_deref()).await?;
+                return Ok((bundle, Some(registry)));
+            }
+        };
+        Ok((bundle, None))
+    }
+
+    /// What changes when a module's code does, found without loading it.
+    pub(crate) fn fingerprint(&self, name: &ModuleName) -> Option<String> {
+        match name {
+            ModuleName::File(path) => read_module(&self.folder.join(path)).ok().map(|bytes| digest_of(&bytes)),
+            _ => None,
+        }
+    }
+
+    pub(crate) async fn save_lock(&self) -> Result<(), Fault> {
+        self.lock.lock().await.iter().try_for_each(Lock::save).map_err(Fault::new)
+    }
+}

@@ -1,0 +1,204 @@
+//! Finds a file's delimiter and header in its first lines.
+
+use std::cmp::Reverse;
+
+use airlock_values::{Profile, Spelling};
+use arrow::datatypes::DataType;
+
+use super::dialect::{Dialect, Misplaced, line_length};
+use super::records::Records;
+use crate::Options;
+use crate::survey::match_all;
+
+/// Records that are looked at, and how far down the header may be.
+const SAMPLE: usize = 200;
+const LOWEST_HEADER: usize = 30;
+
+pub(super) struct Header {
+    pub(super) dialect: Dialect,
+    pub(super) names: Vec<String>,
+    /// The columns whose header cell is empty.
+    pub(super) unnamed: Vec<usize>,
+    /// Cells that a record must have: a header's trailing delimiter adds none.
+    pub(super) least_width: usize,
+    pub(super) notice: Option<String>,
+    written: Vec<String>,
+}
+
+/// The first lines, read in one dialect.
+struct Sample<'a> {
+    bytes: &'a [u8],
+    dialect: Dialect,
+    records: Records,
+    /// The records that are not blank.
+    rows: Vec<usize>,
+}
+
+fn is_typed<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
+    let mut profile = Profile::default();
+    cells.for_each(|cell| profile.observe(cell, &Spelling::default()));
+    profile.data_type(&Spelling::default()) != Ok(DataType::Utf8)
+}
+
+/// A year often heads a column.
+fn is_value(cell: &str) -> bool {
+    is_typed([cell].into_iter()) && !cell.trim().parse().is_ok_and(|year: u16| (1900..2200).contains(&year))
+}
+
+fn lines_length(bytes: &[u8], lines: u64) -> usize {
+    (0..lines).fold(0, |length, _| length + line_length(&bytes[length..]))
+}
+
+impl<'a> Sample<'a> {
+    fn new(bytes: &'a [u8], dialect: Dialect) -> Option<Self> {
+        let records = Records::parse(bytes, &dialect).ok()?;
+        let rows = (0..records.len()).filter(|row| !records.is_blank(*row)).take(SAMPLE).collect();
+        Some(Self { bytes, dialect, records, rows })
+    }
+
+    fn filled(&self, index: usize) -> usize {
+        self.records.cells(self.rows[index]).filter(|cell| !cell.trim().is_empty()).count()
+    }
+
+    fn width(&self, index: usize) -> usize {
+        self.records.width(self.rows[index])
+    }
+
+    fn names(&self, index: usize) -> Vec<&str> {
+        self.records.cells(self.rows[index]).map(|cell| cell.trim().trim_start_matches('\u{feff}')).collect()
+    }
+
+    /// The columns that hold numbers or dates below `index`.
+    fn typed_below(&self, index: usize) -> impl Iterator<Item = usize> {
+        let below = move |column| self.rows[index + 1..].iter().map(move |row| self.records.cell(*row, column));
+        (0..self.width(index)).filter(move |column| is_typed(below(*column)))
+    }
+
+    /// Whether what stands above `index` is a title and not a header, or data, that the rest fails to match.
+    fn follows_title(&self, index: usize) -> bool {
+        let line = |index: usize| self.records.lines_before(self.rows[index], self.bytes, &self.dialect);
+        let narrower =
+            (0..index).all(|above| self.filled(above) < self.filled(index) || self.width(above) != self.width(index));
+        let fitting = (index..self.rows.len()).filter(|below| self.width(*below) == self.width(index)).count();
+        let wide = self.filled(index) >= 2 && fitting * 2 > self.rows.len() - index;
+        if !(narrower && wide) || self.names(index).into_iter().any(is_value) {
+            return false;
+        }
+        let set_apart = line(index) > self.records.lines_through(self.rows[index - 1], self.bytes, &self.dialect);
+        let comments =
+            (0..index).all(|above| self.names(above)[0].starts_with('#') && self.width(above) != self.width(index));
+        let lone_cells = (0..index).all(|above| self.filled(above) == 1 && !self.names(above)[0].is_empty());
+        let typed = self.typed_below(index).next().is_some();
+        let unlike_a_table = (0..index).all(|above| self.width(above) != self.width(index) || self.filled(above) <= 2);
+        comments
+            || (set_apart && (lone_cells || (typed && unlike_a_table)))
+            || (lone_cells && (typed || self.filled(index) >= 3))
+    }
+
+    /// Which of `rows` is the header, and how many declared columns it names.
+    fn header(&self, options: &Options) -> (usize, usize) {
+        let searched = if options.header == Some(false) || options.skip_rows.is_some() { 1 } else { LOWEST_HEADER };
+        let candidates = 0..self.rows.len().min(searched);
+        let declared: Vec<&str> = options.declared.fields.iter().map(|field| field.name().as_str()).collect();
+        let named = |index: usize| match_all(&declared, &self.names(index)).iter().flatten().count();
+        match candidates.clone().map(|index| (named(index), Reverse(index))).max() {
+            Some((count, Reverse(index))) if count > 0 && (index == 0 || count == declared.len()) => (index, count),
+            _ => (candidates.skip(1).find(|index| self.follows_title(*index)).unwrap_or(0), 0),
+        }
+    }
+
+    /// The better a dialect fits, the greater.
+    fn score(&self, options: &Options) -> impl Ord + use<> {
+        let (index, named) = self.header(options);
+        let fitting = (index..self.rows.len()).filter(|below| self.width(*below) == self.width(index)).count();
+        (named, self.width(index) > 1, fitting * 10 / (self.rows.len() - index), Reverse(index), self.width(index))
+    }
+}
+
+impl Header {
+    /// The header of a file that starts with `start`, and how many bytes come before the data. None if it is blank.
+    pub(super) fn find(
+        start: &[u8],
+        ended: bool,
+        delimiter: Option<u8>,
+        options: &Options,
+    ) -> Result<Option<(Self, usize)>, Misplaced> {
+        let whole = if ended { start.len() } else { memchr::memrchr2(b'\n', b'\r', start).map_or(0, |end| end + 1) };
+        let blank = whole - start[..whole].trim_ascii_start().len();
+        let bytes = &start[..blank + lines_length(&start[blank..whole], 2 * SAMPLE as u64)];
+        let (quote, escape, comment) = (options.quote.unwrap_or(Some(b'"')), options.escape, options.comment);
+        let dialects = delimiter.as_ref().map_or(&b"|\t;,"[..], std::slice::from_ref).iter();
+        let samples = dialects
+            .filter_map(|&delimiter| Sample::new(bytes, Dialect { delimiter, quote, escape, comment, padded: false }));
+        // Of equals, the last wins: the comma.
+        let Some(mut sample) =
+            samples.filter(|sample| !sample.rows.is_empty()).max_by_key(|sample| sample.score(options))
+        else {
+            return if ended { Ok(None) } else { Err((0, "no header was found in the first 1MiB".into())) };
+        };
+        let index = sample.header(options).0;
+        let cells = || sample.records.cells(sample.rows[index]).skip(1).filter(|cell| !cell.is_empty());
+        if cells().next().is_some() && cells().all(|cell| cell.starts_with(' ')) {
+            sample = Sample::new(bytes, Dialect { padded: true, ..sample.dialect })
+                .filter(|padded| padded.rows.len() > index)
+                .unwrap_or(sample);
+        }
+        let row = sample.rows[index];
+        let offset = lines_length(bytes, sample.records.lines_before(row, bytes, &sample.dialect));
+        let header = Self::new(&sample, index, options).map_err(|message| (offset, message))?;
+        let through = lines_length(bytes, sample.records.lines_through(row, bytes, &sample.dialect));
+        sample.dialect.whole_records(&bytes[offset..through], true).map_err(|(at, message)| (offset + at, message))?;
+        Ok(Some((header, if options.header == Some(false) { offset } else { through })))
+    }
+
+    fn new(sample: &Sample<'_>, index: usize, options: &Options) -> Result<Self, String> {
+        let declared: Vec<&str> = options.declared.fields.iter().map(|field| field.name().as_str()).collect();
+        let (dialect, written) = (sample.dialect, sample.names(index));
+        if options.header == Some(false) {
+            let names: Vec<String> = (0..written.len())
+                .map(|at| declared.get(at).map_or(format!("_c{at}"), |name| (*name).to_owned()))
+                .collect();
+            return Ok(Self {
+                dialect,
+                least_width: names.len(),
+                names,
+                unnamed: Vec::new(),
+                notice: None,
+                written: Vec::new(),
+            });
+        }
+        let places = match_all(&declared, &written);
+        let typed: Vec<usize> = sample.typed_below(index).collect();
+        let like_data = !typed.is_empty() && typed.iter().all(|column| is_value(written[*column]));
+        if options.header.is_none() && like_data && places.iter().all(Option::is_none) {
+            let text = airlock_text::quoted(&written.join(", "));
+            return Err(format!("{text} looks like data, not like a header; set the option `header` to false or true"));
+        }
+        let name = |(at, cell): (usize, &&str)| match places.iter().position(|place| *place == Some(at)) {
+            Some(field) => declared[field].to_owned(),
+            None if cell.is_empty() => format!("_c{at}"),
+            None => (*cell).to_owned(),
+        };
+        let names: Vec<String> = written.iter().enumerate().map(name).collect();
+        let mut seen = std::collections::HashSet::new();
+        if let Some(twice) = names.iter().find(|name| !seen.insert(*name)) {
+            let advice =
+                "rename one, or set the options `header: false` and `skipRows` and name the columns in `output_schema`";
+            return Err(format!("the header has {} twice; {advice}", airlock_text::quoted(twice)));
+        }
+        let title = (index > 0).then(|| airlock_text::quoted(sample.names(0)[0]));
+        Ok(Self {
+            dialect,
+            names,
+            unnamed: (0..written.len()).filter(|at| written[*at].is_empty()).collect(),
+            least_width: written.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
+            notice: title.map(|title| format!("the lines above the header, from {title}, are passed over; the option `skipRows` settles where it is")),
+            written: written.into_iter().map(str::to_owned).collect(),
+        })
+    }
+
+    /// Files that were joined end to end have their header again.
+    pub(super) fn is_repeated_by<'a>(&self, cells: impl Iterator<Item = &'a str>) -> bool {
+        cells.map(|cell| cell.trim().trim_start_matches('\u{feff}')).eq(&self.written)
+    }
+}

@@ -1,0 +1,139 @@
+//! Geodata as rows: a feature's attributes, and its `geometry` as WKT. Coordinates are not reprojected.
+
+mod dbase;
+mod geojson;
+mod geopackage;
+mod shapefile;
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use airlock_values::parse_column;
+use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
+use arrow::datatypes::{DataType, FieldRef, SchemaRef};
+
+pub(crate) use self::geojson::flatten_feature;
+pub use self::geopackage::read_geopackage;
+pub use self::shapefile::read_shapefile;
+use crate::survey::Shape;
+use crate::{CHUNK_BYTES, Chunk, Error, Survey, Table};
+
+const GEOMETRY: &str = "geometry";
+/// How deep geometry collections may nest; the parsers recurse.
+const MOST_DEPTH: usize = 32;
+
+/// WKT as little-endian ISO WKB.
+pub fn wkt_to_wkb(text: &str) -> Result<Vec<u8>, String> {
+    let (mut depth, mut closed) = (0usize, false);
+    for byte in text.trim_end().bytes() {
+        depth = (depth + usize::from(byte == b'(')).saturating_sub(usize::from(byte == b')'));
+        if depth > MOST_DEPTH || std::mem::replace(&mut closed, byte == b')' && depth == 0) {
+            return Err("it nests too deep, or goes on after its end".into());
+        }
+    }
+    let geometry = wkt::Wkt::<f64>::from_str(text.trim())?;
+    let mut bytes = Vec::new();
+    let options = wkb::writer::WriteOptions { endianness: wkb::Endianness::LittleEndian };
+    wkb::writer::write_geometry(&mut bytes, &geometry, &options).map_err(|error| error.to_string())?;
+    Ok(bytes)
+}
+
+type Columns = Arc<Vec<(String, DataType)>>;
+
+/// Features of a file that declares its columns, each value as text.
+struct Features {
+    columns: Columns,
+    /// How many came before.
+    before: usize,
+    rows: Vec<Vec<Option<String>>>,
+    notice: Option<String>,
+}
+
+impl Features {
+    /// Takes rows from `next` until there are enough for a chunk.
+    fn gather(
+        columns: &Columns,
+        before: &mut usize,
+        mut next: impl FnMut() -> Result<Option<Vec<Option<String>>>, String>,
+    ) -> Result<Self, Error> {
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        while bytes < CHUNK_BYTES {
+            let at = |reason| Error::new(format!("feature {}: {reason}", *before + rows.len() + 1));
+            let Some(row) = next().map_err(at)? else { break };
+            bytes += row.iter().map(|cell| 24 + cell.as_ref().map_or(0, String::len)).sum::<usize>();
+            rows.push(row);
+        }
+        let first = std::mem::replace(before, *before + rows.len());
+        Ok(Self { columns: Arc::clone(columns), before: first, rows, notice: None })
+    }
+}
+
+fn with_geometry(mut columns: Vec<(String, DataType)>) -> Result<Columns, Error> {
+    columns.push((GEOMETRY.into(), DataType::Utf8));
+    match columns.iter().enumerate().find(|(index, (name, _))| columns[..*index].iter().any(|(other, _)| other == name))
+    {
+        Some((_, (name, _))) => {
+            Err(Error::new(format!("two columns would be called `{name}`; rename one in the file")))
+        }
+        None => Ok(Arc::new(columns)),
+    }
+}
+
+impl Chunk for Features {
+    fn survey(&self) -> Result<Survey, Error> {
+        let columns =
+            self.columns.iter().map(|(name, data_type)| (name.clone(), Shape::Typed(data_type.clone()))).collect();
+        Ok(Survey { columns, from_header: true, notices: self.notice.iter().cloned().collect(), ..Survey::default() })
+    }
+
+    fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
+        let array = |field: &FieldRef| {
+            let Some(index) = crate::survey::matching(field.name(), self.columns.iter().map(|(name, _)| name.as_str()))
+            else {
+                return Ok(new_null_array(field.data_type(), self.rows.len()));
+            };
+            parse_column(
+                self.rows.iter().map(|row| row[index].as_deref()),
+                field.data_type(),
+                &table.spellings[field.name()],
+                &mut Err,
+            )
+            .map_err(|bad| {
+                Error::new(format!(
+                    "feature {}: column `{}`: {}",
+                    self.before + bad.index + 1,
+                    field.name(),
+                    bad.reason
+                ))
+            })
+        };
+        let arrays = columns.fields().iter().map(array).collect::<Result<_, _>>()?;
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(columns),
+            arrays,
+            &RecordBatchOptions::new().with_row_count(Some(self.rows.len())),
+        )?)
+    }
+}
+
+/// `(a, b, …)`, or `EMPTY`.
+fn group(parts: impl IntoIterator<Item = String>) -> String {
+    let parts: Vec<String> = parts.into_iter().collect();
+    if parts.is_empty() { "EMPTY".into() } else { format!("({})", parts.join(", ")) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wkt_is_read_whole_or_not_at_all() {
+        assert_eq!(
+            wkt_to_wkb("POINT (1 2)").unwrap(),
+            [&[1, 1, 0, 0, 0][..], &1f64.to_le_bytes(), &2f64.to_le_bytes()].concat()
+        );
+        for text in ["POINT (1)", "POINT (1 2) POINT (3 4)", &"GEOMETRYCOLLECTION(".repeat(100_000)] {
+            assert!(wkt_to_wkb(text).is_err());
+        }
+    }
+}

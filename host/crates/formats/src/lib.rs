@@ -1,0 +1,52 @@
+//! Reads CSV, JSON and geodata as people save them.
+//!
+//! A reader cuts a file into [`Chunk`]s at record boundaries, which is quick, so that many threads can parse them.
+//! A first pass gathers a [`Survey`] from the chunks, which settles into a [`Table`]: the schema, and how each column
+//! is spelled. A second pass turns each chunk into a batch of that table. Nothing is guessed that would change a value:
+//! what has two readings is an [`Error`] that names the option to set.
+
+mod csv;
+mod error;
+mod format;
+mod geo;
+mod json;
+mod options;
+mod rows;
+mod survey;
+mod text;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+
+pub use self::error::Error;
+pub use self::format::{Compression, Format};
+pub use self::geo::{read_geopackage, read_shapefile, wkt_to_wkb};
+pub use self::options::Options;
+pub use self::rows::{batch_from_rows, diff_rows, read_rows, rows_of};
+pub use self::survey::{Survey, Table};
+pub use self::text::read_text;
+
+/// Some whole records of a file, not yet parsed.
+pub trait Chunk: Send {
+    /// What the records show of the columns.
+    fn survey(&self) -> Result<Survey, Error>;
+
+    /// The records, as the `columns` of `table`. A column that they lack is null.
+    fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error>;
+}
+
+/// A file's chunks, in order.
+pub type Chunks = Box<dyn Iterator<Item = Result<Box<dyn Chunk>, Error>> + Send>;
+
+/// Bytes after which a chunk ends with its record.
+const CHUNK_BYTES: usize = 1 << 20;
+
+/// Chunks from a function that gives none at the end. They stop after an error.
+fn chunks_from<C: Chunk + 'static>(mut next: impl FnMut() -> Result<Option<C>, Error> + Send + 'static) -> Chunks {
+    let mut failed = false;
+    Box::new(std::iter::from_fn(move || {
+        let chunk = if failed { return None } else { next().transpose()? };
+        failed = chunk.is_err();
+        Some(chunk.map(|chunk| Box::new(chunk) as _))
+    }))
+}

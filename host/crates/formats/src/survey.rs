@@ -1,0 +1,259 @@
+//! What records show of their columns, and the table that follows from it.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use airlock_contract::{ExtraColumns, list_of};
+use airlock_values::{DecimalMark, Profile, Spelling};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use indexmap::IndexMap;
+
+use crate::{Error, Options};
+
+/// Fields in a survey, nested ones included.
+const MOST_FIELDS: usize = 4_096;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Shape {
+    /// Only nulls so far.
+    #[default]
+    Unknown,
+    /// Cells of a text file.
+    Cells(Profile),
+    Typed(DataType),
+    /// JSON numbers, and which types hold them all.
+    Numbers {
+        long: bool,
+        double: bool,
+    },
+    List(Box<Shape>),
+    Object(IndexMap<String, Shape>),
+}
+
+impl Shape {
+    /// Values of different kinds are kept as text.
+    pub(crate) fn merge(&mut self, other: Shape) {
+        match (&mut *self, other) {
+            (_, Self::Unknown) => {}
+            (Self::Unknown, other) => *self = other,
+            (Self::Cells(profile), Self::Cells(other)) => profile.merge(other),
+            (Self::Typed(known), Self::Typed(other)) if *known == other => {}
+            (Self::Numbers { long, double }, Self::Numbers { long: also_long, double: also_double }) => {
+                (*long, *double) = (*long && also_long, *double && also_double);
+            }
+            (Self::List(item), Self::List(other)) => item.merge(*other),
+            (Self::Object(fields), Self::Object(others)) => {
+                others.into_iter().for_each(|(name, other)| fields.entry(name).or_default().merge(other));
+            }
+            _ => *self = Self::Typed(DataType::Utf8),
+        }
+    }
+
+    fn fields(&self) -> usize {
+        match self {
+            Self::List(item) => item.fields(),
+            Self::Object(fields) => 1 + fields.values().map(Self::fields).sum::<usize>(),
+            _ => 1,
+        }
+    }
+
+    fn data_type(&self, all_strings: bool) -> DataType {
+        match self {
+            Self::List(item) => list_of(item.data_type(all_strings)),
+            Self::Object(fields) if !fields.is_empty() => DataType::Struct(
+                fields.iter().map(|(name, shape)| Field::new(name, shape.data_type(all_strings), true)).collect(),
+            ),
+            _ if all_strings => DataType::Utf8,
+            Self::Typed(known) => known.clone(),
+            Self::Numbers { long: true, .. } => DataType::Int64,
+            Self::Numbers { double: true, .. } => DataType::Float64,
+            _ => DataType::Utf8,
+        }
+    }
+}
+
+/// What some records show of their columns.
+#[derive(Clone, Debug, Default)]
+pub struct Survey {
+    pub(crate) columns: IndexMap<String, Shape>,
+    /// Whether the columns come from a header, so that every record has them all and letter case may vary.
+    pub(crate) from_header: bool,
+    /// The columns whose header cell is empty.
+    pub(crate) unnamed: BTreeSet<String>,
+    pub(crate) delimiters: BTreeSet<u8>,
+    /// What the user should know of how the file is read.
+    pub notices: BTreeSet<String>,
+}
+
+/// A file's schema, and how each of its columns is spelled.
+#[derive(Clone, Debug)]
+pub struct Table {
+    /// The declared columns, then the others.
+    pub schema: SchemaRef,
+    pub(crate) spellings: HashMap<String, Spelling>,
+    /// Columns with no name and, as far as was seen, no values.
+    pub(crate) ignored: BTreeSet<String>,
+}
+
+/// The one of `names` that is `wanted`; failing that, the only one that differs just in case, or else in spaces too.
+pub(crate) fn matching<'a>(wanted: &str, names: impl Iterator<Item = &'a str> + Clone) -> Option<usize> {
+    let loose = |name: &str| name.to_lowercase().replace([' ', '_', '-', '\u{a0}'], "");
+    let only = |same: &dyn Fn(&str) -> bool| {
+        let mut found = names.clone().enumerate().filter(|(_, name)| same(name));
+        found.next().filter(|_| found.next().is_none()).map(|(index, _)| index)
+    };
+    let lower = wanted.to_lowercase();
+    names
+        .clone()
+        .position(|name| name == wanted)
+        .or_else(|| only(&|name| name.to_lowercase() == lower))
+        .or_else(|| only(&|name| loose(name) == loose(wanted)))
+}
+
+/// For each of `wanted`, its place among `names`. A name that is wanted exactly serves no other.
+pub(crate) fn match_all(wanted: &[&str], names: &[&str]) -> Vec<Option<usize>> {
+    let mut free: Vec<&str> = names.iter().map(|name| if wanted.contains(name) { "\0" } else { name }).collect();
+    let mut place = |name: &&str| {
+        names
+            .iter()
+            .position(|known| known == name)
+            .or_else(|| matching(name, free.iter().copied()).inspect(|index| free[*index] = "\0"))
+    };
+    wanted.iter().map(&mut place).collect()
+}
+
+impl Survey {
+    /// The names in the header, if the columns come from one.
+    pub fn header(&self) -> Option<Vec<&str>> {
+        self.from_header
+            .then(|| self.columns.keys().filter(|name| !self.unnamed.contains(*name)).map(String::as_str).collect())
+    }
+
+    /// A name that only one of two headers has.
+    pub fn odd_name<'a>(first: &[&'a str], second: &[&'a str]) -> Option<&'a str> {
+        let lacking =
+            |wanted: &[&'a str], names| Some(wanted[match_all(wanted, names).iter().position(Option::is_none)?]);
+        lacking(first, second).or_else(|| lacking(second, first))
+    }
+
+    /// Whether any column's type has to be inferred, which takes every record.
+    pub fn needs_all_records(&self, options: &Options) -> bool {
+        let undeclared = |name: &String| {
+            options.declared.fields.find(name).is_none() && matches!(self.columns[name], Shape::Cells(_))
+        };
+        let inferred = !options.all_strings
+            && options.declared.extra_columns == ExtraColumns::Keep
+            && self.columns.keys().any(undeclared);
+        if self.from_header { inferred } else { options.declared.extra_columns != ExtraColumns::Drop }
+    }
+
+    /// Adds what `later` records show.
+    pub fn merge(&mut self, later: Survey) -> Result<(), Error> {
+        let names: Vec<&str> = later.columns.keys().map(String::as_str).collect();
+        let places = match later.from_header {
+            true => match_all(&names, &self.columns.keys().map(String::as_str).collect::<Vec<_>>()),
+            false => names.iter().map(|name| self.columns.get_index_of(*name)).collect(),
+        };
+        for ((name, shape), place) in later.columns.into_iter().zip(places) {
+            match place {
+                Some(place) => self.columns[place].merge(shape),
+                None => _ = self.columns.insert(name, shape),
+            }
+        }
+        self.from_header |= later.from_header;
+        self.unnamed.extend(later.unnamed);
+        self.delimiters.extend(later.delimiters);
+        self.notices.extend(later.notices);
+        if self.columns.values().map(Shape::fields).sum::<usize>() > MOST_FIELDS {
+            let advice = "if an object's keys are data, declare it as a map in `output_schema`";
+            return Err(Error::new(format!("it has more than {MOST_FIELDS} different fields; {advice}")));
+        }
+        Ok(())
+    }
+
+    fn profiles(&self) -> impl Iterator<Item = &Profile> {
+        self.columns.values().filter_map(|shape| if let Shape::Cells(profile) = shape { Some(profile) } else { None })
+    }
+
+    /// What a column's own cells prove counts first, then what all other columns agree on.
+    fn spelling(&self, profile: Option<&Profile>, stated: &Spelling) -> Spelling {
+        fn unanimous<T: PartialEq>(mut votes: impl Iterator<Item = T>) -> Option<T> {
+            votes.next().filter(|first| votes.all(|vote| vote == *first))
+        }
+        let mut spelling = Spelling { dots_in_doubt: self.delimiters.contains(&b';'), ..stated.clone() };
+        let Some(profile) = profile else { return spelling };
+        spelling.order = profile.order().or_else(|| unanimous(self.profiles().filter_map(Profile::order)));
+        // Files with different delimiters say nothing of one another's numbers.
+        if stated.decimal.is_none() && (self.delimiters.len() < 2 || profile.ambiguous().is_none()) {
+            let others = unanimous(self.profiles().filter_map(Profile::decimal));
+            spelling.decimal = profile
+                .decimal()
+                .or(others.filter(|mark| *mark == DecimalMark::Point || !self.delimiters.contains(&b',')));
+        }
+        spelling
+    }
+
+    fn inferred(&self, profile: &Profile, spelling: &mut Spelling, stated: &Spelling) -> Result<DataType, String> {
+        // Among commas, "1,5" is as likely a list as a number.
+        if stated.decimal.is_none() && spelling.decimal == Some(DecimalMark::Comma) && self.delimiters.iter().eq(b",") {
+            return Ok(DataType::Utf8);
+        }
+        if spelling.decimal.is_none()
+            && !spelling.dots_in_doubt
+            && profile.ambiguous().is_some_and(|cell| !cell.contains(','))
+        {
+            spelling.decimal = Some(DecimalMark::Point);
+        }
+        profile.data_type(spelling)
+    }
+
+    /// Decides the schema. A declared column that a header lacks is left out, for the contract to report.
+    pub fn settle(&mut self, options: &Options) -> Result<Table, Error> {
+        let mut table =
+            Table { schema: Arc::new(Schema::empty()), spellings: HashMap::new(), ignored: BTreeSet::new() };
+        let declared = &options.declared.fields;
+        let undeclared = || self.columns.iter().filter(|(name, _)| declared.find(name).is_none());
+        let cells = |shape: Option<&'_ Shape>| {
+            if let Some(Shape::Cells(profile)) = shape { Some(profile.clone()) } else { None }
+        };
+        let mut fields = Vec::new();
+        for field in declared {
+            let shape = self.columns.get(field.name());
+            if shape.is_none() && !self.columns.is_empty() {
+                let misspelt =
+                    airlock_text::nearest(field.name(), undeclared().map(|(name, _)| name.as_str())).is_some();
+                if self.from_header || misspelt {
+                    continue;
+                }
+                self.notices.insert(format!("no record that was looked at has `{}`", field.name()));
+            }
+            table.spellings.insert(field.name().clone(), self.spelling(cells(shape).as_ref(), &options.spelling));
+            fields.push(Field::new(field.name(), field.data_type().clone(), true));
+        }
+        for (name, shape) in undeclared() {
+            let profile = cells(Some(shape));
+            let mut spelling = self.spelling(profile.as_ref(), &options.spelling);
+            let data_type = match profile {
+                Some(profile) if self.unnamed.contains(name) && !profile.has_values() => {
+                    table.ignored.insert(name.clone());
+                    continue;
+                }
+                Some(profile) if !options.all_strings && options.declared.extra_columns == ExtraColumns::Keep => {
+                    let ambiguous = |reason| {
+                        Error::new(format!("column `{name}`: {reason}; or declare it a string in `output_schema`"))
+                    };
+                    self.inferred(&profile, &mut spelling, &options.spelling).map_err(ambiguous)?
+                }
+                _ => shape.data_type(options.all_strings),
+            };
+            table.spellings.insert(name.clone(), spelling);
+            fields.push(Field::new(name, data_type, true));
+        }
+        if fields.is_empty() {
+            return Err(Error::new(
+                "it has no records and no header, so its columns are not known; declare them in `output_schema`",
+            ));
+        }
+        Ok(Table { schema: Arc::new(Schema::new(fields)), ..table })
+    }
+}

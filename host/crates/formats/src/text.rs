@@ -1,0 +1,32 @@
+//! The one way from a file's bytes to its text.
+
+use std::io::{BufRead, BufReader, Read};
+use std::sync::Arc;
+
+use airlock_text::Decoder;
+
+use crate::{Chunks, Error, Format, Options, csv, json};
+
+pub(crate) type Text = Decoder<Box<dyn Read + Send>>;
+
+pub(crate) const GUESSED_ENCODING: &str =
+    "it is not UTF-8, and is read as Windows-1252; set the option `encoding` if that is wrong";
+
+/// The chunks of a CSV, JSON or GeoJSON file. gzip and Zstandard are known by their first bytes.
+pub fn read_text(bytes: impl Read + Send + 'static, format: Format, options: &Arc<Options>) -> Result<Chunks, Error> {
+    let mut bytes = BufReader::new(bytes);
+    let other = |what: &str| Err(Error::new(format!("it is {what}, not {}", format.name())));
+    let unpacked: Box<dyn Read + Send> = match bytes.fill_buf()? {
+        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(bytes)),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(bytes)?),
+        [b'P', b'K', 3, 4, ..] => return other("a zip archive or an Excel workbook"),
+        [0xd0, 0xcf, 0x11, 0xe0, ..] => return other("an Excel workbook"),
+        [b'P', b'A', b'R', b'1', 0x15, ..] => return other("Parquet"),
+        _ => Box::new(bytes),
+    };
+    let text = Decoder::new(unpacked, options.encoding);
+    match format {
+        Format::Csv => csv::chunks(text, options),
+        _ => Ok(json::chunks(text, format == Format::GeoJson, options)),
+    }
+}

@@ -1,0 +1,199 @@
+use std::fmt;
+
+use airlock_contract::Contract;
+use airlock_hocon::{Fault, Keys, Kind, Origin, Value};
+
+use crate::{CircuitBreaker, GrantSettings, LimitSettings, ModuleName, Retry};
+
+/// A setting and where it was written.
+#[derive(Clone, Debug)]
+pub struct Located<T> {
+    /// The setting.
+    pub value: T,
+    /// Where it was written.
+    pub origin: Origin,
+}
+
+impl<T> Located<T> {
+    /// Reads `value` with `read`.
+    pub fn read(value: &Value, read: impl FnOnce(&Value) -> Result<T, Fault>) -> Result<Self, Fault> {
+        Ok(Self { value: read(value)?, origin: value.origin.clone() })
+    }
+
+    /// A fault in this setting.
+    pub fn fault(&self, message: impl fmt::Display) -> Fault {
+        Fault::at(&self.origin, message)
+    }
+}
+
+impl Located<String> {
+    /// Reads a text.
+    pub fn string(value: &Value) -> Result<Self, Fault> {
+        Self::read(value, Value::string)
+    }
+
+    /// Reads a list of texts, or a lone one.
+    pub fn strings(value: &Value) -> Result<Vec<Self>, Fault> {
+        value.items()?.into_iter().map(Self::string).collect()
+    }
+}
+
+/// A component's place in the graph.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ComponentType {
+    /// It has no input.
+    Source,
+    /// It has inputs and an output.
+    Transformation,
+    /// It has no output.
+    Sink,
+}
+
+impl ComponentType {
+    const NAMED: [(&'static str, Self); 3] =
+        [("source", Self::Source), ("transformation", Self::Transformation), ("sink", Self::Sink)];
+}
+
+impl fmt::Display for ComponentType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMED[*self as usize].0)
+    }
+}
+
+/// What becomes of a row that a component sets aside.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnReject {
+    /// The run fails.
+    #[default]
+    Fail,
+    /// It is counted and left out.
+    Drop,
+    /// It is appended to the component's quarantine table.
+    Quarantine,
+}
+
+/// An entry of `components`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Component {
+    /// Its unique name.
+    pub name: Located<String>,
+    /// Its place in the graph.
+    pub component_type: ComponentType,
+    /// Its code.
+    pub module: Located<ModuleName>,
+    /// Its inputs, and the sinks that it waits for.
+    pub depends_on: Vec<Located<String>>,
+    /// Its own settings, less `output_view` and `input_view`.
+    pub config: Value,
+    /// What SQL calls its output.
+    pub output_view: Located<String>,
+    /// Its main input.
+    pub input_view: Option<Located<String>>,
+    /// The pipeline's contract on its main input.
+    pub input_schema: Option<Located<Contract>>,
+    /// The pipeline's contract on its output.
+    pub output_schema: Option<Located<Contract>>,
+    /// Its quality checks, still to be read against its schema.
+    pub quality_checks: Vec<Value>,
+    /// Its limits, if any are stated.
+    pub limits: Option<Located<LimitSettings>>,
+    /// Its grants, if any are stated.
+    pub grants: Option<Located<GrantSettings>>,
+    /// What becomes of rows that it rejects, if that is stated.
+    pub on_reject: Option<Located<OnReject>>,
+    /// How it is tried again.
+    pub retry: Option<Retry>,
+    /// When it is left alone.
+    pub circuit_breaker: Option<CircuitBreaker>,
+    /// Whether it runs.
+    pub enabled: bool,
+    /// Its layer.
+    pub layer: Option<Located<String>>,
+    /// What it is for.
+    pub description: Option<String>,
+    /// Its labels.
+    pub tags: Vec<String>,
+    /// All that the file says of it, to tell whether that has changed.
+    pub definition: serde_json::Value,
+}
+
+/// Names become folders and table names.
+pub(crate) fn read_name(value: &Value) -> Result<Located<String>, Fault> {
+    let fits = |name: &str| {
+        let plain = name.chars().all(|c| !c.is_control() && !"/\\".contains(c));
+        plain && (1..=200).contains(&name.len()) && !name.starts_with('.')
+    };
+    Located::read(value, |value| {
+        value.converted("a name with no slash that does not start with a dot", |name| {
+            fits(name).then(|| name.to_owned())
+        })
+    })
+}
+
+pub(crate) fn section<T>(keys: &mut Keys<'_>, key: &str, read: impl FnOnce(&mut Keys<'_>) -> T) -> Option<Located<T>> {
+    let mut inner = keys.nested(key)?;
+    Some(Located { value: read(&mut inner), origin: inner.value().origin.clone() })
+}
+
+impl Component {
+    pub(crate) fn read(keys: &mut Keys<'_>) -> Option<Self> {
+        let name = keys.required("name", read_name);
+        if let Some(name) = &name {
+            keys.call_it(format!("component `{}`", name.value));
+        }
+        let component_type = keys.required("component_type", |value| value.choice(&ComponentType::NAMED));
+        let module = read_module(keys);
+        let mut config = keys
+            .optional("config", |value| value.object().map(|_| value.clone()))
+            .unwrap_or_else(|| Value::empty(&keys.value().origin));
+        let [output_view, input_view] = ["output_view", "input_view"].map(|key| {
+            let Kind::Object(entries) = &mut config.kind else { return None };
+            keys.faults().keep(Located::string(&entries.shift_remove(key)?.value))
+        });
+        let [input_schema, output_schema] = ["input_schema", "output_schema"].map(|key| {
+            keys.get(key)
+                .map(|value| Located { value: Contract::read(value, keys.faults()), origin: value.origin.clone() })
+        });
+        let choices = [("fail", OnReject::Fail), ("drop", OnReject::Drop), ("quarantine", OnReject::Quarantine)];
+        Some(Self {
+            depends_on: keys.optional("depends_on", Located::strings).unwrap_or_default(),
+            quality_checks: keys.optional("quality_checks", Value::list).into_iter().flatten().cloned().collect(),
+            limits: section(keys, "limits", LimitSettings::read),
+            grants: section(keys, "grants", GrantSettings::read),
+            on_reject: keys.optional("on_reject", |value| Located::read(value, |value| value.choice(&choices))),
+            retry: section(keys, "retry", Retry::read).map(|retry| retry.value),
+            circuit_breaker: section(keys, "circuit_breaker", CircuitBreaker::read).map(|breaker| breaker.value),
+            enabled: keys.flag("enabled", true),
+            layer: keys.optional("layer", Located::string),
+            description: keys.optional("description", Value::string),
+            tags: keys.optional("tags", read_tags).unwrap_or_default(),
+            definition: keys.value().to_json(),
+            output_view: output_view.or_else(|| name.clone())?,
+            name: name?,
+            component_type: component_type?,
+            module: module?,
+            config,
+            input_view,
+            input_schema,
+            output_schema,
+        })
+    }
+}
+
+/// A list, or an object whose entries become `key=value`.
+pub(crate) fn read_tags(value: &Value) -> Result<Vec<String>, Fault> {
+    match value.object() {
+        Ok(entries) => entries.iter().map(|(key, entry)| Ok(format!("{key}={}", entry.value.string()?))).collect(),
+        Err(_) => value.strings(),
+    }
+}
+
+fn read_module(keys: &mut Keys<'_>) -> Option<Located<ModuleName>> {
+    let (module, class_path) = (keys.get("module"), keys.get("class_path"));
+    if let (Some(_), Some(class_path)) = (module, class_path) {
+        keys.faults().push(class_path.fault("`class_path` is another name for `module`; keep one of them"));
+    }
+    let key = if class_path.is_some() { "class_path" } else { "module" };
+    keys.required(key, |value| Located::read(value, ModuleName::read))
+}

@@ -1,0 +1,25 @@
+//! Airlock's pipeline and policy files, as checked types.
+//!
+//! [`Pipeline::read`] turns a HOCON file and [`Overrides`] into a [`Pipeline`] of [`Component`]s. What only a module
+//! can judge, its `config` above all, stays a positioned value. A [`Policy`] is the operator's bound on what a
+//! pipeline may reach, and [`Secrets`] resolves `secret://` references within it.
+
+mod component;
+mod grants;
+mod limits;
+mod module;
+mod paths;
+mod pipeline;
+mod policy;
+mod resilience;
+mod secrets;
+
+pub use component::{Component, ComponentType, Located, OnReject};
+pub use grants::{GrantSettings, read_origin};
+pub use limits::LimitSettings;
+pub use module::ModuleName;
+pub use paths::real_path;
+pub use pipeline::{Catalog, Layer, Overrides, Pipeline, fill_dates};
+pub use policy::{Access, Policy, Trust};
+pub use resilience::{CircuitBreaker, Retry};
+pub use secrets::Secrets;

@@ -1,0 +1,39 @@
+use std::io;
+use std::path::{Component, Path, PathBuf};
+
+/// Where `path` leads once every `..` and symbolic link is followed, even if it, or a link's target, does not exist.
+pub fn real_path(path: &Path) -> io::Result<PathBuf> {
+    follow(&std::path::absolute(path)?, &mut 40)
+}
+
+fn follow(path: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
+    let mut real = PathBuf::new();
+    for part in path.components() {
+        match part {
+            Component::CurDir => {}
+            Component::ParentDir => _ = real.pop(),
+            part => real.push(part),
+        }
+        if let Ok(target) = real.read_link() {
+            *links_left = links_left.checked_sub(1).ok_or_else(|| io::Error::other("too many symbolic links"))?;
+            real.pop();
+            real = follow(&real.join(target), links_left)?;
+        }
+    }
+    Ok(real)
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn links_are_followed_before_dots_and_even_when_they_dangle() {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path().canonicalize().unwrap();
+        std::os::unix::fs::symlink("x/y", root.join("link")).unwrap();
+        std::os::unix::fs::symlink("loop", root.join("loop")).unwrap();
+        assert_eq!(real_path(&root.join("new/../link/../z")).unwrap(), root.join("x/z"));
+        assert!(real_path(&root.join("loop")).is_err());
+    }
+}

@@ -1,0 +1,227 @@
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use airlock_contract::Tz;
+use airlock_hocon::{Document, Fault, Faults, Keys, Loader, Surroundings, Value};
+use chrono::NaiveDate;
+
+use crate::component::{read_name, read_tags};
+use crate::{Component, Located, Policy};
+
+const ENVIRONMENTS: &str = "environments";
+
+/// What the command line lays over a file.
+#[derive(Clone, Debug, Default)]
+pub struct Overrides {
+    /// `--env`.
+    pub environment: Option<String>,
+    /// Each `--set`, as `KEY=VALUE`.
+    pub settings: Vec<String>,
+}
+
+impl Overrides {
+    /// Resolves any HOCON file. With `whole`, the environments that are not chosen must resolve too, and are kept.
+    pub fn load(&self, file: &Path, surroundings: &dyn Surroundings, whole: bool) -> Result<Document, Fault> {
+        let mut loader = Loader::new(surroundings);
+        if !whole {
+            loader = loader.skip(ENVIRONMENTS);
+        }
+        if let Some(name) = &self.environment {
+            loader = loader
+                .profile(ENVIRONMENTS, name)
+                .set(format!("environment={}", serde_json::Value::from(name.as_str())));
+        }
+        let document = self.settings.iter().fold(loader, Loader::set).file(file)?;
+        if let Some(name) =
+            self.environment.as_ref().filter(|name| !document.profiles.is_empty() && !document.profiles.contains(name))
+        {
+            // The file's own `environment` needs no block.
+            let plain = Loader::new(surroundings).skip(ENVIRONMENTS).file(file).ok();
+            if plain.and_then(|plain| plain.root.get("environment")?.string().ok()).as_ref() != Some(name) {
+                let help = airlock_text::did_you_mean(name, document.profiles.iter().map(String::as_str));
+                return Err(
+                    Fault::new(format!("`--env {name}`: {} has no `environments.{name}`", file.display())).help(help)
+                );
+            }
+        }
+        Ok(document)
+    }
+}
+
+/// Where tables live.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Catalog {
+    /// A folder or a URL.
+    pub warehouse: String,
+    /// What a table name's first part may stand for.
+    pub routes: BTreeMap<String, String>,
+    /// Settings of object stores, such as `aws_endpoint`; values may be secret references.
+    pub storage_options: Vec<(String, Located<String>)>,
+}
+
+impl Catalog {
+    /// A catalog with no routes.
+    pub fn at(warehouse: impl Into<String>) -> Self {
+        Self { warehouse: warehouse.into(), routes: BTreeMap::new(), storage_options: Vec::new() }
+    }
+
+    fn read(keys: &mut Keys<'_>) -> Self {
+        let texts = |value: &Value| -> Result<Vec<(String, Located<String>)>, Fault> {
+            value.object()?.iter().map(|(key, entry)| Ok((key.clone(), Located::string(&entry.value)?))).collect()
+        };
+        Self {
+            routes: keys
+                .optional("routes", texts)
+                .into_iter()
+                .flatten()
+                .map(|(name, route)| (name, route.value))
+                .collect(),
+            storage_options: keys.optional("storage_options", texts).unwrap_or_default(),
+            ..Self::at(keys.optional("warehouse", Value::string).unwrap_or_else(|| "warehouse".into()))
+        }
+    }
+}
+
+/// A group of components that starts once the layers before it have ended.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Layer {
+    /// Its name.
+    pub name: String,
+    /// How many of its branches run side by side.
+    pub max_workers: Option<usize>,
+    /// What it is for.
+    pub description: Option<String>,
+}
+
+/// A pipeline file.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Pipeline {
+    /// Its name.
+    pub name: String,
+    /// Its version.
+    pub version: Option<String>,
+    /// What it is for.
+    pub description: Option<String>,
+    /// Its labels.
+    pub tags: Vec<String>,
+    /// The file.
+    pub file: PathBuf,
+    /// The zone of timestamps that name none, and of today's date.
+    pub timezone: Tz,
+    /// The environment's name.
+    pub environment: Option<String>,
+    /// Where tables live.
+    pub catalog: Catalog,
+    /// The components that could be read, in the file's order.
+    pub components: Vec<Component>,
+    /// The names of those that could not.
+    pub unreadable: Vec<String>,
+    /// The layers, in order.
+    pub layers: Vec<Layer>,
+    /// How many branches run side by side.
+    pub max_workers: Option<usize>,
+    /// `hooks`, still to be read.
+    pub hooks: Option<Value>,
+    /// `tests`, still to be read.
+    pub tests: Option<Value>,
+    /// What the user should know, though the file was read.
+    pub notices: Vec<String>,
+}
+
+impl Pipeline {
+    /// Reads `file`. With faults it still gives as much as could be read, so that more of them can be found.
+    pub fn read(file: &Path, overrides: &Overrides, policy: Option<&Policy>, faults: &Faults) -> Option<Self> {
+        let surroundings = policy.map_or(&airlock_hocon::Unconfined as &dyn Surroundings, |policy| policy);
+        let Document { root, referenced, mut notices, .. } = faults.keep(overrides.load(file, surroundings, false))?;
+        let mut keys = Keys::new(&root, "the pipeline", faults);
+        ["vars", "env", ENVIRONMENTS]
+            .into_iter()
+            .chain(referenced.iter().map(String::as_str))
+            .for_each(|free| _ = keys.get(free));
+        if keys.get("spark").is_some() {
+            notices.push("the `spark` block is ignored: Airlock runs the pipeline itself".into());
+        }
+        let listed = keys.need("components").and_then(|value| value.list().ok());
+        if let (Some([]), Some(value)) = (listed.as_deref(), root.get("components")) {
+            faults.push(value.fault("`components` is empty"));
+        }
+        let components = keys.each("components", Component::read);
+        let named = listed.into_iter().flatten().filter_map(|component| component.get("name")?.string().ok());
+        let zone = |value: &Value| value.converted("a time zone such as \"Europe/Berlin\"", |name| name.parse().ok());
+        Some(Self {
+            name: keys.required("name", read_name).map(|name| name.value).unwrap_or_default(),
+            version: keys.optional("version", Value::string),
+            description: keys.optional("description", Value::string),
+            tags: keys.optional("tags", read_tags).unwrap_or_default(),
+            file: file.to_owned(),
+            timezone: keys.optional("timezone", zone).unwrap_or(Tz::UTC),
+            environment: keys.optional("environment", Value::string),
+            catalog: keys
+                .nested("catalog")
+                .map_or_else(|| Catalog::at("warehouse"), |mut keys| Catalog::read(&mut keys)),
+            unreadable: named.filter(|name| components.iter().all(|component| component.name.value != *name)).collect(),
+            layers: read_layers(&mut keys, &components),
+            components,
+            max_workers: keys.optional("max_workers", Value::positive),
+            hooks: keys.get("hooks").cloned(),
+            tests: keys.get("tests").cloned(),
+            notices,
+        })
+    }
+
+    /// The folder that relative paths start from.
+    pub fn folder(&self) -> &Path {
+        self.file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    }
+}
+
+/// `layers` is a list of names or of objects, or an object of objects; `layer_order` can state the order.
+fn read_layers(keys: &mut Keys<'_>, components: &[Component]) -> Vec<Layer> {
+    let faults = keys.faults();
+    let layer = |name: Option<&String>, value: &Value| {
+        if let (None, Ok(name)) = (name, value.string()) {
+            return Some(Layer { name, max_workers: None, description: None });
+        }
+        let mut keys = Keys::new(value, "a layer", faults);
+        let (max_workers, description) =
+            (keys.optional("max_workers", Value::positive), keys.optional("description", Value::string));
+        Some(Layer { name: name.cloned().or_else(|| keys.required("name", Value::string))?, max_workers, description })
+    };
+    let mut layers: Vec<Layer> = match keys.get("layers").map(|value| (value.object(), value)) {
+        Some((Ok(entries), _)) => entries.iter().filter_map(|(name, entry)| layer(Some(name), &entry.value)).collect(),
+        Some((Err(_), value)) => {
+            faults.keep(value.list()).into_iter().flatten().filter_map(|item| layer(None, item)).collect()
+        }
+        None => Vec::new(),
+    };
+    for (position, name) in keys.strings("layer_order").into_iter().enumerate() {
+        let stated = layers.iter().position(|layer| layer.name == name).map(|index| layers.remove(index));
+        layers
+            .insert(position.min(layers.len()), stated.unwrap_or(Layer { name, max_workers: None, description: None }));
+    }
+    let used = components.iter().filter_map(|component| component.layer.as_ref());
+    for name in used.filter(|name| !layers.is_empty() && layers.iter().all(|layer| layer.name != name.value)) {
+        let help = airlock_text::did_you_mean(&name.value, layers.iter().map(|layer| layer.name.as_str()));
+        faults.push(name.fault(format!("`{}` is not among the `layers`", name.value)).help(help));
+    }
+    layers
+}
+
+/// Puts `date` for `{{ ds }}` and `{{ ds_nodash }}` in every text of `config`.
+pub fn fill_dates(config: &mut Value, date: NaiveDate) {
+    config.edit_strings(&mut |text, _| {
+        let mut pieces = text.split("{{");
+        let mut filled = pieces.next().unwrap_or_default().to_owned();
+        for piece in pieces {
+            filled += &match piece.split_once("}}").map(|(name, rest)| (name.trim(), rest)) {
+                Some(("ds", rest)) => format!("{date}{rest}"),
+                Some(("ds_nodash", rest)) => format!("{}{rest}", date.format("%Y%m%d")),
+                _ => format!("{{{{{piece}"),
+            };
+        }
+        *text = filled;
+    });
+}

@@ -1,0 +1,258 @@
+//! What a guest hands over during one call: counted, checked, and joined with the columns that the host carries.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
+use arrow::compute::{filter, take, take_record_batch};
+use arrow::datatypes::Schema;
+use bytes::Bytes;
+use tokio::sync::mpsc::Sender;
+
+use crate::clock::Clock;
+use crate::ipc::{Columns, Decoder, Layout, layout_of};
+use crate::limiter::Charge;
+use crate::plan::Place;
+use crate::weight::weight;
+use crate::{Error, Kind, MemoryPool, Plan, Shape, cut};
+
+/// What every hand-over costs beside its bytes, so that a flood of empty ones reaches the limit too.
+const OVERHEAD: usize = 256;
+/// Bytes of a batch that goes on.
+const BATCH_BYTES: u64 = 8 << 20;
+
+/// Something that a component made.
+#[derive(Debug)]
+pub enum Emitted {
+    /// Rows in [`Plan::emitted_schema`].
+    Rows(RecordBatch),
+    /// Rows that it set aside.
+    Rejected {
+        /// The input rows, with all their columns; for a source, nulls.
+        rows: RecordBatch,
+        /// For each, its number in the input, from 1, and the reason.
+        reasons: Vec<(u64, String)>,
+    },
+    /// Bytes for a sink's file.
+    Bytes(Bytes),
+}
+
+pub(crate) struct Call {
+    plan: Arc<Plan>,
+    pool: Arc<dyn MemoryPool>,
+    clock: Arc<Clock>,
+    out: Sender<Emitted>,
+    /// The rows of the main input that the guest was given, with all their columns, and how many came before.
+    input: Option<(RecordBatch, u64)>,
+    message: Option<Bytes>,
+    has_target: bool,
+    bytes: u64,
+    rows: u64,
+    /// For each input row, whether a row that comes from it was emitted.
+    answered: Vec<bool>,
+    rejected: BTreeMap<u32, String>,
+}
+
+fn broke(rule: impl Into<String>) -> Error {
+    Error::Protocol(rule.into())
+}
+
+impl Call {
+    pub(crate) fn new(plan: &Arc<Plan>, pool: &Arc<dyn MemoryPool>, clock: &Arc<Clock>, out: &Sender<Emitted>) -> Self {
+        Self {
+            has_target: plan.module().manifest().kind == Kind::Sink,
+            plan: Arc::clone(plan),
+            pool: Arc::clone(pool),
+            clock: Arc::clone(clock),
+            out: out.clone(),
+            input: None,
+            message: None,
+            bytes: 0,
+            rows: 0,
+            answered: Vec::new(),
+            rejected: BTreeMap::new(),
+        }
+    }
+
+    /// A call that is passed `message`, made from the rows `input` if they are of the main input.
+    pub(crate) fn given(self, message: Bytes, input: Option<(RecordBatch, u64)>) -> Self {
+        let answered = vec![false; input.as_ref().map_or(0, |(batch, _)| batch.num_rows())];
+        Self { message: Some(message), input, answered, ..self }
+    }
+
+    pub(crate) fn layout(&self) -> Result<Layout, Error> {
+        layout_of(self.message.as_ref().ok_or_else(|| broke("it called `locate` in a call that has no batch"))?)
+    }
+
+    pub(crate) fn check_has_target(&self) -> Result<(), Error> {
+        if self.has_target { Ok(()) } else { Err(broke("it called `append`, but is no sink")) }
+    }
+
+    pub(crate) fn made_rows(&self) -> bool {
+        self.rows > 0
+    }
+
+    fn spend(&mut self, bytes: u64) -> Result<(), Error> {
+        let limits = self.plan.limits();
+        self.bytes = self.bytes.saturating_add(bytes);
+        if self.bytes > limits.output {
+            return Err(limits.past_output());
+        }
+        if self.plan.total_output.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes) > limits.total_output {
+            return Err(limits.past_total_output());
+        }
+        Ok(())
+    }
+
+    /// Makes room for `bytes` from the guest, before they are copied.
+    pub(crate) fn admit(&mut self, bytes: usize) -> Result<Charge, Error> {
+        self.spend(bytes.saturating_add(OVERHEAD) as u64)?;
+        let mut charge = Charge::new(&self.pool);
+        charge.grow(bytes).map(|()| charge)
+    }
+
+    pub(crate) fn decoder(&self) -> Decoder<'_> {
+        let limits = self.plan.limits();
+        Decoder { planned: &self.plan.makes, limits, rows_left: limits.output_rows.saturating_sub(self.rows) }
+    }
+
+    pub(crate) async fn send(&self, emitted: Emitted) -> Result<(), Error> {
+        self.clock.excusing(self.out.send(emitted)).await.map_err(|_| Error::Stopped)
+    }
+
+    pub(crate) fn reject(&mut self, row: u32, reason: String) -> Result<(), Error> {
+        match self.answered.get(row as usize) {
+            Some(true) => return Err(broke(format!("it rejected row {row} after emitting it"))),
+            None if self.plan.module().manifest().kind != Kind::Source => {
+                return Err(broke(format!("it rejected row {row} of a batch of {}", self.answered.len())));
+            }
+            _ => self.spend((reason.len() + OVERHEAD) as u64)?,
+        }
+        self.rejected.entry(row).or_insert(reason);
+        Ok(())
+    }
+
+    /// Takes checked `columns`, for which `charge` holds the bytes as they came.
+    pub(crate) async fn deliver(
+        &mut self,
+        columns: Columns,
+        parents: Vec<u32>,
+        mut charge: Charge,
+    ) -> Result<(), Error> {
+        let spelled_out = columns.weight.saturating_sub(columns.size);
+        self.spend(spelled_out)?;
+        charge.grow(spelled_out as usize)?;
+        let (rows, first) = (columns.rows, self.rows as usize);
+        self.rows += rows as u64;
+        let parents = match self.plan.shape() {
+            _ if self.has_target => return Err(broke("it emitted rows, but is a sink")),
+            Shape::Rows if parents.len() == rows => parents,
+            Shape::Rows => return Err(broke(format!("it emitted {rows} rows with {} parents", parents.len()))),
+            _ if !parents.is_empty() => return Err(broke("it gave parents, but its plan's shape is not `rows`")),
+            Shape::Columns if first + rows > self.answered.len() => return Err(self.miscounted()),
+            Shape::Columns => (first as u32..(first + rows) as u32).collect(),
+            Shape::Table => Vec::new(),
+        };
+        let mut made = self.plan.conform(columns.arrays)?;
+        if self.plan.shape() == Shape::Table {
+            return self.pass_on(made, rows).await;
+        }
+        let parents = self.without_rejected(parents, &mut made)?;
+        let carried = self.carry(&parents, &mut charge)?;
+        let column = |place: &Place| match place {
+            Place::Made(index) => Arc::clone(&made[*index]),
+            Place::Carried(index) => Arc::clone(&carried[index]),
+        };
+        if parents.is_empty() {
+            Ok(())
+        } else {
+            self.pass_on(self.plan.places.iter().map(column).collect(), parents.len()).await
+        }
+    }
+
+    fn miscounted(&self) -> Error {
+        broke(format!("its plan makes one row for each, but it emitted {} rows for {}", self.rows, self.answered.len()))
+    }
+
+    fn without_rejected(&mut self, mut parents: Vec<u32>, made: &mut [ArrayRef]) -> Result<Vec<u32>, Error> {
+        let count = self.answered.len();
+        for parent in &parents {
+            let outside = || broke(format!("it gave row {parent} as a parent, in a batch of {count}"));
+            *self.answered.get_mut(*parent as usize).ok_or_else(outside)? = true;
+        }
+        if !self.rejected.is_empty() {
+            let kept: BooleanArray = parents.iter().map(|parent| !self.rejected.contains_key(parent)).collect();
+            for column in made {
+                *column = filter(column, &kept)?;
+            }
+            parents.retain(|parent| !self.rejected.contains_key(parent));
+        }
+        Ok(parents)
+    }
+
+    /// The carried columns at `parents`, by their index in the input.
+    fn carry(&mut self, parents: &[u32], charge: &mut Charge) -> Result<BTreeMap<usize, ArrayRef>, Error> {
+        let (Some((input, _)), Some(first)) = (self.input.clone(), parents.first()) else { return Ok(BTreeMap::new()) };
+        let carried =
+            |place: &Place| if let Place::Carried(index) = place { Some((*index, input.column(*index))) } else { None };
+        let columns: Vec<(usize, &ArrayRef)> = self.plan.places.iter().filter_map(carried).collect();
+        if parents.iter().zip(*first..).all(|(parent, next)| *parent == next) {
+            return Ok(columns
+                .iter()
+                .map(|(index, column)| (*index, column.slice(*first as usize, parents.len())))
+                .collect());
+        }
+        // Each repetition of a row is the guest's output, though the host makes it.
+        if !parents.is_sorted_by(|earlier, later| earlier < later) {
+            let row_weight =
+                |row| columns.iter().map(|(_, column)| weight(column, row..row + 1, u64::MAX)).sum::<u64>();
+            let weights: Vec<u64> = (0..input.num_rows()).map(row_weight).collect();
+            let bytes = parents.iter().fold(0u64, |sum, parent| sum.saturating_add(weights[*parent as usize]));
+            self.spend(bytes)?;
+            charge.grow(bytes as usize)?;
+        }
+        let indices = UInt32Array::from(parents.to_vec());
+        columns.iter().map(|(index, column)| Ok((*index, take(column, &indices, None)?))).collect()
+    }
+
+    async fn pass_on(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<(), Error> {
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let batch = RecordBatch::try_new_with_options(Arc::clone(self.plan.emitted_schema()), columns, &options)?;
+        for range in cut(&batch, BATCH_BYTES).into_iter().filter(|range| !range.is_empty()) {
+            self.send(Emitted::Rows(batch.slice(range.start, range.len()))).await?;
+        }
+        Ok(())
+    }
+
+    /// Once the guest has returned.
+    pub(crate) async fn end(mut self) -> Result<(), Error> {
+        if self.plan.shape() == Shape::Columns && self.rows != self.answered.len() as u64 {
+            // One that makes no columns has nothing to emit: it only rejects.
+            if self.rows > 0 || !self.plan.makes.is_empty() {
+                return Err(self.miscounted());
+            }
+            let all = Columns { arrays: Vec::new(), rows: self.answered.len(), size: 0, weight: 0 };
+            self.deliver(all, Vec::new(), Charge::new(&self.pool)).await?;
+        }
+        if !self.rejected.is_empty() {
+            let indices = UInt32Array::from_iter_values(self.rejected.keys().copied());
+            let (rows, before) = match &self.input {
+                Some((input, before)) => (take_record_batch(input, &indices)?, before + 1),
+                None => (nulls(self.plan.emitted_schema(), indices.len())?, 0),
+            };
+            let reasons = std::mem::take(&mut self.rejected)
+                .into_iter()
+                .map(|(row, why)| (before + u64::from(row), why))
+                .collect();
+            self.send(Emitted::Rejected { rows, reasons }).await?;
+        }
+        self.clock.stop();
+        Ok(())
+    }
+}
+
+fn nulls(schema: &Arc<Schema>, rows: usize) -> Result<RecordBatch, Error> {
+    let columns = schema.fields().iter().map(|field| new_null_array(field.data_type(), rows)).collect();
+    Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
+}

@@ -1,0 +1,71 @@
+use airlock_contract::{Mismatch, Violation};
+use airlock_hocon::Faults;
+
+/// Why a component could not be loaded, planned or run. The caller adds which component.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The bytes are no component of ours.
+    #[error("it is not an Airlock component: {0}")]
+    Invalid(String),
+    /// It went past a limit.
+    #[error("it went past its {limit} limit: {detail}")]
+    Limit {
+        /// The limit's name.
+        limit: &'static str,
+        /// The limit's value, and what to do.
+        detail: String,
+    },
+    /// It needs, or tried, something that it was not granted.
+    #[error("{0}")]
+    Denied(String),
+    /// It reported a failure itself.
+    #[error("{message}")]
+    Failed {
+        /// Its message, capped and printable.
+        message: String,
+        /// Whether it says that a retry may help.
+        retryable: bool,
+    },
+    /// It trapped, panicked, or let an exception go.
+    #[error("it crashed: {0}")]
+    Trap(String),
+    /// It broke a rule of the interface.
+    #[error("it broke the rules of the interface: {0}")]
+    Protocol(String),
+    /// It handed over malformed data.
+    #[error("its output is not valid Arrow data: {0}")]
+    Malformed(String),
+    /// Its config does not fit its config schema.
+    #[error("{0}")]
+    Config(Faults),
+    /// A schema does not fit the component's own contract.
+    #[error("its {side} does not fit its own contract\n{mismatch}")]
+    Mismatch {
+        /// `input`, `side input` or `output`.
+        side: &'static str,
+        /// The differences.
+        mismatch: Mismatch,
+    },
+    /// A value of its input breaks the component's own contract.
+    #[error("its input breaks its own contract: {0}")]
+    Violation(Violation),
+    /// The host failed it.
+    #[error("{0}")]
+    Io(#[from] std::io::Error),
+    /// Nobody takes its output any more.
+    #[error("its consumer has stopped")]
+    Stopped,
+}
+
+impl Error {
+    pub(crate) fn limit(limit: &'static str, detail: impl Into<String>) -> Self {
+        Self::Limit { limit, detail: detail.into() }
+    }
+}
+
+impl From<arrow::error::ArrowError> for Error {
+    fn from(error: arrow::error::ArrowError) -> Self {
+        Self::Malformed(crate::transcript::tamed(&error.to_string()))
+    }
+}

@@ -1,0 +1,44 @@
+//! Runs untrusted WebAssembly components on Arrow batches.
+//!
+//! A [`Runtime`] compiles bytes into a [`Module`], which has a [`Manifest`]. Given a [`Setup`] (config, input schemas,
+//! [`Limits`] and [`Grants`]), the module answers with a [`Plan`]. An [`Instance`] opened on that plan takes whole
+//! batches, shows the guest only the columns that it reads, checks what comes back, puts the other columns beside it,
+//! and sends the result on as [`Emitted`]. Whatever a guest does, the outcome is an [`Error`].
+
+mod cache;
+mod call;
+mod clock;
+mod compact;
+mod config;
+mod error;
+mod grants;
+mod guest;
+mod http;
+mod imports;
+mod instance;
+mod ipc;
+mod limiter;
+mod limits;
+mod manifest;
+mod module;
+mod plan;
+mod runtime;
+mod standard;
+mod transcript;
+mod wasi;
+mod weight;
+
+pub use cache::{cache_folder, private_folder};
+pub use call::Emitted;
+pub use error::Error;
+pub use grants::{Folder, Grants, Power};
+pub use instance::{InputFile, Instance};
+pub use ipc::decode_untrusted;
+pub use limiter::{MemoryPool, Unlimited};
+pub use limits::Limits;
+pub use manifest::{Kind, Manifest};
+pub use module::{Module, digest_of, read_module, to_component};
+pub use plan::{Plan, Run, Setup, Shape, SortKey};
+pub use runtime::Runtime;
+pub use standard::{standard_component, standard_names};
+pub use weight::{batch_weight, cut};

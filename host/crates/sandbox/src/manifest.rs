@@ -1,0 +1,111 @@
+use std::collections::BTreeSet;
+use std::fmt;
+
+use airlock_contract::Contract;
+use airlock_hocon::{Faults, Keys, Origin, Value};
+use serde_json::Value as Json;
+
+use crate::limits::DOCUMENT_SIZE;
+use crate::transcript::tamed;
+use crate::{Error, Power};
+
+/// Which world a component implements.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Files to rows.
+    Source,
+    /// Rows to rows.
+    Transformation,
+    /// Rows to a file.
+    Sink,
+    /// Hears events.
+    Hook,
+}
+
+impl Kind {
+    /// Each kind with its name.
+    pub const NAMED: [(&'static str, Self); 4] = [
+        ("source", Self::Source),
+        ("transformation", Self::Transformation),
+        ("sink", Self::Sink),
+        ("hook", Self::Hook),
+    ];
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMED[*self as usize].0)
+    }
+}
+
+/// What a component says of itself.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Manifest {
+    /// Its name: letters, digits and `_-.+`.
+    pub name: String,
+    /// Its version, in the same characters.
+    pub version: String,
+    /// Its kind.
+    pub kind: Kind,
+    /// What it is for.
+    pub description: String,
+    /// The JSON Schema of its config; null if it gave none.
+    pub config_schema: Json,
+    /// The powers that it needs.
+    pub powers: BTreeSet<Power>,
+    /// What its main input must have, whatever the config.
+    pub input_schema: Option<Contract>,
+    /// What its output always has.
+    pub output_schema: Option<Contract>,
+    /// Test cases that travel with it.
+    pub examples: Vec<Json>,
+}
+
+/// Reads a guest's JSON document with `read`. Members that `read` does not ask for are left to later hosts.
+pub(crate) fn read_document<T>(
+    what: &str,
+    text: &str,
+    read: impl FnOnce(&mut Keys<'_>) -> Option<T>,
+) -> Result<T, Error> {
+    if text.len() > DOCUMENT_SIZE {
+        return Err(Error::limit("document size", format!("a {what} has 1MiB at most")));
+    }
+    let broken = |reason: &str| Error::Protocol(format!("its {what} is not valid: {}", tamed(reason)));
+    let json = serde_json::from_str(text).map_err(|error| broken(&error.to_string()))?;
+    let (value, faults) = (Value::from_json(&json, &Origin::named(what)), Faults::default());
+    let mut keys = Keys::new(&value, "it", &faults);
+    keys.allow_others();
+    let found = read(&mut keys);
+    drop(keys);
+    let first = faults.take().into_iter().next();
+    let reason = first.map(|fault| fault.help.iter().fold(fault.message, |message, help| format!("{message}; {help}")));
+    found.filter(|_| reason.is_none()).ok_or_else(|| broken(&reason.unwrap_or_default()))
+}
+
+impl Manifest {
+    pub(crate) fn parse(text: &str) -> Result<Self, Error> {
+        read_document("manifest", text, |keys| {
+            let word = |value: &Value| {
+                let fits = |text: &str| {
+                    (1..=100).contains(&text.len())
+                        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-.+".contains(&b))
+                };
+                value.converted("up to 100 letters, digits and `_-.+`", |text| fits(text).then(|| text.to_owned()))
+            };
+            let powers = |value: &Value| value.list()?.into_iter().map(|power| power.choice(&Power::NAMED)).collect();
+            let mut contract = |key| keys.get(key).map(|value| Contract::read(value, keys.faults()));
+            Some(Self {
+                input_schema: contract("input_schema"),
+                output_schema: contract("output_schema"),
+                name: keys.required("name", word)?,
+                version: keys.required("version", word)?,
+                kind: keys.required("kind", |value| value.choice(&Kind::NAMED))?,
+                description: tamed(&keys.optional("description", Value::string).unwrap_or_default()),
+                config_schema: keys.get("config_schema").map(Value::to_json).unwrap_or_default(),
+                powers: keys.optional("powers", powers).unwrap_or_default(),
+                examples: keys.optional("examples", Value::list).into_iter().flatten().map(Value::to_json).collect(),
+            })
+        })
+    }
+}

@@ -1,0 +1,72 @@
+//! What a guest says: capped, without secrets, and unable to steer a terminal or pose as the host.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use airlock_text::{longest_secret, printable, redact, shortened};
+use tracing::Level;
+
+use crate::limits::{LOG_SIZE, TEXT_SIZE};
+
+/// How much of a text has to be seen to show its start safely.
+pub(crate) fn window() -> usize {
+    TEXT_SIZE + longest_secret()
+}
+
+/// A guest's text as the user may see it. Lines after the first are indented.
+pub(crate) fn tamed(text: &str) -> String {
+    let was_cut = text.len() >= window();
+    // Escapes go first: they could be used to split a secret.
+    let mut clean = redact(&printable(&redact(&text[..text.floor_char_boundary(window())])));
+    if was_cut {
+        // The end may be the start of a secret.
+        clean.truncate(clean.floor_char_boundary(clean.len().saturating_sub(longest_secret())));
+        clean.push('…');
+    }
+    shortened(clean.trim_end(), TEXT_SIZE).replace('\n', "\n    ")
+}
+
+/// The log of all instances of a component.
+pub(crate) struct Transcript {
+    label: String,
+    bytes: AtomicUsize,
+}
+
+impl Transcript {
+    pub(crate) fn new(label: &str) -> Self {
+        Self { label: label.to_owned(), bytes: AtomicUsize::new(0) }
+    }
+
+    pub(crate) fn log(&self, level: Level, text: &str) {
+        /// So that a flood of empty lines is capped too.
+        const LINE_COST: usize = 100;
+        let label = &self.label;
+        if self.bytes.load(Ordering::Relaxed) >= LOG_SIZE {
+            return;
+        }
+        let text = tamed(text);
+        match level {
+            Level::ERROR => tracing::error!("{label} says: {text}"),
+            Level::WARN => tracing::warn!("{label} says: {text}"),
+            Level::INFO => tracing::info!("{label} says: {text}"),
+            _ => tracing::debug!("{label} says: {text}"),
+        }
+        let cost = text.len() + LINE_COST;
+        if self.bytes.fetch_add(cost, Ordering::Relaxed) + cost >= LOG_SIZE {
+            tracing::warn!("{label} has reached its log limit of 1MiB; the rest is not shown");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_part_of_a_secret_survives_an_escape_or_a_cut() {
+        airlock_text::remember_secret("correct-horse-battery");
+        assert_eq!(tamed("correct-\u{1b}[0mhorse-battery\nerror: x"), "[redacted]\n    error: x");
+        for padding in 0..21 {
+            assert!(!tamed(&("x".repeat(padding) + &"correct-horse-battery".repeat(400))).contains("co"));
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Finding a column's type and spelling from its cells.
+
+use arrow_schema::{DataType, TimeUnit};
+
+use crate::column::{WHICH_MARK, WHICH_ORDER};
+use crate::number::{plain, special};
+use crate::{DateOrder, DecimalMark, Moment, Spelling, timestamp};
+
+const BOOLEAN: u16 = 1;
+const TIME: u16 = 1 << 1;
+/// Each of these has a twin in the next bit: the same with a decimal comma, or with the month first.
+const LONG: u16 = 1 << 2;
+const DOUBLE: u16 = 1 << 4;
+const DATE: u16 = 1 << 6;
+const TIMESTAMP: u16 = 1 << 8;
+const ANY: u16 = (1 << 10) - 1;
+
+const fn both(reading: u16) -> u16 {
+    reading | reading << 1
+}
+
+/// The readings that all cells seen so far allow without losing anything.
+#[derive(Clone, Debug)]
+pub struct Profile {
+    possible: u16,
+    seen_value: bool,
+    /// The first cell that means one thing or another, by decimal mark or date order.
+    ambiguous: Option<String>,
+}
+
+impl Default for Profile {
+    fn default() -> Self {
+        Self { possible: ANY, seen_value: false, ambiguous: None }
+    }
+}
+
+impl Profile {
+    /// Takes a cell into account. `stated` holds the user's patterns.
+    pub fn observe(&mut self, cell: &str, stated: &Spelling) {
+        let text = if self.possible == 0 { return } else { cell.trim() };
+        if text.is_empty() {
+            return;
+        }
+        if special(text).is_some() {
+            self.possible &= both(DOUBLE);
+            return;
+        }
+        self.seen_value = true;
+        let mut readings = 0;
+        if self.possible & (both(LONG) | both(DOUBLE)) != 0 {
+            readings |= self.as_number(text);
+        }
+        if self.possible & (TIME | both(DATE) | both(TIMESTAMP)) != 0 {
+            readings |= self.as_moment(text, stated);
+        }
+        if text.eq_ignore_ascii_case("true") || text.eq_ignore_ascii_case("false") {
+            readings |= BOOLEAN;
+        }
+        self.possible &= readings;
+    }
+
+    fn as_number(&mut self, text: &str) -> u16 {
+        if text.len() <= 15 && text.bytes().all(|b| b.is_ascii_digit()) {
+            return if text.len() > 1 && text.starts_with('0') { 0 } else { both(LONG) | both(DOUBLE) };
+        }
+        let readings = |plain: Option<&str>| {
+            let Some(plain) = plain else { return 0 };
+            let (mantissa, exponent) = plain.split_once(['e', 'E']).map_or((plain, false), |(m, _)| (m, true));
+            let (whole, fraction) = mantissa.trim_start_matches(['-', '+']).split_once('.').unzip();
+            let whole = whole.unwrap_or(mantissa.trim_start_matches(['-', '+']));
+            // A leading zero or the plus of a phone number is part of the value, and so is every digit of a code.
+            let phone = plain.starts_with('+') && fraction.is_none();
+            let code = exponent && fraction.is_none() && !plain.contains(['-', '+']);
+            if (whole.len() > 1 && whole.starts_with('0')) || phone || code {
+                return 0;
+            }
+            let digits = [whole, fraction.unwrap_or_default()].concat();
+            let significant = digits.trim_matches('0').len();
+            let exact = whole.len() <= 15 && (significant <= 15 || (significant <= 17 && fraction.is_some()));
+            let double = exact && plain.parse().is_ok_and(f64::is_finite);
+            (u16::from(plain.parse::<i64>().is_ok()) * LONG) | (u16::from(double) * DOUBLE)
+        };
+        let (point, comma) = (plain(text, DecimalMark::Point), plain(text, DecimalMark::Comma));
+        self.note(text, point.is_some() && comma.is_some() && point != comma);
+        readings(point.as_deref()) | readings(comma.as_deref()) << 1
+    }
+
+    fn as_moment(&mut self, text: &str, stated: &Spelling) -> u16 {
+        let fits = |pattern: &Option<crate::DatePattern>| pattern.as_ref().is_some_and(|p| p.parse(text).is_some());
+        let patterned =
+            (u16::from(fits(&stated.date)) * both(DATE)) | (u16::from(fits(&stated.timestamp)) * both(TIMESTAMP));
+        let iso = text.as_bytes().get(4) == Some(&b'-');
+        if patterned != 0 || text.bytes().all(|b| b.is_ascii_digit()) {
+            return patterned;
+        }
+        let readings = |moment: Option<Moment>| match moment {
+            // With no seconds, 12:30 may be a score or a duration.
+            Some(Moment { date: None, .. }) => u16::from(text.matches(':').count() == 2) * TIME,
+            Some(Moment { time: None, .. }) if iso || stated.date.is_none() => DATE | TIMESTAMP,
+            Some(Moment { time: Some(_), .. }) if iso || stated.timestamp.is_none() => TIMESTAMP,
+            _ => 0,
+        };
+        let (day_first, month_first) =
+            (Moment::parse(text, DateOrder::DayFirst), Moment::parse(text, DateOrder::MonthFirst));
+        self.note(text, day_first.is_some() && month_first.is_some() && day_first != month_first);
+        readings(day_first) | (readings(month_first) & !TIME) << 1
+    }
+
+    fn note(&mut self, text: &str, ambiguous: bool) {
+        if ambiguous && self.ambiguous.is_none() {
+            self.ambiguous = Some(text.to_owned());
+        }
+    }
+
+    /// Takes the cells that `later` saw into account.
+    pub fn merge(&mut self, later: Profile) {
+        self.possible &= later.possible;
+        self.seen_value |= later.seen_value;
+        self.ambiguous = self.ambiguous.take().or(later.ambiguous);
+    }
+
+    /// Whether the cells allow only the first of the twin `readings`, or only the second.
+    fn leans(&self, readings: u16) -> Option<bool> {
+        let (first, second) = (self.possible & readings != 0, self.possible & (readings << 1) != 0);
+        (first != second).then_some(first)
+    }
+
+    /// The decimal mark, if the cells prove it.
+    pub fn decimal(&self) -> Option<DecimalMark> {
+        self.leans(LONG | DOUBLE).map(|first| if first { DecimalMark::Point } else { DecimalMark::Comma })
+    }
+
+    /// The order of day and month, if the cells prove it.
+    pub fn order(&self) -> Option<DateOrder> {
+        self.leans(DATE | TIMESTAMP).map(|first| if first { DateOrder::DayFirst } else { DateOrder::MonthFirst })
+    }
+
+    /// Whether any cell was not blank.
+    pub fn has_values(&self) -> bool {
+        self.seen_value || self.possible != ANY
+    }
+
+    /// The first cell that has two readings.
+    pub fn ambiguous(&self) -> Option<&str> {
+        self.ambiguous.as_deref()
+    }
+
+    /// The narrowest type that holds every cell in `spelling`. The error says what is ambiguous, and what to set.
+    pub fn data_type(&self, spelling: &Spelling) -> Result<DataType, String> {
+        let allows = |reading: u16, first: Option<bool>| {
+            self.seen_value && self.possible & first.map_or(both(reading), |first| reading << u16::from(!first)) != 0
+        };
+        let point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
+        let day_first = spelling.order.map(|order| order == DateOrder::DayFirst);
+        let (data_type, open, doubt) = match () {
+            () if allows(BOOLEAN, Some(true)) => return Ok(DataType::Boolean),
+            () if allows(TIME, Some(true)) => return Ok(DataType::Time64(TimeUnit::Microsecond)),
+            () if allows(DATE, day_first) => (DataType::Date32, day_first.is_none(), WHICH_ORDER),
+            () if allows(TIMESTAMP, day_first) => (timestamp(), day_first.is_none(), WHICH_ORDER),
+            () if allows(LONG, point) => (DataType::Int64, point.is_none(), WHICH_MARK),
+            () if allows(DOUBLE, point) => (DataType::Float64, point.is_none(), WHICH_MARK),
+            () => return Ok(DataType::Utf8),
+        };
+        match &self.ambiguous {
+            Some(cell) if open => Err(format!("{} {doubt}", airlock_text::quoted(cell))),
+            _ => Ok(data_type),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn infer(cells: &[&str]) -> Result<String, String> {
+        let mut profile = Profile::default();
+        cells.iter().for_each(|cell| profile.observe(cell, &Spelling::default()));
+        let spelling = Spelling { decimal: profile.decimal(), order: profile.order(), ..Spelling::default() };
+        profile.data_type(&spelling).map(|found| crate::type_name(&found))
+    }
+
+    #[test]
+    fn inference_loses_nothing() {
+        let cases: [(&[&str], &str); 13] = [
+            (&["1", "", "-2"], "long"),
+            (&["1", "1.5", "NaN", "1e-5"], "double"),
+            (&["1", "01234"], "string"),
+            (&["+4930123"], "string"),
+            (&["12E3"], "string"),
+            (&["1234567890123456789"], "long"),
+            (&["1234567890123456789", "0.5"], "string"),
+            (&["12345678901234567890"], "string"),
+            (&["1,234", "1,5"], "double"),
+            (&["03/04/2024", "13/04/2024"], "date"),
+            (&["2024-01-01", "2024-01-01T10:00"], "timestamp"),
+            (&["TRUE", "false"], "boolean"),
+            (&["Nan", ""], "string"),
+        ];
+        for (cells, want) in cases {
+            assert_eq!(infer(cells).as_deref(), Ok(want), "{cells:?}");
+        }
+    }
+
+    #[test]
+    fn what_is_ambiguous_names_the_option() {
+        assert!(infer(&["7", "1,234"]).unwrap_err().contains("`decimal`"));
+        assert!(infer(&["03/04/2024"]).unwrap_err().contains("`dateFormat`"));
+    }
+}

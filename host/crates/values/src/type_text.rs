@@ -1,0 +1,202 @@
+//! Types as users write them.
+
+use std::sync::Arc;
+
+use arrow_schema::{DataType, Field, Fields, TimeUnit};
+
+const MAX_DEPTH: usize = 32;
+const NAMES: [&str; 14] = [
+    "string",
+    "integer",
+    "long",
+    "float",
+    "double",
+    "boolean",
+    "date",
+    "time",
+    "timestamp",
+    "binary",
+    "decimal",
+    "array",
+    "map",
+    "struct",
+];
+
+/// The contract type `timestamp`.
+pub fn timestamp() -> DataType {
+    DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
+}
+
+/// The contract type `array<item>`.
+pub fn list_of(item: DataType) -> DataType {
+    DataType::new_list(item, true)
+}
+
+/// The contract type `map<key,value>`.
+pub fn map_of(key: DataType, value: DataType) -> DataType {
+    let entry = Fields::from(vec![Field::new("key", key, false), Field::new("value", value, true)]);
+    DataType::Map(Arc::new(Field::new("entries", DataType::Struct(entry), false)), false)
+}
+
+/// Reads a contract type such as `array<decimal(9,2)>`. The error says what is wrong.
+pub fn parse_type(text: &str) -> Result<DataType, String> {
+    let mut reader = Reader { rest: text };
+    let parsed = reader.data_type(0).and_then(|parsed| match reader.rest.trim() {
+        "" => Ok(parsed),
+        rest => Err(format!("{} is left over", airlock_text::quoted(rest))),
+    });
+    parsed.map_err(|reason| format!("{} is not a type: {reason}", airlock_text::quoted(text)))
+}
+
+struct Reader<'a> {
+    rest: &'a str,
+}
+
+impl<'a> Reader<'a> {
+    fn eat(&mut self, mark: char) -> bool {
+        self.rest.trim_start().strip_prefix(mark).map(|rest| self.rest = rest).is_some()
+    }
+
+    fn expect(&mut self, mark: char) -> Result<(), String> {
+        if self.eat(mark) { Ok(()) } else { Err(format!("`{mark}` is missing")) }
+    }
+
+    fn word(&mut self) -> &'a str {
+        let (word, rest) = self.rest.split_at(self.rest.find(|c| "<>(),:`".contains(c)).unwrap_or(self.rest.len()));
+        self.rest = rest;
+        word.trim()
+    }
+
+    /// In backticks, two stand for one.
+    fn field_name(&mut self) -> Result<String, String> {
+        if !self.eat('`') {
+            return Some(self.word().to_owned()).filter(|name| !name.is_empty()).ok_or("a field has no name".into());
+        }
+        let mut name = String::new();
+        loop {
+            let (part, rest) = self.rest.split_once('`').ok_or("a backtick is not closed")?;
+            name.push_str(part);
+            self.rest = rest.strip_prefix('`').unwrap_or(rest);
+            if !rest.starts_with('`') {
+                return Ok(name);
+            }
+            name.push('`');
+        }
+    }
+
+    fn data_type(&mut self, depth: usize) -> Result<DataType, String> {
+        if depth > MAX_DEPTH {
+            return Err(format!("it is past the limit on schema depth, {MAX_DEPTH}"));
+        }
+        Ok(match self.word().to_ascii_lowercase().as_str() {
+            "string" => DataType::Utf8,
+            "integer" | "int" => DataType::Int32,
+            "long" | "bigint" => DataType::Int64,
+            "float" => DataType::Float32,
+            "double" => DataType::Float64,
+            "boolean" => DataType::Boolean,
+            "date" => DataType::Date32,
+            "time" => DataType::Time64(TimeUnit::Microsecond),
+            "timestamp" => timestamp(),
+            "binary" => DataType::Binary,
+            "decimal" => self.decimal().ok_or("write decimal(p,s) with 1 to 38 digits p, s of them after the point")?,
+            "array" => {
+                self.expect('<')?;
+                let item = self.data_type(depth + 1)?;
+                self.expect('>').map(|()| list_of(item))?
+            }
+            "map" => {
+                self.expect('<')?;
+                let key = self.data_type(depth + 1)?;
+                self.expect(',')?;
+                let value = self.data_type(depth + 1)?;
+                self.expect('>').map(|()| map_of(key, value))?
+            }
+            "struct" => self.structure(depth)?,
+            other => return Err(airlock_text::did_you_mean(other, NAMES)),
+        })
+    }
+
+    fn decimal(&mut self) -> Option<DataType> {
+        self.expect('(').ok()?;
+        let precision: u8 = self.word().parse().ok().filter(|precision| (1..=38).contains(precision))?;
+        let scale: u8 = if self.eat(',') { self.word().parse().ok()? } else { 0 };
+        (self.eat(')') && scale <= precision).then_some(DataType::Decimal128(precision, scale as i8))
+    }
+
+    fn structure(&mut self, depth: usize) -> Result<DataType, String> {
+        self.expect('<')?;
+        let mut fields = Vec::new();
+        let mut names = std::collections::HashSet::new();
+        while !self.eat('>') {
+            if !fields.is_empty() {
+                self.expect(',')?;
+            }
+            let name = self.field_name()?;
+            if !names.insert(name.clone()) {
+                return Err(format!("the field `{name}` is there twice"));
+            }
+            self.expect(':')?;
+            fields.push(Field::new(name, self.data_type(depth + 1)?, true));
+        }
+        Ok(DataType::Struct(fields.into()))
+    }
+}
+
+/// What users call an Arrow type. All layouts of one type share a name; a type that contracts lack keeps Arrow's.
+pub fn type_name(data_type: &DataType) -> String {
+    use DataType::*;
+    let member = |field: &Field| {
+        let bare = !field.name().is_empty() && field.name().chars().all(|c| c.is_alphanumeric() || c == '_');
+        let name = if bare { field.name().clone() } else { format!("`{}`", field.name().replace('`', "``")) };
+        format!("{name}:{}", type_name(field.data_type()))
+    };
+    match data_type {
+        Utf8 | LargeUtf8 | Utf8View => "string".into(),
+        Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => "binary".into(),
+        Int32 => "integer".into(),
+        Int64 => "long".into(),
+        Float32 => "float".into(),
+        Float64 => "double".into(),
+        Date32 | Date64 => "date".into(),
+        Time32(_) | Time64(_) => "time".into(),
+        Timestamp(..) => "timestamp".into(),
+        Decimal32(p, s) | Decimal64(p, s) | Decimal128(p, s) | Decimal256(p, s) => format!("decimal({p},{s})"),
+        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
+            format!("array<{}>", type_name(item.data_type()))
+        }
+        Map(entry, _) => match entry.data_type() {
+            Struct(pair) => {
+                format!("map<{}>", pair.iter().map(|f| type_name(f.data_type())).collect::<Vec<_>>().join(","))
+            }
+            other => type_name(other),
+        },
+        Struct(fields) => format!("struct<{}>", fields.iter().map(|f| member(f)).collect::<Vec<_>>().join(",")),
+        Union(fields, _) => format!("union<{}>", fields.iter().map(|(_, f)| member(f)).collect::<Vec<_>>().join(",")),
+        Dictionary(_, values) => type_name(values),
+        RunEndEncoded(_, values) => type_name(values.data_type()),
+        other => other.to_string().to_lowercase(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_read_back() {
+        for text in ["timestamp", "decimal(9,2)", "map<string,array<struct<a:time,`b.``c`:binary>>>"] {
+            assert_eq!(type_name(&parse_type(text).unwrap()), text);
+        }
+        assert_eq!(parse_type(" ARRAY< Int >"), Ok(list_of(DataType::Int32)));
+    }
+
+    #[test]
+    fn faults_say_what_is_wrong() {
+        assert_eq!(parse_type("strng").unwrap_err(), "\"strng\" is not a type: did you mean `string`?");
+        for text in ["decimal", "decimal(39,0)", "decimal(2,3)", "array<long", "long>", "struct<a:long,a:long>"] {
+            assert!(parse_type(text).is_err(), "{text}");
+        }
+        assert!(parse_type(&"array<".repeat(100_000)).unwrap_err().contains("depth"));
+    }
+}

@@ -1,0 +1,125 @@
+use std::path::{Path, PathBuf};
+
+use airlock_authoring::{Case, Project};
+use airlock_distribution::{Bundle, Registry};
+use airlock_pipeline::ModuleName;
+use airlock_sandbox::{Limits, Module, Runtime};
+use anyhow::{Context, anyhow, bail};
+
+use super::{distribute, tell_tests};
+use crate::arguments::{Component, LogFormat};
+use crate::{Exit, printing, terminal};
+
+/// A module as a command names it.
+pub(super) struct Found {
+    pub(super) bundle: Bundle,
+    pub(super) name: String,
+    /// Its file, if it is one.
+    pub(super) path: Option<PathBuf>,
+    pub(super) registry: Option<Registry>,
+}
+
+impl Found {
+    pub(super) async fn at(name: &str, insecure: bool) -> anyhow::Result<Self> {
+        let found = |bundle, path, registry| Self { bundle, name: name.to_owned(), path, registry };
+        let path = match ModuleName::parse(name) {
+            _ if Path::new(name).is_dir() => Project::read(Path::new(name))?.built()?,
+            Some(ModuleName::Standard(standard)) => {
+                return Ok(found(Bundle::of(airlock_sandbox::standard_component(&standard)?), None, None));
+            }
+            Some(ModuleName::Builtin(_)) => bail!("{name} is host code, and no Wasm component"),
+            Some(ModuleName::Registry(reference)) => {
+                let registry = Registry::new(&reference, insecure)?;
+                return Ok(found(registry.pull(&registry.resolve().await?, None).await?, None, Some(registry)));
+            }
+            _ => name.into(),
+        };
+        Ok(found(Bundle::read(&path)?, Some(path), None))
+    }
+
+    pub(super) fn file(&self) -> anyhow::Result<&Path> {
+        self.path
+            .as_deref()
+            .ok_or_else(|| anyhow!("{0} is no file here; fetch it with `host component pull {0}`", self.name))
+    }
+
+    pub(super) async fn load(&self) -> anyhow::Result<Module> {
+        let runtime = Runtime::new(airlock_sandbox::cache_folder().as_deref())?;
+        runtime
+            .load(self.bundle.wasm.clone(), &Limits::default())
+            .await
+            .map_err(|error| anyhow!("{}: {error}", self.name))
+    }
+
+    /// The cases in its manifest, and those in a `tests.conf` beside it that are for it.
+    pub(super) fn cases(&self, module: &Module) -> anyhow::Result<Vec<Case>> {
+        Case::all_of(module, self.path.as_deref()).with_context(|| format!("the test cases of {}", self.name))
+    }
+}
+
+pub(super) async fn execute(command: Component) -> Result<(), Exit> {
+    match command {
+        Component::New { folder, lang, kind } => {
+            airlock_authoring::scaffold(&folder, &lang, &kind)?;
+            let folder = folder.display();
+            tracing::info!(
+                "wrote a {kind} in {folder}; next:\n  host component build {folder}\n  host component test {folder}\n  host run {folder}/pipeline.conf"
+            );
+        }
+        Component::Build { folder } => {
+            let path = Project::read(&folder)?.build().map_err(Exit::failed)?;
+            // Loading checks it, and leaves it compiled for the first run.
+            let found = Found::at(&path.to_string_lossy(), false).await?;
+            found.load().await.map_err(Exit::failed)?;
+            tracing::info!("built {} ({})", path.display(), airlock_hocon::format_size(found.bundle.wasm.len() as u64));
+        }
+        Component::Test { module } => {
+            let found = Found::at(&module, false).await?;
+            let (module, mut outcomes) = (found.load().await?, Vec::new());
+            for case in Some(found.cases(&module)?)
+                .filter(|cases| !cases.is_empty())
+                .ok_or_else(|| anyhow!("{} has no test cases; write a tests.conf", found.name))?
+            {
+                outcomes.push((case.name().to_owned(), case.test(&module).await.err()));
+            }
+            tell_tests(outcomes.into_iter())?;
+        }
+        Component::Inspect { module, format, json } => {
+            let found = Found::at(&module, false).await?;
+            let facts = airlock_authoring::inspect(&found.load().await?, &found.bundle);
+            if json || format == LogFormat::Json {
+                printing::json(&facts)?
+            } else {
+                printing::text(&terminal::safe(&airlock_authoring::inspection_text(&facts)))?
+            }
+        }
+        Component::Diff { old, new } => {
+            let (old, new) = (Found::at(&old, false).await?, Found::at(&new, false).await?);
+            let (before, after) = (old.load().await?, new.load().await?);
+            let breaks = airlock_authoring::breaking_changes(&before, &after, &old.cases(&before)?).await;
+            printing::text(&terminal::safe(&breaks.iter().map(|change| format!("{change}\n")).collect::<String>()))?;
+            tracing::info!(
+                "{} breaking changes from {} to {}",
+                breaks.len(),
+                before.manifest().version,
+                after.manifest().version
+            );
+            if !breaks.is_empty() {
+                return Err(Exit::Failed(None));
+            }
+        }
+        Component::Vet { module } => distribute::vet(&Found::at(&module, false).await?).await?,
+        Component::Sign { module, key } => distribute::sign(&Found::at(&module, false).await?, &key).await?,
+        Component::Verify { module, key, list } => {
+            distribute::verify(&Found::at(&module, false).await?, &key, list.as_deref())?
+        }
+        Component::Push { module, reference, insecure } => {
+            distribute::push(Found::at(&module, false).await?, &reference, insecure).await?
+        }
+        Component::Pull { module, output, insecure } => distribute::pull(&module, output, insecure).await?,
+        Component::Revoke { module, key, list, reason, previous_key } => {
+            distribute::revoke(module, &key, &list, reason.as_deref(), &previous_key).await?
+        }
+    }
+    Ok(())
+}

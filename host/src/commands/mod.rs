@@ -1,0 +1,84 @@
+mod component;
+mod distribute;
+mod init;
+mod run;
+mod table;
+
+use airlock_engine::{Engine, GraphFormat, Rows};
+use airlock_hocon::{Surroundings, Unconfined};
+use airlock_pipeline::Policy;
+use clap::CommandFactory;
+use futures::StreamExt;
+
+use crate::arguments::{self, Arguments, Command, Key};
+use crate::{Exit, printing};
+
+pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
+    match command {
+        Command::Run(arguments) => run::run(&arguments).await,
+        Command::Validate(selection) => run::validate(&selection.job()).await,
+        Command::Config(file) => config(&file),
+        Command::Preview { pipeline, component, limit, format } => {
+            printing::rows(first(Engine::new()?.preview(&pipeline.job(), &component).await?, limit), format).await
+        }
+        Command::Sql { query, tables, format } => {
+            printing::rows(table::warehouse(&tables)?.query(&query).await?, format).await
+        }
+        Command::Graph { file, format } => {
+            let format = [GraphFormat::Text, GraphFormat::Mermaid, GraphFormat::Dot][format as usize];
+            printing::text(&crate::terminal::safe(&Engine::new()?.draw(&file.job())?.render(format)))
+        }
+        Command::Test(pipeline) => {
+            tell_tests(Engine::new()?.test(&pipeline.job()).await?.into_iter().map(|test| (test.name, test.failure)))
+        }
+        Command::Init { folder } => init::init(&folder),
+        Command::Table(command) => table::execute(command).await,
+        Command::Component(command) => component::execute(command).await,
+        Command::Key(Key::Generate { name }) => distribute::generate_key(&name),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "host", &mut script);
+            printing::text(&String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+fn config(file: &arguments::File) -> Result<(), Exit> {
+    let job = file.job();
+    let policy = job.policy.as_deref().map(Policy::read).transpose()?;
+    let surroundings = policy.as_ref().map_or(&Unconfined as &dyn Surroundings, |policy| policy);
+    // Another environment may need variables that are set only there.
+    let mut document = job
+        .overrides
+        .load(&job.file, surroundings, true)
+        .or_else(|_| job.overrides.load(&job.file, surroundings, false))?;
+    document.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
+    document.root.edit_strings(&mut |text, _| *text = airlock_text::redact(text));
+    printing::json(&document.root.to_json())
+}
+
+/// No more is asked of `rows` once there are enough.
+fn first(rows: Rows, limit: usize) -> Rows {
+    let schema = rows.schema().clone();
+    let batches = futures::stream::unfold((rows, limit), |(mut rows, left)| async move {
+        let batch = if left == 0 { return None } else { rows.next().await? }
+            .map(|batch| batch.slice(0, batch.num_rows().min(left)));
+        let left = batch.as_ref().map_or(0, |batch| left - batch.num_rows());
+        Some((batch, (rows, left)))
+    });
+    Rows::new(&schema, batches)
+}
+
+/// Each test's name, and why it failed if it did.
+fn tell_tests(tests: impl Iterator<Item = (String, Option<String>)>) -> Result<(), Exit> {
+    let (mut passed, mut failed) = (0, 0);
+    for (name, failure) in tests {
+        match &failure {
+            None => tracing::info!("ok: {name}"),
+            Some(reason) => tracing::error!("the test \"{name}\" failed:\n  {}", reason.replace('\n', "\n  ")),
+        }
+        *(if failure.is_some() { &mut failed } else { &mut passed }) += 1;
+    }
+    tracing::info!("{passed} passed, {failed} failed");
+    if failed == 0 { Ok(()) } else { Err(Exit::Failed(None)) }
+}
