@@ -93,7 +93,9 @@ export function encode(type, values, nodes, buffers) {
   nodes.push({ length: values.length, nullCount });
   buffers.push(nullCount ? packed(valid) : new Uint8Array());
   if (type.name === "boolean") {
-    buffers.push(packed(values.map((value) => (typeof (value ?? false) === "boolean" ? value : wrong(value, "boolean")))));
+    buffers.push(
+      packed(values.map((value) => (typeof (value ?? false) === "boolean" ? value : wrong(value, "boolean")))),
+    );
   } else if (type.name === "decimal") {
     const numbers = values.map((value) => unscaled(value ?? 0, type.scale));
     buffers.push(new Uint8Array(BigInt64Array.from(numbers.flatMap((number) => [number, number >> 64n])).buffer));

@@ -32,7 +32,9 @@ function traceback(error) {
   const origins = /** @type {any} */ (globalThis).airlockOrigins ?? [];
   const frames = [...String(error?.stack).matchAll(/^([^@\n]*)@.*:(\d+):\d+$/gm)];
   const own = frames.filter(([, , line]) => origins[line]);
-  return [String(error), ...own.map(([, name, line]) => `    at ${name || "<anonymous>"} (${origins[line]})`)].join("\n");
+  return [String(error), ...own.map(([, name, line]) => `    at ${name || "<anonymous>"} (${origins[line]})`)].join(
+    "\n",
+  );
 }
 
 /** @type {(calls: Record<string, Function>) => Record<string, Function>} */
@@ -100,7 +102,8 @@ function eachRow(makes, batch, count, transform) {
 /** @type {(component: Row, config: Row) => object} */
 function plan(component, config) {
   /** @type {(key: string, otherwise: any) => any} */
-  const planned = (key, otherwise) => (component[key] instanceof Function ? component[key](config) : component[key]) ?? otherwise;
+  const planned = (key, otherwise) =>
+    (component[key] instanceof Function ? component[key](config) : component[key]) ?? otherwise;
   const [keys, inputs] = [planned("keys", []), [planned("reads", {}), ...planned("sideInputs", [])]];
   return {
     shape: component.shape,
@@ -109,7 +112,10 @@ function plan(component, config) {
     makes: Object.entries(planned("makes", {})).map(([name, type]) => (type.like ? { name, ...type } : { name, type })),
     drops: planned("drops", []),
     keys,
-    order_by: Object.entries(planned("orderBy", {})).map(([column, way]) => ({ column, descending: way === "descending" })),
+    order_by: Object.entries(planned("orderBy", {})).map(([column, way]) => ({
+      column,
+      descending: way === "descending",
+    })),
   };
 }
 
@@ -120,7 +126,12 @@ export function exported(component, identity, host) {
   }
   state.host = host;
   const { powers, examples } = component;
-  const manifest = JSON.stringify({ ...identity, config_schema: configSchema(component.config ?? {}), powers, examples });
+  const manifest = JSON.stringify({
+    ...identity,
+    config_schema: configSchema(component.config ?? {}),
+    powers,
+    examples,
+  });
   const files = component.kind === "sink" ? [new OutputFile()] : [];
   /** @type {{ config: Row, reads: Fields[], makes: Fields, rows?: Iterator<Row> }} */
   const run = { config: {}, reads: [], makes: [] };
@@ -162,7 +173,10 @@ export function exported(component, identity, host) {
       const buffer = ({ offset, length } = spans.shift()) => message.slice(offset, offset + length);
       const columns = run.reads[input].map(({ name, type }) => [name, decode(type, () => nodes.shift(), buffer)]);
       const batch = Object.fromEntries(columns);
-      if (input) Object.entries(batch).forEach(([name, values]) => (state.sides[input][name] = state.sides[input][name].concat(values)));
+      if (input)
+        Object.entries(batch).forEach(
+          ([name, values]) => (state.sides[input][name] = state.sides[input][name].concat(values)),
+        );
       else if (files.length) call("write", batch);
       else if (component.shape === "rows") eachRow(run.makes, batch, rows, (row) => call("transform", row));
       else {
@@ -177,7 +191,7 @@ export function exported(component, identity, host) {
     },
     read() {
       const rows = [];
-      for (let next; rows.length < ROWS_A_BATCH && (next = run.rows?.next()) && !next.done; ) rows.push(next.value);
+      for (let next; rows.length < ROWS_A_BATCH && (next = run.rows?.next()) && !next.done;) rows.push(next.value);
       emitRows(run.makes, rows, []);
       return rows.length === ROWS_A_BATCH;
     },

@@ -47,7 +47,12 @@ def prepare(module: ModuleType, identity: str, kind: str) -> None:
         raise TypeError(f"component.py has a {component.kind}, but component.conf says `kind: {kind}`")
     options = component.options
     schema = _config.schema_of(options["config"]) if "config" in options else {"type": "object", "properties": {}}
-    about = {"kind": kind, "config_schema": schema, "powers": options.get("powers"), "examples": options.get("examples")}
+    about = {
+        "kind": kind,
+        "config_schema": schema,
+        "powers": options.get("powers"),
+        "examples": options.get("examples"),
+    }
     _State.manifest = json.dumps(json.loads(identity) | about)
     for name in _PRELOADED + _PRELOADED_TOO:
         importlib.import_module(name)
@@ -154,7 +159,9 @@ class Lifecycle:
             "shape": component.shape,
             "run": "keyed" if keys else "single" if is_single else "stateless",
             "reads": [{"name": name, "type": kind, "input": n} for n, read in inputs for name, kind in read.items()],
-            "makes": [{"name": n, "like": t.column} if isinstance(t, Like) else {"name": n, "type": t} for n, t in makes],
+            "makes": [
+                {"name": n, "like": t.column} if isinstance(t, Like) else {"name": n, "type": t} for n, t in makes
+            ],
             "drops": list(_planned("drops", ())),
             "keys": keys,
             "order_by": [{"column": name, "descending": way == "descending"} for name, way in order],

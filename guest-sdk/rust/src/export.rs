@@ -11,9 +11,9 @@ macro_rules! export_as {
                 const ABOUT: [&'static str; 3] =
                     [env!("CARGO_PKG_NAME"), env!("CARGO_PKG_VERSION"), env!("CARGO_PKG_DESCRIPTION")];
             }
-    type Exported = $crate::glue::Exports<$crate::glue::$running<$component>, Package>;
+            type Exported = $crate::glue::Exports<$crate::glue::$running<$component>, Package>;
     $crate::bindings::lifecycle::export_lifecycle!(Exported with_types_in $crate::bindings::lifecycle);
-            $crate::bindings::$interface::$export!(Exported with_types_in $crate::bindings::$interface);
+    $crate::bindings::$interface::$export!(Exported with_types_in $crate::bindings::$interface);
         };
         #[cfg(not(target_family = "wasm"))]
         const _: fn($crate::Manifest) -> $crate::Manifest = <$component as $crate::$kind>::describe;

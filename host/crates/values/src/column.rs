@@ -9,7 +9,7 @@ use arrow_array::types::{
 use arrow_array::{ArrayRef, ArrowPrimitiveType};
 use arrow_schema::{DataType, TimeUnit};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use chrono::{NaiveTime, Timelike};
+use chrono::{NaiveDate, NaiveTime, Timelike};
 use chrono_tz::Tz;
 
 use crate::number::{plain, scaled, special};
@@ -55,6 +55,15 @@ fn agreed<T: PartialEq>(first: Option<T>, second: Option<T>, doubt: &'static str
         (Some(first), Some(second)) if first != second => Err(Some(doubt.into())),
         (first, second) => first.or(second).ok_or(None),
     }
+}
+
+/// `yyyy-MM-dd` alone, which is most dates.
+#[inline]
+pub(crate) fn iso_date(text: &[u8]) -> Option<NaiveDate> {
+    let [a, b, c, d, b'-', e, f, b'-', g, h] = *text else { return None };
+    let digits = [a, b, c, d, e, f, g, h].map(|byte| u32::from(byte.wrapping_sub(b'0')));
+    let [a, b, c, d, e, f, g, h] = Some(digits).filter(|digits| digits.iter().all(|digit| *digit < 10))?;
+    NaiveDate::from_ymd_opt((a * 1_000 + b * 100 + c * 10 + d) as i32, e * 10 + f, g * 10 + h)
 }
 
 impl Spelling {
@@ -108,6 +117,9 @@ impl Spelling {
     }
 
     fn date(&self, text: &str) -> Parsed<i32> {
+        if let Some(date) = iso_date(text.as_bytes()).filter(|_| self.date.is_none()) {
+            return Ok(date.to_epoch_days());
+        }
         let moment = self.moment(text, self.date.as_ref())?;
         if self.date.is_none() && moment.time.is_some_and(|time| time != NaiveTime::MIN) {
             return Err(Some("has a time of day, which a date would lose; read it as a timestamp".into()));

@@ -2,7 +2,7 @@
 
 use arrow_schema::{DataType, TimeUnit};
 
-use crate::column::{WHICH_MARK, WHICH_ORDER};
+use crate::column::{WHICH_MARK, WHICH_ORDER, iso_date};
 use crate::number::{plain, special};
 use crate::{DateOrder, DecimalMark, Moment, Spelling, timestamp};
 
@@ -35,6 +35,44 @@ impl Default for Profile {
 }
 
 impl Profile {
+    /// The profile of a column's cells.
+    pub fn of<'a>(cells: impl Iterator<Item = &'a str>, stated: &Spelling) -> Self {
+        let (mut profile, has_patterns) = (Self::default(), stated.date.is_some() || stated.timestamp.is_some());
+        for cell in cells {
+            if has_patterns || !profile.is_nothing_new(cell.as_bytes()) {
+                profile.observe(cell, stated);
+                if profile.possible == 0 {
+                    break;
+                }
+            }
+        }
+        profile
+    }
+
+    /// A quick test for the usual cells, that observing them would change nothing.
+    #[inline]
+    fn is_nothing_new(&self, cell: &[u8]) -> bool {
+        let only = |readings: u16| self.seen_value && self.possible & !readings == 0;
+        if only(both(LONG) | both(DOUBLE)) {
+            let cell = cell.strip_prefix(b"-").unwrap_or(cell);
+            let whole = cell.iter().take_while(|byte| byte.is_ascii_digit()).count();
+            let is_short = cell.len() <= 15 && (whole == 1 || (whole > 1 && cell[0] != b'0'));
+            is_short
+                && match &cell[whole..] {
+                    [] => true,
+                    // With three digits after it, the point might stand between thousands.
+                    [b'.', fraction @ ..]
+                        if only(DOUBLE) && (fraction.len() != 3 || whole > 3 || self.ambiguous.is_some()) =>
+                    {
+                        fraction.iter().all(u8::is_ascii_digit)
+                    }
+                    _ => false,
+                }
+        } else {
+            only(both(DATE) | both(TIMESTAMP)) && iso_date(cell).is_some()
+        }
+    }
+
     /// Takes a cell into account. `stated` holds the user's patterns.
     pub fn observe(&mut self, cell: &str, stated: &Spelling) {
         let text = if self.possible == 0 { return } else { cell.trim() };
@@ -173,8 +211,7 @@ mod tests {
     use super::*;
 
     fn infer(cells: &[&str]) -> Result<String, String> {
-        let mut profile = Profile::default();
-        cells.iter().for_each(|cell| profile.observe(cell, &Spelling::default()));
+        let profile = Profile::of(cells.iter().copied(), &Spelling::default());
         let spelling = Spelling { decimal: profile.decimal(), order: profile.order(), ..Spelling::default() };
         profile.data_type(&spelling).map(|found| crate::type_name(&found))
     }
@@ -198,6 +235,17 @@ mod tests {
         ];
         for (cells, want) in cases {
             assert_eq!(infer(cells).as_deref(), Ok(want), "{cells:?}");
+        }
+    }
+
+    #[test]
+    fn the_quick_test_changes_no_profile() {
+        let cells = "0 -0 7 -7 07 -07 1. 1.5 -0.25 00.5 1.234 0.234 1234.567 1,5 1.2.3 - 999999999999999 2024-02-29 2023-02-29 0000-01-01 13/04/2024";
+        let (cells, stated) = (cells.split(' ').collect::<Vec<_>>(), Spelling::default());
+        for pair in cells.iter().flat_map(|first| cells.iter().map(move |second| [*first, *second])) {
+            let mut slow = Profile::default();
+            pair.iter().for_each(|cell| slow.observe(cell, &stated));
+            assert_eq!(format!("{:?}", Profile::of(pair.into_iter(), &stated)), format!("{slow:?}"), "{pair:?}");
         }
     }
 

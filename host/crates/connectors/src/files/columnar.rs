@@ -7,7 +7,7 @@ use std::sync::Arc;
 use airlock_contract::{Enforcer, canonical, fits, type_name};
 use airlock_dataflow::{Context, Failure, Result, Rows, blocking, in_order, on_thread};
 use airlock_formats::{Format, Options};
-use arrow::array::{RecordBatch, RecordBatchReader};
+use arrow::array::{RecordBatch, RecordBatchIterator, RecordBatchReader};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::ipc::reader::{FileReader, StreamReader};
 use bytes::Bytes;
@@ -22,6 +22,7 @@ use parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 
+use super::originals::Original;
 use super::records::differing;
 use crate::FoundFile;
 
@@ -160,10 +161,18 @@ fn narrowed<T>(builder: ArrowReaderBuilder<T>, group: usize, columns: &Schema) -
 fn row_group(file: &FoundFile, footer: ArrowReaderMetadata, group: usize, columns: SchemaRef) -> Batches {
     match file.location.open() {
         Some(opened) => from_reader(move || {
-            Ok(Box::new(
-                narrowed(ParquetRecordBatchReaderBuilder::new_with_metadata(opened?, footer), group, &columns)
-                    .build()?,
-            ))
+            let (opened, mut first_row) = (opened?, 0);
+            let original = Original::new(&opened, footer.metadata(), group);
+            let reader = narrowed(ParquetRecordBatchReaderBuilder::new_with_metadata(opened, footer), group, &columns)
+                .build()?;
+            let schema = reader.schema();
+            let noted = reader.inspect(move |batch| {
+                if let (Ok(batch), Some(original)) = (batch, &original) {
+                    original.note(batch, first_row);
+                    first_row += batch.num_rows();
+                }
+            });
+            Ok(Box::new(RecordBatchIterator::new(noted, schema)))
         }),
         None => {
             let batches = narrowed(

@@ -10,14 +10,8 @@ use airlock_hocon::Keys;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use futures::{Stream, TryStreamExt, stream};
-use parquet::arrow::ArrowWriter;
-use parquet::arrow::arrow_writer::compute_leaves;
+use futures::{Stream, TryStreamExt};
 use parquet::basic::Compression as Codec;
-use parquet::file::properties::WriterProperties;
-
-const GROUP_ROWS: usize = 128 * 1_024;
-const GROUP_BYTES: usize = 16 << 20;
 
 /// How to write a file.
 #[derive(Clone, Debug)]
@@ -163,7 +157,7 @@ impl WriteOptions {
 }
 
 /// Hands each of `items` to `write` on a thread that may block, and gives `out` back.
-async fn drain<T: Send + 'static, W: Send + 'static>(
+pub(super) async fn drain<T: Send + 'static, W: Send + 'static>(
     items: impl Stream<Item = Result<T>>,
     out: W,
     write: fn(&mut W, T) -> Result<()>,
@@ -174,7 +168,7 @@ async fn drain<T: Send + 'static, W: Send + 'static>(
 /// Writes `rows` to `out`, and gives it back.
 pub async fn encode<W: Write + Send + 'static>(rows: Rows, options: &WriteOptions, out: W) -> Result<W> {
     match options.format {
-        Format::Parquet => parquet(rows, options, out).await,
+        Format::Parquet => super::row_groups::write(rows, options.codec, out).await,
         Format::Arrow => {
             // The file format has one dictionary a column, and batches each bring their own.
             let plain = |field: &Arc<Field>| match Schema::new([Arc::clone(field)])
@@ -199,47 +193,4 @@ pub async fn encode<W: Write + Send + 'static>(rows: Rows, options: &WriteOption
             .await
         }
     }
-}
-
-async fn parquet<W: Write + Send + 'static>(rows: Rows, options: &WriteOptions, out: W) -> Result<W> {
-    let properties = WriterProperties::builder().set_compression(options.codec).build();
-    let (writer, columns) =
-        ArrowWriter::try_new(out, Arc::clone(rows.schema()), Some(properties))?.into_serialized_writer()?;
-    let columns = Arc::new(columns);
-    let groups = stream::try_unfold(rows, |mut rows| async move {
-        let (mut group, mut count, mut bytes) = (Vec::new(), 0, 0);
-        while count < GROUP_ROWS && bytes < GROUP_BYTES {
-            let Some(batch) = rows.try_next().await? else { break };
-            count += batch.num_rows();
-            bytes += batch
-                .columns()
-                .iter()
-                .map(|column| column.to_data().get_slice_memory_size().unwrap_or(0))
-                .sum::<usize>();
-            group.push(batch);
-        }
-        Ok((count > 0).then_some((group, rows)))
-    });
-    let encode_group = move |group: Vec<RecordBatch>| {
-        // The row group's number matters only to encryption.
-        let mut writers = columns.create_column_writers(0)?;
-        for batch in group {
-            let leaves = batch
-                .schema_ref()
-                .fields()
-                .iter()
-                .zip(batch.columns())
-                .map(|(field, column)| compute_leaves(field, column));
-            for (leaf, writer) in leaves.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().zip(&mut writers) {
-                writer.write(&leaf)?;
-            }
-        }
-        Ok(writers.into_iter().map(|writer| writer.close()).collect::<Result<Vec<_>, _>>()?)
-    };
-    let writer = drain(in_parallel(groups, encode_group), writer, |writer, chunks| {
-        let mut group = writer.next_row_group()?;
-        chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
-        Ok(group.close().map(drop)?)
-    });
-    Ok(writer.await?.into_inner()?)
 }

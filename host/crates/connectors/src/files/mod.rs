@@ -3,7 +3,9 @@
 mod columnar;
 mod encode;
 mod hive;
+mod originals;
 mod records;
+mod row_groups;
 mod source;
 mod staging;
 mod target;

@@ -29,7 +29,7 @@ pub(super) struct Header {
 struct Sample<'a> {
     bytes: &'a [u8],
     dialect: Dialect,
-    records: Records,
+    records: Records<'a>,
     /// The records that are not blank.
     rows: Vec<usize>,
 }

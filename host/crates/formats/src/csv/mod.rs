@@ -1,5 +1,6 @@
 //! Delimited text.
 
+mod cells;
 mod dialect;
 mod header;
 mod records;
@@ -117,7 +118,7 @@ struct Part {
 
 impl Part {
     /// The records, and which of them hold data: not blank, and not the header again.
-    fn rows(&self) -> Result<(Records, Vec<usize>), Error> {
+    fn rows(&self) -> Result<(Records<'_>, Vec<usize>), Error> {
         let records = Records::parse(&self.bytes, &self.header.dialect)?;
         let width = self.header.names.len();
         let mut rows = Vec::with_capacity(records.len());
@@ -152,6 +153,7 @@ impl Part {
         self.line + records.lines_before(row, &self.bytes, &self.header.dialect)
     }
 
+    #[inline]
     fn cell<'a>(&self, records: &'a Records, row: usize, column: usize) -> Option<&'a str> {
         let is_null = |cell: &str| cell.is_empty() || self.options.null_values.iter().any(|null| null == cell.trim());
         Some(records.cell(row, column)).filter(|cell| !is_null(cell))
@@ -162,11 +164,10 @@ impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let (records, rows) = self.rows()?;
         let profile = |column: usize| {
-            let mut profile = Profile::default();
-            rows.iter()
-                .filter_map(|row| self.cell(&records, *row, column))
-                .for_each(|cell| profile.observe(cell, &self.options.spelling));
-            Shape::Cells(profile)
+            Shape::Cells(Profile::of(
+                rows.iter().filter_map(|row| self.cell(&records, *row, column)),
+                &self.options.spelling,
+            ))
         };
         Ok(Survey {
             columns: self

@@ -1,22 +1,27 @@
+use std::borrow::Cow;
+
 use csv_core::{ReadRecordResult, ReaderBuilder};
 
+use super::cells::{self, Index};
 use super::dialect::{Dialect, line_ends, line_length};
 use crate::Error;
 
 /// Parsed records: all cells in one text.
-pub(super) struct Records {
-    text: String,
-    /// Where each cell starts in `text`, and where the last ends.
-    cells: Vec<usize>,
-    /// Each record's first cell, and one more.
-    firsts: Vec<usize>,
-    /// Where each record's bytes start, with any empty lines before it; and where the last ends.
-    offsets: Vec<usize>,
+pub(super) struct Records<'a> {
+    text: Cow<'a, str>,
+    index: Index,
 }
 
-impl Records {
-    pub(super) fn parse(bytes: &[u8], dialect: &Dialect) -> Result<Self, Error> {
-        let bytes = dialect.unpadded(bytes);
+impl<'a> Records<'a> {
+    pub(super) fn parse(bytes: &'a [u8], dialect: &Dialect) -> Result<Self, Error> {
+        let in_place = || Some(Self { index: cells::find(bytes, dialect)?, text: str::from_utf8(bytes).ok()?.into() });
+        (!dialect.padded)
+            .then(in_place)
+            .flatten()
+            .map_or_else(|| Self::unescaped(&dialect.unpadded(bytes), dialect), Ok)
+    }
+
+    fn unescaped(bytes: &[u8], dialect: &Dialect) -> Result<Self, Error> {
         let mut reader = ReaderBuilder::new()
             .delimiter(dialect.delimiter)
             .quoting(dialect.quote.is_some())
@@ -25,38 +30,40 @@ impl Records {
             .comment(dialect.comment)
             .build();
         let (mut text, mut ends) = (vec![0; bytes.len() + 1], vec![0; 64]);
-        let (mut cells, mut firsts, mut offsets) = (vec![0], vec![0], vec![0]);
+        let mut index = Index::for_bytes(bytes.len());
         let (mut read, mut written, mut record_start) = (0, 0, 0);
         loop {
             let (result, took, made, ended) = reader.read_record(&bytes[read..], &mut text[written..], &mut ends);
             (read, written) = (read + took, written + made);
-            cells.extend(ends[..ended].iter().map(|end| record_start + end));
+            for end in &ends[..ended] {
+                index.cells.push((index.cells.last().map_or(0, |cell| cell.1), (record_start + end) as u32));
+            }
             match result {
                 ReadRecordResult::Record => {
                     record_start = written;
-                    firsts.push(cells.len() - 1);
-                    offsets.push(read);
+                    index.end_record(read);
                 }
                 ReadRecordResult::End | ReadRecordResult::OutputFull => break,
                 ReadRecordResult::InputEmpty | ReadRecordResult::OutputEndsFull => {}
             }
         }
         text.truncate(written);
-        Ok(Self { text: String::from_utf8(text).map_err(Error::new)?, cells, firsts, offsets })
+        Ok(Self { text: String::from_utf8(text).map_err(Error::new)?.into(), index })
     }
 
     pub(super) fn len(&self) -> usize {
-        self.firsts.len() - 1
+        self.index.firsts.len() - 1
     }
 
     pub(super) fn width(&self, row: usize) -> usize {
-        self.firsts[row + 1] - self.firsts[row]
+        self.index.firsts[row + 1] - self.index.firsts[row]
     }
 
     /// Empty past the record's end.
+    #[inline]
     pub(super) fn cell(&self, row: usize, column: usize) -> &str {
-        let index = self.firsts[row] + column;
-        if index < self.firsts[row + 1] { &self.text[self.cells[index]..self.cells[index + 1]] } else { "" }
+        let cells = &self.index.cells[self.index.firsts[row]..self.index.firsts[row + 1]];
+        cells.get(column).map_or("", |(start, end)| &self.text[*start as usize..*end as usize])
     }
 
     pub(super) fn cells(&self, row: usize) -> impl Iterator<Item = &str> + Clone {
@@ -64,13 +71,13 @@ impl Records {
     }
 
     pub(super) fn is_blank(&self, row: usize) -> bool {
-        self.text[self.cells[self.firsts[row]]..self.cells[self.firsts[row + 1]]].trim_start().is_empty()
+        self.cells(row).all(|cell| cell.trim_start().is_empty())
     }
 
     /// How many lines of `bytes`, from which these were parsed, lie above a record.
     pub(super) fn lines_before(&self, row: usize, bytes: &[u8], dialect: &Dialect) -> u64 {
         let bytes = dialect.unpadded(bytes);
-        let mut start = self.offsets[row];
+        let mut start = self.index.offsets[row];
         while bytes.get(start).is_some_and(|byte| matches!(byte, b'\n' | b'\r') || Some(*byte) == dialect.comment) {
             start += line_length(&bytes[start..]);
         }
@@ -79,7 +86,30 @@ impl Records {
 
     /// How many lines lie above a record's end, its own last one included.
     pub(super) fn lines_through(&self, row: usize, bytes: &[u8], dialect: &Dialect) -> u64 {
-        let own = &dialect.unpadded(bytes)[..self.offsets[row + 1]];
+        let own = &dialect.unpadded(bytes)[..self.index.offsets[row + 1]];
         line_ends(own) + u64::from(!own.ends_with(b"\n") && !own.ends_with(b"\r"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_parsers_agree_on_every_short_text() {
+        let dialect = Dialect { delimiter: b',', quote: Some(b'"'), escape: None, comment: None, padded: false };
+        let read = |records: &Records<'_>, text: &[u8]| {
+            let row = |row| {
+                (records.cells(row).map(str::to_owned).collect::<Vec<_>>(), records.lines_before(row, text, &dialect))
+            };
+            (0..records.len()).map(row).collect::<Vec<_>>()
+        };
+        for number in 0..5usize.pow(6) {
+            // The marks lie on both sides of a block's end.
+            let marks = (0..6).map(|place| b"a,\"\r\n"[number / 5usize.pow(place) % 5]);
+            let text: Vec<u8> = [b'a'; 60].into_iter().chain([b',']).chain(marks).collect();
+            let [quick, careful] = [Records::parse(&text, &dialect), Records::unescaped(&text, &dialect)];
+            assert_eq!(read(&quick.unwrap(), &text), read(&careful.unwrap(), &text), "{:?}", str::from_utf8(&text));
+        }
     }
 }

@@ -1,0 +1,177 @@
+"""Airlock beside other engines, on TPC-H. `benches/run` sets up and starts this."""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import duckdb
+from deltalake import DeltaTable
+from peers import JOIN, KEY, PATTERN
+from timing import Command, compare, once
+
+HERE = Path(__file__).absolute().parent
+Part = dict[str, Any]
+RULES: dict[str, tuple[str, Part]] = {
+    "hash": ("orders", {"name": "o_comment", "method": "hash"}),
+    "redact": ("lineitem", {"name": "l_comment", "method": "redact", "pattern": PATTERN, "replacement": "***"}),
+}
+CHECKS = [
+    {"type": "not_null", "column": "l_orderkey"},
+    {"type": "value_in_range", "column": "l_linenumber", "min_value": 1, "max_value": 7},
+    {"type": "value_in", "column": "l_returnflag", "values": ["A", "N", "R"]},
+    {"type": "max_length", "column": "l_comment", "length": 44},
+    {"type": "expression", "sql": "l_shipdate < l_receiptdate"},
+]
+
+
+def data(table: str, form: str = "parquet", scale: int = 1) -> str:
+    path = f"sf{scale}/{table}.{form}"
+    if not Path(path).exists():
+        subprocess.run(
+            ["tpchgen-cli", form, "-s", str(scale), "--tables", table, "--output-dir", f"sf{scale}"], check=True
+        )
+    return path
+
+
+def part(kind: str, name: str, module: str, config: Part, *inputs: str) -> Part:
+    return {"name": name, "component_type": kind, "module": module, "config": config, "depends_on": inputs}
+
+
+def read(table: str, form: str = "parquet", scale: int = 1) -> Part:
+    return part("source", table, "builtin:read_file", {"path": data(table, form, scale)})
+
+
+def pipeline(name: str, *parts: Part) -> Command:
+    """Writes the last part's output to `name`.parquet, unless that is a sink."""
+    save = part("sink", "save", "builtin:write_file", {"path": f"{name}.parquet"}, parts[-1]["name"])
+    components = parts if parts[-1]["component_type"] == "sink" else (*parts, save)
+    Path(f"{name}.conf").write_text(json.dumps({"name": name, "components": components}))
+    once(["host", "validate", f"{name}.conf"])
+    return ["host", "run", f"{name}.conf"]
+
+
+def masking(name: str, work: str, scale: int = 1, module: str = "std:mask", **keys: object) -> Command:
+    table, rule = RULES[work]
+    config = {"key": KEY, "columns": [rule]} if module == "std:mask" else {"key": KEY, "column": rule["name"]}
+    return pipeline(name, read(table, scale=scale) | keys, part("transformation", "mask", module, config, table))
+
+
+def native(work: str) -> Command:
+    return ["airlock-bench", "mask", KEY, json.dumps(RULES[work][1]), data(RULES[work][0]), "native.parquet"]
+
+
+def peers(work: str, *engines: str) -> dict[str, Command]:
+    return {
+        engine: [sys.executable, "-B", str(HERE / "peers.py"), engine, work, f"{engine}.parquet"] for engine in engines
+    }
+
+
+def race(commands: Mapping[str, Command], rounds: int) -> None:
+    """Times the commands, and checks that all wrote the same rows."""
+    compare(commands, rounds)
+    files = (f"{name}.parquet/*.parquet" if name == "pyspark" else f"{name}.parquet" for name in commands)
+    digests = [duckdb.sql(f"SELECT count(*), sum(hash(COLUMNS(*))) FROM '{file}'").fetchone() for file in files]
+    if len(set(digests)) > 1:
+        raise SystemExit(f"the results differ: {dict(zip(commands, digests, strict=True))}")
+
+
+def joining() -> Command:
+    query = part("transformation", "query", "builtin:sql", {"sql": JOIN})
+    return pipeline("airlock", read("lineitem", "csv"), read("orders", "csv"), query)
+
+
+def built(folder: Path) -> Path:
+    subprocess.run(["host", "component", "build", folder], check=True, capture_output=True)
+    return next(folder.glob("*.wasm"))
+
+
+def hash_orders(rounds: int) -> None:
+    race({"airlock": masking("airlock", "hash"), "native": native("hash")} | peers("hash", "polars", "duckdb"), rounds)
+
+
+def redact_lineitem(rounds: int) -> None:
+    ours = {"airlock": masking("airlock", "redact"), "native": native("redact")}
+    race(ours | peers("redact", "polars", "datafusion", "duckdb"), rounds)
+
+
+def join_csv(rounds: int) -> None:
+    race({"airlock": joining()} | peers("join", "polars", "datafusion", "duckdb"), rounds)
+
+
+def boundary(rounds: int) -> None:
+    subprocess.run(["airlock-bench", "boundary", built(HERE.parent / "tests/guests/puppet")], check=True)
+
+
+def checks(rounds: int) -> None:
+    types = {"l_orderkey": "long", "l_quantity": "decimal(15,2)", "l_shipdate": "date", "l_comment": "string"}
+    contract = {"fields": [{"name": name, "type": kind, "nullable": False} for name, kind in types.items()]}
+    checked = masking("checked", "redact", output_schema=contract, quality_checks=CHECKS)
+    race({"unchecked": masking("unchecked", "redact"), "checked": checked}, rounds)
+
+
+def quickstart(rounds: int) -> None:
+    shutil.rmtree("demo", ignore_errors=True)
+    once(["host", "init", "demo"])
+    compare({"quickstart": ["host", "run", "demo/pipeline.conf"]}, rounds * 3)
+
+
+def scale(rounds: int) -> None:
+    compare({f"scale {size}": masking(f"scale{size}", "redact", size) for size in (1, 10)}, 1)
+
+
+def languages(rounds: int) -> None:
+    """What a Python or JavaScript component adds to a run of one row, and how long it takes on all orders."""
+    Path("one.csv").write_text("o_comment\nhello\n")
+    one, commands = part("source", "one", "builtin:read_file", {"path": "one.csv"}), {}
+    modules = {name: str(built(HERE / "guests" / name)) for name in ("python", "js")}
+    for name, module in modules.items():
+        config = {"key": KEY, "column": "o_comment"}
+        commands[f"one row, {name}"] = pipeline(name, one, part("transformation", "mask", module, config, "one"))
+    compare({"one row, no component": pipeline("bare", one)} | commands, rounds * 3)
+    race({"airlock": masking("airlock", "hash")} | {n: masking(n, "hash", module=m) for n, m in modules.items()}, 1)
+
+
+def incremental(rounds: int) -> None:
+    shutil.rmtree("warehouse", ignore_errors=True)
+    land = part("sink", "land", "builtin:write_table", {"output_table": "raw.orders", "change_feed": True}, "orders")
+    once(pipeline("land", read("orders"), land))
+    orders = part("source", "orders", "builtin:read_table", {"table_name": "raw.orders", "incremental": True})
+    mask = part("transformation", "mask", "std:mask", {"key": KEY, "columns": [RULES["hash"][1]]}, "orders")
+    merge = {"output_table": "clean.orders", "load_type": "merge", "merge_keys": ["o_orderkey"]}
+    follow = pipeline("follow", orders, mask, part("sink", "save", "builtin:write_table", merge, "mask"))
+    compare({"full load": follow}, rounds, lambda _: shutil.rmtree("warehouse/clean", ignore_errors=True))
+
+    def change(_: str) -> None:
+        DeltaTable("warehouse/raw/orders").update(
+            {"o_shippriority": "o_shippriority + 1"}, predicate="o_custkey % 100 = 1"
+        )
+
+    compare({"1 % changed": follow}, rounds, change)
+
+
+def spark(rounds: int) -> None:
+    subprocess.run(["pip", "install", "--quiet", "pyspark<4.1"], check=True)
+    for work in ("hash", "redact", "join"):
+        race({"airlock": joining() if work == "join" else masking("airlock", work)} | peers(work, "pyspark"), 1)
+
+
+USUAL: list[Callable[[int], None]] = [hash_orders, redact_lineitem, join_csv, boundary, checks, quickstart]
+ALL = {bench.__name__: bench for bench in [*USUAL, scale, languages, incremental, spark]}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(ALL)}; by default all but spark, which needs Java 17")
+    parser.add_argument("--folder", type=Path, required=True)
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    os.chdir(options.folder)
+    for chosen in options.names or list(ALL)[:-1]:
+        print(chosen, flush=True)
+        ALL[chosen](options.rounds)

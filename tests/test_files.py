@@ -1,0 +1,76 @@
+"""Files as people save them give the clean file's rows, or a message that names the option to set."""
+
+import gzip
+import json
+
+import pyarrow as pa
+import pytest
+from project import file_sink, source
+
+ROWS = [{"id": 1, "town": "Köln", "rent": 9.5}, {"id": 2, "town": 'a "b", c\nd', "rent": None}]
+CSV = 'id,town,rent\n1,Köln,9.5\n2,"a ""b"", c\nd",\n'
+LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+FORMS = {
+    "marked.csv": CSV.encode("utf-8-sig"),
+    "wide.csv": CSV.encode("utf-16"),
+    "western.csv": CSV.encode("cp1252"),
+    "titled.csv": "Rents in May\n\n" + CSV + ",,\n",
+    "german.csv": 'id;town;rent\r\n1;Köln;9,5\r\n2;"a ""b"", c\nd";',
+    "tabs.tsv": 'id\ttown\trent\r1\tKöln\t9.5\r2\t"a ""b"", c\nd"\t\r',
+    "packed.csv.gz": gzip.compress(CSV.encode()),
+    "packed.jsonl.zst": pa.compress(LINES.encode(), "zstd", asbytes=True),
+    "lines.json": LINES.encode("utf-16"),
+    "array.json": json.dumps(ROWS, indent=2),
+}
+
+
+def read(project, path, status=0, **options):
+    project.define(source(path, options=options), file_sink("input"))
+    ran = project.run(status=status)
+    return ran.err if status else project.rows()
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_form(project, name):
+    project.write(name, FORMS[name])
+    assert read(project, name) == ROWS
+
+
+def test_a_folder(project):
+    project.write("in/year=2023/a.csv", "a,b\n1,x\n")
+    project.write("in/year=2024/a.csv", "B,a\ny,2\n")
+    project.write("in/_SUCCESS", "")
+    project.write("in/.a.csv.crc", "junk")
+    assert read(project, "in") == [{"a": 1, "b": "x", "year": 2023}, {"a": 2, "b": "y", "year": 2024}]
+    assert "in/*.json" in read(project, "in/*.json", status=2)
+
+
+@pytest.mark.parametrize(
+    ("cell", "option", "setting"), [('"1,234"', "decimal", "."), ("03/04/2024", "dateFormat", "dd/MM/yyyy")]
+)
+def test_what_is_ambiguous_names_its_option(project, cell, option, setting):
+    project.write("in.csv", f"id,v\n1,{cell}\n")
+    assert f"`{option}`" in read(project, "in.csv", status=2)
+    assert str(read(project, "in.csv", **{option: setting})[0]["v"]) in ("1234", "2024-04-03")
+
+
+def test_a_large_file_with_line_breaks_and_a_late_surprise(project):
+    rows = [{"code": str(number), "note": f"line\n{number},\n"} for number in range(120_000)] + [
+        {"code": "007", "note": "x"}
+    ]
+    project.write("in.csv", "code,note\n" + "".join(f'{row["code"]},"{row["note"]}"\n' for row in rows))
+    assert read(project, "in.csv") == rows
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.jsonl.gz", "out.arrow"])
+def test_what_is_written_reads_back(project, name):
+    project.write("in.parquet", ROWS)
+    project.define(source("in.parquet"), file_sink("input", name))
+    project.run()
+    assert read(project, name) == ROWS
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_pipeline_file_in_any_encoding(project, encoding):
+    project.write("any.conf", 'town: "Köln"\r\nrent: 9.5\r\n'.encode(encoding))
+    assert json.loads(project.host("config", "any.conf").out) == {"town": "Köln", "rent": 9.5}

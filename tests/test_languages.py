@@ -1,0 +1,140 @@
+"""The same components in Rust, Python, JavaScript and C give the same output."""
+
+import json
+import re
+import shutil
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Context, Decimal
+
+import pyarrow as pa
+import pyarrow.csv
+import pytest
+from building import built
+from project import ROOT, file_sink, source, transform
+
+LANGUAGES = ["rust", "python", "js", "c"]
+TEXT = ["", "Grüße 🙂 กขค", '\ufeff\0"\\']
+VALUES = {
+    "string": (pa.string(), TEXT),
+    "binary": (pa.binary(), [b"", b"\0\xff", b"a"]),
+    "integer": (pa.int32(), [-(2**31), 0, 2**31 - 1]),
+    "long": (pa.int64(), [-(2**63), 2**53 + 1, 2**63 - 1]),
+    "float": (pa.float32(), [float("-inf"), 0.1, -0.0]),
+    "double": (pa.float64(), [5e-324, 0.1, 1.7e308]),
+    "boolean": (pa.bool_(), [True, False, True]),
+    "date": (pa.date32(), [date(1, 1, 1), date(1969, 12, 31), date(9999, 12, 31)]),
+    "time": (pa.time64("us"), [time(0), time(12, 0, 0, 1), time(23, 59, 59, 999_999)]),
+    "decimal": (pa.decimal128(38, 10), [Decimal("-" + "9" * 28 + ".0000000001"), Decimal(0), Decimal("1e-10")]),
+    "array": (pa.list_(pa.list_(pa.string())), [[], [[], None], [[*TEXT, None]]]),
+    "map": (pa.map_(pa.string(), pa.decimal128(5, 0)), [[], [("é", None)], [("b", Decimal(100)), ("a", Decimal(-1))]]),
+    "struct": (
+        pa.struct({"a:`b`": pa.list_(pa.struct({"on": pa.date32()})), "c d": pa.bool_()}),
+        [{}, {"a:`b`": [None, {"on": date(2024, 2, 29)}]}, {"c d": True}],
+    ),
+    "price": (pa.decimal128(38, 2), [Decimal("-0.02"), Decimal("0.99"), Decimal("9" * 35 + ".99")]),
+    "at": (pa.timestamp("us", "UTC"), [datetime(y, 12, 31, 23, 59, 59, 7, UTC) for y in (1, 1969, 2024)]),
+    "copies": (pa.int64(), [2, 1, 1]),
+}
+COPIED = list(VALUES)[:-3]
+FULL = pa.table({name: pa.array([*values, None], kind) for name, (kind, values) in VALUES.items()})
+TABLES = {
+    "every type": FULL,
+    "no rows": FULL.slice(0, 0),
+    "all null": FULL.take([3] * 9),
+    "many batches": FULL.take([0, 1, 2, 3, 3] * 2000),
+}
+
+
+def copy(project, language, table, **keys):
+    project.write("in.arrow", table)
+    step = transform(built(f"tests/guests/copy_{language}"), {"columns": COPIED}, **keys)
+    project.define(source("in.arrow"), step, file_sink())
+
+
+def with_copies(*counts):
+    return FULL.drop_columns("copies").append_column("copies", pa.array(counts))
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_values_cross_unchanged(project, language, table):
+    copy(project, language, TABLES[table])
+    project.run()
+    wanted = []
+    for row in TABLES[table].to_pylist():
+        dearer = row["price"] and Context(prec=38).add(row["price"], Decimal("0.01"))
+        made = {"dearer": dearer, "later": row["at"] and row["at"] + timedelta(microseconds=1)}
+        wanted += [row | made | {f"new_{name}": row[name] for name in COPIED}] * (row["copies"] or 1)
+    assert project.rows() == wanted
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_rows_are_dropped_and_rejected(project, language):
+    copy(project, language, with_copies(1, -1, 0, 1), on_reject="quarantine")
+    project.run()
+    assert [row["integer"] for row in project.rows()] == [-(2**31), None]
+    [rejected] = project.table("quarantine.test.step")
+    assert rejected["integer"] == 0 and "fewer than none" in rejected["_reason"]
+
+
+@pytest.mark.parametrize(
+    ("language", "place"),
+    [("rust", r"lib\.rs:\d+"), ("python", r'component\.py", line \d+'), ("js", r"component\.js:\d+"), ("c", "")],
+)
+def test_a_crash_shows_its_place_and_a_failure_does_not(project, language, place):
+    copy(project, language, with_copies(1, 13, 1, 1))
+    said = project.run(status=1).err
+    assert "unlucky" in said and "crashed" in said and re.search(place, said)
+    copy(project, language, with_copies(1, 14, 1, 1))
+    said = project.run(status=1).err
+    assert "too many" in said and "crashed" not in said
+
+
+def tutorial(language):
+    """The shell blocks of a language's section in the manual."""
+    title = {"rust": "Rust", "python": "Python", "js": "JavaScript", "c": "C"}[language]
+    section = (ROOT / "docs/components.md").read_text().split(f"\n## {title}\n")[1].split("\n## ")[0]
+    return "\n".join(re.findall(r"```sh\n(.*?)```", section, re.S))
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_the_tutorial_works(project, language):
+    project.shell(tutorial(language))
+    assert pyarrow.csv.read_csv(project / "measure/out/words.csv")["length"].to_pylist() == [5, 5, None]
+    about = json.loads(project.host("component", "inspect", "measure/measure.wasm", "--format", "json").out)
+    assert about["digest"].startswith("sha256:") and "measure" in json.dumps(about)
+    cases = project / "measure/tests.conf"
+    cases.write_text(cases.read_text().replace("length: 5", "length: 6", 1))
+    failed = project.host("component", "test", "measure", status=1)
+    assert re.search(r"- .*6.*\n.*\+ .*5", failed.out + failed.err)
+
+
+@pytest.mark.parametrize("kind", ["source", "sink", "hook"])
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_a_new_component_of_each_kind_works(project, language, kind):
+    project.host("component", "new", "mine", "--lang", language, "--kind", kind)
+    project.host("component", "build", "mine")
+    project.host("component", "test", "mine")
+    if kind == "source":
+        lines = [f"Grüße {number}" for number in range(40_000)]
+        project.write("mine/data/words.txt", "\r\n".join(lines))
+    said = project.host("run", "mine/pipeline.conf").err
+    if kind == "source":
+        assert pyarrow.csv.read_csv(project / "mine/out/words.csv")["word"].to_pylist() == lines
+    elif kind == "sink":
+        assert (project / "mine/out/words.txt").read_text() == "hello\nGrüße\n"
+    else:
+        assert re.search("heard .?pipeline_end", said)
+
+
+def test_one_pipeline_chains_all_four(project):
+    project.copy("pipelines/polyglot")
+    for part in ("parse", "classify", "score", "render"):
+        shutil.copy(built(f"pipelines/polyglot/{part}"), project / f"{part}/{part}.wasm")
+    project.run()
+    assert (project / "out/requests.md").read_text().splitlines()[2:] == [
+        "| /home | served | 1 |",
+        "| /café | served | 0.5 |",
+        "| /login | refused | 1 |",
+        "| /report | failed | 0 |",
+    ]

@@ -1,0 +1,244 @@
+"""Vetting, signatures, registries and policies."""
+
+import base64
+import hashlib
+import json
+import re
+import subprocess
+from contextlib import ExitStack
+
+import pyarrow as pa
+import pytest
+from building import identity, puppet, script
+from deltalake import write_deltalake
+from project import ROOT, file_sink, query, source, table_sink, table_source, transform
+from servers import free_port, serving
+
+MASK = {"key": "k", "columns": [{"name": "email", "method": "hash"}]}
+
+
+@pytest.fixture
+def running():
+    with ExitStack() as stack:
+        yield stack
+
+
+def registry(project, running, auth=""):
+    port = free_port()
+    storage = f"storage: {{filesystem: {{rootdirectory: {project / 'registry'}}}}}"
+    config = project.write("registry.yml", f"version: 0.1\n{storage}\nhttp: {{addr: '127.0.0.1:{port}'}}\n{auth}")
+    # An empty cache of pulled components, beside the usual one of compiled code.
+    project.environment |= {"DOCKER_CONFIG": str(project / "docker"), "AIRLOCK_CACHE_DIR": str(project / "cache")}
+    return running.enter_context(serving(["docker-registry", "serve", config], port))
+
+
+def signed(project, file="guest.wasm", key="platform", **manifest):
+    if not (project / f"{key}.key").exists():
+        project.host("key", "generate", key)
+    puppet(project, file=file, **manifest)
+    project.host("component", "vet", file)
+    project.host("component", "sign", file, "--key", f"{key}.key")
+
+
+def policy(project, **trust):
+    allow = {"modules": ["builtin:*", "*.wasm", "oci://*"], "read": ["mine"], "write": ["mine"]}
+    settings = {"tenant": "acme", "trust": {"keys": ["platform.pub"]} | trust, "allow": allow}
+    project.write("policy.conf", json.dumps(settings | {"limits": {"memory": "64MiB", "run_time": "1m"}}))
+    project.write("mine/in.parquet", [{"email": "mine"}])
+
+
+def use(project, module, status, *flags):
+    project.define(source("mine/in.parquet"), transform(module, script()), file_sink(path="mine/out.parquet"))
+    return project.run("--policy", "policy.conf", *flags, status=status).err
+
+
+def test_the_walk_through(project, running):
+    project.environment["REGISTRY"] = at = registry(project, running)
+    project.shell("\n".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tenants.md").read_text(), re.S)))
+    digest = "sha256:" + hashlib.sha256((project / "mask.wasm").read_bytes()).hexdigest()
+    for tenant in ("north", "south"):
+        masked = json.loads((project / f"{tenant}.json").read_text())["components"][1]
+        assert masked["digest"] == digest and masked["signer"]
+        assert re.fullmatch("email\n[0-9a-f]{64}\n", (project / f"{tenant}/out/people.csv").read_text())
+    project.host("run", "north/pipeline.conf", "--policy", "south.conf", status=2)
+    inspect = ["skopeo", "inspect", "--raw", "--tls-verify=false", f"docker://{at}/platform/mask:1.0.0"]
+    manifest = json.loads(subprocess.check_output(inspect))
+    assert manifest["config"]["mediaType"] == "application/vnd.wasm.config.v0+json"
+    assert [(layer["mediaType"], layer["digest"]) for layer in manifest["layers"]] == [("application/wasm", digest)]
+    assert (project / "platform.key").stat().st_mode & 0o077 == 0
+
+
+def test_a_registry_with_a_password(project, running):
+    users = project.write("users", subprocess.check_output(["htpasswd", "-Bbn", "team", "letmein"]))
+    at = registry(project, running, f"auth: {{htpasswd: {{realm: test, path: {users}}}}}")
+    signed(project)
+    project.host("component", "push", "guest.wasm", reference := f"oci://{at}/puppet:1.0.0", status=(1, 2))
+    project.write(
+        "docker/config.json", json.dumps({"auths": {at: {"auth": base64.b64encode(b"team:letmein").decode()}}})
+    )
+    project.host("component", "push", "guest.wasm", reference)
+    project.host("component", "pull", reference, "-o", "pulled.wasm")
+    project.host("component", "verify", "pulled.wasm", "--key", "platform.pub")
+
+
+def test_a_lock_pins_a_tag_and_runs_offline(project, running):
+    reference = f"oci://{registry(project, running)}/puppet:1.0.0"
+    policy(project)
+    digests = []
+    for flags, description in [([], "first"), ([], "second"), (["--update-lock"], "second")]:
+        signed(project, description=description)
+        project.host("component", "push", "guest.wasm", reference)
+        use(project, reference, 0, *flags)
+        digests.append(project.report("step")["digest"])
+    assert digests[0] == digests[1] != digests[2]
+    running.close()
+    use(project, reference, 0)
+    for entry in (path for path in (project / "cache/oci-1").rglob("*") if path.is_file()):
+        entry.write_bytes(entry.read_bytes() + b" ")
+    use(project, reference, 2)
+
+
+def test_a_component_cannot_pose_as_a_newer_one(project, running):
+    reference = f"oci://{registry(project, running)}/puppet:2.0.0"
+    signed(project)
+    policy(project)
+    project.host("component", "push", "guest.wasm", reference)
+    assert "1.0.0" in use(project, reference, 2)
+
+
+@pytest.mark.parametrize(
+    "fault", ["no signature", "other bytes", "another record", "a stranger", "revoked", "no list", "edited list"]
+)
+def test_trust_is_refused(project, fault):
+    signed(project, key="stranger" if fault == "a stranger" else "platform")
+    signed(project, "other.wasm", name="other")
+    project.host(
+        "component",
+        "revoke",
+        "guest.wasm" if fault == "revoked" else "other.wasm",
+        "--key",
+        "platform.key",
+        "--list",
+        "list",
+    )
+    policy(project, revocations="list")
+    envelope = json.loads((project / "list").read_text())
+    spaced = base64.b64encode(base64.b64decode(envelope["payload"]) + b" ").decode()
+    {
+        "no signature": lambda: (project / "guest.wasm.sig.json").unlink(),
+        "other bytes": lambda: (project / "other.wasm").replace(project / "guest.wasm"),
+        "another record": lambda: (project / "other.wasm.vet.json").replace(project / "guest.wasm.vet.json"),
+        "no list": lambda: (project / "list").unlink(),
+        "edited list": lambda: project.write("list", json.dumps(envelope | {"payload": spaced})),
+    }.get(fault, list)()
+    use(project, "guest.wasm", 2)
+
+
+def test_either_of_two_keys_is_trusted(project):
+    project.host("key", "generate", "platform")
+    signed(project, key="next")
+    policy(project, keys=["platform.pub", "next.pub"])
+    use(project, "guest.wasm", 0)
+    assert (project / ".airlock/tenants/acme").is_dir() and not (project / ".airlock/pipelines").exists()
+
+
+ROWS = [{"x": 1}, {"x": 2}]
+NUMBERS = {"reads": [{"name": "x", "type": "long"}], "makes": [{"name": "x", "type": "long"}]}
+
+
+@pytest.mark.parametrize(
+    ("config", "passes"),
+    [
+        (script(identity("x"), process=[["echo"]]), True),
+        (script(identity("x"), process=[["after", 1, [["trap"]]], ["echo"]]), False),
+        (script(NUMBERS | {"makes": [{"name": "x", "type": "long", "nullable": False}]}, process=[["echo"]]), False),
+    ],
+    ids=["sound", "keeps state", "breaks its contract"],
+)
+def test_vetting(project, config, passes):
+    project.host("key", "generate", "platform")
+    puppet(project, examples=[{"name": "copies", "config": config, "input": ROWS, "expect": ROWS}])
+    project.host("component", "vet", "puppet.wasm", status=0 if passes else 1)
+    project.host("component", "sign", "puppet.wasm", "--key", "platform.key", status=0 if passes else 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "word"),
+    [
+        ({"description": "better"}, None),
+        ({"powers": ["http"]}, "http"),
+        ({"config_schema": {"type": "object", "properties": {"gap": {}}, "required": ["gap"]}}, "gap"),
+        ({"input_schema": {"fields": [{"name": "email", "type": "string"}]}}, "email"),
+    ],
+)
+def test_a_diff(project, change, word):
+    ran = project.host(
+        "component", "diff", puppet(project), puppet(project, file="new.wasm", **change), status=int(bool(word))
+    )
+    assert (word or "") in ran.out
+
+
+MINE, OUT = source("mine/in.parquet"), file_sink("input", "mine/out.parquet")
+WAYS_OUT = {
+    "a glob": [source("*/in.parquet"), OUT],
+    "a link in a folder": [source("mine/links"), OUT],
+    "a linked target": [MINE, file_sink("input", "mine/linked/out.parquet")],
+    "a table's name": [table_source("../../theirs/table"), OUT],
+    "a table in SQL": [MINE, query('SELECT * FROM ".."."..".theirs'), file_sink(path="mine/out.parquet")],
+    "a file in SQL": [MINE, query("SELECT * FROM 'theirs/in.parquet'"), file_sink(path="mine/out.parquet")],
+    "a table's log": [table_source("db.forged"), OUT],
+    "a table's location": [MINE, table_sink("input") | {"config": {"location": "theirs/new"}}],
+    "a query's file": [MINE, transform("builtin:sql", {"sql_file": "theirs/query.sql"})],
+    "a grant": [MINE, transform("guest.wasm", {}, grants={"read": ["theirs"]})],
+    "a secret": [MINE, transform("guest.wasm", {"key": "secret://file/theirs/query.sql"})],
+    "a ceiling": [MINE, transform("guest.wasm", {}, limits={"memory": "65MiB"})],
+    "a module": [MINE, transform("std:mask", MASK)],
+}
+
+
+@pytest.fixture
+def neighbours(project):
+    signed(project, powers=[])
+    policy(project)
+    project.write("theirs/in.parquet", [{"email": "PRIVATE"}])
+    project.write("theirs/query.sql", "SELECT 'PRIVATE'")
+    project.write("theirs/more.conf", "description: PRIVATE")
+    (project / "mine/links").mkdir()
+    (project / "mine/links/in.parquet").symlink_to("../../theirs/in.parquet")
+    (project / "mine/linked").symlink_to("../theirs")
+    write_deltalake(project / "mine/warehouse/db/forged", pa.table({"email": ["mine"]}))
+    log = next((project / "mine/warehouse/db/forged/_delta_log").glob("*.json"))
+    log.write_text(re.sub(r'"path":"[^"]*"', '"path":"../../../../theirs/in.parquet"', log.read_text()))
+    return project
+
+
+def refused(project):
+    assert "PRIVATE" not in project.run("--policy", "policy.conf", status=(1, 2)).err
+    assert not (project / "mine/out.parquet").exists() and len(list((project / "theirs").iterdir())) == 3
+
+
+@pytest.mark.parametrize("way", WAYS_OUT)
+def test_a_component_has_no_way_out(neighbours, way):
+    neighbours.define(*WAYS_OUT[way], catalog={"warehouse": "mine/warehouse"})
+    refused(neighbours)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        'include "theirs/more.conf"',
+        "description: ${OPERATORS}",
+        'hooks.on: [{events: [pipeline_start], webhook: "URL"}]',
+        'hooks.metrics.push_gateway_url: "URL"',
+        'hooks.audit.audit_trail_path: "theirs/audit"',
+        'hooks.on: [{events: [pipeline_start], command: [touch, "theirs/ran"]}]',
+        'catalog.storage_options.aws_endpoint: "URL"',
+    ],
+)
+def test_the_file_has_no_way_out(neighbours, web, setting):
+    neighbours.environment["OPERATORS"] = "PRIVATE"
+    neighbours.write(
+        "pipeline.conf", f"name: test\n{setting.replace('URL', web.url)}\ncomponents: {json.dumps([MINE, OUT])}"
+    )
+    refused(neighbours)
+    assert not web.requests
