@@ -76,7 +76,9 @@ def race(commands: Mapping[str, Command], rounds: int) -> None:
     """Times the commands, and checks that all wrote the same rows."""
     compare(commands, rounds)
     files = (f"{name}.parquet/*.parquet" if name == "pyspark" else f"{name}.parquet" for name in commands)
-    digests = [duckdb.sql(f"SELECT count(*), sum(hash(COLUMNS(*))) FROM '{file}'").fetchone() for file in files]
+    digests = [
+        duckdb.connect().execute(f"SELECT count(*), sum(hash(COLUMNS(*))) FROM '{file}'").fetchone() for file in files
+    ]
     if len(set(digests)) > 1:
         raise SystemExit(f"the results differ: {dict(zip(commands, digests, strict=True))}")
 

@@ -54,6 +54,19 @@ def test_what_is_ambiguous_names_its_option(project, cell, option, setting):
     assert str(read(project, "in.csv", **{option: setting})[0]["v"]) in ("1234", "2024-04-03")
 
 
+def test_a_stray_word_among_numbers_is_pointed_out(project):
+    project.write("in.csv", "id,zip,price\n1,10115,2\n2,01067,n/a\n3,20095,3\nTotal,,5\n")
+    project.define(source("in.csv"), file_sink("input"))
+    said = project.run().err
+    assert '"Total"' in said and '"n/a"' in said and "`zip`" not in said
+
+
+def test_bad_json_is_shown(project):
+    project.write("in.jsonl", '{"a": 1}\n{"a": NaN}\n')
+    said = read(project, "in.jsonl", status=2)
+    assert "line 2" in said and "NaN" in said
+
+
 def test_a_large_file_with_line_breaks_and_a_late_surprise(project):
     rows = [{"code": str(number), "note": f"line\n{number},\n"} for number in range(120_000)] + [
         {"code": "007", "note": "x"}

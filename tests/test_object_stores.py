@@ -95,6 +95,9 @@ def test_files_and_tables(project, request, store, root):
         assert project.report("input")["rows_out"] == 2
     project.define(table_source("db.target"), file_sink("input"), catalog=catalog)
     project.run()
+    if store == "google":
+        # This reader would hold Python's lock, which the relay needs.
+        root, options = "s3://lake", request.getfixturevalue("s3")
     assert project.rows() == delta(f"{root}/warehouse/db/target", **options).to_pylist() == ROWS
 
 

@@ -1,6 +1,7 @@
 """The graph, retries, the breaker, resume, the lock and reports."""
 
 import json
+import re
 
 import pytest
 from building import identity, puppet, script
@@ -63,10 +64,12 @@ def test_resume_refuses_when_what_it_would_skip_has_changed(project):
 
 
 def test_resume_finds_a_commit_that_has_no_checkpoint(project):
-    state = ".airlock/pipelines/test/checkpoints.json"
-    two_sinks(project, 0, hooks={"on": [{"events": ["pre_read"], "command": ["cp", "-n", state, "before"]}]})
+    two_sinks(project, 0)
     project.run(status=1)
-    (project / "before").replace(project / state)
+    state = project / ".airlock/pipelines/test/checkpoints.json"
+    as_if_killed, changes = re.subn('"committed": ?true', '"committed": false', state.read_text())
+    assert changes == 1
+    state.write_text(as_if_killed)
     project.run("--resume", status=1)
     assert project.table("db.first") == ROWS
 
@@ -76,7 +79,7 @@ def test_the_lock_dies_with_its_process(project):
     project.write("wait.sh", "touch started; for i in $(seq 600); do [ -e go ] || sleep 0.1; done")
     process = project.start("run", "pipeline.conf")
     wait_until((project / "started").exists)
-    assert "running" in project.run(status=2).err
+    assert "in progress" in project.run(status=2).err
     process.kill()
     process.wait()
     project.write("go", "")
@@ -120,4 +123,4 @@ def test_the_html_report_is_self_contained_and_escaped(project):
     project.define(source("in.parquet", quality_checks=[check]), file_sink("input"))
     project.host("run", "pipeline.conf", "--report", "report.html", status=1)
     page = (project / "report.html").read_text()
-    assert "&lt;script&gt;" in page and "<script" not in page and "<svg" in page and "src=" not in page
+    assert "&#60;script&#62;" in page and "<script" not in page and "<svg" in page and "src=" not in page

@@ -25,6 +25,8 @@ def test_each_call_is_limited(project, call, greed):
     limits = QUICK if "timeout" in words else {}
     if call == "describe":
         stage(project, limits=limits, manifest="!" + json.dumps(acts))
+    elif call == "plan":
+        stage(project, limits=limits, planning=acts)
     elif call == "read":
         stage(project, MAKES_LONG, limits, kind="source", read=acts)
     else:

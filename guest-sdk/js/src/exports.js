@@ -1,7 +1,8 @@
 // The WIT's exports, around a component's definition.
 import { decode, encode } from "./buffers.js";
 import { InputFile, OutputFile } from "./files.js";
-import { Failure, Reject, state } from "./index.js";
+import { own, state } from "./host.js";
+import { Failure, Reject } from "./index.js";
 import { parse } from "./types.js";
 
 /** @typedef {{ name: string, type: import("./types.js").Type }[]} Fields */
@@ -170,7 +171,7 @@ export function exported(component, identity, host) {
   const processor = guarded({
     process(/** @type {number} */ input, /** @type {Uint8Array} */ message) {
       const { rows, nodes, spans } = state.host.buffers.locate();
-      const buffer = ({ offset, length } = spans.shift()) => message.slice(offset, offset + length);
+      const buffer = ({ offset, length } = spans.shift()) => own(message).slice(offset, offset + length);
       const columns = run.reads[input].map(({ name, type }) => [name, decode(type, () => nodes.shift(), buffer)]);
       const batch = Object.fromEntries(columns);
       if (input)

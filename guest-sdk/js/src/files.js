@@ -1,6 +1,6 @@
 // The byte streams that the host opens.
 import { joined } from "./buffers.js";
-import { state } from "./index.js";
+import { own, state } from "./host.js";
 
 const CHUNK = 1 << 18;
 
@@ -13,7 +13,7 @@ export class InputFile {
 
   /** @type {(offset: number, length: number) => Uint8Array} */
   readAt(offset, length) {
-    return state.host.input.readAt(BigInt(offset), length);
+    return own(state.host.input.readAt(BigInt(offset), length));
   }
 
   /** @returns {Generator<Uint8Array>} */

@@ -1,7 +1,5 @@
 // What a component imports from "airlock". index.d.ts has the documentation.
-
-/** Filled in by exports.js. @type {{ host: any, schemas: Record<string, string>[], sides: Record<string, any[]>[] }} */
-export const state = { host: undefined, schemas: [], sides: [] };
+import { own, state } from "./host.js";
 
 /** @type {(kind: string, shape: string) => (definition: object) => object} */
 const declare = (kind, shape) => (definition) => ({ ...definition, kind, shape });
@@ -40,7 +38,8 @@ export const sideInput = (number = 1) => state.sides[number];
 export function fetch(url, { method = "GET", headers = {}, body = "" } = {}) {
   const bytes = typeof body === "string" ? new TextEncoder().encode(body) : body;
   try {
-    return state.host.http.fetch({ method, url, headers: Object.entries(headers), body: bytes });
+    const response = state.host.http.fetch({ method, url, headers: Object.entries(headers), body: bytes });
+    return { ...response, body: own(response.body) };
   } catch (/** @type {any} */ error) {
     throw typeof error?.payload === "string" ? new Failure(error.payload, { retryable: true }) : error;
   }

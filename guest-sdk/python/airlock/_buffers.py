@@ -77,7 +77,7 @@ def decode(kind: Type, nodes: Iterator[tuple[int, int]], buffers: Iterator[bytes
         offsets = array("i", next(buffers))[: count + 1]
         items = decode(kind.children[0][1], nodes, buffers) if kind.children else next(buffers)
         values = [items[start:end] for start, end in pairwise(offsets)]
-        convert = {"string": bytes.decode, "map": _as_dict}.get(kind.name)
+        convert = bytes.decode if kind.name == "string" else _as_dict if kind.name == "map" else None
     if convert is not None:
         return [convert(value) if present else None for value, present in zip(values, valid, strict=True)]
     return [value if present else None for value, present in zip(values, valid, strict=True)] if nulls else list(values)

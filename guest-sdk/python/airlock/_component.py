@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypedDict, TypeVar, Unpack
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar, Unpack
 
 Row = dict[str, Any]
 Columns = dict[str, list[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 T = TypeVar("T")
-Planned = T | Callable[[Any], T]
+Planned: TypeAlias = T | Callable[[Any], T]
 """A value, or a function from the config to one."""
 
 

@@ -23,8 +23,7 @@ const RUST: Files = embedded!("rust" into "src/": "bindings.rs", "component.rs",
 const RUST_MANIFEST: Files = &[("Cargo.toml", include_str!("../templates/rust/sdk.toml"))];
 const PYTHON: Files = embedded!("python" into "airlock/": "__init__.py", "_buffers.py", "_component.py", "_config.py", "_exports.py", "_host.py",
     "_types.py", "py.typed");
-const JAVASCRIPT: Files =
-    embedded!("js" into "": "buffers.js", "exports.js", "files.js", "index.d.ts", "index.js", "types.js", "values.js");
+const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "exports.js", "files.js", "host.js", "index.d.ts", "index.js", "types.js", "values.js");
 const C: Files = embedded!("c" into "": "airlock.c", "airlock.h", "airlock_columns.c", "airlock_json.c");
 
 /// Puts the SDK in `project/airlock-sdk`, where editors find it too. Files that are current are left alone, so that

@@ -135,10 +135,12 @@ impl Vetter<'_> {
         }
     }
 
-    /// With no case: no config, and the input of its manifest.
+    /// With no case: no config, and the input of its manifest or else one column.
     fn guessed_inputs(&self) -> Inputs {
-        let fields =
-            self.module.manifest().input_schema.as_ref().map(|contract| contract.fields.clone()).unwrap_or_default();
+        let stated = self.module.manifest().input_schema.as_ref().map(|contract| contract.fields.clone());
+        let fields = stated.unwrap_or_else(|| {
+            vec![arrow::datatypes::Field::new("id", arrow::datatypes::DataType::Int64, true)].into()
+        });
         let takes_rows = matches!(self.module.manifest().kind, Kind::Transformation | Kind::Sink);
         let tables = takes_rows
             .then(|| arrow::array::RecordBatch::new_empty(arrow::datatypes::Schema::new(fields).into()))

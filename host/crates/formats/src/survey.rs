@@ -1,6 +1,6 @@
 //! What records show of their columns, and the table that follows from it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use airlock_contract::{ExtraColumns, list_of};
@@ -80,6 +80,8 @@ pub struct Survey {
     pub(crate) from_header: bool,
     /// The columns whose header cell is empty.
     pub(crate) unnamed: BTreeSet<String>,
+    /// For columns of mostly numbers or dates, a cell that makes them text.
+    pub(crate) strays: BTreeMap<String, String>,
     pub(crate) delimiters: BTreeSet<u8>,
     /// What the user should know of how the file is read.
     pub notices: BTreeSet<String>,
@@ -162,6 +164,7 @@ impl Survey {
         }
         self.from_header |= later.from_header;
         self.unnamed.extend(later.unnamed);
+        later.strays.into_iter().for_each(|(name, cell)| _ = self.strays.entry(name).or_insert(cell));
         self.delimiters.extend(later.delimiters);
         self.notices.extend(later.notices);
         if self.columns.values().map(Shape::fields).sum::<usize>() > MOST_FIELDS {
@@ -239,6 +242,10 @@ impl Survey {
                     continue;
                 }
                 Some(profile) if !options.all_strings && options.declared.extra_columns == ExtraColumns::Keep => {
+                    self.notices.extend(self.strays.get(name).map(|cell| {
+                        let advice = "set the option `nullValue` or `skipRows`, or declare its type in `output_schema`";
+                        format!("column `{name}` has mostly numbers or dates, but is read as text because of {cell}; {advice}")
+                    }));
                     let ambiguous = |reason| {
                         Error::new(format!("column `{name}`: {reason}; or declare it a string in `output_schema`"))
                     };

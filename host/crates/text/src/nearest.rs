@@ -19,7 +19,8 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 /// Advice for an unknown `name`: the nearest candidate, or else the choices.
 pub fn did_you_mean<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     const LISTED: usize = 30;
-    let candidates: Vec<&str> = candidates.into_iter().collect();
+    let mut seen = std::collections::HashSet::new();
+    let candidates: Vec<&str> = candidates.into_iter().filter(|candidate| seen.insert(*candidate)).collect();
     match nearest(name, candidates.iter().copied()) {
         Some(found) => format!("did you mean `{found}`?"),
         None if candidates.is_empty() => "there are none to choose from".into(),
@@ -36,6 +37,6 @@ mod tests {
     fn suggests_only_what_is_close() {
         assert_eq!(nearest("depend_on", ["name", "depends_on"]), Some("depends_on"));
         assert_eq!(nearest("EMAIL", ["email"]), Some("email"));
-        assert_eq!(did_you_mean("zzz", ["a", "b"]), "choose from: a, b");
+        assert_eq!(did_you_mean("zzz", ["a", "b", "a"]), "choose from: a, b");
     }
 }

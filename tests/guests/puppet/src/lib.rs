@@ -1,6 +1,6 @@
 //! A guest that does what its config says, however wrong. It is made of `wit/` and stock tools, with no SDK.
 //!
-//! The config has the text of its `plan`, and a list of acts for each call: `on_plan`, `on_open`, `on_process`,
+//! The config has the text of its `plan`, and a list of acts for each call: `on_planning`, `on_open`, `on_process`,
 //! `on_read`, `on_notify` and `on_finish`. Tests patch the manifest in the compiled file.
 
 mod acts;
@@ -47,7 +47,7 @@ impl lifecycle::Guest for Puppet {
     fn plan(request: String) -> Result<String, Failure> {
         REQUEST.set(serde_json::from_str(&request).unwrap());
         let stated = REQUEST.with_borrow(|request| request["config"]["plan"].as_str().unwrap_or("{}").to_owned());
-        Ok(perform("on_plan", &[])?.unwrap_or(stated))
+        Ok(perform("on_planning", &[])?.unwrap_or(stated))
     }
 
     fn open(request: String) -> Result<(), Failure> {

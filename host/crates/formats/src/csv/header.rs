@@ -41,7 +41,7 @@ fn is_typed<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
 }
 
 /// A year often heads a column.
-fn is_value(cell: &str) -> bool {
+pub(super) fn is_value(cell: &str) -> bool {
     is_typed([cell].into_iter()) && !cell.trim().parse().is_ok_and(|year: u16| (1900..2200).contains(&year))
 }
 

@@ -5,15 +5,17 @@ mod dialect;
 mod header;
 mod records;
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::Arc;
 
 use airlock_values::{Profile, parse_column};
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
-use arrow::datatypes::{FieldRef, SchemaRef};
+use arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use indexmap::IndexMap;
 
 use self::dialect::{line_ends, line_length};
-use self::header::Header;
+use self::header::{Header, is_value};
 use self::records::Records;
 use crate::survey::{Shape, match_all};
 use crate::text::{GUESSED_ENCODING, Text};
@@ -160,23 +162,30 @@ impl Part {
     }
 }
 
+/// The first word in a column that starts with mostly numbers or dates: a total, a unit, or a stand-in for null.
+fn stray_word<'a>(cells: impl Iterator<Item = &'a str> + Clone) -> Option<&'a str> {
+    const SAMPLE: usize = 20;
+    let (sampled, values) =
+        cells.clone().take(SAMPLE).fold((0, 0), |(all, values), cell| (all + 1, values + usize::from(is_value(cell))));
+    let is_code = |cell: &str| cell.trim().bytes().all(|byte| byte.is_ascii_digit());
+    cells.take_while(|_| values * 2 > sampled).find(|cell| !is_code(cell) && !is_value(cell))
+}
+
 impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let (records, rows) = self.rows()?;
-        let profile = |column: usize| {
-            Shape::Cells(Profile::of(
-                rows.iter().filter_map(|row| self.cell(&records, *row, column)),
-                &self.options.spelling,
-            ))
-        };
+        let (mut columns, mut strays) = (IndexMap::new(), BTreeMap::new());
+        for (column, name) in self.header.names.iter().enumerate() {
+            let cells = rows.iter().filter_map(|row| self.cell(&records, *row, column));
+            let profile = Profile::of(cells.clone(), &self.options.spelling);
+            if profile.data_type(&self.options.spelling) == Ok(DataType::Utf8) {
+                strays.extend(stray_word(cells).map(|cell| (name.clone(), airlock_text::quoted(cell).to_string())));
+            }
+            columns.insert(name.clone(), Shape::Cells(profile));
+        }
         Ok(Survey {
-            columns: self
-                .header
-                .names
-                .iter()
-                .enumerate()
-                .map(|(column, name)| (name.clone(), profile(column)))
-                .collect(),
+            columns,
+            strays,
             from_header: true,
             unnamed: self.header.unnamed.iter().map(|column| self.header.names[*column].clone()).collect(),
             delimiters: [self.header.dialect.delimiter].into(),

@@ -37,15 +37,18 @@ impl<'a> Visitor<'a> for Members {
 /// How many lines further down the fault is, and what it is.
 type Fault = (u64, String);
 
-fn invalid(error: serde_json::Error) -> Fault {
-    let message = error.to_string();
+fn invalid(text: &str, error: serde_json::Error) -> Fault {
+    let (message, below) = (error.to_string(), error.line().saturating_sub(1));
     let what = message.rsplit_once(" at line ").map_or(message.as_str(), |(what, _)| what);
-    (error.line().saturating_sub(1) as u64, format!("this is not valid JSON: {what}"))
+    let line = text.lines().nth(below).unwrap_or_default();
+    let rest = &line[line.floor_char_boundary(error.column().saturating_sub(1))..];
+    (below as u64, format!("this is not valid JSON: {what}, at {}", airlock_text::quoted(rest)))
 }
 
 impl<'a> Json<'a> {
     /// `text` starts with the value, and its depth has been checked.
     pub(crate) fn parse(text: &'a str) -> Result<Self, Fault> {
+        let invalid = |error| invalid(text, error);
         if text.starts_with(['{', '[']) {
             Self::of(text)
         } else {
@@ -54,6 +57,7 @@ impl<'a> Json<'a> {
     }
 
     fn of(text: &'a str) -> Result<Self, Fault> {
+        let invalid = |error| invalid(text, error);
         Ok(match text.as_bytes().first() {
             Some(b'{') => {
                 let mut parser = serde_json::Deserializer::from_str(text);

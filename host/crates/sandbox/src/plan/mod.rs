@@ -98,6 +98,12 @@ impl Module {
     pub async fn plan(&self, mut setup: Setup) -> Result<Arc<Plan>, Error> {
         let manifest = self.manifest();
         setup.grants = setup.grants.narrowed(&manifest.powers, &setup.label)?;
+        // The host opens a source's or a sink's `path`, so a component need not list it.
+        let is_the_hosts = matches!(manifest.kind, crate::Kind::Source | crate::Kind::Sink)
+            && manifest.config_schema.pointer("/properties/path").is_none();
+        if let (true, airlock_hocon::Kind::Object(keys)) = (is_the_hosts, &mut setup.config.kind) {
+            keys.retain(|key, _| key != "path");
+        }
         let config = config::conform(&setup.config, &manifest.config_schema).map_err(Error::Config)?;
         let binder = Binder { setup: &setup, manifest };
         let input = binder.own_input()?;
