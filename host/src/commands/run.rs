@@ -14,7 +14,7 @@ use crate::{Exit, terminal};
 
 pub(super) async fn validate(job: &Job) -> Result<(), Exit> {
     let count = Engine::new()?.validate(job).await?;
-    tracing::info!("{} is valid: {count} components", job.file.display());
+    tracing::info!("{} is valid: {}", job.file.display(), airlock_text::counted(count, "component"));
     Ok(())
 }
 

@@ -42,6 +42,13 @@ fn words() -> impl Strategy<Value = Vec<Option<String>>> {
     prop::collection::vec(prop::option::of(".{0,16}"), 1..12)
 }
 
+#[test]
+fn a_huge_decimal_under_a_null_does_no_harm() {
+    let hidden = Decimal256Array::new(vec![arrow::datatypes::i256::MAX].into(), Some(vec![false].into()));
+    let column: ArrayRef = Arc::new(hidden.with_precision_and_scale(5, 2).unwrap());
+    assert_eq!(decode_untrusted(&encoded(&column), &limits()).unwrap()[0].null_count(), 1);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 1_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 

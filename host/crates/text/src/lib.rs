@@ -11,5 +11,5 @@ mod redact;
 pub use decode::{Decoder, encoding_named};
 pub use encoding_rs::Encoding;
 pub use nearest::{did_you_mean, nearest};
-pub use printable::{printable, quoted, shortened};
+pub use printable::{counted, printable, quoted, shortened};
 pub use redact::{longest_secret, redact, remember_secret};

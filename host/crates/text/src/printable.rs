@@ -41,6 +41,12 @@ pub fn quoted(value: &str) -> String {
     format!("\"{shown}\"")
 }
 
+/// `1 row`, `2 rows`.
+pub fn counted(count: impl std::fmt::Display, noun: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

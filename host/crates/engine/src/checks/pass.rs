@@ -152,9 +152,9 @@ impl Pass {
             report.checks.clone()
         });
         for (check, report) in checks.0.iter().zip(reports).filter(|(_, report)| !report.passed) {
-            let message = check.failure(
-                &report.found.unwrap_or_else(|| format!("{} rows, on_fail: {}", report.failed_rows, report.on_fail)),
-            );
+            let message = check.failure(&report.found.unwrap_or_else(|| {
+                format!("{}, on_fail: {}", airlock_text::counted(report.failed_rows, "row"), report.on_fail)
+            }));
             if check.on_fail == OnFail::Fail {
                 return Err(Failure::new(message));
             }

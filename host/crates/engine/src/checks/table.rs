@@ -54,9 +54,9 @@ fn unique(reader: &mut Reader<'_, '_>) -> Read {
 fn row_count(reader: &mut Reader<'_, '_>) -> Read {
     let [least, most] = ["min_value", "max_value"].map(|key| reader.keys.optional(key, Value::count));
     let description = match (least, most) {
-        (Some(least), Some(most)) if least <= most => format!("there are {least} to {most} rows"),
-        (Some(least), None) => format!("there are at least {least} rows"),
-        (None, Some(most)) => format!("there are at most {most} rows"),
+        (Some(least), Some(most)) if least <= most => format!("the row count is from {least} to {most}"),
+        (Some(least), None) => format!("the row count is at least {least}"),
+        (None, Some(most)) => format!("the row count is at most {most}"),
         _ => {
             return reader
                 .request
@@ -167,7 +167,7 @@ impl TableRule {
                     finding(
                         repeats.rows,
                         repeats.samples.clone(),
-                        format!("{} rows repeat another: {repeats}", repeats.rows),
+                        format!("repeated in {}: {repeats}", airlock_text::counted(repeats.rows, "row")),
                     )
                 })
             }
@@ -237,6 +237,6 @@ async fn orphans(ours: (&Spool, &str), theirs: (&Spool, &str), workspace: &Works
     Ok((count > 0).then(|| Finding {
         rows: count,
         samples,
-        found: format!("{count} rows have none, such as {}", values.join(", ")),
+        found: format!("no match for {}, such as {}", airlock_text::counted(count, "row"), values.join(", ")),
     }))
 }

@@ -89,7 +89,9 @@ impl Notice {
         let what = match (self.event, self.component()) {
             (Event::OnError, Some(component)) => format!("{} failed", component.name),
             (Event::PreRead | Event::PreTransform, Some(component)) => format!("{} started", component.name),
-            (_, Some(component)) => format!("{} finished with {} rows", component.name, component.rows_out),
+            (_, Some(component)) => {
+                format!("{} finished with {}", component.name, airlock_text::counted(component.rows_out, "row"))
+            }
             (Event::PipelineStart, None) => "the run started".into(),
             (_, None) => format!(
                 "the run ended with {} after {}",

@@ -162,7 +162,7 @@ impl Flow {
         journal.end(number, ComponentStatus::Success);
         let (rows, took) =
             journal.update(number, |report| (report.rows_out, std::time::Duration::from_millis(report.duration_ms)));
-        tracing::info!(target: "airlock::progress", "{}: {rows} rows in {}", component.name.value, airlock_hocon::format_duration(took));
+        tracing::info!(target: "airlock::progress", "{}: {} in {}", component.name.value, airlock_text::counted(rows, "row"), airlock_hocon::format_duration(took));
         self.run
             .announce(
                 if component.component_type == ComponentType::Source { Event::PostRead } else { Event::PostTransform },

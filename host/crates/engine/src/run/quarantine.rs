@@ -98,7 +98,12 @@ impl Flow {
                 target.stage(rows.rows(), Vanished::Kept, site.stamp(Vec::new()), &self.workspace).await?.commit().await
             };
             committed.await.map_err(|failure| failure.blame(site.name()))?;
-            tracing::warn!("{}: {} rows went to quarantine, in {}", site.name(), rows.count(), target.location);
+            tracing::warn!(
+                "{}: {} went to quarantine, in {}",
+                site.name(),
+                airlock_text::counted(rows.count(), "row"),
+                target.location
+            );
         }
         Ok(())
     }

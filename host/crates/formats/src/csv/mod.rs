@@ -143,7 +143,10 @@ impl Part {
                 let advice = "quote cells that hold the delimiter, or set the options `delimiter` and `skipRows`";
                 return Err(Error::at(
                     self.line_of(&records, row),
-                    format!("{text} has {found} cells, but the header has {width}; {advice}"),
+                    format!(
+                        "{text} has {}, but the header has {width}; {advice}",
+                        airlock_text::counted(found, "cell")
+                    ),
                 ));
             }
             rows.push(row);

@@ -180,8 +180,13 @@ impl<'a> Assembler<'a> {
         };
         let array = make_array(data.build()?);
         check_values(&array)?;
-        // Validation passes over the keys under nulls, but not every kernel does.
-        Ok(if matches!(data_type, Dictionary(..)) && array.null_count() > 0 { with_tidy_keys(&array)? } else { array })
+        // Validation passes over what lies under nulls, but not every kernel does.
+        match data_type {
+            _ if array.null_count() == 0 => Ok(array),
+            Dictionary(..) => with_tidy_keys(&array),
+            _ if data_type.is_decimal() || data_type.is_temporal() => Ok(compact(&array, None)?),
+            _ => Ok(array),
+        }
     }
 
     fn union(

@@ -70,7 +70,7 @@ pub(super) fn graph(report: &Report) -> String {
         let outcome = if c.attempts == 0 {
             c.status.to_string()
         } else {
-            format!("{} rows · {}", count(c.rows_out), duration(c.duration_ms))
+            format!("{} · {}", airlock_text::counted(count(c.rows_out), "row"), duration(c.duration_ms))
         };
         format!(
             "<g class={} transform=\"translate({x} {y})\"><title>{}</title><rect width={} height={} rx=\"7\"/><text class=name x=10 y=19>{}</text>\
