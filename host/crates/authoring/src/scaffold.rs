@@ -33,9 +33,9 @@ pub fn write_new_files(folder: &Path, files: impl IntoIterator<Item = (String, S
     let is_kept = |name: &str| name == ".gitignore" && folder.join(name).exists();
     let files: Vec<_> =
         files.into_iter().filter(|(name, _)| !is_kept(name)).map(|(name, text)| (folder.join(name), text)).collect();
-    files.iter().try_for_each(|(path, _)| {
-        Ok(ensure!(!path.exists(), "{} exists already; choose another folder", path.display()))
-    })?;
+    for (path, _) in &files {
+        ensure!(!path.exists(), "{} exists already; choose another folder", path.display());
+    }
     for (path, text) in files {
         let written = path.parent().map_or(Ok(()), std::fs::create_dir_all).and_then(|()| std::fs::write(&path, text));
         written.with_context(|| format!("cannot write {}", path.display()))?;

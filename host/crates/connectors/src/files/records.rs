@@ -39,7 +39,8 @@ fn open(file: &FoundFile, format: Format, options: &Arc<Options>) -> Result<Chun
         (Format::GeoPackage, None) => {
             let mut copy = tempfile::NamedTempFile::new()?;
             std::io::copy(&mut bytes()?, &mut copy)?;
-            read_geopackage(&copy.path().to_owned(), copy, options)
+            let path = copy.path().to_owned();
+            read_geopackage(&path, copy, options)
         }
         _ => read_text(bytes()?, format, options),
     }

@@ -21,8 +21,8 @@ const GROUP_BYTES: usize = 16 << 20;
 const COPIED_BYTES: usize = 48 << 20;
 
 enum Chunk {
-    Encoded(ArrowColumnChunk),
-    Copied(Copied),
+    Encoded(Box<ArrowColumnChunk>),
+    Copied(Box<Copied>),
 }
 
 #[derive(Default)]
@@ -74,8 +74,8 @@ impl Group {
             }
         }
         let close = |(writer, copy): (ArrowColumnWriter, Option<Copied>)| match copy {
-            Some(copy) => Ok(Chunk::Copied(copy)),
-            None => Ok(Chunk::Encoded(writer.close()?)),
+            Some(copy) => Ok(Chunk::Copied(copy.into())),
+            None => Ok(Chunk::Encoded(writer.close()?.into())),
         };
         writers.into_iter().zip(copies).map(close).collect()
     }

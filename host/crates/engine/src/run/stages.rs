@@ -30,7 +30,7 @@ pub(super) fn cut(plan: &Plan) -> Vec<Stage> {
     {
         None => true,
         _ if incremental(number) => false,
-        Some([only]) => layer(*only) != layer(number) || incremental(*only) && consumers.get(only).is_some(),
+        Some([only]) => layer(*only) != layer(number) || incremental(*only) && consumers.contains_key(only),
         Some(_) => true,
     };
     let stage = |root: usize| {
