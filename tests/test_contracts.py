@@ -39,6 +39,13 @@ def test_a_limit_hides_no_violation(project):
     assert not (project / "warehouse/db/target/_delta_log").exists()
 
 
+@pytest.mark.parametrize("terms", [300, 40_000])
+def test_an_expression_past_the_limit_is_refused(project, terms):
+    project.write("in.parquet", ROWS)
+    project.define(source("in.parquet"), query(f"SELECT {'+'.join('n' * terms)} FROM input"), file_sink())
+    assert "256 operators" in project.run(status=2).err
+
+
 @pytest.mark.parametrize("sql", ["COPY input TO 'copy.csv'", "CREATE TABLE t AS SELECT 1", "SELECT 1; SELECT 2"])
 def test_sql_can_only_query(project, sql):
     project.write("in.parquet", ROWS)

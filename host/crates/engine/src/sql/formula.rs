@@ -40,7 +40,12 @@ pub(crate) struct Formula {
 impl Formula {
     /// Columns may also be written `qualifier.name`.
     pub(crate) fn parse(text: &str, schema: &SchemaRef, qualifier: &str, workspace: &Workspace) -> Result<Self> {
-        Self::from_syntax(read(text, schema, qualifier, Parser::parse_expr)?, schema, qualifier, workspace)
+        Self::from_syntax(
+            super::shallow(read(text, schema, qualifier, Parser::parse_expr)?)?,
+            schema,
+            qualifier,
+            workspace,
+        )
     }
 
     /// The terms of an ORDER BY. Nulls go last in either direction, unless it says otherwise.
@@ -56,10 +61,12 @@ impl Formula {
             };
             Ok((Self::from_syntax(term.expr, schema, "input", workspace)?, options))
         };
-        read(text, schema, "input", |parser| parser.parse_comma_separated(Parser::parse_order_by_expr))?
-            .into_iter()
-            .map(term)
-            .collect()
+        super::shallow(read(text, schema, "input", |parser| {
+            parser.parse_comma_separated(Parser::parse_order_by_expr)
+        })?)?
+        .into_iter()
+        .map(term)
+        .collect()
     }
 
     fn from_syntax(expr: ast::Expr, schema: &SchemaRef, qualifier: &str, workspace: &Workspace) -> Result<Self> {

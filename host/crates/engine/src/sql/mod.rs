@@ -5,6 +5,7 @@ mod formula;
 mod lineage;
 mod pattern;
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use airlock_dataflow::{Failure, Feed, Result, Rows, Workspace, table_of};
@@ -39,6 +40,28 @@ fn tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
     Ok(tokens)
 }
 
+/// Planning time grows with the cube of an expression's depth, and each operator of a chain is a level.
+fn shallow<T: ast::Visit>(syntax: T) -> Result<T> {
+    const MOST_LEVELS: usize = 256;
+    struct Depth(usize);
+    impl ast::Visitor for Depth {
+        type Break = ();
+
+        fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
+            self.0 += 1;
+            if self.0 > MOST_LEVELS { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        }
+
+        fn post_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
+            self.0 -= 1;
+            ControlFlow::Continue(())
+        }
+    }
+    let too_deep =
+        || format!("an expression may chain {MOST_LEVELS} operators at most; use IN, or group them in brackets");
+    syntax.visit(&mut Depth(0)).continue_value().map(|()| syntax).ok_or_else(|| Failure::new(too_deep()))
+}
+
 fn invalid(error: impl std::fmt::Display) -> Failure {
     Failure::new(format!("the SQL is not valid: {}", error.to_string().trim_start_matches("sql parser error: ")))
 }
@@ -65,7 +88,7 @@ impl Query {
 
     fn statement(tokens: &[TokenWithSpan]) -> Result<Statement> {
         match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(invalid)?) {
-            Ok([query @ ast::Statement::Query(_)]) => Ok(Statement::Statement(Box::new(query))),
+            Ok([query @ ast::Statement::Query(_)]) => Ok(Statement::Statement(Box::new(shallow(query)?))),
             _ => Err(not_a_query()),
         }
     }
