@@ -47,6 +47,14 @@ def table_sink(on="step", table="db.target", name="output", **config):
     return sink("builtin:write_table", {"output_table": table} | config, name, on)
 
 
+def database_source(server, name="input", **config):
+    return {"name": name, "component_type": "source", "module": "builtin:read_database", "config": server | config}
+
+
+def database_sink(server, name="output", on="input", **config):
+    return sink("builtin:write_database", server | config, name, on)
+
+
 def contract(**types):
     return {"fields": [{"name": name, "type": kind} for name, kind in types.items()]}
 

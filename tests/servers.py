@@ -1,10 +1,13 @@
 """Servers that tests start on loopback."""
 
+import select
 import socket
+import socketserver
+import ssl
 import subprocess
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -35,6 +38,37 @@ def serving(command, port, **options):
     finally:
         process.kill()
         process.wait()
+
+
+def self_signed(folder):
+    """A certificate for 127.0.0.1, and its key."""
+    certificate, key = folder / "server.crt", folder / "server.key"
+    subject = ["-subj", "/CN=127.0.0.1", "-addext", "subjectAltName=IP:127.0.0.1"]
+    kind = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
+    command = ["openssl", "req", "-x509", *kind, *subject, "-out", certificate, "-keyout", key]
+    subprocess.run(command, check=True, capture_output=True)
+    return certificate, key
+
+
+class TlsRelay(socketserver.ThreadingTCPServer):
+    """Puts TLS before a server that has none."""
+
+    daemon_threads = True
+
+    def __init__(self, port, certificate, key):
+        super().__init__(("127.0.0.1", 0), None)
+        self.target, self.context = port, ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self.context.load_cert_chain(certificate, key)
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def finish_request(self, request, address):
+        with (
+            suppress(OSError),
+            self.context.wrap_socket(request, server_side=True) as client,
+            socket.create_connection(("127.0.0.1", self.target)) as server,
+        ):
+            while chunk := (source := select.select([client, server], [], [])[0][0]).recv(1 << 20):
+                (server if source is client else client).sendall(chunk)
 
 
 @dataclass

@@ -1,9 +1,13 @@
 //! The native side of the benchmarks. `benches/run` calls it.
 
 mod boundary;
+#[path = "../../components/mask/src/hasher.rs"]
+mod hasher;
 #[path = "../../components/mask/src/masker.rs"]
 mod masker;
 mod native;
+#[path = "../../components/mask/src/redactor.rs"]
+mod redactor;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

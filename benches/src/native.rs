@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use airlock_connectors::Storage;
 use airlock_connectors::files::{FileSource, WriteOptions, encode};
-use airlock_dataflow::{Demand, Failure, Feed, Rows, in_parallel};
+use airlock_dataflow::{Demand, Feed, Rows, in_parallel};
 use airlock_formats::{Format, Options};
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Schema};
@@ -25,7 +25,7 @@ pub(crate) async fn mask(key: &str, rule: &str, from: &str, to: &str) -> anyhow:
     let masked = in_parallel(rows, move |batch: RecordBatch| {
         let mut columns = batch.columns().to_vec();
         let text = arrow::compute::cast(&columns[index], &DataType::Utf8)?;
-        columns[index] = Arc::new(masker.apply(text.as_string()).map_err(|error| Failure::new(error.message))?);
+        columns[index] = Arc::new(masker.apply(text.as_string()));
         Ok(RecordBatch::try_new(Arc::clone(&made), columns)?)
     });
     let file = BufWriter::with_capacity(1 << 20, std::fs::File::create(to)?);

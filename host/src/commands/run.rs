@@ -37,7 +37,7 @@ pub(super) async fn run(arguments: &Run) -> Result<(), Exit> {
         }));
     }
     let (engine, mut failed) = (Engine::new()?, false);
-    for (index, date) in dates.into_iter().enumerate() {
+    for (index, date) in dates.iter().copied().enumerate() {
         job.date = date;
         let outcome = engine.run(&job).await;
         terminal::show_live("");
@@ -50,7 +50,7 @@ pub(super) async fn run(arguments: &Run) -> Result<(), Exit> {
                 failed = true;
             }
         }
-        if job.stop.is_cancelled() || (failed && !job.keep_going) {
+        if (job.stop.is_cancelled() && index + 1 < dates.len()) || (failed && !job.keep_going) {
             return Err(Exit::Failed(None));
         }
     }

@@ -35,11 +35,14 @@ fn history_row(commit: &Commit) -> String {
 pub(super) async fn execute(command: Table) -> Result<(), Exit> {
     match command {
         Table::History { name, limit, format } => {
-            let (table, _) = open(&name, Access::Read, At::Latest).await?;
-            let commits = table
-                .history(|commit| limit.is_none_or(|limit| table.version() - commit.version < limit.max(1)))
-                .await
-                .map_err(Exit::failed)?;
+            let limit = limit.unwrap_or(u64::MAX).max(1);
+            let commits = match warehouse(&name.tables)?.iceberg_history(&name.table).await? {
+                Some(snapshots) => snapshots.into_iter().take(limit as usize).collect(),
+                None => {
+                    let (table, _) = open(&name, Access::Read, At::Latest).await?;
+                    table.history(|commit| table.version() - commit.version < limit).await.map_err(Exit::failed)?
+                }
+            };
             let batch = airlock_formats::batch_from_rows(
                 &commits.iter().map(history_row).collect::<Vec<_>>(),
                 &Default::default(),

@@ -4,12 +4,15 @@
 //! enforced, once. [`files`] reads and writes plain files, and [`delta`] tables. Writing has two steps: staging, which
 //! nobody can see, and then [`Staged::commit`].
 
+mod catalog;
 pub mod delta;
 pub mod files;
+pub mod load;
 mod storage;
 
-use airlock_dataflow::Result;
+use airlock_dataflow::{Cause, Failure, Result};
 
+pub use self::catalog::{Snapshot, TableCatalog};
 pub use self::storage::{FoundFile, Location, Storage};
 
 /// Output that is written but not yet visible. Dropping it leaves the target as it was.
@@ -17,4 +20,20 @@ pub use self::storage::{FoundFile, Location, Storage};
 pub trait Staged: Send {
     /// Makes it visible and durable. Gives a few words on what was done.
     async fn commit(self: Box<Self>) -> Result<String>;
+}
+
+/// Makes an `attempt` to commit to `table`, which gives none if another writer came first, until one succeeds.
+pub async fn until_committed<F: Future<Output = Result<Option<String>>>>(
+    table: &(impl std::fmt::Display + Sync),
+    attempt: impl Fn() -> F,
+) -> Result<String> {
+    for number in 0..50 {
+        if let Some(summary) = attempt().await? {
+            return Ok(summary);
+        }
+        let jitter = u64::from(uuid::Uuid::new_v4().as_bytes()[0]);
+        tokio::time::sleep(std::time::Duration::from_millis(jitter * number / 16)).await;
+    }
+    let message = format!("another writer kept changing {table} meanwhile, so nothing was committed; run again");
+    Err(Failure::new(message).caused_by(Cause::Passing))
 }

@@ -17,6 +17,8 @@ pub enum Cause {
     Passing,
     /// More memory, or a plan that needs less.
     Memory,
+    /// Finding out whether a commit whose answer was lost has happened.
+    Doubt,
     /// Nothing is wrong: the run is being stopped.
     Stopped,
 }

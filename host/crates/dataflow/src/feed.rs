@@ -1,19 +1,22 @@
 //! Rows as DataFusion's tables and operators.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::ScalarValue;
 use datafusion::common::stats::{Precision, Statistics};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties};
+use parking_lot::Mutex;
 
 use crate::{Failure, Rows};
 
@@ -26,7 +29,38 @@ pub struct Demand {
     pub filters: Vec<Expr>,
 }
 
+/// `column operator value`.
+#[derive(Clone, Debug)]
+pub struct Comparison {
+    /// The column's name.
+    pub column: String,
+    /// One of `=`, `<`, `<=`, `>` and `>=`.
+    pub operator: Operator,
+    /// It is not null.
+    pub value: ScalarValue,
+}
+
 impl Demand {
+    /// Those of the filters' terms that compare a column with a value, for a source that has its own language.
+    pub fn comparisons(&self) -> Vec<Comparison> {
+        let comparison = |term: &Expr| {
+            let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term else { return None };
+            let (column, operator, value) = match (left.as_ref(), right.as_ref()) {
+                (Expr::Column(column), Expr::Literal(value, _)) => (column, *op, value),
+                (Expr::Literal(value, _), Expr::Column(column)) => (column, op.swap()?, value),
+                _ => return None,
+            };
+            let is_order =
+                [Operator::Eq, Operator::Lt, Operator::LtEq, Operator::Gt, Operator::GtEq].contains(&operator);
+            (is_order && !value.is_null()).then(|| Comparison {
+                column: column.name.clone(),
+                operator,
+                value: value.clone(),
+            })
+        };
+        self.filters.iter().flat_map(split_conjunction).filter_map(comparison).collect()
+    }
+
     /// The demanded part of `schema`, in its order.
     pub fn project(&self, schema: &SchemaRef) -> SchemaRef {
         let Some(columns) = &self.columns else { return Arc::clone(schema) };
@@ -57,7 +91,7 @@ impl Feed for Once {
     }
 
     fn open(&self, _: &Demand) -> Rows {
-        let rows = self.1.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let rows = self.1.lock().take();
         rows.unwrap_or_else(|| Rows::deferred(&self.0, async { Err(Failure::new("a stream was opened twice")) }))
     }
 }

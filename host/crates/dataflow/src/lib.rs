@@ -16,10 +16,10 @@ mod spool;
 mod workspace;
 
 pub use failure::{Cause, Context, Failure, Result};
-pub use feed::{Demand, Feed, feed_of, scan_of, table_of};
+pub use feed::{Comparison, Demand, Feed, feed_of, scan_of, table_of};
 pub use parallel::{Task, blocking, cores, in_order, in_parallel, on_thread};
 pub use repeats::{Repeats, repeats};
-pub use rows::Rows;
+pub use rows::{Rows, bytes_of};
 pub use sort::{SortColumn, sorted};
 pub use spool::{Spool, SpoolWriter};
 pub use workspace::{Workspace, quote_name};

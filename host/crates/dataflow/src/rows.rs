@@ -12,6 +12,11 @@ use futures::{Stream, StreamExt, TryStreamExt};
 
 use crate::{Failure, Result};
 
+/// The bytes of a batch's own rows, however large the buffers that it is a slice of.
+pub fn bytes_of(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
+}
+
 /// Batches of one schema, in order. Dropping it stops the work behind it.
 pub struct Rows {
     schema: SchemaRef,

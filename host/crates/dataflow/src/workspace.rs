@@ -1,6 +1,6 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use airlock_contract::Tz;
 use chrono::{DateTime, SubsecRound, Utc};
@@ -16,6 +16,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use object_store::ObjectStore;
+use parking_lot::Mutex;
 use url::Url;
 
 use crate::pool::Share;
@@ -177,11 +178,11 @@ fn key(url: &Url) -> String {
 
 impl ObjectStoreRegistry for Stores {
     fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).insert(key(url), store)
+        self.0.lock().insert(key(url), store)
     }
 
     fn get_store(&self, url: &Url) -> datafusion::error::Result<Arc<dyn ObjectStore>> {
-        let found = self.0.lock().unwrap_or_else(PoisonError::into_inner).get(&key(url)).cloned();
+        let found = self.0.lock().get(&key(url)).cloned();
         found.ok_or_else(|| {
             DataFusionError::Execution(format!("{url} is outside the table's own store, and is not read"))
         })

@@ -2,11 +2,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use airlock_connectors::Location;
+use airlock_connectors::delta::{At, Commit, Table};
 use airlock_contract::Tz;
 use airlock_dataflow::{Failure, Rows, Workspace};
 use airlock_hocon::Fault;
-use airlock_pipeline::{Access, Catalog};
+use airlock_pipeline::{Access, Catalog, Secrets};
 use airlock_sandbox::Runtime;
+use futures::future::OptionFuture;
 
 use crate::plan::{Plan, Project, Purpose, Tables};
 use crate::{Drawing, Job, Refusal, Report, TestOutcome, run, sql, trial};
@@ -32,7 +34,7 @@ impl Engine {
     pub async fn validate(&self, job: &Job) -> Result<usize, Refusal> {
         let project = Project::read(self, job)?;
         let chosen = project.chosen(job);
-        Ok(Plan::make(project, &chosen, Purpose::Validate, job, None).await?.nodes.iter().flatten().count())
+        Ok(Plan::make(&project, &chosen, Purpose::Validate, job, None).await?.nodes.iter().flatten().count())
     }
 
     /// The output of `component`, or what a sink would write. It runs only what that needs, and commits nothing.
@@ -49,7 +51,7 @@ impl Engine {
     pub fn draw(&self, job: &Job) -> Result<Drawing, Refusal> {
         let project = Project::read(self, job)?;
         let drawing = Drawing::of(&project);
-        project.faults.into_result(Some(drawing))
+        project.refusal().into_result(Some(drawing))
     }
 
     /// The tables of the job's `catalog`.
@@ -57,7 +59,7 @@ impl Engine {
         let project = Project::read(self, job)?;
         let workspace =
             Workspace::new(project.memory, &std::env::temp_dir(), project.pipeline.timezone).map_err(Fault::new)?;
-        project.faults.into_result(Some(Warehouse { tables: project.tables, workspace }))
+        project.refusal().into_result(Some(Warehouse { tables: Arc::clone(&project.tables), workspace }))
     }
 }
 
@@ -73,7 +75,10 @@ impl Warehouse {
         let storage = airlock_connectors::Storage::new(Path::new("."), None, Vec::new());
         let workspace =
             Workspace::new(memory.unwrap_or_else(Workspace::default_memory), &std::env::temp_dir(), Tz::UTC)?;
-        Ok(Self { tables: Arc::new(Tables { storage, catalog: Catalog::at(place) }), workspace })
+        Ok(Self {
+            tables: Tables::new(storage, Catalog::at(place), &Secrets::new(Path::new("."), None), None),
+            workspace,
+        })
     }
 
     /// Runs a query on the tables.
@@ -81,12 +86,28 @@ impl Warehouse {
         let query = sql::Query::parse(text)?;
         let mut tables = Vec::new();
         for name in query.tables()? {
-            let location = self.tables.locate(&name.to_vec().join("."), Access::Read)?;
-            let table =
-                airlock_connectors::delta::Table::open(&location, airlock_connectors::delta::At::Latest).await?;
-            tables.push((name, table.scan(&self.workspace).await?));
+            let text = name.to_vec().join(".");
+            let iceberg = OptionFuture::from(
+                self.tables.iceberg_with(&text).await?.map(|catalog| catalog.open(&text, At::Latest)),
+            );
+            let feed = match iceberg.await.transpose()?.flatten() {
+                Some(snapshot) => snapshot.feed,
+                None => {
+                    Table::open(&self.tables.locate(&text, Access::Read)?, At::Latest)
+                        .await?
+                        .scan(&self.workspace)
+                        .await?
+                }
+            };
+            tables.push((name, feed));
         }
         query.plan(&tables, &self.workspace).await?.execute().await
+    }
+
+    /// The snapshots of the Iceberg table with this name, the newest first, unless a Delta table has the name.
+    pub async fn iceberg_history(&self, name: &str) -> Result<Option<Vec<Commit>>, Failure> {
+        let Some(catalog) = self.tables.iceberg_with(name).await? else { return Ok(None) };
+        catalog.history(name).await
     }
 
     /// Where the table with this name, or at this path or URL, is.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use airlock_connectors::delta::{Table, TableTarget};
+use airlock_connectors::load::TableTarget;
 use airlock_connectors::{Location, Staged};
 use airlock_dataflow::{Demand, Feed, Result, Rows};
 use arrow::datatypes::SchemaRef;
@@ -49,6 +49,16 @@ pub(crate) trait Step: Send + Sync {
         None
     }
 
+    /// What it follows, if that only grows.
+    fn arrivals(&self) -> Option<&dyn crate::incremental::Arrivals> {
+        None
+    }
+
+    /// Whether it only chooses among rows of one key, as a merge does from one load to the next.
+    fn picks_rows(&self) -> bool {
+        false
+    }
+
     /// Columns of all `tracked` inputs such that its rows with some value in `column` depend only on their rows with that value.
     fn lineage(&self, _column: &str, _tracked: &[bool]) -> Lineage {
         Err("its rows may depend on any of its input".into())
@@ -68,6 +78,12 @@ pub(crate) trait Sink: Send + Sync {
     /// What later components will find once it has committed.
     fn promise(&self) -> Option<Promise>;
 
+    /// Whether committing the same rows twice would repeat them.
+    fn appends(&self) -> bool {
+        false
+    }
+
+    /// Its Delta table.
     fn table(&self) -> Option<&TableTarget> {
         None
     }
@@ -92,9 +108,9 @@ pub(crate) enum Action {
     Sink(Arc<dyn Sink>),
 }
 
-/// What tells one version of a table from all others.
-pub(crate) fn table_version(table: &Table) -> String {
-    format!("{}@{}", table.id(), table.version())
+/// The version of data that may have changed at any time.
+pub(crate) fn ever_changing() -> String {
+    uuid::Uuid::new_v4().to_string()
 }
 
 /// What changes when any of `files` does.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use airlock_dataflow::{Demand, Feed, Rows};
 use airlock_formats::{batch_from_rows, diff_rows, read_rows};
-use airlock_hocon::{Fault, Faults, Keys, Value};
+use airlock_hocon::{Fault, Keys, Value};
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use chrono::NaiveDate;
@@ -31,7 +31,7 @@ impl Step for Given {
 
 /// The output of component `number`, with `given` rows in the place of others.
 async fn output(
-    project: Project,
+    project: Arc<Project>,
     job: &Job,
     number: usize,
     given: HashMap<usize, RecordBatch>,
@@ -43,10 +43,9 @@ async fn output(
             pending.extend(links.references.iter().chain(links.inputs.iter().filter(|_| !given.contains_key(&next))));
         }
     }
-    let plan = Plan::make(project, &members, Purpose::Trial(given), job, None).await?;
+    let plan = Plan::make(&project, &members, Purpose::Trial(given), job, None).await?;
     let journal = Arc::new(Journal::new(&plan.project, plan.date));
-    journal.planned(&plan);
-    let (workspace, run) = (plan.workspace.clone(), Arc::new(Run { plan, journal, halt: job.stop.clone() }));
+    let (workspace, run) = (plan.workspace.clone(), Run::new(plan, &journal, &job.stop));
     let flow = Flow::new(&run, &members, HashMap::new(), Default::default(), &workspace);
     let (rows, guard) = (flow.open(number, Demand::default()), flow.guard());
     let schema = Arc::clone(rows.schema());
@@ -59,7 +58,7 @@ async fn output(
 
 pub(crate) async fn preview(engine: &Engine, job: &Job, component: &str) -> Result<Rows, Refusal> {
     let project = Project::read(engine, job)?;
-    let Some(number) = project.faults.keep(project.number_of(component)) else { return Err(project.faults) };
+    let Some(number) = project.faults.keep(project.number_of(component)) else { return Err(project.refusal()) };
     output(project, job, number, HashMap::new()).await
 }
 
@@ -146,7 +145,7 @@ pub(crate) async fn test(engine: &Engine, job: &Job) -> Result<Vec<TestOutcome>,
         .filter(|(_, c)| c.component_type == airlock_pipeline::ComponentType::Sink);
     let sinks: Vec<(usize, Vec<String>)> = sinks.map(|(number, _)| (number, Vec::new())).collect();
     let mut outcomes = Vec::new();
-    for case in Faults::into_result(project.faults, Some(cases))? {
+    for case in project.refusal().into_result(Some(cases))? {
         let job = Job { date: case.date.or(job.date), ..job.clone() };
         let (mut differences, mut error) = (Vec::new(), None);
         for (number, rows) in if case.expect.is_empty() { &sinks } else { &case.expect } {

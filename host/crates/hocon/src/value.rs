@@ -44,6 +44,18 @@ pub struct Entry {
 }
 
 impl Value {
+    /// The values within nested objects, each under its whole path: HOCON nests the dotted keys of other systems.
+    pub fn flattened(&self) -> Result<Vec<(String, &Value)>, Fault> {
+        let mut found = Vec::new();
+        for (key, entry) in self.object()?.iter().filter(|(_, entry)| !entry.value.is_null()) {
+            match entry.value.flattened() {
+                Ok(inner) => found.extend(inner.into_iter().map(|(path, value)| (format!("{key}.{path}"), value))),
+                Err(_) => found.push((key.clone(), &entry.value)),
+            }
+        }
+        Ok(found)
+    }
+
     /// An object with no entries.
     pub fn empty(origin: &Origin) -> Self {
         Self { kind: Kind::Object(Object::new()), origin: origin.clone() }

@@ -5,6 +5,9 @@ use airlock_hocon::{Fault, Keys, Kind, Origin, Value};
 
 use crate::{CircuitBreaker, GrantSettings, LimitSettings, ModuleName, Retry};
 
+/// Connections break, so these are tried again unless their `retry` says otherwise.
+const WITH_SERVERS: [&str; 3] = ["builtin:read_database", "builtin:write_database", "builtin:read_kafka"];
+
 /// A setting and where it was written.
 #[derive(Clone, Debug)]
 pub struct Located<T> {
@@ -156,13 +159,16 @@ impl Component {
                 .map(|value| Located { value: Contract::read(value, keys.faults()), origin: value.origin.clone() })
         });
         let choices = [("fail", OnReject::Fail), ("drop", OnReject::Drop), ("quarantine", OnReject::Quarantine)];
+        let retry = section(keys, "retry", Retry::read).map(|retry| retry.value);
+        let has_server =
+            module.as_ref().is_some_and(|module| WITH_SERVERS.contains(&module.value.to_string().as_str()));
         Some(Self {
             depends_on: keys.optional("depends_on", Located::strings).unwrap_or_default(),
             quality_checks: keys.optional("quality_checks", Value::list).into_iter().flatten().cloned().collect(),
             limits: section(keys, "limits", LimitSettings::read),
             grants: section(keys, "grants", GrantSettings::read),
             on_reject: keys.optional("on_reject", |value| Located::read(value, |value| value.choice(&choices))),
-            retry: section(keys, "retry", Retry::read).map(|retry| retry.value),
+            retry: retry.or(has_server.then(Retry::default)),
             circuit_breaker: section(keys, "circuit_breaker", CircuitBreaker::read).map(|breaker| breaker.value),
             enabled: keys.flag("enabled", true),
             layer: keys.optional("layer", Located::string),

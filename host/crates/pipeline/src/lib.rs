@@ -4,6 +4,7 @@
 //! can judge, its `config` above all, stays a positioned value. A [`Policy`] is the operator's bound on what a
 //! pipeline may reach, and [`Secrets`] resolves `secret://` references within it.
 
+mod catalog;
 mod component;
 mod grants;
 mod limits;
@@ -13,13 +14,17 @@ mod pipeline;
 mod policy;
 mod resilience;
 mod secrets;
+mod trigger;
+
+pub use catalog::{Catalog, IcebergSettings};
 
 pub use component::{Component, ComponentType, Located, OnReject};
 pub use grants::{GrantSettings, read_origin};
 pub use limits::LimitSettings;
 pub use module::ModuleName;
-pub use paths::real_path;
-pub use pipeline::{Catalog, Layer, Overrides, Pipeline, fill_dates};
+pub use paths::{driver_in, real_path};
+pub use pipeline::{Layer, Overrides, Pipeline, fill_dates};
 pub use policy::{Access, Policy, Trust};
 pub use resilience::{CircuitBreaker, Retry};
 pub use secrets::Secrets;
+pub use trigger::Trigger;

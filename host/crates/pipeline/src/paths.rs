@@ -37,3 +37,12 @@ mod tests {
         assert!(real_path(&root.join("loop")).is_err());
     }
 }
+
+/// An ADBC driver: the real path of a library or manifest, from `folder`, or a bare name as it is.
+pub fn driver_in(folder: &Path, value: &airlock_hocon::Value) -> Result<String, airlock_hocon::Fault> {
+    let text = value.string()?;
+    if !text.contains(['/', '\\', '.']) {
+        return Ok(text);
+    }
+    real_path(&folder.join(text)).map(|path| path.display().to_string()).map_err(|error| value.fault(error))
+}

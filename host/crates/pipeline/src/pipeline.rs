@@ -1,4 +1,3 @@
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use airlock_contract::Tz;
@@ -6,7 +5,7 @@ use airlock_hocon::{Document, Fault, Faults, Keys, Loader, Surroundings, Value};
 use chrono::NaiveDate;
 
 use crate::component::{read_name, read_tags};
-use crate::{Component, Located, Policy};
+use crate::{Catalog, Component, Policy, Trigger};
 
 const ENVIRONMENTS: &str = "environments";
 
@@ -48,41 +47,6 @@ impl Overrides {
     }
 }
 
-/// Where tables live.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Catalog {
-    /// A folder or a URL.
-    pub warehouse: String,
-    /// What a table name's first part may stand for.
-    pub routes: BTreeMap<String, String>,
-    /// Settings of object stores, such as `aws_endpoint`; values may be secret references.
-    pub storage_options: Vec<(String, Located<String>)>,
-}
-
-impl Catalog {
-    /// A catalog with no routes.
-    pub fn at(warehouse: impl Into<String>) -> Self {
-        Self { warehouse: warehouse.into(), routes: BTreeMap::new(), storage_options: Vec::new() }
-    }
-
-    fn read(keys: &mut Keys<'_>) -> Self {
-        let texts = |value: &Value| -> Result<Vec<(String, Located<String>)>, Fault> {
-            value.object()?.iter().map(|(key, entry)| Ok((key.clone(), Located::string(&entry.value)?))).collect()
-        };
-        Self {
-            routes: keys
-                .optional("routes", texts)
-                .into_iter()
-                .flatten()
-                .map(|(name, route)| (name, route.value))
-                .collect(),
-            storage_options: keys.optional("storage_options", texts).unwrap_or_default(),
-            ..Self::at(keys.optional("warehouse", Value::string).unwrap_or_else(|| "warehouse".into()))
-        }
-    }
-}
-
 /// A group of components that starts once the layers before it have ended.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -115,6 +79,8 @@ pub struct Pipeline {
     pub environment: Option<String>,
     /// Where tables live.
     pub catalog: Catalog,
+    /// When micro-batches start, in `mode: streaming`.
+    pub trigger: Option<Trigger>,
     /// The components that could be read, in the file's order.
     pub components: Vec<Component>,
     /// The names of those that could not.
@@ -136,7 +102,20 @@ impl Pipeline {
     pub fn read(file: &Path, overrides: &Overrides, policy: Option<&Policy>, faults: &Faults) -> Option<Self> {
         let surroundings = policy.map_or(&airlock_hocon::Unconfined as &dyn Surroundings, |policy| policy);
         let Document { root, referenced, mut notices, .. } = faults.keep(overrides.load(file, surroundings, false))?;
-        let mut keys = Keys::new(&root, "the pipeline", faults);
+        let pipeline = Self::of(&root, file, referenced, faults)?;
+        notices.extend(pipeline.notices);
+        Some(Self { notices, ..pipeline })
+    }
+
+    /// From the resolved `root` of `file`, in which the `referenced` keys are free.
+    pub fn of(
+        root: &Value,
+        file: &Path,
+        referenced: impl IntoIterator<Item = String>,
+        faults: &Faults,
+    ) -> Option<Self> {
+        let (mut keys, mut notices) = (Keys::new(root, "the pipeline", faults), Vec::new());
+        let referenced: Vec<String> = referenced.into_iter().collect();
         ["vars", "env", ENVIRONMENTS]
             .into_iter()
             .chain(referenced.iter().map(String::as_str))
@@ -162,6 +141,7 @@ impl Pipeline {
             catalog: keys
                 .nested("catalog")
                 .map_or_else(|| Catalog::at("warehouse"), |mut keys| Catalog::read(&mut keys)),
+            trigger: Trigger::read(&mut keys, &referenced),
             unreadable: named.filter(|name| components.iter().all(|component| component.name.value != *name)).collect(),
             layers: read_layers(&mut keys, &components),
             components,

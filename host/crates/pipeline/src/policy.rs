@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,7 +9,7 @@ use url::Url;
 
 use crate::component::read_name;
 use crate::limits::above_zero;
-use crate::{LimitSettings, ModuleName, read_origin, real_path};
+use crate::{LimitSettings, ModuleName, driver_in, read_origin, real_path};
 
 /// What is done to a file or an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -60,6 +61,8 @@ pub struct Policy {
     write: Vec<Area>,
     http: Vec<Url>,
     servers: Vec<String>,
+    /// Each ADBC driver, with a pattern for each of its options.
+    drivers: Vec<(String, BTreeMap<String, GlobMatcher>)>,
     /// `env/NAME`, or `file/` and an absolute path.
     secrets: Vec<GlobMatcher>,
     env: Vec<GlobMatcher>,
@@ -127,6 +130,13 @@ impl Policy {
         self.write = each(allow, "write", area);
         self.http = each(allow, "http", read_origin);
         self.servers = allow.strings("servers");
+        let options = |value: &Value| {
+            value.flattened()?.into_iter().map(|(key, value)| Ok((key, pattern(value)?))).collect::<Result<_, _>>()
+        };
+        self.drivers = allow.each("drivers", |entry| {
+            let options = entry.optional("options", options).unwrap_or_default();
+            Some((entry.required("driver", |value| driver_in(folder, value))?, options))
+        });
         self.secrets = each(allow, "secrets", secret);
         self.env = each(allow, "env", pattern);
     }
@@ -193,6 +203,17 @@ impl Policy {
             format_args!("the server {address}"),
             &"servers",
         )
+    }
+
+    /// Whether an ADBC driver may be loaded, with just these options. They alone say what it reaches.
+    pub fn check_driver(&self, driver: &str, options: &BTreeMap<String, String>) -> Result<(), String> {
+        let fits = |(pattern, value): (&GlobMatcher, &String)| {
+            pattern.is_match(value) && (pattern.glob().glob() == "*" || !value.contains(".."))
+        };
+        let admits = |(name, patterns): &(String, BTreeMap<String, GlobMatcher>)| {
+            name == driver && patterns.keys().eq(options.keys()) && patterns.values().zip(options.values()).all(fits)
+        };
+        self.check(self.drivers.iter().any(admits), format_args!("the driver {driver} with these options"), &"drivers")
     }
 
     /// `name` is `env/NAME`, or `file/` and a real path.

@@ -33,15 +33,23 @@ fn seconds(value: &Value) -> Result<Duration, Fault> {
     seconds.map(Duration::from_secs_f64).ok_or_else(|| value.expected("a number of seconds from 0"))
 }
 
+impl Default for Retry {
+    fn default() -> Self {
+        let [initial_delay, max_delay] = [1, 60].map(Duration::from_secs);
+        Self { max_attempts: 3, initial_delay, max_delay, backoff_multiplier: 2.0 }
+    }
+}
+
 impl Retry {
     pub(crate) fn read(keys: &mut Keys<'_>) -> Self {
         let multiplier =
             |value: &Value| Some(value.number()?).filter(|n| *n >= 1.0).ok_or_else(|| value.expected("1 or more"));
+        let usual = Self::default();
         Self {
-            max_attempts: keys.optional("max_attempts", Value::positive).unwrap_or(3),
-            initial_delay: keys.optional("initial_delay_seconds", seconds).unwrap_or(Duration::from_secs(1)),
-            max_delay: keys.optional("max_delay_seconds", seconds).unwrap_or(Duration::from_secs(60)),
-            backoff_multiplier: keys.optional("backoff_multiplier", multiplier).unwrap_or(2.0),
+            max_attempts: keys.optional("max_attempts", Value::positive).unwrap_or(usual.max_attempts),
+            initial_delay: keys.optional("initial_delay_seconds", seconds).unwrap_or(usual.initial_delay),
+            max_delay: keys.optional("max_delay_seconds", seconds).unwrap_or(usual.max_delay),
+            backoff_multiplier: keys.optional("backoff_multiplier", multiplier).unwrap_or(usual.backoff_multiplier),
         }
     }
 

@@ -1,5 +1,6 @@
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 /// The time that an instance has spent in calls.
 #[derive(Default)]
@@ -14,32 +15,28 @@ struct Times {
 }
 
 impl Clock {
-    fn times(&self) -> MutexGuard<'_, Times> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub(crate) fn spent(&self) -> Duration {
-        let times = self.times();
+        let times = self.0.lock();
         times.spent + times.running_since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Allows `timeout` from now on, but no more than `total` in all.
     pub(crate) fn allow(&self, timeout: Duration, total: Duration) {
-        self.times().deadline = self.spent().saturating_add(timeout).min(total);
+        self.0.lock().deadline = self.spent().saturating_add(timeout).min(total);
     }
 
     pub(crate) fn left(&self) -> Duration {
         let spent = self.spent();
-        self.times().deadline.saturating_sub(spent)
+        self.0.lock().deadline.saturating_sub(spent)
     }
 
     pub(crate) fn start(&self) {
-        self.times().running_since = Some(Instant::now());
+        self.0.lock().running_since = Some(Instant::now());
     }
 
     pub(crate) fn stop(&self) {
         let spent = self.spent();
-        let mut times = self.times();
+        let mut times = self.0.lock();
         (times.spent, times.running_since) = (spent, None);
     }
 

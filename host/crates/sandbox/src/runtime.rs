@@ -1,9 +1,10 @@
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use airlock_hocon::{format_duration, format_size};
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use wasmtime::component::{Component, Linker};
 use wasmtime::{Config, Engine};
@@ -51,9 +52,7 @@ impl Runtime {
     pub async fn load(&self, bytes: Vec<u8>, limits: &Limits) -> Result<Module, Error> {
         check_size(bytes.len() as u64)?;
         let digest = digest_of(&bytes);
-        let cell = Arc::clone(
-            self.0.compiled.lock().unwrap_or_else(PoisonError::into_inner).entry(digest.clone()).or_default(),
-        );
+        let cell = Arc::clone(self.0.compiled.lock().entry(digest.clone()).or_default());
         let component = cell.get_or_try_init(|| self.compile(bytes, digest.clone())).await?;
         let engine = &self.0.engine;
         let imports = component.component_type().imports(engine).map(|(name, _)| name.to_owned()).collect();

@@ -1,12 +1,13 @@
 //! WASI with nothing granted: no files, sockets, arguments or environment, a clock that stands still, and seeded randomness.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::io::AsyncWrite;
@@ -108,7 +109,7 @@ impl Printer {
     }
 
     fn print(&self, bytes: &[u8]) {
-        let mut line = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut line = self.0.lock();
         for part in bytes.split_inclusive(|byte| *byte == b'\n') {
             let room = window().saturating_sub(line.bytes.len());
             line.bytes.extend_from_slice(&part[..part.len().min(room)]);

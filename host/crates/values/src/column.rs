@@ -9,10 +9,11 @@ use arrow_array::types::{
 use arrow_array::{ArrayRef, ArrowPrimitiveType};
 use arrow_schema::{DataType, TimeUnit};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use chrono::{NaiveDate, NaiveTime, Timelike};
+use chrono::{NaiveTime, Timelike};
 use chrono_tz::Tz;
 
 use crate::number::{plain, scaled, special};
+use crate::usual::{Short, iso_date};
 use crate::{DateOrder, DatePattern, DecimalMark, Moment, type_name};
 
 /// How a column writes its values. What is left open is read from each value, where that allows only one reading.
@@ -57,13 +58,12 @@ fn agreed<T: PartialEq>(first: Option<T>, second: Option<T>, doubt: &'static str
     }
 }
 
-/// `yyyy-MM-dd` alone, which is most dates.
-#[inline]
-pub(crate) fn iso_date(text: &[u8]) -> Option<NaiveDate> {
-    let [a, b, c, d, b'-', e, f, b'-', g, h] = *text else { return None };
-    let digits = [a, b, c, d, e, f, g, h].map(|byte| u32::from(byte.wrapping_sub(b'0')));
-    let [a, b, c, d, e, f, g, h] = Some(digits).filter(|digits| digits.iter().all(|digit| *digit < 10))?;
-    NaiveDate::from_ymd_opt((a * 1_000 + b * 100 + c * 10 + d) as i32, e * 10 + f, g * 10 + h)
+#[inline(always)]
+fn trimmed(cell: &str) -> &str {
+    match cell.as_bytes() {
+        [b'!'..=b'~'] | [b'!'..=b'~', .., b'!'..=b'~'] => cell,
+        _ => cell.trim(),
+    }
 }
 
 impl Spelling {
@@ -80,12 +80,24 @@ impl Spelling {
         value.and_then(|value| value.try_into().ok()).ok_or(Some("has more digits than the type holds".into()))
     }
 
-    fn whole<T: TryFrom<i128> + std::str::FromStr>(&self, text: &str) -> Parsed<T> {
-        text.parse().or_else(|_| self.exact(text, 0, i128::MAX))
+    #[inline(always)]
+    fn whole<T: TryFrom<i128> + From<i32> + std::str::FromStr>(&self, text: &str) -> Parsed<T> {
+        match Short::read(text.as_bytes()) {
+            Some(short) if short.fraction == 0 => Ok((short.digits as i32).into()),
+            _ => text.parse().or_else(|_| self.exact(text, 0, i128::MAX)),
+        }
     }
+
+    #[inline(always)]
 
     fn float(&self, text: &str) -> Parsed<f64> {
         let point = self.decimal.map_or(!self.dots_in_doubt, |mark| mark == DecimalMark::Point);
+        Short::read(text.as_bytes())
+            .filter(|_| point)
+            .map_or_else(|| self.any_float(text, point), |short| Ok(short.value()))
+    }
+
+    fn any_float(&self, text: &str, point: bool) -> Parsed<f64> {
         let direct = point.then(|| text.parse::<f64>().ok()).flatten();
         if let Some(value) = direct.filter(|value| value.is_finite()).or_else(|| special(text)) {
             return Ok(value);
@@ -116,10 +128,12 @@ impl Spelling {
         }
     }
 
+    #[inline(always)]
     fn date(&self, text: &str) -> Parsed<i32> {
-        if let Some(date) = iso_date(text.as_bytes()).filter(|_| self.date.is_none()) {
-            return Ok(date.to_epoch_days());
-        }
+        iso_date(text.as_bytes()).filter(|_| self.date.is_none()).map_or_else(|| self.any_date(text), Ok)
+    }
+
+    fn any_date(&self, text: &str) -> Parsed<i32> {
         let moment = self.moment(text, self.date.as_ref())?;
         if self.date.is_none() && moment.time.is_some_and(|time| time != NaiveTime::MIN) {
             return Err(Some("has a time of day, which a date would lose; read it as a timestamp".into()));
@@ -153,7 +167,7 @@ struct Cells<'b, I> {
 impl<'a, I: Iterator<Item = Option<&'a str>>> Cells<'_, I> {
     fn each<T>(self, parse: impl Fn(&str) -> Parsed<T>, mut push: impl FnMut(Option<T>)) -> Result<(), BadCell> {
         for (index, cell) in self.cells.enumerate() {
-            let text = cell.map(str::trim).filter(|text| !text.is_empty());
+            let text = cell.map(trimmed).filter(|text| !text.is_empty());
             match text.map(&parse).transpose() {
                 Ok(value) => push(value),
                 Err(reason) => {

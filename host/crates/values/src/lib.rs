@@ -12,6 +12,7 @@ mod pattern;
 mod profile;
 mod replacement;
 mod type_text;
+mod usual;
 mod zone;
 
 pub use chrono_tz::Tz;

@@ -2,8 +2,9 @@
 
 use arrow_schema::{DataType, TimeUnit};
 
-use crate::column::{WHICH_MARK, WHICH_ORDER, iso_date};
+use crate::column::{WHICH_MARK, WHICH_ORDER};
 use crate::number::{plain, special};
+use crate::usual::{Short, iso_date};
 use crate::{DateOrder, DecimalMark, Moment, Spelling, timestamp};
 
 const BOOLEAN: u16 = 1;
@@ -17,6 +18,25 @@ const ANY: u16 = (1 << 10) - 1;
 
 const fn both(reading: u16) -> u16 {
     reading | reading << 1
+}
+
+/// Whether `cell` is plainly a whole number or, if `fractions` are known, one with a point. `noted` tells that a cell
+/// with two readings is known already.
+#[inline(always)]
+fn is_usual_number(cell: &[u8], fractions: bool, noted: bool) -> bool {
+    let cell = cell.strip_prefix(b"-").unwrap_or(cell);
+    let digits = |part: &[u8]| part.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    let (whole, fraction) = match Short::read(cell) {
+        Some(short) => (short.whole, short.fraction),
+        None => match cell.split_at(digits(cell)) {
+            (whole, []) => (whole.len(), 0),
+            (whole, [b'.', rest @ ..]) if !rest.is_empty() && digits(rest) == rest.len() => (whole.len(), rest.len()),
+            _ => return false,
+        },
+    };
+    // With three digits after it, the point might stand between thousands.
+    (cell.len() <= 15 && whole > 0 && (whole == 1) | (cell[0] != b'0'))
+        && (fraction == 0 || fractions && (fraction != 3 || whole > 3 || noted))
 }
 
 /// The readings that all cells seen so far allow without losing anything.
@@ -35,41 +55,21 @@ impl Default for Profile {
 }
 
 impl Profile {
-    /// The profile of a column's cells.
-    pub fn of<'a>(cells: impl Iterator<Item = &'a str>, stated: &Spelling) -> Self {
-        let (mut profile, has_patterns) = (Self::default(), stated.date.is_some() || stated.timestamp.is_some());
-        for cell in cells {
-            if has_patterns || !profile.is_nothing_new(cell.as_bytes()) {
-                profile.observe(cell, stated);
-                if profile.possible == 0 {
-                    break;
-                }
-            }
-        }
-        profile
-    }
-
-    /// A quick test for the usual cells, that observing them would change nothing.
-    #[inline]
-    fn is_nothing_new(&self, cell: &[u8]) -> bool {
-        let only = |readings: u16| self.seen_value && self.possible & !readings == 0;
-        if only(both(LONG) | both(DOUBLE)) {
-            let cell = cell.strip_prefix(b"-").unwrap_or(cell);
-            let whole = cell.iter().take_while(|byte| byte.is_ascii_digit()).count();
-            let is_short = cell.len() <= 15 && (whole == 1 || (whole > 1 && cell[0] != b'0'));
-            is_short
-                && match &cell[whole..] {
-                    [] => true,
-                    // With three digits after it, the point might stand between thousands.
-                    [b'.', fraction @ ..]
-                        if only(DOUBLE) && (fraction.len() != 3 || whole > 3 || self.ambiguous.is_some()) =>
-                    {
-                        fraction.iter().all(u8::is_ascii_digit)
-                    }
-                    _ => false,
-                }
-        } else {
-            only(both(DATE) | both(TIMESTAMP)) && iso_date(cell).is_some()
+    /// Takes cells into account. The usual ones are passed over, as observing them would change nothing.
+    pub fn observe_all<'a>(&mut self, mut cells: impl Iterator<Item = &'a str>, stated: &Spelling) {
+        let has_patterns = stated.date.is_some() || stated.timestamp.is_some();
+        while self.possible != 0 {
+            let only = |readings: u16| self.seen_value && !has_patterns && self.possible & !readings == 0;
+            let unusual = if only(both(LONG) | both(DOUBLE)) {
+                let (fractions, noted) = (only(DOUBLE), self.ambiguous.is_some());
+                cells.find(|cell| !is_usual_number(cell.as_bytes(), fractions, noted))
+            } else if only(both(DATE) | both(TIMESTAMP)) {
+                cells.find(|cell| iso_date(cell.as_bytes()).is_none())
+            } else {
+                cells.next()
+            };
+            let Some(cell) = unusual else { return };
+            self.observe(cell, stated);
         }
     }
 
@@ -210,8 +210,14 @@ impl Profile {
 mod tests {
     use super::*;
 
+    fn profile_of(cells: &[&str]) -> Profile {
+        let mut profile = Profile::default();
+        profile.observe_all(cells.iter().copied(), &Spelling::default());
+        profile
+    }
+
     fn infer(cells: &[&str]) -> Result<String, String> {
-        let profile = Profile::of(cells.iter().copied(), &Spelling::default());
+        let profile = profile_of(cells);
         let spelling = Spelling { decimal: profile.decimal(), order: profile.order(), ..Spelling::default() };
         profile.data_type(&spelling).map(|found| crate::type_name(&found))
     }
@@ -245,7 +251,7 @@ mod tests {
         for pair in cells.iter().flat_map(|first| cells.iter().map(move |second| [*first, *second])) {
             let mut slow = Profile::default();
             pair.iter().for_each(|cell| slow.observe(cell, &stated));
-            assert_eq!(format!("{:?}", Profile::of(pair.into_iter(), &stated)), format!("{slow:?}"), "{pair:?}");
+            assert_eq!(format!("{:?}", profile_of(&pair)), format!("{slow:?}"), "{pair:?}");
         }
     }
 

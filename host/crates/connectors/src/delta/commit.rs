@@ -14,17 +14,17 @@ use deltalake::logstore::CommitOrBytes;
 use deltalake::protocol::{DeltaOperation, SaveMode};
 use serde_json::{Map, Value as Json, json};
 
+use super::Table;
 use super::data::Written;
 use super::layout::Layout;
-use super::merge::Source;
+use super::merge::merge;
 use super::table::log_of;
-use super::{LoadType, Table, TableTarget};
 use crate::Staged;
+use crate::load::{LoadType, MergeSource, TableTarget};
 
 /// The member of `commitInfo` that holds a [`Stamp`]'s details, and the version of their format.
 pub(super) const STAMP: &str = "airlock";
 const STAMP_FORMAT: u32 = 1;
-const ATTEMPTS: u32 = 50;
 const CHECKPOINT_INTERVAL: u64 = 10;
 
 /// A number kept in the table's own commits, as a `txn` action.
@@ -49,9 +49,17 @@ pub struct Stamp {
     pub date: NaiveDate,
 }
 
+impl Stamp {
+    /// The details as a commit holds them.
+    pub fn recorded(&self, load_type: LoadType) -> Json {
+        let own = [("format".to_owned(), STAMP_FORMAT.into()), ("load_type".to_owned(), load_type.name().into())];
+        Json::Object(self.details.clone().into_iter().chain(own).collect())
+    }
+}
+
 pub(super) enum Content {
     Files(Written),
-    Keyed(Box<Source>),
+    Keyed(Box<MergeSource>),
 }
 
 /// What one attempt would do to the rows.
@@ -79,7 +87,7 @@ impl Pending {
     }
 
     async fn check(&self, table: Option<&Table>) -> Result<Layout> {
-        self.target.check_absent(table)?;
+        self.target.check_absent(table.is_some())?;
         for mark in &self.stamp.marks {
             let found = if let Some(table) = table { table.mark(&mark.id).await? } else { None };
             if found != mark.expected {
@@ -105,7 +113,12 @@ impl Pending {
 
     async fn effect(&self, table: Option<&Table>, layout: &Layout) -> Result<Effect> {
         let files = match &self.content {
-            Content::Keyed(source) => return source.merge(table, layout, self.stamp.date).await,
+            Content::Keyed(source) => {
+                let place = (&self.target.location, table);
+                return source
+                    .within_memory(|workspace| merge(source, place, layout, self.stamp.date, workspace))
+                    .await;
+            }
             Content::Files(files) => files,
         };
         files.publish().await?;
@@ -172,14 +185,9 @@ impl Pending {
             PROTOCOL.can_commit(&table.snapshot, &actions, &operation).at(location)?;
         }
         let version = table.as_ref().map_or(0, |table| table.version() + 1);
-        let mut details = self.stamp.details.clone();
-        details.extend([
-            ("format".into(), STAMP_FORMAT.into()),
-            ("load_type".into(), self.target.load_type.name().into()),
-        ]);
         let metrics: Map<_, _> = metrics.into_iter().map(|(name, count)| (name.into(), count.into())).collect();
         let info = [
-            (STAMP, details.into()),
+            (STAMP, self.stamp.recorded(self.target.load_type)),
             ("operationMetrics", metrics.into()),
             ("clientVersion", json!(concat!("airlock.", env!("CARGO_PKG_VERSION")))),
         ];
@@ -200,7 +208,7 @@ impl Pending {
             let doubt = format!(
                 "it is not known whether version {version} of {location} was committed ({error}); `--resume` finds out"
             );
-            match log.read_commit_entry(version).await.map_err(|_| Failure::new(doubt))? {
+            match log.read_commit_entry(version).await.map_err(|_| Failure::new(doubt).caused_by(Cause::Doubt))? {
                 Some(found) if found == entry => {}
                 Some(_) => return Ok(None),
                 None if matches!(error, TransactionError::VersionAlreadyExists(_)) => return Ok(None),
@@ -236,13 +244,6 @@ impl Pending {
 #[async_trait::async_trait]
 impl Staged for Pending {
     async fn commit(self: Box<Self>) -> Result<String> {
-        for attempt in 0..ATTEMPTS {
-            if let Some(summary) = self.attempt().await? {
-                return Ok(summary);
-            }
-            let jitter = u64::from(uuid::Uuid::new_v4().as_bytes()[0]);
-            tokio::time::sleep(std::time::Duration::from_millis(jitter * u64::from(attempt) / 16)).await;
-        }
-        Err(self.overtaken("kept changing"))
+        crate::until_committed(&self.target.location, || self.attempt()).await
     }
 }

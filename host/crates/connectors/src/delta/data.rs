@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use airlock_contract::value_text;
-use airlock_dataflow::{Context, Failure, Result, Workspace, blocking};
+use airlock_dataflow::{Context, Failure, Result, Workspace, blocking, bytes_of};
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchema;
@@ -89,8 +89,7 @@ impl DataFiles {
         });
         writer.write(batch).await.at(&self.written.folder)?;
         self.written.rows += batch.num_rows() as u64;
-        self.buffered +=
-            batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum::<usize>();
+        self.buffered += bytes_of(batch);
         if self.buffered > self.budget { self.close().await } else { Ok(()) }
     }
 

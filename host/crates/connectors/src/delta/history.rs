@@ -28,6 +28,20 @@ pub struct Commit {
 }
 
 impl Commit {
+    /// One of another format, whose writer's `stamp` is known if that was Airlock.
+    pub fn new(version: u64, time: Option<DateTime<Utc>>, operation: &str, metrics: Json, stamp: Option<Json>) -> Self {
+        let details =
+            [("operationMetrics".to_owned(), metrics)].into_iter().chain(stamp.map(|stamp| (STAMP.into(), stamp)));
+        Self {
+            version,
+            time,
+            operation: operation.into(),
+            details: details.collect(),
+            changed_rows: true,
+            change_feed: None,
+        }
+    }
+
     /// What Airlock recorded under `key`, if Airlock made it.
     pub fn stamped(&self, key: &str) -> Option<&Json> {
         self.details.get(STAMP)?.get(key)

@@ -3,16 +3,15 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use airlock_contract::{DESCRIPTION_KEY, Difference, Mismatch, type_name};
 use airlock_dataflow::{Context, Failure, Result};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
 use deltalake::kernel::engine::arrow_conversion::{TryIntoArrow, TryIntoKernel};
 use deltalake::kernel::transaction::PROTOCOL;
 use deltalake::kernel::{Action, Metadata, MetadataExt, Protocol, StructType, new_metadata};
 use serde_json::json;
 
-use super::types::{joined, stored};
-use super::{LoadType, Table, TableTarget};
+use super::Table;
+use crate::load::{TableTarget, stored};
 
 pub(super) const CHANGE_FEED: &str = "delta.enableChangeDataFeed";
 
@@ -30,78 +29,13 @@ pub(super) struct Layout {
 }
 
 impl TableTarget {
-    fn new_column(&self, field: &Field) -> Result<Field> {
-        let lacking = || {
-            let found = type_name(field.data_type());
-            Failure::new(format!(
-                "column `{}` is {found}, which Delta lacks; convert it first, with SQL's CAST",
-                field.name()
-            ))
-        };
-        let column = Field::new(
-            field.name(),
-            stored(field.data_type()).ok_or_else(lacking)?,
-            !self.required.contains(field.name()),
-        );
-        Ok(described(column, field))
-    }
-
-    /// The table's columns once they have taken `input`'s, or the ways in which they cannot.
-    fn evolved(&self, existing: &Schema, input: &Schema) -> Result<Result<Vec<Field>, Mismatch>> {
-        let (mut fields, mut differences) = (Vec::new(), Vec::new());
-        let mut differs = |column: &Field, expected: Option<&Field>, found: Option<&Field>, reason: &str| {
-            let [expected, found] =
-                [expected, found].map(|field| field.map_or("-".into(), |field| type_name(field.data_type())));
-            differences.push(Difference { column: column.name().clone(), expected, found, reason: reason.into() });
-        };
-        for known in existing.fields() {
-            let Ok(arriving) = input.field_with_name(known.name()) else {
-                if !known.is_nullable() || (self.load_type == LoadType::Overwrite && !self.merge_schema) {
-                    differs(known, Some(known), None, "missing, and the table requires it");
-                }
-                fields.push(known.as_ref().clone());
-                continue;
-            };
-            match joined(known.data_type(), arriving.data_type()) {
-                Some(wider) if wider == *known.data_type() || self.merge_schema => {
-                    fields.push(described(known.as_ref().clone().with_data_type(wider), arriving));
-                }
-                Some(_) => differs(
-                    known,
-                    Some(known),
-                    Some(arriving),
-                    "it has new fields; set `merge_schema: true` to add them",
-                ),
-                None if matches!(known.data_type(), DataType::Timestamp(_, None)) => {
-                    differs(known, Some(known), Some(arriving), "the table's has no time zone; convert it first");
-                }
-                None => differs(known, Some(known), Some(arriving), "another type; convert it first"),
-            }
-        }
-        for new in input.fields().iter().filter(|field| existing.fields().find(field.name()).is_none()) {
-            fields.push(self.new_column(new)?.with_nullable(true));
-            if !self.merge_schema {
-                differs(new, None, Some(new), "not in the table; set `merge_schema: true` to add it");
-            }
-        }
-        Ok(if differences.is_empty() { Ok(fields) } else { Err(Mismatch(differences)) })
-    }
-
     /// The layout after rows of `input` are written to `table`, or to a new one.
     pub(super) fn layout(&self, table: Option<&Table>, input: &Schema) -> Result<Layout> {
         let location = &self.location;
-        let fresh = || input.fields().iter().map(|field| self.new_column(field)).collect::<Result<Vec<_>>>();
-        let (fields, replaces_schema) =
-            match table.map(|table| self.evolved(&table.snapshot.arrow_schema(), input)).transpose()? {
-                None => (fresh()?, false),
-                Some(Ok(fields)) => (fields, false),
-                Some(Err(_)) if self.load_type == LoadType::Overwrite => (fresh()?, true),
-                Some(Err(mismatch)) => {
-                    return Err(Failure::new(format!("its input does not fit the table at {location}\n{mismatch}")));
-                }
-            };
-        let schema = Schema::new(fields);
-        let partitions = self.partitions(table, &schema)?;
+        let existing = table.map(|table| table.snapshot.arrow_schema());
+        let (schema, replaces_schema) = self.schema_after(existing.as_deref(), input, ("Delta", stored))?;
+        let partitions =
+            self.partitions_after(table.map(|table| table.snapshot.metadata().partition_columns().to_vec()), &schema)?;
         let mut names = HashSet::new();
         if let Some(twice) = schema.fields().iter().find(|field| !names.insert(field.name().to_lowercase())) {
             return Err(Failure::new(format!(
@@ -132,42 +66,6 @@ impl TableTarget {
             actions,
             replaces_schema,
         })
-    }
-
-    fn partitions(&self, table: Option<&Table>, schema: &Schema) -> Result<Vec<String>> {
-        let existing = table.map(|table| table.snapshot.metadata().partition_columns().to_vec());
-        let partitions = match (self.partition_columns.clone(), existing) {
-            (Some(stated), Some(existing)) if stated != existing && self.load_type != LoadType::Overwrite => {
-                let (location, existing) = (&self.location, existing.join(", "));
-                return Err(Failure::new(format!(
-                    "{location} is partitioned by [{existing}]; only `load_type: overwrite` can change `partition_columns`"
-                )));
-            }
-            (Some(stated), _) => stated,
-            (None, existing) => {
-                existing.into_iter().flatten().filter(|name| schema.fields().find(name).is_some()).collect()
-            }
-        };
-        let unfit = |field: &&Arc<Field>| {
-            partitions.contains(field.name())
-                && (field.data_type().is_nested() || *field.data_type() == DataType::Binary)
-        };
-        let fault = match schema.fields().iter().find(unfit) {
-            Some(field) => {
-                format!("`{}` is {}, and cannot be a partition column", field.name(), type_name(field.data_type()))
-            }
-            None if partitions.len() >= schema.fields().len() => {
-                "`partition_columns` leaves no column for the data files".into()
-            }
-            None if partitions.is_empty() && self.load_type == LoadType::PartitionOverwrite => {
-                "`partition_overwrite` needs `partition_columns`".into()
-            }
-            None => match self.zorder_by.iter().find(|name| partitions.contains(name)) {
-                Some(name) => format!("`{name}` is a partition column, so `zorder_by` cannot have it"),
-                None => return Ok(partitions),
-            },
-        };
-        Err(Failure::new(fault))
     }
 
     fn metadata(
@@ -204,13 +102,6 @@ impl TableTarget {
             .fold(metadata, |metadata, text| metadata?.with_description((*text).into()))
             .at(&self.location)
     }
-}
-
-fn described(mut column: Field, from: &Field) -> Field {
-    column
-        .metadata_mut()
-        .extend(from.metadata().get(DESCRIPTION_KEY).map(|text| (DESCRIPTION_KEY.into(), text.clone())));
-    column
 }
 
 /// Refuses tables whose rules a write would break.

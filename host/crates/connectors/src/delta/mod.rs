@@ -1,6 +1,6 @@
 //! Delta Lake tables.
 //!
-//! A [`Table`] is one version of a table, to be scanned or asked for its changes. A [`TableTarget`] writes one.
+//! A [`Table`] is one version of a table, to be scanned or asked for its changes. A [`crate::load::TableTarget`] writes one.
 //! `deltalake` reads the log and writes data files; merging and committing are done here, so that every load type
 //! stages first, spills, syncs to disk, and checks its watermarks against the very version that it follows.
 
@@ -14,14 +14,12 @@ mod names;
 mod scan;
 mod table;
 mod target;
-mod types;
+
 mod upkeep;
 
 pub use self::changes::{CHANGE_TYPE, Changes};
 pub use self::commit::{Mark, Stamp};
 pub use self::history::Commit;
-pub use self::merge::{DELETE_FLAG, Vanished};
-pub use self::names::table_path;
+pub use self::names::{table_name, table_path};
 pub use self::table::{At, Table};
-pub use self::target::{LoadType, TableTarget};
 pub use self::upkeep::Vacuumed;

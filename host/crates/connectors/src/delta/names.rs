@@ -1,8 +1,8 @@
 use airlock_dataflow::{Failure, Result};
 use airlock_pipeline::Catalog;
 
-/// Where the table called `name` lives: `a.b.c` at `<warehouse>/a/b/c`, with a first part that names a route replaced.
-pub fn table_path(catalog: &Catalog, name: &str) -> Result<String> {
+/// The parts of a table's name, with a first one that names a route replaced.
+pub fn table_name(catalog: &Catalog, name: &str) -> Result<Vec<String>> {
     let routed = match name.split_once('.').and_then(|(first, rest)| Some((catalog.routes.get(first)?, rest))) {
         Some((route, rest)) => format!("{route}.{rest}"),
         None => name.to_owned(),
@@ -19,7 +19,12 @@ pub fn table_path(catalog: &Catalog, name: &str) -> Result<String> {
             "{name} is no table name, such as sales.orders; a path or URL belongs in `location`"
         )));
     }
-    Ok(format!("{}/{}", catalog.warehouse.trim_end_matches('/'), parts.join("/")))
+    Ok(parts.into_iter().map(str::to_owned).collect())
+}
+
+/// Where the Delta table called `name` lives: `a.b.c` at `<warehouse>/a/b/c`.
+pub fn table_path(catalog: &Catalog, name: &str) -> Result<String> {
+    Ok(format!("{}/{}", catalog.warehouse.trim_end_matches('/'), table_name(catalog, name)?.join("/")))
 }
 
 #[cfg(test)]

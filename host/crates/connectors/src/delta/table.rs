@@ -9,8 +9,8 @@ use deltalake::logstore::{LogStoreRef, StorageConfig, default_logstore};
 use deltalake::{DeltaTable, DeltaTableError};
 use object_store::prefix::PrefixStore;
 
-use super::types::stored;
 use crate::Location;
+use crate::load::stored;
 
 /// Which version of a table.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,10 +37,15 @@ pub(super) fn log_of(location: &Location) -> LogStoreRef {
 }
 
 impl Table {
+    /// Whether there is a log at `location`.
+    pub async fn exists(location: &Location) -> Result<bool> {
+        DeltaTable::new(log_of(location)).verify_deltatable_existence().await.at(location)
+    }
+
     /// The newest version of the table at `location`, if there is one.
     pub async fn find(location: &Location) -> Result<Option<Self>> {
         let mut delta = DeltaTable::new(log_of(location));
-        if !delta.verify_deltatable_existence().await.at(location)? {
+        if !Self::exists(location).await? {
             return Ok(None);
         }
         match delta.load().await {

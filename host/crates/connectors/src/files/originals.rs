@@ -5,11 +5,12 @@
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
 use std::io::Write;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use airlock_dataflow::{Result, cores};
 use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
+use parking_lot::Mutex;
 use parquet::basic::Compression;
 use parquet::column::writer::ColumnCloseResult;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
@@ -23,10 +24,6 @@ const ON_THEIR_WAY: usize = 64;
 
 /// It lasts while any writer holds it.
 static LEDGER: Mutex<Weak<Ledger>> = Mutex::new(Weak::new());
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// A row group of an open file.
 pub(super) struct Original {
@@ -78,12 +75,12 @@ impl Original {
     }
 
     pub(super) fn note(self: &Arc<Self>, batch: &RecordBatch, first_row: usize) {
-        let Some(ledger) = locked(&LEDGER).upgrade() else { return };
+        let Some(ledger) = LEDGER.lock().upgrade() else { return };
         let named = batch.schema_ref().fields().iter().zip(batch.columns());
         let flat = named.filter(|(field, _)| width(field.data_type()).is_some());
         let flat = flat.map(|(field, column)| (field.name().clone(), column.to_data()));
         let columns = flat.map(|(name, data)| (address(&data), (name, data))).collect();
-        let mut entries = locked(&ledger.0);
+        let mut entries = ledger.0.lock();
         entries.retain(|entry| entry.columns.values().any(|(_, data)| data.buffers()[0].strong_count() > 1));
         if entries.len() >= ON_THEIR_WAY * cores() {
             entries.pop_front();
@@ -94,14 +91,14 @@ impl Original {
 
 impl Ledger {
     pub(super) fn open() -> Arc<Self> {
-        let mut shared = locked(&LEDGER);
+        let mut shared = LEDGER.lock();
         let ledger = shared.upgrade().unwrap_or_default();
         *shared = Arc::downgrade(&ledger);
         ledger
     }
 
     pub(super) fn find(&self, array: &ArrayRef) -> Option<Place> {
-        let (width, data, entries) = (width(array.data_type())?, array.to_data(), locked(&self.0));
+        let (width, data, entries) = (width(array.data_type())?, array.to_data(), self.0.lock());
         let (entry, (name, read)) =
             entries.iter().find_map(|entry| Some((entry, entry.columns.get(&address(&data))?)))?;
         let start = data.buffers()[0].ptr_offset().checked_sub(read.buffers()[0].ptr_offset())? / width;
@@ -157,6 +154,6 @@ impl Copied {
             column_index: None,
             offset_index: None,
         };
-        Ok(group.append_column(&*locked(&original.file), close)?)
+        Ok(group.append_column(&*original.file.lock(), close)?)
     }
 }

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use airlock_dataflow::{Result, Rows, in_parallel};
+use airlock_dataflow::{Result, Rows, bytes_of, in_parallel};
 use arrow::array::RecordBatch;
 use futures::{TryStreamExt, stream};
 use parquet::arrow::ArrowWriter;
@@ -44,8 +44,7 @@ impl Group {
             false => self.places.drain(..).zip(found).map(|(so_far, next)| so_far?.joined(next?)).collect(),
         };
         self.rows += batch.num_rows();
-        self.bytes +=
-            batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum::<usize>();
+        self.bytes += bytes_of(&batch);
         self.batches.push(batch);
         match self.places.iter().any(Option::is_some) {
             true => ends_an_original || self.bytes >= COPIED_BYTES,

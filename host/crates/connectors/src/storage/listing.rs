@@ -42,6 +42,12 @@ fn is_hidden(name: &str) -> bool {
 impl Storage {
     /// The files of `text`, in the order of their paths. It is an error if there are none.
     pub async fn find(&self, text: &str) -> Result<Vec<FoundFile>> {
+        let found = self.find_any(text).await?;
+        if found.is_empty() { Err(self.nothing_matches(text)) } else { Ok(found) }
+    }
+
+    /// The same, where there may be none yet.
+    pub async fn find_any(&self, text: &str) -> Result<Vec<FoundFile>> {
         let plain = !text.contains(WILDCARDS);
         // A name such as report[1].csv is no glob.
         let exact = match self.locate(text, Access::Read) {
@@ -49,7 +55,7 @@ impl Storage {
             Err(failure) if plain => return Err(failure),
             _ => None,
         };
-        let found = match exact {
+        Ok(match exact {
             Some(location) => match location.describe().await? {
                 Some((size, modified)) => vec![FoundFile { location, size, modified, partitions: Vec::new() }],
                 None => below(&location, None).await?,
@@ -59,21 +65,18 @@ impl Storage {
                 below(&self.locate(if fixed == 0 { "." } else { &text[..fixed] }, Access::Read)?, Some(&text[fixed..]))
                     .await?
             }
+        })
+    }
+
+    fn nothing_matches(&self, text: &str) -> Failure {
+        let from = if text.contains("://") || text.starts_with('/') {
+            String::new()
+        } else {
+            format!(" in {}", self.folder.display())
         };
-        if found.is_empty() {
-            let from = if text.contains("://") || text.starts_with('/') {
-                String::new()
-            } else {
-                format!(" in {}", self.folder.display())
-            };
-            let placeholder =
-                if text.contains("{{") { "; the only placeholders are {{ ds }} and {{ ds_nodash }}" } else { "" };
-            return Err(Failure::new(format!(
-                "no file matches {text}{}{placeholder}",
-                if from == " in ." { "" } else { &from }
-            )));
-        }
-        Ok(found)
+        let placeholder =
+            if text.contains("{{") { "; the only placeholders are {{ ds }} and {{ ds_nodash }}" } else { "" };
+        Failure::new(format!("no file matches {text}{}{placeholder}", if from == " in ." { "" } else { &from }))
     }
 }
 
@@ -135,7 +138,7 @@ impl Location {
     }
 
     /// Every file below it. On this machine, hidden folders and those that `pattern` cannot reach are not entered.
-    pub(crate) async fn entries(&self, pattern: Option<String>) -> Result<Vec<Entry>> {
+    pub async fn entries(&self, pattern: Option<String>) -> Result<Vec<Entry>> {
         let Some(root) = self.on_disk() else {
             let relative = |path: &object_store::path::Path| {
                 path.as_ref()[self.path().as_ref().len()..].trim_start_matches('/').to_owned()

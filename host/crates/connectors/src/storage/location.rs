@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use airlock_dataflow::{Context, Failure, Result};
 use bytes::{Buf, Bytes};
+use object_store::buffered::BufWriter;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::io::AsyncWriteExt;
@@ -39,7 +40,7 @@ impl Location {
     }
 
     /// The place at `relative`, a path with slashes, below this one.
-    pub(crate) fn join(&self, relative: &str) -> Result<Self> {
+    pub fn join(&self, relative: &str) -> Result<Self> {
         let shown = format!("{}/{relative}", self.shown.trim_end_matches('/'));
         let path = Path::parse(format!("{}/{relative}", self.path)).at(&shown)?;
         let joined = Self { shown: shown.trim_start_matches("./").to_owned(), path, guard: Arc::clone(&self.guard) };
@@ -71,7 +72,7 @@ impl Location {
     }
 
     /// Its path, if it is on this machine.
-    pub(crate) fn on_disk(&self) -> Option<PathBuf> {
+    pub fn on_disk(&self) -> Option<PathBuf> {
         self.guard.root.is_none().then(|| on_disk(&self.path))
     }
 
@@ -89,8 +90,28 @@ impl Location {
         self.guard.get_range(&self.path, range).await.at(self)
     }
 
+    /// All its bytes, for a file known to be small.
+    pub async fn read(&self) -> Result<Bytes> {
+        self.guard.get(&self.path).await.at(self)?.bytes().await.at(self)
+    }
+
+    /// Puts `bytes` here, all at once and durably.
+    pub async fn write(&self, bytes: Bytes) -> Result<()> {
+        self.guard.put(&self.path, bytes.into()).await.map(drop).at(self)
+    }
+
+    /// Writes a file in parts. It is there, durably, once the writer is shut down.
+    pub fn writer(&self) -> BufWriter {
+        BufWriter::new(self.store(), self.path.clone())
+    }
+
+    /// Deletes the file.
+    pub async fn delete(&self) -> Result<()> {
+        self.guard.delete(&self.path).await.at(self)
+    }
+
     /// Its size, if it is a file that exists.
-    pub(crate) async fn size(&self) -> Result<Option<u64>> {
+    pub async fn size(&self) -> Result<Option<u64>> {
         match self.guard.head(&self.path).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             found => found.map(|meta| Some(meta.size)).at(self),
@@ -117,7 +138,7 @@ impl Location {
 
     /// Puts the content of `file` here, all at once.
     pub(crate) async fn upload(&self, file: &std::path::Path) -> Result<()> {
-        let mut writer = object_store::buffered::BufWriter::new(self.store(), self.path.clone());
+        let mut writer = self.writer();
         if let Err(error) = tokio::io::copy(&mut tokio::fs::File::open(file).await?, &mut writer).await {
             // The first error is the one to tell.
             let _ = writer.abort().await;

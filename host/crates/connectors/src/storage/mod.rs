@@ -8,12 +8,13 @@ mod location;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use airlock_dataflow::{Context, Failure, Result};
 use airlock_pipeline::{Access, Policy, real_path};
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
+use parking_lot::Mutex;
 use url::Url;
 
 use self::guard::Guard;
@@ -76,7 +77,7 @@ impl Storage {
             .iter()
             .try_for_each(|policy| policy.check_url(&guard::url_of(&root, &path), access))
             .map_err(Failure::new)?;
-        let mut clouds = self.clouds.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut clouds = self.clouds.lock();
         let store = match clouds.get(&root) {
             Some(store) => Arc::clone(store),
             None => Arc::clone(clouds.entry(root.clone()).or_insert(cloud::connect(&root, &self.options).at(text)?)),

@@ -86,6 +86,10 @@ impl Step for Deduplicate {
         )
     }
 
+    fn picks_rows(&self) -> bool {
+        true
+    }
+
     fn lineage(&self, column: &str, _: &[bool]) -> Lineage {
         let is_key = self.keys.iter().any(|key| self.schema.field(*key).name() == column);
         if is_key { Ok(vec![(0, column.into())]) } else { Err("it deduplicates across keys".into()) }

@@ -1,12 +1,18 @@
 //! Trusted components: those that need credentials or the query engine. Adding one takes a file and an entry here.
 
 mod columns;
-mod date_filter;
+mod database_keys;
 mod deduplicate;
+mod load_keys;
+mod read_database;
 mod read_file;
+#[cfg(feature = "kafka")]
+mod read_kafka;
 mod read_table;
+mod row_filter;
 mod sql;
 mod table_keys;
+mod write_database;
 mod write_file;
 mod write_table;
 
@@ -23,12 +29,22 @@ use crate::step::Action;
 type Planner = for<'a> fn(&'a Request<'a>, Keys<'a>) -> BoxFuture<'a, Option<Action>>;
 
 /// Name, the kinds that it can be, and how it is planned.
-const BUILTINS: [(&str, &[ComponentType], Planner); 7] = [
+const BUILTINS: [(&str, &[ComponentType], Planner); 10] = [
+    ("read_database", &[Source], |request, keys| read_database::plan(request, keys).boxed()),
+    #[cfg(feature = "kafka")]
+    ("read_kafka", &[Source], |request, keys| read_kafka::plan(request, keys).boxed()),
+    #[cfg(not(feature = "kafka"))]
+    ("read_kafka", &[Source], |request, mut keys| {
+        keys.allow_others();
+        let fault = request.component.module.fault("this `host` was built without the feature `kafka`");
+        std::future::ready(request.refuse(fault)).boxed()
+    }),
     ("read_file", &[Source], |request, keys| read_file::plan(request, keys).boxed()),
     ("read_table", &[Source], |request, keys| read_table::plan(request, keys).boxed()),
     ("sql", &[Transformation, Source], |request, keys| sql::plan(request, keys).boxed()),
     ("columns", &[Transformation], |request, keys| columns::plan(request, keys).boxed()),
     ("deduplicate", &[Transformation], |request, keys| deduplicate::plan(request, keys).boxed()),
+    ("write_database", &[Sink], |request, keys| write_database::plan(request, keys).boxed()),
     ("write_file", &[Sink], |request, keys| write_file::plan(request, keys).boxed()),
     ("write_table", &[Sink], |request, keys| write_table::plan(request, keys).boxed()),
 ];

@@ -1,39 +1,50 @@
 use std::sync::Arc;
 
+use airlock_connectors::FoundFile;
 use airlock_connectors::files::{FileSource, choose_files};
-use airlock_contract::{Contract, canonical};
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows};
+use airlock_contract::{Contract, ExtraColumns, canonical};
+use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, Workspace, feed_of};
 use airlock_formats::{Format, Options};
 use airlock_hocon::Keys;
 use airlock_pipeline::Located;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 
-use super::date_filter::DateFilter;
+use super::row_filter::RowFilter;
+use crate::incremental::{Arrivals, Arrived, Position, new_files};
 use crate::plan::{Request, Tables};
 use crate::run::Site;
 use crate::step::{Action, Promise, Step, files_version};
 
+/// Files that an incremental read infers its columns from: always the first, so that every run finds the same.
+const SAMPLED_FILES: usize = 16;
+
+/// Files that are looked for as the run goes.
+struct Awaited {
+    path: String,
+    format: Format,
+    options: Options,
+    tables: Arc<Tables>,
+}
+
 enum Files {
     Found(FileSource),
     /// An earlier sink of the same run writes them.
-    Promised {
-        path: String,
-        format: Format,
-        options: Box<Options>,
-        tables: Arc<Tables>,
-    },
+    Promised(Box<Awaited>),
+    /// Each is read once, as it arrives.
+    Followed(Box<Awaited>),
 }
 
 struct ReadFile {
     files: Files,
     schema: SchemaRef,
-    date_filter: Option<DateFilter>,
+    date_filter: Option<RowFilter>,
 }
 
 pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let path = keys.required("path", Located::string);
     let stated = keys.optional("format", |value| value.choice(&Format::NAMED));
-    let (filtered, options) = (keys.flag("date_filter", true), keys.get("options"));
+    let incremental = keys.flag("incremental", request.is_followed_by_default());
+    let (filtered, options) = (keys.flag("date_filter", !incremental), keys.get("options"));
     let path = path.filter(|_| stated.is_some() || keys.value().get("format").is_none())?;
     let declared = request.component.output_schema.as_ref().map(|contract| contract.value.clone()).unwrap_or_default();
     let read_options = |format: Format| {
@@ -44,29 +55,50 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         });
         Some(read).filter(|_| request.faults.count() == faults_before)
     };
+    let awaited = |format: Format, schema: &SchemaRef| {
+        let (mut options, tables) = (read_options(format)?, Arc::clone(&request.plan.project.tables));
+        options.declared.fields = schema.fields().clone();
+        Some(Box::new(Awaited { path: path.value.clone(), format, options, tables }))
+    };
+    let inspect = async |mut found: Vec<FoundFile>, most: usize| {
+        let format;
+        (format, found) = request.keep(choose_files(found, stated), &path.origin)?;
+        found.truncate(most);
+        Some((format, request.keep(FileSource::inspect(found, format, read_options(format)?).await, &path.origin)?))
+    };
     let (files, schema) = match request.promised_files(&path.value) {
+        Some(_) if incremental => {
+            return request.refuse(path.fault("an earlier sink replaces these files, so they cannot be followed"));
+        }
         Some(promise) => {
             let unknown =
                 "an earlier sink writes this file, so it cannot be looked at yet; set `format` and `output_schema`";
             let format =
                 request.keep(stated.or(promise.format).or(Format::of(&path.value)).ok_or(unknown), &path.origin)?;
             let schema = request.keep(promised_schema(&promise, format, &declared).ok_or(unknown), &path.origin)?;
-            let mut options = Box::new(read_options(format)?);
-            options.declared.fields = schema.fields().clone();
-            (
-                Files::Promised { path: path.value, format, options, tables: Arc::clone(&request.plan.project.tables) },
-                schema,
-            )
+            (Files::Promised(awaited(format, &schema)?), schema)
+        }
+        None if incremental => {
+            let mut found = request.keep(request.tables().storage.find_any(&path.value).await, &path.origin)?;
+            found.retain(|file| file.size > 0);
+            let (format, schema) = if found.is_empty() {
+                let unknown = "no file has arrived yet; set `format` and `output_schema`, and it waits for them";
+                let format = stated.or(Format::of(&path.value)).filter(|_| !declared.fields.is_empty());
+                (request.keep(format.ok_or(unknown), &path.origin)?, Arc::new(Schema::new(declared.fields.clone())))
+            } else {
+                inspect(found, SAMPLED_FILES).await.map(|(format, source)| (format, source.schema()))?
+            };
+            (Files::Followed(awaited(format, &schema)?), schema)
         }
         None => {
-            let found = request.keep(request.tables().storage.find(&path.value).await, &path.origin)?;
-            let (format, found) = request.keep(choose_files(found, stated), &path.origin)?;
-            let source = request.keep(FileSource::inspect(found, format, read_options(format)?).await, &path.origin)?;
+            let (_, source) =
+                inspect(request.keep(request.tables().storage.find(&path.value).await, &path.origin)?, usize::MAX)
+                    .await?;
             let schema = source.schema();
             (Files::Found(source), schema)
         }
     };
-    let date_filter = DateFilter::plan(request, filtered, &schema)?;
+    let date_filter = RowFilter::by_date(request, filtered, &schema)?;
     Some(Action::Step(Arc::new(ReadFile { files, schema, date_filter })))
 }
 
@@ -88,18 +120,40 @@ fn promised_schema(promise: &Promise, format: Format, declared: &Contract) -> Op
     })
 }
 
-impl ReadFile {
-    async fn open_promised(&self, demand: Demand, site: &Site) -> Result<Rows> {
-        let Files::Promised { path, format, options, tables } = &self.files else {
-            return Err(Failure::new("no files are promised"));
+impl Awaited {
+    /// `found`, if they have the `planned` columns.
+    async fn feed(&self, found: Vec<FoundFile>, planned: &SchemaRef) -> Result<Arc<dyn Feed>> {
+        let Some(first) = found.first().map(|file| file.location.clone()) else {
+            return Ok(feed_of(Rows::of(planned, Vec::new())));
         };
-        let (format, found) = choose_files(tables.storage.find(path).await?, Some(*format))?;
-        if found.is_empty() {
-            return Ok(Rows::of(&self.schema, Vec::new()));
-        }
-        let source = FileSource::inspect(found, format, options.as_ref().clone()).await?;
-        site.check_promise(&self.schema, &source.schema())?;
-        Ok(DateFilter::open(self.date_filter.as_ref(), &source, demand))
+        let source = FileSource::inspect(found, self.format, self.options.clone()).await?;
+        // A new column is left out only where the contract says so.
+        let extra_columns = Some(self.options.declared.extra_columns).filter(|extra| *extra == ExtraColumns::Drop);
+        let contract =
+            Contract { fields: planned.fields().clone(), extra_columns: extra_columns.unwrap_or(ExtraColumns::Fail) };
+        let mismatch =
+            |mismatch| Failure::new(format!("{first}: what it reads is not what was planned for\n{mismatch}"));
+        contract.bind(&source.schema(), self.options.spelling.zone).map_err(mismatch)?;
+        Ok(Arc::new(source))
+    }
+
+    async fn found(&self) -> Result<Vec<FoundFile>> {
+        Ok(choose_files(self.tables.storage.find_any(&self.path).await?, Some(self.format))?.1)
+    }
+}
+
+#[async_trait::async_trait]
+impl Arrivals for ReadFile {
+    fn identity(&self) -> String {
+        "files".into()
+    }
+
+    async fn since(&self, position: &mut Position<'_>, _: &Workspace) -> Result<Arrived> {
+        let Files::Followed(awaited) = &self.files else { return Err(Failure::new("its files are not followed")) };
+        let mut new = new_files(position, awaited.found().await?).await?;
+        let any = !new.is_empty();
+        new.retain(|_| !position.is_glance);
+        Ok(Arrived { feed: awaited.feed(new, &self.schema).await?, any, more: false })
     }
 }
 
@@ -109,12 +163,20 @@ impl Step for ReadFile {
     }
 
     fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows {
-        match &self.files {
-            Files::Found(source) => DateFilter::open(self.date_filter.as_ref(), source, demand),
-            Files::Promised { .. } => {
-                Rows::deferred(&self.schema(), async move { self.open_promised(demand, &site).await })
-            }
-        }
+        Rows::deferred(&self.schema(), async move {
+            let open = |feed: &dyn Feed| RowFilter::open(self.date_filter.as_ref(), feed, demand);
+            Ok(match (site.increment(), &self.files) {
+                (Some(feed), _) => open(feed.as_ref()),
+                (_, Files::Found(source)) => open(source),
+                (_, Files::Promised(awaited) | Files::Followed(awaited)) => {
+                    open(awaited.feed(awaited.found().await?, &self.schema).await?.as_ref())
+                }
+            })
+        })
+    }
+
+    fn arrivals(&self) -> Option<&dyn Arrivals> {
+        matches!(self.files, Files::Followed(_)).then_some(self)
     }
 
     fn size(&self) -> Option<u64> {
@@ -125,7 +187,7 @@ impl Step for ReadFile {
         if let Files::Found(source) = &self.files {
             files_version(source.files())
         } else {
-            uuid::Uuid::new_v4().to_string()
+            crate::step::ever_changing()
         }
     }
 }

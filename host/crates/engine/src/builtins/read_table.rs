@@ -9,7 +9,7 @@ use arrow::array::AsArray;
 use arrow::datatypes::{SchemaRef, TimestampMicrosecondType};
 use chrono::{DateTime, Utc};
 
-use super::date_filter::DateFilter;
+use super::row_filter::RowFilter;
 use super::table_keys::{Latest, locate};
 use crate::incremental;
 use crate::plan::Request;
@@ -19,7 +19,7 @@ use crate::step::{Action, Step};
 struct ReadTable {
     table: Latest,
     changes: Option<Arc<dyn Feed>>,
-    date_filter: Option<DateFilter>,
+    date_filter: Option<RowFilter>,
     /// The stated `keys`, if it is incremental.
     incremental: Option<Vec<String>>,
 }
@@ -52,9 +52,9 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let version = keys.optional("version", Value::count).map(At::Version);
     let time = keys.optional("timestamp", |value| read_time(value, request)).map(At::Time);
     let changes = keys.nested("changes").and_then(|mut keys| read_changes(&mut keys, request));
-    let incremental = keys.flag("incremental", false);
+    let incremental = keys.flag("incremental", request.is_followed_by_default());
     let (filtered, key_columns) = (keys.flag("date_filter", !incremental), keys.optional("keys", Located::strings));
-    let (location, origin) = found?;
+    let (place, origin) = found?;
     let conflict = match () {
         () if [version.is_some(), time.is_some(), changes.is_some(), incremental]
             .iter()
@@ -64,12 +64,15 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         {
             Some("`version`, `timestamp`, `changes` and `incremental` exclude one another")
         }
+        () if place.iceberg.is_some() && (incremental || changes.is_some()) => {
+            Some("an Iceberg table has no change feed, which `changes` and `incremental` need")
+        }
         () if key_columns.is_some() && !incremental => Some("`keys` needs `incremental: true`"),
         () => (incremental && filtered)
             .then_some("an incremental read follows the whole table, so it has no `date_filter`"),
     };
     request.keep(conflict.map_or(Ok(()), Err), &keys.value().origin)?;
-    let table = request.keep(Latest::plan(request, location, version.or(time).unwrap_or(At::Latest)).await, &origin)?;
+    let table = request.keep(Latest::plan(request, place, version.or(time).unwrap_or(At::Latest)).await, &origin)?;
     let key_columns = key_columns.unwrap_or_default();
     request.columns(&table.schema, &key_columns)?;
     let changes = match changes {
@@ -80,7 +83,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     };
     let incremental = incremental.then(|| key_columns.into_iter().map(|key| key.value).collect());
     let mut step = ReadTable { table, changes, date_filter: None, incremental };
-    step.date_filter = DateFilter::plan(request, filtered, &step.schema())?;
+    step.date_filter = RowFilter::by_date(request, filtered, &step.schema())?;
     Some(Action::Step(Arc::new(step)))
 }
 
@@ -95,7 +98,7 @@ impl Step for ReadTable {
                 Some(feed) => feed,
                 None => self.table.feed(&site).await?,
             };
-            Ok(DateFilter::open(self.date_filter.as_ref(), feed.as_ref(), demand))
+            Ok(RowFilter::open(self.date_filter.as_ref(), feed.as_ref(), demand))
         })
     }
 
@@ -116,6 +119,10 @@ impl Step for ReadTable {
 impl incremental::Source for ReadTable {
     fn keys(&self) -> &[String] {
         self.incremental.as_deref().unwrap_or_default()
+    }
+
+    fn location(&self) -> &airlock_connectors::Location {
+        &self.table.place.location
     }
 
     async fn table(&self) -> Result<Table> {

@@ -1,9 +1,8 @@
 use std::sync::Arc;
 
-use airlock_connectors::delta::At;
 use airlock_dataflow::{Demand, Feed, Rows, feed_of};
 use airlock_hocon::{Keys, Value};
-use airlock_pipeline::{Access, Located, fill_dates};
+use airlock_pipeline::{Located, fill_dates};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 
@@ -53,10 +52,8 @@ fn read_text(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Located<Strin
 async fn relation(request: &Request<'_>, name: &TableReference, text: &Located<String>) -> Option<Relation> {
     let inputs = request.inputs()?;
     if name.schema().is_some() {
-        let location = request.keep(request.tables().locate(&name.to_vec().join("."), Access::Read), &text.origin)?;
-        return request
-            .keep(Latest::plan(request, location, At::Latest).await, &text.origin)
-            .map(|table| Relation::Table(Box::new(table)));
+        let table = Latest::named(request, &name.to_vec().join(".")).await;
+        return request.keep(table, &text.origin).map(|table| Relation::Table(Box::new(table)));
     }
     let name = name.table();
     let exact = (0..2).find_map(|which| inputs.iter().position(|input| input.names[which] == name));

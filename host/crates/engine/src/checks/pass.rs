@@ -14,8 +14,7 @@ use serde_json::Value as Json;
 use super::{Check, Checks, OnFail, Rule};
 use crate::run::Site;
 
-/// Failing rows that the report shows of each check.
-pub(super) const SAMPLES: usize = 5;
+pub(super) const SAMPLES: usize = crate::CheckReport::SAMPLES;
 
 /// For each check that some rows of a batch fail, its number and those rows.
 type Failing = Vec<(usize, BooleanBuffer)>;

@@ -119,6 +119,10 @@ struct Hook {
     /// What messages call it. A URL is not shown, as its path is often a credential.
     label: String,
     events: Vec<Event>,
+    /// The only components whose events it hears, if any are named.
+    components: Vec<usize>,
+    /// The fewest rows of which it hears that they were read, made or saved.
+    min_rows: u64,
     required: bool,
     timeout: Duration,
     /// Locked while it hears an event, so that it gets them one at a time and in order.
@@ -131,7 +135,14 @@ pub(crate) struct Hooks(Vec<Hook>);
 impl Hooks {
     /// Fails if a required hook does; any other's failure is a warning.
     pub(crate) async fn announce(&self, event: Event, component: Option<usize>, journal: &Journal) -> Result<()> {
-        let listening: Vec<&Hook> = self.0.iter().filter(|hook| hook.events.contains(&event)).collect();
+        let counts_rows = matches!(event, Event::PostRead | Event::PostTransform | Event::PostSave);
+        let concerns = |hook: &Hook, number: usize| {
+            (hook.components.is_empty() || hook.components.contains(&number))
+                && (!counts_rows || journal.update(number, |report| report.rows_out) >= hook.min_rows)
+        };
+        let hears =
+            |hook: &&Hook| hook.events.contains(&event) && component.is_none_or(|number| concerns(hook, number));
+        let listening: Vec<&Hook> = self.0.iter().filter(hears).collect();
         if listening.is_empty() {
             return Ok(());
         }

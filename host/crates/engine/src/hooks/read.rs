@@ -72,6 +72,8 @@ fn hook(keys: &mut Keys<'_>, kind: &str, events: Vec<Event>, listener: Option<Bo
     Some(Hook {
         label: format!("`{kind}` at {}", keys.value().origin),
         events,
+        components: Vec::new(),
+        min_rows: 0,
         required,
         timeout,
         listener: listener?.into(),
@@ -101,7 +103,17 @@ impl Hooks {
                         .keep(Err(entry
                             .fault("a hook has exactly one of webhook, slack, pagerduty, email, command and module"))),
                 };
-            hooks.extend(hook(&mut keys, chosen.first().unwrap_or(&""), events.unwrap_or_default(), listener));
+            let named = |value: &Value| {
+                plan.project
+                    .number_of(&value.string()?)
+                    .map_err(|fault| Fault { origin: Some(value.origin.clone()), ..fault })
+            };
+            let components = keys
+                .optional("components", |value| value.items()?.into_iter().map(named).collect())
+                .unwrap_or_default();
+            let min_rows = keys.optional("min_rows", Value::count).unwrap_or(0);
+            let hook = hook(&mut keys, chosen.first().unwrap_or(&""), events.unwrap_or_default(), listener);
+            hooks.extend(hook.map(|hook| Hook { components, min_rows, ..hook }));
         }
         for (kind, read, events) in BLOCKS {
             let Some(mut keys) = block.nested(kind) else { continue };

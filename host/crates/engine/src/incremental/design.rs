@@ -1,9 +1,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use airlock_connectors::delta::{LoadType, TableTarget};
+use airlock_connectors::load::{LoadType, TableTarget};
 use airlock_contract::canonical;
 
-use super::Source;
+use super::{Arrivals, Source};
 use crate::plan::Plan;
 use crate::step::Action;
 
@@ -17,6 +17,8 @@ pub(super) enum Method {
     Keyed(Vec<Key>),
     /// Any change computes everything again.
     Whole,
+    /// What has arrived is appended or merged.
+    Arrivals,
 }
 
 /// How one target follows its sources.
@@ -31,29 +33,63 @@ pub(super) fn source_at(plan: &Plan, number: usize) -> Option<&dyn Source> {
     if let Some(Action::Step(step)) = &plan.nodes[number].as_ref()?.action { step.incremental() } else { None }
 }
 
+pub(super) fn arrivals_at(plan: &Plan, number: usize) -> Option<&dyn Arrivals> {
+    if let Some(Action::Step(step)) = &plan.nodes[number].as_ref()?.action { step.arrivals() } else { None }
+}
+
+fn is_followed(plan: &Plan, number: usize) -> bool {
+    source_at(plan, number).is_some() || arrivals_at(plan, number).is_some()
+}
+
+/// A stream needs something to follow, and each of its micro-batches runs the other sinks again.
+fn check_stream(plan: &Plan, designs: &HashMap<usize, Design>) {
+    let faults = &plan.project.faults;
+    if designs.is_empty() && faults.count() == 0 {
+        let help = "it takes builtin:read_kafka, or a source with `incremental: true` or a `cursor_column`, into a Delta table";
+        faults.push(airlock_hocon::Fault::new("`mode: streaming` has nothing to follow").help(help));
+    }
+    for (number, node) in plan.planned().filter(|(number, _)| faults.count() == 0 && !designs.contains_key(number)) {
+        if matches!(&node.action, Some(Action::Sink(sink)) if sink.appends()) {
+            let name = &plan.component(number).name;
+            let message = format!(
+                "component `{}` follows no source, so each micro-batch would append its rows again",
+                name.value
+            );
+            faults.push(name.fault(message).help("overwrite or merge them"));
+        }
+    }
+}
+
 /// By sink. One that cannot keep the rule is a fault.
 pub(crate) fn designs(plan: &Plan) -> HashMap<usize, Design> {
     let design = |(number, node): (usize, &crate::plan::Node)| {
         let Some(Action::Sink(sink)) = &node.action else { return None };
         let mut tracked = BTreeSet::new();
+        let table = sink.table().filter(|table| table.load_type.is_keyed() || table.load_type == LoadType::Append);
+        let follows = |other| {
+            is_followed(plan, other)
+                && (table.is_some() || !arrivals_at(plan, other).is_some_and(Arrivals::is_optional))
+        };
         let upstream = plan.project.graph.upstream([number], false);
         for (other, node) in plan.planned().filter(|(other, _)| upstream.contains(other)) {
-            if source_at(plan, other).is_some() || node.inputs.iter().any(|input| tracked.contains(input)) {
+            if follows(other) || node.inputs.iter().any(|input| tracked.contains(input)) {
                 tracked.insert(other);
             }
         }
-        let sources: Vec<usize> = tracked.iter().copied().filter(|other| source_at(plan, *other).is_some()).collect();
+        let sources: Vec<usize> = tracked.iter().copied().filter(|other| follows(*other)).collect();
         let designer =
             tracked.contains(&number).then(|| Designer { plan, sink: number, tracked: &tracked, sources: &sources })?;
         let name = &plan.component(number).name;
         let refusal =
             |reason| name.fault(format!("component `{}` cannot be loaded incrementally: {reason}", name.value));
         let method = designer
-            .method(sink.table())
-            .map_err(|reason| refusal(reason).help("without `incremental: true`, each run reads the whole table"));
+            .method(table)
+            .map_err(|reason| refusal(reason).help("with `incremental: false`, each run reads the whole source"));
         Some((number, Design { method: plan.project.faults.keep(method)?, tracked, sources }))
     };
-    plan.planned().filter_map(design).collect()
+    let designs = plan.planned().filter_map(design).collect();
+    plan.project.pipeline.trigger.iter().for_each(|_| check_stream(plan, &designs));
+    designs
 }
 
 struct Designer<'a> {
@@ -73,9 +109,13 @@ impl Designer<'_> {
     }
 
     /// The first component whose output can do more than grow when its sources do.
-    fn not_additive(&self) -> Option<usize> {
+    fn not_additive(&self, may_pick: bool) -> Option<usize> {
         self.tracked.iter().copied().find(|number| match &self.plan.node_at(*number).action {
-            Some(Action::Step(step)) => step.incremental().is_none() && !step.only_adds(&self.followed(*number)),
+            Some(Action::Step(step)) => {
+                !(is_followed(self.plan, *number)
+                    || step.only_adds(&self.followed(*number))
+                    || (may_pick && step.picks_rows()))
+            }
             _ => false,
         })
     }
@@ -106,10 +146,25 @@ impl Designer<'_> {
         if let Some(view) = references.find(|view| self.tracked.contains(view)) {
             return Err(format!("a `relationship` check would see only the changed rows of `{}`", self.name(*view)));
         }
-        let table = table.filter(|table| table.load_type.is_keyed() || table.load_type == LoadType::Append);
-        let table = table
-            .ok_or("only a table with `load_type` append, merge or scd2 keeps the rows that a run does not read")?;
-        match self.not_additive() {
+        let table = table.ok_or(
+            "only a Delta table with `load_type` append, merge or scd2 keeps the rows that a run does not read",
+        )?;
+        if let Some(source) = self.sources.iter().find(|source| arrivals_at(self.plan, **source).is_some()) {
+            let advice = format!(
+                "append `{}` to a table with `change_feed: true`, and read that incrementally",
+                self.name(*source)
+            );
+            return match self.not_additive(table.load_type.is_keyed()) {
+                Some(number) => {
+                    Err(format!("new rows can change earlier results of `{}`; {advice}", self.name(number)))
+                }
+                None if self.sources.iter().any(|other| source_at(self.plan, *other).is_some()) => {
+                    Err(format!("it follows a table too; {advice}"))
+                }
+                None => Ok(Method::Arrivals),
+            };
+        }
+        match self.not_additive(false) {
             Some(number) if table.load_type == LoadType::Append => Err(format!(
                 "new rows can change earlier results of `{}`, which an append cannot take back; merge by keys",
                 self.name(number)

@@ -1,13 +1,10 @@
 //! What one attempt reads, and the watermarks that it commits.
-//!
-//! Format 1 of the `txn` actions, under `airlock/1/<pipeline>/<sink>/`: `<source>/version` is the last version read,
-//! `<source>/table` a hash of that table's id, `inputs` a hash of all else that the result depends on, and `at` the
-//! target's own version.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use airlock_connectors::delta::{CHANGE_TYPE, Changes, LoadType, Mark, Table, TableTarget, Vanished};
+use airlock_connectors::delta::{CHANGE_TYPE, Changes, Mark, Table};
+use airlock_connectors::load::{LoadType, TableTarget, Vanished};
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
     Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Workspace, feed_of, quote_name, table_of,
@@ -18,7 +15,10 @@ use datafusion::common::ScalarValue;
 use datafusion::prelude::{Expr, ident, lit};
 use futures::TryStreamExt;
 
+use super::arrivals::Gathering;
 use super::design::{Design, Key, Method, source_at};
+use super::marks::{Marks, hashed};
+use crate::plan::Plan;
 use crate::run::{Run, fingerprint};
 use crate::step::Action;
 
@@ -29,6 +29,8 @@ pub(crate) struct Load {
     pub(crate) marks: Vec<Mark>,
     /// Whether an append replaces the table instead.
     pub(crate) starts_over: bool,
+    /// Whether a source has kept rows back for the next micro-batch.
+    pub(crate) leaves_more: bool,
     /// The keys that are computed again, under the target's names.
     affected: Option<Spool>,
 }
@@ -40,6 +42,7 @@ impl Default for Load {
             vanished: Vanished::Kept,
             marks: Vec::new(),
             starts_over: false,
+            leaves_more: false,
             affected: None,
         }
     }
@@ -98,11 +101,6 @@ impl Feed for Among {
     }
 }
 
-/// A number that a `txn` action can hold.
-fn hashed(text: &str) -> i64 {
-    i64::from_str_radix(&airlock_sandbox::digest_of(text.as_bytes())["sha256:".len()..][..15], 16).unwrap_or_default()
-}
-
 struct Followed {
     number: usize,
     table: Table,
@@ -117,30 +115,61 @@ struct Loader<'a> {
     sink: usize,
     design: &'a Design,
     target: &'a TableTarget,
-    existing: Option<Table>,
+    marks: Marks,
     workspace: &'a Workspace,
     load: Load,
 }
 
+fn gathering(plan: &Plan, sink: usize, is_glance: bool) -> Option<Gathering<'_>> {
+    let Some(Action::Sink(action)) = &plan.node_at(sink).action else { return None };
+    Some(Gathering { plan, sink, design: plan.increments.get(&sink)?, target: action.table()?, is_glance })
+}
+
 /// What the stage that ends in `root` has to load; none if nothing has changed.
 pub(crate) async fn prepare(run: &Run, root: usize, full_refresh: bool, workspace: &Workspace) -> Result<Option<Load>> {
-    let target = if let Some(Action::Sink(sink)) = &run.plan.node_at(root).action { sink.table() } else { None };
-    let Some((design, target)) = run.plan.increments.get(&root).zip(target) else { return Ok(Some(Load::default())) };
-    let existing = Table::find(&target.location).await?;
-    Loader { run, sink: root, design, target, existing, workspace, load: Load::default() }.decide(full_refresh).await
+    let Some(found @ Gathering { design, target, .. }) = gathering(&run.plan, root, false) else {
+        return Ok(Some(Load::default()));
+    };
+    if matches!(design.method, Method::Arrivals) {
+        return found.load(full_refresh, workspace).await;
+    }
+    let marks = Marks::of(&run.plan, root, &target.location).await?;
+    Loader { run, sink: root, design, target, marks, workspace, load: Load::default() }.decide(full_refresh).await
+}
+
+/// Whether any target has something to load. No rows are read to find that out.
+pub(crate) async fn has_news(plan: &Plan) -> Result<bool> {
+    for found in plan.increments.keys().filter_map(|sink| gathering(plan, *sink, true)) {
+        if matches!(found.design.method, Method::Arrivals) && found.load(false, &plan.workspace).await?.is_some() {
+            return Ok(true);
+        }
+        for (number, source) in
+            found.design.sources.iter().filter_map(|number| Some((*number, source_at(plan, *number)?)))
+        {
+            let (mut marks, name) =
+                (Marks::of(plan, found.sink, &found.target.location).await?, &plan.component(number).name.value);
+            let table = Table::open(source.location(), airlock_connectors::delta::At::Latest).await?;
+            let watermark = marks.get(&format!("{name}/version")).await?.map(|version| version as u64);
+            let is_same = marks.get(&format!("{name}/table")).await? == Some(hashed(table.id()))
+                && watermark <= Some(table.version());
+            if !is_same || has_changed_rows(&table, watermark).await? {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
+}
+
+/// Whether a commit after `watermark` changed rows, or is no longer in the log.
+async fn has_changed_rows(table: &Table, watermark: Option<u64>) -> Result<bool> {
+    let from = watermark.map_or(0, |version| version + 1);
+    let commits = table.history(|commit| commit.version >= from).await?;
+    Ok(commits.len() as u64 != table.version() + 1 - from || commits.iter().any(|commit| commit.changed_rows))
 }
 
 impl Loader<'_> {
     fn name(&self, number: usize) -> &str {
         &self.run.plan.component(number).name.value
-    }
-
-    /// Notes a mark to commit, and gives what it is now.
-    async fn mark(&mut self, name: &str, value: Option<i64>) -> Result<Option<i64>> {
-        let id = format!("airlock/1/{}/{}/{name}", self.run.plan.project.pipeline.name, self.name(self.sink));
-        let expected = if let Some(table) = &self.existing { table.mark(&id).await? } else { None };
-        self.load.marks.push(Mark { id, expected, value });
-        Ok(expected)
     }
 
     /// All that the result depends on beside the incremental sources. Rows that were appended stay as they were made.
@@ -167,11 +196,12 @@ impl Loader<'_> {
         {
             let (table, name) = (source.table().await?, self.name(number).to_owned());
             let watermark = self
-                .mark(&format!("{name}/version"), Some(table.version() as i64))
+                .marks
+                .swap(&format!("{name}/version"), Some(table.version() as i64))
                 .await?
                 .map(|version| version as u64);
             let same_table =
-                self.mark(&format!("{name}/table"), Some(hashed(table.id()))).await? == Some(hashed(table.id()));
+                self.marks.swap(&format!("{name}/table"), Some(hashed(table.id()))).await? == Some(hashed(table.id()));
             sources.push(Followed {
                 number,
                 same_table: same_table && watermark <= Some(table.version()),
@@ -181,16 +211,11 @@ impl Loader<'_> {
         }
         let inputs = hashed(&self.other_inputs());
         let (same_inputs, loaded_at) =
-            (self.mark("inputs", Some(inputs)).await? == Some(inputs), self.mark("at", None).await?);
+            (self.marks.swap("inputs", Some(inputs)).await? == Some(inputs), self.marks.swap("at", None).await?);
+        self.load.marks = std::mem::take(&mut self.marks.noted);
         let Some(loaded_at) = loaded_at.filter(|_| !full_refresh) else {
-            if !full_refresh
-                && self.target.load_type == LoadType::Append
-                && self.existing.as_ref().is_some_and(Table::has_files)
-            {
-                tracing::warn!(
-                    "{}: the table has rows, but no watermark of this pipeline and sink; the whole snapshot is appended",
-                    self.name(self.sink)
-                );
+            if !full_refresh && self.target.load_type == LoadType::Append {
+                self.marks.warn_if_it_has_rows(self.name(self.sink));
             }
             return self.snapshot(&sources, full_refresh).await.map(Some);
         };
@@ -215,7 +240,7 @@ impl Loader<'_> {
     }
 
     async fn was_reset_since(&self, version: u64) -> Result<bool> {
-        let Some(table) = &self.existing else { return Ok(false) };
+        let Some(table) = &self.marks.existing else { return Ok(false) };
         let resets = |commit: &airlock_connectors::delta::Commit| {
             commit.operation == "RESTORE"
                 || commit.details.get("operationParameters").is_some_and(|parameters| parameters["mode"] == "Overwrite")
@@ -237,13 +262,10 @@ impl Loader<'_> {
 
     /// The changes of a source since its watermark, if any commit changed rows.
     async fn feed(&self, source: &Followed) -> Result<Option<Arc<dyn Feed>>> {
-        let from = source.watermark.map_or(0, |version| version + 1);
-        let commits = source.table.history(|commit| commit.version >= from).await?;
-        if commits.len() as u64 == source.table.version() + 1 - from
-            && commits.iter().all(|commit| !commit.changed_rows)
-        {
+        if !has_changed_rows(&source.table, source.watermark).await? {
             return Ok(None);
         }
+        let from = source.watermark.map_or(0, |version| version + 1);
         source.table.changes(Changes::Versions(from, None), self.workspace).await.map(Some)
     }
 
@@ -256,7 +278,7 @@ impl Loader<'_> {
         }
         match &self.design.method {
             _ if feeds.iter().all(Option::is_none) => return Ok(false),
-            Method::Whole => return Err(Failure::new("a source has changed")),
+            Method::Whole | Method::Arrivals => return Err(Failure::new("a source has changed")),
             Method::Keyed(keys) => self.affected_rows(sources, feeds, keys).await?,
             Method::Append => {
                 for (source, feed) in sources.iter().zip(feeds) {

@@ -3,6 +3,7 @@
 mod graph;
 mod project;
 mod request;
+mod tables;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
@@ -16,8 +17,9 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use chrono::NaiveDate;
 
-pub(crate) use self::project::{Project, Tables};
+pub(crate) use self::project::Project;
 pub(crate) use self::request::{Input, Request};
+pub(crate) use self::tables::Tables;
 use crate::checks::Checks;
 use crate::hooks::Hooks;
 use crate::run::Quarantine;
@@ -54,7 +56,7 @@ pub(crate) struct Node {
 }
 
 pub(crate) struct Plan {
-    pub(crate) project: Project,
+    pub(crate) project: Arc<Project>,
     pub(crate) workspace: Workspace,
     pub(crate) date: NaiveDate,
     /// Whether the user named the date.
@@ -69,7 +71,7 @@ pub(crate) struct Plan {
 impl Plan {
     /// Plans the `chosen` components. `date` overrides today where the job names none.
     pub(crate) async fn make(
-        project: Project,
+        project: &Arc<Project>,
         chosen: &BTreeSet<usize>,
         purpose: Purpose,
         job: &Job,
@@ -80,7 +82,7 @@ impl Plan {
         let workspace = Workspace::new(project.memory, spill, project.pipeline.timezone).map_err(Fault::new)?;
         let date = job.date.or(date).unwrap_or_else(|| project.today());
         let nodes = project.pipeline.components.iter().map(|_| None).collect();
-        let (increments, hooks) = Default::default();
+        let ((increments, hooks), project) = (Default::default(), Arc::clone(project));
         let mut plan = Self { project, workspace, date, dated: job.date.is_some(), purpose, nodes, increments, hooks };
         for number in plan.project.graph.order.clone().into_iter().filter(|number| chosen.contains(number)) {
             let faults = Faults::default();
@@ -95,7 +97,7 @@ impl Plan {
             plan.hooks = Hooks::read(&plan).await;
             crate::trial::check_tests(&plan.project);
         }
-        if plan.project.faults.count() > 0 { Err(plan.project.faults) } else { Ok(plan) }
+        if plan.project.faults.count() > 0 { Err(plan.project.refusal()) } else { Ok(plan) }
     }
 
     pub(crate) fn component(&self, number: usize) -> &Component {

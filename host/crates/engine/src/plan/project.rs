@@ -1,45 +1,18 @@
-use std::collections::BTreeSet;
-use std::io::Read;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use airlock_connectors::delta::table_path;
-use airlock_connectors::{Location, Storage};
-use airlock_dataflow::{Context, Result, Workspace};
+use airlock_connectors::Storage;
+use airlock_dataflow::Workspace;
 use airlock_hocon::{Fault, Faults, format_size};
-use airlock_pipeline::{Access, Catalog, Pipeline, Policy, Secrets};
+use airlock_pipeline::{Pipeline, Policy, Secrets};
 use chrono::{NaiveDate, Utc};
+use parking_lot::Mutex;
 
+use super::Tables;
 use super::graph::Graph;
+use crate::step::Step;
 use crate::wasm::Modules;
 use crate::{Engine, Job, Refusal};
-
-/// Storage, and the names of the tables in it.
-pub(crate) struct Tables {
-    pub(crate) storage: Storage,
-    pub(crate) catalog: Catalog,
-}
-
-impl Tables {
-    pub(crate) fn locate(&self, name: &str, access: Access) -> Result<Location> {
-        self.storage.locate(&table_path(&self.catalog, name)?, access)
-    }
-
-    /// A text file that belongs to the pipeline, such as a query.
-    pub(crate) fn read_text(&self, path: &str) -> Result<String> {
-        const LONGEST: u64 = 16 << 20;
-        let file = self.storage.local_path(path, Access::Read)?;
-        let mut text = String::new();
-        let opened = if file.is_file() {
-            std::fs::File::open(file)
-        } else {
-            Err(std::io::Error::other("there is no such file"))
-        };
-        opened
-            .and_then(|file| airlock_text::Decoder::new(file.take(LONGEST), None).read_to_string(&mut text))
-            .at(path)?;
-        Ok(text)
-    }
-}
 
 /// A pipeline file as read and linked, with what it may reach. Nothing that it names has been opened.
 pub(crate) struct Project {
@@ -50,17 +23,37 @@ pub(crate) struct Project {
     pub(crate) tables: Arc<Tables>,
     pub(crate) modules: Modules,
     pub(crate) memory: u64,
+    /// The steps that are planned once, however many micro-batches there are.
+    #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
+    pub(crate) lasting: Mutex<HashMap<usize, Arc<dyn Step>>>,
     /// Those found so far.
     pub(crate) faults: Faults,
 }
 
 impl Project {
-    pub(crate) fn read(engine: &Engine, job: &Job) -> Result<Self, Refusal> {
+    pub(crate) fn read(engine: &Engine, job: &Job) -> Result<Arc<Self>, Refusal> {
         let policy = job.policy.as_deref().map(Policy::read).transpose()?.map(Arc::new);
         let faults = Faults::default();
         let Some(pipeline) = Pipeline::read(&job.file, &job.overrides, policy.as_deref(), &faults) else {
             return Err(faults);
         };
+        Ok(Arc::new(Self::of(engine, pipeline, policy, job, faults)))
+    }
+
+    /// All the faults that have been found.
+    pub(crate) fn refusal(&self) -> Refusal {
+        let refusal = Faults::default();
+        self.faults.take().into_iter().for_each(|fault| refusal.push(fault));
+        refusal
+    }
+
+    pub(crate) fn of(
+        engine: &Engine,
+        pipeline: Pipeline,
+        policy: Option<Arc<Policy>>,
+        job: &Job,
+        faults: Faults,
+    ) -> Self {
         pipeline.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
         let secrets = Secrets::new(pipeline.folder(), policy.clone());
         let mut options = Vec::new();
@@ -74,10 +67,8 @@ impl Project {
             options
                 .extend(faults.keep(value.map_err(|reason| setting.fault(reason))).map(|value| (key.clone(), value)));
         }
-        let tables = Arc::new(Tables {
-            storage: Storage::new(pipeline.folder(), policy.clone(), options),
-            catalog: pipeline.catalog.clone(),
-        });
+        let storage = Storage::new(pipeline.folder(), policy.clone(), options);
+        let tables = Tables::new(storage, pipeline.catalog.clone(), &secrets, policy.clone());
         let ceiling = policy.as_ref().and_then(|policy| Some((policy, policy.run_memory?)));
         if let Some((policy, ceiling)) =
             ceiling.filter(|(_, ceiling)| job.memory.is_some_and(|stated| stated > *ceiling))
@@ -89,7 +80,7 @@ impl Project {
             .unwrap_or_else(|| Workspace::default_memory().min(ceiling.map_or(u64::MAX, |(_, ceiling)| ceiling)));
         let graph = Graph::link(&pipeline, &tables, &faults);
         let modules = Modules::new(engine, &pipeline, policy.clone(), job.update_lock, &faults);
-        Ok(Self { pipeline, graph, policy, secrets, tables, modules, memory, faults })
+        Self { pipeline, graph, policy, secrets, tables, modules, memory, lasting: Mutex::default(), faults }
     }
 
     pub(crate) fn today(&self) -> NaiveDate {

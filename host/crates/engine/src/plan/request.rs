@@ -1,10 +1,9 @@
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 use airlock_connectors::Location;
-use airlock_dataflow::Workspace;
+use airlock_dataflow::{Failure, Workspace};
 use airlock_hocon::{Fault, Faults, Origin, Value};
-use airlock_pipeline::{Access, Component, Located};
+use airlock_pipeline::{Access, Component, ComponentType, Located};
 use arrow::datatypes::{Schema, SchemaRef};
+use parking_lot::Mutex;
 
 use super::{Plan, Tables};
 use crate::step::{Action, Promise};
@@ -45,19 +44,42 @@ impl<'a> Request<'a> {
     }
 
     pub(super) fn into_findings(self) -> Findings {
-        self.findings.into_inner().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn findings(&self) -> MutexGuard<'_, Findings> {
-        self.findings.lock().unwrap_or_else(PoisonError::into_inner)
+        self.findings.into_inner()
     }
 
     pub(crate) fn note_provenance(&self, provenance: Provenance) {
-        self.findings().1 = provenance;
+        self.findings.lock().1 = provenance;
     }
 
-    pub(crate) fn note_dataset(&self, location: &Location) {
-        self.findings().2.get_or_insert_with(|| location.url().into());
+    pub(crate) fn note_dataset(&self, address: impl std::fmt::Display) {
+        self.findings.lock().2.get_or_insert_with(|| address.to_string());
+    }
+
+    /// In a stream in which no source says that it is followed, the first one is.
+    pub(crate) fn is_followed_by_default(&self) -> bool {
+        let pipeline = &self.plan.project.pipeline;
+        let says_so = |component: &Component| {
+            component.module.value.to_string() == "builtin:read_kafka"
+                || component.config.get("cursor_column").is_some()
+                || component.config.get("incremental").is_some_and(|flag| flag.boolean().unwrap_or(false))
+        };
+        let first = pipeline.components.iter().position(|component| component.component_type == ComponentType::Source);
+        pipeline.trigger.is_some() && first == Some(self.number) && !pipeline.components.iter().any(says_so)
+    }
+
+    /// Asks a server, as often as the component's `retry` allows.
+    pub(crate) async fn patiently<T, F: Future<Output = Result<T, Failure>>>(
+        &self,
+        ask: impl Fn() -> F,
+    ) -> Result<T, Failure> {
+        for attempt in 1.. {
+            let failure = match ask().await {
+                Err(failure) => failure,
+                answer => return answer,
+            };
+            tokio::time::sleep(crate::run::next_attempt(self.component, &failure, attempt).ok_or(failure)?).await;
+        }
+        ask().await
     }
 
     pub(crate) fn workspace(&self) -> &'a Workspace {
@@ -97,7 +119,7 @@ impl<'a> Request<'a> {
 
     pub(crate) fn locate(&self, path: &Located<String>, access: Access) -> Option<Location> {
         self.keep(self.tables().storage.locate(&path.value, access), &path.origin)
-            .inspect(|location| self.note_dataset(location))
+            .inspect(|location| self.note_dataset(location.url()))
     }
 
     /// Where `column` is in `schema`.
@@ -133,7 +155,7 @@ impl<'a> Request<'a> {
                 }
                 _ => None,
             });
-        promises.inspect(|(number, _)| self.findings().0.push(*number)).fold(None, |_, (_, promise)| Some(promise))
+        promises.inspect(|(number, _)| self.findings.lock().0.push(*number)).fold(None, |_, (_, promise)| Some(promise))
     }
 
     /// Like [`Self::promised`], for a file, a folder or a glob.
@@ -142,7 +164,7 @@ impl<'a> Request<'a> {
             .find(['*', '?', '[', '{'])
             .map_or(path, |wildcard| path[..wildcard].rsplit_once('/').map_or(".", |(folder, _)| folder));
         let place = self.tables().storage.locate(fixed, Access::Read).ok()?;
-        self.note_dataset(&place);
+        self.note_dataset(place.url());
         let within =
             |inner: &Location, outer: &Location| format!("{}/", inner.url()).starts_with(&format!("{}/", outer.url()));
         let extension = |name: &str| {

@@ -131,6 +131,29 @@ pub struct ComponentReport {
     pub dataset: Option<String>,
 }
 
+impl ComponentReport {
+    /// Adds what the same component did with `other` rows.
+    pub(crate) fn add(&mut self, other: Self) {
+        self.rows_in += other.rows_in;
+        self.rows_out += other.rows_out;
+        self.rows_dropped += other.rows_dropped;
+        self.rows_quarantined += other.rows_quarantined;
+        self.duration_ms += other.duration_ms;
+        for (check, other) in self.checks.iter_mut().zip(other.checks) {
+            (check.passed, check.complete) = (check.passed && other.passed, check.complete || other.complete);
+            check.failed_rows += other.failed_rows;
+            check.found = check.found.take().or(other.found);
+            check.samples.extend(other.samples);
+            check.samples.truncate(CheckReport::SAMPLES);
+        }
+    }
+}
+
+impl CheckReport {
+    /// Failing rows that it shows.
+    pub(crate) const SAMPLES: usize = 5;
+}
+
 /// An earlier run of the same pipeline.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -179,6 +202,8 @@ pub struct Report {
     pub error: Option<String>,
     /// The share of quality checks that passed, from 0 to 100, if any was decided.
     pub quality_score: Option<f64>,
+    /// How many there were, in `mode: streaming`. The components' counts are their sums.
+    pub micro_batches: Option<u64>,
     /// The components, in the file's order.
     pub components: Vec<ComponentReport>,
     /// The last runs, oldest first, ending with this one.

@@ -2,10 +2,13 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use airlock_connectors::Staged;
 use airlock_dataflow::{Cause, Demand, Failure, Result, Spool, Task, Workspace};
 use airlock_hocon::format_duration;
+use airlock_pipeline::Component;
 use futures::TryStreamExt;
 
 use super::breaker::Breakers;
@@ -34,6 +37,14 @@ enum Ready {
     Commit(Box<dyn Staged>),
 }
 
+/// How long to wait after attempt number `attempt` has failed, if there is to be another.
+pub(crate) fn next_attempt(component: &Component, failure: &Failure, attempt: usize) -> Option<Duration> {
+    let retry = component.retry.filter(|retry| failure.cause == Cause::Passing && attempt < retry.max_attempts)?;
+    let delay = retry.delay(attempt, rand::random());
+    tracing::warn!("{failure}; attempt {} starts in {}", attempt + 1, format_duration(delay));
+    Some(delay)
+}
+
 impl Attempts<'_> {
     fn name(&self, number: usize) -> &str {
         &self.run.plan.component(number).name.value
@@ -41,7 +52,7 @@ impl Attempts<'_> {
 
     /// The kept output. A failure is in the journal.
     pub(super) async fn run(self) -> Result<Option<Spool>, ()> {
-        let Run { plan, journal, halt } = self.run.as_ref();
+        let Run { plan, journal, halt, .. } = self.run.as_ref();
         let guarded = || self.stage.members.iter().map(|number| plan.component(*number));
         if let Some((name, failure)) =
             guarded().find_map(|component| Some((&component.name.value, self.breakers.admit(component).err()?)))
@@ -67,12 +78,9 @@ impl Attempts<'_> {
                 workspace = workspace.frugal();
                 continue;
             }
-            let retry = plan
-                .component(self.culprit(&failure))
-                .retry
-                .filter(|retry| failure.cause == Cause::Passing && attempt < retry.max_attempts);
-            let Some(delay) = retry.map(|retry| retry.delay(attempt, rand::random())) else { break Err(failure) };
-            tracing::warn!("{failure}; attempt {} starts in {}", attempt + 1, format_duration(delay));
+            let Some(delay) = next_attempt(plan.component(self.culprit(&failure)), &failure, attempt) else {
+                break Err(failure);
+            };
             if halt.run_until_cancelled(tokio::time::sleep(delay)).await.is_none() {
                 break Err(failure);
             }
@@ -128,6 +136,7 @@ impl Attempts<'_> {
             run.journal.note(root, "no input has changed");
             return Ok(None);
         };
+        run.leaves_more.fetch_or(load.leaves_more, Ordering::Relaxed);
         let flow = Flow::new(run, &self.stage.members, self.inputs.clone(), load, workspace);
         let _stop_on_drop = flow.guard();
         let ready = run
@@ -146,8 +155,11 @@ impl Attempts<'_> {
         };
         let run_id = run.journal.report().run_id.clone();
         self.checkpoint.committing(&run.plan, root, &run_id)?;
-        let summary = Task::spawn(staged.commit()).await?;
-        self.checkpoint.committed(self.name(root));
+        let summary = Task::spawn(staged.commit()).await;
+        if !summary.as_ref().is_err_and(|failure| failure.cause == Cause::Doubt) {
+            self.checkpoint.settled(self.name(root), summary.is_ok());
+        }
+        let summary = summary?;
         tracing::info!("{}: {summary}", self.name(root));
         run.journal.note(root, &summary);
         run.journal.end(root, Success);

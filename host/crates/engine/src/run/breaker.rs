@@ -1,11 +1,11 @@
 //! Circuit breakers, which last across runs.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, PoisonError};
 
 use airlock_dataflow::{Failure, Result};
 use airlock_pipeline::Component;
 use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::state::State;
@@ -39,7 +39,7 @@ impl<'a> Breakers<'a> {
 
     /// Fails while the component's circuit is open.
     pub(super) fn admit(&self, component: &Component) -> Result<()> {
-        let circuits = self.circuits.lock().unwrap_or_else(PoisonError::into_inner);
+        let circuits = self.circuits.lock();
         let Some((settings, circuit)) = component.circuit_breaker.zip(circuits.get(&component.name.value)) else {
             return Ok(());
         };
@@ -55,7 +55,7 @@ impl<'a> Breakers<'a> {
 
     pub(super) fn record(&self, component: &Component, status: ComponentStatus) {
         let Some(settings) = component.circuit_breaker else { return };
-        let mut circuits = self.circuits.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut circuits = self.circuits.lock();
         let circuit = circuits.entry(component.name.value.clone()).or_default();
         let before = circuit.clone();
         match status {

@@ -1,16 +1,17 @@
 //! Which sinks the last run of each date committed, for `--resume`.
 //!
 //! A sink is recorded as committing before it does. If the process dies before it can record more, the table's own log
-//! tells whether the commit happened. A file is simply written again, which repeats no row.
+//! tells whether the commit happened. Most other sinks are simply written again, which repeats no row; for one that appends,
+//! the user has to find out.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use airlock_connectors::delta::Table;
 use airlock_dataflow::Result;
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Access, ComponentType};
 use chrono::NaiveDate;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -37,6 +38,9 @@ struct SinkEntry {
     /// Its table's URL, if it writes one.
     table: Option<String>,
     committed: bool,
+    /// Whether it appends to something else, and may have.
+    #[serde(default)]
+    in_doubt: bool,
 }
 
 pub(super) struct Checkpoint<'a> {
@@ -76,25 +80,34 @@ impl<'a> Checkpoint<'a> {
         job: &Job,
         chosen: &BTreeSet<usize>,
     ) -> Result<Self, Refusal> {
+        // A stream always goes on from its targets' marks.
+        let resume = job.resume && project.pipeline.trigger.is_none();
         let mut entries: Vec<Entry> = match state.read(FILE) {
-            Err(failure) if job.resume => {
+            Err(failure) if resume => {
                 return Err(Fault::new(format!("the last run cannot be resumed: {failure}")).into());
             }
             read => read.unwrap_or_default(),
         };
-        let unfinished = entries.last().filter(|last| job.resume && !last.succeeded).map(|last| last.date);
+        let unfinished = entries.last().filter(|last| resume && !last.succeeded).map(|last| last.date);
         let date = job.date.or(unfinished).unwrap_or_else(|| project.today());
         let earlier = entries.iter().position(|entry| entry.date == date).map(|index| entries.remove(index));
         let mut entry = Entry {
             date,
             succeeded: false,
-            sinks: earlier.filter(|_| job.resume).map(|earlier| earlier.sinks).unwrap_or_default(),
+            sinks: earlier.filter(|_| resume).map(|earlier| earlier.sinks).unwrap_or_default(),
         };
         let faults = Faults::default();
         for (name, sink) in &mut entry.sinks {
             let Some(number) = project.number_of(name).ok().filter(|number| chosen.contains(number)) else { continue };
             sink.committed = sink.committed
                 || faults.keep(was_committed(project, name, sink).await.map_err(Fault::new)).unwrap_or(false);
+            if sink.in_doubt {
+                let message = format!(
+                    "the last run ended while `{name}` was committing, so `--resume` might append its rows twice"
+                );
+                let help = "look at its table; then `--select` the sinks that are still to do";
+                faults.push(project.pipeline.components[number].name.fault(message).help(help));
+            }
             if sink.committed && sink.fingerprint != fingerprint(project, number) {
                 let message = format!(
                     "`--resume` would skip `{name}`, but it or something that feeds it has changed since it was committed"
@@ -112,23 +125,19 @@ impl<'a> Checkpoint<'a> {
         faults.into_result(Some(Self { state, entries: Mutex::new(entries) }))
     }
 
-    fn entries(&self) -> MutexGuard<'_, Vec<Entry>> {
-        self.entries.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn change(&self, change: impl FnOnce(&mut Entry)) -> Result<()> {
-        let mut entries = self.entries();
+        let mut entries = self.entries.lock();
         entries.last_mut().map(change);
         self.state.write(FILE, &*entries)
     }
 
     pub(super) fn date(&self) -> NaiveDate {
-        self.entries().last().map(|entry| entry.date).unwrap_or_default()
+        self.entries.lock().last().map(|entry| entry.date).unwrap_or_default()
     }
 
     /// Those of the `chosen` that an earlier run has done: committed sinks, and what feeds only them.
     pub(super) fn done(&self, project: &Project, chosen: &BTreeSet<usize>) -> BTreeSet<usize> {
-        let entries = self.entries();
+        let entries = self.entries.lock();
         let committed = |number: &usize| {
             let component = &project.pipeline.components[*number];
             let sink = entries.last().and_then(|entry| entry.sinks.get(&component.name.value));
@@ -143,12 +152,10 @@ impl<'a> Checkpoint<'a> {
     }
 
     pub(super) fn committing(&self, plan: &Plan, number: usize, run_id: &str) -> Result<()> {
-        let table = if let Some(Action::Sink(sink)) = &plan.node_at(number).action {
-            sink.table().map(|table| table.location.to_string())
-        } else {
-            None
-        };
+        let Some(Action::Sink(sink)) = &plan.node_at(number).action else { return Ok(()) };
+        let table = sink.table().map(|table| table.location.to_string());
         let sink = SinkEntry {
+            in_doubt: sink.appends() && table.is_none(),
             fingerprint: fingerprint(&plan.project, number),
             run_id: run_id.into(),
             table,
@@ -157,11 +164,10 @@ impl<'a> Checkpoint<'a> {
         self.change(|entry| _ = entry.sinks.insert(plan.component(number).name.value.clone(), sink))
     }
 
-    pub(super) fn committed(&self, name: &str) {
-        if let Err(failure) =
-            self.change(|entry| entry.sinks.get_mut(name).into_iter().for_each(|sink| sink.committed = true))
-        {
-            tracing::warn!("{name} is committed, but that could not be noted: {failure}");
+    pub(super) fn settled(&self, name: &str, committed: bool) {
+        let note = |sink: &mut SinkEntry| (sink.committed, sink.in_doubt) = (committed, false);
+        if let Err(failure) = self.change(|entry| entry.sinks.get_mut(name).into_iter().for_each(note)) {
+            tracing::warn!("the outcome of {name}'s commit could not be noted: {failure}");
         }
     }
 

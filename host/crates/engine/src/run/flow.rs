@@ -4,13 +4,14 @@
 //! even when its consumer has had enough, or never asked: that is what makes it a barrier to the optimizer.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use airlock_contract::Enforcer;
 use airlock_dataflow::{Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Task, Workspace};
 use airlock_pipeline::ComponentType;
 use arrow::datatypes::SchemaRef;
 use futures::{FutureExt, TryStreamExt};
+use parking_lot::Mutex;
 use tokio::sync::{OnceCell, mpsc};
 
 use super::{Run, Site};
@@ -50,7 +51,7 @@ pub(crate) struct FlowGuard(Arc<Flow>);
 
 impl Drop for FlowGuard {
     fn drop(&mut self) {
-        let tasks = std::mem::replace(&mut *self.0.progress(), Progress { ended: true, ..Progress::default() });
+        let tasks = std::mem::replace(&mut *self.0.progress.lock(), Progress { ended: true, ..Progress::default() });
         drop(tasks);
     }
 }
@@ -97,10 +98,6 @@ impl Flow {
         Site { flow: Arc::clone(self), number }
     }
 
-    fn progress(&self) -> MutexGuard<'_, Progress> {
-        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn node(&self, number: usize) -> &Node {
         self.run.plan.node_at(number)
     }
@@ -137,7 +134,7 @@ impl Flow {
         };
         let (Port::Output(number) | Port::Input(number)) = port;
         let name = self.run.plan.component(number).name.value.clone();
-        let mut progress = self.progress();
+        let mut progress = self.progress.lock();
         let again = !progress.opened.insert(port) && matches!(port, Port::Output(_));
         if !progress.ended && !again {
             progress.tasks.push(Task::spawn(async move {
@@ -230,7 +227,7 @@ impl Flow {
             flow.spools[&number].get_or_init(fill).await.clone()
         };
         let spooled = spooled.boxed().shared();
-        let mut progress = self.progress();
+        let mut progress = self.progress.lock();
         if !progress.ended {
             progress.tasks.push(Task::spawn(spooled.clone().map(|spool| spool.map(drop))));
         }
@@ -251,12 +248,12 @@ impl Flow {
         let mut ports =
             members.flat_map(|number| [Port::Output(number), Port::Input(number)]).collect::<Vec<_>>().into_iter();
         loop {
-            let tasks = std::mem::take(&mut self.progress().tasks);
+            let tasks = std::mem::take(&mut self.progress.lock().tasks);
             if !tasks.is_empty() {
                 futures::future::try_join_all(tasks).await?;
                 continue;
             }
-            match ports.find(|port| self.must_finish(*port) && !self.progress().opened.contains(port)) {
+            match ports.find(|port| self.must_finish(*port) && !self.progress.lock().opened.contains(port)) {
                 Some(Port::Output(number)) => drop(self.output(number, &nothing)),
                 Some(Port::Input(number)) => drop(Edge { site: self.site(number), index: 0 }.open(&nothing)),
                 None => break,

@@ -1,11 +1,11 @@
 //! The report while it is being written.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use airlock_contract::describe_fields;
 use airlock_text::{printable, redact};
 use chrono::{NaiveDate, Utc};
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::plan::{Plan, Project};
 use crate::{ComponentReport, ComponentStatus, Report, RunStatus};
@@ -14,6 +14,8 @@ const REPORT_FORMAT: u32 = 1;
 
 pub(crate) struct Journal {
     report: Mutex<Report>,
+    /// The sums of the micro-batches before this one.
+    earlier: Mutex<Vec<ComponentReport>>,
     started: Instant,
 }
 
@@ -58,14 +60,15 @@ impl Journal {
             started_at: Utc::now(),
             error: None,
             quality_score: None,
+            micro_batches: pipeline.trigger.map(|_| 1),
             components: pipeline.components.iter().enumerate().map(component).collect(),
             history: Vec::new(),
         };
-        Self { report: Mutex::new(report), started: Instant::now() }
+        Self { report: Mutex::new(report), earlier: Mutex::default(), started: Instant::now() }
     }
 
     pub(crate) fn report(&self) -> MutexGuard<'_, Report> {
-        self.report.lock().unwrap_or_else(PoisonError::into_inner)
+        self.report.lock()
     }
 
     pub(crate) fn update<T>(&self, number: usize, change: impl FnOnce(&mut ComponentReport) -> T) -> T {
@@ -85,6 +88,23 @@ impl Journal {
                 report.checks = node.checks.blank_reports();
             });
         }
+    }
+
+    pub(super) fn next_round(&self, plan: &Plan) {
+        self.add_earlier();
+        let mut report = self.report();
+        (report.date, report.micro_batches) = (plan.date, report.micro_batches.map(|count| count + 1));
+        *self.earlier.lock() = report.components.clone();
+        drop(report);
+        for (number, _) in plan.planned() {
+            self.reset(number, plan);
+            self.update(number, |report| report.duration_ms = 0);
+        }
+    }
+
+    fn add_earlier(&self) {
+        let earlier = std::mem::take(&mut *self.earlier.lock());
+        self.report().components.iter_mut().zip(earlier).for_each(|(report, earlier)| report.add(earlier));
     }
 
     pub(super) fn resumed(&self, number: usize) {
@@ -139,17 +159,22 @@ impl Journal {
 
     /// Settles the status.
     pub(super) fn close(&self) -> Report {
+        let has_committed = !self.earlier.lock().is_empty();
+        self.add_earlier();
         let mut report = self.report();
         let done = |component: &ComponentReport| {
             matches!(component.status, ComponentStatus::Success | ComponentStatus::Resumed)
         };
-        report.status =
-            match (report.errors().is_empty(), report.components.iter().any(|c| c.component_type == "sink" && done(c)))
-            {
-                (true, _) => RunStatus::Success,
-                (false, true) => RunStatus::PartialSuccess,
-                (false, false) => RunStatus::Failure,
-            };
+        report.status = match (
+            report.errors().is_empty(),
+            has_committed
+                || report.status == RunStatus::PartialSuccess
+                || report.components.iter().any(|c| c.component_type == "sink" && done(c)),
+        ) {
+            (true, _) => RunStatus::Success,
+            (false, true) => RunStatus::PartialSuccess,
+            (false, false) => RunStatus::Failure,
+        };
         (report.total_duration_ms, report.quality_score) = (self.elapsed(), report.score());
         report.clone()
     }

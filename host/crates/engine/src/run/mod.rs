@@ -1,7 +1,7 @@
 //! Running a plan.
 //!
 //! The graph is cut into stages (`stages`), each a sink or a shared output with the components that stream into it.
-//! `scheduler` starts them side by side; `attempt` runs one, with retries; `flow` wires its components together.
+//! In each of the `rounds`, `scheduler` starts them side by side; `attempt` runs one, with retries; `flow` wires its components together.
 
 mod attempt;
 mod breaker;
@@ -9,17 +9,20 @@ mod checkpoint;
 mod flow;
 mod journal;
 mod quarantine;
+mod rounds;
 mod scheduler;
 mod site;
 mod stages;
 mod state;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use airlock_hocon::{Fault, format_duration};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::attempt::next_attempt;
 use self::checkpoint::Checkpoint;
 pub(crate) use self::checkpoint::fingerprint;
 pub(crate) use self::flow::Flow;
@@ -37,9 +40,16 @@ pub(crate) struct Run {
     pub(crate) journal: Arc<Journal>,
     /// Stops every stage that has not begun to commit.
     pub(crate) halt: CancellationToken,
+    /// Whether a source has kept rows back for the next micro-batch.
+    leaves_more: AtomicBool,
 }
 
 impl Run {
+    pub(crate) fn new(plan: Plan, journal: &Arc<Journal>, halt: &CancellationToken) -> Arc<Self> {
+        journal.planned(&plan);
+        Arc::new(Self { plan, journal: Arc::clone(journal), halt: halt.clone(), leaves_more: AtomicBool::new(false) })
+    }
+
     /// Tells the hooks. If a required one fails, so does the run.
     pub(crate) async fn announce(&self, event: Event, component: Option<usize>) {
         if let Err(failure) = self.plan.hooks.announce(event, component, &self.journal).await {
@@ -54,7 +64,7 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
     let mut chosen = project.chosen(job);
     if project.faults.count() > 0 {
         // Planning finds the rest of them.
-        return Err(Plan::make(project, &chosen, Purpose::Validate, job, None).await.err().unwrap_or_default());
+        return Err(Plan::make(&project, &chosen, Purpose::Validate, job, None).await.err().unwrap_or_default());
     }
     let state = State::lock(&project)?;
     let checkpoint = Checkpoint::open(&state, &project, job, &chosen).await?;
@@ -66,7 +76,7 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
     let time_limit = project.policy.as_ref().and_then(|policy| policy.run_time);
     let interruption = async {
         tokio::select! {
-            () = job.stop.cancelled() => "the run was stopped".to_owned(),
+            () = job.stop.cancelled(), if !rounds::is_endless(project.pipeline.trigger) => "the run was stopped".to_owned(),
             () = tokio::time::sleep(time_limit.unwrap_or(Duration::MAX)) => {
                 format!("the run went past the policy's `run_time` of {}", format_duration(time_limit.unwrap_or_default()))
             }
@@ -74,7 +84,7 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
     };
     let mut interruption = std::pin::pin!(interruption);
     let plan = tokio::select! {
-        plan = Plan::make(project, &chosen, Purpose::Run(state.spill_folder()), job, Some(checkpoint.date())) => plan?,
+        plan = Plan::make(&project, &chosen, Purpose::Run(state.spill_folder()), job, Some(checkpoint.date())) => plan?,
         reason = &mut interruption => {
             journal.fail_run(&reason);
             return Ok(journal.close());
@@ -82,11 +92,10 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
     };
     plan.project.modules.save_lock().await?;
     checkpoint.begin().map_err(Fault::new)?;
-    journal.planned(&plan);
-    let run = Arc::new(Run { plan, journal, halt: CancellationToken::new() });
+    let run = Run::new(plan, &journal, &CancellationToken::new());
     run.announce(Event::PipelineStart, None).await;
     tokio::select! {
-        () = scheduler::run(&run, job, &state, &checkpoint) => {}
+        () = rounds::run(&run, job, &chosen, &state, &checkpoint) => {}
         _ = async {
             run.journal.fail_run(&interruption.await);
             run.halt.cancel();

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use airlock_connectors::delta::{LoadType, Table, TableTarget, Vanished};
+use airlock_connectors::delta::Table;
+use airlock_connectors::load::{LoadType, TableTarget, Vanished};
 use airlock_contract::{Enforcer, fits};
 use airlock_dataflow::{Context, Failure, Result, SpoolWriter};
 use airlock_pipeline::Access;

@@ -28,6 +28,10 @@ impl Site {
         &self.flow.workspace
     }
 
+    pub(crate) fn date(&self) -> chrono::NaiveDate {
+        self.flow.run.plan.date
+    }
+
     pub(crate) fn load(&self) -> &Load {
         &self.flow.load
     }

@@ -133,6 +133,9 @@ impl Query {
             .with_allow_statements(false)
             .verify_plan(&plan)
             .map_err(|_| not_a_query())?;
+        if plan.schema().fields().is_empty() {
+            return Err(Failure::new("the query gives no column; start it with SELECT *"));
+        }
         // Spreading rows over cores would shuffle them, and a query of this kind is expected to keep their order.
         if keeps_order(&plan) {
             state.config_mut().options_mut().execution.target_partitions = 1;

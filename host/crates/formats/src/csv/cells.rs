@@ -1,4 +1,8 @@
-//! The quick way to find cells: in place, 64 bytes at a time. It gives up where a cell's text differs from its bytes.
+//! The quick way to find cells: in place, 64 bytes at a time. It gives up where a quote is not at the edge of its cell.
+
+use std::ops::Range;
+
+use wide::u8x16;
 
 use super::dialect::Dialect;
 
@@ -7,72 +11,104 @@ const BLOCK: usize = 64;
 /// Where the cells and records of a text are.
 #[derive(Debug, PartialEq)]
 pub(super) struct Index {
-    /// Each cell's start and end.
-    pub(super) cells: Vec<(u32, u32)>,
-    /// Each record's first cell, and one more.
-    pub(super) firsts: Vec<usize>,
+    /// Where each cell starts, and one more. A cell ends one byte before the next starts.
+    pub(super) starts: Vec<u32>,
+    /// Each record's cells.
+    pub(super) records: Vec<Range<u32>>,
     /// Where each record's bytes start, with any empty lines before it; and where the last ends.
     pub(super) offsets: Vec<usize>,
 }
 
 impl Index {
     pub(super) fn for_bytes(count: usize) -> Self {
-        Self { cells: Vec::with_capacity(count / 6), firsts: vec![0], offsets: vec![0] }
-    }
-
-    pub(super) fn end_record(&mut self, offset: usize) {
-        self.firsts.push(self.cells.len());
-        self.offsets.push(offset);
+        let mut starts = Vec::with_capacity(count / 6 + BLOCK);
+        starts.push(0);
+        Self { starts, records: Vec::with_capacity(count / 64), offsets: vec![0] }
     }
 }
 
-/// A bit for each byte that is one of `marks`.
-fn marked(block: &[u8; BLOCK], [a, b, c, d]: [u8; 4]) -> u64 {
-    let mut flags = [0; BLOCK];
-    for (flag, byte) in flags.iter_mut().zip(block) {
-        *flag = u8::from((*byte == a) | (*byte == b) | (*byte == c) | (*byte == d));
-    }
-    // The product has each of eight bytes' lowest bit in its top byte.
-    let packed = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-    flags.as_chunks().0.iter().rev().fold(0, |bits, eight| bits << 8 | packed(eight))
+/// A bit for each byte of a block that, outside quotes, ends a cell or a line.
+struct Ends {
+    cells: u64,
+    lines: u64,
 }
 
-pub(super) fn find(bytes: &[u8], dialect: &Dialect) -> Option<Index> {
+/// Hands `visit` each block's start and ends, with a line end after the last byte. Tells whether the text ends within
+/// quotes; none if a quote is neither at the edge of a cell nor, where that is allowed, `doubled`.
+#[inline]
+fn scan(bytes: &[u8], dialect: &Dialect, doubled: bool, mut visit: impl FnMut(usize, Ends)) -> Option<bool> {
     let escapes = dialect.escape.is_some_and(|escape| Some(escape) != dialect.quote);
-    if escapes || dialect.comment.is_some() || dialect.delimiter == 0 || bytes.starts_with("\u{feff}".as_bytes()) {
+    if escapes
+        || dialect.padded
+        || dialect.comment.is_some()
+        || [Some(0), dialect.quote].contains(&Some(dialect.delimiter))
+    {
         return None;
     }
-    let (delimiter, (blocks, rest)) = (dialect.delimiter, bytes.as_chunks::<BLOCK>());
-    let marks = [delimiter, b'\n', b'\r', dialect.quote.unwrap_or(delimiter)];
-    // A line end after the last byte ends the last record.
+    let (blocks, rest) = bytes.as_chunks::<BLOCK>();
     let mut last = [0; BLOCK];
     last[..rest.len()].copy_from_slice(rest);
     last[rest.len()] = b'\n';
-    let (mut index, mut start, mut quoted, mut closed) = (Index::for_bytes(bytes.len()), 0, false, 0);
+    // Of the byte before the block: whether it is within quotes, lets a quote open, and closed one.
+    let (mut within, mut may_open, mut closed) = (0u64, 1, 0);
     for (number, block) in blocks.iter().chain([&last]).enumerate() {
-        let mut bits = marked(block, marks);
-        while bits != 0 {
-            let within = bits.trailing_zeros() as usize % BLOCK;
-            let (at, byte) = (number * BLOCK + within, block[within]);
-            bits &= bits - 1;
-            if byte == delimiter && !quoted {
-                index.cells.push(((start + closed) as u32, (at - closed) as u32));
-                (start, closed) = (at + 1, 0);
-            } else if quoted {
-                if byte == marks[3] {
-                    bytes.get(at + 1).is_none_or(|next| marks[..3].contains(next)).then_some(())?;
-                    (quoted, closed) = (false, 1);
-                }
-            } else if byte == marks[3] {
-                quoted = at == start;
-            } else {
-                if at > start || index.firsts.last() != Some(&index.cells.len()) {
-                    index.cells.push(((start + closed) as u32, (at - closed) as u32));
-                    index.end_record(bytes.len().min(at + 1));
-                }
-                (start, closed) = (at + 1, 0);
+        let bits = |mark: u8| {
+            let part = |sixteen: &[u8; 16]| u8x16::from(*sixteen).simd_eq(u8x16::splat(mark)).to_bitmask();
+            block.as_chunks().0.iter().rev().fold(0, |bits, sixteen| bits << 16 | u64::from(part(sixteen)))
+        };
+        let (quotes, lines) = (dialect.quote.map_or(0, bits), bits(b'\n') | bits(b'\r'));
+        // Each bit becomes the parity of the quotes up to it.
+        let quoted = [1, 2, 4, 8, 16, 32].into_iter().fold(quotes, |sum, shift| sum ^ sum << shift) ^ within;
+        let cells = (lines | bits(dialect.delimiter)) & !quoted;
+        let (opening, closing, edges) = (quotes & quoted, quotes & !quoted, cells | if doubled { quotes } else { 0 });
+        if opening & !(edges << 1 | may_open) != 0 || (closing << 1 | closed) & !edges != 0 {
+            return None;
+        }
+        (within, may_open, closed) = ((quoted >> 63).wrapping_neg(), edges >> 63, closing >> 63);
+        visit(number * BLOCK, Ends { cells, lines: lines & !quoted });
+    }
+    Some(within != 0)
+}
+
+/// How many of `bytes`, which more will follow, are whole records.
+pub(super) fn whole_records(bytes: &[u8], dialect: &Dialect) -> Option<usize> {
+    let mut whole = 0;
+    let visit = |start: usize, Ends { mut lines, .. }| {
+        if start + BLOCK > bytes.len() {
+            lines &= !(1 << (bytes.len() - start));
+        }
+        whole = if lines == 0 { whole } else { start + BLOCK - lines.leading_zeros() as usize };
+    };
+    scan(bytes, dialect, true, visit).map(|_| whole)
+}
+
+/// The cells still have their quotes.
+pub(super) fn find(bytes: &[u8], dialect: &Dialect) -> Option<Index> {
+    let (mut index, mut first, mut found) = (Index::for_bytes(bytes.len()), 0, [0; BLOCK]);
+    let visit = |start: usize, Ends { cells, mut lines }| {
+        // Four at a time, as the processor cannot foresee how many there are.
+        let (mut bits, count) = (cells, cells.count_ones() as usize);
+        for four in &mut found.as_chunks_mut::<4>().0[..count.div_ceil(4)] {
+            for next in four {
+                *next = start as u32 + bits.trailing_zeros() + 1;
+                bits &= bits.wrapping_sub(1);
             }
         }
-    }
-    (!quoted).then_some(index)
+        let before = index.starts.len();
+        match found.first_chunk::<16>().filter(|_| count <= 16) {
+            Some(usual) => index.starts.extend_from_slice(usual),
+            None => index.starts.extend_from_slice(&found),
+        }
+        index.starts.truncate(before + count);
+        while lines != 0 {
+            let past = before + (cells & (lines - 1) & !lines).count_ones() as usize;
+            if index.starts[past] - index.starts[first] > 1 {
+                index.records.push(first as u32..past as u32);
+                index.offsets.push(bytes.len().min(index.starts[past] as usize));
+            }
+            (first, lines) = (past, lines & (lines - 1));
+        }
+    };
+    let unclosed = scan(bytes, dialect, false, visit)?;
+    (!unclosed && !bytes.starts_with("\u{feff}".as_bytes())).then_some(index)
 }

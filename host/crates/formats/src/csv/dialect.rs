@@ -62,6 +62,11 @@ impl Dialect {
     pub(super) fn whole_records(&self, bytes: &[u8], ended: bool) -> Result<usize, Misplaced> {
         // Whether a last CR ends its line is known only with the next byte.
         let bytes = if ended { bytes } else { bytes.strip_suffix(b"\r").unwrap_or(bytes) };
+        let quick = (!ended).then(|| super::cells::whole_records(bytes, self)).flatten();
+        quick.map_or_else(|| self.checked_records(bytes, ended), Ok)
+    }
+
+    pub(super) fn checked_records(&self, bytes: &[u8], ended: bool) -> Result<usize, Misplaced> {
         let (mut from, mut whole) = (0, 0);
         loop {
             let quoted = self.next_quoted(bytes, from);

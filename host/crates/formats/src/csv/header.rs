@@ -197,6 +197,13 @@ impl Header {
         })
     }
 
+    /// A quick test of a record's `first` cell, that it is neither blank nor the header again.
+    #[inline]
+    pub(super) fn is_plainly_data(&self, first: &str) -> bool {
+        let own = self.written.first().and_then(|name| name.as_bytes().first());
+        first.as_bytes().first().is_some_and(|byte| byte.is_ascii_graphic() && Some(byte) != own)
+    }
+
     /// Files that were joined end to end have their header again.
     pub(super) fn is_repeated_by<'a>(&self, cells: impl Iterator<Item = &'a str>) -> bool {
         cells.map(|cell| cell.trim().trim_start_matches('\u{feff}')).eq(&self.written)

@@ -6,7 +6,7 @@ mod header;
 mod records;
 
 use std::collections::BTreeMap;
-use std::io::Read;
+use std::io::BufRead;
 use std::sync::Arc;
 
 use airlock_values::{Profile, parse_column};
@@ -24,6 +24,9 @@ use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_fr
 /// Bytes of one record.
 const LONGEST_RECORD: usize = 64 << 20;
 
+/// Rows whose columns are surveyed one after another, while they are in the processor's cache.
+const TILE_ROWS: usize = 128;
+
 struct Splitter {
     text: Text,
     pending: Vec<u8>,
@@ -33,18 +36,22 @@ struct Splitter {
 
 impl Splitter {
     fn fill(&mut self, size: usize) -> Result<(), Error> {
-        let wanted = size.saturating_sub(self.pending.len());
-        self.pending.reserve(wanted);
-        if !self.ended && self.text.by_ref().take(wanted as u64).read_to_end(&mut self.pending)? < wanted {
-            self.ended = true;
+        self.pending.reserve(size.saturating_sub(self.pending.len()));
+        while !self.ended && self.pending.len() < size {
+            let text = self.text.fill_buf()?;
+            let count = text.len().min(size - self.pending.len());
+            self.pending.extend_from_slice(&text[..count]);
+            self.text.consume(count);
+            self.ended = count == 0;
             // Ctrl-Z is how DOS ended a file.
-            self.pending.pop_if(|byte| *byte == 0x1a);
+            self.pending.pop_if(|byte| self.ended && *byte == 0x1a);
         }
         Ok(())
     }
 
     fn take(&mut self, length: usize) -> Vec<u8> {
-        let rest = self.pending.split_off(length);
+        let mut rest = Vec::with_capacity(CHUNK_BYTES.min(self.pending.len()));
+        rest.extend(self.pending.drain(length..));
         self.line += line_ends(&self.pending);
         std::mem::replace(&mut self.pending, rest)
     }
@@ -126,8 +133,9 @@ impl Part {
         let mut rows = Vec::with_capacity(records.len());
         for row in 0..records.len() {
             let found = records.width(row);
-            let blank = records.is_blank(row) && (width > 1 || found > 1);
-            if blank || (width > 1 && self.header.is_repeated_by(records.cells(row))) {
+            let blank = || records.is_blank(row) && (width > 1 || found > 1);
+            let repeated = || width > 1 && self.header.is_repeated_by(records.cells(row));
+            if !self.header.is_plainly_data(records.cell(row, 0)) && (blank() || repeated()) {
                 continue;
             }
             if found != width
@@ -158,7 +166,7 @@ impl Part {
         self.line + records.lines_before(row, &self.bytes, &self.header.dialect)
     }
 
-    #[inline]
+    #[inline(always)]
     fn cell<'a>(&self, records: &'a Records, row: usize, column: usize) -> Option<&'a str> {
         let is_null = |cell: &str| cell.is_empty() || self.options.null_values.iter().any(|null| null == cell.trim());
         Some(records.cell(row, column)).filter(|cell| !is_null(cell))
@@ -178,9 +186,17 @@ impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let (records, rows) = self.rows()?;
         let (mut columns, mut strays) = (IndexMap::new(), BTreeMap::new());
-        for (column, name) in self.header.names.iter().enumerate() {
+        let mut profiles = vec![Profile::default(); self.header.names.len()];
+        for tile in rows.chunks(TILE_ROWS) {
+            for (column, profile) in profiles.iter_mut().enumerate() {
+                profile.observe_all(
+                    tile.iter().filter_map(|row| self.cell(&records, *row, column)),
+                    &self.options.spelling,
+                );
+            }
+        }
+        for (column, (name, profile)) in self.header.names.iter().zip(profiles).enumerate() {
             let cells = rows.iter().filter_map(|row| self.cell(&records, *row, column));
-            let profile = Profile::of(cells.clone(), &self.options.spelling);
             if profile.data_type(&self.options.spelling) == Ok(DataType::Utf8) {
                 strays.extend(stray_word(cells).map(|cell| (name.clone(), airlock_text::quoted(cell).to_string())));
             }

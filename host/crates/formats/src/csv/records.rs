@@ -1,6 +1,6 @@
 use std::borrow::Cow;
 
-use csv_core::{ReadRecordResult, ReaderBuilder};
+use csv_core::{ReadFieldResult, ReaderBuilder};
 
 use super::cells::{self, Index};
 use super::dialect::{Dialect, line_ends, line_length};
@@ -10,15 +10,16 @@ use crate::Error;
 pub(super) struct Records<'a> {
     text: Cow<'a, str>,
     index: Index,
+    /// The quote, if cells still have theirs.
+    quote: Option<u8>,
 }
 
 impl<'a> Records<'a> {
     pub(super) fn parse(bytes: &'a [u8], dialect: &Dialect) -> Result<Self, Error> {
-        let in_place = || Some(Self { index: cells::find(bytes, dialect)?, text: str::from_utf8(bytes).ok()?.into() });
-        (!dialect.padded)
-            .then(in_place)
-            .flatten()
-            .map_or_else(|| Self::unescaped(&dialect.unpadded(bytes), dialect), Ok)
+        match cells::find(bytes, dialect).zip(str::from_utf8(bytes).ok()) {
+            Some((index, text)) => Ok(Self { text: text.into(), index, quote: dialect.quote }),
+            None => Self::unescaped(&dialect.unpadded(bytes), dialect),
+        }
     }
 
     fn unescaped(bytes: &[u8], dialect: &Dialect) -> Result<Self, Error> {
@@ -29,41 +30,52 @@ impl<'a> Records<'a> {
             .escape(dialect.escape.filter(|escape| Some(*escape) != dialect.quote))
             .comment(dialect.comment)
             .build();
-        let (mut text, mut ends) = (vec![0; bytes.len() + 1], vec![0; 64]);
-        let mut index = Index::for_bytes(bytes.len());
-        let (mut read, mut written, mut record_start) = (0, 0, 0);
+        let (mut text, mut index) = (vec![0; bytes.len() + 2], Index::for_bytes(bytes.len()));
+        let (mut read, mut written, mut first) = (0, 0, 0);
         loop {
-            let (result, took, made, ended) = reader.read_record(&bytes[read..], &mut text[written..], &mut ends);
+            let (result, took, made) = reader.read_field(&bytes[read..], &mut text[written..]);
             (read, written) = (read + took, written + made);
-            for end in &ends[..ended] {
-                index.cells.push((index.cells.last().map_or(0, |cell| cell.1), (record_start + end) as u32));
-            }
             match result {
-                ReadRecordResult::Record => {
-                    record_start = written;
-                    index.end_record(read);
+                ReadFieldResult::Field { record_end } => {
+                    written += 1;
+                    let past = index.starts.len() as u32;
+                    index.starts.push(written as u32);
+                    if record_end {
+                        index.records.push(std::mem::replace(&mut first, past)..past);
+                        index.offsets.push(read);
+                    }
                 }
-                ReadRecordResult::End | ReadRecordResult::OutputFull => break,
-                ReadRecordResult::InputEmpty | ReadRecordResult::OutputEndsFull => {}
+                ReadFieldResult::End | ReadFieldResult::OutputFull => break,
+                ReadFieldResult::InputEmpty => {}
             }
         }
         text.truncate(written);
-        Ok(Self { text: String::from_utf8(text).map_err(Error::new)?.into(), index })
+        Ok(Self { text: String::from_utf8(text).map_err(Error::new)?.into(), index, quote: None })
     }
 
     pub(super) fn len(&self) -> usize {
-        self.index.firsts.len() - 1
+        self.index.records.len()
     }
 
     pub(super) fn width(&self, row: usize) -> usize {
-        self.index.firsts[row + 1] - self.index.firsts[row]
+        self.index.records[row].len()
     }
 
     /// Empty past the record's end.
-    #[inline]
+    #[inline(always)]
     pub(super) fn cell(&self, row: usize, column: usize) -> &str {
-        let cells = &self.index.cells[self.index.firsts[row]..self.index.firsts[row + 1]];
-        cells.get(column).map_or("", |(start, end)| &self.text[*start as usize..*end as usize])
+        let cells = &self.index.records[row];
+        let place = cells.start as usize + column;
+        let Some(&[start, next]) = self.index.starts.get(place..place + 2).filter(|_| place < cells.end as usize)
+        else {
+            return "";
+        };
+        let cell = &self.text[start as usize..next as usize - 1];
+        if self.quote.is_some() && cell.as_bytes().first() == self.quote.as_ref() {
+            &cell[1..cell.len() - 1]
+        } else {
+            cell
+        }
     }
 
     pub(super) fn cells(&self, row: usize) -> impl Iterator<Item = &str> + Clone {
@@ -108,6 +120,12 @@ mod tests {
             // The marks lie on both sides of a block's end.
             let marks = (0..6).map(|place| b"a,\"\r\n"[number / 5usize.pow(place) % 5]);
             let text: Vec<u8> = [b'a'; 60].into_iter().chain([b',']).chain(marks).collect();
+            let whole = cells::whole_records(&text, &dialect);
+            assert!(
+                whole.is_none() || whole == dialect.checked_records(&text, false).ok(),
+                "{:?}",
+                str::from_utf8(&text)
+            );
             let [quick, careful] = [Records::parse(&text, &dialect), Records::unescaped(&text, &dialect)];
             assert_eq!(read(&quick.unwrap(), &text), read(&careful.unwrap(), &text), "{:?}", str::from_utf8(&text));
         }

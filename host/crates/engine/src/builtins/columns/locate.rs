@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use airlock_connectors::delta::At;
 use airlock_dataflow::{Demand, Feed, Rows, feed_of};
 use airlock_hocon::{Keys, Value};
-use airlock_pipeline::{Access, Located, ModuleName};
+use airlock_pipeline::{Located, ModuleName};
 use arrow::datatypes::{DataType, Field};
 use serde_json::{Value as Json, json};
 
@@ -37,7 +36,7 @@ impl Planner<'_> {
         let mut geometry = keys.optional("geometry_col", Value::string);
         let (mut name, mut view) = (Vec::new(), None);
         if let Some(mut boundary) = keys.nested("boundary") {
-            boundary.optional("type", |value| value.choice(&[("delta", ()), ("view", ())]));
+            boundary.optional("type", |value| value.choice(&[("delta", ()), ("iceberg", ()), ("view", ())]));
             geometry = boundary.optional("geometry_col", Value::string).or(geometry);
             name = ["catalog", "schema", "table", "view"]
                 .into_iter()
@@ -57,10 +56,7 @@ impl Planner<'_> {
                 Err("`point_in_polygon` needs boundaries: a second input, or a `boundary` with a `view` or a `table`"),
                 &origin,
             ),
-            None => {
-                let location = request.keep(request.tables().locate(&name.join("."), Access::Read), &origin)?;
-                Boundaries::Table(Box::new(request.keep(Latest::plan(request, location, At::Latest).await, &origin)?))
-            }
+            None => Boundaries::Table(Box::new(request.keep(Latest::named(request, &name.join(".")).await, &origin)?)),
         };
         Some((found, geometry))
     }

@@ -5,33 +5,31 @@ use airlock_dataflow::{Failure, Result, Rows, Spool, Workspace};
 use arrow::array::{Array, BooleanArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
 
-use super::outcome::history_columns;
-use super::{DELETE_FLAG, Vanished};
-use crate::delta::layout::Layout;
-use crate::delta::target::unstorable;
-use crate::delta::{LoadType, TableTarget};
+use super::{DELETE_FLAG, LoadType, Vanished, history_columns, unstorable};
 
 /// The rows to merge, in the table's types, with [`DELETE_FLAG`] last. Their keys are distinct and not null.
-pub(in crate::delta) struct Source {
-    pub(super) rows: Spool,
+pub struct MergeSource {
+    /// The rows.
+    pub rows: Spool,
     pub(super) vanished: Vanished,
-    pub(super) target: TableTarget,
+    pub(super) load_type: LoadType,
+    pub(super) keys: Vec<String>,
     pub(super) workspace: Workspace,
 }
 
-impl Source {
-    pub(in crate::delta) async fn gather(
+impl MergeSource {
+    /// Takes all of `rows`, for a table with these `columns`.
+    pub async fn gather(
         rows: Rows,
-        target: &TableTarget,
-        layout: &Layout,
+        load_type: LoadType,
+        merge_keys: &[String],
+        columns: &Schema,
         vanished: Vanished,
         workspace: &Workspace,
     ) -> Result<Self> {
-        let managed = |name: &String| {
-            target.load_type == LoadType::Scd2 && history_columns().iter().any(|field| field.name() == name)
-        };
-        let arriving = layout
-            .schema
+        let managed =
+            |name: &String| load_type == LoadType::Scd2 && history_columns().iter().any(|field| field.name() == name);
+        let arriving = columns
             .fields()
             .iter()
             .filter(|field| rows.schema().fields().find(field.name()).is_some() && !managed(field.name()));
@@ -39,7 +37,7 @@ impl Source {
         let schema = Arc::new(Schema::new(
             columns.chain([Field::new(DELETE_FLAG, DataType::Boolean, true)]).collect::<Vec<_>>(),
         ));
-        let keys = target.merge_keys.iter().map(|key| schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
+        let keys = merge_keys.iter().map(|key| schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
         let (checked, enforcer) = (keys.clone(), Enforcer::new(Arc::clone(&schema), workspace.zone()));
         let rows = rows.enforce(enforcer, unstorable).map_batches(&schema, move |batch, before| {
             refuse_null_keys(&batch, &checked, before)?;
@@ -61,7 +59,7 @@ impl Source {
             let advice = "a merge needs one row a key; `builtin:deduplicate` can choose it";
             return Err(Failure::new(format!("its input has repeated `merge_keys`: {repeats}; {advice}")));
         }
-        Ok(Self { rows, vanished, target: target.clone(), workspace: workspace.clone() })
+        Ok(Self { rows, vanished, load_type, keys: merge_keys.to_vec(), workspace: workspace.clone() })
     }
 }
 

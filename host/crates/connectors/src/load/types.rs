@@ -1,15 +1,25 @@
-//! Arrow's types as Delta has them.
+//! Arrow's types as tables have them.
 
 use airlock_contract::{canonical, list_of, map_of};
 use arrow::datatypes::DataType::{self, *};
 use arrow::datatypes::{Field, Fields, TimeUnit};
 
 /// The Delta type that holds every value of `data_type`, if there is one. Times of day are kept as text.
-pub(super) fn stored(data_type: &DataType) -> Option<DataType> {
+pub(crate) fn stored(data_type: &DataType) -> Option<DataType> {
+    stored_with(data_type, |flat| match flat {
+        Int8 | Int16 => Some(flat.clone()),
+        Time32(_) | Time64(_) => Some(Utf8),
+        _ => None,
+    })
+}
+
+/// The plain type that holds every value of `data_type`, if there is one. `own` has a format's exceptions.
+pub fn stored_with(data_type: &DataType, own: fn(&DataType) -> Option<DataType>) -> Option<DataType> {
+    let stored = |inner: &DataType| stored_with(inner, own);
     let member = |field: &Field| Some(Field::new(field.name(), stored(field.data_type())?, true));
     match data_type {
-        Int8 | Int16 => Some(data_type.clone()),
-        Null | Time32(_) | Time64(_) => Some(Utf8),
+        _ if let Some(own) = own(data_type) => Some(own),
+        Null => Some(Utf8),
         Timestamp(_, None) => Some(Timestamp(TimeUnit::Microsecond, None)),
         Dictionary(_, values) => stored(values),
         RunEndEncoded(_, values) => stored(values.data_type()),

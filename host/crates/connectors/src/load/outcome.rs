@@ -6,24 +6,10 @@ use airlock_contract::{Enforcer, value_text};
 use airlock_dataflow::{Failure, Feed, Result};
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Date32Array, RecordBatch, StringArray, make_comparator};
 use arrow::compute::filter;
-use arrow::datatypes::{DataType, Date32Type, Field, SchemaRef};
+use arrow::datatypes::{Date32Type, Field, SchemaRef};
 use chrono::NaiveDate;
 
-use super::Source;
-use crate::delta::LoadType;
-
-const START: &str = "effective_start_date";
-const END: &str = "effective_end_date";
-pub(super) const IS_CURRENT: &str = "is_current";
-/// 9999-12-31.
-const OPEN_END: i32 = 2_932_896;
-/// They say when a row was loaded, so a new value is no change to a dimension.
-const LOAD_COLUMNS: [&str; 3] = ["load_timestamp", "data_date", "utc_data_date"];
-
-pub(super) fn history_columns() -> [Field; 3] {
-    [(START, DataType::Date32), (END, DataType::Date32), (IS_CURRENT, DataType::Boolean)]
-        .map(|(name, data_type)| Field::new(name, data_type, true))
-}
+use super::{END, IS_CURRENT, LOAD_COLUMNS, LoadType, MergeSource, OPEN_END, START};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
@@ -35,7 +21,8 @@ enum Fate {
     Ignored,
 }
 
-pub(super) struct Outcome {
+/// Turns the batches of [`MergeSource::join`] into those of the new files.
+pub struct Outcome {
     schema: SchemaRef,
     /// For each column of the table, its place among the joined columns if the source has it.
     from_source: Vec<Option<usize>>,
@@ -43,14 +30,21 @@ pub(super) struct Outcome {
     /// The run's date, for a slowly changing dimension.
     history: Option<i32>,
     /// Inserted, updated and deleted.
-    pub(super) counts: [u64; 3],
+    pub counts: [u64; 3],
 }
 
 impl Outcome {
-    pub(super) fn new(source: &Source, schema: &SchemaRef, change_schema: Option<SchemaRef>, date: NaiveDate) -> Self {
+    /// What was done, in a few words.
+    pub fn summary(&self) -> String {
+        let [inserted, updated, deleted] = self.counts;
+        format!("{inserted} inserted, {updated} updated, {deleted} deleted")
+    }
+
+    /// For a table of `schema`, in a run for `date`; with a `change_schema` if it has a change feed.
+    pub fn new(source: &MergeSource, schema: &SchemaRef, change_schema: Option<SchemaRef>, date: NaiveDate) -> Self {
         let place =
             |field: &Arc<Field>| Some(schema.fields().len() + source.rows.schema().index_of(field.name()).ok()?);
-        let history = (source.target.load_type == LoadType::Scd2).then(|| Date32Type::from_naive_date(date));
+        let history = (source.load_type == LoadType::Scd2).then(|| Date32Type::from_naive_date(date));
         Self {
             schema: Arc::clone(schema),
             from_source: schema.fields().iter().map(place).collect(),
@@ -61,7 +55,7 @@ impl Outcome {
     }
 
     /// The rows for the new data files, and those for the change feed.
-    pub(super) fn of(&mut self, joined: &RecordBatch) -> Result<(Vec<RecordBatch>, Vec<RecordBatch>)> {
+    pub fn of(&mut self, joined: &RecordBatch) -> Result<(Vec<RecordBatch>, Vec<RecordBatch>)> {
         let old = joined.columns()[..self.from_source.len()].to_vec();
         // A column that the source lacks keeps its value.
         let mut new: Vec<ArrayRef> = self
@@ -112,8 +106,7 @@ impl Outcome {
                 columns.push(Arc::new(StringArray::new_repeated(change, chosen.true_count())));
             }
             let loose = RecordBatch::try_from_iter(schema.fields().iter().map(|field| field.name()).zip(columns))?;
-            let unnumbered =
-                |violation| crate::delta::target::unstorable(airlock_contract::Violation { row: None, ..violation });
+            let unnumbered = |violation| super::unstorable(airlock_contract::Violation { row: None, ..violation });
             Enforcer::new(Arc::clone(schema), Default::default()).apply(&loose, 0).map_err(unnumbered)
         };
         let changes = self.change_schema.iter().flat_map(|schema| changes.iter().map(|part| batch(part, schema)));

@@ -1,0 +1,1 @@
+//! Runs Airlock's operators on Ballista.

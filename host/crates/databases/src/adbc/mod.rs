@@ -1,0 +1,132 @@
+//! Any system with an ADBC driver. Its calls block, so they are made on threads that may.
+
+mod bigquery;
+mod driver;
+mod load;
+mod sqlite;
+
+use std::sync::Arc;
+
+use adbc_core::error::{Error, Status};
+use adbc_core::{Connection, Statement};
+use adbc_driver_manager::{ManagedConnection, ManagedStatement};
+use airlock_connectors::Staged;
+use airlock_dataflow::{Cause, Failure, Result, Rows, blocking, on_thread};
+use arrow::array::RecordBatchReader;
+use arrow::datatypes::{Field, SchemaRef};
+use futures::StreamExt;
+
+pub use self::driver::Adbc;
+use crate::conform::plain;
+use crate::{Column, Dialect, Relation, Script, Server};
+
+fn failure(error: Error) -> Failure {
+    let text = error.message.trim();
+    let is_busy = ["database is locked", "Could not set lock", "connection refused", "connection reset", "deadlock"];
+    let passes = error.status == Status::Timeout || is_busy.iter().any(|words| text.contains(words));
+    Failure::new(text).caused_by(if passes { Cause::Passing } else { Cause::Lasting })
+}
+
+fn statement(connection: &mut ManagedConnection, sql: &str) -> Result<ManagedStatement> {
+    tracing::debug!("{sql}");
+    let mut statement = connection.new_statement().map_err(failure)?;
+    statement.set_sql_query(sql).map(|()| statement).map_err(failure)
+}
+
+fn finish(mut statement: ManagedStatement, dialect: Dialect) -> Result<()> {
+    // BigQuery runs a statement as a job. Only asking for its answer is sure to wait for the job, and to see it fail.
+    if dialect == Dialect::BigQuery {
+        return statement.execute().map_err(failure)?.try_for_each(|batch| Ok(batch.map(drop)?));
+    }
+    statement.execute_update().map(drop).map_err(failure)
+}
+
+fn execute(connection: &mut ManagedConnection, dialect: Dialect, sql: &str) -> Result<()> {
+    finish(statement(connection, sql)?, dialect)
+}
+
+/// Hands the answer to `read` while its statement lives.
+fn query<T>(
+    connection: &mut ManagedConnection,
+    sql: &str,
+    read: impl FnOnce(&mut dyn RecordBatchReader) -> Result<T>,
+) -> Result<T> {
+    let mut statement = statement(connection, sql)?;
+    let mut answer = statement.execute().map_err(failure)?;
+    read(&mut answer)
+}
+
+fn column(field: &Field, dialect: Dialect) -> Column {
+    let extension = field.extension_type_name().unwrap_or_default();
+    let native =
+        ["geography", "json"].into_iter().find(|name| dialect == Dialect::BigQuery && extension.ends_with(name));
+    Column {
+        field: Field::new(field.name(), plain(field.data_type()), true),
+        sent: plain(field.data_type()),
+        select: dialect.quote(field.name()),
+        native: native.map(str::to_uppercase),
+        is_loose: dialect == Dialect::Sqlite,
+    }
+}
+
+#[async_trait::async_trait]
+impl Server for Adbc {
+    fn dialect(&self) -> Dialect {
+        self.dialect
+    }
+
+    async fn columns(&self, relation: &Relation) -> Result<Option<Vec<Column>>> {
+        let (server, relation, dialect) = (self.clone(), relation.clone(), self.dialect);
+        let describe = move || {
+            // Connecting would make the file.
+            if server.file().is_some_and(|file| !file.exists()) {
+                return server.driver().map(|_| None);
+            }
+            let mut connection = server.connect()?;
+            let from = format!("SELECT * FROM {}", relation.sql(dialect));
+            let sql = match dialect {
+                Dialect::Sqlite => format!("{from} LIMIT 1000"),
+                // Apache's driver names no columns for an answer without rows, so this has one, of nulls.
+                Dialect::BigQuery => format!("SELECT r.* FROM (SELECT 1) o LEFT JOIN ({from} WHERE 1 = 0) r ON TRUE"),
+                _ => format!("{from} WHERE 1 = 0"),
+            };
+            // Drivers do not agree on a status for a table that is not there.
+            let is_absent = |failure: &Failure| {
+                let text = failure.message.to_lowercase();
+                ["does not exist", "no such table", "not found", "invalid object name"]
+                    .iter()
+                    .any(|words| text.contains(words))
+            };
+            match (query(&mut connection, &sql, |answer| Ok(answer.schema())), &relation) {
+                (Err(failure), Relation::Table(_)) if is_absent(&failure) => Ok(None),
+                (Ok(_), Relation::Table(table)) if dialect == Dialect::Sqlite => {
+                    sqlite::columns(&mut connection, table).map(Some)
+                }
+                (schema, _) => Ok(Some(schema?.fields().iter().map(|field| column(field, dialect)).collect())),
+            }
+        };
+        blocking(describe).await
+    }
+
+    fn read(self: Arc<Self>, sql: String, sent: &SchemaRef) -> Rows {
+        let (sql, mut extra) =
+            if self.dialect == Dialect::Sqlite { (sqlite::with_types(&sql, sent), 1) } else { (sql, 0) };
+        let produce = move |send: &dyn Fn(_) -> bool| {
+            query(&mut self.connect()?, &sql, |answer| {
+                for batch in answer {
+                    let batch = batch?;
+                    let skipped = std::mem::take(&mut extra).min(batch.num_rows());
+                    if !send(batch.slice(skipped, batch.num_rows() - skipped)) {
+                        break;
+                    }
+                }
+                Ok(())
+            })
+        };
+        Rows::new(sent, futures::stream::once(async { on_thread(2, produce) }).flatten())
+    }
+
+    async fn stage(self: Arc<Self>, script: Script, rows: Rows) -> Result<Box<dyn Staged>> {
+        load::stage(self, script, rows).await
+    }
+}

@@ -1,0 +1,69 @@
+//! SQLite's values have types, and its columns only wishes. Its driver takes the types from the first rows.
+
+use adbc_driver_manager::ManagedConnection;
+use airlock_contract::{parse_type, timestamp};
+use airlock_dataflow::Result;
+use arrow::array::AsArray;
+use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+
+use super::{column, query};
+use crate::{Column, Dialect, TableName};
+
+/// The type that a column is seen as, and that in which it is sent.
+fn types_of(declared: &str) -> Option<(DataType, DataType)> {
+    let declared = declared.to_lowercase();
+    let has = |words: &[&str]| words.iter().any(|word| declared.contains(word));
+    let as_text = |seen: DataType| Some((seen, DataType::Utf8));
+    let as_it_is = |seen: DataType| Some((seen.clone(), seen));
+    match declared.find('(').filter(|_| has(&["decimal", "numeric"])) {
+        Some(size) => as_text(parse_type(&format!("decimal{}", &declared[size..])).unwrap_or(DataType::Utf8)),
+        None if has(&["bool"]) => as_text(DataType::Boolean),
+        None if has(&["timestamp"]) => as_text(timestamp()),
+        None if has(&["datetime"]) => as_text(DataType::Timestamp(TimeUnit::Microsecond, None)),
+        None if declared == "date" => as_text(DataType::Date32),
+        None if declared == "time" => as_text(DataType::Time64(TimeUnit::Microsecond)),
+        None if has(&["int"]) => as_it_is(DataType::Int64),
+        None if has(&["real", "floa", "doub"]) => as_it_is(DataType::Float64),
+        None if has(&["blob"]) => as_it_is(DataType::Binary),
+        None => as_it_is(DataType::Utf8).filter(|_| !declared.is_empty()),
+    }
+}
+
+/// A table's columns, by what it declares; failing that, by its first rows.
+pub(super) fn columns(connection: &mut ManagedConnection, table: &TableName) -> Result<Vec<Column>> {
+    let name = Dialect::Sqlite.table(table);
+    let first = query(connection, &format!("SELECT * FROM {name} LIMIT 1000"), |answer| Ok(answer.schema()))?;
+    let within = table.schema().map(|schema| format!("{}.", Dialect::Sqlite.table(&schema))).unwrap_or_default();
+    let own = Dialect::Sqlite.quote(&Dialect::Sqlite.parts(table).pop().unwrap_or_default());
+    let declared = query(connection, &format!("PRAGMA {within}table_xinfo({own})"), |answer| {
+        let mut declared = Vec::new();
+        for batch in answer {
+            let batch = batch?;
+            let texts = |name| batch.column_by_name(name)?.as_string_opt::<i32>();
+            let pairs = texts("name").into_iter().flatten().zip(texts("type").into_iter().flatten());
+            declared.extend(pairs.filter_map(|(name, kind)| Some((name?.to_owned(), types_of(kind?)?))));
+        }
+        Ok(declared)
+    })?;
+    let typed = |field: &std::sync::Arc<Field>| {
+        let found = column(field, Dialect::Sqlite);
+        let Some((_, (seen, sent))) = declared.iter().find(|(name, _)| name == field.name()).cloned() else {
+            return found;
+        };
+        let select =
+            if sent == DataType::Utf8 { format!("CAST({} AS TEXT)", found.select) } else { found.select.clone() };
+        Column { field: Field::new(field.name(), seen, true), sent, select, ..found }
+    };
+    Ok(first.fields().iter().map(typed).collect())
+}
+
+/// `sql` after one more row, which shows the driver the types. It would take a column that starts with nulls for integers.
+pub(super) fn with_types(sql: &str, sent: &Schema) -> String {
+    let example = |field: &std::sync::Arc<Field>| match field.data_type() {
+        DataType::Utf8 => "''",
+        DataType::Float64 => "0.0",
+        DataType::Binary => "x''",
+        _ => "0",
+    };
+    format!("SELECT {} UNION ALL {sql}", sent.fields().iter().map(example).collect::<Vec<_>>().join(", "))
+}

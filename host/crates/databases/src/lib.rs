@@ -1,0 +1,66 @@
+//! Airlock's access to PostgreSQL and, through ADBC, to warehouses.
+//!
+//! A [`Database`] is reached by [`Postgres`] settings or an [`Adbc`] driver. Its [`DatabaseSource`] reads a table or a
+//! query. A load into a [`Target`] fills a staging table first; committing then runs the [`Dialect`]'s own SQL in one
+//! transaction. Names are quoted, rows travel as data, and the only values in SQL are numbers and dates of ours.
+
+mod adbc;
+mod conform;
+mod dialect;
+mod postgres;
+mod script;
+mod source;
+mod target;
+
+use std::fmt;
+use std::sync::Arc;
+
+use airlock_connectors::Staged;
+use airlock_dataflow::{Result, Rows};
+use arrow::datatypes::{DataType, Field, SchemaRef};
+
+pub use self::adbc::Adbc;
+pub use self::dialect::{Dialect, TableName};
+pub use self::postgres::Postgres;
+use self::script::Script;
+pub use self::source::{DatabaseSource, Relation};
+pub use self::target::Target;
+
+/// A column of a table or a query.
+#[derive(Clone, Debug)]
+struct Column {
+    /// As the pipeline sees it.
+    field: Field,
+    /// The type in which the server sends it, and the SQL that asks for that.
+    sent: DataType,
+    select: String,
+    /// The server's own type, where a value has to be cast to it.
+    native: Option<String>,
+    /// Whether the server does not settle its type, so that `output_schema` may.
+    is_loose: bool,
+}
+
+/// It prints as its address, without credentials.
+#[async_trait::async_trait]
+trait Server: fmt::Display + Send + Sync {
+    fn dialect(&self) -> Dialect;
+
+    /// None if it is a table that does not exist.
+    async fn columns(&self, relation: &Relation) -> Result<Option<Vec<Column>>>;
+
+    /// Runs a query whose columns are about those of `sent`.
+    fn read(self: Arc<Self>, query: String, sent: &SchemaRef) -> Rows;
+
+    /// Fills the script's staging table with `rows`. Committing runs the script.
+    async fn stage(self: Arc<Self>, script: Script, rows: Rows) -> Result<Box<dyn Staged>>;
+}
+
+/// A database to read or write. Nothing is connected until it is used.
+#[derive(Clone)]
+pub struct Database(Arc<dyn Server>);
+
+impl fmt::Display for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

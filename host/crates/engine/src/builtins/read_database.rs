@@ -1,0 +1,126 @@
+use std::sync::Arc;
+
+use airlock_databases::{DatabaseSource, Relation};
+use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, Workspace};
+use airlock_hocon::{Keys, Value};
+use airlock_pipeline::{Access, Located};
+use arrow::array::Int64Array;
+use arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::ScalarValue;
+use datafusion::prelude::{ident, lit};
+
+use super::database_keys::{database, read_table_name};
+use super::row_filter::RowFilter;
+use crate::incremental::{Arrivals, Arrived, Position};
+use crate::plan::Request;
+use crate::run::Site;
+use crate::step::{Action, Step};
+
+struct ReadDatabase {
+    source: DatabaseSource,
+    date_filter: Option<RowFilter>,
+    /// A column that only grows.
+    cursor: Option<String>,
+}
+
+pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+    let database = database(request, &mut keys, Access::Read);
+    let query = |value: &Value| Relation::query(&value.string()?).map_err(|failure| value.fault(failure));
+    let relation = match (keys.get("table"), keys.get("query")) {
+        (Some(_), Some(query)) => request.refuse(query.fault("`table` and `query` both say what to read; keep one")),
+        (None, Some(_)) => keys.required("query", |value| Located::read(value, query)),
+        (_, None) => {
+            keys.required("table", |value| Located::read(value, |value| read_table_name(value).map(Relation::Table)))
+        }
+    };
+    let [cursor, date_column] = ["cursor_column", "date_column"].map(|key| keys.optional(key, Located::string));
+    let filtered = keys.flag("date_filter", cursor.is_none());
+    if let Some(cursor) = cursor.as_ref().filter(|_| filtered || date_column.is_some()) {
+        return request.refuse(cursor.fault("a read by `cursor_column` follows all rows, so it is not by date too"));
+    }
+    let (database, relation) = (database?, relation?);
+    request.note_dataset(&database);
+    let declared =
+        request.component.output_schema.as_ref().map(|contract| contract.value.fields.clone()).unwrap_or_default();
+    let found =
+        request.patiently(|| database.source(relation.value.clone(), &declared, request.workspace().zone())).await;
+    let source = request.keep(found, &relation.origin)?;
+    let schema = source.schema();
+    if let Some(cursor) = &cursor {
+        let data_type = schema.field(request.column(&schema, cursor)?).data_type();
+        if !matches!(data_type, DataType::Int32 | DataType::Int64 | DataType::Date32 | DataType::Timestamp(..)) {
+            let found = airlock_contract::type_name(data_type);
+            return request.refuse(cursor.fault(format!(
+                "`{}` is {found}, and a cursor is a whole number, a date or a timestamp",
+                cursor.value
+            )));
+        }
+    }
+    let date_filter = match date_column {
+        Some(column) => Some(RowFilter::on_date(request, schema.field(request.column(&schema, &column)?), &schema)?),
+        None => RowFilter::by_date(request, filtered, &schema)?,
+    };
+    Some(Action::Step(Arc::new(ReadDatabase { source, date_filter, cursor: cursor.map(|cursor| cursor.value) })))
+}
+
+impl Step for ReadDatabase {
+    fn schema(&self) -> SchemaRef {
+        self.source.schema()
+    }
+
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows {
+        match site.increment() {
+            Some(feed) => feed.open(&demand),
+            None => RowFilter::open(self.date_filter.as_ref(), &self.source, demand),
+        }
+    }
+
+    fn data_version(&self) -> String {
+        crate::step::ever_changing()
+    }
+
+    fn arrivals(&self) -> Option<&dyn Arrivals> {
+        self.cursor.as_ref().map(|_| self as _)
+    }
+}
+
+struct Between(DatabaseSource, RowFilter);
+
+impl Feed for Between {
+    fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    fn open(&self, demand: &Demand) -> Rows {
+        RowFilter::open(Some(&self.1), &self.0, demand.clone())
+    }
+}
+
+#[async_trait::async_trait]
+impl Arrivals for ReadDatabase {
+    fn identity(&self) -> String {
+        format!("cursor {}", self.cursor.as_deref().unwrap_or_default())
+    }
+
+    async fn since(&self, position: &mut Position<'_>, workspace: &Workspace) -> Result<Arrived> {
+        let (name, schema) = (self.cursor.as_deref().ok_or_else(|| Failure::new("it has no cursor"))?, self.schema());
+        let value = |count: i64| {
+            let typed =
+                arrow::compute::cast(&Int64Array::from(vec![count]), schema.field_with_name(name)?.data_type())?;
+            Ok::<_, Failure>(lit(ScalarValue::try_from_array(&typed, 0)?))
+        };
+        let (last, newest) = (position.get("cursor").await?, self.source.greatest(name).await?);
+        let mut condition =
+            newest.map_or(Ok(lit(false)), |newest| value(newest).map(|newest| ident(name).lt_eq(newest)))?;
+        if let Some(last) = last {
+            condition = condition.and(ident(name).gt(value(last)?));
+        } else if position.is_first() {
+            condition = condition.or(ident(name).is_null());
+        }
+        if let Some(newest) = newest.filter(|_| newest > last) {
+            position.set("cursor", newest).await?;
+        }
+        let feed = Arc::new(Between(self.source.clone(), RowFilter::new(name, condition, &schema, workspace)?));
+        Ok(Arrived { feed, any: newest > last, more: false })
+    }
+}

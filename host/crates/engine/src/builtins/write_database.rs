@@ -1,0 +1,50 @@
+use std::sync::Arc;
+
+use airlock_connectors::Staged;
+use airlock_connectors::load::LoadType;
+use airlock_databases::{Database, Target};
+use airlock_dataflow::{Result, Rows};
+use airlock_hocon::Keys;
+use airlock_pipeline::{Access, Located};
+
+use super::database_keys::{database, read_table_name};
+use super::load_keys::Loading;
+use crate::plan::Request;
+use crate::run::Site;
+use crate::step::{Action, Promise, Sink};
+
+struct WriteDatabase {
+    database: Database,
+    target: Target,
+    loading: Loading,
+}
+
+pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+    let (database, loading) = (database(request, &mut keys, Access::Write), Loading::read(request, &mut keys));
+    let table = keys.required("table", |value| Located::read(value, read_table_name));
+    let (database, loading, table, schema) = (database?, loading?, table?, request.only_input()?);
+    request.note_dataset(format_args!("{database}/{}", table.value));
+    let mut target = Target::new(table.value, loading.load_type);
+    (target.partition_columns, target.merge_keys, target.merge_schema) =
+        (loading.partition_columns.clone().unwrap_or_default(), loading.merge_keys.clone(), loading.merge_schema);
+    if target.load_type == LoadType::PartitionOverwrite && target.partition_columns.is_empty() {
+        return request.refuse(keys.value().fault("`partition_overwrite` needs `partition_columns`"));
+    }
+    request.keep(request.patiently(|| database.check(&target, schema)).await, &table.origin)?;
+    Some(Action::Sink(Arc::new(WriteDatabase { database, target, loading })))
+}
+
+#[async_trait::async_trait]
+impl Sink for WriteDatabase {
+    async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>> {
+        self.database.stage(&self.target, self.loading.flagged(rows), site.date(), site.workspace()).await
+    }
+
+    fn promise(&self) -> Option<Promise> {
+        None
+    }
+
+    fn appends(&self) -> bool {
+        self.target.load_type == LoadType::Append
+    }
+}

@@ -1,0 +1,59 @@
+//! The numbers that a target keeps in its own commits.
+//!
+//! Format 1 of the `txn` actions, under `airlock/1/<pipeline>/<sink>/`: `at` is the target's own version, and `inputs` a
+//! hash of all that the result depends on beside the sources. Under `<source>/`, `table` is a hash of what it reads, and
+//! how far that is read is `version` of a table, `cursor` of a database, `offset/<partition>` of a topic (the next to
+//! read), or `files`, the number of a ledger.
+
+use std::collections::HashMap;
+
+use airlock_connectors::Location;
+use airlock_connectors::delta::{Mark, Table};
+use airlock_dataflow::Result;
+
+use crate::plan::Plan;
+
+/// A number that a `txn` action can hold.
+pub(crate) fn hashed(text: &str) -> i64 {
+    i64::from_str_radix(&airlock_sandbox::digest_of(text.as_bytes())["sha256:".len()..][..15], 16).unwrap_or_default()
+}
+
+pub(super) struct Marks {
+    pub(super) prefix: String,
+    pub(super) location: Location,
+    pub(super) existing: Option<Table>,
+    /// Each look-up reads the log.
+    found: HashMap<String, Option<i64>>,
+    /// What is to be committed.
+    pub(super) noted: Vec<Mark>,
+}
+
+impl Marks {
+    pub(super) async fn of(plan: &Plan, sink: usize, location: &Location) -> Result<Self> {
+        let prefix = format!("airlock/1/{}/{}", plan.project.pipeline.name, plan.component(sink).name.value);
+        let existing = Table::find(location).await?;
+        Ok(Self { prefix, location: location.clone(), existing, found: HashMap::new(), noted: Vec::new() })
+    }
+
+    pub(super) async fn get(&mut self, name: &str) -> Result<Option<i64>> {
+        if let Some(table) = self.existing.as_ref().filter(|_| !self.found.contains_key(name)) {
+            self.found.insert(name.into(), table.mark(&format!("{}/{name}", self.prefix)).await?);
+        }
+        Ok(self.found.get(name).copied().flatten())
+    }
+
+    /// Notes a mark to commit, and gives what it is now.
+    pub(super) async fn swap(&mut self, name: &str, value: Option<i64>) -> Result<Option<i64>> {
+        let expected = self.get(name).await?;
+        self.noted.push(Mark { id: format!("{}/{name}", self.prefix), expected, value });
+        Ok(expected)
+    }
+
+    pub(super) fn warn_if_it_has_rows(&self, sink: &str) {
+        if self.existing.as_ref().is_some_and(Table::has_files) {
+            tracing::warn!(
+                "{sink}: the table has rows, but no watermark of this pipeline and sink; the whole source is appended"
+            );
+        }
+    }
+}

@@ -1,0 +1,124 @@
+"""What only PostgreSQL has: its types, TLS, and connections that break."""
+
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import pyarrow as pa
+import pytest
+from postgres import PASSWORD, Relay
+from project import contract, database_sink, database_source, file_sink, source
+from servers import self_signed
+
+QUICK = {"retry": {"initial_delay_seconds": 0}}
+
+
+def test_its_types_keep_their_values(project, pg):
+    pg.execute("""
+        create type mood as enum ('ok');
+        create table a (n numeric, d numeric(38, 9), at timestamptz, u uuid, j json, b jsonb, ints int[],
+            ds numeric(5, 2)[], us uuid[], bytes bytea, span interval, m mood, code char(3), small smallint);
+        insert into a values (1e-40 + 1e50, -1.000000001, '1999-12-31 23:59:59.999999+05', gen_random_uuid(),
+            '{"a":  1}', '[1.10]', '{1,NULL}', '{1.25}', array[gen_random_uuid()], '\\x00ff', '1 mon 2 days', 'ok',
+            'a', -3);
+        insert into a (n, ints) values ('NaN', '{}');
+        create table same (like a)""")
+    server = {"url": pg.url}
+    sinks = [database_sink(server, name, table=name) for name in ("same", "other.fresh")]
+    project.define(database_source(server, table="a"), file_sink("input"), *sinks)
+    project.run()
+    first = project.rows()[0]
+    assert (first["d"], first["at"]) == (Decimal("-1.000000001"), datetime(1999, 12, 31, 18, 59, 59, 999999, UTC))
+    assert (first["ints"], first["ds"], first["bytes"]) == ([1, None], [Decimal("1.25")], b"\0\xff")
+    assert first["n"] == "1" + "0" * 50 + "." + "0" * 39 + "1" and first["j"] == '{"a":  1}'
+    for table in ("same", "other.fresh"):
+        assert pg.execute(f"select t::text from {table} t") == pg.execute("select t::text from a t")
+    types = "select pg_typeof(n)::text, pg_typeof(us)::text, pg_typeof(b)::text from other.fresh limit 1"
+    assert pg.execute(types) == [("numeric", "uuid[]", "jsonb")]
+
+
+def test_a_numeric_of_no_size_takes_the_declared_type(project, pg):
+    read = database_source({"url": pg.url}, query="select sum(x) as n from (values (1.5), (2.25)) v(x)")
+    project.define(read | {"output_schema": contract(n="decimal(5,2)")}, file_sink("input"))
+    project.run()
+    assert project.rows() == [{"n": Decimal("3.75")}]
+
+
+@pytest.mark.parametrize(
+    ("query", "words"),
+    [
+        ("select 'infinity'::date as d", "column `d`, row 1: it is infinite"),
+        ("select '{{1}}'::int[] as a", "several dimensions"),
+        ("select 'NaN'::numeric(5, 2) as n", '"NaN"'),
+        ("select nextval('counter')", "read-only"),
+    ],
+)
+def test_what_cannot_be_read_is_an_error(project, pg, query, words):
+    pg.execute("create sequence counter")
+    project.define(database_source({"url": pg.url}, query=query), file_sink("input"))
+    assert words in project.run(status=1).err
+
+
+def test_text_is_not_cut(project, pg):
+    pg.execute("create table t (code varchar(2))")
+    for value, words in [("abc", "too long"), ("\0", "column `code`, row 1")]:
+        project.write("in.parquet", [{"code": value}])
+        project.define(source("in.parquet"), database_sink({"url": pg.url}, table="t"))
+        assert words in project.run(status=1).err
+
+
+def relayed(pg, cut):
+    relay = Relay(pg.port, cut)
+    return relay, {"url": pg.url.replace(str(pg.port), str(relay.port)) + "?sslmode=disable"}
+
+
+def test_a_connection_that_is_cut_mid_load(project, pg):
+    pg.execute("create table t as select 0::bigint as n")
+    project.write("in.parquet", pa.table({"n": range(1, 200_001)}))
+    most = 99
+    relay, server = relayed(pg, lambda chunk, total, is_client: total > 1_000_000 and relay.cuts < most)
+    project.define(source("in.parquet"), database_sink(server, table="t") | QUICK)
+    project.run(status=1)
+    assert relay.cuts == 3 and pg.execute("select * from t") == [(0,)]
+    most = 4
+    project.run()
+    assert project.report("output")["attempts"] == 2
+    assert pg.execute("select count(*), count(distinct n), min(n) from t") == [(200_000, 200_000, 1)]
+    most = 5
+    project.define(database_source(server, table="t") | QUICK, file_sink("input"))
+    project.run()
+    assert relay.cuts == 5 and len(project.rows()) == 200_000
+
+
+def test_a_commit_whose_answer_is_lost_is_not_repeated(project, pg):
+    project.write("in.parquet", [{"n": 1}])
+    relay, server = relayed(pg, lambda chunk, total, is_client: is_client and chunk.endswith(b"COMMIT\0"))
+    project.define(source("in.parquet"), database_sink(server, table="t", load_type="append") | QUICK)
+    project.run()
+    assert relay.cuts == 1 and pg.execute("select * from t") == [(1,)]
+
+
+def test_tls(project, pg):
+    def run(parameters, status=0):
+        query = "select ssl from pg_stat_ssl where pid = pg_backend_pid()"
+        project.define(database_source({"url": f"{pg.url}?{parameters}"}, query=query), file_sink("input"))
+        ran = project.run(status=status)
+        return ran.err if status else project.rows()[0]["ssl"]
+
+    assert run("") and not run("sslmode=disable") and run(f"sslmode=verify-full&sslrootcert={pg.certificate}")
+    assert "certificate" in run("sslmode=verify-full", 2)
+    assert "certificate" in run(f"sslmode=require&sslrootcert={self_signed(project.folder)[0]}", 2)
+
+
+def test_secrets_and_the_policy(project, pg):
+    server = {"url": pg.url.replace(f":{PASSWORD}", ""), "password": "secret://env/PG_PASSWORD"}
+    project.define(database_source(server, query="select 1 as n"), file_sink("input"))
+    project.environment["PG_PASSWORD"] = "not-the-password"
+    said = project.run(status=2).err
+    assert "authentication failed" in said and "not-the-password" not in said
+    project.environment["PG_PASSWORD"] = PASSWORD
+    for port, status in [(1, 2), (pg.port, 0)]:
+        allowed = f'modules: ["builtin:*"], write: ["."], secrets: ["env/PG_*"], servers: ["127.0.0.1:{port}"]'
+        project.write("policy.conf", f"tenant: acme, allow {{{allowed}}}")
+        assert ("allow.servers" in project.run("--policy", "policy.conf", status=status).err) == bool(status)
+    project.define(database_source({"url": pg.url}, table="missing"), file_sink("input"))
+    assert PASSWORD not in project.run(status=2).err + (project / "report.json").read_text()
