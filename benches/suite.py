@@ -12,6 +12,7 @@ from typing import Any
 
 import duckdb
 from deltalake import DeltaTable
+from executors import executors
 from peers import JOIN, KEY, PATTERN
 from timing import Command, compare, once
 
@@ -30,7 +31,7 @@ CHECKS = [
 ]
 
 
-def data(table: str, form: str = "parquet", scale: int = 1) -> str:
+def data(table: str, form: str = "parquet", scale: float = 1) -> str:
     path = f"sf{scale}/{table}.{form}"
     if not Path(path).exists():
         subprocess.run(
@@ -43,7 +44,7 @@ def part(kind: str, name: str, module: str, config: Part, *inputs: str) -> Part:
     return {"name": name, "component_type": kind, "module": module, "config": config, "depends_on": inputs}
 
 
-def read(table: str, form: str = "parquet", scale: int = 1) -> Part:
+def read(table: str, form: str = "parquet", scale: float = 1) -> Part:
     return part("source", table, "builtin:read_file", {"path": data(table, form, scale)})
 
 
@@ -56,7 +57,7 @@ def pipeline(name: str, *parts: Part) -> Command:
     return ["host", "run", f"{name}.conf"]
 
 
-def masking(name: str, work: str, scale: int = 1, module: str = "std:mask", **keys: object) -> Command:
+def masking(name: str, work: str, scale: float = 1, module: str = "std:mask", **keys: object) -> Command:
     table, rule = RULES[work]
     config = {"key": KEY, "columns": [rule]} if module == "std:mask" else {"key": KEY, "column": rule["name"]}
     return pipeline(name, read(table, scale=scale) | keys, part("transformation", "mask", module, config, table))
@@ -72,13 +73,15 @@ def peers(work: str, *engines: str) -> dict[str, Command]:
     }
 
 
+def digest(files: list[str]) -> object:
+    return duckdb.connect().execute("SELECT count(*), sum(hash(COLUMNS(*))) FROM read_parquet(?)", [files]).fetchone()
+
+
 def race(commands: Mapping[str, Command], rounds: int) -> None:
     """Times the commands, and checks that all wrote the same rows."""
     compare(commands, rounds)
     files = (f"{name}.parquet/*.parquet" if name == "pyspark" else f"{name}.parquet" for name in commands)
-    digests = [
-        duckdb.connect().execute(f"SELECT count(*), sum(hash(COLUMNS(*))) FROM '{file}'").fetchone() for file in files
-    ]
+    digests = [digest([file]) for file in files]
     if len(set(digests)) > 1:
         raise SystemExit(f"the results differ: {dict(zip(commands, digests, strict=True))}")
 
@@ -136,7 +139,9 @@ def languages(rounds: int) -> None:
         config = {"key": KEY, "column": "o_comment"}
         commands[f"one row, {name}"] = pipeline(name, one, part("transformation", "mask", module, config, "one"))
     compare({"one row, no component": pipeline("bare", one)} | commands, rounds * 3)
-    race({"airlock": masking("airlock", "hash")} | {n: masking(n, "hash", module=m) for n, m in modules.items()}, 1)
+    race({"airlock": masking("airlock", "hash"), "python": masking("python", "hash", module=modules["python"])}, 1)
+    # JavaScript's SHA-256 is interpreted, so it gets a hundredth of the orders.
+    race({"airlock": masking("airlock", "hash", 0.01), "js": masking("js", "hash", 0.01, modules["js"])}, 1)
 
 
 def incremental(rounds: int) -> None:
@@ -157,6 +162,22 @@ def incremental(rounds: int) -> None:
     compare({"1 % changed": follow}, rounds, change)
 
 
+def cluster(rounds: int) -> None:
+    """The Python component on all orders, with one executor and with two. Each is held to a core of its own."""
+    orders = read("orders")
+    comments = part("transformation", "comments", "builtin:sql", {"sql": "SELECT o_comment FROM orders"}, "orders")
+    config = {"key": KEY, "column": "o_comment"}
+    mask = part("transformation", "mask", str(built(HERE / "guests/python")), config, "comments")
+    save = part("sink", "save", "builtin:write_table", {"output_table": "spread.orders"}, "mask")
+    run, digests = pipeline("spread", orders, comments, mask, save), set()
+    for count in (1, 2):
+        with executors(count) as scheduler:
+            compare({f"executors: {count}": [*run, "--cluster", scheduler]}, rounds)
+        digests.add(digest(DeltaTable("warehouse/spread/orders").file_uris()))
+    if len(digests) > 1:
+        raise SystemExit("the results differ")
+
+
 def spark(rounds: int) -> None:
     subprocess.run(["pip", "install", "--quiet", "pyspark<4.1"], check=True)
     for work in ("hash", "redact", "join"):
@@ -164,16 +185,16 @@ def spark(rounds: int) -> None:
 
 
 USUAL: list[Callable[[int], None]] = [hash_orders, redact_lineitem, join_csv, boundary, checks, quickstart]
-ALL = {bench.__name__: bench for bench in [*USUAL, scale, languages, incremental, spark]}
+ALL = {bench.__name__: bench for bench in [*USUAL, scale, languages, incremental, cluster, spark]}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(ALL)}; by default all but spark, which needs Java 17")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(ALL)}; by default all but the last two")
     parser.add_argument("--folder", type=Path, required=True)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     os.chdir(options.folder)
-    for chosen in options.names or list(ALL)[:-1]:
+    for chosen in options.names or list(ALL)[:-2]:
         print(chosen, flush=True)
         ALL[chosen](options.rounds)

@@ -124,3 +124,11 @@ def test_the_html_report_is_self_contained_and_escaped(project):
     project.host("run", "pipeline.conf", "--report", "report.html", status=1)
     page = (project / "report.html").read_text()
     assert "&#60;script&#62;" in page and "<script" not in page and "<svg" in page and "src=" not in page
+
+
+def test_to_timestamp_reads_a_column_in_the_pipelines_zone(project):
+    project.write("in.parquet", [{"text": "2024-01-01 09:00:00"}, {"text": "2024-01-01 10:00:00"}])
+    sql = "select to_unixtime(to_timestamp(text)) a, to_timestamp_seconds(text, '%Y-%m-%d %H:%M:%S') b from input"
+    project.define(source("in.parquet"), query(sql), file_sink(), timezone="Asia/Tokyo")
+    project.run()
+    assert [(row["a"], row["b"].timestamp()) for row in project.rows()] == [(t, t) for t in (1704067200, 1704070800)]

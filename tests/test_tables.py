@@ -81,3 +81,13 @@ def test_types_that_delta_lacks_keep_their_values_or_are_refused(project):
     load(project, pa.table({"big": pa.array([2**64 - 1], pa.uint64()), "word": pa.array(["a"]).dictionary_encode()}))
     assert project.table() == [{"big": 2**64 - 1, "word": "a"}]
     assert "fine" in load(project, pa.table({"fine": pa.array([1], pa.timestamp("ns", "UTC"))}), status=(1, 2)).err
+
+
+def test_a_merge_finds_partitions_whose_folders_are_escaped(project):
+    project.define(
+        source("in.parquet"), table_sink("input", load_type="merge", merge_keys=["n"], partition_columns=["k"])
+    )
+    for value in (1, 2):
+        project.write("in.parquet", rows := [{"n": n, "value": value, "k": k} for n, k in enumerate(["a b/%", "é#?"])])
+        project.run()
+    assert project.table() == rows

@@ -1,3 +1,4 @@
+mod cluster;
 mod component;
 mod distribute;
 mod init;
@@ -34,6 +35,7 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
         Command::Init { folder } => init::init(&folder),
         Command::Table(command) => table::execute(command).await,
         Command::Component(command) => component::execute(command).await,
+        Command::Cluster(command) => cluster::execute(command).await,
         Command::Key(Key::Generate { name }) => distribute::generate_key(&name),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -6,6 +6,7 @@
 
 mod catalog;
 pub mod delta;
+mod exchange;
 pub mod files;
 pub mod load;
 mod storage;
@@ -13,6 +14,7 @@ mod storage;
 use airlock_dataflow::{Cause, Failure, Result};
 
 pub use self::catalog::{Snapshot, TableCatalog};
+pub use self::exchange::{Exchange, Part, SentSchema};
 pub use self::storage::{FoundFile, Location, Storage};
 
 /// Output that is written but not yet visible. Dropping it leaves the target as it was.
@@ -20,6 +22,23 @@ pub use self::storage::{FoundFile, Location, Storage};
 pub trait Staged: Send {
     /// Makes it visible and durable. Gives a few words on what was done.
     async fn commit(self: Box<Self>) -> Result<String>;
+}
+
+/// A source in pieces that other processes can read.
+pub struct Division {
+    /// What they all need to know.
+    pub common: serde_json::Value,
+    /// Each piece and about how many bytes it has, in the order of their rows.
+    pub pieces: Vec<(serde_json::Value, u64)>,
+}
+
+/// A write whose files other processes make.
+pub trait SharedWrite: Send {
+    /// Where they stage them, unless that is in an object store.
+    fn folder(&self) -> Option<std::path::PathBuf>;
+
+    /// Takes the files of `receipts`, and no others.
+    fn gather(self: Box<Self>, receipts: Vec<serde_json::Value>) -> Result<Box<dyn Staged>>;
 }
 
 /// Makes an `attempt` to commit to `table`, which gives none if another writer came first, until one succeeds.

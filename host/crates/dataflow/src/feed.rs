@@ -77,9 +77,24 @@ pub trait Feed: Send + Sync {
     /// At least the demanded rows and columns.
     fn open(&self, demand: &Demand) -> Rows;
 
+    /// What gives its `columns` in a query, if that is not to open it.
+    fn operator(&self, _columns: &SchemaRef) -> Option<crate::Result<Arc<dyn ExecutionPlan>>> {
+        None
+    }
+
     /// About how many bytes it has, so that a join can hold the smaller side.
     fn size(&self) -> Option<u64> {
         None
+    }
+}
+
+impl Feed for arrow::array::RecordBatch {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(self.schema_ref())
+    }
+
+    fn open(&self, _: &Demand) -> Rows {
+        Rows::of(self.schema_ref(), vec![self.clone()])
     }
 }
 
@@ -176,6 +191,9 @@ impl TableProvider for Scan {
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
         let whole = self.feed.schema();
         let schema = projection.map_or(Ok(Arc::clone(&whole)), |indices| whole.project(indices).map(Arc::new))?;
+        if let Some(operator) = self.feed.operator(&schema) {
+            return Ok(operator?);
+        }
         let columns = schema.fields().iter().map(|field| field.name().clone()).collect();
         Ok(Arc::new(Self::new(
             schema,

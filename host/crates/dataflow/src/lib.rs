@@ -7,6 +7,7 @@
 
 mod failure;
 mod feed;
+mod functions;
 mod parallel;
 mod pool;
 mod repeats;
@@ -17,7 +18,8 @@ mod workspace;
 
 pub use failure::{Cause, Context, Failure, Result};
 pub use feed::{Comparison, Demand, Feed, feed_of, scan_of, table_of};
-pub use parallel::{Task, blocking, cores, in_order, in_parallel, on_thread};
+pub use functions::scalar_functions;
+pub use parallel::{Task, ahead, blocking, cores, in_order, in_parallel, on_thread, use_one_core};
 pub use repeats::{Repeats, repeats};
 pub use rows::{Rows, bytes_of};
 pub use sort::{SortColumn, sorted};

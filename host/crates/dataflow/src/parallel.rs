@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll};
 
 use futures::{FutureExt, Stream, StreamExt, stream};
@@ -10,10 +11,17 @@ use tokio::task::JoinHandle;
 
 use crate::{Cause, Failure, Result};
 
-/// The cores that this process may use.
+static CORES: LazyLock<AtomicUsize> =
+    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).into());
+
+/// The cores that one step may use: all those of this process, unless it runs a task on each.
 pub fn cores() -> usize {
-    static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    *CORES
+    CORES.load(Ordering::Relaxed)
+}
+
+/// From now on, each step keeps to one core.
+pub fn use_one_core() {
+    CORES.store(1, Ordering::Relaxed);
 }
 
 /// Work that runs on its own and is stopped when this is dropped. A library's panic in it becomes a failure.
@@ -85,27 +93,33 @@ pub fn in_parallel<T: Send + 'static, U: Send + 'static>(
     items.map(start).buffered(cores() + 1)
 }
 
+/// Runs `stream` as a task of its own, up to `count` items ahead.
+pub fn ahead<T: Send + 'static, S: Stream<Item = Result<T>> + Send + 'static>(
+    stream: S,
+    count: usize,
+) -> impl Stream<Item = Result<T>> + Send + 'static {
+    let (sender, receiver) = mpsc::channel(count);
+    let task = Task::spawn(async move {
+        let mut stream = std::pin::pin!(stream);
+        while let Some(item) = stream.next().await {
+            if sender.send(item?).await.is_err() {
+                break;
+            }
+        }
+        Ok(())
+    });
+    received(receiver, task)
+}
+
 /// Runs a stream a core, each up to `ahead` items ahead, and gives their items one stream after another.
 pub fn in_order<T: Send + 'static, S: Stream<Item = Result<T>> + Send + 'static>(
     streams: impl Iterator<Item = S> + Send + 'static,
     ahead: usize,
 ) -> impl Stream<Item = Result<T>> + Send + 'static {
-    let start = move |stream: S| {
-        let (sender, receiver) = mpsc::channel(ahead);
-        let task = Task::spawn(async move {
-            let mut stream = std::pin::pin!(stream);
-            while let Some(item) = stream.next().await {
-                if sender.send(item?).await.is_err() {
-                    break;
-                }
-            }
-            Ok(())
-        });
-        received(receiver, task)
-    };
+    let start = move |stream: S| self::ahead(stream, ahead);
     let (mut waiting, mut running) = (streams.map(start).fuse(), std::collections::VecDeque::new());
     let next = move || {
-        running.extend(waiting.by_ref().take(cores() - running.len()));
+        running.extend(waiting.by_ref().take(cores().saturating_sub(running.len())));
         running.pop_front()
     };
     stream::iter(std::iter::from_fn(next)).flatten()

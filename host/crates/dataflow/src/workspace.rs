@@ -81,6 +81,11 @@ impl Workspace {
         Self { frugal: true, ..self.clone() }
     }
 
+    /// The same workspace, in which `now()` is `now`.
+    pub fn at(self, now: DateTime<Utc>) -> Self {
+        Self { now, ..self }
+    }
+
     /// The run's whole pool.
     pub fn pool(&self) -> &Arc<dyn MemoryPool> {
         &self.runtime.memory_pool
@@ -134,10 +139,11 @@ impl Workspace {
         let runtime = RuntimeEnvBuilder::from_runtime_env(&self.runtime)
             .with_memory_pool(Arc::new(Share::new(self.pool(), bytes)))
             .with_object_store_registry(Arc::new(Stores::default()));
-        let state = SessionStateBuilder::new()
+        let mut state = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(runtime.build_arc()?)
             .with_default_features();
+        *state.scalar_functions() = Some(crate::scalar_functions());
         Ok(SessionContext::new_with_state(state.build()))
     }
 

@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use airlock_connectors::Location;
@@ -6,10 +6,12 @@ use airlock_connectors::delta::{At, Commit, Table};
 use airlock_contract::Tz;
 use airlock_dataflow::{Failure, Rows, Workspace};
 use airlock_hocon::Fault;
-use airlock_pipeline::{Access, Catalog, Secrets};
+use airlock_pipeline::{Access, Catalog, Policy, Secrets};
 use airlock_sandbox::Runtime;
 use futures::future::OptionFuture;
 
+use crate::ExecutorSettings;
+use crate::cluster::Executor;
 use crate::plan::{Plan, Project, Purpose, Tables};
 use crate::{Drawing, Job, Refusal, Report, TestOutcome, run, sql, trial};
 
@@ -52,6 +54,20 @@ impl Engine {
         let project = Project::read(self, job)?;
         let drawing = Drawing::of(&project);
         project.refusal().into_result(Some(drawing))
+    }
+
+    /// Serves as an executor, under `policy`, until the process is told to stop. Each step in this process then keeps to
+    /// one core, as each core has a task.
+    pub async fn serve_executor(&self, settings: ExecutorSettings, policy: Option<PathBuf>) -> Result<(), Failure> {
+        policy.as_deref().map(Policy::read).transpose().map_err(Failure::new)?;
+        airlock_dataflow::use_one_core();
+        let mut threads = tokio::runtime::Builder::new_multi_thread();
+        // Planning recurses as deep as a query nests. The threads last as long as the process.
+        let threads = Box::leak(Box::new(
+            threads.worker_threads(settings.cores).thread_stack_size(64 << 20).enable_all().build()?,
+        ));
+        let worker = Executor::new(self.clone(), policy, &settings, threads.handle().clone());
+        airlock_cluster::serve_executor(settings, Arc::new(worker)).await
     }
 
     /// The tables of the job's `catalog`.

@@ -33,6 +33,8 @@ pub struct Job {
     pub memory: Option<u64>,
     /// The operator's policy file.
     pub policy: Option<PathBuf>,
+    /// The scheduler of the cluster to run on.
+    pub cluster: Option<crate::Address>,
     /// Stops the run when cancelled. A commit that has begun is finished.
     pub stop: CancellationToken,
     /// Is shown the report so far, ten times a second.

@@ -18,6 +18,7 @@
 
 mod builtins;
 mod checks;
+mod cluster;
 mod drawing;
 mod engine;
 mod hooks;
@@ -31,6 +32,7 @@ mod step;
 mod trial;
 mod wasm;
 
+pub use airlock_cluster::{Address, ExecutorSettings, SchedulerSettings, serve_scheduler};
 pub use airlock_dataflow::{Failure, Rows};
 pub use airlock_hocon::Faults as Refusal;
 pub use tokio_util::sync::CancellationToken;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use airlock_connectors::load::TableTarget;
-use airlock_connectors::{Location, Staged};
-use airlock_dataflow::{Demand, Feed, Result, Rows};
+use airlock_connectors::{Location, SharedWrite, Staged};
+use airlock_dataflow::{Demand, Failure, Feed, Result, Rows};
 use arrow::datatypes::SchemaRef;
 
+use crate::cluster::Spread;
 use crate::run::Site;
 
 /// Input columns, each with its input's number; or why there are none.
@@ -18,6 +19,16 @@ pub(crate) trait Step: Send + Sync {
 
     /// Its output, with at least what is demanded.
     fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows;
+
+    /// How its work can be shared among executors.
+    fn spread(&self) -> Spread<'_> {
+        Spread::Client("this kind of component is not split".into())
+    }
+
+    /// The tables that it reads whole, in each task.
+    fn boundaries(&self) -> Vec<&crate::builtins::Latest> {
+        Vec::new()
+    }
 
     /// How often it opens input number `input`. More than once makes the input be spooled.
     fn openings(&self, _input: usize) -> usize {
@@ -75,6 +86,26 @@ pub(crate) trait Sink: Send + Sync {
     /// Takes all of `rows`, where nobody sees them yet.
     async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>>;
 
+    /// Why executors cannot write its files.
+    fn why_not_shared(&self) -> Option<&'static str> {
+        Some("this kind of sink has one writer")
+    }
+
+    /// Starts a write whose files executors make.
+    async fn share(&self, _site: &Site) -> Result<Box<dyn SharedWrite>> {
+        Err(Failure::new("it has one writer"))
+    }
+
+    /// Writes `rows` for the shared write whose folder is `within`, and gives the receipt.
+    async fn write_share(
+        &self,
+        _within: Option<&std::path::Path>,
+        _rows: Rows,
+        _site: &Site,
+    ) -> Result<serde_json::Value> {
+        Err(Failure::new("it has one writer"))
+    }
+
     /// What later components will find once it has committed.
     fn promise(&self) -> Option<Promise>;
 
@@ -90,6 +121,19 @@ pub(crate) trait Sink: Send + Sync {
 
     fn quarantines(&self) -> Option<SchemaRef> {
         None
+    }
+}
+
+/// Rows that stand in for a component.
+pub(crate) struct Given(pub(crate) Arc<dyn Feed>);
+
+impl Step for Given {
+    fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, _: Site) -> Rows {
+        self.0.open(&demand)
     }
 }
 

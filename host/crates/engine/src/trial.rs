@@ -3,31 +3,16 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use airlock_dataflow::{Demand, Feed, Rows};
+use airlock_dataflow::{Demand, Rows};
 use airlock_formats::{batch_from_rows, diff_rows, read_rows};
 use airlock_hocon::{Fault, Keys, Value};
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
 use chrono::NaiveDate;
 use futures::StreamExt;
 
 use crate::plan::{Plan, Project, Purpose};
-use crate::run::{Flow, Journal, Run, Site};
-use crate::step::Step;
+use crate::run::{Flow, Journal, Run};
 use crate::{Engine, Job, Refusal};
-
-/// Rows that stand in for a component.
-pub(crate) struct Given(pub(crate) RecordBatch);
-
-impl Step for Given {
-    fn schema(&self) -> SchemaRef {
-        self.0.schema()
-    }
-
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, _: Demand, _: Site) -> Rows {
-        Rows::of(&self.0.schema(), vec![self.0.clone()])
-    }
-}
 
 /// The output of component `number`, with `given` rows in the place of others.
 async fn output(
@@ -45,7 +30,7 @@ async fn output(
     }
     let plan = Plan::make(&project, &members, Purpose::Trial(given), job, None).await?;
     let journal = Arc::new(Journal::new(&plan.project, plan.date));
-    let (workspace, run) = (plan.workspace.clone(), Run::new(plan, &journal, &job.stop));
+    let (workspace, run) = (plan.workspace.clone(), Run::new(plan, &journal, &job.stop, None));
     let flow = Flow::new(&run, &members, HashMap::new(), Default::default(), &workspace);
     let (rows, guard) = (flow.open(number, Demand::default()), flow.guard());
     let schema = Arc::clone(rows.schema());

@@ -41,7 +41,7 @@ pub trait Chunk: Send {
 pub type Chunks = Box<dyn Iterator<Item = Result<Box<dyn Chunk>, Error>> + Send>;
 
 /// Bytes after which a chunk ends with its record.
-const CHUNK_BYTES: usize = 1 << 20;
+pub const CHUNK_BYTES: usize = 1 << 20;
 
 /// Chunks from a function that gives none at the end. They stop after an error.
 fn chunks_from<C: Chunk + 'static>(mut next: impl FnMut() -> Result<Option<C>, Error> + Send + 'static) -> Chunks {

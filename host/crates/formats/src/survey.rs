@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use airlock_contract::{ExtraColumns, list_of};
-use airlock_values::{DecimalMark, Profile, Spelling};
+use airlock_values::{DateOrder, DecimalMark, Profile, Spelling};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use indexmap::IndexMap;
+use serde_json::{Value as Json, json};
 
 use crate::{Error, Options};
 
@@ -95,6 +96,35 @@ pub struct Table {
     pub(crate) spellings: HashMap<String, Spelling>,
     /// Columns with no name and, as far as was seen, no values.
     pub(crate) ignored: BTreeSet<String>,
+}
+
+impl Table {
+    /// What was found of its columns, for a process that is to read some of the same files.
+    pub fn to_json(&self) -> Json {
+        let found = |(name, spelling): (&String, &Spelling)| {
+            let point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
+            (
+                name.clone(),
+                json!([point, spelling.dots_in_doubt, spelling.order.map(|order| order == DateOrder::DayFirst)]),
+            )
+        };
+        json!({"spellings": self.spellings.iter().map(found).collect::<Json>(), "ignored": self.ignored})
+    }
+
+    /// The table of `schema` that gave `json`, read with the same `options`.
+    pub fn from_json(json: &Json, schema: &SchemaRef, options: &Options) -> Self {
+        let spelling = |found: &Json| Spelling {
+            decimal: found[0].as_bool().map(|point| if point { DecimalMark::Point } else { DecimalMark::Comma }),
+            dots_in_doubt: found[1] == true,
+            order: found[2].as_bool().map(|day| if day { DateOrder::DayFirst } else { DateOrder::MonthFirst }),
+            ..options.spelling.clone()
+        };
+        let spellings =
+            schema.fields().iter().map(|field| (field.name().clone(), spelling(&json["spellings"][field.name()])));
+        let ignored =
+            json["ignored"].as_array().into_iter().flatten().filter_map(|name| Some(name.as_str()?.to_owned()));
+        Self { schema: Arc::clone(schema), spellings: spellings.collect(), ignored: ignored.collect() }
+    }
 }
 
 /// The one of `names` that is `wanted`; failing that, the only one that differs just in case, or else in spaces too.

@@ -42,12 +42,14 @@ pub(crate) struct Files {
     written: Arc<Uncommitted>,
 }
 
-/// What metadata calls a place. Unlike a URL, it is not escaped.
+/// What metadata calls a place.
 pub(crate) fn name_of(location: &Location) -> String {
-    match location.on_disk().map(|path| path.display().to_string()) {
-        Some(path) if path.contains(['#', '?', ';']) => path,
-        Some(path) => format!("file://{path}"),
-        None => percent_encoding::percent_decode_str(location.url().as_str()).decode_utf8_lossy().into_owned(),
+    let address = location.address();
+    // Readers that take it for a URL would cut it at these.
+    if location.on_disk().is_none() || address.contains(['#', '?', ';']) {
+        address
+    } else {
+        format!("file://{address}")
     }
 }
 

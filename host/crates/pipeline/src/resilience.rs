@@ -30,7 +30,7 @@ pub struct CircuitBreaker {
 
 fn seconds(value: &Value) -> Result<Duration, Fault> {
     let seconds = Some(value.number()?).filter(|seconds| (0.0..=1e9).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or_else(|| value.expected("a number of seconds from 0"))
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| value.expected("a number of seconds from 0 to 1000000000"))
 }
 
 impl Default for Retry {

@@ -3,14 +3,15 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use airlock_contract::value_text;
-use airlock_dataflow::{Context, Failure, Result, Workspace, blocking, bytes_of};
+use airlock_contract::{Enforcer, value_text};
+use airlock_dataflow::{Context, Failure, Result, Rows, Workspace, blocking, bytes_of};
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchema;
 use datafusion::physical_expr::PhysicalExpr;
 use deltalake::datafile::writer::{DeltaWriter, WriterConfig};
 use deltalake::kernel::Add;
+use futures::TryStreamExt;
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
@@ -19,6 +20,7 @@ use parquet::file::properties::WriterProperties;
 
 use super::layout::Layout;
 use crate::Location;
+use crate::load::unstorable;
 use crate::storage::{NULL_PARTITION, StagingFolder, create_folders, sync};
 
 const FILE_BYTES: u64 = 128 << 20;
@@ -29,7 +31,7 @@ pub(super) struct Written {
     /// The table, or its folder of change files.
     folder: Location,
     /// On this machine, files wait outside the table; in an object store, one that no commit names does no harm.
-    staging: Option<Arc<StagingFolder>>,
+    pub(super) staging: Option<Arc<StagingFolder>>,
     pub(super) adds: Vec<Add>,
     pub(super) rows: u64,
 }
@@ -48,8 +50,12 @@ pub(super) struct DataFiles {
 
 impl DataFiles {
     pub(super) fn new(folder: &Location, schema: &SchemaRef, layout: &Layout, workspace: &Workspace) -> Result<Self> {
-        let staging = folder.on_disk().map(|path| StagingFolder::near(&path).map(Arc::new)).transpose().at(folder)?;
-        let store: Arc<dyn ObjectStore> = match &staging {
+        Self::of(Written::new(folder, None)?, schema, layout, workspace)
+    }
+
+    pub(super) fn of(written: Written, schema: &SchemaRef, layout: &Layout, workspace: &Workspace) -> Result<Self> {
+        let Written { folder, staging, .. } = &written;
+        let store: Arc<dyn ObjectStore> = match staging {
             Some(staging) => Arc::new(LocalFileSystem::new_with_prefix(staging.path())?),
             None => Arc::new(PrefixStore::new(folder.store(), folder.path().clone())),
         };
@@ -65,10 +71,9 @@ impl DataFiles {
             ))
         };
         let constraints = layout.constraints.iter().map(compile).collect::<Result<_>>()?;
-        let (folder, schema, partitions) = (folder.clone(), Arc::clone(schema), layout.partitions.clone());
+        let (schema, partitions) = (Arc::clone(schema), layout.partitions.clone());
         // Each open partition buffers a row group, and the writer does not tell how much that is.
         let budget = if partitions.is_empty() { usize::MAX } else { (workspace.memory() / 4).min(256 << 20) };
-        let written = Written { folder, staging, adds: Vec::new(), rows: 0 };
         Ok(Self { written, store, schema, partitions, constraints, writer: None, buffered: 0, budget })
     }
 
@@ -130,12 +135,29 @@ impl DataFiles {
         Ok(())
     }
 
+    pub(super) async fn write_all(mut self, rows: Rows, workspace: &Workspace) -> Result<Written> {
+        let mut rows = rows.enforce(Enforcer::new(Arc::clone(&self.schema), workspace.zone()), unstorable);
+        while let Some(batch) = rows.try_next().await? {
+            self.write(&batch).await?;
+        }
+        self.finish().await
+    }
+
     pub(super) async fn finish(mut self) -> Result<Written> {
         self.close().await.map(|()| self.written)
     }
 }
 
 impl Written {
+    /// None yet. They are a share of another process's if that stages `within` a folder.
+    pub(super) fn new(folder: &Location, within: Option<&std::path::Path>) -> Result<Self> {
+        let staging = |path: std::path::PathBuf| {
+            within.map_or_else(|| StagingFolder::near(&path), |within| StagingFolder::share(within, &path))
+        };
+        let staging = folder.on_disk().map(staging).transpose().at(folder)?.map(Arc::new);
+        Ok(Self { folder: folder.clone(), staging, adds: Vec::new(), rows: 0 })
+    }
+
     /// Moves the files into the table and onto the disk, just before the commit.
     pub(super) async fn publish(&self) -> Result<()> {
         let (Some(staging), folder) = (self.staging.clone(), self.folder.clone()) else { return Ok(()) };

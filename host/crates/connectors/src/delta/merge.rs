@@ -70,8 +70,7 @@ pub(super) async fn merge(
     let mut outcome = Outcome::new(source, &layout.schema, feed.as_ref().map(|_| change_schema), date);
     let old = match table.filter(|_| !touched.is_empty()) {
         Some(table) => {
-            let files = table.provider().with_file_paths(touched.iter().map(|file| file.path()));
-            table.scan_with(files, workspace).await?.open(&Default::default())
+            table.scan_files(touched.iter().map(|file| file.path().into()), workspace).await?.open(&Default::default())
         }
         None => Rows::of(&layout.schema, Vec::new()),
     };

@@ -12,6 +12,7 @@ mod layout;
 mod merge;
 mod names;
 mod scan;
+mod shared;
 mod table;
 mod target;
 

@@ -45,6 +45,13 @@ impl Table {
         })
     }
 
+    /// The rows of the files whose paths are these, as [`deltalake::kernel::LogicalFileView::path`] spells them.
+    pub(super) async fn scan_files(&self, paths: impl Iterator<Item = String>, workspace: &Workspace) -> Result<Scan> {
+        // Only from an `Add` does `deltalake` escape a path as the log does.
+        let files = paths.map(|path| deltalake::kernel::Add { path, ..Default::default() });
+        self.scan_with(self.provider().with_adds(files), workspace).await
+    }
+
     /// Its rows. A demand's filters rule out partitions and files.
     pub async fn scan(&self, workspace: &Workspace) -> Result<Arc<dyn Feed>> {
         Ok(Arc::new(self.scan_with(self.provider(), workspace).await?))

@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use airlock_contract::Enforcer;
 use airlock_dataflow::{Result, Rows, Workspace};
 use arrow::datatypes::{Schema, SchemaRef};
-use futures::TryStreamExt;
 
 use super::commit::{Content, Pending};
 use super::data::DataFiles;
 use super::{Stamp, Table};
 use crate::Staged;
-use crate::load::{MergeSource, TableTarget, Vanished, columns_of, stored, unstorable};
+use crate::load::{MergeSource, TableTarget, Vanished, columns_of, stored};
 
 impl TableTarget {
     /// Whether Delta has a type that holds every value of `data_type`.
@@ -31,6 +29,12 @@ impl TableTarget {
         Ok(Arc::new(Schema::new(layout.schema.fields().iter().map(plain).collect::<Vec<_>>())))
     }
 
+    pub(super) async fn layout_now(&self, input: &Schema) -> Result<super::layout::Layout> {
+        let table = Table::find(&self.location).await?;
+        self.check_absent(table.is_some())?;
+        self.layout(table.as_ref(), input)
+    }
+
     /// Takes all of `rows`, where nobody sees them yet. For a merge, their last column may be [`crate::load::DELETE_FLAG`].
     pub async fn stage(
         &self,
@@ -40,21 +44,15 @@ impl TableTarget {
         workspace: &Workspace,
     ) -> Result<Box<dyn Staged>> {
         let input = columns_of(rows.schema(), self.load_type);
-        let table = Table::find(&self.location).await?;
-        self.check_absent(table.is_some())?;
-        let layout = self.layout(table.as_ref(), &input)?;
+        let layout = self.layout_now(&input).await?;
         let content = if self.load_type.is_keyed() {
             Content::Keyed(Box::new(
                 MergeSource::gather(rows, self.load_type, &self.merge_keys, &layout.schema, vanished, workspace)
                     .await?,
             ))
         } else {
-            let mut files = DataFiles::new(&self.location, &layout.schema, &layout, workspace)?;
-            let mut rows = rows.enforce(Enforcer::new(Arc::clone(&layout.schema), workspace.zone()), unstorable);
-            while let Some(batch) = rows.try_next().await? {
-                files.write(&batch).await?;
-            }
-            Content::Files(files.finish().await?)
+            let files = DataFiles::new(&self.location, &layout.schema, &layout, workspace)?;
+            Content::Files(files.write_all(rows, workspace).await?)
         };
         Ok(Box::new(Pending {
             target: self.clone(),

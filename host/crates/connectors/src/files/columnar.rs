@@ -54,7 +54,7 @@ impl AsyncFileReader for Remote {
     }
 }
 
-async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {
+pub(super) async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {
     match file.location.open().transpose()? {
         Some(opened) => blocking(move || Ok(ArrowReaderMetadata::load(&opened, Default::default())?)).await,
         None => Ok(ArrowReaderMetadata::load_async(&mut Remote(file.clone()), Default::default()).await?),
@@ -202,7 +202,7 @@ pub(super) fn read(
                 return Ok(from_reader(move || arrow_reader(&file)));
             }
             let footer = footer(&file).await?;
-            let groups = (0..footer.metadata().num_row_groups())
+            let groups = (file.part.start..footer.metadata().num_row_groups().min(file.part.end))
                 .map(move |group| row_group(&file, footer.clone(), group, Arc::clone(&columns)));
             Ok::<_, Failure>(in_order(groups, AHEAD).boxed())
         };

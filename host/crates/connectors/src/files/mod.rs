@@ -4,6 +4,7 @@ mod columnar;
 mod encode;
 mod hive;
 mod originals;
+mod pieces;
 mod records;
 mod row_groups;
 mod source;

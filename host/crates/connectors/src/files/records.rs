@@ -57,9 +57,11 @@ fn chunks(
     let (files, options) = (Arc::clone(files), Arc::clone(options));
     on_thread(2, move |send| {
         for (number, file) in chosen.into_iter().map(|number| (number, &files[number])) {
-            for (index, chunk) in located(open(file, format, &options), file)?.take(range.end).enumerate() {
+            for (index, chunk) in
+                located(open(file, format, &options), file)?.take(range.end.min(file.part.end)).enumerate()
+            {
                 let chunk = located(chunk, file)?;
-                if index >= range.start && !send((number, chunk)) {
+                if index >= range.start.max(file.part.start) && !send((number, chunk)) {
                     return Ok(());
                 }
             }

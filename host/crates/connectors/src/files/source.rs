@@ -55,20 +55,20 @@ pub fn choose_files(mut files: Vec<FoundFile>, stated: Option<Format>) -> Result
     Ok((format, files))
 }
 
-enum Content {
+pub(super) enum Content {
     Records(Arc<Table>),
     Columns,
 }
 
 /// Files whose schema is known, ready to be read.
 pub struct FileSource {
-    files: Arc<Vec<FoundFile>>,
-    format: Format,
-    options: Arc<Options>,
-    content: Content,
+    pub(super) files: Arc<Vec<FoundFile>>,
+    pub(super) format: Format,
+    pub(super) options: Arc<Options>,
+    pub(super) content: Content,
     /// The columns that the files themselves hold.
-    stored: SchemaRef,
-    partitions: Arc<Partitions>,
+    pub(super) stored: SchemaRef,
+    pub(super) partitions: Arc<Partitions>,
 }
 
 impl FileSource {

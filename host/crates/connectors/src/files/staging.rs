@@ -8,7 +8,7 @@ use airlock_dataflow::{Context, Failure, Result, Workspace, blocking};
 use futures::StreamExt;
 
 use crate::storage::{StagingFolder, create_folders, sync};
-use crate::{Location, Staged};
+use crate::{Location, SharedWrite, Staged};
 
 const ONLY_FILE: &str = "file";
 const SUCCESS: &str = "_SUCCESS";
@@ -50,6 +50,21 @@ impl StagedFiles {
 
     pub(super) fn folder(target: &Location, workspace: &Workspace) -> Result<Self> {
         Self::new(target, Some(Vec::new()), workspace)
+    }
+
+    /// A share of the folder `target`, which another process stages `within`.
+    pub(super) fn share(target: &Location, within: Option<&Path>) -> Result<Self> {
+        let (within, path) =
+            within.zip(target.on_disk()).ok_or_else(|| Failure::new("only a folder on disk is shared"))?;
+        Ok(Self {
+            target: target.clone(),
+            folder: StagingFolder::share(within, &path).at(target)?,
+            parts: Some(Vec::new()),
+        })
+    }
+
+    pub(super) fn receipt(&self) -> serde_json::Value {
+        self.folder.share_name().into()
     }
 
     /// Checks that the folder at `target` holds only what an earlier run wrote, as all of it will be replaced.
@@ -119,6 +134,22 @@ impl StagedFiles {
         let deleted: Vec<_> =
             self.target.store().delete_stream(futures::stream::iter(paths).map(Ok).boxed()).collect().await;
         deleted.into_iter().try_for_each(|result| result.map(drop)).at(&self.target)
+    }
+}
+
+impl SharedWrite for StagedFiles {
+    fn folder(&self) -> Option<std::path::PathBuf> {
+        Some(self.folder.path().to_owned())
+    }
+
+    /// The files' names keep the order of the receipts.
+    fn gather(mut self: Box<Self>, receipts: Vec<serde_json::Value>) -> Result<Box<dyn Staged>> {
+        for (number, share) in receipts.iter().enumerate() {
+            let adopted =
+                self.folder.adopt(share.as_str().unwrap_or_default(), &format!("part-{number:05}-")).at(&self.target)?;
+            self.parts.get_or_insert_default().extend(adopted);
+        }
+        Ok(self)
     }
 }
 

@@ -1,3 +1,4 @@
+use std::path::Path;
 use std::sync::Arc;
 
 use airlock_dataflow::{Context, Failure, Result, Rows, SortColumn, Task, Workspace, sorted};
@@ -9,7 +10,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{StagedFiles, WriteOptions, encode};
 use crate::storage::NULL_PARTITION;
-use crate::{Location, Staged};
+use crate::{Location, SharedWrite, Staged};
 
 const IN_FOLDER_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
@@ -62,14 +63,45 @@ impl FileTarget {
             encode(rows, &self.options, file).await.at(&self.location)?;
             return Ok(Box::new(staged));
         }
-        let mut staged = StagedFiles::folder(&self.location, workspace)?;
-        let name = format!("part-{}.{}", uuid::Uuid::now_v7().simple(), self.options.extension());
+        Ok(Box::new(self.fill(StagedFiles::folder(&self.location, workspace)?, "part-", rows, workspace).await?))
+    }
+
+    /// Why several processes cannot share the writing.
+    pub fn why_not_shared(&self) -> Option<&'static str> {
+        let remote =
+            self.location.on_disk().is_none().then_some("a folder in an object store is replaced by one writer");
+        (!self.is_folder).then_some("one file has one writer").or(remote)
+    }
+
+    /// Starts a write whose files others make.
+    pub fn share(&self, workspace: &Workspace) -> Result<Box<dyn SharedWrite>> {
+        Ok(Box::new(StagedFiles::folder(&self.location, workspace)?))
+    }
+
+    /// Writes `rows` for the shared write whose folder is `within`, and gives the receipt.
+    pub async fn write_share(
+        &self,
+        within: Option<&Path>,
+        rows: Rows,
+        workspace: &Workspace,
+    ) -> Result<serde_json::Value> {
+        Ok(self.fill(StagedFiles::share(&self.location, within)?, "", rows, workspace).await?.receipt())
+    }
+
+    async fn fill(
+        &self,
+        mut staged: StagedFiles,
+        prefix: &str,
+        rows: Rows,
+        workspace: &Workspace,
+    ) -> Result<StagedFiles> {
+        let name = format!("{prefix}{}.{}", uuid::Uuid::now_v7().simple(), self.options.extension());
         if self.partitions.is_empty() {
             encode(rows, &self.options, staged.part(name)?).await.at(&self.location)?;
         } else {
             self.stage_partitions(rows, &name, &mut staged, workspace).await.at(&self.location)?;
         }
-        Ok(Box::new(staged))
+        Ok(staged)
     }
 
     /// Sorted, so that only one file is open however many partitions there are.

@@ -11,6 +11,7 @@ use object_store::ObjectStoreExt;
 use super::{Location, Storage};
 
 const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
+const WHOLE: std::ops::Range<usize> = 0..usize::MAX;
 /// What Hive calls a null partition value.
 pub(crate) const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
 
@@ -26,6 +27,8 @@ pub struct FoundFile {
     pub modified: SystemTime,
     /// The `name=value` folders on the way to it.
     pub partitions: Vec<(String, Option<String>)>,
+    /// Which of its chunks or row groups are read: all, unless it is a piece of a [`crate::Division`].
+    pub(crate) part: std::ops::Range<usize>,
 }
 
 /// A file's path below some folder, its size, and when it was written.
@@ -57,7 +60,9 @@ impl Storage {
         };
         Ok(match exact {
             Some(location) => match location.describe().await? {
-                Some((size, modified)) => vec![FoundFile { location, size, modified, partitions: Vec::new() }],
+                Some((size, modified)) => {
+                    vec![FoundFile { location, size, modified, partitions: Vec::new(), part: WHOLE }]
+                }
                 None => below(&location, None).await?,
             },
             None => {
@@ -104,7 +109,7 @@ async fn below(folder: &Location, pattern: Option<&str>) -> Result<Vec<FoundFile
         let partition =
             |(name, value): (&str, &str)| (decode(name), Some(decode(value)).filter(|value| value != NULL_PARTITION));
         let partitions = folders.filter_map(|folder| folder.split_once('=')).map(partition).collect();
-        Ok(FoundFile { location: folder.join(&path)?, size, modified, partitions })
+        Ok(FoundFile { location: folder.join(&path)?, size, modified, partitions, part: WHOLE })
     };
     entries.into_iter().map(found).collect()
 }

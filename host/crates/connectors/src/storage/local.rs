@@ -64,8 +64,8 @@ impl MultipartUpload for SyncedUpload {
 /// goes when the next is made beside it.
 pub(crate) struct StagingFolder {
     content: PathBuf,
-    _folder: TempDir,
-    _lock: File,
+    /// A share has none: it goes with the folder that it lies in.
+    _owned: Option<(TempDir, File)>,
 }
 
 impl StagingFolder {
@@ -81,7 +81,41 @@ impl StagingFolder {
         let lock = lock.persist(folder.path().join(LOCK))?;
         let content = folder.path().join("content");
         std::fs::create_dir(&content)?;
-        Ok(Self { content, _folder: folder, _lock: lock })
+        Ok(Self { content, _owned: Some((folder, lock)) })
+    }
+
+    /// A folder of its own beside `content`, that of another process's staging folder for `target`.
+    pub(crate) fn share(content: &Path, target: &Path) -> io::Result<Self> {
+        let is_near = |folder: &&Path| {
+            folder.file_name().is_some_and(|name| name.to_string_lossy().starts_with(STAGING))
+                && folder.parent().is_some_and(|parent| target.starts_with(parent))
+                && !folder.is_symlink()
+        };
+        let folder =
+            content.parent().filter(is_near).ok_or_else(|| io::Error::other("that is not its staging folder"))?;
+        let content = folder.join(uuid::Uuid::new_v4().simple().to_string());
+        std::fs::create_dir(&content).map(|()| Self { content, _owned: None })
+    }
+
+    pub(crate) fn share_name(&self) -> String {
+        self.content.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    /// Moves a share's files into this folder, with `prefix` before their names, and gives their paths within it.
+    pub(crate) fn adopt(&self, share: &str, prefix: &str) -> io::Result<Vec<String>> {
+        let share =
+            self.content.with_file_name(uuid::Uuid::try_parse(share).map_err(io::Error::other)?.simple().to_string());
+        let mut moved = Vec::new();
+        for entry in walkdir::WalkDir::new(&share).into_iter().collect::<Result<Vec<_>, _>>()? {
+            let Some(path) = entry.path().strip_prefix(&share).ok().filter(|_| entry.file_type().is_file()) else {
+                continue;
+            };
+            let path = path.with_file_name(format!("{prefix}{}", entry.file_name().to_string_lossy()));
+            self.content.join(&path).parent().map(std::fs::create_dir_all).transpose()?;
+            std::fs::rename(entry.path(), self.content.join(&path))?;
+            moved.push(path.to_string_lossy().into_owned());
+        }
+        Ok(moved)
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -93,9 +127,13 @@ fn sweep(folder: &Path) {
     let entries = folder.read_dir().into_iter().flatten().flatten();
     for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(STAGING)) {
         let lock = entry.path().join(LOCK);
-        let is_ours = entry.file_type().is_ok_and(|kind| kind.is_dir())
-            && lock.symlink_metadata().is_ok_and(|lock| lock.is_file());
-        if is_ours && File::open(lock).is_ok_and(|lock| lock.try_lock().is_ok()) {
+        let Some(folder) = entry.metadata().ok().filter(|folder| folder.is_dir()) else { continue };
+        let is_left = match lock.symlink_metadata() {
+            Ok(found) => found.is_file() && File::open(lock).is_ok_and(|lock| lock.try_lock().is_ok()),
+            // A task that outlived its run has made it again. A new one has its lock within moments.
+            Err(_) => folder.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age.as_secs() > 3_600)),
+        };
+        if is_left {
             // Whoever cannot remove it is no worse off for that.
             let _ = std::fs::remove_dir_all(entry.path());
         }

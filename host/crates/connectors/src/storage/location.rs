@@ -71,6 +71,14 @@ impl Location {
         }
     }
 
+    /// What [`super::Storage::locate`] takes for it in any process. Unlike a URL, it is not escaped.
+    pub fn address(&self) -> String {
+        self.guard
+            .root
+            .as_ref()
+            .map_or_else(|| on_disk(&self.path).display().to_string(), |root| format!("{root}{}", self.path))
+    }
+
     /// Its path, if it is on this machine.
     pub fn on_disk(&self) -> Option<PathBuf> {
         self.guard.root.is_none().then(|| on_disk(&self.path))

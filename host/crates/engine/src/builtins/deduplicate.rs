@@ -8,6 +8,7 @@ use arrow::compute::{SortOptions, filter_record_batch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::row::{OwnedRow, RowConverter, SortField};
 
+use crate::cluster::Spread;
 use crate::plan::Request;
 use crate::run::Site;
 use crate::sql::Formula;
@@ -84,6 +85,10 @@ impl Step for Deduplicate {
             &self.schema(),
             async move { self.first_rows(inputs[0].open(&Demand::default()), site.workspace()) },
         )
+    }
+
+    fn spread(&self) -> Spread<'_> {
+        Spread::Keys(self.keys.iter().map(|key| self.schema.field(*key).name().clone()).collect())
     }
 
     fn picks_rows(&self) -> bool {

@@ -1,15 +1,18 @@
+use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use airlock_connectors::FoundFile;
 use airlock_connectors::files::{FileSource, choose_files};
+use airlock_connectors::{Division, FoundFile};
 use airlock_contract::{Contract, ExtraColumns, canonical};
 use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, Workspace, feed_of};
 use airlock_formats::{Format, Options};
 use airlock_hocon::Keys;
-use airlock_pipeline::Located;
+use airlock_pipeline::{Located, real_path};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 
 use super::row_filter::RowFilter;
+use crate::cluster::{Divisible, Spread};
 use crate::incremental::{Arrivals, Arrived, Position, new_files};
 use crate::plan::{Request, Tables};
 use crate::run::Site;
@@ -24,6 +27,8 @@ struct Awaited {
     format: Format,
     options: Options,
     tables: Arc<Tables>,
+    /// The pipeline's folder.
+    home: PathBuf,
 }
 
 enum Files {
@@ -58,7 +63,8 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let awaited = |format: Format, schema: &SchemaRef| {
         let (mut options, tables) = (read_options(format)?, Arc::clone(&request.plan.project.tables));
         options.declared.fields = schema.fields().clone();
-        Some(Box::new(Awaited { path: path.value.clone(), format, options, tables }))
+        let home = request.keep(real_path(request.plan.project.pipeline.folder()), &path.origin)?;
+        Some(Box::new(Awaited { path: path.value.clone(), format, options, tables, home }))
     };
     let inspect = async |mut found: Vec<FoundFile>, most: usize| {
         let format;
@@ -67,6 +73,10 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         Some((format, request.keep(FileSource::inspect(found, format, read_options(format)?).await, &path.origin)?))
     };
     let (files, schema) = match request.promised_files(&path.value) {
+        _ if let Some((common, pieces)) = request.pieces() => {
+            let source = FileSource::of_pieces(&request.tables().storage, common, pieces, read_options);
+            request.keep(source, &path.origin).map(|(source, schema)| (Files::Found(source), schema))?
+        }
         Some(_) if incremental => {
             return request.refuse(path.fault("an earlier sink replaces these files, so they cannot be followed"));
         }
@@ -123,9 +133,12 @@ fn promised_schema(promise: &Promise, format: Format, declared: &Contract) -> Op
 impl Awaited {
     /// `found`, if they have the `planned` columns.
     async fn feed(&self, found: Vec<FoundFile>, planned: &SchemaRef) -> Result<Arc<dyn Feed>> {
-        let Some(first) = found.first().map(|file| file.location.clone()) else {
-            return Ok(feed_of(Rows::of(planned, Vec::new())));
-        };
+        let source = self.source(found, planned).await?;
+        Ok(source.map_or_else(|| feed_of(Rows::of(planned, Vec::new())), |source| Arc::new(source)))
+    }
+
+    async fn source(&self, found: Vec<FoundFile>, planned: &SchemaRef) -> Result<Option<FileSource>> {
+        let Some(first) = found.first().map(|file| file.location.clone()) else { return Ok(None) };
         let source = FileSource::inspect(found, self.format, self.options.clone()).await?;
         // A new column is left out only where the contract says so.
         let extra_columns = Some(self.options.declared.extra_columns).filter(|extra| *extra == ExtraColumns::Drop);
@@ -134,7 +147,7 @@ impl Awaited {
         let mismatch =
             |mismatch| Failure::new(format!("{first}: what it reads is not what was planned for\n{mismatch}"));
         contract.bind(&source.schema(), self.options.spelling.zone).map_err(mismatch)?;
-        Ok(Arc::new(source))
+        Ok(Some(source))
     }
 
     async fn found(&self) -> Result<Vec<FoundFile>> {
@@ -150,10 +163,28 @@ impl Arrivals for ReadFile {
 
     async fn since(&self, position: &mut Position<'_>, _: &Workspace) -> Result<Arrived> {
         let Files::Followed(awaited) = &self.files else { return Err(Failure::new("its files are not followed")) };
-        let mut new = new_files(position, awaited.found().await?).await?;
+        let mut new = new_files(position, awaited.found().await?, &awaited.home).await?;
         let any = !new.is_empty();
         new.retain(|_| !position.is_glance);
         Ok(Arrived { feed: awaited.feed(new, &self.schema).await?, any, more: false })
+    }
+}
+
+#[async_trait::async_trait]
+impl Divisible for ReadFile {
+    async fn divide(&self) -> Result<(Division, HashMap<String, u64>)> {
+        let demand =
+            Demand { columns: None, filters: self.date_filter.iter().map(|filter| filter.condition.clone()).collect() };
+        let division = match &self.files {
+            Files::Found(source) => source.divide(&demand, &self.schema).await?,
+            Files::Promised(awaited) | Files::Followed(awaited) => {
+                match awaited.source(awaited.found().await?, &self.schema).await? {
+                    Some(source) => source.divide(&demand, &self.schema).await?,
+                    None => FileSource::empty_division(&self.schema),
+                }
+            }
+        };
+        Ok((division, HashMap::new()))
     }
 }
 
@@ -173,6 +204,10 @@ impl Step for ReadFile {
                 }
             })
         })
+    }
+
+    fn spread(&self) -> Spread<'_> {
+        Spread::Pieces(self)
     }
 
     fn arrivals(&self) -> Option<&dyn Arrivals> {

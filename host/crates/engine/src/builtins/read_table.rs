@@ -11,6 +11,7 @@ use chrono::{DateTime, Utc};
 
 use super::row_filter::RowFilter;
 use super::table_keys::{Latest, locate};
+use crate::cluster::Spread;
 use crate::incremental;
 use crate::plan::Request;
 use crate::run::Site;
@@ -18,7 +19,8 @@ use crate::step::{Action, Step};
 
 struct ReadTable {
     table: Latest,
-    changes: Option<Arc<dyn Feed>>,
+    /// What it reads, if not the whole table: changes, or a task's pieces.
+    part: Option<Arc<dyn Feed>>,
     date_filter: Option<RowFilter>,
     /// The stated `keys`, if it is incremental.
     incremental: Option<Vec<String>>,
@@ -75,31 +77,41 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let table = request.keep(Latest::plan(request, place, version.or(time).unwrap_or(At::Latest)).await, &origin)?;
     let key_columns = key_columns.unwrap_or_default();
     request.columns(&table.schema, &key_columns)?;
-    let changes = match changes {
-        Some(range) => Some(
-            request.keep(async { table.table().await?.changes(range, request.workspace()).await }.await, &origin)?,
-        ),
-        None => None,
+    let part = async {
+        match (changes, request.pieces()) {
+            (Some(range), _) => table.table().await?.changes(range, request.workspace()).await.map(Some),
+            (_, Some((_, pieces))) => table.table().await?.scan_pieces(pieces, request.workspace()).await.map(Some),
+            _ => Ok(None),
+        }
     };
+    let part = request.keep(part.await, &origin)?;
     let incremental = incremental.then(|| key_columns.into_iter().map(|key| key.value).collect());
-    let mut step = ReadTable { table, changes, date_filter: None, incremental };
+    let mut step = ReadTable { table, part, date_filter: None, incremental };
     step.date_filter = RowFilter::by_date(request, filtered, &step.schema())?;
     Some(Action::Step(Arc::new(step)))
 }
 
 impl Step for ReadTable {
     fn schema(&self) -> SchemaRef {
-        self.changes.as_ref().map_or_else(|| Arc::clone(&self.table.schema), |changes| changes.schema())
+        self.part.as_ref().map_or_else(|| Arc::clone(&self.table.schema), |part| part.schema())
     }
 
     fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
-            let feed = match site.increment().or_else(|| self.changes.clone()) {
+            let feed = match site.increment().or_else(|| self.part.clone()) {
                 Some(feed) => feed,
                 None => self.table.feed(&site).await?,
             };
             Ok(RowFilter::open(self.date_filter.as_ref(), feed.as_ref(), demand))
         })
+    }
+
+    fn spread(&self) -> Spread<'_> {
+        match (&self.part, self.table.is_delta()) {
+            (Some(_), _) => Spread::Client("a change feed is not split".into()),
+            (_, false) => Spread::Client("an Iceberg scan is not split".into()),
+            _ => Spread::Pieces(&self.table),
+        }
     }
 
     fn size(&self) -> Option<u64> {

@@ -14,7 +14,7 @@ use crate::sql::Formula;
 
 pub(super) struct RowFilter {
     column: String,
-    condition: Expr,
+    pub(super) condition: Expr,
     formula: Formula,
 }
 

@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use airlock_cluster::Cluster;
 use airlock_dataflow::{Demand, Feed, Rows, feed_of};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Located, fill_dates};
@@ -7,17 +8,15 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 
 use super::table_keys::Latest;
+use crate::cluster::{OnCluster, Relation, Spread};
 use crate::plan::{Request, Tables};
 use crate::run::Site;
-use crate::sql::{Planned, Query, Tracer};
+use crate::sql::{Passage, Planned, Query, Tracer};
 use crate::step::{Action, Lineage, Step};
 
-enum Relation {
-    Input(usize),
-    Table(Box<Latest>),
-}
-
 struct Sql {
+    /// Why it cannot run on a cluster, if there is one.
+    obstacle: Option<String>,
     query: Query,
     relations: Vec<(TableReference, Relation)>,
     planned: Planned,
@@ -92,7 +91,15 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     request.inputs()?;
     let planned = request.keep(query.plan(&tables, request.workspace()).await, &text.origin)?;
     let schema = request.keep(planned.check().await.and_then(|()| planned.schema()), &text.origin)?;
-    Some(Action::Step(Arc::new(Sql { query, relations, planned, schema })))
+    let mut obstacle = None;
+    if request.plan.project.cluster.is_some() {
+        let examples =
+            tables.iter().map(|(name, feed)| (name.clone(), Arc::new(OnCluster::example(feed.schema())) as _));
+        let tried =
+            async { query.plan(&examples.collect::<Vec<_>>(), request.workspace()).await?.for_cluster(2).await };
+        obstacle = tried.await.map_or_else(|failure| Some(failure.message), |plan| Cluster::obstacle(&plan));
+    }
+    Some(Action::Step(Arc::new(Sql { obstacle, query, relations, planned, schema })))
 }
 
 impl Sql {
@@ -130,6 +137,16 @@ impl Step for Sql {
             }
             self.query.plan(&tables, site.workspace()).await?.execute().await
         })
+    }
+
+    fn spread(&self) -> Spread<'_> {
+        match (&self.relations[..], self.planned.passage(), &self.obstacle) {
+            ([], ..) => Spread::Client("it reads no table".into()),
+            (_, Passage::FirstRows, _) => Spread::Client("its LIMIT takes the first rows, in order".into()),
+            ([(_, Relation::Input(0))], Passage::RowByRow, _) if self.openings(0) == 1 => Spread::Rows,
+            (_, _, Some(obstacle)) => Spread::Client(obstacle.clone()),
+            (relations, ..) => Spread::Query(&self.query, &self.planned, relations),
+        }
     }
 
     fn openings(&self, input: usize) -> usize {

@@ -1,14 +1,16 @@
 //! What the components that read or write tables share.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use airlock_connectors::delta::{At, Table};
-use airlock_connectors::{Location, Snapshot, TableCatalog};
+use airlock_connectors::{Division, Location, Snapshot, TableCatalog};
 use airlock_dataflow::{Failure, Feed, Result, Workspace};
 use airlock_hocon::{Keys, Origin};
 use airlock_pipeline::{Access, Located};
 use arrow::datatypes::SchemaRef;
 
+use crate::cluster::Divisible;
 use crate::plan::Request;
 use crate::run::Site;
 
@@ -111,6 +113,8 @@ pub(crate) struct Latest {
 
 impl Latest {
     pub(super) async fn plan(request: &Request<'_>, place: Place, at: At) -> Result<Self> {
+        let seen = request.assignment().and_then(|task| task.versions.get(place.location.url().as_str()));
+        let at = seen.map_or(at, |version| At::Version(*version));
         if let Some(schema) = (at == At::Latest).then(|| place.promised(request)).flatten() {
             return Ok(Self { place, pinned: None, schema });
         }
@@ -138,6 +142,15 @@ impl Latest {
         site.check_promise(&self.schema, &feed.schema()).map(|()| feed)
     }
 
+    pub(crate) fn is_delta(&self) -> bool {
+        self.place.iceberg.is_none()
+    }
+
+    /// The version of a Delta table, by its URL.
+    pub(crate) async fn version(&self) -> Result<HashMap<String, u64>> {
+        Ok([(self.place.location.url().into(), self.table().await?.version())].into())
+    }
+
     pub(super) fn size(&self) -> Option<u64> {
         self.pinned.as_ref()?.0.feed.size()
     }
@@ -145,5 +158,13 @@ impl Latest {
     /// A table that is yet to be written counts as changed.
     pub(super) fn data_version(&self) -> String {
         self.pinned.as_ref().map_or_else(crate::step::ever_changing, |(snapshot, _)| snapshot.version.clone())
+    }
+}
+
+#[async_trait::async_trait]
+impl Divisible for Latest {
+    async fn divide(&self) -> Result<(Division, HashMap<String, u64>)> {
+        let table = self.table().await?;
+        Ok((table.divide()?, [(self.place.location.url().into(), table.version())].into()))
     }
 }

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
-use airlock_connectors::Staged;
 use airlock_connectors::files::{FileTarget, WriteOptions};
+use airlock_connectors::{SharedWrite, Staged};
 use airlock_dataflow::{Result, Rows};
 use airlock_formats::Format;
 use airlock_hocon::Keys;
@@ -42,6 +42,23 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
 impl Sink for WriteFile {
     async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>> {
         self.target.stage(rows, site.workspace()).await
+    }
+
+    fn why_not_shared(&self) -> Option<&'static str> {
+        self.target.why_not_shared()
+    }
+
+    async fn share(&self, site: &Site) -> Result<Box<dyn SharedWrite>> {
+        self.target.share(site.workspace())
+    }
+
+    async fn write_share(
+        &self,
+        within: Option<&std::path::Path>,
+        rows: Rows,
+        site: &Site,
+    ) -> Result<serde_json::Value> {
+        self.target.write_share(within, rows, site.workspace()).await
     }
 
     fn promise(&self) -> Option<Promise> {

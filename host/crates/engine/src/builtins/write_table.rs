@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
-use airlock_connectors::Staged;
 use airlock_connectors::load::{LoadType, TableTarget};
+use airlock_connectors::{SharedWrite, Staged};
 use airlock_dataflow::{Result, Rows};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Access, Located};
@@ -53,18 +53,43 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     Some(Action::Sink(Arc::new(WriteTable { stored: request.keep(stored, &origin)?, place, target, loading })))
 }
 
+impl WriteTable {
+    fn target_in(&self, site: &Site) -> TableTarget {
+        let mut target = self.target.clone();
+        if site.load().starts_over {
+            target.load_type = LoadType::Overwrite;
+        }
+        target
+    }
+}
+
 #[async_trait::async_trait]
 impl Sink for WriteTable {
     async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>> {
-        let (rows, load, mut target) = (self.loading.flagged(rows), site.load(), self.target.clone());
+        let (rows, load, target) = (self.loading.flagged(rows), site.load(), self.target_in(site));
         let stamp = site.stamp(load.marks.clone());
-        if load.starts_over {
-            target.load_type = LoadType::Overwrite;
-        }
         match &self.place.iceberg {
             Some((catalog, name)) => catalog.stage(name, &target, rows, stamp, site.workspace()).await,
             None => target.stage(rows, load.vanished.clone(), stamp, site.workspace()).await,
         }
+    }
+
+    fn why_not_shared(&self) -> Option<&'static str> {
+        let merges = self.target.load_type.is_keyed().then_some("a merge has one writer");
+        merges.or(self.place.iceberg.as_ref().map(|_| "an Iceberg table has one writer"))
+    }
+
+    async fn share(&self, site: &Site) -> Result<Box<dyn SharedWrite>> {
+        self.target_in(site).share(site.schema(), site.stamp(site.load().marks.clone()), site.workspace()).await
+    }
+
+    async fn write_share(
+        &self,
+        within: Option<&std::path::Path>,
+        rows: Rows,
+        site: &Site,
+    ) -> Result<serde_json::Value> {
+        self.target.write_share(within, rows, site.workspace()).await
     }
 
     fn promise(&self) -> Option<Promise> {

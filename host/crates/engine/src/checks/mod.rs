@@ -4,15 +4,17 @@ mod pass;
 mod row;
 mod table;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use airlock_dataflow::Rows;
+use airlock_dataflow::{Result, Rows};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Component, Located};
 use arrow::datatypes::{DataType, SchemaRef};
 
 use self::table::TableRule;
 use crate::CheckReport;
+use crate::cluster::{Dispatcher, Parts};
 use crate::plan::Request;
 use crate::run::Site;
 use crate::sql::Formula;
@@ -128,6 +130,25 @@ impl Checks {
             ..CheckReport::default()
         };
         self.0.iter().map(report).collect()
+    }
+
+    /// Judges whole tables by what each check `kept` on the executors, which narrow that down to the rows at fault.
+    pub(crate) async fn conclude_elsewhere(
+        &self,
+        kept: BTreeMap<usize, Parts>,
+        site: &Site,
+        cluster: &Dispatcher,
+    ) -> Result<()> {
+        let mut findings = Vec::new();
+        for (number, parts) in kept {
+            if let Some(Rule::Table(rule)) = self.0.get(number).map(|check| &check.rule) {
+                findings.push((
+                    number,
+                    rule.judge_elsewhere(parts, site.update(|report| report.rows_out), site, cluster).await?,
+                ));
+            }
+        }
+        pass::conclude(self, findings, site)
     }
 
     /// The rows that stay. They end only once the checks on the whole table have passed.

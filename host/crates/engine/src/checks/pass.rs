@@ -11,6 +11,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::Value as Json;
 
+use super::table::Finding;
 use super::{Check, Checks, OnFail, Rule};
 use crate::run::Site;
 
@@ -136,29 +137,40 @@ impl Pass {
 
     async fn end(self) -> Result<()> {
         let Self { checks, site, kept, rows_out, .. } = self;
+        let (mut findings, is_task) = (Vec::new(), site.flow.run.plan.assignment().is_some());
         for (number, _, spool) in kept {
-            let Rule::Table(rule) = &checks.0[number].rule else { continue };
-            let Some(finding) = rule.judge(spool.finish()?, rows_out, &site).await? else { continue };
-            site.update(|report| {
-                let report = &mut report.checks[number];
-                (report.passed, report.failed_rows, report.found) =
-                    (false, finding.rows, Some(airlock_text::redact(&finding.found)));
-                report.samples = finding.samples.iter().map(sample).collect();
-            });
-        }
-        let reports = site.update(|report| {
-            report.checks.iter_mut().for_each(|check| check.complete = true);
-            report.checks.clone()
-        });
-        for (check, report) in checks.0.iter().zip(reports).filter(|(_, report)| !report.passed) {
-            let message = check.failure(&report.found.unwrap_or_else(|| {
-                format!("{}, on_fail: {}", airlock_text::counted(report.failed_rows, "row"), report.on_fail)
-            }));
-            if check.on_fail == OnFail::Fail {
-                return Err(Failure::new(message));
+            match (&checks.0[number].rule, spool.finish()?) {
+                (_, kept) if is_task => site.flow.unjudged.lock().push((site.number, number, kept)),
+                (Rule::Table(rule), kept) => findings.push((number, rule.judge(kept, rows_out, &site).await?)),
+                _ => {}
             }
-            tracing::warn!("{}: {message}", site.name());
         }
-        Ok(())
+        if is_task { Ok(()) } else { conclude(&checks, findings, &site) }
     }
+}
+
+/// Notes what the checks on the whole table found, and fails or warns for each check that did not pass.
+pub(super) fn conclude(checks: &Checks, findings: Vec<(usize, Option<Finding>)>, site: &Site) -> Result<()> {
+    for (number, finding) in findings.into_iter().filter_map(|(number, finding)| Some((number, finding?))) {
+        site.update(|report| {
+            let report = &mut report.checks[number];
+            (report.passed, report.failed_rows, report.found) =
+                (false, finding.rows, Some(airlock_text::redact(&finding.found)));
+            report.samples = finding.samples.iter().map(sample).collect();
+        });
+    }
+    let reports = site.update(|report| {
+        report.checks.iter_mut().for_each(|check| check.complete = true);
+        report.checks.clone()
+    });
+    for (check, report) in checks.0.iter().zip(reports).filter(|(_, report)| !report.passed) {
+        let message = check.failure(&report.found.unwrap_or_else(|| {
+            format!("{}, on_fail: {}", airlock_text::counted(report.failed_rows, "row"), report.on_fail)
+        }));
+        if check.on_fail == OnFail::Fail {
+            return Err(Failure::new(message));
+        }
+        tracing::warn!("{}: {message}", site.name());
+    }
+    Ok(())
 }

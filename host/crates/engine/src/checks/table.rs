@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::{canonical, convert, fits, timestamp, type_name};
-use airlock_dataflow::{Cause, Demand, Failure, Feed, Result, Spool, Workspace, quote_name, repeats, table_of};
+use airlock_dataflow::{Cause, Demand, Failure, Feed, Result, Rows, Spool, Workspace, quote_name, repeats, table_of};
 use airlock_hocon::{Value, format_duration};
 use airlock_pipeline::Located;
 use arrow::array::{AsArray, RecordBatch};
@@ -13,6 +13,7 @@ use futures::TryStreamExt;
 
 use super::pass::SAMPLES;
 use super::{Entry, Reader, Rule};
+use crate::cluster::{Dispatcher, Parts};
 use crate::run::Site;
 
 pub(super) const RULES: [Entry; 4] =
@@ -157,6 +158,35 @@ impl TableRule {
         }
     }
 
+    /// The same where that is in parts. The executors find the rows at fault, and only those come here.
+    pub(super) async fn judge_elsewhere(
+        &self,
+        kept: Parts,
+        count: u64,
+        site: &Site,
+        cluster: &Dispatcher,
+    ) -> Result<Option<Finding>> {
+        match self {
+            Self::Unique(columns) => {
+                let listed = columns.iter().map(|column| quote_name(column)).collect::<Vec<_>>().join(", ");
+                let counted = format!("SELECT *, count(*) OVER (PARTITION BY {listed}) AS _airlock_count FROM ours");
+                let query = format!("SELECT {listed} FROM ({counted}) WHERE _airlock_count > 1");
+                self.judge(cluster.query(&site.flow, &query, vec![("ours", kept)]).await?, count, site).await
+            }
+            Self::Relationship { column, to, field } => {
+                let demand = Demand { columns: Some(vec![field.clone()]), filters: Vec::new() };
+                let theirs = if let Some(other) = to {
+                    cluster.parts_of(&site.flow, *other, demand).await?
+                } else {
+                    kept.clone()
+                };
+                let tables = vec![("ours", kept), ("theirs", theirs)];
+                unmatched(cluster.query(&site.flow, &orphan_query(column, field), tables).await?.rows()).await
+            }
+            _ => self.judge(Spool::of(kept.open(&Demand::default()), site.workspace()).await?, count, site).await,
+        }
+    }
+
     /// Judges a table of `count` rows by what was `kept` of it.
     pub(super) async fn judge(&self, kept: Spool, count: u64, site: &Site) -> Result<Option<Finding>> {
         let finding = |rows, samples, found| Finding { rows, samples, found };
@@ -219,13 +249,19 @@ async fn newest(kept: &Spool, site: &Site) -> Result<Option<i64>> {
     kept.rows().try_fold(None, later).await
 }
 
-async fn orphans(ours: (&Spool, &str), theirs: (&Spool, &str), workspace: &Workspace) -> Result<Option<Finding>> {
-    let (column, field) = (quote_name(ours.1), quote_name(theirs.1));
-    let tables = [("ours", table_of(Arc::new(ours.0.clone()))), ("theirs", table_of(Arc::new(theirs.0.clone())))];
-    let query = format!(
+fn orphan_query(column: &str, field: &str) -> String {
+    let (column, field) = (quote_name(column), quote_name(field));
+    format!(
         "SELECT ours.{column} FROM ours LEFT ANTI JOIN theirs ON ours.{column} = theirs.{field} WHERE ours.{column} IS NOT NULL"
-    );
-    let mut rows = workspace.query(workspace.session()?, &tables, &query).await?;
+    )
+}
+
+async fn orphans(ours: (&Spool, &str), theirs: (&Spool, &str), workspace: &Workspace) -> Result<Option<Finding>> {
+    let tables = [("ours", table_of(Arc::new(ours.0.clone()))), ("theirs", table_of(Arc::new(theirs.0.clone())))];
+    unmatched(workspace.query(workspace.session()?, &tables, &orphan_query(ours.1, theirs.1)).await?).await
+}
+
+async fn unmatched(mut rows: Rows) -> Result<Option<Finding>> {
     let (mut count, mut samples) = (0, Vec::new());
     while let Some(batch) = rows.try_next().await? {
         count += batch.num_rows() as u64;

@@ -1,9 +1,11 @@
 //! Which files a target has.
 //!
-//! Format 1: `_airlock/<source's hash>/<number>.json` in the table holds `{format, files: {URL: size}}`. It is written
+//! Format 1: `_airlock/<source's hash>/<number>.json` in the table holds `{format, files: {name: size}}`. A name is a
+//! file's path from the pipeline's folder, so that the folder can be moved, or else its address. A ledger is written
 //! before the commit, whose mark names it; so one that no commit names does not count.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use airlock_connectors::FoundFile;
 use airlock_dataflow::{Context, Failure, Result};
@@ -22,7 +24,15 @@ struct Ledger {
 }
 
 /// Those of `found` that the target does not have. They are noted as had.
-pub(crate) async fn new_files(position: &mut Position<'_>, mut found: Vec<FoundFile>) -> Result<Vec<FoundFile>> {
+pub(crate) async fn new_files(
+    position: &mut Position<'_>,
+    mut found: Vec<FoundFile>,
+    home: &Path,
+) -> Result<Vec<FoundFile>> {
+    let name = |file: &FoundFile| {
+        let address = file.location.address();
+        Path::new(&address).strip_prefix(home).map_or(address.clone(), |within| within.display().to_string())
+    };
     let (folder, last) = (position.folder()?, position.get("files").await?);
     let file = |number: i64| folder.join(&format!("{number}.json"));
     let mut ledger = Ledger { format: FORMAT, files: BTreeMap::new() };
@@ -32,7 +42,7 @@ pub(crate) async fn new_files(position: &mut Position<'_>, mut found: Vec<FoundF
             return Err(Failure::new(format!("{file} has format {}, which needs a newer Airlock", ledger.format)));
         }
     }
-    let size_read = |file: &FoundFile| ledger.files.get(file.location.url().as_str()).copied();
+    let size_read = |file: &FoundFile| ledger.files.get(&name(file)).copied();
     if let Some(changed) = found.iter().find(|file| size_read(file).is_some_and(|size| size != file.size)) {
         let advice = "a file should get its name once it is whole. Move it away, or run with --full-refresh";
         return Err(Failure::new(format!("{} has changed since it was read; {advice}", changed.location)));
@@ -42,7 +52,7 @@ pub(crate) async fn new_files(position: &mut Position<'_>, mut found: Vec<FoundF
     if position.is_glance || (found.is_empty() && last.is_some()) {
         return Ok(found);
     }
-    ledger.files.extend(found.iter().map(|file| (file.location.url().into(), file.size)));
+    ledger.files.extend(found.iter().map(|file| (name(file), file.size)));
     let load = last.unwrap_or(0) >> RANDOM_BITS;
     let number = (load + 1) << RANDOM_BITS | i64::from(rand::random::<u32>() >> (32 - RANDOM_BITS));
     file(number)?.write(serde_json::to_vec(&ledger).at(&folder)?.into()).await?;

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use airlock_contract::{Contract, Enforcer};
-use airlock_dataflow::Workspace;
+use airlock_dataflow::{Feed, Workspace};
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Component, ComponentType, Located, ModuleName, fill_dates};
 use arrow::array::RecordBatch;
@@ -21,9 +21,10 @@ pub(crate) use self::project::Project;
 pub(crate) use self::request::{Input, Request};
 pub(crate) use self::tables::Tables;
 use crate::checks::Checks;
+use crate::cluster::Assignment;
 use crate::hooks::Hooks;
 use crate::run::Quarantine;
-use crate::step::Action;
+use crate::step::{Action, Given};
 use crate::wasm::Provenance;
 use crate::{Job, Refusal, builtins, incremental, wasm};
 
@@ -35,6 +36,8 @@ pub(crate) enum Purpose {
     Run(std::path::PathBuf),
     /// Rows move, but no sink is opened. These rows stand in for the components with these numbers.
     Trial(HashMap<usize, RecordBatch>),
+    /// Part of a run, on an executor.
+    Task(Box<Assignment>),
 }
 
 /// A component that is ready to run.
@@ -78,8 +81,13 @@ impl Plan {
         date: Option<NaiveDate>,
     ) -> Result<Self, Refusal> {
         let temporary = std::env::temp_dir();
-        let spill: &Path = if let Purpose::Run(folder) = &purpose { folder } else { &temporary };
+        let (spill, now): (&Path, _) = match &purpose {
+            Purpose::Run(folder) => (folder, None),
+            Purpose::Task(task) => (&task.spill, Some(task.now)),
+            _ => (&temporary, None),
+        };
         let workspace = Workspace::new(project.memory, spill, project.pipeline.timezone).map_err(Fault::new)?;
+        let workspace = now.into_iter().fold(workspace, Workspace::at);
         let date = job.date.or(date).unwrap_or_else(|| project.today());
         let nodes = project.pipeline.components.iter().map(|_| None).collect();
         let ((increments, hooks), project) = (Default::default(), Arc::clone(project));
@@ -92,7 +100,7 @@ impl Plan {
                 plan.project.faults.push(Fault { message: format!("component `{name}`: {}", fault.message), ..fault });
             }
         }
-        if !matches!(plan.purpose, Purpose::Trial(_)) {
+        if matches!(plan.purpose, Purpose::Validate | Purpose::Run(_)) {
             plan.increments = incremental::designs(&plan);
             plan.hooks = Hooks::read(&plan).await;
             crate::trial::check_tests(&plan.project);
@@ -111,6 +119,10 @@ impl Plan {
 
     pub(crate) fn node_at(&self, number: usize) -> &Node {
         self.nodes[number].as_ref().expect("only planned components are referred to")
+    }
+
+    pub(crate) fn assignment(&self) -> Option<&Assignment> {
+        if let Purpose::Task(task) = &self.purpose { Some(task) } else { None }
     }
 
     /// Whether secrets are needed, and not just their references checked.
@@ -148,7 +160,8 @@ impl Plan {
     async fn node(&self, number: usize, faults: &Faults) -> Option<Node> {
         let component = self.component(number);
         let trial = if let Purpose::Trial(given) = &self.purpose { Some(given) } else { None };
-        let given = trial.and_then(|given| given.get(&number));
+        let tried = trial.and_then(|given| given.get(&number)).map(|rows| Arc::new(rows.clone()) as Arc<dyn Feed>);
+        let given = tried.or_else(|| self.assignment()?.given.get(&component.name.value).cloned());
         let known = if given.is_some() { Some((Vec::new(), None)) } else { self.inputs(number, faults) };
         let mut config = component.config.clone();
         fill_dates(&mut config, self.date);
@@ -157,7 +170,7 @@ impl Plan {
         let is_sink = component.component_type == ComponentType::Sink;
         let action = match &component.module.value {
             _ if trial.is_some() && is_sink => None,
-            _ if let Some(rows) = given => Some(Action::Step(Arc::new(crate::trial::Given(rows.clone())))),
+            _ if let Some(rows) = &given => Some(Action::Step(Arc::new(Given(Arc::clone(rows))))),
             ModuleName::Builtin(name) => Some(builtins::plan(name, &request).await?),
             _ => Some(wasm::plan(&request).await?),
         };

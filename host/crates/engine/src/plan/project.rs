@@ -23,6 +23,8 @@ pub(crate) struct Project {
     pub(crate) tables: Arc<Tables>,
     pub(crate) modules: Modules,
     pub(crate) memory: u64,
+    /// The scheduler of the cluster that it is to run on.
+    pub(crate) cluster: Option<crate::Address>,
     /// The steps that are planned once, however many micro-batches there are.
     #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
     pub(crate) lasting: Mutex<HashMap<usize, Arc<dyn Step>>>,
@@ -80,7 +82,18 @@ impl Project {
             .unwrap_or_else(|| Workspace::default_memory().min(ceiling.map_or(u64::MAX, |(_, ceiling)| ceiling)));
         let graph = Graph::link(&pipeline, &tables, &faults);
         let modules = Modules::new(engine, &pipeline, policy.clone(), job.update_lock, &faults);
-        Self { pipeline, graph, policy, secrets, tables, modules, memory, lasting: Mutex::default(), faults }
+        Self {
+            pipeline,
+            graph,
+            policy,
+            secrets,
+            tables,
+            modules,
+            memory,
+            cluster: job.cluster.clone(),
+            lasting: Mutex::default(),
+            faults,
+        }
     }
 
     pub(crate) fn today(&self) -> NaiveDate {

@@ -6,6 +6,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use parking_lot::Mutex;
 
 use super::{Plan, Tables};
+use crate::cluster::Assignment;
 use crate::step::{Action, Promise};
 use crate::wasm::Provenance;
 
@@ -80,6 +81,16 @@ impl<'a> Request<'a> {
             tokio::time::sleep(crate::run::next_attempt(self.component, &failure, attempt).ok_or(failure)?).await;
         }
         ask().await
+    }
+
+    /// On an executor, what its task has beside the pipeline.
+    pub(crate) fn assignment(&self) -> Option<&'a Assignment> {
+        self.plan.assignment()
+    }
+
+    /// On an executor, what a source is to read: what its pieces have in common, and those of this task.
+    pub(crate) fn pieces(&self) -> Option<&'a (serde_json::Value, Vec<serde_json::Value>)> {
+        self.assignment()?.pieces.as_ref()
     }
 
     pub(crate) fn workspace(&self) -> &'a Workspace {

@@ -19,7 +19,7 @@ pub enum RunStatus {
 }
 
 /// What became of a component.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ComponentStatus {
@@ -53,7 +53,7 @@ impl std::fmt::Display for ComponentStatus {
 }
 
 /// The outcome of a quality check.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CheckReport {
     /// Its `type`.
@@ -76,7 +76,7 @@ pub struct CheckReport {
 }
 
 /// What a component did.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ComponentReport {
     /// Its name.
@@ -97,8 +97,12 @@ pub struct ComponentReport {
     pub duration_ms: u64,
     /// When it started, from the start of the run.
     pub started_ms: u64,
-    /// Where it ran.
+    /// Where it ran: `local` or `cluster`.
     pub ran_on: String,
+    /// Why it ran on the client, in a run on a cluster.
+    pub why_local: Option<String>,
+    /// The addresses of the executors that ran it.
+    pub executors: Vec<String>,
     /// Why it failed.
     pub error: Option<String>,
     /// Its quality checks.
@@ -139,6 +143,9 @@ impl ComponentReport {
         self.rows_dropped += other.rows_dropped;
         self.rows_quarantined += other.rows_quarantined;
         self.duration_ms += other.duration_ms;
+        self.executors.extend(other.executors);
+        self.executors.sort();
+        self.executors.dedup();
         for (check, other) in self.checks.iter_mut().zip(other.checks) {
             (check.passed, check.complete) = (check.passed && other.passed, check.complete || other.complete);
             check.failed_rows += other.failed_rows;

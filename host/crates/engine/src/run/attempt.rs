@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use airlock_connectors::Staged;
-use airlock_dataflow::{Cause, Demand, Failure, Result, Spool, Task, Workspace};
+use airlock_dataflow::{Cause, Demand, Failure, Result, Task, Workspace};
 use airlock_hocon::format_duration;
 use airlock_pipeline::Component;
 use futures::TryStreamExt;
@@ -14,7 +14,7 @@ use futures::TryStreamExt;
 use super::breaker::Breakers;
 use super::checkpoint::Checkpoint;
 use super::stages::Stage;
-use super::{Flow, Run};
+use super::{Flow, Kept, Run};
 use crate::ComponentStatus::{Running, Skipped, Success};
 use crate::hooks::Event;
 use crate::incremental;
@@ -23,7 +23,7 @@ use crate::step::Action;
 pub(super) struct Attempts<'a> {
     pub(super) run: &'a Arc<Run>,
     pub(super) stage: Stage,
-    pub(super) inputs: HashMap<usize, Spool>,
+    pub(super) inputs: HashMap<usize, Kept>,
     /// Whether a later stage reads its output.
     pub(super) keep: bool,
     pub(super) full_refresh: bool,
@@ -33,7 +33,7 @@ pub(super) struct Attempts<'a> {
 
 /// What a stage has ready once every contract and check has passed.
 enum Ready {
-    Output(Option<Spool>),
+    Output(Option<Kept>),
     Commit(Box<dyn Staged>),
 }
 
@@ -51,7 +51,7 @@ impl Attempts<'_> {
     }
 
     /// The kept output. A failure is in the journal.
-    pub(super) async fn run(self) -> Result<Option<Spool>, ()> {
+    pub(super) async fn run(self) -> Result<Option<Kept>, ()> {
         let Run { plan, journal, halt, .. } = self.run.as_ref();
         let guarded = || self.stage.members.iter().map(|number| plan.component(*number));
         if let Some((name, failure)) =
@@ -124,7 +124,7 @@ impl Attempts<'_> {
         }
     }
 
-    async fn attempt(&self, workspace: &Workspace) -> Result<Option<Spool>> {
+    async fn attempt(&self, workspace: &Workspace) -> Result<Option<Kept>> {
         let (run, root) = (self.run, self.stage.root);
         let stopped = || Failure::new("it was stopped").caused_by(Cause::Stopped);
         let load = run
@@ -139,6 +139,7 @@ impl Attempts<'_> {
         run.leaves_more.fetch_or(load.leaves_more, Ordering::Relaxed);
         let flow = Flow::new(run, &self.stage.members, self.inputs.clone(), load, workspace);
         let _stop_on_drop = flow.guard();
+        flow.note_places();
         let ready = run
             .halt
             .run_until_cancelled(Task::spawn(fill(Arc::clone(&flow), root, self.keep)))
@@ -170,8 +171,11 @@ impl Attempts<'_> {
 
 async fn fill(flow: Arc<Flow>, root: usize, keep: bool) -> Result<Ready> {
     let ready = match &flow.run.plan.node_at(root).action {
+        Some(Action::Sink(sink)) if let Some(cluster) = flow.cluster_for(root) => {
+            Ready::Commit(cluster.stage(&flow, root, sink.as_ref()).await?)
+        }
         Some(Action::Sink(sink)) => Ready::Commit(sink.stage(flow.sink_input(root), &flow.site(root)).await?),
-        _ if keep => Ready::Output(Some(Spool::of(flow.open(root, Demand::default()), &flow.workspace).await?)),
+        _ if keep => Ready::Output(Some(flow.keep(root).await?)),
         _ => flow.open(root, Demand::default()).try_for_each(async |_| Ok(())).await.map(|()| Ready::Output(None))?,
     };
     flow.settle().await.map(|()| ready)

@@ -10,12 +10,14 @@ use airlock_contract::Enforcer;
 use airlock_dataflow::{Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Task, Workspace};
 use airlock_pipeline::ComponentType;
 use arrow::datatypes::SchemaRef;
+use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, mpsc};
 
 use super::{Run, Site};
 use crate::ComponentStatus;
+use crate::cluster::Parts;
 use crate::hooks::Event;
 use crate::incremental::Load;
 use crate::plan::Node;
@@ -23,7 +25,7 @@ use crate::step::Action;
 
 /// Where rows pass a contract: out of a component, or into it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Port {
+pub(super) enum Port {
     Output(usize),
     Input(usize),
 }
@@ -35,13 +37,31 @@ struct Progress {
     ended: bool,
 }
 
+/// An output that can be read again.
+#[derive(Clone)]
+pub(crate) enum Kept {
+    Spool(Spool),
+    Parts(Parts),
+}
+
+impl Kept {
+    fn feed(&self) -> &dyn Feed {
+        match self {
+            Self::Spool(spool) => spool,
+            Self::Parts(parts) => parts,
+        }
+    }
+}
+
 pub(crate) struct Flow {
     pub(crate) run: Arc<Run>,
     pub(crate) workspace: Workspace,
-    pub(super) load: Load,
-    members: BTreeSet<usize>,
+    pub(crate) load: Load,
+    pub(super) members: BTreeSet<usize>,
     /// Outputs that are read more than once: those of earlier stages, and of members once somebody asks.
-    spools: HashMap<usize, OnceCell<Result<Spool>>>,
+    spools: HashMap<usize, OnceCell<Result<Kept>>>,
+    /// On an executor, what each check on a whole table has kept for the client to judge, by component and check.
+    pub(crate) unjudged: Mutex<Vec<(usize, usize, Spool)>>,
     pub(super) set_aside: tokio::sync::Mutex<HashMap<usize, SpoolWriter>>,
     progress: Mutex<Progress>,
 }
@@ -60,7 +80,7 @@ impl Flow {
     pub(crate) fn new(
         run: &Arc<Run>,
         members: &BTreeSet<usize>,
-        kept: HashMap<usize, Spool>,
+        kept: HashMap<usize, Kept>,
         load: Load,
         workspace: &Workspace,
     ) -> Arc<Self> {
@@ -86,6 +106,7 @@ impl Flow {
             members,
             spools,
             set_aside: Default::default(),
+            unjudged: Mutex::default(),
             progress: Mutex::default(),
         })
     }
@@ -94,7 +115,7 @@ impl Flow {
         FlowGuard(Arc::clone(self))
     }
 
-    pub(super) fn site(self: &Arc<Self>, number: usize) -> Site {
+    pub(crate) fn site(self: &Arc<Self>, number: usize) -> Site {
         Site { flow: Arc::clone(self), number }
     }
 
@@ -127,7 +148,9 @@ impl Flow {
                 }
             }
             drop(rows);
-            if let Port::Output(number) = port {
+            if let Port::Output(number) = port
+                && !flow.is_remote(number)
+            {
                 flow.ended(number).await;
             }
             Ok(())
@@ -154,7 +177,17 @@ impl Flow {
         )
     }
 
-    async fn ended(&self, number: usize) {
+    pub(super) fn note_opened(&self, port: Port) {
+        self.progress.lock().opened.insert(port);
+    }
+
+    pub(super) async fn started(&self, number: usize) {
+        let is_source = self.run.plan.component(number).component_type == ComponentType::Source;
+        self.run.journal.start(number);
+        self.run.announce(if is_source { Event::PreRead } else { Event::PreTransform }, Some(number)).await;
+    }
+
+    pub(super) async fn ended(&self, number: usize) {
         let (journal, component) = (&self.run.journal, self.run.plan.component(number));
         journal.end(number, ComponentStatus::Success);
         let (rows, took) =
@@ -172,6 +205,11 @@ impl Flow {
     pub(crate) fn open(self: &Arc<Self>, number: usize, mut demand: Demand) -> Rows {
         let (node, component) = (self.node(number), self.run.plan.component(number));
         let Some(Action::Step(step)) = node.action.clone() else { return self.sink_input(number) };
+        if self.is_remote(number) {
+            let (flow, schema) = (Arc::clone(self), demand.project(&node.schema));
+            let rows = async move { Ok(flow.made_elsewhere(number, demand).await?.open(&Demand::default())) };
+            return self.pump(Port::Output(number), Rows::deferred(&schema, rows));
+        }
         if self.must_finish(Port::Output(number)) {
             let declared = component
                 .output_schema
@@ -183,13 +221,11 @@ impl Flow {
                 .map(|(wanted, checked)| wanted.into_iter().chain(checked).chain(declared).collect());
             demand = Demand { columns, filters: Vec::new() };
         }
-        let (site, schema, is_source) =
-            (self.site(number), demand.project(&node.schema), component.component_type == ComponentType::Source);
+        let (site, schema) = (self.site(number), demand.project(&node.schema));
         let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
         let rows = Rows::deferred(&schema, async move {
-            let (flow, run) = (Arc::clone(&site.flow), Arc::clone(&site.flow.run));
-            run.journal.start(number);
-            run.announce(if is_source { Event::PreRead } else { Event::PreTransform }, Some(number)).await;
+            let flow = Arc::clone(&site.flow);
+            flow.started(number).await;
             let inputs = (0..flow.node(number).inputs.len())
                 .map(|index| Arc::new(Edge { site: site.clone(), index }) as _)
                 .collect();
@@ -207,7 +243,7 @@ impl Flow {
     }
 
     /// What a sink is to write, past its contract and its checks.
-    pub(super) fn sink_input(self: &Arc<Self>, number: usize) -> Rows {
+    pub(crate) fn sink_input(self: &Arc<Self>, number: usize) -> Rows {
         let site = self.site(number);
         self.run.journal.start(number);
         let rows =
@@ -215,28 +251,45 @@ impl Flow {
         site.counting(self.node(number).checks.apply(rows, &site), |report| &mut report.rows_out)
     }
 
-    /// The output of a member or of an earlier stage.
-    pub(super) fn output(self: &Arc<Self>, number: usize, demand: &Demand) -> Rows {
-        if !self.spools.contains_key(&number) {
-            return self.open(number, demand.clone());
+    /// Whether its output is read more than once, or by a later stage.
+    pub(crate) fn is_shared(&self, number: usize) -> bool {
+        self.spools.contains_key(&number)
+    }
+
+    /// A member's whole output.
+    pub(super) async fn keep(self: &Arc<Self>, number: usize) -> Result<Kept> {
+        match self.is_remote(number) {
+            true => self.made_elsewhere(number, Demand::default()).await.map(Kept::Parts),
+            false => Spool::of(self.open(number, Demand::default()), &self.workspace).await.map(Kept::Spool),
         }
-        let flow = Arc::clone(self);
-        // In a task of its own: the consumer that asked first may go away before the spool is full.
-        let spooled = async move {
-            let fill = || Spool::of(flow.open(number, Demand::default()), &flow.workspace);
-            flow.spools[&number].get_or_init(fill).await.clone()
-        };
-        let spooled = spooled.boxed().shared();
+    }
+
+    /// A shared output, once it is whole.
+    pub(crate) fn kept(self: &Arc<Self>, number: usize) -> Option<Shared<BoxFuture<'static, Result<Kept>>>> {
+        let flow = self.is_shared(number).then(|| Arc::clone(self))?;
+        // In a task of its own: the consumer that asked first may go away before it is whole.
+        let kept = async move { flow.spools[&number].get_or_init(|| flow.keep(number)).await.clone() }.boxed().shared();
         let mut progress = self.progress.lock();
         if !progress.ended {
-            progress.tasks.push(Task::spawn(spooled.clone().map(|spool| spool.map(drop))));
+            progress.tasks.push(Task::spawn(kept.clone().map(|kept| kept.map(drop))));
         }
-        Rows::deferred(&self.node(number).schema, spooled.map(|spool| Ok(spool?.rows())))
+        Some(kept)
+    }
+
+    /// The output of a member or of an earlier stage.
+    pub(super) fn output(self: &Arc<Self>, number: usize, demand: &Demand) -> Rows {
+        match self.kept(number) {
+            Some(kept) => {
+                Rows::deferred(&self.node(number).schema, kept.map(|kept| Ok(kept?.feed().open(&Demand::default()))))
+            }
+            None => self.open(number, demand.clone()),
+        }
     }
 
     fn size(&self, number: usize) -> Option<u64> {
         let own = if let Some(Action::Step(step)) = &self.node(number).action { step.size() } else { None };
-        let spooled = self.spools.get(&number).and_then(OnceCell::get).and_then(|spool| spool.as_ref().ok()?.size());
+        let spooled =
+            self.spools.get(&number).and_then(OnceCell::get).and_then(|spool| spool.as_ref().ok()?.feed().size());
         spooled.or_else(|| self.node(number).inputs.iter().map(|input| self.size(*input)).chain([own]).max()?)
     }
 

@@ -115,6 +115,7 @@ impl Journal {
     pub(super) fn reset(&self, number: usize, plan: &Plan) {
         self.update(number, |report| {
             (report.rows_in, report.rows_out, report.rows_dropped, report.rows_quarantined) = (0, 0, 0, 0);
+            report.executors.clear();
             (report.status, report.error, report.checks) =
                 (ComponentStatus::Skipped, None, plan.node_at(number).checks.blank_reports());
         });

@@ -8,6 +8,7 @@ mod breaker;
 mod checkpoint;
 mod flow;
 mod journal;
+mod placement;
 mod quarantine;
 mod rounds;
 mod scheduler;
@@ -20,16 +21,18 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use airlock_hocon::{Fault, format_duration};
+use futures::future::OptionFuture;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::attempt::next_attempt;
 use self::checkpoint::Checkpoint;
 pub(crate) use self::checkpoint::fingerprint;
-pub(crate) use self::flow::Flow;
+pub(crate) use self::flow::{Flow, Kept};
 pub(crate) use self::journal::Journal;
 pub(crate) use self::quarantine::Quarantine;
 pub(crate) use self::site::Site;
 use self::state::State;
+use crate::cluster::Dispatcher;
 use crate::hooks::Event;
 use crate::plan::{Plan, Project, Purpose};
 use crate::{Engine, Job, Refusal, Report};
@@ -42,12 +45,33 @@ pub(crate) struct Run {
     pub(crate) halt: CancellationToken,
     /// Whether a source has kept rows back for the next micro-batch.
     leaves_more: AtomicBool,
+    cluster: Option<Dispatcher>,
 }
 
 impl Run {
-    pub(crate) fn new(plan: Plan, journal: &Arc<Journal>, halt: &CancellationToken) -> Arc<Self> {
+    pub(crate) fn new(
+        plan: Plan,
+        journal: &Arc<Journal>,
+        halt: &CancellationToken,
+        cluster: Option<Dispatcher>,
+    ) -> Arc<Self> {
         journal.planned(&plan);
-        Arc::new(Self { plan, journal: Arc::clone(journal), halt: halt.clone(), leaves_more: AtomicBool::new(false) })
+        Arc::new(Self {
+            plan,
+            journal: Arc::clone(journal),
+            halt: halt.clone(),
+            leaves_more: AtomicBool::new(false),
+            cluster,
+        })
+    }
+
+    /// A round of `plan`, on its cluster if it has one.
+    async fn connected(plan: Plan, journal: &Arc<Journal>, halt: &CancellationToken) -> Result<Arc<Self>, Refusal> {
+        let run_id = journal.report().run_id.clone();
+        let cluster =
+            OptionFuture::from(plan.project.cluster.as_ref().map(|address| Dispatcher::open(address, &plan, &run_id)))
+                .await;
+        Ok(Self::new(plan, journal, halt, cluster.transpose().map_err(Fault::new)?))
     }
 
     /// Tells the hooks. If a required one fails, so does the run.
@@ -91,8 +115,8 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
         }
     };
     plan.project.modules.save_lock().await?;
+    let run = Run::connected(plan, &journal, &CancellationToken::new()).await?;
     checkpoint.begin().map_err(Fault::new)?;
-    let run = Run::new(plan, &journal, &CancellationToken::new());
     run.announce(Event::PipelineStart, None).await;
     tokio::select! {
         () = rounds::run(&run, job, &chosen, &state, &checkpoint) => {}

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use airlock_connectors::delta::Table;
 use airlock_connectors::load::{LoadType, TableTarget, Vanished};
 use airlock_contract::{Enforcer, fits};
-use airlock_dataflow::{Context, Failure, Result, SpoolWriter};
+use airlock_dataflow::{Context, Failure, Result, Rows, SpoolWriter};
 use airlock_pipeline::Access;
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use futures::TryStreamExt;
 
 use super::{Flow, Site};
 use crate::builtins::as_text;
@@ -17,13 +18,20 @@ use crate::plan::Request;
 const ADDED: [&str; 2] = ["_reason", "_run_id"];
 
 pub(crate) struct Quarantine {
-    target: TableTarget,
-    schema: SchemaRef,
+    /// None on an executor, which hands its rows to the client.
+    target: Option<TableTarget>,
+    pub(crate) schema: SchemaRef,
 }
 
 impl Quarantine {
     /// One table takes rows of all the `schemas`: a column in which they differ, or that Delta lacks a type for, is text.
     pub(crate) async fn plan(request: &Request<'_>, schemas: &[SchemaRef]) -> Option<Self> {
+        if let Some(task) = request.assignment() {
+            return task
+                .quarantines
+                .get(&request.component.name.value)
+                .map(|schema| Self { target: None, schema: Arc::clone(schema) });
+        }
         let part = |name: &str| name.replace(['.', ':', '`'], "_");
         let name =
             format!("quarantine.{}.{}", part(&request.plan.project.pipeline.name), part(&request.component.name.value));
@@ -59,7 +67,7 @@ impl Quarantine {
             let schema = Arc::new(Schema::new(
                 [fields, ADDED.map(|name| Field::new(name, DataType::Utf8, true)).to_vec()].concat(),
             ));
-            target.check(&schema).await.map(|_| Self { target, schema })
+            target.check(&schema).await.map(|_| Self { target: Some(target), schema })
         };
         request.keep(planned.await.at(format_args!("its quarantine table {name}")), &request.component.name.origin)
     }
@@ -81,12 +89,17 @@ impl Quarantine {
         }
         let batch = Enforcer::new(Arc::clone(&self.schema), site.workspace().zone())
             .apply(&RecordBatch::try_from_iter(columns)?, 0);
+        self.take(Rows::of(&self.schema, vec![batch.map_err(Failure::new)?]), site).await
+    }
+
+    /// Keeps rows that are in the table's columns already.
+    pub(crate) async fn take(&self, mut rows: Rows, site: &Site) -> Result<()> {
         let mut spools = site.flow.set_aside.lock().await;
-        spools
-            .entry(site.number)
-            .or_insert_with(|| SpoolWriter::new(&self.schema, site.workspace()))
-            .push(batch.map_err(Failure::new)?)
-            .await
+        let spool = spools.entry(site.number).or_insert_with(|| SpoolWriter::new(&self.schema, site.workspace()));
+        while let Some(batch) = rows.try_next().await? {
+            spool.push(batch).await?;
+        }
+        Ok(())
     }
 }
 
@@ -94,7 +107,9 @@ impl Flow {
     pub(super) async fn commit_quarantines(self: &Arc<Self>) -> Result<()> {
         for (number, rows) in std::mem::take(&mut *self.set_aside.lock().await) {
             let (site, rows) = (self.site(number), rows.finish()?);
-            let Some(Quarantine { target, .. }) = &self.run.plan.node_at(number).quarantine else { continue };
+            let Some(Quarantine { target: Some(target), .. }) = &self.run.plan.node_at(number).quarantine else {
+                continue;
+            };
             let committed = async {
                 target.stage(rows.rows(), Vanished::Kept, site.stamp(Vec::new()), &self.workspace).await?.commit().await
             };

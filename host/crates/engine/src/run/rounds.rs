@@ -51,14 +51,23 @@ pub(super) async fn run(
         let started = Instant::now();
         scheduler::run(&run, &job, state, checkpoint).await;
         job.full_refresh = false;
+        if let Some(cluster) = &run.cluster
+            && let Err(failure) = cluster.exchange.close().await
+        {
+            tracing::warn!("files are left in {}: {failure}", cluster.exchange.address());
+        }
         let next = async {
             let is_due = run.journal.report().errors().is_empty();
             (is_due && next_is_due(&run, &job, started).await).then_some(())?;
-            let plan = Plan::make(&run.plan.project, chosen, Purpose::Run(state.spill_folder()), &job, None).await;
-            plan.inspect_err(|refusal| run.journal.fail_run(refusal)).ok()
+            let next = async {
+                let plan =
+                    Plan::make(&run.plan.project, chosen, Purpose::Run(state.spill_folder()), &job, None).await?;
+                run.journal.next_round(&plan);
+                Run::connected(plan, &run.journal, &run.halt).await
+            };
+            next.await.inspect_err(|refusal| run.journal.fail_run(refusal)).ok()
         };
-        let Some(plan) = run.halt.run_until_cancelled(next).await.flatten() else { return };
-        run.journal.next_round(&plan);
-        run = Run::new(plan, &run.journal, &run.halt);
+        let Some(next) = run.halt.run_until_cancelled(next).await.flatten() else { return };
+        run = next;
     }
 }

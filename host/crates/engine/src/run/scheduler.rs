@@ -1,16 +1,16 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use airlock_dataflow::{Spool, cores};
+use airlock_dataflow::cores;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
-use super::Run;
 use super::attempt::Attempts;
 use super::breaker::Breakers;
 use super::checkpoint::Checkpoint;
 use super::stages::{Stage, cut};
 use super::state::State;
+use super::{Kept, Run};
 use crate::Job;
 
 /// Starts each stage once those that it waits for have ended and there is room, until none is left.
@@ -26,7 +26,7 @@ pub(super) async fn run(run: &Arc<Run>, job: &Job, state: &State, checkpoint: &C
     let breakers = Breakers::read(state);
     let (mut waiting, mut active, mut running) = (cut(&run.plan), Vec::<Stage>::new(), FuturesUnordered::new());
     // Whether each stage that has ended succeeded, and the outputs that are still needed.
-    let (mut ended, mut kept) = (BTreeMap::<usize, bool>::new(), HashMap::<usize, Spool>::new());
+    let (mut ended, mut kept) = (BTreeMap::<usize, bool>::new(), HashMap::<usize, Kept>::new());
     loop {
         let mut index = 0;
         while let Some(stage) = waiting.get(index) {

@@ -15,8 +15,8 @@ use crate::incremental::Load;
 /// A component's place in a running stage.
 #[derive(Clone)]
 pub(crate) struct Site {
-    pub(super) flow: Arc<Flow>,
-    pub(super) number: usize,
+    pub(crate) flow: Arc<Flow>,
+    pub(crate) number: usize,
 }
 
 impl Site {
@@ -26,6 +26,11 @@ impl Site {
 
     pub(crate) fn workspace(&self) -> &Workspace {
         &self.flow.workspace
+    }
+
+    /// Of its output; for a sink, of what it writes.
+    pub(crate) fn schema(&self) -> &Schema {
+        &self.flow.run.plan.node_at(self.number).schema
     }
 
     pub(crate) fn date(&self) -> chrono::NaiveDate {

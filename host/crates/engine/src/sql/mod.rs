@@ -15,6 +15,7 @@ use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SQLOptions;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
@@ -137,7 +138,7 @@ impl Query {
             return Err(Failure::new("the query gives no column; start it with SELECT *"));
         }
         // Spreading rows over cores would shuffle them, and a query of this kind is expected to keep their order.
-        if keeps_order(&plan) {
+        if passage(&plan) != Passage::Mixed {
             state.config_mut().options_mut().execution.target_partitions = 1;
         }
         let optimized = state.optimize(&plan)?;
@@ -149,10 +150,22 @@ fn not_a_query() -> Failure {
     Failure::new("SQL here must be one query, such as SELECT or WITH; only sinks write")
 }
 
-fn keeps_order(plan: &LogicalPlan) -> bool {
+/// How rows pass through a query.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Passage {
+    RowByRow,
+    FirstRows,
+    Mixed,
+}
+
+fn passage(plan: &LogicalPlan) -> Passage {
     use LogicalPlan::*;
-    matches!(plan, Projection(_) | Filter(_) | SubqueryAlias(_) | TableScan(_) | Unnest(_) | Limit(_))
-        && plan.inputs().into_iter().all(keeps_order)
+    let own = match plan {
+        Projection(_) | Filter(_) | SubqueryAlias(_) | TableScan(_) | Unnest(_) => Passage::RowByRow,
+        Limit(_) => Passage::FirstRows,
+        _ => Passage::Mixed,
+    };
+    plan.inputs().into_iter().map(passage).fold(own, Passage::max)
 }
 
 /// A query that fits its tables.
@@ -192,6 +205,31 @@ impl Planned {
             Ok(TreeNodeRecursion::Continue)
         });
         if recursive || counted.is_err() { 2 } else { scans }
+    }
+
+    pub(crate) fn passage(&self) -> Passage {
+        passage(&self.plan)
+    }
+
+    /// The columns that it reads of `table`.
+    pub(crate) fn columns_of(&self, table: &TableReference) -> Option<Vec<String>> {
+        let mut names = Vec::new();
+        let found = self.optimized.apply_with_subqueries(|plan| {
+            if let LogicalPlan::TableScan(scan) = plan
+                && scan.table_name == *table
+            {
+                names.extend(scan.projected_schema.fields().iter().map(|field| field.name().clone()));
+            }
+            Ok(TreeNodeRecursion::Continue)
+        });
+        found.ok().map(|_| names)
+    }
+
+    /// Its plan for Ballista, with shuffles into `partitions`.
+    pub(crate) async fn for_cluster(&self, partitions: usize) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut state = self.state.clone();
+        *state.config_mut() = airlock_cluster::Cluster::configure(state.config().clone(), partitions);
+        Ok(state.create_physical_plan(&self.plan).await?)
     }
 
     pub(crate) fn drifts(&self) -> bool {

@@ -18,6 +18,7 @@ use arrow::datatypes::SchemaRef;
 pub(crate) use self::crew::RunPool;
 pub(crate) use self::modules::{Modules, Provenance};
 pub(crate) use self::settings::{grants, limits};
+use crate::cluster::Spread;
 use crate::plan::Request;
 use crate::run::Site;
 use crate::step::{Action, Lineage, Step};
@@ -27,6 +28,7 @@ pub(crate) struct Wasm {
     plan: Arc<airlock_sandbox::Plan>,
     secrets: Secrets,
     on_reject: OnReject,
+    has_folders: bool,
     /// Of the main input.
     input: Option<SchemaRef>,
 }
@@ -55,7 +57,9 @@ pub(crate) async fn plan(request: &Request<'_>) -> Option<Action> {
         module.expect_kind(kind).map_err(|error| format!("{}: {error}", component.module.value)),
         &component.module.origin,
     )?;
-    project.secrets.check(&request.config, request.plan.reads_secrets(), request.faults);
+    // An executor resolves its own.
+    let is_needed = request.plan.reads_secrets() && (project.cluster.is_none() || kind != Kind::Transformation);
+    project.secrets.check(&request.config, is_needed, request.faults);
     let path = match request.config.get("path").filter(|_| kind != Kind::Transformation) {
         Some(path) => Some(request.faults.keep(Located::string(path))?),
         None => None,
@@ -94,6 +98,7 @@ impl Wasm {
         for column in granted.filter(|column| inputs.iter().all(|input| input.fields().find(&column.value).is_none())) {
             inputs.first().and_then(|main| request.column(main, column));
         }
+        let has_folders = !(grants.read.is_empty() && grants.write.is_empty());
         let (origin, input) = (config.origin.clone(), inputs.first().cloned());
         let setup = Setup {
             label: component.name.value.clone(),
@@ -109,7 +114,7 @@ impl Wasm {
             error => request.faults.push(Fault::at(&origin, error)),
         });
         let on_reject = component.on_reject.as_ref().map(|stated| stated.value).unwrap_or_default();
-        Some(Self { plan: plan.ok()?, secrets: project.secrets.clone(), on_reject, input })
+        Some(Self { plan: plan.ok()?, secrets: project.secrets.clone(), on_reject, has_folders, input })
     }
 
     fn config(&self) -> Result<serde_json::Value> {
@@ -141,6 +146,15 @@ impl Step for Wasm {
 
     fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move { Ok(self.checked(operator::run(&self, inputs, &site).await?)) })
+    }
+
+    fn spread(&self) -> Spread<'_> {
+        match self.plan.run() {
+            _ if self.has_folders => Spread::Client("it is granted folders of this machine".into()),
+            Run::Stateless => Spread::Rows,
+            Run::Keyed => Spread::Keys(self.plan.keys().to_vec()),
+            _ => Spread::Client("it runs as a single instance".into()),
+        }
     }
 
     fn judges_rows(&self) -> bool {

@@ -1,8 +1,11 @@
 //! From a module's name to compiled code: fetched once, verified if there is a policy, and compiled from those same bytes.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use airlock_connectors::Exchange;
+use airlock_dataflow::Failure;
 use airlock_distribution::{Bundle, Lock, Registry, Trust};
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Located, ModuleName, Pipeline, Policy};
@@ -10,6 +13,7 @@ use airlock_sandbox::{Limits, Module, Runtime, digest_of, read_module, standard_
 use tokio::sync::Mutex;
 
 use crate::Engine;
+use crate::cluster::Shipment;
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
@@ -28,6 +32,16 @@ pub(crate) struct Modules {
     /// Read with the first `oci://` module.
     lock: Mutex<Option<Lock>>,
     update_lock: bool,
+    /// By name, so that a stream keeps the code that it started with.
+    loaded: parking_lot::Mutex<HashMap<String, (Module, Provenance)>>,
+    /// On an executor, where the client's modules are.
+    shipment: Option<Shipment>,
+}
+
+/// What a bundle's three files are called in an exchange.
+fn shipped_names(digest: &str) -> [String; 3] {
+    let hex: String = digest.trim_start_matches("sha256:").chars().filter(char::is_ascii_hexdigit).collect();
+    ["wasm", "vet.json", "sig.json"].map(|extension| format!("{hex}.{extension}"))
 }
 
 impl Modules {
@@ -52,6 +66,48 @@ impl Modules {
             policy,
             lock: Mutex::default(),
             update_lock,
+            loaded: Default::default(),
+            shipment: None,
+        }
+    }
+
+    /// From now on, modules come from a client.
+    pub(crate) fn receive(&mut self, shipment: Shipment) {
+        self.shipment = Some(shipment);
+    }
+
+    /// Leaves a module where executors find it by its `digest`, with its record and signature.
+    pub(crate) async fn ship(&self, name: &ModuleName, digest: &str, exchange: &Exchange) -> Result<(), Failure> {
+        let bundle = match name {
+            ModuleName::File(path) => Bundle::read(&self.folder.join(path)).map_err(Failure::new)?,
+            ModuleName::Registry(_) => self.fetch(name).await.map_err(Failure::new)?.0,
+            _ => return Ok(()),
+        };
+        for (file, bytes) in shipped_names(digest).iter().zip([Some(bundle.wasm), bundle.record, bundle.signature]) {
+            if let Some(bytes) = bytes {
+                exchange.put(file, bytes.into()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn received(name: &ModuleName, (digests, exchange): &Shipment) -> Result<Bundle, Error> {
+        const LARGEST: u64 = 1 << 30;
+        let digest = digests.get(&name.to_string());
+        let bundle = if let ModuleName::Standard(name) = name {
+            Bundle::of(standard_component(name)?)
+        } else {
+            let [wasm, record, signature] = shipped_names(digest.ok_or("the client sent no digest for it")?);
+            let mut bundle = Bundle::of(exchange.get(&wasm, LARGEST).await?.ok_or("the client did not send it")?);
+            (bundle.record, bundle.signature) =
+                (exchange.get(&record, LARGEST).await?, exchange.get(&signature, LARGEST).await?);
+            bundle
+        };
+        match digest.filter(|digest| **digest != digest_of(&bundle.wasm)) {
+            Some(digest) => {
+                Err(format!("its bytes here are not those of {digest}, which the client planned with").into())
+            }
+            None => Ok(bundle),
         }
     }
 
@@ -73,7 +129,13 @@ impl Modules {
         name: &Located<ModuleName>,
         limits: &Limits,
     ) -> Result<(Module, Provenance), Fault> {
-        self.verified(&name.value, limits).await.map_err(|error| name.fault(format!("{}: {error}", name.value)))
+        if let Some(known) = self.loaded.lock().get(&name.value.to_string()) {
+            return Ok(known.clone());
+        }
+        let found =
+            self.verified(&name.value, limits).await.map_err(|error| name.fault(format!("{}: {error}", name.value)))?;
+        self.loaded.lock().insert(name.value.to_string(), found.clone());
+        Ok(found)
     }
 
     async fn verified(&self, name: &ModuleName, limits: &Limits) -> Result<(Module, Provenance), Error> {
@@ -97,6 +159,7 @@ impl Modules {
 
     async fn fetch(&self, name: &ModuleName) -> Result<(Bundle, Option<Registry>), Error> {
         let bundle = match name {
+            _ if let Some(shipment) = &self.shipment => Self::received(name, shipment).await?,
             ModuleName::Standard(name) => Bundle::of(standard_component(name)?),
             ModuleName::File(path) if !self.folder.join(path).exists() => {
                 return Err("there is no such file; `host component build` makes one from its source".into());

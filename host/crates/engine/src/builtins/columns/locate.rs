@@ -124,8 +124,8 @@ impl Locate {
         if let Boundaries::Input(input) = self.boundaries { Some(input) } else { None }
     }
 
-    pub(super) fn data_version(&self) -> String {
-        if let Boundaries::Table(table) = &self.boundaries { table.data_version() } else { String::new() }
+    pub(super) fn table(&self) -> Option<&Latest> {
+        if let Boundaries::Table(table) = &self.boundaries { Some(table) } else { None }
     }
 
     pub(super) fn open(&self, points: Rows, inputs: &[Arc<dyn Feed>], site: &Site) -> Rows {

@@ -27,6 +27,7 @@ use self::chain::{Chain, Rejects};
 pub(crate) use self::convert::as_text;
 use self::frame::Explode;
 use self::locate::Locate;
+use crate::cluster::Spread;
 use crate::plan::Request;
 use crate::run::Site;
 use crate::step::{Action, Lineage, Step};
@@ -231,6 +232,18 @@ impl Step for Columns {
         })
     }
 
+    fn spread(&self) -> Spread<'_> {
+        if self.boundaries().iter().all(|table| table.is_delta()) {
+            Spread::Rows
+        } else {
+            Spread::Client("it reads an Iceberg table".into())
+        }
+    }
+
+    fn boundaries(&self) -> Vec<&super::Latest> {
+        self.locates().filter_map(Locate::table).collect()
+    }
+
     fn openings(&self, input: usize) -> usize {
         self.locates().filter(|locate| locate.input() == Some(input)).count()
     }
@@ -244,7 +257,7 @@ impl Step for Columns {
     }
 
     fn data_version(&self) -> String {
-        self.locates().map(Locate::data_version).collect()
+        self.boundaries().into_iter().map(super::Latest::data_version).collect()
     }
 
     fn lineage(&self, column: &str, tracked: &[bool]) -> Lineage {

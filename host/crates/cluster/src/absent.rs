@@ -1,0 +1,44 @@
+//! What stands in for Ballista in a build without it.
+#![expect(missing_docs)]
+
+use std::sync::Arc;
+
+use airlock_dataflow::{Failure, Result};
+use arrow::array::RecordBatch;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::prelude::SessionConfig;
+
+use crate::{Address, ExecutorSettings, SchedulerSettings, Worker};
+
+fn absent<T>() -> Result<T> {
+    Err(Failure::new("this `host` was built without the feature `cluster`"))
+}
+
+#[derive(Clone, Debug)]
+pub struct Cluster(());
+
+impl Cluster {
+    pub async fn connect(_: &Address) -> Result<Self> {
+        absent()
+    }
+
+    pub fn configure(config: SessionConfig, _: usize) -> SessionConfig {
+        config
+    }
+
+    pub fn obstacle(_: &Arc<dyn ExecutionPlan>) -> Option<String> {
+        None
+    }
+
+    pub async fn run(&self, _: Arc<dyn ExecutionPlan>, _: SessionConfig) -> Result<Vec<RecordBatch>> {
+        absent()
+    }
+}
+
+pub async fn serve_scheduler(_: SchedulerSettings) -> Result<()> {
+    absent()
+}
+
+pub async fn serve_executor(_: ExecutorSettings, _: Arc<dyn Worker>) -> Result<()> {
+    absent()
+}

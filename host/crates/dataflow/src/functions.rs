@@ -1,0 +1,56 @@
+//! SQL functions that stand in for DataFusion's own.
+
+use std::sync::Arc;
+
+use arrow::array::make_array;
+use arrow::datatypes::DataType;
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature};
+
+/// One of the `to_timestamp` functions. DataFusion's give a column of text no zone, against their own promise.
+///
+/// The zone is taken from the type that was planned, so an executor needs no setting for it.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Zoned(ScalarUDF);
+
+impl ScalarUDFImpl for Zoned {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn signature(&self) -> &Signature {
+        self.0.signature()
+    }
+
+    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
+        self.0.return_type(arguments)
+    }
+
+    fn with_updated_config(&self, config: &ConfigOptions) -> Option<ScalarUDF> {
+        Some(Self(self.0.inner().with_updated_config(config)?).into())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let (planned, mut config) = (call.return_type().clone(), ConfigOptions::new());
+        if let DataType::Timestamp(_, zone) = &planned {
+            config.execution.time_zone = zone.as_deref().map(Into::into);
+        }
+        let function = self.0.inner().with_updated_config(&config).unwrap_or_else(|| self.0.clone());
+        Ok(match function.inner().invoke_with_args(call)? {
+            ColumnarValue::Array(instants) => {
+                make_array(instants.to_data().into_builder().data_type(planned).build()?).into()
+            }
+            scalar => scalar,
+        })
+    }
+}
+
+/// The scalar functions of a query.
+pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
+    let mend = |function: Arc<ScalarUDF>| match function.name().starts_with("to_timestamp") {
+        true => Arc::new(Zoned(function.as_ref().clone()).into()),
+        false => function,
+    };
+    datafusion::execution::SessionStateDefaults::default_scalar_functions().into_iter().map(mend).collect()
+}

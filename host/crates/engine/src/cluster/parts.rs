@@ -1,0 +1,91 @@
+use std::sync::Arc;
+
+use airlock_connectors::{Exchange, Part};
+use airlock_dataflow::{Demand, Feed, Result, Rows};
+use arrow::datatypes::SchemaRef;
+use datafusion::physical_plan::ExecutionPlan;
+use serde_json::{Value as Json, json};
+
+use super::order::Task;
+
+/// A task reads about this much, unless that leaves too few or too many.
+const TASK_BYTES: u64 = 64 << 20;
+const TASKS: std::ops::RangeInclusive<u64> = 8..=512;
+
+/// Rows in the run's exchange.
+#[derive(Clone)]
+pub(crate) struct Parts {
+    pub(super) exchange: Exchange,
+    pub(super) schema: SchemaRef,
+    pub(super) parts: Vec<Part>,
+}
+
+impl Feed for Parts {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn open(&self, demand: &Demand) -> Rows {
+        self.exchange.read(self.parts.clone(), &demand.project(&self.schema))
+    }
+
+    fn size(&self) -> Option<u64> {
+        Some(self.parts.iter().map(|part| part.bytes).sum())
+    }
+}
+
+impl Parts {
+    pub(super) fn tasks(&self) -> Vec<String> {
+        tasks_of(self.parts.iter().map(|part| (json!(part), part.bytes)).collect())
+    }
+}
+
+/// Neighbouring `pieces` in tasks of about equal size; so the tasks' order is the rows'. There is always one.
+pub(super) fn tasks_of(pieces: Vec<(Json, u64)>) -> Vec<String> {
+    let total = pieces.iter().map(|(_, bytes)| bytes + 1).sum::<u64>().max(1);
+    let count = (total / TASK_BYTES).clamp(*TASKS.start(), *TASKS.end());
+    let (mut tasks, mut before) = (Vec::<Task>::new(), 0);
+    for (piece, bytes) in pieces {
+        let number = (u128::from(before + bytes / 2) * u128::from(count) / u128::from(total)) as u64;
+        match tasks.last_mut().filter(|(last, _)| *last == number) {
+            Some((_, pieces)) => pieces.push(piece),
+            None => tasks.push((number, vec![piece])),
+        }
+        before += bytes + 1;
+    }
+    tasks.extend(tasks.is_empty().then(Task::default));
+    tasks.iter().map(|task| json!(task).to_string()).collect()
+}
+
+/// Parts as a table of a query that runs on the executors.
+pub(crate) struct OnCluster {
+    /// All that the query may name; the parts have those that it does.
+    pub(super) schema: SchemaRef,
+    /// The order to read them, and its tasks.
+    pub(super) order: String,
+    pub(super) tasks: Vec<String>,
+}
+
+impl OnCluster {
+    /// One to try plans on.
+    pub(crate) fn example(schema: SchemaRef) -> Self {
+        Self { schema, order: String::new(), tasks: vec![String::new(); 2] }
+    }
+}
+
+impl Feed for OnCluster {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn open(&self, _: &Demand) -> Rows {
+        Rows::deferred(&self.schema, async { Err(airlock_dataflow::Failure::new("only executors read this table")) })
+    }
+
+    fn operator(&self, columns: &SchemaRef) -> Option<Result<Arc<dyn ExecutionPlan>>> {
+        Some(
+            airlock_cluster::tasks(self.tasks.clone())
+                .map(|leaf| airlock_cluster::work(self.order.clone(), Arc::clone(columns), leaf)),
+        )
+    }
+}

@@ -1,0 +1,121 @@
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use super::LogFormat;
+
+#[derive(Subcommand)]
+pub(crate) enum Component {
+    /// Writes a working component, a test case, sample data and a pipeline
+    New {
+        /// Where to; its name is the component's
+        folder: PathBuf,
+        /// The language
+        #[arg(long, default_value = "rust", value_parser = ["rust", "python", "js", "c"])]
+        lang: String,
+        /// The kind
+        #[arg(long, default_value = "transformation", value_parser = ["source", "transformation", "sink", "hook"])]
+        kind: String,
+    },
+    /// Compiles a component to FOLDER/NAME.wasm
+    Build {
+        /// Its folder
+        #[arg(default_value = ".")]
+        folder: PathBuf,
+    },
+    /// Runs a component's test cases in the sandbox
+    Test {
+        /// Its folder, or any module
+        #[arg(default_value = ".")]
+        module: String,
+    },
+    /// Prints a component's manifest, contracts, imports and digest
+    Inspect {
+        /// A .wasm file, its folder, std:NAME or oci://…
+        module: String,
+        /// How to print it
+        #[arg(long, default_value = "text", ignore_case = true)]
+        format: LogFormat,
+        /// The same as --format json
+        #[arg(long)]
+        json: bool,
+    },
+    /// Lists the changes that would break a pipeline, and new powers; exits with 1 if there are any
+    Diff {
+        /// The module that pipelines use now
+        old: String,
+        /// The one that is to replace it
+        new: String,
+    },
+    /// Tries a component in the sandbox, and writes the record beside it
+    Vet {
+        /// A .wasm file, or its folder
+        module: String,
+    },
+    /// Signs a vetted component, and writes the signature beside it
+    Sign {
+        /// A .wasm file, or its folder
+        module: String,
+        /// The private key
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+    },
+    /// Checks a component's signature; exits with 2 if it does not hold
+    Verify {
+        /// A .wasm file, its folder, or oci://…
+        module: String,
+        /// A trusted public key; may be repeated
+        #[arg(long, value_name = "FILE", required = true)]
+        key: Vec<PathBuf>,
+        /// A revocation list to check too
+        #[arg(long, visible_alias = "revocations", value_name = "FILE")]
+        list: Option<PathBuf>,
+    },
+    /// Publishes a component with its record and signature
+    Push {
+        /// A .wasm file, or its folder
+        module: String,
+        /// oci://REGISTRY/NAME:TAG
+        reference: String,
+        /// Goes without TLS
+        #[arg(long)]
+        insecure: bool,
+    },
+    /// Fetches a component with its record and signature
+    Pull {
+        /// std:NAME or oci://…
+        module: String,
+        /// Where to [default: NAME.wasm]
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        /// Goes without TLS
+        #[arg(long)]
+        insecure: bool,
+    },
+    /// Adds a component to a signed revocation list; with none, starts the list or signs it again
+    Revoke {
+        /// Any module, or its digest
+        module: Option<String>,
+        /// The private key
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+        /// The list
+        #[arg(long, value_name = "FILE")]
+        list: PathBuf,
+        /// What tenants are told
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+        /// The public key that signed the list so far, if it is another
+        #[arg(long, value_name = "FILE")]
+        previous_key: Vec<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Key {
+    /// Writes NAME.key, for you alone, and NAME.pub
+    Generate {
+        /// The files' name
+        name: PathBuf,
+    },
+}

@@ -1,0 +1,114 @@
+use std::path::PathBuf;
+
+use airlock_engine::Job;
+use chrono::NaiveDate;
+use clap::Args;
+
+use super::size;
+
+#[derive(Args)]
+pub(crate) struct File {
+    /// The file
+    pub(crate) file: PathBuf,
+    /// Sets `environment`, and lays `environments.NAME` over the root
+    #[arg(long, value_name = "NAME")]
+    env: Option<String>,
+    /// Overrides a key, before substitutions resolve
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// The operator's policy: all that it does not allow is refused
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct Pipeline {
+    #[command(flatten)]
+    file: File,
+    /// The run's date [default: today in the pipeline's zone]
+    #[arg(long, value_name = "YYYY-MM-DD")]
+    date: Option<NaiveDate>,
+    /// Memory for queries and Wasm instances; beyond it they spill or fail [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory: Option<u64>,
+}
+
+#[derive(Args)]
+pub(crate) struct Selection {
+    #[command(flatten)]
+    pipeline: Pipeline,
+    /// Only this component, with what it depends on
+    #[arg(long, value_name = "NAME")]
+    select: Vec<String>,
+    /// Only this layer, with the inputs that it needs
+    #[arg(long, value_name = "NAME")]
+    layer: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Run {
+    #[command(flatten)]
+    selection: Selection,
+    /// One run a day, from this date
+    #[arg(long, value_name = "YYYY-MM-DD", requires = "to", conflicts_with = "date")]
+    pub(crate) from: Option<NaiveDate>,
+    /// … to this one, both included
+    #[arg(long, value_name = "YYYY-MM-DD", requires = "from")]
+    pub(crate) to: Option<NaiveDate>,
+    /// Only validates
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// Leaves out the sinks that the last run committed
+    #[arg(long)]
+    resume: bool,
+    /// Goes on with the branches that do not depend on a failure
+    #[arg(long)]
+    no_fail_fast: bool,
+    /// Starts incremental loads over, and replaces their targets' rows
+    #[arg(long)]
+    full_refresh: bool,
+    /// Looks up the tags of oci:// modules again, and pins them anew
+    #[arg(long)]
+    update_lock: bool,
+    /// Runs on the cluster of this scheduler
+    #[arg(long, value_name = "HOST:PORT")]
+    cluster: Option<airlock_engine::Address>,
+    /// Writes a report, as .json or .html; {{ ds }} in its name stands for the date
+    #[arg(long, value_name = "FILE")]
+    pub(crate) report: Vec<String>,
+}
+
+impl File {
+    pub(crate) fn job(&self) -> Job {
+        let mut job = Job::new(&self.file);
+        (job.overrides.environment, job.overrides.settings, job.policy) =
+            (self.env.clone(), self.set.clone(), self.policy.clone());
+        job
+    }
+}
+
+impl Pipeline {
+    pub(crate) fn job(&self) -> Job {
+        let mut job = self.file.job();
+        (job.date, job.memory) = (self.date, self.memory);
+        job
+    }
+}
+
+impl Selection {
+    pub(crate) fn job(&self) -> Job {
+        let mut job = self.pipeline.job();
+        (job.select, job.layers) = (self.select.clone(), self.layer.clone());
+        job
+    }
+}
+
+impl Run {
+    pub(crate) fn job(&self) -> Job {
+        let mut job = self.selection.job();
+        (job.resume, job.keep_going, job.full_refresh, job.update_lock) =
+            (self.resume, self.no_fail_fast, self.full_refresh, self.update_lock);
+        job.cluster = self.cluster.clone();
+        job
+    }
+}

@@ -1,0 +1,79 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use clap::{Args, Subcommand};
+
+use super::{RowFormat, duration, size};
+
+#[derive(Args)]
+pub(crate) struct Tables {
+    /// The folder or URL that holds the tables
+    #[arg(long, default_value = "warehouse", value_name = "DIR")]
+    pub(crate) warehouse: String,
+    /// Takes the warehouse, routes and store settings from this pipeline's `catalog`
+    #[arg(long, value_name = "FILE", conflicts_with = "warehouse")]
+    pub(crate) pipeline: Option<PathBuf>,
+    /// The environment of that pipeline
+    #[arg(long, value_name = "NAME", requires = "pipeline")]
+    pub(crate) env: Option<String>,
+    /// Memory for the work; beyond it, it spills or fails [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub(crate) memory: Option<u64>,
+}
+
+#[derive(Args)]
+pub(crate) struct TableName {
+    /// Its name, or its path or URL
+    pub(crate) table: String,
+    #[command(flatten)]
+    pub(crate) tables: Tables,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Table {
+    /// Lists its commits, newest first
+    History {
+        #[command(flatten)]
+        name: TableName,
+        /// How many
+        #[arg(long, value_name = "N")]
+        limit: Option<u64>,
+        /// How to print them
+        #[arg(long, default_value = "table", ignore_case = true)]
+        format: RowFormat,
+    },
+    /// Joins small files
+    Optimize {
+        #[command(flatten)]
+        name: TableName,
+        /// Clusters the rows by these columns
+        #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
+        zorder_by: Vec<String>,
+    },
+    /// Deletes the files that no recent version needs
+    Vacuum {
+        #[command(flatten)]
+        name: TableName,
+        /// How far back versions stay readable [default: the table's own setting, or 7d]
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        retain: Option<Duration>,
+        /// Allows less than the table's own setting
+        #[arg(long)]
+        force: bool,
+        /// Only lists the files
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Commits the rows of an earlier version as a new one
+    Restore {
+        #[command(flatten)]
+        name: TableName,
+        /// The version
+        #[arg(long, value_name = "N", required_unless_present = "timestamp")]
+        version: Option<u64>,
+        /// The version that was the newest then, as in 2024-01-15T10:00:00Z
+        #[arg(long, value_name = "TIME", conflicts_with = "version")]
+        timestamp: Option<DateTime<Utc>>,
+    },
+}
