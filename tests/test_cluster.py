@@ -116,7 +116,7 @@ SPREAD = [
     "select nullif(n, 1) n from input intersect select nullif(n, 2) from input where n < 4",
     "select count(*) c, sum(n) s from input where n < 0",
     "select i.n, t.size from input i join db.sizes t on i.n = t.n",
-    "select cast(cast(concat('2024-01-01 0', n % 9, ':00:00') as timestamptz) as date) d, count(*) c from input group by 1",
+    "select concat('2024-01-01 0', n % 9, ':00:00')::timestamptz::date d, count(*) c from input group by 1",
     "select to_timestamp(concat('2024-01-01 0', n % 9, ':00:00')) t, count(*) c from input group by 1",
     "select from_unixtime(n * 60) t, to_date(to_timestamp(n * 60)) d, count(*) c from input group by 1, 2",
 ]

@@ -90,6 +90,19 @@ def test_a_crash_shows_its_place_and_a_failure_does_not(project, language, place
     assert "too many" in said and "crashed" not in said
 
 
+@pytest.mark.parametrize("language", ["python", "js", "c"])
+def test_keys_order_a_side_input_and_a_server(project, web, language):
+    web.answer = lambda request: (200, {}, b"7")
+    project.write("in.parquet", [{"team": score % 3, "score": score} for score in range(30)])
+    project.write("bonus.parquet", [{"bonus": 100}])
+    guest, grants = built(f"tests/guests/rank_{language}"), {"http": [web.url]}
+    rank = transform(guest, {"url": web.url}, on=["input", "bonus"], grants=grants)
+    project.define(source("in.parquet"), source("bonus.parquet", "bonus"), rank, file_sink())
+    project.run()
+    assert {row["score"]: row["rank"] for row in project.rows()} == {score: 117 - score // 3 for score in range(30)}
+    assert [(r.method, r.headers["x-a"], r.body) for r in web.requests] == [("POST", "b", b"hi")] * 3
+
+
 def tutorial(language):
     """The shell blocks of a language's section in the manual."""
     title = {"rust": "Rust", "python": "Python", "js": "JavaScript", "c": "C"}[language]

@@ -9,7 +9,8 @@ import urllib.request
 import boto3
 import pytest
 from azure.storage.blob import BlobServiceClient
-from project import ROOT, delta, file_sink, sink, source, table_sink, table_source, transform
+from cluster import Cluster
+from project import ROOT, delta, file_sink, in_any_order, sink, source, table_sink, table_source, transform
 from servers import free_port, serving
 
 ROWS = [{"id": 1, "word": "Grüße"}, {"id": 2, "word": "b"}]
@@ -118,3 +119,21 @@ def test_a_store_that_returns_errors(project, s3, web, fault):
         successes += project.run(status=(0, 1) if web.answer is flaky else 0).status == 0
         assert delta("s3://lake/w/db/target", **s3).num_rows == 2 * successes
     assert successes == (3 if fault.endswith("lost") else 2)
+
+
+def test_a_cluster_shares_nothing_but_the_store(project, s3):
+    options = s3 | {"aws_secret_access_key": "secret://env/KEY", "aws_access_key_id": "secret://env/KEY"}
+    catalog, project.environment["KEY"] = {"warehouse": "s3://lake/w", "storage_options": options}, "a key"
+    project.write("in.parquet", ROWS)
+    project.define(source("in.parquet"), table_sink("input", "db.source"), catalog=catalog)
+    project.run()
+    last = transform("builtin:deduplicate", {"keys": ["id"]})
+    project.define(table_source("db.source"), last, table_sink(), catalog=catalog)
+    with Cluster(project / "cluster") as cluster:
+        cluster.add_executor(KEY="another key")
+        cluster.run(project)
+    assert {part["ran_on"] for part in project.report()["components"]} == {"cluster"}
+    assert in_any_order(delta("s3://lake/w/db/target", **s3).to_pylist()) == ROWS
+    keys = {name: s3[name] for name in ("aws_access_key_id", "aws_secret_access_key")}
+    client = boto3.client("s3", "us-east-1", endpoint_url=s3["aws_endpoint"], **keys)
+    assert client.list_objects_v2(Bucket="lake", Prefix="w/_airlock_exchange")["KeyCount"] == 0

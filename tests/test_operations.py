@@ -132,3 +132,34 @@ def test_to_timestamp_reads_a_column_in_the_pipelines_zone(project):
     project.define(source("in.parquet"), query(sql), file_sink(), timezone="Asia/Tokyo")
     project.run()
     assert [(row["a"], row["b"].timestamp()) for row in project.rows()] == [(t, t) for t in (1704067200, 1704070800)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "written"), [(["--select", "a"], ["a"]), (["--layer", "gold"], ["b"]), ([], ["a", "b"])]
+)
+def test_only_what_is_chosen_runs(project, flags, written):
+    project.write("in.parquet", ROWS)
+    sinks = [
+        file_sink("input", f"{name}.csv", name) | {"layer": layer} for name, layer in (("a", "silver"), ("b", "gold"))
+    ]
+    project.define(source("in.parquet", layer="bronze"), *sinks, layer_order=["bronze", "silver", "gold"])
+    project.run(*flags)
+    assert sorted(file.stem for file in project.folder.glob("*.csv")) == written
+
+
+def test_a_layer_can_be_held_to_one_worker(project):
+    project.write("in.parquet", ROWS)
+    branches = [(source("in.parquet", f"in{n}"), file_sink(f"in{n}", f"{n}.csv", f"out{n}")) for n in range(3)]
+    parts = [part | {"layer": "one"} for branch in branches for part in branch]
+    hooks = {"on": [{"events": ["pre_read", "post_save"], "command": ["sh", "-c", "cat >>events; echo >>events"]}]}
+    project.define(*parts, layers={"one": {"max_workers": 1}}, hooks=hooks)
+    project.run()
+    assert re.findall("pre_read|post_save", (project / "events").read_text()) == ["pre_read", "post_save"] * 3
+
+
+def test_completions_know_the_commands(project):
+    script = (
+        project.host("completions", "bash").out
+        + '\nCOMP_WORDS=(host clu) COMP_CWORD=1; _host host clu host; echo "$COMPREPLY"'
+    )
+    assert project.shell(script).out == "cluster\n"

@@ -1,7 +1,7 @@
 """Load types and upkeep, read back with delta-rs for Python."""
 
 import json
-from datetime import date
+from datetime import UTC, date, datetime
 
 import pyarrow as pa
 import pytest
@@ -91,3 +91,14 @@ def test_a_merge_finds_partitions_whose_folders_are_escaped(project):
         project.write("in.parquet", rows := [{"n": n, "value": value, "k": k} for n, k in enumerate(["a b/%", "é#?"])])
         project.run()
     assert project.table() == rows
+
+
+def test_a_table_is_read_as_it_was_at_a_time(project):
+    project.define(source("in.parquet"), table_sink("input"))
+    for n in (1, 2):
+        before = datetime.now(UTC)
+        project.write("in.parquet", [{"n": n}])
+        project.run()
+    project.define(table_source("db.target", timestamp=before.isoformat()), file_sink("input"))
+    project.run()
+    assert project.rows() == [{"n": 1}]

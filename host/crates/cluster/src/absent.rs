@@ -22,6 +22,10 @@ impl Cluster {
         absent()
     }
 
+    pub async fn is_there(&self) -> bool {
+        false
+    }
+
     pub fn configure(config: SessionConfig, _: usize) -> SessionConfig {
         config
     }

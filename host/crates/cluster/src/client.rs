@@ -28,6 +28,11 @@ impl Cluster {
         })
     }
 
+    /// Whether it still does.
+    pub async fn is_there(&self) -> bool {
+        Self::connect(&self.0).await.is_ok()
+    }
+
     /// `config`, for plans that are to run in `partitions` side by side.
     pub fn configure(config: SessionConfig, partitions: usize) -> SessionConfig {
         // No size is known ahead, so no side of a join is sent to every task.
@@ -59,7 +64,7 @@ impl Cluster {
             done => return done,
         };
         tracing::debug!("the job failed: {failure}");
-        if Self::connect(&self.0).await.is_err() {
+        if !self.is_there().await {
             let message =
                 format!("the scheduler at {} was lost, so nothing was committed; start it and run again", self.0);
             return Err(Failure::new(message).caused_by(Cause::Passing));

@@ -1,12 +1,11 @@
-//! The client's side: from components to jobs, and from receipts back to the report.
+//! The client's side: from components to jobs.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use airlock_cluster::{Address, Cluster, tasks, work};
 use airlock_connectors::{Exchange, SentSchema, Staged};
-use airlock_dataflow::{Cause, Context, Demand, Failure, Feed, Result, Rows, Spool, Workspace};
-use arrow::array::AsArray;
+use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, Spool, Workspace};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::TableReference;
 use datafusion::physical_expr::expressions::col;
@@ -16,7 +15,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use serde_json::{Value as Json, json};
 
-use super::order::{Chain, Head, Mishap, Order, POSITION, Receipt, Setting, receipt_schema};
+use super::order::{Chain, Head, Order, POSITION, Setting};
 use super::parts::tasks_of;
 use super::{OnCluster, Parts, Relation, Spread, definitions};
 use crate::builtins::Latest;
@@ -29,25 +28,23 @@ use crate::step::{Action, Sink};
 const PART_BYTES: usize = 16 << 20;
 /// Partitions of a shuffle, at least.
 const SHUFFLED: usize = 4;
-/// How often a job is submitted that fails for no fault of ours.
-const SUBMISSIONS: usize = 3;
 
 pub(crate) struct Dispatcher {
-    cluster: Cluster,
+    pub(super) cluster: Cluster,
     pub(crate) exchange: Exchange,
     setting: Setting,
-    workspace: Workspace,
+    pub(super) workspace: Workspace,
     /// The modules that are in the exchange, with their digests.
     shipped: tokio::sync::Mutex<HashMap<String, String>>,
 }
 
 /// A chain on its way to becoming a job.
-struct Job {
-    chain: Chain,
+pub(super) struct Job {
+    pub(super) chain: Chain,
     /// The components whose accounts count, the first one first.
-    members: Vec<usize>,
-    below: Arc<dyn ExecutionPlan>,
-    partitions: usize,
+    pub(super) members: Vec<usize>,
+    pub(super) below: Arc<dyn ExecutionPlan>,
+    pub(super) partitions: usize,
 }
 
 impl Job {
@@ -75,11 +72,11 @@ impl Dispatcher {
         Ok(Self { cluster, exchange, setting, workspace: plan.workspace.clone(), shipped: Default::default() })
     }
 
-    fn order(&self, chain: Option<Chain>) -> String {
+    pub(super) fn order(&self, chain: Option<Chain>) -> String {
         json!(Order { setting: self.setting.clone(), chain }).to_string()
     }
 
-    fn parts(&self, schema: &SchemaRef, parts: Vec<airlock_connectors::Part>) -> Parts {
+    pub(super) fn parts(&self, schema: &SchemaRef, parts: Vec<airlock_connectors::Part>) -> Parts {
         Parts { exchange: self.exchange.clone(), schema: Arc::clone(schema), parts }
     }
 
@@ -303,76 +300,5 @@ impl Dispatcher {
             job.chain.components.push(definitions::given("query", "query"));
             Spool::of(self.saved(flow, job, &schema).await?.open(&Demand::default()), &self.workspace).await
         })
-    }
-
-    /// Runs `job` to its end, with its checks on whole tables. The receipts are in the order of their rows.
-    async fn run(&self, flow: &Arc<Flow>, job: Job) -> Result<Vec<Receipt>> {
-        let Job { chain, members, below, partitions } = job;
-        for number in &members {
-            flow.started_elsewhere(*number).await;
-        }
-        let (plan, journal) = (work(self.order(Some(chain)), receipt_schema(), below), &flow.run.journal);
-        let config = Cluster::configure(self.workspace.session()?.copied_config(), partitions);
-        let member =
-            |name: &str| members.iter().copied().find(|number| flow.run.plan.component(*number).name.value == name);
-        let mut submission = 1;
-        let batches = loop {
-            let failure = match self.cluster.run(Arc::clone(&plan), config.clone()).await {
-                Ok(batches) => break batches,
-                Err(failure) => failure,
-            };
-            if let Some(mishap) = Mishap::within(&failure) {
-                let failure = mishap.failure();
-                for (number, report) in
-                    mishap.reports.into_iter().filter_map(|report| Some((member(&report.name)?, report)))
-                {
-                    journal.update(number, |own| own.add(report));
-                }
-                return Err(failure);
-            }
-            if failure.cause != Cause::Passing
-                || submission == SUBMISSIONS
-                || failure.message.starts_with("the scheduler")
-            {
-                return Err(members
-                    .first()
-                    .iter()
-                    .fold(failure, |failure, first| failure.blame(&flow.run.plan.component(**first).name.value)));
-            }
-            tracing::warn!("{failure}; the job is submitted again");
-            submission += 1;
-        };
-        let texts = batches.iter().flat_map(|batch| batch.column(0).as_string_opt::<i64>()).flatten().flatten();
-        let mut receipts =
-            texts.map(|text| serde_json::from_str(text).at("a receipt")).collect::<Result<Vec<Receipt>>>()?;
-        receipts.sort_by_key(|receipt| receipt.task);
-        for number in members.iter().copied() {
-            let (site, name) = (flow.site(number), &flow.run.plan.component(number).name.value);
-            let (mut set_aside, mut kept) = (Vec::new(), BTreeMap::<usize, Parts>::new());
-            for receipt in &mut receipts {
-                let Some(account) = receipt.accounts.extract_if(.., |account| account.report.name == *name).next()
-                else {
-                    continue;
-                };
-                site.update(|own| {
-                    own.add(crate::ComponentReport {
-                        executors: vec![receipt.executor.clone()],
-                        duration_ms: 0,
-                        ..account.report
-                    })
-                });
-                set_aside.extend(account.set_aside);
-                for (check, SentSchema(schema), parts) in account.kept {
-                    kept.entry(check).or_insert_with(|| self.parts(&schema, Vec::new())).parts.extend(parts);
-                }
-            }
-            let node = flow.run.plan.node_at(number);
-            if let Some(table) = node.quarantine.as_ref().filter(|_| !set_aside.is_empty()) {
-                table.take(self.exchange.read(set_aside, &table.schema), &site).await?;
-            }
-            node.checks.conclude_elsewhere(kept, &site, self).await.map_err(|failure| failure.blame(name))?;
-            flow.ended_elsewhere(number).await;
-        }
-        Ok(receipts)
     }
 }

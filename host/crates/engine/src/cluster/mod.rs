@@ -1,6 +1,6 @@
 //! Running components on Ballista.
 //!
-//! Each step says how it can be [`Spread`]. `dispatch` joins those that work row by row into a chain, and submits it as
+//! Each step says how it can be [`Spread`]. `dispatch` joins those that work row by row into a chain, and `submit` runs it as
 //! one job. Each task plans the chain again from the components' definitions (`order`), so that an executor runs the
 //! same code, contracts and checks as the client would, under its own policy (`worker`). A task leaves its rows in the
 //! run's exchange as `parts`, and gives only a receipt, which Ballista delivers once however often the task was run.
@@ -10,6 +10,7 @@ mod definitions;
 mod dispatch;
 mod order;
 mod parts;
+mod submit;
 mod worker;
 
 use std::collections::HashMap;

@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use airlock_connectors::{Part, SentSchema};
 use airlock_dataflow::{Cause, Failure};
+use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use chrono::{DateTime, NaiveDate, Utc};
@@ -99,6 +100,11 @@ pub(super) fn receipt_schema() -> SchemaRef {
     static SCHEMA: LazyLock<SchemaRef> =
         LazyLock::new(|| Arc::new(Schema::new(vec![Field::new("receipt", DataType::LargeUtf8, false)])));
     Arc::clone(&SCHEMA)
+}
+
+/// The tasks or the receipts in `batches`.
+pub(super) fn texts_in(batches: &[RecordBatch]) -> impl Iterator<Item = &str> {
+    batches.iter().flat_map(|batch| batch.column(0).as_string_opt::<i64>()).flatten().flatten()
 }
 
 /// A task's failure. Ballista passes on only a text that it has wrapped and escaped, so this travels within that.

@@ -10,13 +10,13 @@ use airlock_contract::Enforcer;
 use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, SortColumn, Workspace, feed_of, sorted};
 use airlock_hocon::{Faults, Origin, Value};
 use airlock_pipeline::{Pipeline, Policy};
-use arrow::array::{AsArray, LargeStringArray, RecordBatch, UInt64Array};
+use arrow::array::{LargeStringArray, RecordBatch, UInt64Array};
 use arrow::datatypes::SchemaRef;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value as Json, json};
 use tokio::runtime::Handle;
 
-use super::order::{Account, Chain, Head, Mishap, Order, POSITION, Receipt, Setting, Task, receipt_schema};
+use super::order::{Account, Chain, Head, Mishap, Order, POSITION, Receipt, Setting, Task, receipt_schema, texts_in};
 use super::{Assignment, Parts, definitions};
 use crate::plan::{Plan, Project, Purpose};
 use crate::run::{Flow, Journal, Run};
@@ -197,9 +197,7 @@ impl Executor {
 }
 
 async fn task_in(leaf: Rows) -> Result<Task> {
-    let batches = leaf.collect().await?;
-    let text = batches.iter().flat_map(|batch| batch.column(0).as_string_opt::<i64>()).flatten().flatten().next();
-    serde_json::from_str(text.unwrap_or_default()).at("a task")
+    serde_json::from_str(texts_in(&leaf.collect().await?).next().unwrap_or_default()).at("a task")
 }
 
 impl Worker for Executor {
