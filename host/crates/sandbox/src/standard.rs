@@ -23,5 +23,7 @@ pub fn standard_component(name: &str) -> Result<Vec<u8>, Error> {
         ))
     };
     let (_, packed) = STANDARD.iter().find(|(known, _)| *known == name).ok_or_else(unknown)?;
-    Ok(zstd::decode_all(*packed)?)
+    // In one piece: a stream would need a window, and a vector that grows.
+    let size = zstd::zstd_safe::get_frame_content_size(packed).ok().flatten().unwrap_or(crate::limits::MODULE_SIZE);
+    Ok(zstd::bulk::decompress(packed, size as usize)?)
 }

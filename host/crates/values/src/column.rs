@@ -89,7 +89,6 @@ impl Spelling {
     }
 
     #[inline(always)]
-
     fn float(&self, text: &str) -> Parsed<f64> {
         let point = self.decimal.map_or(!self.dots_in_doubt, |mark| mark == DecimalMark::Point);
         Short::read(text.as_bytes())

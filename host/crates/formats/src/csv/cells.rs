@@ -35,8 +35,41 @@ struct Ends {
 
 /// Hands `visit` each block's start and ends, with a line end after the last byte. Tells whether the text ends within
 /// quotes; none if a quote is neither at the edge of a cell nor, where that is allowed, `doubled`.
-#[inline]
-fn scan(bytes: &[u8], dialect: &Dialect, doubled: bool, mut visit: impl FnMut(usize, Ends)) -> Option<bool> {
+fn scan(bytes: &[u8], dialect: &Dialect, doubled: bool, visit: impl FnMut(usize, Ends)) -> Option<bool> {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("popcnt") {
+        // SAFETY: the processor has all that the function is compiled for.
+        return unsafe { scan_with_avx2(bytes, dialect, doubled, visit) };
+    }
+    scan_with(bytes, dialect, doubled, visit, places)
+}
+
+/// A bit for each byte of `block` that is `mark`.
+#[inline(always)]
+fn places(block: &[u8; BLOCK], mark: u8) -> u64 {
+    let part = |sixteen: &[u8; 16]| u8x16::from(*sixteen).simd_eq(u8x16::splat(mark)).to_bitmask();
+    block.as_chunks().0.iter().rev().fold(0, |bits, sixteen| bits << 16 | u64::from(part(sixteen)))
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2,bmi1,popcnt")]
+fn scan_with_avx2(bytes: &[u8], dialect: &Dialect, doubled: bool, visit: impl FnMut(usize, Ends)) -> Option<bool> {
+    use std::arch::x86_64::{__m256i, _mm256_cmpeq_epi8, _mm256_movemask_epi8, _mm256_set1_epi8};
+    scan_with(bytes, dialect, doubled, visit, |block, mark| {
+        let ([low, high], marks): ([__m256i; 2], _) = (wide::bytemuck::cast(*block), _mm256_set1_epi8(mark as i8));
+        let low = _mm256_movemask_epi8(_mm256_cmpeq_epi8(low, marks)) as u32;
+        u64::from(low) | (_mm256_movemask_epi8(_mm256_cmpeq_epi8(high, marks)) as u64) << 32
+    })
+}
+
+#[inline(always)]
+fn scan_with(
+    bytes: &[u8],
+    dialect: &Dialect,
+    doubled: bool,
+    mut visit: impl FnMut(usize, Ends),
+    places: impl Fn(&[u8; BLOCK], u8) -> u64,
+) -> Option<bool> {
     let escapes = dialect.escape.is_some_and(|escape| Some(escape) != dialect.quote);
     if escapes
         || dialect.padded
@@ -52,14 +85,11 @@ fn scan(bytes: &[u8], dialect: &Dialect, doubled: bool, mut visit: impl FnMut(us
     // Of the byte before the block: whether it is within quotes, lets a quote open, and closed one.
     let (mut within, mut may_open, mut closed) = (0u64, 1, 0);
     for (number, block) in blocks.iter().chain([&last]).enumerate() {
-        let bits = |mark: u8| {
-            let part = |sixteen: &[u8; 16]| u8x16::from(*sixteen).simd_eq(u8x16::splat(mark)).to_bitmask();
-            block.as_chunks().0.iter().rev().fold(0, |bits, sixteen| bits << 16 | u64::from(part(sixteen)))
-        };
-        let (quotes, lines) = (dialect.quote.map_or(0, bits), bits(b'\n') | bits(b'\r'));
+        let quotes = if let Some(quote) = dialect.quote { places(block, quote) } else { 0 };
+        let lines = places(block, b'\n') | places(block, b'\r');
         // Each bit becomes the parity of the quotes up to it.
         let quoted = [1, 2, 4, 8, 16, 32].into_iter().fold(quotes, |sum, shift| sum ^ sum << shift) ^ within;
-        let cells = (lines | bits(dialect.delimiter)) & !quoted;
+        let cells = (lines | places(block, dialect.delimiter)) & !quoted;
         let (opening, closing, edges) = (quotes & quoted, quotes & !quoted, cells | if doubled { quotes } else { 0 });
         if opening & !(edges << 1 | may_open) != 0 || (closing << 1 | closed) & !edges != 0 {
             return None;
@@ -85,30 +115,47 @@ pub(super) fn whole_records(bytes: &[u8], dialect: &Dialect) -> Option<usize> {
 /// The cells still have their quotes.
 pub(super) fn find(bytes: &[u8], dialect: &Dialect) -> Option<Index> {
     let (mut index, mut first, mut found) = (Index::for_bytes(bytes.len()), 0, [0; BLOCK]);
-    let visit = |start: usize, Ends { cells, mut lines }| {
-        // Four at a time, as the processor cannot foresee how many there are.
-        let (mut bits, count) = (cells, cells.count_ones() as usize);
-        for four in &mut found.as_chunks_mut::<4>().0[..count.div_ceil(4)] {
-            for next in four {
-                *next = start as u32 + bits.trailing_zeros() + 1;
-                bits &= bits.wrapping_sub(1);
+    let unclosed = scan(
+        bytes,
+        dialect,
+        false,
+        #[inline(always)]
+        |start, Ends { cells, mut lines }| {
+            // Four at a time, as the processor cannot foresee how many there are.
+            let (mut bits, count) = (cells, cells.count_ones() as usize);
+            for four in &mut found.as_chunks_mut::<4>().0[..count.div_ceil(4)] {
+                for next in four {
+                    *next = start as u32 + bits.trailing_zeros() + 1;
+                    bits &= bits.wrapping_sub(1);
+                }
             }
-        }
-        let before = index.starts.len();
-        match found.first_chunk::<16>().filter(|_| count <= 16) {
-            Some(usual) => index.starts.extend_from_slice(usual),
-            None => index.starts.extend_from_slice(&found),
-        }
-        index.starts.truncate(before + count);
-        while lines != 0 {
-            let past = before + (cells & (lines - 1) & !lines).count_ones() as usize;
-            if index.starts[past] - index.starts[first] > 1 {
-                index.records.push(first as u32..past as u32);
-                index.offsets.push(bytes.len().min(index.starts[past] as usize));
+            let before = index.starts.len();
+            match found.first_chunk::<16>().filter(|_| count <= 16) {
+                Some(usual) => index.starts.extend_from_slice(usual),
+                None => index.starts.extend_from_slice(&found),
             }
-            (first, lines) = (past, lines & (lines - 1));
-        }
-    };
-    let unclosed = scan(bytes, dialect, false, visit)?;
+            index.starts.truncate(before + count);
+            while lines != 0 {
+                let past = before + (cells & (lines - 1) & !lines).count_ones() as usize;
+                if index.starts[past] - index.starts[first] > 1 {
+                    index.records.push(first as u32..past as u32);
+                    index.offsets.push(bytes.len().min(index.starts[past] as usize));
+                }
+                (first, lines) = (past, lines & (lines - 1));
+            }
+        },
+    )?;
     (!unclosed && !bytes.starts_with("\u{feff}".as_bytes())).then_some(index)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A processor with AVX2 does not use it otherwise.
+    #[test]
+    fn the_portable_search_finds_each_place() {
+        let block = std::array::from_fn(|place| if [0, 15, 16, 40, 63].contains(&place) { b',' } else { 0xac });
+        assert_eq!(places(&block, b','), 1 | 1 << 15 | 1 << 16 | 1 << 40 | 1 << 63);
+    }
 }

@@ -137,7 +137,17 @@ impl<'a> Assembler<'a> {
             if matches!(data_type, LargeUtf8 | LargeBinary | LargeList(_) | LargeListView(_)) { 8 } else { 4 };
         let data = match data_type {
             Boolean => base.add_buffer(parts.values(length.div_ceil(8), 1)?),
-            Utf8 | Binary | LargeUtf8 | LargeBinary => {
+            Utf8 => {
+                let (offsets, text) = (parts.offsets(length, 4)?, parts.buffer()?);
+                let is_valid = is_ascii_text(offsets.typed_data(), &text);
+                let data = base.add_buffer(offsets).add_buffer(text);
+                if is_valid {
+                    // SAFETY: there are `length` nulls and one offset more, and the offsets cut out ASCII texts.
+                    return Ok(make_array(unsafe { data.build_unchecked() }));
+                }
+                data
+            }
+            Binary | LargeUtf8 | LargeBinary => {
                 base.add_buffer(parts.offsets(length, offset_width)?).add_buffer(parts.buffer()?)
             }
             Utf8View | BinaryView => {
@@ -202,6 +212,12 @@ impl<'a> Assembler<'a> {
         let children = fields.iter().map(|(_, field)| self.array(field, parts)).collect::<Result<_, _>>()?;
         Ok(Arc::new(UnionArray::try_new(fields.clone(), ids, offsets, children)?))
     }
+}
+
+/// The usual text column, which can be checked a vector at a time. Any other is left to Arrow's validation.
+fn is_ascii_text(offsets: &[i32], text: &[u8]) -> bool {
+    let rising = offsets.iter().zip(&offsets[1..]).fold(true, |rising, (start, end)| rising & (start <= end));
+    rising && offsets[0] >= 0 && offsets[offsets.len() - 1] as usize <= text.len() && text.is_ascii()
 }
 
 fn with_tidy_keys(array: &ArrayRef) -> Result<ArrayRef, Error> {
