@@ -322,6 +322,16 @@ def test_the_processes_listen_on_loopback_alone(project, cluster):
     )
 
 
+def test_a_run_says_that_it_waits_for_an_executor(project, own):
+    project.define(people(project, files=1), file_sink("input"))
+    run = project.start("run", "pipeline.conf", "--cluster", own.address, "--report", "report.html")
+    assert "has no free executor, so the run waits" in run.stderr.readline()
+    own.add_executor()
+    assert run.wait() == 0 and len(project.rows()) == 500
+    page = (project / "report.html").read_text()
+    assert "on 1 executor" in page and "on the client: one file has one writer" in page
+
+
 def test_an_error_within_a_query_is_told_plainly(project, cluster):
     project.define(people(project), query("select sum(cast(email as int)) s from input"), table_sink())
     assert "component `step`: Cannot cast string '" in cluster.run(project, status=1).err

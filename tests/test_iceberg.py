@@ -5,11 +5,14 @@ from datetime import UTC, date, datetime, time
 from decimal import Decimal
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from iceberg_rest import RestCatalog
 from project import file_sink, in_any_order, query, source, table_sink, table_source
 from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat, ManifestContent, ManifestWriterV2
 from pyiceberg.transforms import BucketTransform, DayTransform
+from pyiceberg.typedef import Record
 from pyiceberg.types import LongType, StringType
 
 MERGE = {"load_type": "merge", "merge_keys": ["id"]}
@@ -122,6 +125,56 @@ def test_a_table_of_pyiceberg_is_read_and_written(lake, version):
     found = lake.load([{"id": 3, "note": "x"}, {"id": 4, "note": "y"}], **MERGE)
     assert found == lake.ours() == lake.theirs(row_filter="id in (1, 3, 4)")
     assert [tuple(row.values()) for row in found] == [(1, at[0], None), (3, at[2], "x"), (4, None, "y")]
+
+
+class DeletesWriter(ManifestWriterV2):
+    """pyiceberg writes no delete files of its own."""
+
+    def content(self):
+        return ManifestContent.DELETES
+
+    @property
+    def _meta(self):
+        return super()._meta | {"content": "deletes"}
+
+
+@pytest.mark.parametrize("by", ["position", "equality"])
+def test_rows_in_delete_files_stay_deleted(lake, project, by):
+    table = lake.create(pa.Table.from_pylist(rows((1, "a"), (2, "a"), (3, "a"))))
+    [task] = table.scan().plan_files()
+    content, keys, columns = {
+        "position": (
+            DataFileContent.POSITION_DELETES,
+            None,
+            {("file_path", 2147483546): task.file.file_path, ("pos", 2147483545): 1},
+        ),
+        "equality": (DataFileContent.EQUALITY_DELETES, [1], {("id", 1): 2}),
+    }[by]
+    fields = [
+        pa.field(name, pa.scalar(value).type, False, {"PARQUET:field_id": str(n)})
+        for (name, n), value in columns.items()
+    ]
+    pq.write_table(
+        pa.table([[value] for value in columns.values()], pa.schema(fields)), path := project / "deletes.parquet"
+    )
+    about = {
+        "file_path": f"file://{path}",
+        "file_format": FileFormat.PARQUET,
+        "file_size_in_bytes": path.stat().st_size,
+    }
+    with table.transaction() as transaction, transaction.update_snapshot().fast_append() as update:
+        update.new_manifest_writer = lambda spec: DeletesWriter(
+            spec, table.schema(), update.new_manifest_output(), update.snapshot_id, "null"
+        )
+        file = DataFile.from_args(content=content, partition=Record(), record_count=1, equality_ids=keys, **about)
+        file.spec_id = 0
+        update.append_data_file(file)
+    assert lake.ours() == lake.ours("select * from input where id > 0") == rows((1, "a"), (3, "a"))
+    project.write("in.parquet", rows((3, "b")))
+    project.define(source("in.parquet"), table_sink("input", table_type="iceberg", **MERGE))
+    project.run()
+    assert lake.ours() == rows((1, "a"), (3, "b"))
+    assert by == "equality" or lake.theirs() == rows((1, "a"), (3, "b"))
 
 
 def test_snapshots_and_queries_by_name(lake, project):

@@ -136,11 +136,7 @@ fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> String {
         ];
         let remarks = counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}"));
         let remarks: Vec<String> = remarks
-            .chain(component.why_local.iter().map(|reason| format!("on the client: {reason}")))
-            .chain(
-                (!component.executors.is_empty())
-                    .then(|| format!("on {}", airlock_text::counted(component.executors.len(), "executor"))),
-            )
+            .chain(component.place())
             .chain(
                 component
                     .note

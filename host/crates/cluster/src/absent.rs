@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use airlock_dataflow::{Failure, Result};
+use airlock_dataflow::{Failure, Result, Task};
 use arrow::array::RecordBatch;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionConfig;
@@ -24,6 +24,10 @@ impl Cluster {
 
     pub async fn is_there(&self) -> bool {
         false
+    }
+
+    pub fn watch(&self) -> Task<()> {
+        Task::spawn(async { absent() })
     }
 
     pub fn configure(config: SessionConfig, _: usize) -> SessionConfig {

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use airlock_dataflow::{Cause, Failure, Result, Rows};
+use airlock_dataflow::{Cause, Failure, Result, Rows, Task};
 use arrow::array::RecordBatch;
 use ballista_core::config::BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK;
 use ballista_core::execution_plans::execute_physical_plan;
@@ -31,6 +31,19 @@ impl Cluster {
     /// Whether it still does.
     pub async fn is_there(&self) -> bool {
         Self::connect(&self.0).await.is_ok()
+    }
+
+    /// Sends a task that does nothing, and warns if it is not taken: a scheduler keeps jobs until it has an executor.
+    pub fn watch(&self) -> Task<()> {
+        let cluster = self.clone();
+        Task::spawn(async move {
+            let job = cluster.run(crate::tasks(vec![String::new()])?, Self::configure(SessionConfig::new(), 1));
+            if tokio::time::timeout(Duration::from_secs(5), job).await.is_err() {
+                let advice = format!("`host cluster executor --scheduler {}` starts one", cluster.0);
+                tracing::warn!("the scheduler has no free executor, so the run waits; {advice}");
+            }
+            Ok(())
+        })
     }
 
     /// `config`, for plans that are to run in `partitions` side by side.

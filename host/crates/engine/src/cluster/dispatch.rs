@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use airlock_cluster::{Address, Cluster, tasks, work};
 use airlock_connectors::{Exchange, SentSchema, Staged};
-use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, Spool, Workspace};
+use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, Spool, Task, Workspace};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::TableReference;
 use datafusion::physical_expr::expressions::col;
@@ -33,6 +33,7 @@ pub(crate) struct Dispatcher {
     pub(super) cluster: Cluster,
     pub(crate) exchange: Exchange,
     setting: Setting,
+    _watch: Task<()>,
     pub(super) workspace: Workspace,
     /// The modules that are in the exchange, with their digests.
     shipped: tokio::sync::Mutex<HashMap<String, String>>,
@@ -69,7 +70,8 @@ impl Dispatcher {
             now: plan.workspace.now(),
             memory: project.memory,
         };
-        Ok(Self { cluster, exchange, setting, workspace: plan.workspace.clone(), shipped: Default::default() })
+        let (workspace, _watch) = (plan.workspace.clone(), cluster.watch());
+        Ok(Self { cluster, exchange, setting, _watch, workspace, shipped: Default::default() })
     }
 
     pub(super) fn order(&self, chain: Option<Chain>) -> String {

@@ -136,6 +136,13 @@ pub struct ComponentReport {
 }
 
 impl ComponentReport {
+    /// In a run on a cluster, where it ran, in words.
+    pub fn place(&self) -> Option<String> {
+        let executors = || format!("on {}", airlock_text::counted(self.executors.len(), "executor"));
+        let client = self.why_local.as_ref().map(|reason| format!("on the client: {reason}"));
+        client.or_else(|| (!self.executors.is_empty()).then(executors))
+    }
+
     /// Adds what the same component did with `other` rows.
     pub(crate) fn add(&mut self, other: Self) {
         self.rows_in += other.rows_in;

@@ -88,8 +88,11 @@ impl Report {
             let numbers = each(numbers.into_iter().chain([duration(c.duration_ms)]), |number| {
                 format!("<td class=n>{number}</td>")
             });
-            let (name, module, note) =
-                (escape(&c.name), escape(&c.module), escape(c.note.as_deref().unwrap_or_default()));
+            let (name, module, note) = (
+                escape(&c.name),
+                escape(&c.module),
+                escape(&Vec::from_iter(c.note.clone().into_iter().chain(c.place())).join("; ")),
+            );
             format!(
                 "<td>{name}</td><td><code>{module}</code></td><td><span class=\"badge {0}\">{0}</span></td>{numbers}<td class=note>{note}</td>",
                 c.status
