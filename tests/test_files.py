@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from datetime import datetime
 
 import pyarrow as pa
 import pytest
@@ -87,3 +88,13 @@ def test_what_is_written_reads_back(project, name):
 def test_a_pipeline_file_in_any_encoding(project, encoding):
     project.write("any.conf", 'town: "Köln"\r\nrent: 9.5\r\n'.encode(encoding))
     assert json.loads(project.host("config", "any.conf").out) == {"town": "Köln", "rent": 9.5}
+
+
+def test_parquet_gets_types_that_it_has_for_seconds(project):
+    noon = datetime(2024, 1, 15, 12)
+    types = {"at": pa.timestamp("s"), "clock": pa.time32("s"), "day": pa.date64(), "all": pa.list_(pa.time32("s"))}
+    row = {"at": noon, "clock": noon.time(), "day": noon.date(), "all": [noon.time()]}
+    project.write("in.arrow", pa.Table.from_pylist([row], pa.schema(types)))
+    project.define(source("in.arrow"), file_sink("input"))
+    project.run()
+    assert project.rows() == [row]

@@ -8,6 +8,8 @@ use airlock_dataflow::{Failure, Result, Rows, blocking, in_parallel};
 use airlock_formats::{Compression, Format, Options, rows_of};
 use airlock_hocon::Keys;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
+use arrow::datatypes::DataType::{Date64, Dictionary, Time32, Timestamp};
+use arrow::datatypes::TimeUnit::{Microsecond, Second};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures::{Stream, TryStreamExt};
@@ -168,20 +170,15 @@ pub(super) async fn drain<T: Send + 'static, W: Send + 'static>(
 /// Writes `rows` to `out`, and gives it back.
 pub async fn encode<W: Write + Send + 'static>(rows: Rows, options: &WriteOptions, out: W) -> Result<W> {
     match options.format {
-        Format::Parquet => super::row_groups::write(rows, options.codec, out).await,
+        Format::Parquet => {
+            // Parquet has no type for these, so other readers would see bare numbers.
+            let is_bare = |data_type: &DataType| matches!(data_type, Timestamp(Second, _) | Time32(Second) | Date64);
+            super::row_groups::write(without(rows, is_bare), options.codec, out).await
+        }
         Format::Arrow => {
             // The file format has one dictionary a column, and batches each bring their own.
-            let plain = |field: &Arc<Field>| match Schema::new([Arc::clone(field)])
-                .flattened_fields()
-                .iter()
-                .any(|f| matches!(f.data_type(), DataType::Dictionary(..)))
-            {
-                true => field.as_ref().clone().with_data_type(canonical(field.data_type())),
-                false => field.as_ref().clone(),
-            };
-            let schema: SchemaRef = Arc::new(Schema::new(rows.schema().fields().iter().map(plain).collect::<Vec<_>>()));
-            let writer = arrow::ipc::writer::FileWriter::try_new(out, &schema)?;
-            let rows = rows.enforce(Enforcer::new(schema, Default::default()), Failure::new);
+            let rows = without(rows, |data_type| matches!(data_type, Dictionary(..)));
+            let writer = arrow::ipc::writer::FileWriter::try_new(out, rows.schema())?;
             Ok(drain(rows, writer, |writer, batch| Ok(writer.write(&batch)?)).await?.into_inner()?)
         }
         _ => {
@@ -193,4 +190,21 @@ pub async fn encode<W: Write + Send + 'static>(rows: Rows, options: &WriteOption
             .await
         }
     }
+}
+
+/// `rows`, in which each column that holds an `unfit` type at any depth has its plain type.
+fn without(rows: Rows, unfit: fn(&DataType) -> bool) -> Rows {
+    let holds = |field: &&Field| {
+        unfit(field.data_type()) || matches!(field.data_type(), Dictionary(_, values) if unfit(values))
+    };
+    let plain = |field: &Arc<Field>| match field.data_type() {
+        _ if !Schema::new([Arc::clone(field)]).flattened_fields().iter().any(holds) => field.as_ref().clone(),
+        Timestamp(_, zone) => field.as_ref().clone().with_data_type(Timestamp(Microsecond, zone.clone())),
+        other => field.as_ref().clone().with_data_type(canonical(other)),
+    };
+    let schema: SchemaRef = Arc::new(Schema::new(rows.schema().fields().iter().map(plain).collect::<Vec<_>>()));
+    if schema.fields() == rows.schema().fields() {
+        return rows;
+    }
+    rows.enforce(Enforcer::new(schema, Default::default()), Failure::new)
 }
