@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import postgres
 import pytest
+from cluster import Cluster
 from project import Project
 from servers import TlsRelay, Web, self_signed
 
@@ -11,6 +12,18 @@ from servers import TlsRelay, Web, self_signed
 @pytest.fixture
 def project(tmp_path):
     return Project(tmp_path)
+
+
+@pytest.fixture(params=["alone", "on a cluster"])
+def anywhere(request, tmp_path):
+    """The flags of a run on one machine, and then of one on two executors."""
+    if request.param == "alone":
+        yield []
+        return
+    with Cluster(tmp_path / "cluster") as cluster:
+        cluster.add_executor()
+        cluster.add_executor()
+        yield ["--cluster", cluster.address]
 
 
 @pytest.fixture

@@ -226,10 +226,10 @@ def test_the_policy_holds_for_what_metadata_names(lake, project):
     assert "allow.http" in project.run("--policy", "policy.conf", *remote, status=2).err
 
 
-def test_air_quality_in_iceberg_equals_that_in_delta(lake, project):
+def test_air_quality_in_iceberg_equals_that_in_delta(lake, project, anywhere):
     project.copy("pipelines/air-quality")
     for file in ("iceberg.conf", "iceberg.conf", "pipeline.conf"):
-        project.host("run", file, "--date", "2024-01-15")
+        project.host("run", file, "--date", "2024-01-15", *(anywhere if file == "iceberg.conf" else []))
     for name in ("raw.readings", "clean.readings"):
         assert len(lake.theirs(name)) == len(project.table(name)) > 0
         assert all(row in project.table(name) for row in lake.theirs(name))
