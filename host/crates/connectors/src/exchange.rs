@@ -10,7 +10,7 @@ use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use crate::storage::StagingFolder;
@@ -162,8 +162,7 @@ impl Exchange {
             }
             Ok(())
         };
-        let batches = futures::stream::once(async { on_thread(2, produce) }).flatten();
-        Rows::new(schema, batches)
+        Rows::new(schema, on_thread(2, produce))
             .enforce(airlock_contract::Enforcer::new(Arc::clone(schema), Default::default()), Failure::new)
     }
 }

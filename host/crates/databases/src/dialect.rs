@@ -3,7 +3,7 @@
 use std::fmt;
 
 use airlock_contract::{canonical, type_name};
-use airlock_dataflow::{Failure, Result};
+use airlock_dataflow::{Failure, Result, quote_name};
 use arrow::datatypes::DataType::{self, *};
 use datafusion::common::ScalarValue;
 
@@ -82,7 +82,7 @@ impl Dialect {
             Self::SqlServer => format!("[{}]", name.replace(']', "]]")),
             // In double quotes, SQLite takes the name of a column that is not there for a text.
             Self::Sqlite => format!("`{}`", name.replace('`', "``")),
-            _ => format!("\"{}\"", name.replace('"', "\"\"")),
+            _ => quote_name(name),
         }
     }
 

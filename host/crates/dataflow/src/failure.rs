@@ -36,6 +36,12 @@ pub struct Failure {
 }
 
 impl Failure {
+    /// An error of a library that tells the reason only in its sources.
+    pub fn with_sources(error: &dyn std::error::Error) -> Self {
+        let errors = std::iter::successors(Some(error), |error| error.source());
+        Self::new(errors.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+    }
+
     /// A lasting failure.
     pub fn new(message: impl fmt::Display) -> Self {
         Self { message: message.to_string(), cause: Cause::Lasting, component: None }

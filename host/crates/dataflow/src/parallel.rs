@@ -72,13 +72,15 @@ fn received<T: Send + 'static>(
         .chain(stream::once(task).filter_map(|ended| async { ended.err().map(Err) }))
 }
 
-/// Runs `produce` on a thread that may block, up to `ahead` items ahead. Its `send` tells whether anybody still listens.
+/// Runs `produce` on a thread that may block, from the first poll and up to `ahead` items ahead. Its `send` tells whether
+/// anybody still listens.
 pub fn on_thread<T: Send + 'static>(
     ahead: usize,
     produce: impl FnOnce(&dyn Fn(T) -> bool) -> Result<()> + Send + 'static,
 ) -> impl Stream<Item = Result<T>> + Send + 'static {
     let (sender, receiver) = mpsc::channel(ahead);
-    received(receiver, blocking(move || produce(&|item| sender.blocking_send(item).is_ok())))
+    let start = async { received(receiver, blocking(move || produce(&|item| sender.blocking_send(item).is_ok()))) };
+    stream::once(start).flatten()
 }
 
 /// Applies `work` to an item a core, and gives the results in order.

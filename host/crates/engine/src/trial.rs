@@ -80,7 +80,7 @@ fn rows_by_component(project: &Project, value: &Value) -> Result<Vec<(usize, Vec
 fn read_case(project: &Project, keys: &mut Keys<'_>) -> Option<Case> {
     let batch = |value: &Value, (number, rows): (usize, Vec<String>)| {
         let component = &project.pipeline.components[number];
-        let declared = component.output_schema.as_ref().map(|contract| contract.value.clone()).unwrap_or_default();
+        let declared = component.declared_output();
         let batch = batch_from_rows(&rows, &declared, project.pipeline.timezone);
         Ok((number, batch.map_err(|error| value.fault(format!("the rows of `{}`: {error}", component.name.value)))?))
     };

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use airlock_connectors::load::unstorable;
+use airlock_connectors::load::{unstorable, writer_budget};
 use airlock_contract::Enforcer;
 use airlock_dataflow::{Context, Result, Workspace, bytes_of};
 use arrow::array::RecordBatch;
@@ -68,8 +68,7 @@ impl DataFiles {
             rolling: RollingFileWriterBuilder::new(parquet, FILE_BYTES, files.io(), folder, names),
             open: None,
             enforcer: Enforcer::new(exact_schema(schema)?, workspace.zone()),
-            // Each open partition buffers a row group.
-            budget: if partitions.is_ok() { (workspace.memory() / 4).min(256 << 20) } else { usize::MAX },
+            budget: writer_budget(partitions.is_ok(), workspace),
             partitions,
             closed: Vec::new(),
             rows: 0,

@@ -8,7 +8,6 @@ use arrow::array::{
     ArrayBuilder, ArrayRef, BinaryBuilder, Int32Builder, Int64Builder, RecordBatch, TimestampMicrosecondBuilder,
 };
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use futures::StreamExt;
 use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
@@ -192,7 +191,7 @@ impl Topic {
                 topic.poll(client, wanted, send).and_then(|()| client.unassign().map_err(failure))
             })
         };
-        Rows::new(&message_schema(), futures::stream::once(async { on_thread(2, produce) }).flatten())
+        Rows::new(&message_schema(), on_thread(2, produce))
     }
 
     fn poll(&self, client: &Client, mut left: Offsets, send: &dyn Fn(RecordBatch) -> bool) -> Result<()> {

@@ -75,6 +75,12 @@ pub enum OnReject {
     Quarantine,
 }
 
+impl OnReject {
+    /// Each with its name in a pipeline.
+    pub const NAMED: [(&'static str, Self); 3] =
+        [("fail", Self::Fail), ("drop", Self::Drop), ("quarantine", Self::Quarantine)];
+}
+
 /// An entry of `components`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -140,6 +146,11 @@ pub(crate) fn section<T>(keys: &mut Keys<'_>, key: &str, read: impl FnOnce(&mut 
 }
 
 impl Component {
+    /// Its `output_schema`, or else a contract with no fields.
+    pub fn declared_output(&self) -> Contract {
+        self.output_schema.as_ref().map(|contract| contract.value.clone()).unwrap_or_default()
+    }
+
     pub(crate) fn read(keys: &mut Keys<'_>) -> Option<Self> {
         let name = keys.required("name", read_name);
         if let Some(name) = &name {
@@ -158,7 +169,6 @@ impl Component {
             keys.get(key)
                 .map(|value| Located { value: Contract::read(value, keys.faults()), origin: value.origin.clone() })
         });
-        let choices = [("fail", OnReject::Fail), ("drop", OnReject::Drop), ("quarantine", OnReject::Quarantine)];
         let retry = section(keys, "retry", Retry::read).map(|retry| retry.value);
         let has_server =
             module.as_ref().is_some_and(|module| WITH_SERVERS.contains(&module.value.to_string().as_str()));
@@ -167,7 +177,7 @@ impl Component {
             quality_checks: keys.optional("quality_checks", Value::list).into_iter().flatten().cloned().collect(),
             limits: section(keys, "limits", LimitSettings::read),
             grants: section(keys, "grants", GrantSettings::read),
-            on_reject: keys.optional("on_reject", |value| Located::read(value, |value| value.choice(&choices))),
+            on_reject: keys.optional("on_reject", |value| Located::read(value, |value| value.choice(&OnReject::NAMED))),
             retry: retry.or(has_server.then(Retry::default)),
             circuit_breaker: section(keys, "circuit_breaker", CircuitBreaker::read).map(|breaker| breaker.value),
             enabled: keys.flag("enabled", true),

@@ -23,6 +23,15 @@ fn follow(path: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
     Ok(real)
 }
 
+/// An ADBC driver: the real path of a library or manifest, from `folder`, or a bare name as it is.
+pub fn driver_in(folder: &Path, value: &airlock_hocon::Value) -> Result<String, airlock_hocon::Fault> {
+    let text = value.string()?;
+    if !text.contains(['/', '\\', '.']) {
+        return Ok(text);
+    }
+    real_path(&folder.join(text)).map(|path| path.display().to_string()).map_err(|error| value.fault(error))
+}
+
 #[cfg(all(test, unix))]
 mod tests {
     use super::*;
@@ -36,13 +45,4 @@ mod tests {
         assert_eq!(real_path(&root.join("new/../link/../z")).unwrap(), root.join("x/z"));
         assert!(real_path(&root.join("loop")).is_err());
     }
-}
-
-/// An ADBC driver: the real path of a library or manifest, from `folder`, or a bare name as it is.
-pub fn driver_in(folder: &Path, value: &airlock_hocon::Value) -> Result<String, airlock_hocon::Fault> {
-    let text = value.string()?;
-    if !text.contains(['/', '\\', '.']) {
-        return Ok(text);
-    }
-    real_path(&folder.join(text)).map(|path| path.display().to_string()).map_err(|error| value.fault(error))
 }

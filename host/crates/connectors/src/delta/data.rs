@@ -20,7 +20,7 @@ use parquet::file::properties::WriterProperties;
 
 use super::layout::Layout;
 use crate::Location;
-use crate::load::unstorable;
+use crate::load::{unstorable, writer_budget};
 use crate::storage::{NULL_PARTITION, StagingFolder, create_folders, sync};
 
 const FILE_BYTES: u64 = 128 << 20;
@@ -72,8 +72,7 @@ impl DataFiles {
         };
         let constraints = layout.constraints.iter().map(compile).collect::<Result<_>>()?;
         let (schema, partitions) = (Arc::clone(schema), layout.partitions.clone());
-        // Each open partition buffers a row group, and the writer does not tell how much that is.
-        let budget = if partitions.is_empty() { usize::MAX } else { (workspace.memory() / 4).min(256 << 20) };
+        let budget = writer_budget(!partitions.is_empty(), workspace);
         Ok(Self { written, store, schema, partitions, constraints, writer: None, buffered: 0, budget })
     }
 

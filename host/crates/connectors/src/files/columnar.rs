@@ -141,7 +141,7 @@ fn from_reader(open: impl FnOnce() -> Result<Box<dyn RecordBatchReader>> + Send 
         }
         Ok(())
     };
-    stream::once(async { on_thread(1, produce) }).flatten().boxed()
+    on_thread(1, produce).boxed()
 }
 
 fn narrowed<T>(builder: ArrowReaderBuilder<T>, group: usize, columns: &Schema) -> ArrowReaderBuilder<T> {

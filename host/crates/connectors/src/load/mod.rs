@@ -99,6 +99,12 @@ pub fn columns_of(input: &Schema, load_type: LoadType) -> Schema {
     Schema::new(own.map(|field| field.as_ref().clone()).chain(added.clone()).collect::<Vec<_>>())
 }
 
+/// Bytes that a writer may be given before it closes its files: each open partition buffers a row group, and no writer
+/// tells how much that is.
+pub fn writer_budget(is_partitioned: bool, workspace: &airlock_dataflow::Workspace) -> usize {
+    if is_partitioned { (workspace.memory() / 4).min(256 << 20) } else { usize::MAX }
+}
+
 /// Words a value that the table cannot take.
 pub fn unstorable(violation: airlock_contract::Violation) -> Failure {
     Failure::new(format!("its input does not fit the table: {violation}"))

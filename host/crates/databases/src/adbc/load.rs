@@ -1,7 +1,6 @@
 //! Filling the staging table by the driver's bulk load, and running the script.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use adbc_core::options::OptionStatement;
 use adbc_core::{Connection, Optionable, Statement};
@@ -27,29 +26,26 @@ struct Pending {
 
 pub(super) async fn stage(server: Arc<Adbc>, script: Script, mut rows: Rows) -> Result<Box<dyn Staged>> {
     let (sender, receiver) = tokio::sync::mpsc::channel(2);
-    let (schema, count) = (Arc::clone(rows.schema()), Arc::new(AtomicU64::new(0)));
-    let counted = Arc::clone(&count);
+    let schema = Arc::clone(rows.schema());
     let ingest = blocking(move || {
         let mut pending = Pending { connection: server.connect()?, server, script, count: 0 };
-        pending.fill(schema, receiver)?;
-        pending.count = counted.load(Ordering::Acquire);
-        Ok(pending)
+        pending.fill(schema, receiver).map(|()| pending)
     });
     let feed = async move {
+        let mut count = 0;
         while let Some(batch) = rows.try_next().await? {
-            count.fetch_add(batch.num_rows() as u64, Ordering::Release);
+            count += batch.num_rows() as u64;
             if sender.send(batch).await.is_err() {
-                return Ok(false);
+                return Ok(None);
             }
         }
-        Ok::<_, Failure>(true)
+        Ok::<_, Failure>(Some(count))
     };
     // A driver is not told of our failure: it ends as if the rows had, and its staging table is dropped.
     let (fed, ingested) = futures::join!(feed, ingest);
-    match (fed?, ingested?) {
-        (true, pending) => Ok(Box::new(pending)),
-        (false, _) => Err(Failure::new("the driver stopped before it had taken all rows")),
-    }
+    let (count, mut pending) = (fed?, ingested?);
+    pending.count = count.ok_or_else(|| Failure::new("the driver stopped before it had taken all rows"))?;
+    Ok(Box::new(pending))
 }
 
 impl Pending {

@@ -14,7 +14,6 @@ use airlock_connectors::Staged;
 use airlock_dataflow::{Cause, Failure, Result, Rows, blocking, on_thread};
 use arrow::array::RecordBatchReader;
 use arrow::datatypes::{Field, SchemaRef};
-use futures::StreamExt;
 
 pub use self::driver::Adbc;
 use crate::conform::plain;
@@ -99,8 +98,8 @@ impl Server for Adbc {
             };
             match (query(&mut connection, &sql, |answer| Ok(answer.schema())), &relation) {
                 (Err(failure), Relation::Table(_)) if is_absent(&failure) => Ok(None),
-                (Ok(_), Relation::Table(table)) if dialect == Dialect::Sqlite => {
-                    sqlite::columns(&mut connection, table).map(Some)
+                (Ok(first), Relation::Table(table)) if dialect == Dialect::Sqlite => {
+                    sqlite::columns(&mut connection, table, &first).map(Some)
                 }
                 (schema, _) => Ok(Some(schema?.fields().iter().map(|field| column(field, dialect)).collect())),
             }
@@ -123,7 +122,7 @@ impl Server for Adbc {
                 Ok(())
             })
         };
-        Rows::new(sent, futures::stream::once(async { on_thread(2, produce) }).flatten())
+        Rows::new(sent, on_thread(2, produce))
     }
 
     async fn stage(self: Arc<Self>, script: Script, rows: Rows) -> Result<Box<dyn Staged>> {

@@ -29,10 +29,8 @@ fn types_of(declared: &str) -> Option<(DataType, DataType)> {
     }
 }
 
-/// A table's columns, by what it declares; failing that, by its first rows.
-pub(super) fn columns(connection: &mut ManagedConnection, table: &TableName) -> Result<Vec<Column>> {
-    let name = Dialect::Sqlite.table(table);
-    let first = query(connection, &format!("SELECT * FROM {name} LIMIT 1000"), |answer| Ok(answer.schema()))?;
+/// A table's columns, by what it declares; failing that, by the schema of its `first` rows.
+pub(super) fn columns(connection: &mut ManagedConnection, table: &TableName, first: &Schema) -> Result<Vec<Column>> {
     let within = table.schema().map(|schema| format!("{}.", Dialect::Sqlite.table(&schema))).unwrap_or_default();
     let own = Dialect::Sqlite.quote(&Dialect::Sqlite.parts(table).pop().unwrap_or_default());
     let declared = query(connection, &format!("PRAGMA {within}table_xinfo({own})"), |answer| {

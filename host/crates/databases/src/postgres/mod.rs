@@ -25,11 +25,10 @@ const DIALECT: Dialect = Dialect::Postgres;
 
 fn failure(error: tokio_postgres::Error) -> Failure {
     let Some(refusal) = error.as_db_error() else {
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-        let text = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
-        let lasts =
-            ["certificate", "support TLS", "configuration", "authentication"].iter().any(|word| text.contains(word));
-        return Failure::new(text).caused_by(if lasts { Cause::Lasting } else { Cause::Passing });
+        let failure = Failure::with_sources(&error);
+        let lasting = ["certificate", "support TLS", "configuration", "authentication"];
+        let lasts = lasting.iter().any(|word| failure.message.contains(word));
+        return failure.caused_by(if lasts { Cause::Lasting } else { Cause::Passing });
     };
     let lines = [Some(refusal.message()), refusal.detail(), refusal.hint(), refusal.where_()];
     // A lost connection, a deadlock, a lack of resources, a lock's time-out, and a server that stops or starts.

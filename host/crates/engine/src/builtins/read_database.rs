@@ -40,8 +40,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     }
     let (database, relation) = (database?, relation?);
     request.note_dataset(&database);
-    let declared =
-        request.component.output_schema.as_ref().map(|contract| contract.value.fields.clone()).unwrap_or_default();
+    let declared = request.component.declared_output().fields;
     let found =
         request.patiently(|| database.source(relation.value.clone(), &declared, request.workspace().zone())).await;
     let source = request.keep(found, &relation.origin)?;

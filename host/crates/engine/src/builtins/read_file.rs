@@ -51,7 +51,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let incremental = keys.flag("incremental", request.is_followed_by_default());
     let (filtered, options) = (keys.flag("date_filter", !incremental), keys.get("options"));
     let path = path.filter(|_| stated.is_some() || keys.value().get("format").is_none())?;
-    let declared = request.component.output_schema.as_ref().map(|contract| contract.value.clone()).unwrap_or_default();
+    let declared = request.component.declared_output();
     let read_options = |format: Format| {
         let mut read = Options::new(declared.clone(), request.workspace().zone());
         let faults_before = request.faults.count();

@@ -47,10 +47,7 @@ impl Session {
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<Result<Json, Refused>> {
-        let lost = |error: reqwest::Error| {
-            let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-            Failure::new(causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")).caused_by(Cause::Passing)
-        };
+        let lost = |error: reqwest::Error| Failure::with_sources(&error).caused_by(Cause::Passing);
         let response = self.token.iter().fold(request, RequestBuilder::bearer_auth).send().await.map_err(lost)?;
         let status = response.status();
         let body: Json = serde_json::from_slice(&response.bytes().await.map_err(lost)?).unwrap_or_default();

@@ -52,6 +52,9 @@ impl Catalog for Sql {
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>> {
         let (path, key, access, shown) =
             (self.path(files.access())?, self.key(table), files.access(), self.file.clone());
+        if !path.exists() {
+            return Ok(None);
+        }
         let look_up = move || {
             let connection = open(path, access)?;
             if !connection.table_exists(None, "iceberg_tables")? {
@@ -60,9 +63,6 @@ impl Catalog for Sql {
             let query = format!("SELECT metadata_location FROM iceberg_tables WHERE {THE_TABLE}");
             connection.query_row(&query, key, |row| row.get::<_, String>(0)).optional()
         };
-        if !self.path(access)?.exists() {
-            return Ok(None);
-        }
         match blocking(move || look_up().at(shown)).await? {
             Some(file) => Version::read(file, files).await.map(Some),
             None => Ok(None),

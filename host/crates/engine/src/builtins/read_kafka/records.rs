@@ -41,8 +41,7 @@ impl Stated {
         let content = keys.optional("format", |value| {
             value.choice(&[("json", json.clone()), ("csv", csv), ("text", text), ("binary", binary)])
         });
-        let fates = [("fail", OnReject::Fail), ("quarantine", OnReject::Quarantine), ("drop", OnReject::Drop)];
-        let on_error = keys.optional("on_error", |value| value.choice(&fates)).unwrap_or_default();
+        let on_error = keys.optional("on_error", |value| value.choice(&OnReject::NAMED)).unwrap_or_default();
         let with_metadata = keys.flag("metadata", false);
         Some(Self {
             content: content.or(keys.value().get("format").is_none().then_some(json))?,
@@ -106,8 +105,7 @@ impl Records {
         topic: &Arc<Topic>,
         offsets: Offsets,
     ) -> Option<Self> {
-        let declared =
-            request.component.output_schema.as_ref().map(|contract| contract.value.clone()).unwrap_or_default();
+        let declared = request.component.declared_output();
         let own = declared.fields.iter().filter(|field| !ABOUT.contains(&field.name().as_str()));
         let contract = Contract { fields: own.cloned().collect(), ..declared.clone() };
         let (mut read, origin) = (Options::new(contract, request.workspace().zone()), &request.component.name.origin);
