@@ -21,21 +21,45 @@ fn gigabytes_a_second(bytes: u64, mut seconds: Vec<f64>) -> f64 {
 pub(crate) async fn measure(guest: &str) -> anyhow::Result<()> {
     let columns: [(&str, ArrayRef); 3] = [
         ("id", Arc::new(Int64Array::from_iter_values(0..ROWS))),
-        ("price", Arc::new(Float64Array::from_iter_values((0..ROWS).map(|row| row as f64)))),
-        ("text", Arc::new(StringArray::from_iter_values((0..ROWS).map(|row| format!("{row:>45}"))))),
+        (
+            "price",
+            Arc::new(Float64Array::from_iter_values(
+                (0..ROWS).map(|row| row as f64),
+            )),
+        ),
+        (
+            "text",
+            Arc::new(StringArray::from_iter_values(
+                (0..ROWS).map(|row| format!("{row:>45}")),
+            )),
+        ),
     ];
     let (reads, makes) = (
         columns.iter().map(|(name, _)| json!({"name": name})),
-        columns.iter().map(|(name, _)| json!({"name": name, "like": name})),
+        columns
+            .iter()
+            .map(|(name, _)| json!({"name": name, "like": name})),
     );
     let plan = json!({"reads": reads.collect::<Vec<_>>(), "makes": makes.collect::<Vec<_>>()});
-    let config =
-        Value::from_json(&json!({"plan": plan.to_string(), "on_process": [["echo"]]}), &Origin::named("config"));
+    let config = Value::from_json(
+        &json!({"plan": plan.to_string(), "on_process": [["echo"]]}),
+        &Origin::named("config"),
+    );
     let (batch, limits) = (RecordBatch::try_from_iter(columns)?, Limits::default());
-    let module = Runtime::new(None)?.load(std::fs::read(guest)?, &limits).await?;
+    let module = Runtime::new(None)?
+        .load(std::fs::read(guest)?, &limits)
+        .await?;
     let (label, inputs, grants) = ("identity".into(), vec![batch.schema()], Grants::default());
     let plan = module
-        .plan(Setup { label, config, inputs, first_file: None, limits, grants, zone: Default::default() })
+        .plan(Setup {
+            label,
+            config,
+            inputs,
+            first_file: None,
+            limits,
+            grants,
+            zone: Default::default(),
+        })
         .await?;
     let (out, mut emitted) = tokio::sync::mpsc::channel(4);
     let mut instance = Instance::open(&plan, plan.config(), 0, Arc::new(Unlimited), &out).await?;
@@ -57,6 +81,9 @@ pub(crate) async fn measure(guest: &str) -> anyhow::Result<()> {
         black_box(&mut to).copy_from_slice(black_box(&from));
         copies.push(start.elapsed().as_secs_f64());
     }
-    println!("{}", json!({"guest": gigabytes_a_second(bytes, crossings), "memcpy": gigabytes_a_second(bytes, copies)}));
+    println!(
+        "{}",
+        json!({"guest": gigabytes_a_second(bytes, crossings), "memcpy": gigabytes_a_second(bytes, copies)})
+    );
     Ok(())
 }

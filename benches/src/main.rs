@@ -16,10 +16,14 @@ fn main() -> anyhow::Result<()> {
     use tokio::runtime::Builder;
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["mask", key, rule, from, to] => {
-            Builder::new_multi_thread().enable_all().build()?.block_on(native::mask(key, rule, from, to))
-        }
-        ["boundary", guest] => Builder::new_current_thread().enable_all().build()?.block_on(boundary::measure(guest)),
+        ["mask", key, rule, from, to] => Builder::new_multi_thread()
+            .enable_all()
+            .build()?
+            .block_on(native::mask(key, rule, from, to)),
+        ["boundary", guest] => Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(boundary::measure(guest)),
         _ => anyhow::bail!("usage: airlock-bench mask KEY RULE FROM TO | boundary PUPPET.wasm"),
     }
 }

@@ -4,7 +4,15 @@
 use airlock_sandbox::{Limits, decode_untrusted};
 
 libfuzzer_sys::fuzz_target!(|message: &[u8]| {
-    for array in decode_untrusted(message, &Limits { output: 1 << 20, ..Limits::default() }).unwrap_or_default() {
+    for array in decode_untrusted(
+        message,
+        &Limits {
+            output: 1 << 20,
+            ..Limits::default()
+        },
+    )
+    .unwrap_or_default()
+    {
         array.to_data().validate_full().unwrap();
     }
 });

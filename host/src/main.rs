@@ -38,7 +38,10 @@ impl Exit {
 }
 
 fn execute(arguments: Arguments) -> Result<(), Exit> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(STACK)
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(commands::execute(arguments.command));
     // Stopped tasks remove their staged files as they are dropped; a thread that is stuck in a read is not waited for.
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
@@ -48,14 +51,19 @@ fn execute(arguments: Arguments) -> Result<(), Exit> {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     terminal::set_up(arguments.log_level, arguments.log_format);
-    let thread = std::thread::Builder::new().stack_size(STACK).spawn(|| execute(arguments));
-    let crashed = || Exit::failed("this is a fault in Airlock itself; `--log-level debug` shows where");
-    let (status, message) =
-        match thread.map_err(Exit::from).and_then(|thread| thread.join().unwrap_or_else(|_| Err(crashed()))) {
-            Ok(()) => (0, None),
-            Err(Exit::Failed(message)) => (1, message),
-            Err(Exit::Refused(message)) => (2, Some(message)),
-        };
+    let thread = std::thread::Builder::new()
+        .stack_size(STACK)
+        .spawn(|| execute(arguments));
+    let crashed =
+        || Exit::failed("this is a fault in Airlock itself; `--log-level debug` shows where");
+    let (status, message) = match thread
+        .map_err(Exit::from)
+        .and_then(|thread| thread.join().unwrap_or_else(|_| Err(crashed())))
+    {
+        Ok(()) => (0, None),
+        Err(Exit::Failed(message)) => (1, message),
+        Err(Exit::Refused(message)) => (2, Some(message)),
+    };
     message.inspect(|message| tracing::error!("{message}"));
     ExitCode::from(status)
 }

@@ -51,19 +51,27 @@ pub(crate) async fn rows(mut rows: Rows, format: RowFormat) -> Result<(), Exit> 
         RowFormat::Csv => Format::Csv,
         RowFormat::Json => Format::Json,
         RowFormat::Table => {
-            let (mut page, mut printed) = (vec![RecordBatch::new_empty(rows.schema().clone())], false);
+            let (mut page, mut printed) =
+                (vec![RecordBatch::new_empty(rows.schema().clone())], false);
             while let Some(batch) = rows.try_next().await.map_err(Exit::failed)? {
                 page.push(batch);
                 if page.iter().map(RecordBatch::num_rows).sum::<usize>() >= PAGE {
                     printed = table(&std::mem::take(&mut page)).map(|()| true)?;
                 }
             }
-            return if printed && page.is_empty() { Ok(()) } else { table(&page) };
+            return if printed && page.is_empty() {
+                Ok(())
+            } else {
+                table(&page)
+            };
         }
     };
     let options = WriteOptions::new(format, "");
     options.check(rows.schema())?;
-    encode(rows, &options, Output).await.map(drop).map_err(Exit::failed)
+    encode(rows, &options, Output)
+        .await
+        .map(drop)
+        .map_err(Exit::failed)
 }
 
 fn table(batches: &[RecordBatch]) -> Result<(), Exit> {
@@ -71,8 +79,11 @@ fn table(batches: &[RecordBatch]) -> Result<(), Exit> {
     let shown = |batch: &RecordBatch| {
         let column = |(field, column): (&arrow::datatypes::FieldRef, &ArrayRef)| {
             let formatter = ArrayFormatter::try_new(column, &options)?;
-            let cells = (0..column.len())
-                .map(|row| printable(&formatter.value(row).to_string()).replace('\n', "\\n").replace('\t', "\\t"));
+            let cells = (0..column.len()).map(|row| {
+                printable(&formatter.value(row).to_string())
+                    .replace('\n', "\\n")
+                    .replace('\t', "\\t")
+            });
             Ok((
                 printable(field.name()).into_owned(),
                 std::sync::Arc::new(StringArray::from_iter_values(cells)) as ArrayRef,
@@ -88,6 +99,13 @@ fn table(batches: &[RecordBatch]) -> Result<(), Exit> {
                 .collect::<arrow::error::Result<Vec<_>>>()?,
         )
     };
-    let batches = batches.iter().map(shown).collect::<Result<Vec<_>, _>>().map_err(Exit::failed)?;
-    text(&format!("{}\n", arrow::util::pretty::pretty_format_batches(&batches).map_err(Exit::failed)?))
+    let batches = batches
+        .iter()
+        .map(shown)
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(Exit::failed)?;
+    text(&format!(
+        "{}\n",
+        arrow::util::pretty::pretty_format_batches(&batches).map_err(Exit::failed)?
+    ))
 }

@@ -19,21 +19,30 @@ static SETTINGS: OnceLock<(Level, LogFormat)> = OnceLock::new();
 
 /// The lines that are redrawn at the bottom of a terminal.
 static LIVE: LazyLock<ProgressBar> = LazyLock::new(|| {
-    let style = ProgressStyle::with_template("{msg}").unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let style =
+        ProgressStyle::with_template("{msg}").unwrap_or_else(|_| ProgressStyle::default_spinner());
     ProgressBar::with_draw_target(
         None,
-        if is_live() { ProgressDrawTarget::stderr() } else { ProgressDrawTarget::hidden() },
+        if is_live() {
+            ProgressDrawTarget::stderr()
+        } else {
+            ProgressDrawTarget::hidden()
+        },
     )
     .with_style(style)
 });
 
 /// Whether text for people is wanted beside the log.
 fn is_chatty() -> bool {
-    SETTINGS.get().is_some_and(|(level, format)| *level >= Level::INFO && *format == LogFormat::Text)
+    SETTINGS
+        .get()
+        .is_some_and(|(level, format)| *level >= Level::INFO && *format == LogFormat::Text)
 }
 
 pub(crate) fn is_live() -> bool {
-    is_chatty() && std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|kind| kind != "dumb")
+    is_chatty()
+        && std::io::stderr().is_terminal()
+        && std::env::var_os("TERM").is_none_or(|kind| kind != "dumb")
 }
 
 pub(crate) fn safe(text: &str) -> String {
@@ -68,10 +77,16 @@ pub(crate) fn set_up(level: Level, format: LogFormat) {
         .with_target("host", level)
         .with_target("airlock::progress", progress);
     // As a filter of the layer's own, it would drop the next event after a library had asked whether it may log.
-    tracing_subscriber::registry().with(filter).with(Log(format)).init();
+    tracing_subscriber::registry()
+        .with(filter)
+        .with(Log(format))
+        .init();
     // A library's panic on odd data becomes that component's failure, which is told once, as an error.
     std::panic::set_hook(Box::new(|panic| {
-        tracing::debug!("a thread gave up: {}", panic.to_string().replace("panicked ", ""))
+        tracing::debug!(
+            "a thread gave up: {}",
+            panic.to_string().replace("panicked ", "")
+        )
     }));
 }
 
@@ -81,7 +96,8 @@ struct Fields(Map<String, Json>);
 
 impl Visit for Fields {
     fn record_debug(&mut self, field: &Field, value: &dyn std::fmt::Debug) {
-        self.0.insert(field.name().into(), safe(&format!("{value:?}")).into());
+        self.0
+            .insert(field.name().into(), safe(&format!("{value:?}")).into());
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {
@@ -108,9 +124,21 @@ impl<S: Subscriber> Layer<S> for Log {
             _ => ("debug: ", "2"),
         };
         let coloured = is_live() && std::env::var_os("NO_COLOR").is_none() && !label.is_empty();
-        let mut line = if coloured { format!("\u{1b}[{colour}m{label}\u{1b}[0m") } else { label.into() };
-        line += fields.0.shift_remove("message").as_ref().and_then(Json::as_str).unwrap_or_default();
-        fields.0.iter().for_each(|(name, value)| _ = write!(line, " {name}={value}"));
+        let mut line = if coloured {
+            format!("\u{1b}[{colour}m{label}\u{1b}[0m")
+        } else {
+            label.into()
+        };
+        line += fields
+            .0
+            .shift_remove("message")
+            .as_ref()
+            .and_then(Json::as_str)
+            .unwrap_or_default();
+        fields
+            .0
+            .iter()
+            .for_each(|(name, value)| _ = write!(line, " {name}={value}"));
         write_line(&line);
     }
 }

@@ -25,7 +25,11 @@ const fn roots<const N: usize>(power: u32) -> [u32; N] {
         if divisor == number {
             let (mut root, mut bit) = (0u128, 1 << 36);
             while bit > 0 {
-                root |= if (root | bit).pow(power) <= number << (32 * power) { bit } else { 0 };
+                root |= if (root | bit).pow(power) <= number << (32 * power) {
+                    bit
+                } else {
+                    0
+                };
                 bit >>= 1;
             }
             roots[found] = root as u32;
@@ -92,7 +96,9 @@ fn blocks_of(message: &[u8]) -> usize {
 #[inline(always)]
 fn words_of(blocks: &[[u8; BLOCK]; LANES]) -> [u32x4; 16] {
     from_fn(|index| {
-        let word = u32x4::from(from_fn::<_, LANES, _>(|lane| u32::from_le_bytes(blocks[lane].as_chunks().0[index])));
+        let word = u32x4::from(from_fn::<_, LANES, _>(|lane| {
+            u32::from_le_bytes(blocks[lane].as_chunks().0[index])
+        }));
         // Swapping the bytes of all lanes at once.
         let odd = u32x4::splat(0x00ff_00ff);
         rotated(((word & odd) << 8u32) | ((word >> 8u32) & odd), 16)
@@ -108,10 +114,14 @@ fn finish(mut state: State, before: usize, messages: [&[u8]; LANES]) -> State {
             if let Some(rest) = message.get(number * BLOCK..) {
                 let length = rest.len().min(BLOCK);
                 block[..length].copy_from_slice(&rest[..length]);
-                block.get_mut(length).into_iter().for_each(|end| *end = 0x80);
+                block
+                    .get_mut(length)
+                    .into_iter()
+                    .for_each(|end| *end = 0x80);
             }
             if number + 1 == blocks_of(message) {
-                block[BLOCK - 8..].copy_from_slice(&((before + message.len()) as u64 * 8).to_be_bytes());
+                block[BLOCK - 8..]
+                    .copy_from_slice(&((before + message.len()) as u64 * 8).to_be_bytes());
             }
         }
         let next = compress(&state, &words_of(&blocks));
@@ -131,18 +141,22 @@ impl Hasher {
     pub(crate) fn new(key: &[u8]) -> Self {
         let (first, mut block) = (FIRST_STATE.map(u32x4::splat), [0; BLOCK]);
         if key.len() > BLOCK {
-            let digest = finish(first, 0, [key; LANES]).map(|word| word.to_array()[0].to_be_bytes());
+            let digest =
+                finish(first, 0, [key; LANES]).map(|word| word.to_array()[0].to_be_bytes());
             block[..32].copy_from_slice(digest.as_flattened());
         } else {
             block[..key.len()].copy_from_slice(key);
         }
-        let [inner, outer] =
-            [0x36, 0x5c].map(|pad| compress(&first, &words_of(&[block.map(|byte| byte ^ pad); LANES])));
+        let [inner, outer] = [0x36, 0x5c]
+            .map(|pad| compress(&first, &words_of(&[block.map(|byte| byte ^ pad); LANES])));
         Self { inner, outer }
     }
 
     pub(crate) fn apply(&self, values: &StringArray) -> StringArray {
-        let (mut offsets, mut work) = (OffsetBufferBuilder::new(values.len()), Vec::with_capacity(values.len()));
+        let (mut offsets, mut work) = (
+            OffsetBufferBuilder::new(values.len()),
+            Vec::with_capacity(values.len()),
+        );
         for value in values {
             offsets.push_length(value.map_or(0, |_| DIGITS));
             work.extend(value.map(|text| (text.as_bytes(), work.len())));
@@ -158,7 +172,8 @@ impl Hasher {
             let digests = compress(&self.outer, &last).map(u32x4::to_array);
             for (lane, (_, place)) in group.iter().enumerate() {
                 for (pairs, word) in hashes[*place].as_chunks_mut().0.iter_mut().zip(&digests) {
-                    *pairs = [24, 16, 8, 0].map(|shift| HEX[usize::from((word[lane] >> shift) as u8)]);
+                    *pairs =
+                        [24, 16, 8, 0].map(|shift| HEX[usize::from((word[lane] >> shift) as u8)]);
                 }
             }
         }
@@ -177,7 +192,9 @@ mod tests {
     #[test]
     fn every_length_of_key_and_value_hashes_as_the_reference_does() {
         let text: String = ('a'..='z').cycle().take(400).collect();
-        let values: StringArray = (0..200).map(|row| (row % 7 > 0).then(|| &text[row..row + row * 37 % 200])).collect();
+        let values: StringArray = (0..200)
+            .map(|row| (row % 7 > 0).then(|| &text[row..row + row * 37 % 200]))
+            .collect();
         for key in [1, 63, 64, 65, 119, 120, 200].map(|length| &text.as_bytes()[..length]) {
             let reference = |value: &str| {
                 let keyed = Hmac::<sha2::Sha256>::new_from_slice(key).unwrap();

@@ -21,7 +21,10 @@ struct Mask {
 
 impl Mask {
     fn maskers(&self) -> Result<Vec<Masker>> {
-        self.columns.iter().map(|rule| Masker::new(rule, self.key.as_deref())).collect()
+        self.columns
+            .iter()
+            .map(|rule| Masker::new(rule, self.key.as_deref()))
+            .collect()
     }
 }
 
@@ -42,10 +45,14 @@ impl Transformation for Mask {
         if self.maskers()?.is_empty() {
             return Err(Error::new("`columns` is empty, so nothing would be masked"));
         }
-        let first_rules =
-            self.columns.iter().enumerate().filter(|(i, rule)| self.columns[..*i].iter().all(|r| r.name != rule.name));
-        Ok(first_rules
-            .fold(Plan::columns(), |plan, (_, rule)| plan.reads(&rule.name, "string").makes(&rule.name, "string")))
+        let first_rules = self
+            .columns
+            .iter()
+            .enumerate()
+            .filter(|(i, rule)| self.columns[..*i].iter().all(|r| r.name != rule.name));
+        Ok(first_rules.fold(Plan::columns(), |plan, (_, rule)| {
+            plan.reads(&rule.name, "string").makes(&rule.name, "string")
+        }))
     }
 
     fn open(&mut self, _: &Context) -> Result<()> {
@@ -70,17 +77,27 @@ mod tests {
     use super::*;
 
     fn mask(rules: airlock_guest::serde_json::Value, value: &str) -> Result<Vec<Option<String>>> {
-        let input =
-            RecordBatch::try_from_iter([("a", Arc::new(StringArray::from(vec![Some(value), None])) as ArrayRef)])?;
+        let input = RecordBatch::try_from_iter([(
+            "a",
+            Arc::new(StringArray::from(vec![Some(value), None])) as ArrayRef,
+        )])?;
         let made = testing::transform::<Mask>(json!({"key": "Jefe", "columns": rules}), &[input])?;
-        Ok(made.batches[0].column(0).as_string::<i32>().iter().map(|value| value.map(Into::into)).collect())
+        Ok(made.batches[0]
+            .column(0)
+            .as_string::<i32>()
+            .iter()
+            .map(|value| value.map(Into::into))
+            .collect())
     }
 
     #[test]
     fn the_hash_is_that_of_rfc_4231() {
         let want = "5bdcc146bf60754e6a042426089575c75a003f089d2739839dec58b964ec3843";
         assert_eq!(
-            mask(json!([{"name": "a", "method": "hash"}]), "what do ya want for nothing?"),
+            mask(
+                json!([{"name": "a", "method": "hash"}]),
+                "what do ya want for nothing?"
+            ),
             Ok(vec![Some(want.into()), None])
         );
     }
@@ -92,6 +109,11 @@ mod tests {
             mask(json!([rule("(\\d)\\d+", "$1x"), rule("x", "$")]), "a 123"),
             Ok(vec![Some("a 1$".into()), None])
         );
-        assert!(mask(json!([rule("(", "")]), "").unwrap_err().message.contains("column `a`"));
+        assert!(
+            mask(json!([rule("(", "")]), "")
+                .unwrap_err()
+                .message
+                .contains("column `a`")
+        );
     }
 }

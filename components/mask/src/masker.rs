@@ -30,16 +30,24 @@ pub(crate) enum Masker {
 
 impl Masker {
     pub(crate) fn new(rule: &Rule, key: Option<&str>) -> Result<Self> {
-        let fault = |what: &dyn std::fmt::Display| Error::new(format!("column `{}`: {what}", rule.name));
+        let fault =
+            |what: &dyn std::fmt::Display| Error::new(format!("column `{}`: {what}", rule.name));
         if rule.method == Method::Redact {
             let (pattern, replacement) = (rule.pattern.as_deref(), rule.replacement.as_deref());
-            let redactor = Redactor::new(pattern.unwrap_or("(?s)^.*$"), replacement.unwrap_or("***"));
-            return redactor.map(Self::Redact).map_err(|error| fault(&error.message));
+            let redactor =
+                Redactor::new(pattern.unwrap_or("(?s)^.*$"), replacement.unwrap_or("***"));
+            return redactor
+                .map(Self::Redact)
+                .map_err(|error| fault(&error.message));
         }
         if rule.pattern.is_some() || rule.replacement.is_some() {
-            return Err(fault(&"`pattern` and `replacement` belong to `method: redact`"));
+            return Err(fault(
+                &"`pattern` and `replacement` belong to `method: redact`",
+            ));
         }
-        let key = key.filter(|key| !key.is_empty()).ok_or_else(|| fault(&"`method: hash` needs a `key`"))?;
+        let key = key
+            .filter(|key| !key.is_empty())
+            .ok_or_else(|| fault(&"`method: hash` needs a `key`"))?;
         Ok(Self::Hash(Box::new(Hasher::new(key.as_bytes()))))
     }
 

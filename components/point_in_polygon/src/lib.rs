@@ -38,7 +38,9 @@ fn polygons(geometry: Geometry) -> Option<Vec<Polygon>> {
     match geometry {
         Geometry::Polygon(polygon) => Some(vec![polygon]),
         Geometry::MultiPolygon(several) => Some(several.0),
-        Geometry::GeometryCollection(parts) => Some(parts.into_iter().filter_map(polygons).flatten().collect()),
+        Geometry::GeometryCollection(parts) => {
+            Some(parts.into_iter().filter_map(polygons).flatten().collect())
+        }
         _ => None,
     }
 }
@@ -48,13 +50,23 @@ impl Boundaries {
     fn find(&mut self, point: Coord) -> Option<(usize, usize)> {
         let boxed = |(number, (polygon, _)): (usize, &(Polygon, _))| {
             let bounds = polygon.bounding_rect()?;
-            Some(GeomWithData::new(Rectangle::from_corners(bounds.min().into(), bounds.max().into()), number))
+            Some(GeomWithData::new(
+                Rectangle::from_corners(bounds.min().into(), bounds.max().into()),
+                number,
+            ))
         };
-        let index = self
-            .index
-            .get_or_insert_with(|| RTree::bulk_load(self.polygons.iter().enumerate().filter_map(boxed).collect()));
-        let candidates = index.locate_all_at_point([point.x, point.y]).map(|found| found.data);
-        Some(self.polygons[candidates.filter(|number| self.polygons[*number].0.intersects(&point)).min()?].1)
+        let index = self.index.get_or_insert_with(|| {
+            RTree::bulk_load(self.polygons.iter().enumerate().filter_map(boxed).collect())
+        });
+        let candidates = index
+            .locate_all_at_point([point.x, point.y])
+            .map(|found| found.data);
+        Some(
+            self.polygons[candidates
+                .filter(|number| self.polygons[*number].0.intersects(&point))
+                .min()?]
+            .1,
+        )
     }
 }
 
@@ -77,15 +89,25 @@ impl Transformation for PointInPolygon {
 
     fn plan(&self, inputs: &[Input]) -> Result<Plan> {
         let [_, boundaries] = inputs else {
-            return Err(Error::new("it needs two inputs: the points, then the boundaries"));
+            return Err(Error::new(
+                "it needs two inputs: the points, then the boundaries",
+            ));
         };
         let mut plan = Plan::columns()
-            .reads(self.longitude_col.as_deref().unwrap_or("longitude"), "double")
+            .reads(
+                self.longitude_col.as_deref().unwrap_or("longitude"),
+                "double",
+            )
             .reads(self.latitude_col.as_deref().unwrap_or("latitude"), "double")
             .reads_side(1, self.geometry(), Some("string"));
         for (from, to) in &self.output_columns {
             // The host reports a column that is not there.
-            plan = plan.makes(to, boundaries.field(from).map_or("string", |field| &field.data_type));
+            plan = plan.makes(
+                to,
+                boundaries
+                    .field(from)
+                    .map_or("string", |field| &field.data_type),
+            );
             if from != self.geometry() {
                 plan = plan.reads_side(1, from, None);
             }
@@ -94,7 +116,12 @@ impl Transformation for PointInPolygon {
     }
 
     fn side_input(&mut self, _: usize, batch: &RecordBatch) -> Result<()> {
-        let Boundaries { labels, rows, polygons: known, .. } = &mut self.boundaries;
+        let Boundaries {
+            labels,
+            rows,
+            polygons: known,
+            ..
+        } = &mut self.boundaries;
         labels.resize(self.output_columns.len(), Vec::new());
         for (from, values) in self.output_columns.keys().zip(labels.iter_mut()) {
             let column = batch.column(batch.schema_ref().index_of(from)?);
@@ -108,9 +135,13 @@ impl Transformation for PointInPolygon {
             *rows += 1;
             let Some(text) = text else { continue };
             let fault = |what: &dyn std::fmt::Display| {
-                Error::new(format!("boundary row {rows}: {:?} {what}", format!("{text:.60}")))
+                Error::new(format!(
+                    "boundary row {rows}: {:?} {what}",
+                    format!("{text:.60}")
+                ))
             };
-            let geometry = Geometry::try_from_wkt_str(text).map_err(|error| fault(&format!("is not WKT: {error}")))?;
+            let geometry = Geometry::try_from_wkt_str(text)
+                .map_err(|error| fault(&format!("is not WKT: {error}")))?;
             let found = polygons(geometry).ok_or_else(|| fault(&"is not a polygon"))?;
             known.extend(found.into_iter().map(|polygon| (polygon, (number, row))));
         }
@@ -118,16 +149,28 @@ impl Transformation for PointInPolygon {
     }
 
     fn transform(&mut self, batch: &RecordBatch, out: &mut Output) -> Result<()> {
-        let [longitudes, latitudes] = [0, 1].map(|column| batch.column(column).as_primitive::<Float64Type>());
+        let [longitudes, latitudes] =
+            [0, 1].map(|column| batch.column(column).as_primitive::<Float64Type>());
         let locate = |(x, y): (Option<f64>, Option<f64>)| {
             let point = x.zip(y).filter(|(x, y)| x.is_finite() && y.is_finite());
-            point.and_then(|point| self.boundaries.find(point.into())).unwrap_or((0, 0))
+            point
+                .and_then(|point| self.boundaries.find(point.into()))
+                .unwrap_or((0, 0))
         };
         let found: Vec<(usize, usize)> = longitudes.iter().zip(latitudes).map(locate).collect();
         let column = |values: &Vec<ArrayRef>| {
-            arrow_select::interleave::interleave(&values.iter().map(AsRef::as_ref).collect::<Vec<_>>(), &found)
+            arrow_select::interleave::interleave(
+                &values.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
+                &found,
+            )
         };
-        out.emit(self.boundaries.labels.iter().map(column).collect::<Result<_, _>>()?)
+        out.emit(
+            self.boundaries
+                .labels
+                .iter()
+                .map(column)
+                .collect::<Result<_, _>>()?,
+        )
     }
 }
 
@@ -142,11 +185,21 @@ mod tests {
         let texts = |values: &[&str]| Arc::new(StringArray::from(values.to_vec())) as ArrayRef;
         let numbers = |values: &[f64]| Arc::new(Float64Array::from(values.to_vec())) as ArrayRef;
         let shape = "MULTIPOLYGON (((0 0, 4 0, 4 4, 0 4, 0 0), (1 1, 2 1, 2 2, 1 2, 1 1)), ((8 0, 9 0, 9 1, 8 0)))";
-        let areas = RecordBatch::try_from_iter([("geometry", texts(&[shape])), ("name", texts(&["A"]))])?;
-        let points = [("longitude", numbers(&[1.5, 4.0, 8.9, f64::NAN])), ("latitude", numbers(&[1.5, 2.0, 0.1, 1.0]))];
+        let areas =
+            RecordBatch::try_from_iter([("geometry", texts(&[shape])), ("name", texts(&["A"]))])?;
+        let points = [
+            ("longitude", numbers(&[1.5, 4.0, 8.9, f64::NAN])),
+            ("latitude", numbers(&[1.5, 2.0, 0.1, 1.0])),
+        ];
         let inputs = [RecordBatch::try_from_iter(points)?, areas];
-        let made = testing::transform::<PointInPolygon>(json!({"output_columns": {"name": "area"}}), &inputs)?;
-        assert_eq!(made.batches[0].column(0).as_string(), &StringArray::from(vec![None, Some("A"), Some("A"), None]));
+        let made = testing::transform::<PointInPolygon>(
+            json!({"output_columns": {"name": "area"}}),
+            &inputs,
+        )?;
+        assert_eq!(
+            made.batches[0].column(0).as_string(),
+            &StringArray::from(vec![None, Some("A"), Some("A"), None])
+        );
         Ok(())
     }
 }

@@ -69,24 +69,43 @@ impl Column {
             }
             pattern.check_readable(true)?;
         }
-        Ok((data_type, Spelling { date: pattern.clone(), timestamp: pattern, ..spelling.clone() }))
+        Ok((
+            data_type,
+            Spelling {
+                date: pattern.clone(),
+                timestamp: pattern,
+                ..spelling.clone()
+            },
+        ))
     }
 }
 
 impl ReadFixedWidth {
     fn encoding(&self) -> Result<Option<&'static Encoding>> {
         let named = |name| {
-            airlock_text::encoding_named(name).ok_or_else(|| Error::new(format!("unknown encoding {}", quoted(name))))
+            airlock_text::encoding_named(name)
+                .ok_or_else(|| Error::new(format!("unknown encoding {}", quoted(name))))
         };
         self.encoding.as_deref().map(named).transpose()
     }
 
     fn readings(&self, timezone: &str) -> Result<Vec<(DataType, Spelling)>> {
-        let decimal =
-            self.decimal.map(|mark| if mark == Mark::Point { DecimalMark::Point } else { DecimalMark::Comma });
-        let spelling = Spelling { decimal, zone: timezone.parse().map_err(Error::new)?, ..Spelling::default() };
+        let decimal = self.decimal.map(|mark| {
+            if mark == Mark::Point {
+                DecimalMark::Point
+            } else {
+                DecimalMark::Comma
+            }
+        });
+        let spelling = Spelling {
+            decimal,
+            zone: timezone.parse().map_err(Error::new)?,
+            ..Spelling::default()
+        };
         let reading = |column: &Column| {
-            column.reading(&spelling).map_err(|why| Error::new(format!("column `{}`: {why}", column.name)))
+            column
+                .reading(&spelling)
+                .map_err(|why| Error::new(format!("column `{}`: {why}", column.name)))
         };
         self.columns.iter().map(reading).collect()
     }
@@ -99,20 +118,29 @@ impl ReadFixedWidth {
         }
         let mut cells = Vec::with_capacity(self.columns.len());
         for column in &self.columns {
-            let (cell, after) =
-                rest.split_at(rest.char_indices().nth(column.width.get()).map_or(rest.len(), |(at, _)| at));
+            let (cell, after) = rest.split_at(
+                rest.char_indices()
+                    .nth(column.width.get())
+                    .map_or(rest.len(), |(at, _)| at),
+            );
             cells.push(cell.trim());
             rest = after;
         }
         if !rest.trim().is_empty() {
-            return fault(format!("goes on past the last column, with {}; check the widths", quoted(rest.trim())));
+            return fault(format!(
+                "goes on past the last column, with {}; check the widths",
+                quoted(rest.trim())
+            ));
         }
         Ok(cells)
     }
 
     fn is_header(&self, line: &str) -> bool {
         let names = |cells: Vec<&str>| {
-            cells.iter().zip(&self.columns).all(|(cell, column)| cell.eq_ignore_ascii_case(&column.name))
+            cells
+                .iter()
+                .zip(&self.columns)
+                .all(|(cell, column)| cell.eq_ignore_ascii_case(&column.name))
         };
         self.cells(0, line).is_ok_and(names)
     }
@@ -133,7 +161,9 @@ impl Source for ReadFixedWidth {
     fn plan(&self, _: File) -> Result<Plan> {
         self.encoding()?;
         self.readings("UTC")?;
-        Ok(self.columns.iter().fold(Plan::table(), |plan, column| plan.makes(&column.name, column.type_text())))
+        Ok(self.columns.iter().fold(Plan::table(), |plan, column| {
+            plan.makes(&column.name, column.type_text())
+        }))
     }
 
     fn open(&mut self, context: &Context) -> Result<()> {
@@ -149,25 +179,49 @@ impl Source for ReadFixedWidth {
         let was_guessed = lines.input().guessed();
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while batch.len() < BATCH_ROWS && bytes < BATCH_BYTES {
-            let Some((number, line)) = lines.next()? else { break };
+            let Some((number, line)) = lines.next()? else {
+                break;
+            };
             bytes += line.len();
-            if number > self.skip_rows && !line.trim().is_empty() && !(batch.is_empty() && self.is_header(&line)) {
+            if number > self.skip_rows
+                && !line.trim().is_empty()
+                && !(batch.is_empty() && self.is_header(&line))
+            {
                 batch.push((number, line));
             }
         }
         if lines.input().guessed() && !was_guessed {
-            log(Level::Warn, "the file is not UTF-8, and is read as Windows-1252; set `encoding` if that is wrong");
+            log(
+                Level::Warn,
+                "the file is not UTF-8, and is read as Windows-1252; set `encoding` if that is wrong",
+            );
         }
-        let rows = batch.iter().map(|(number, line)| self.cells(*number, line)).collect::<Result<Vec<_>>>()?;
+        let rows = batch
+            .iter()
+            .map(|(number, line)| self.cells(*number, line))
+            .collect::<Result<Vec<_>>>()?;
         let column = |(index, (data_type, spelling)): (usize, &(DataType, Spelling))| {
-            let cells = rows.iter().map(|row| Some(row[index]).filter(|cell| !cell.is_empty()));
+            let cells = rows
+                .iter()
+                .map(|row| Some(row[index]).filter(|cell| !cell.is_empty()));
             parse_column(cells, data_type, spelling, &mut Err).map_err(|bad| {
-                let reason =
-                    bad.reason.replace("the option `dateFormat` (or `timestampFormat`)", "the column's `format`");
-                Error::new(format!("line {}, column `{}`: {reason}", batch[bad.index].0, self.columns[index].name))
+                let reason = bad.reason.replace(
+                    "the option `dateFormat` (or `timestampFormat`)",
+                    "the column's `format`",
+                );
+                Error::new(format!(
+                    "line {}, column `{}`: {reason}",
+                    batch[bad.index].0, self.columns[index].name
+                ))
             })
         };
-        out.emit(self.readings.iter().enumerate().map(column).collect::<Result<_>>()?)?;
+        out.emit(
+            self.readings
+                .iter()
+                .enumerate()
+                .map(column)
+                .collect::<Result<_>>()?,
+        )?;
         Ok(!lines.ended())
     }
 }
@@ -179,14 +233,22 @@ mod tests {
     use super::*;
 
     fn read(content: &[u8]) -> Result<RecordBatch> {
-        let columns = json!([{"name": "who", "width": 4}, {"name": "id", "type": "long", "width": 2}]);
-        Ok(testing::read::<ReadFixedWidth>(json!({"path": "", "columns": columns}), content)?.batches.remove(0))
+        let columns =
+            json!([{"name": "who", "width": 4}, {"name": "id", "type": "long", "width": 2}]);
+        Ok(
+            testing::read::<ReadFixedWidth>(json!({"path": "", "columns": columns}), content)?
+                .batches
+                .remove(0),
+        )
     }
 
     #[test]
     fn files_as_people_save_them_give_the_same_rows() {
         let clean = read("Zoë  1\nBo\n".as_bytes()).unwrap();
-        assert_eq!(clean.column(1).as_primitive::<Int64Type>(), &Int64Array::from(vec![Some(1), None]));
+        assert_eq!(
+            clean.column(1).as_primitive::<Int64Type>(),
+            &Int64Array::from(vec![Some(1), None])
+        );
         let forms: [&[u8]; 4] = [
             "\u{feff}Zoë  1\r\n\r\nBo  \r\n\u{1a}".as_bytes(),
             b"Zo\xeb  1\rBo",
@@ -200,7 +262,15 @@ mod tests {
 
     #[test]
     fn faults_give_line_column_and_value() {
-        assert_eq!(read(b"a    1\n\nb   1x").unwrap_err().message, "line 3, column `id`: \"1x\" is not a valid long");
-        assert!(read(b"a    123").unwrap_err().message.starts_with("line 1 goes on past the last column, with \"23\""));
+        assert_eq!(
+            read(b"a    1\n\nb   1x").unwrap_err().message,
+            "line 3, column `id`: \"1x\" is not a valid long"
+        );
+        assert!(
+            read(b"a    123")
+                .unwrap_err()
+                .message
+                .starts_with("line 1 goes on past the last column, with \"23\"")
+        );
     }
 }

@@ -14,7 +14,11 @@ pub(crate) struct Lines<R> {
 
 impl<R: BufRead> Lines<R> {
     pub(crate) fn new(input: R) -> Self {
-        Self { input, number: 0, ended: false }
+        Self {
+            input,
+            number: 0,
+            ended: false,
+        }
     }
 
     pub(crate) fn input(&self) -> &R {
@@ -31,13 +35,21 @@ impl<R: BufRead> Lines<R> {
         self.number += 1;
         while !self.ended {
             let available = self.input.fill_buf()?;
-            let end = available.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let (length, terminator) = (end.unwrap_or(available.len()), end.map(|end| available[end]));
+            let end = available
+                .iter()
+                .position(|byte| matches!(byte, b'\n' | b'\r'));
+            let (length, terminator) = (
+                end.unwrap_or(available.len()),
+                end.map(|end| available[end]),
+            );
             self.ended = available.is_empty();
             line.extend_from_slice(&available[..length]);
             self.input.consume(length + usize::from(end.is_some()));
             if line.len() > LONGEST_LINE {
-                return Err(Error::new(format!("line {} is longer than 16MiB", self.number)));
+                return Err(Error::new(format!(
+                    "line {} is longer than 16MiB",
+                    self.number
+                )));
             }
             if terminator == Some(b'\r') && self.input.fill_buf()?.starts_with(b"\n") {
                 self.input.consume(1);

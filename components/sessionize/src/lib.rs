@@ -60,34 +60,50 @@ impl Transformation for Sessionize {
             Key::One(name) => std::slice::from_ref(name),
             Key::Several(names) => names,
         };
-        let plan = keys.iter().fold(Plan::columns().reads(&self.time, "timestamp"), Plan::reads_any);
-        Ok(plan.makes("session", "long").keyed(keys).order_by(&self.time, false))
+        let plan = keys.iter().fold(
+            Plan::columns().reads(&self.time, "timestamp"),
+            Plan::reads_any,
+        );
+        Ok(plan
+            .makes("session", "long")
+            .keyed(keys)
+            .order_by(&self.time, false))
     }
 
     fn transform(&mut self, batch: &RecordBatch, out: &mut Output) -> Result<()> {
         let times = batch.column(0).as_primitive::<TimestampMicrosecondType>();
         let keys = &batch.columns()[1..];
         let gap = self.gap.0.as_micros();
-        let (mut last_time, mut session) = self.last.as_ref().map_or((None, 0), |last| (last.time, last.session));
+        let (mut last_time, mut session) = self
+            .last
+            .as_ref()
+            .map_or((None, 0), |last| (last.time, last.session));
         let mut sessions = Int64Array::builder(times.len());
         for (row, time) in times.iter().enumerate() {
             let same_key = match (row, &self.last) {
                 (0, None) => false,
-                (0, Some(last)) => keys.iter().zip(&last.key).all(|(key, last)| same_value(key, 0, last, 0)),
+                (0, Some(last)) => keys
+                    .iter()
+                    .zip(&last.key)
+                    .all(|(key, last)| same_value(key, 0, last, 0)),
                 _ => keys.iter().all(|key| same_value(key, row, key, row - 1)),
             };
             if !same_key {
                 (last_time, session) = (None, 0);
             }
             if let Some(time) = time {
-                session += i64::from(last_time.is_none_or(|last| u128::from(time.abs_diff(last)) > gap));
+                session +=
+                    i64::from(last_time.is_none_or(|last| u128::from(time.abs_diff(last)) > gap));
                 last_time = Some(time);
             }
             sessions.append_option(time.map(|_| session));
         }
         if let Some(row) = times.len().checked_sub(1) {
-            self.last =
-                Some(Last { key: keys.iter().map(|key| key.slice(row, 1)).collect(), time: last_time, session });
+            self.last = Some(Last {
+                key: keys.iter().map(|key| key.slice(row, 1)).collect(),
+                time: last_time,
+                session,
+            });
         }
         out.emit(vec![Arc::new(sessions.finish())])
     }
@@ -102,10 +118,18 @@ mod tests {
     #[test]
     fn sessions_count_from_one_for_each_key() -> Result<()> {
         let users: ArrayRef = Arc::new(Int32Array::from(vec![1, 1, 1, 1, 2]));
-        let times: ArrayRef =
-            Arc::new(TimestampMicrosecondArray::from(vec![Some(0), Some(1_000), Some(2_001), None, Some(9)]));
+        let times: ArrayRef = Arc::new(TimestampMicrosecondArray::from(vec![
+            Some(0),
+            Some(1_000),
+            Some(2_001),
+            None,
+            Some(9),
+        ]));
         let input = RecordBatch::try_from_iter([("user", users), ("at", times)])?;
-        let made = testing::transform::<Sessionize>(json!({"key": "user", "time": "at", "gap": 1}), &[input])?;
+        let made = testing::transform::<Sessionize>(
+            json!({"key": "user", "time": "at", "gap": 1}),
+            &[input],
+        )?;
         let want = Int64Array::from(vec![Some(1), Some(1), Some(2), None, Some(1)]);
         assert_eq!(made.batches[0].column(0).as_primitive::<Int64Type>(), &want);
         Ok(())

@@ -39,11 +39,21 @@ fn text(array: &ArrayRef, row: usize) -> Option<String> {
         DataType::Float32 => format!("{:?}", array.as_primitive::<Float32Type>().value(row)),
         DataType::Float64 => format!("{:?}", array.as_primitive::<Float64Type>().value(row)),
         DataType::Decimal128(..) => array.as_primitive::<Decimal128Type>().value_as_string(row),
-        DataType::Date32 => array.as_primitive::<Date32Type>().value_as_date(row)?.to_string(),
-        DataType::Time64(_) => array.as_primitive::<Time64MicrosecondType>().value_as_time(row)?.to_string(),
+        DataType::Date32 => array
+            .as_primitive::<Date32Type>()
+            .value_as_date(row)?
+            .to_string(),
+        DataType::Time64(_) => array
+            .as_primitive::<Time64MicrosecondType>()
+            .value_as_time(row)?
+            .to_string(),
         DataType::Timestamp(..) => {
-            let moment = array.as_primitive::<TimestampMicrosecondType>().value_as_datetime(row)?;
-            moment.and_utc().to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)
+            let moment = array
+                .as_primitive::<TimestampMicrosecondType>()
+                .value_as_datetime(row)?;
+            moment
+                .and_utc()
+                .to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)
         }
         _ => return None,
     })
@@ -62,13 +72,19 @@ impl Sink for WriteFixedWidth {
     fn plan(&self, input: &Input) -> Result<Plan> {
         let mut plan = Plan::sink();
         for (index, column) in self.columns.iter().enumerate() {
-            if let Some(field) = input.field(&column.name).filter(|field| field.data_type.contains('<')) {
+            if let Some(field) = input
+                .field(&column.name)
+                .filter(|field| field.data_type.contains('<'))
+            {
                 return Err(Error::new(format!(
                     "column `{}` is a {}, which no cell can hold",
                     field.name, field.data_type
                 )));
             }
-            if self.columns[..index].iter().all(|earlier| earlier.name != column.name) {
+            if self.columns[..index]
+                .iter()
+                .all(|earlier| earlier.name != column.name)
+            {
                 plan = plan.reads_any(&column.name);
             }
         }
@@ -84,14 +100,23 @@ impl Sink for WriteFixedWidth {
         for row in 0..batch.num_rows() {
             self.rows += 1;
             for (column, index) in self.columns.iter().zip(&indexes) {
-                let fault = |what: String| Error::new(format!("column `{}`, row {}: {what}", column.name, self.rows));
+                let fault = |what: String| {
+                    Error::new(format!(
+                        "column `{}`, row {}: {what}",
+                        column.name, self.rows
+                    ))
+                };
                 let cell = text(batch.column(*index), row)
                     .ok_or_else(|| fault("the value cannot be written as text".into()))?;
                 let (length, width) = (cell.chars().count(), usize::from(column.width.get()));
                 if length > width {
-                    return Err(fault(format!("{cell:?} is too long: {length} characters, and the width is {width}")));
+                    return Err(fault(format!(
+                        "{cell:?} is too long: {length} characters, and the width is {width}"
+                    )));
                 } else if cell.contains(['\n', '\r', '\t']) {
-                    return Err(fault(format!("{cell:?} has a line break or a tab, which would shift the columns")));
+                    return Err(fault(format!(
+                        "{cell:?} has a line break or a tab, which would shift the columns"
+                    )));
                 }
                 write!(target, "{cell:width$}")?;
             }
@@ -108,15 +133,25 @@ mod tests {
     use super::*;
 
     fn write(value: &str) -> Result<Vec<u8>> {
-        let batch =
-            RecordBatch::try_from_iter([("a", Arc::new(StringArray::from(vec![None, Some(value)])) as ArrayRef)])?;
-        testing::write::<WriteFixedWidth>(json!({"path": "", "columns": [{"name": "a", "width": 3}]}), &batch)
+        let batch = RecordBatch::try_from_iter([(
+            "a",
+            Arc::new(StringArray::from(vec![None, Some(value)])) as ArrayRef,
+        )])?;
+        testing::write::<WriteFixedWidth>(
+            json!({"path": "", "columns": [{"name": "a", "width": 3}]}),
+            &batch,
+        )
     }
 
     #[test]
     fn cells_are_padded_and_never_cut() {
         assert_eq!(write("é").unwrap(), "   \né  \n".as_bytes());
-        assert!(write("abcd").unwrap_err().message.starts_with("column `a`, row 2: \"abcd\" is too long"));
+        assert!(
+            write("abcd")
+                .unwrap_err()
+                .message
+                .starts_with("column `a`, row 2: \"abcd\" is too long")
+        );
         assert!(write("a\nb").unwrap_err().message.contains("line break"));
     }
 }

@@ -1,5 +1,10 @@
 //! Generated from the WIT. The imports are generated once and each export on its own, so that the worlds share them.
-#![allow(missing_docs, unreachable_pub, clippy::all, clippy::undocumented_unsafe_blocks)]
+#![allow(
+    missing_docs,
+    unreachable_pub,
+    clippy::all,
+    clippy::undocumented_unsafe_blocks
+)]
 
 wit_bindgen::generate!({
     path: "wit",

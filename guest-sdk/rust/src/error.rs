@@ -15,12 +15,18 @@ pub struct Error {
 impl Error {
     /// A failure that a retry would not mend.
     pub fn new(message: impl fmt::Display) -> Self {
-        Self { message: message.to_string(), retryable: false }
+        Self {
+            message: message.to_string(),
+            retryable: false,
+        }
     }
 
     /// A failure that may pass, such as a service being down.
     pub fn retryable(message: impl fmt::Display) -> Self {
-        Self { retryable: true, ..Self::new(message) }
+        Self {
+            retryable: true,
+            ..Self::new(message)
+        }
     }
 }
 

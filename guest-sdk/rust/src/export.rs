@@ -24,7 +24,13 @@ macro_rules! export_as {
 #[macro_export]
 macro_rules! export_transformation {
     ($component:ty) => {
-        $crate::export_as!($component, Transformation, Transforming, processor, export_processor);
+        $crate::export_as!(
+            $component,
+            Transformation,
+            Transforming,
+            processor,
+            export_processor
+        );
     };
 }
 

@@ -18,7 +18,12 @@ pub struct File {
 
 impl File {
     pub(crate) fn holding(content: &[u8]) -> Self {
-        Self { name: "test".into(), size: content.len() as u64, position: 0, content: content.to_vec() }
+        Self {
+            name: "test".into(),
+            size: content.len() as u64,
+            position: 0,
+            content: content.to_vec(),
+        }
     }
 
     /// Its name, without folders.

@@ -13,7 +13,10 @@ use crate::bindings::api::report;
 use crate::bindings::api::types::Failure;
 use crate::bindings::{lifecycle, listener, processor, reader};
 use crate::request::configured;
-use crate::{Context, Error, File, Hook, Input, Manifest, Output, Plan, Result, Sink, Source, Target, Transformation};
+use crate::{
+    Context, Error, File, Hook, Input, Manifest, Output, Plan, Result, Sink, Source, Target,
+    Transformation,
+};
 
 pub trait Package {
     /// Name, version and description.
@@ -31,7 +34,14 @@ pub struct Request {
 
 impl Request {
     fn output(&self) -> Output {
-        Output::new(self.context.makes.fields.iter().map(|field| field.name.clone()).collect())
+        Output::new(
+            self.context
+                .makes
+                .fields
+                .iter()
+                .map(|field| field.name.clone())
+                .collect(),
+        )
     }
 }
 
@@ -51,8 +61,14 @@ thread_local!(static OPENED: RefCell<Option<Box<dyn Any>>> = const { RefCell::ne
 
 fn guarded<T>(call: impl FnOnce() -> Result<T>) -> Result<T, Failure> {
     std::panic::set_hook(Box::new(|panic| {
-        let place = panic.location().map(|place| format!(" ({place})")).unwrap_or_default();
-        report::abort(&format!("panic: {}{place}", panic.payload_as_str().unwrap_or("no message")));
+        let place = panic
+            .location()
+            .map(|place| format!(" ({place})"))
+            .unwrap_or_default();
+        report::abort(&format!(
+            "panic: {}{place}",
+            panic.payload_as_str().unwrap_or("no message")
+        ));
     }));
     call().map_err(|Error { message, retryable }| Failure { message, retryable })
 }
@@ -60,7 +76,12 @@ fn guarded<T>(call: impl FnOnce() -> Result<T>) -> Result<T, Failure> {
 fn with<R: Running, T>(call: impl FnOnce(&mut R) -> Result<T>) -> Result<T, Failure> {
     guarded(|| {
         OPENED.with_borrow_mut(|opened| {
-            call(opened.as_mut().and_then(|any| any.downcast_mut()).ok_or_else(|| Error::new("it was not opened"))?)
+            call(
+                opened
+                    .as_mut()
+                    .and_then(|any| any.downcast_mut())
+                    .ok_or_else(|| Error::new("it was not opened"))?,
+            )
         })
     })
 }
@@ -68,7 +89,9 @@ fn with<R: Running, T>(call: impl FnOnce(&mut R) -> Result<T>) -> Result<T, Fail
 fn decode(message: Vec<u8>) -> Result<RecordBatch> {
     // SAFETY: the host wrote the message with Arrow's own writer, from valid arrays.
     let mut decoder = unsafe { arrow_ipc::reader::StreamDecoder::new().with_skip_validation(true) };
-    decoder.decode(&mut message.into())?.ok_or_else(|| Error::new("the message has no batch"))
+    decoder
+        .decode(&mut message.into())?
+        .ok_or_else(|| Error::new("the message has no batch"))
 }
 
 impl<R: Running, P: Package> lifecycle::Guest for Exports<R, P> {
@@ -77,11 +100,18 @@ impl<R: Running, P: Package> lifecycle::Guest for Exports<R, P> {
     }
 
     fn plan(request: String) -> Result<String, Failure> {
-        guarded(|| Ok(serde_json::to_string(&R::plan(serde_json::from_str(&request)?)?)?))
+        guarded(|| {
+            Ok(serde_json::to_string(&R::plan(serde_json::from_str(
+                &request,
+            )?)?)?)
+        })
     }
 
     fn open(request: String) -> Result<(), Failure> {
-        guarded(|| R::open(serde_json::from_str(&request)?).map(|running| OPENED.set(Some(Box::new(running)))))
+        guarded(|| {
+            R::open(serde_json::from_str(&request)?)
+                .map(|running| OPENED.set(Some(Box::new(running))))
+        })
     }
 
     fn finish() -> Result<(), Failure> {
@@ -148,7 +178,9 @@ impl<S: Source, P> reader::Guest for Exports<Reading<S>, P> {
 
     fn read() -> Result<bool, Failure> {
         with(|Reading::<S>(component, reader, out)| {
-            reader.as_mut().map_or(Ok(false), |reader| component.read(reader, out))
+            reader
+                .as_mut()
+                .map_or(Ok(false), |reader| component.read(reader, out))
         })
     }
 }
@@ -161,7 +193,8 @@ impl<S: Sink> Running for Writing<S> {
     }
 
     fn plan(request: Request) -> Result<Plan> {
-        configured::<S>(&request.config)?.plan(&request.inputs.into_iter().next().unwrap_or_default())
+        configured::<S>(&request.config)?
+            .plan(&request.inputs.into_iter().next().unwrap_or_default())
     }
 
     fn open(request: Request) -> Result<Self> {

@@ -20,7 +20,10 @@ pub fn log(level: Level, message: impl std::fmt::Display) {
     #[cfg(target_family = "wasm")]
     {
         use crate::bindings::api::report::{self, Level as To};
-        report::log([To::Debug, To::Info, To::Warn, To::Error][level as usize], &message.to_string());
+        report::log(
+            [To::Debug, To::Info, To::Warn, To::Error][level as usize],
+            &message.to_string(),
+        );
     }
     #[cfg(not(target_family = "wasm"))]
     eprintln!("{level:?}: {message}");
@@ -55,10 +58,28 @@ pub fn fetch(request: Request) -> Result<Response> {
     #[cfg(target_family = "wasm")]
     {
         use crate::bindings::api::http;
-        let Request { method, url, headers, body } = request;
-        let response = http::fetch(&http::Request { method, url, headers, body }).map_err(Error::retryable)?;
-        Ok(Response { status: response.status, headers: response.headers, body: response.body })
+        let Request {
+            method,
+            url,
+            headers,
+            body,
+        } = request;
+        let response = http::fetch(&http::Request {
+            method,
+            url,
+            headers,
+            body,
+        })
+        .map_err(Error::retryable)?;
+        Ok(Response {
+            status: response.status,
+            headers: response.headers,
+            body: response.body,
+        })
     }
     #[cfg(not(target_family = "wasm"))]
-    Err(Error::new(format!("{} cannot be fetched outside the sandbox; use `host component test`", request.url)))
+    Err(Error::new(format!(
+        "{} cannot be fetched outside the sandbox; use `host component test`",
+        request.url
+    )))
 }

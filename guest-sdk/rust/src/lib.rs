@@ -70,7 +70,8 @@ pub mod prelude {
     pub use serde_json::json;
 
     pub use crate::{
-        Context, Error, Field, File, Hook, Input, Level, Manifest, Output, Plan, Power, Result, Sink, Source, Span,
-        Target, Transformation, export_hook, export_sink, export_source, export_transformation, log, testing,
+        Context, Error, Field, File, Hook, Input, Level, Manifest, Output, Plan, Power, Result,
+        Sink, Source, Span, Target, Transformation, export_hook, export_sink, export_source,
+        export_transformation, log, testing,
     };
 }

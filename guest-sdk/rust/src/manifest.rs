@@ -38,13 +38,17 @@ pub struct Manifest {
 impl Manifest {
     #[doc(hidden)]
     pub fn of<T: Config>(kind: &str, [name, version, description]: [&str; 3]) -> Self {
-        let settings = schemars::generate::SchemaSettings::default().with(|settings| settings.inline_subschemas = true);
+        let settings = schemars::generate::SchemaSettings::default()
+            .with(|settings| settings.inline_subschemas = true);
         Self {
             name: name.into(),
             version: version.into(),
             kind: kind.into(),
             description: description.into(),
-            config_schema: settings.into_generator().into_root_schema_for::<T>().to_value(),
+            config_schema: settings
+                .into_generator()
+                .into_root_schema_for::<T>()
+                .to_value(),
             powers: Vec::new(),
             input_schema: None,
             output_schema: None,
@@ -60,12 +64,18 @@ impl Manifest {
 
     /// Declares columns that the main input must have, whatever the config.
     pub fn input(self, fields: &[Field]) -> Self {
-        Self { input_schema: Some(json!({"fields": fields})), ..self }
+        Self {
+            input_schema: Some(json!({"fields": fields})),
+            ..self
+        }
     }
 
     /// Declares columns that the output always has.
     pub fn output(self, fields: &[Field]) -> Self {
-        Self { output_schema: Some(json!({"fields": fields})), ..self }
+        Self {
+            output_schema: Some(json!({"fields": fields})),
+            ..self
+        }
     }
 
     /// Adds a test case that travels with the component, in the form of `tests.conf`; `host component vet` runs it.

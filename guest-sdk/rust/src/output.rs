@@ -40,12 +40,18 @@ impl Output {
                 self.names
             )));
         }
-        let fields =
-            self.names.iter().zip(&columns).map(|(name, column)| Field::new(name, column.data_type().clone(), true));
+        let fields = self
+            .names
+            .iter()
+            .zip(&columns)
+            .map(|(name, column)| Field::new(name, column.data_type().clone(), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let rows = columns.first().map_or(parents.len(), |column| column.len());
-        let batch =
-            RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(rows)))?;
+        let batch = RecordBatch::try_new_with_options(
+            schema,
+            columns,
+            &RecordBatchOptions::new().with_row_count(Some(rows)),
+        )?;
         self.send(batch, parents)
     }
 
@@ -62,7 +68,8 @@ impl Output {
     #[cfg(target_family = "wasm")]
     fn send(&mut self, batch: RecordBatch, parents: &[u32]) -> Result<()> {
         self.message.clear();
-        let mut writer = arrow_ipc::writer::StreamWriter::try_new(&mut self.message, batch.schema_ref())?;
+        let mut writer =
+            arrow_ipc::writer::StreamWriter::try_new(&mut self.message, batch.schema_ref())?;
         writer.write(&batch)?;
         writer.finish()?;
         crate::bindings::api::rows::emit(&self.message, parents);

@@ -16,12 +16,19 @@ pub struct Field {
 impl Field {
     /// A column that may hold nulls.
     pub fn new(name: impl Into<String>, data_type: impl Into<String>) -> Self {
-        Self { name: name.into(), data_type: data_type.into(), nullable: true }
+        Self {
+            name: name.into(),
+            data_type: data_type.into(),
+            nullable: true,
+        }
     }
 
     /// The same without nulls; the host checks every batch.
     pub fn required(self) -> Self {
-        Self { nullable: false, ..self }
+        Self {
+            nullable: false,
+            ..self
+        }
     }
 }
 
@@ -58,13 +65,21 @@ fn is_zero(input: &usize) -> bool {
 
 impl Column {
     fn named(name: impl Into<String>) -> Self {
-        Self { name: name.into(), nullable: true, ..Self::default() }
+        Self {
+            name: name.into(),
+            nullable: true,
+            ..Self::default()
+        }
     }
 }
 
 impl From<Field> for Column {
     fn from(field: Field) -> Self {
-        Self { data_type: Some(field.data_type), nullable: field.nullable, ..Self::named(field.name) }
+        Self {
+            data_type: Some(field.data_type),
+            nullable: field.nullable,
+            ..Self::named(field.name)
+        }
     }
 }
 
@@ -84,7 +99,11 @@ pub struct Plan {
 
 impl Plan {
     fn shaped(shape: &'static str) -> Self {
-        Self { shape, run: "stateless", ..Self::default() }
+        Self {
+            shape,
+            run: "stateless",
+            ..Self::default()
+        }
     }
 
     /// One row out for each row in. Columns that it makes are added or replace their namesakes; the host carries the rest.
@@ -125,8 +144,17 @@ impl Plan {
     }
 
     /// Reads a column of side input number `input`, from 1: as `data_type`, or else as it is.
-    pub fn reads_side(mut self, input: usize, name: impl Into<String>, data_type: Option<&str>) -> Self {
-        self.reads.push(Column { input, data_type: data_type.map(Into::into), ..Column::named(name) });
+    pub fn reads_side(
+        mut self,
+        input: usize,
+        name: impl Into<String>,
+        data_type: Option<&str>,
+    ) -> Self {
+        self.reads.push(Column {
+            input,
+            data_type: data_type.map(Into::into),
+            ..Column::named(name)
+        });
         self
     }
 
@@ -143,7 +171,10 @@ impl Plan {
 
     /// Makes a column of the very type in which it reads the column `like` of the main input.
     pub fn makes_like(mut self, name: impl Into<String>, like: impl Into<String>) -> Self {
-        self.makes.push(Column { like: Some(like.into()), ..Column::named(name) });
+        self.makes.push(Column {
+            like: Some(like.into()),
+            ..Column::named(name)
+        });
         self
     }
 
@@ -155,22 +186,33 @@ impl Plan {
 
     /// All rows of one key come to one instance, one after another.
     pub fn keyed(self, keys: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { run: "keyed", keys: keys.into_iter().map(Into::into).collect(), ..self }
+        Self {
+            run: "keyed",
+            keys: keys.into_iter().map(Into::into).collect(),
+            ..self
+        }
     }
 
     /// All rows come to one instance.
     pub fn single(self) -> Self {
-        Self { run: "single", ..self }
+        Self {
+            run: "single",
+            ..self
+        }
     }
 
     /// In a keyed or single plan, rows come in the order of this column, nulls last. Ties keep the input's order.
     pub fn order_by(mut self, column: &str, descending: bool) -> Self {
-        self.order_by.push(serde_json::json!({"column": column, "descending": descending}));
+        self.order_by
+            .push(serde_json::json!({"column": column, "descending": descending}));
         self
     }
 
     /// Columns read with [`Self::reads_any`] keep their Arrow type, dictionaries and views included.
     pub fn exact_layouts(self) -> Self {
-        Self { exact_layouts: true, ..self }
+        Self {
+            exact_layouts: true,
+            ..self
+        }
     }
 }

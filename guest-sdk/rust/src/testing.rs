@@ -7,7 +7,9 @@ use arrow_schema::DataType;
 use serde_json::Value;
 
 use crate::request::configured;
-use crate::{Context, Field, File, Input, Output, Plan, Result, Sink, Source, Target, Transformation};
+use crate::{
+    Context, Field, File, Input, Output, Plan, Result, Sink, Source, Target, Transformation,
+};
 
 /// What a component handed over.
 #[derive(Debug, Default)]
@@ -27,8 +29,13 @@ pub fn transform<T: Transformation>(config: Value, inputs: &[RecordBatch]) -> Re
     let plan = component.plan(&inputs.iter().map(input).collect::<Vec<_>>())?;
     let (read, context, mut out) = prepare(&plan, inputs)?;
     component.open(&context)?;
-    read.iter().enumerate().skip(1).try_for_each(|(number, batch)| component.side_input(number, batch))?;
-    read.first().iter().try_for_each(|batch| component.transform(batch, &mut out))?;
+    read.iter()
+        .enumerate()
+        .skip(1)
+        .try_for_each(|(number, batch)| component.side_input(number, batch))?;
+    read.first()
+        .iter()
+        .try_for_each(|batch| component.transform(batch, &mut out))?;
     component.finish(&mut out)?;
     Ok(out.made)
 }
@@ -57,16 +64,41 @@ pub fn write<T: Sink>(config: Value, batch: &RecordBatch) -> Result<Vec<u8>> {
 fn prepare(plan: &Plan, inputs: &[RecordBatch]) -> Result<(Vec<RecordBatch>, Context, Output)> {
     let project = |(number, batch): (usize, &RecordBatch)| {
         let columns = plan.reads.iter().filter(|column| column.input == number);
-        batch.project(&columns.map(|column| batch.schema().index_of(&column.name)).collect::<Result<Vec<_>, _>>()?)
+        batch.project(
+            &columns
+                .map(|column| batch.schema().index_of(&column.name))
+                .collect::<Result<Vec<_>, _>>()?,
+        )
     };
-    let read = inputs.iter().enumerate().map(project).collect::<Result<Vec<_>, _>>()?;
-    let context = Context { reads: read.iter().map(input).collect(), timezone: "UTC".into(), ..Context::default() };
-    Ok((read, context, Output::new(plan.makes.iter().map(|column| column.name.clone()).collect())))
+    let read = inputs
+        .iter()
+        .enumerate()
+        .map(project)
+        .collect::<Result<Vec<_>, _>>()?;
+    let context = Context {
+        reads: read.iter().map(input).collect(),
+        timezone: "UTC".into(),
+        ..Context::default()
+    };
+    Ok((
+        read,
+        context,
+        Output::new(
+            plan.makes
+                .iter()
+                .map(|column| column.name.clone())
+                .collect(),
+        ),
+    ))
 }
 
 fn input(batch: &RecordBatch) -> Input {
     let fields = batch.schema_ref().fields().iter();
-    Input { fields: fields.map(|field| Field::new(field.name(), contract_type(field.data_type()))).collect() }
+    Input {
+        fields: fields
+            .map(|field| Field::new(field.name(), contract_type(field.data_type())))
+            .collect(),
+    }
 }
 
 fn contract_type(data_type: &DataType) -> String {
@@ -85,11 +117,18 @@ fn contract_type(data_type: &DataType) -> String {
         DataType::Struct(fields) => {
             format!(
                 "struct<{}>",
-                fields.iter().map(|f| format!("{}:{}", f.name(), inner(f))).collect::<Vec<_>>().join(",")
+                fields
+                    .iter()
+                    .map(|f| format!("{}:{}", f.name(), inner(f)))
+                    .collect::<Vec<_>>()
+                    .join(",")
             )
         }
         DataType::Map(entry, _) => match entry.data_type() {
-            DataType::Struct(pair) => format!("map<{}>", pair.iter().map(inner).collect::<Vec<_>>().join(",")),
+            DataType::Struct(pair) => format!(
+                "map<{}>",
+                pair.iter().map(inner).collect::<Vec<_>>().join(",")
+            ),
             other => contract_type(other),
         },
         other => other.to_string().to_lowercase(),

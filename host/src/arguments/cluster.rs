@@ -32,7 +32,9 @@ pub(crate) enum Cluster {
         executor_timeout: Option<Duration>,
     },
     /// Runs tasks
-    #[command(after_help = "Example:\n  host cluster executor --scheduler 127.0.0.1:50050 --policy acme.conf")]
+    #[command(
+        after_help = "Example:\n  host cluster executor --scheduler 127.0.0.1:50050 --policy acme.conf"
+    )]
     Executor {
         /// Its scheduler
         #[arg(long, value_name = "HOST:PORT")]

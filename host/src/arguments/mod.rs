@@ -44,7 +44,13 @@ pub(crate) struct Arguments {
     #[command(subcommand)]
     pub(crate) command: Command,
     /// How much to log: error, warn, info, debug or trace
-    #[arg(long, global = true, default_value = "info", value_name = "LEVEL", help_heading = "Logging")]
+    #[arg(
+        long,
+        global = true,
+        default_value = "info",
+        value_name = "LEVEL",
+        help_heading = "Logging"
+    )]
     pub(crate) log_level: tracing::Level,
     /// How to log
     #[arg(
@@ -121,7 +127,9 @@ pub(crate) enum Command {
         format: RowFormat,
     },
     /// Draws the pipeline
-    #[command(after_help = "Example:\n  host graph pipeline.conf --format dot | dot -Tsvg > graph.svg")]
+    #[command(
+        after_help = "Example:\n  host graph pipeline.conf --format dot | dot -Tsvg > graph.svg"
+    )]
     Graph {
         #[command(flatten)]
         file: File,

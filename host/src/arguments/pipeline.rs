@@ -50,7 +50,12 @@ pub(crate) struct Run {
     #[command(flatten)]
     selection: Selection,
     /// One run a day, from this date
-    #[arg(long, value_name = "YYYY-MM-DD", requires = "to", conflicts_with = "date")]
+    #[arg(
+        long,
+        value_name = "YYYY-MM-DD",
+        requires = "to",
+        conflicts_with = "date"
+    )]
     pub(crate) from: Option<NaiveDate>,
     /// … to this one, both included
     #[arg(long, value_name = "YYYY-MM-DD", requires = "from")]
@@ -81,8 +86,11 @@ pub(crate) struct Run {
 impl File {
     pub(crate) fn job(&self) -> Job {
         let mut job = Job::new(&self.file);
-        (job.overrides.environment, job.overrides.settings, job.policy) =
-            (self.env.clone(), self.set.clone(), self.policy.clone());
+        (
+            job.overrides.environment,
+            job.overrides.settings,
+            job.policy,
+        ) = (self.env.clone(), self.set.clone(), self.policy.clone());
         job
     }
 }
@@ -106,8 +114,17 @@ impl Selection {
 impl Run {
     pub(crate) fn job(&self) -> Job {
         let mut job = self.selection.job();
-        (job.resume, job.keep_going, job.full_refresh, job.update_lock) =
-            (self.resume, self.no_fail_fast, self.full_refresh, self.update_lock);
+        (
+            job.resume,
+            job.keep_going,
+            job.full_refresh,
+            job.update_lock,
+        ) = (
+            self.resume,
+            self.no_fail_fast,
+            self.full_refresh,
+            self.update_lock,
+        );
         job.cluster = self.cluster.clone();
         job
     }

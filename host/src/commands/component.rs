@@ -21,16 +21,29 @@ pub(super) struct Found {
 
 impl Found {
     pub(super) async fn at(name: &str, insecure: bool) -> anyhow::Result<Self> {
-        let found = |bundle, path, registry| Self { bundle, name: name.to_owned(), path, registry };
+        let found = |bundle, path, registry| Self {
+            bundle,
+            name: name.to_owned(),
+            path,
+            registry,
+        };
         let path = match ModuleName::parse(name) {
             _ if Path::new(name).is_dir() => Project::read(Path::new(name))?.built()?,
             Some(ModuleName::Standard(standard)) => {
-                return Ok(found(Bundle::of(airlock_sandbox::standard_component(&standard)?), None, None));
+                return Ok(found(
+                    Bundle::of(airlock_sandbox::standard_component(&standard)?),
+                    None,
+                    None,
+                ));
             }
             Some(ModuleName::Builtin(_)) => bail!("{name} is host code, and no Wasm component"),
             Some(ModuleName::Registry(reference)) => {
                 let registry = Registry::new(&reference, insecure)?;
-                return Ok(found(registry.pull(&registry.resolve().await?, None).await?, None, Some(registry)));
+                return Ok(found(
+                    registry.pull(&registry.resolve().await?, None).await?,
+                    None,
+                    Some(registry),
+                ));
             }
             _ => name.into(),
         };
@@ -38,9 +51,12 @@ impl Found {
     }
 
     pub(super) fn file(&self) -> anyhow::Result<&Path> {
-        self.path
-            .as_deref()
-            .ok_or_else(|| anyhow!("{0} is no file here; fetch it with `host component pull {0}`", self.name))
+        self.path.as_deref().ok_or_else(|| {
+            anyhow!(
+                "{0} is no file here; fetch it with `host component pull {0}`",
+                self.name
+            )
+        })
     }
 
     pub(super) async fn load(&self) -> anyhow::Result<Module> {
@@ -53,7 +69,8 @@ impl Found {
 
     /// The cases in its manifest, and those in a `tests.conf` beside it that are for it.
     pub(super) fn cases(&self, module: &Module) -> anyhow::Result<Vec<Case>> {
-        Case::all_of(module, self.path.as_deref()).with_context(|| format!("the test cases of {}", self.name))
+        Case::all_of(module, self.path.as_deref())
+            .with_context(|| format!("the test cases of {}", self.name))
     }
 }
 
@@ -71,7 +88,11 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
             // Loading checks it, and leaves it compiled for the first run.
             let found = Found::at(&path.to_string_lossy(), false).await?;
             found.load().await.map_err(Exit::failed)?;
-            tracing::info!("built {} ({})", path.display(), airlock_hocon::format_size(found.bundle.wasm.len() as u64));
+            tracing::info!(
+                "built {} ({})",
+                path.display(),
+                airlock_hocon::format_size(found.bundle.wasm.len() as u64)
+            );
         }
         Component::Test { module } => {
             let found = Found::at(&module, false).await?;
@@ -84,7 +105,11 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
             }
             tell_tests(outcomes.into_iter())?;
         }
-        Component::Inspect { module, format, json } => {
+        Component::Inspect {
+            module,
+            format,
+            json,
+        } => {
             let found = Found::at(&module, false).await?;
             let facts = airlock_authoring::inspect(&found.load().await?, &found.bundle);
             if json || format == LogFormat::Json {
@@ -96,8 +121,14 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
         Component::Diff { old, new } => {
             let (old, new) = (Found::at(&old, false).await?, Found::at(&new, false).await?);
             let (before, after) = (old.load().await?, new.load().await?);
-            let breaks = airlock_authoring::breaking_changes(&before, &after, &old.cases(&before)?).await;
-            printing::text(&terminal::safe(&breaks.iter().map(|change| format!("{change}\n")).collect::<String>()))?;
+            let breaks =
+                airlock_authoring::breaking_changes(&before, &after, &old.cases(&before)?).await;
+            printing::text(&terminal::safe(
+                &breaks
+                    .iter()
+                    .map(|change| format!("{change}\n"))
+                    .collect::<String>(),
+            ))?;
             tracing::info!(
                 "{} breaking changes from {} to {}",
                 breaks.len(),
@@ -109,17 +140,29 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
             }
         }
         Component::Vet { module } => distribute::vet(&Found::at(&module, false).await?).await?,
-        Component::Sign { module, key } => distribute::sign(&Found::at(&module, false).await?, &key).await?,
+        Component::Sign { module, key } => {
+            distribute::sign(&Found::at(&module, false).await?, &key).await?
+        }
         Component::Verify { module, key, list } => {
             distribute::verify(&Found::at(&module, false).await?, &key, list.as_deref())?
         }
-        Component::Push { module, reference, insecure } => {
-            distribute::push(Found::at(&module, false).await?, &reference, insecure).await?
-        }
-        Component::Pull { module, output, insecure } => distribute::pull(&module, output, insecure).await?,
-        Component::Revoke { module, key, list, reason, previous_key } => {
-            distribute::revoke(module, &key, &list, reason.as_deref(), &previous_key).await?
-        }
+        Component::Push {
+            module,
+            reference,
+            insecure,
+        } => distribute::push(Found::at(&module, false).await?, &reference, insecure).await?,
+        Component::Pull {
+            module,
+            output,
+            insecure,
+        } => distribute::pull(&module, output, insecure).await?,
+        Component::Revoke {
+            module,
+            key,
+            list,
+            reason,
+            previous_key,
+        } => distribute::revoke(module, &key, &list, reason.as_deref(), &previous_key).await?,
     }
     Ok(())
 }

@@ -9,13 +9,21 @@ use crate::{Exit, printing};
 
 pub(super) fn generate_key(name: &Path) -> Result<(), Exit> {
     let (key, [private, public]) = PrivateKey::generate(name)?;
-    tracing::info!("wrote {}, which only you can read, and {} ({})", private.display(), public.display(), key.id());
+    tracing::info!(
+        "wrote {}, which only you can read, and {} ({})",
+        private.display(),
+        public.display(),
+        key.id()
+    );
     Ok(())
 }
 
 pub(super) async fn vet(found: &Found) -> Result<(), Exit> {
     let (path, module) = (found.file()?, found.load().await?);
-    let record = Vetting::new(&module, airlock_authoring::vet(&module, &found.cases(&module)?).await);
+    let record = Vetting::new(
+        &module,
+        airlock_authoring::vet(&module, &found.cases(&module)?).await,
+    );
     for trial in &record.trials {
         match trial.outcome {
             Outcome::Passed => tracing::info!("ok: {}: {}", trial.name, trial.detail),
@@ -25,16 +33,30 @@ pub(super) async fn vet(found: &Found) -> Result<(), Exit> {
     }
     let written = record.write_beside(path)?;
     if !record.passed {
-        return Err(Exit::failed(format!("{} failed its vetting; see {}", found.name, written.display())));
+        return Err(Exit::failed(format!(
+            "{} failed its vetting; see {}",
+            found.name,
+            written.display()
+        )));
     }
-    tracing::info!("{} {} passed; wrote {}", record.name, record.version, written.display());
+    tracing::info!(
+        "{} {} passed; wrote {}",
+        record.name,
+        record.version,
+        written.display()
+    );
     Ok(())
 }
 
 pub(super) async fn sign(found: &Found, key: &Path) -> Result<(), Exit> {
     let (key, path) = (PrivateKey::read(key)?, found.file()?);
-    let statement = found.bundle.statement().with_context(|| found.name.clone())?;
-    statement.check_manifest(found.load().await?.manifest()).with_context(|| found.name.clone())?;
+    let statement = found
+        .bundle
+        .statement()
+        .with_context(|| found.name.clone())?;
+    statement
+        .check_manifest(found.load().await?.manifest())
+        .with_context(|| found.name.clone())?;
     let written = found.bundle.sign(path, &key)?;
     tracing::info!(
         "signed {} {} with {}; wrote {}",
@@ -47,11 +69,19 @@ pub(super) async fn sign(found: &Found, key: &Path) -> Result<(), Exit> {
 }
 
 pub(super) fn verify(found: &Found, keys: &[PathBuf], list: Option<&Path>) -> Result<(), Exit> {
-    let verified = Trust::read(keys, list)?.verify(&found.bundle).with_context(|| found.name.clone())?;
+    let verified = Trust::read(keys, list)?
+        .verify(&found.bundle)
+        .with_context(|| found.name.clone())?;
     let signed = &verified.statement;
-    found.registry.iter().try_for_each(|registry| registry.check_identity(signed))?;
-    let powers =
-        if signed.powers.is_empty() { "no powers".into() } else { format!("the powers {}", signed.powers.join(", ")) };
+    found
+        .registry
+        .iter()
+        .try_for_each(|registry| registry.check_identity(signed))?;
+    let powers = if signed.powers.is_empty() {
+        "no powers".into()
+    } else {
+        format!("the powers {}", signed.powers.join(", "))
+    };
     tracing::info!(
         "{} is {} {} with {powers}, vetted, and signed by {}",
         found.name,
@@ -68,11 +98,12 @@ pub(super) async fn push(found: Found, reference: &str, insecure: bool) -> Resul
     };
     let registry = Registry::new(&place, insecure)?;
     found.load().await?;
-    let fit = found
-        .bundle
-        .signature
-        .as_ref()
-        .map(|_| found.bundle.statement().and_then(|statement| registry.check_identity(&statement)));
+    let fit = found.bundle.signature.as_ref().map(|_| {
+        found
+            .bundle
+            .statement()
+            .and_then(|statement| registry.check_identity(&statement))
+    });
     match fit {
         None => tracing::warn!("{} is not signed, so no policy will let it run", found.name),
         Some(Err(reason)) => tracing::warn!("no policy will let {reference} run: {reason}"),
@@ -83,15 +114,30 @@ pub(super) async fn push(found: Found, reference: &str, insecure: bool) -> Resul
     printing::text(&format!("{digest}\n"))
 }
 
-pub(super) async fn pull(module: &str, output: Option<PathBuf>, insecure: bool) -> Result<(), Exit> {
+pub(super) async fn pull(
+    module: &str,
+    output: Option<PathBuf>,
+    insecure: bool,
+) -> Result<(), Exit> {
     let name = match ModuleName::parse(module) {
         Some(ModuleName::Standard(name)) => name,
-        Some(ModuleName::Registry(reference)) => Registry::new(&reference, insecure)?.name().to_owned(),
-        _ => return Err(anyhow!("{module} is neither std:NAME nor oci://REGISTRY/NAME:TAG").into()),
+        Some(ModuleName::Registry(reference)) => {
+            Registry::new(&reference, insecure)?.name().to_owned()
+        }
+        _ => {
+            return Err(anyhow!("{module} is neither std:NAME nor oci://REGISTRY/NAME:TAG").into());
+        }
     };
-    let (found, path) = (Found::at(module, insecure).await?, output.unwrap_or_else(|| format!("{name}.wasm").into()));
+    let (found, path) = (
+        Found::at(module, insecure).await?,
+        output.unwrap_or_else(|| format!("{name}.wasm").into()),
+    );
     found.bundle.write(&path).map_err(Exit::failed)?;
-    tracing::info!("wrote {} ({})", path.display(), airlock_sandbox::digest_of(&found.bundle.wasm));
+    tracing::info!(
+        "wrote {} ({})",
+        path.display(),
+        airlock_sandbox::digest_of(&found.bundle.wasm)
+    );
     Ok(())
 }
 
@@ -103,16 +149,29 @@ pub(super) async fn revoke(
     previous: &[PathBuf],
 ) -> Result<(), Exit> {
     let is_digest = |text: &str| {
-        text.strip_prefix("sha256:").is_some_and(|hash| hash.len() == 64 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
+        text.strip_prefix("sha256:")
+            .is_some_and(|hash| hash.len() == 64 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
     };
     let digest = match module {
-        Some(name) if !is_digest(&name) => {
-            Some(airlock_sandbox::digest_of(&Found::at(&name, false).await?.bundle.wasm))
-        }
+        Some(name) if !is_digest(&name) => Some(airlock_sandbox::digest_of(
+            &Found::at(&name, false).await?.bundle.wasm,
+        )),
         digest => digest.map(|digest| digest.to_ascii_lowercase()),
     };
-    let previous = previous.iter().map(|path| PublicKey::read(path)).collect::<Result<Vec<_>, _>>()?;
-    let count = airlock_distribution::revoke(list, digest.as_deref(), reason, &PrivateKey::read(key)?, &previous)?;
-    tracing::info!("{} is signed, and lists {count} revoked components", list.display());
+    let previous = previous
+        .iter()
+        .map(|path| PublicKey::read(path))
+        .collect::<Result<Vec<_>, _>>()?;
+    let count = airlock_distribution::revoke(
+        list,
+        digest.as_deref(),
+        reason,
+        &PrivateKey::read(key)?,
+        &previous,
+    )?;
+    tracing::info!(
+        "{} is signed, and lists {count} revoked components",
+        list.display()
+    );
     Ok(())
 }

@@ -19,19 +19,40 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
         Command::Run(arguments) => run::run(&arguments).await,
         Command::Validate(selection) => run::validate(&selection.job()).await,
         Command::Config(file) => config(&file),
-        Command::Preview { pipeline, component, limit, format } => {
-            printing::rows(first(Engine::new()?.preview(&pipeline.job(), &component).await?, limit), format).await
+        Command::Preview {
+            pipeline,
+            component,
+            limit,
+            format,
+        } => {
+            printing::rows(
+                first(
+                    Engine::new()?.preview(&pipeline.job(), &component).await?,
+                    limit,
+                ),
+                format,
+            )
+            .await
         }
-        Command::Sql { query, tables, format } => {
-            printing::rows(table::warehouse(&tables)?.query(&query).await?, format).await
-        }
+        Command::Sql {
+            query,
+            tables,
+            format,
+        } => printing::rows(table::warehouse(&tables)?.query(&query).await?, format).await,
         Command::Graph { file, format } => {
-            let format = [GraphFormat::Text, GraphFormat::Mermaid, GraphFormat::Dot][format as usize];
-            printing::text(&crate::terminal::safe(&Engine::new()?.draw(&file.job())?.render(format)))
+            let format =
+                [GraphFormat::Text, GraphFormat::Mermaid, GraphFormat::Dot][format as usize];
+            printing::text(&crate::terminal::safe(
+                &Engine::new()?.draw(&file.job())?.render(format),
+            ))
         }
-        Command::Test(pipeline) => {
-            tell_tests(Engine::new()?.test(&pipeline.job()).await?.into_iter().map(|test| (test.name, test.failure)))
-        }
+        Command::Test(pipeline) => tell_tests(
+            Engine::new()?
+                .test(&pipeline.job())
+                .await?
+                .into_iter()
+                .map(|test| (test.name, test.failure)),
+        ),
         Command::Init { folder } => init::init(&folder),
         Command::Table(command) => table::execute(command).await,
         Command::Component(command) => component::execute(command).await,
@@ -48,14 +69,21 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
 fn config(file: &arguments::File) -> Result<(), Exit> {
     let job = file.job();
     let policy = job.policy.as_deref().map(Policy::read).transpose()?;
-    let surroundings = policy.as_ref().map_or(&Unconfined as &dyn Surroundings, |policy| policy);
+    let surroundings = policy
+        .as_ref()
+        .map_or(&Unconfined as &dyn Surroundings, |policy| policy);
     // Another environment may need variables that are set only there.
     let mut document = job
         .overrides
         .load(&job.file, surroundings, true)
         .or_else(|_| job.overrides.load(&job.file, surroundings, false))?;
-    document.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
-    document.root.edit_strings(&mut |text, _| *text = airlock_text::redact(text));
+    document
+        .notices
+        .iter()
+        .for_each(|notice| tracing::warn!("{notice}"));
+    document
+        .root
+        .edit_strings(&mut |text, _| *text = airlock_text::redact(text));
     printing::json(&document.root.to_json())
 }
 
@@ -63,8 +91,12 @@ fn config(file: &arguments::File) -> Result<(), Exit> {
 fn first(rows: Rows, limit: usize) -> Rows {
     let schema = rows.schema().clone();
     let batches = futures::stream::unfold((rows, limit), |(mut rows, left)| async move {
-        let batch = if left == 0 { return None } else { rows.next().await? }
-            .map(|batch| batch.slice(0, batch.num_rows().min(left)));
+        let batch = if left == 0 {
+            return None;
+        } else {
+            rows.next().await?
+        }
+        .map(|batch| batch.slice(0, batch.num_rows().min(left)));
         let left = batch.as_ref().map_or(0, |batch| left - batch.num_rows());
         Some((batch, (rows, left)))
     });
@@ -77,10 +109,21 @@ fn tell_tests(tests: impl Iterator<Item = (String, Option<String>)>) -> Result<(
     for (name, failure) in tests {
         match &failure {
             None => tracing::info!("ok: {name}"),
-            Some(reason) => tracing::error!("the test \"{name}\" failed:\n  {}", reason.replace('\n', "\n  ")),
+            Some(reason) => tracing::error!(
+                "the test \"{name}\" failed:\n  {}",
+                reason.replace('\n', "\n  ")
+            ),
         }
-        *(if failure.is_some() { &mut failed } else { &mut passed }) += 1;
+        *(if failure.is_some() {
+            &mut failed
+        } else {
+            &mut passed
+        }) += 1;
     }
     tracing::info!("{passed} passed, {failed} failed");
-    if failed == 0 { Ok(()) } else { Err(Exit::Failed(None)) }
+    if failed == 0 {
+        Ok(())
+    } else {
+        Err(Exit::Failed(None))
+    }
 }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use airlock_contract::text_table;
-use airlock_engine::{CancellationToken, ComponentReport, ComponentStatus, Engine, Job, Report, RunStatus};
+use airlock_engine::{
+    CancellationToken, ComponentReport, ComponentStatus, Engine, Job, Report, RunStatus,
+};
 use airlock_hocon::{Origin, Value, format_duration};
 use anyhow::{Context, anyhow};
 use chrono::NaiveDate;
@@ -14,18 +16,31 @@ use crate::{Exit, terminal};
 
 pub(super) async fn validate(job: &Job) -> Result<(), Exit> {
     let count = Engine::new()?.validate(job).await?;
-    tracing::info!("{} is valid: {}", job.file.display(), airlock_text::counted(count, "component"));
+    tracing::info!(
+        "{} is valid: {}",
+        job.file.display(),
+        airlock_text::counted(count, "component")
+    );
     Ok(())
 }
 
 pub(super) async fn run(arguments: &Run) -> Result<(), Exit> {
     let mut job = arguments.job();
     let dates: Vec<Option<NaiveDate>> = match arguments.from.zip(arguments.to) {
-        Some((from, to)) if from > to => return Err(anyhow!("`--from {from}` is after `--to {to}`").into()),
-        Some((from, to)) => from.iter_days().take_while(|day| *day <= to).map(Some).collect(),
+        Some((from, to)) if from > to => {
+            return Err(anyhow!("`--from {from}` is after `--to {to}`").into());
+        }
+        Some((from, to)) => from
+            .iter_days()
+            .take_while(|day| *day <= to)
+            .map(Some)
+            .collect(),
         None => vec![job.date],
     };
-    arguments.report.iter().try_for_each(|name| check_report_name(name))?;
+    arguments
+        .report
+        .iter()
+        .try_for_each(|name| check_report_name(name))?;
     if arguments.dry_run {
         job.date = dates[0];
         return validate(&job).await;
@@ -33,7 +48,9 @@ pub(super) async fn run(arguments: &Run) -> Result<(), Exit> {
     stop_on_signal(&job.stop)?;
     if terminal::is_live() {
         job.watcher = Some(Arc::new(|report| {
-            terminal::show_live(&summary(report, |component| component.status == ComponentStatus::Running))
+            terminal::show_live(&summary(report, |component| {
+                component.status == ComponentStatus::Running
+            }))
         }));
     }
     let (engine, mut failed) = (Engine::new()?, false);
@@ -54,7 +71,11 @@ pub(super) async fn run(arguments: &Run) -> Result<(), Exit> {
             return Err(Exit::Failed(None));
         }
     }
-    if failed { Err(Exit::Failed(None)) } else { Ok(()) }
+    if failed {
+        Err(Exit::Failed(None))
+    } else {
+        Ok(())
+    }
 }
 
 /// The first signal stops the run cleanly; a second one does not wait.
@@ -62,7 +83,10 @@ fn stop_on_signal(stop: &CancellationToken) -> std::io::Result<()> {
     #[cfg(unix)]
     let mut next = {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let (mut interrupt, mut terminate) = (
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        );
         async move || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
     };
     #[cfg(not(unix))]
@@ -80,7 +104,8 @@ fn stop_on_signal(stop: &CancellationToken) -> std::io::Result<()> {
 fn check_report_name(name: &str) -> anyhow::Result<()> {
     let path = Path::new(name);
     anyhow::ensure!(
-        path.extension().is_some_and(|end| end == "json" || end == "html"),
+        path.extension()
+            .is_some_and(|end| end == "json" || end == "html"),
         "`--report {name}` must end in .json or .html"
     );
     anyhow::ensure!(
@@ -99,19 +124,28 @@ fn write_report(report: &Report, name: &str) -> anyhow::Result<()> {
     } else {
         serde_json::to_string_pretty(report)? + "\n"
     };
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
     let written = std::fs::create_dir_all(folder).and_then(|()| {
-        let mut file = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
+        let mut file =
+            tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
         file.write_all(text.as_bytes())?;
         Ok(file.persist(&path)?)
     });
-    written.map(drop).with_context(|| format!("cannot write the report {}", path.display()))
+    written
+        .map(drop)
+        .with_context(|| format!("cannot write the report {}", path.display()))
 }
 
 /// Tells whether all went well.
 fn tell(report: &Report, report_names: &[String]) -> bool {
     terminal::say(&format!("\n{}\n", summary(report, |_| true)));
-    report.errors().iter().for_each(|error| tracing::error!("{error}"));
+    report
+        .errors()
+        .iter()
+        .for_each(|error| tracing::error!("{error}"));
     tracing::info!(
         "{} for {}: {} in {}",
         report.pipeline,
@@ -128,21 +162,27 @@ fn tell(report: &Report, report_names: &[String]) -> bool {
 
 fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> String {
     let row = |component: &ComponentReport| {
-        let ran = |text: String| if component.attempts > 0 { format!("{text:>9}") } else { String::new() };
+        let ran = |text: String| {
+            if component.attempts > 0 {
+                format!("{text:>9}")
+            } else {
+                String::new()
+            }
+        };
         let counts = [
             (component.rows_dropped, "dropped"),
             (component.rows_quarantined, "quarantined"),
             (component.attempts.saturating_sub(1) as u64, "retried"),
         ];
-        let remarks = counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}"));
+        let remarks = counts
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, what)| format!("{count} {what}"));
         let remarks: Vec<String> = remarks
             .chain(component.place())
-            .chain(
-                component
-                    .note
-                    .clone()
-                    .filter(|_| component.status == ComponentStatus::Skipped || component.rows_out == 0),
-            )
+            .chain(component.note.clone().filter(|_| {
+                component.status == ComponentStatus::Skipped || component.rows_out == 0
+            }))
             .collect();
         let time = format_duration(Duration::from_millis(component.duration_ms));
         [
@@ -155,7 +195,18 @@ fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> String {
         ]
     };
     text_table(
-        ["component", "status", "  rows in", " rows out", "     time", ""],
-        report.components.iter().filter(|component| shown(component)).map(row),
+        [
+            "component",
+            "status",
+            "  rows in",
+            " rows out",
+            "     time",
+            "",
+        ],
+        report
+            .components
+            .iter()
+            .filter(|component| shown(component))
+            .map(row),
     )
 }

@@ -7,7 +7,9 @@ use crate::arguments::{Table, TableName, Tables};
 use crate::{Exit, printing};
 
 pub(super) fn warehouse(tables: &Tables) -> Result<Warehouse, Exit> {
-    let Some(file) = &tables.pipeline else { return Ok(Warehouse::at(&tables.warehouse, tables.memory)?) };
+    let Some(file) = &tables.pipeline else {
+        return Ok(Warehouse::at(&tables.warehouse, tables.memory)?);
+    };
     let mut job = Job::new(file);
     (job.overrides.environment, job.memory) = (tables.env.clone(), tables.memory);
     Ok(Engine::new()?.warehouse_of(&job)?)
@@ -15,7 +17,10 @@ pub(super) fn warehouse(tables: &Tables) -> Result<Warehouse, Exit> {
 
 async fn open(name: &TableName, access: Access, at: At) -> Result<(delta::Table, Warehouse), Exit> {
     let warehouse = warehouse(&name.tables)?;
-    Ok((delta::Table::open(&warehouse.locate(&name.table, access)?, at).await?, warehouse))
+    Ok((
+        delta::Table::open(&warehouse.locate(&name.table, access)?, at).await?,
+        warehouse,
+    ))
 }
 
 fn history_row(commit: &Commit) -> String {
@@ -34,13 +39,23 @@ fn history_row(commit: &Commit) -> String {
 
 pub(super) async fn execute(command: Table) -> Result<(), Exit> {
     match command {
-        Table::History { name, limit, format } => {
+        Table::History {
+            name,
+            limit,
+            format,
+        } => {
             let limit = limit.unwrap_or(u64::MAX).max(1);
-            let commits = match warehouse(&name.tables)?.iceberg_history(&name.table).await? {
+            let commits = match warehouse(&name.tables)?
+                .iceberg_history(&name.table)
+                .await?
+            {
                 Some(snapshots) => snapshots.into_iter().take(limit as usize).collect(),
                 None => {
                     let (table, _) = open(&name, Access::Read, At::Latest).await?;
-                    table.history(|commit| table.version() - commit.version < limit).await.map_err(Exit::failed)?
+                    table
+                        .history(|commit| table.version() - commit.version < limit)
+                        .await
+                        .map_err(Exit::failed)?
                 }
             };
             let batch = airlock_formats::batch_from_rows(
@@ -52,30 +67,66 @@ pub(super) async fn execute(command: Table) -> Result<(), Exit> {
         }
         Table::Optimize { name, zorder_by } => {
             let (table, warehouse) = open(&name, Access::Write, At::Latest).await?;
-            let (removed, added) = table.optimize(&zorder_by, warehouse.workspace()).await.map_err(Exit::failed)?;
+            let (removed, added) = table
+                .optimize(&zorder_by, warehouse.workspace())
+                .await
+                .map_err(Exit::failed)?;
             tracing::info!("{}: {removed} files became {added}", name.table);
         }
-        Table::Vacuum { name, retain, force, dry_run } => {
-            let files = open(&name, Access::Write, At::Latest).await?.0.vacuum(retain, force, dry_run).await?.files;
-            printing::text(&files.iter().map(|file| format!("{file}\n")).collect::<String>())?;
+        Table::Vacuum {
+            name,
+            retain,
+            force,
+            dry_run,
+        } => {
+            let files = open(&name, Access::Write, At::Latest)
+                .await?
+                .0
+                .vacuum(retain, force, dry_run)
+                .await?
+                .files;
+            printing::text(
+                &files
+                    .iter()
+                    .map(|file| format!("{file}\n"))
+                    .collect::<String>(),
+            )?;
             tracing::info!(
                 "{}: {} files {}",
                 name.table,
                 files.len(),
-                if dry_run { "would be deleted" } else { "deleted" }
+                if dry_run {
+                    "would be deleted"
+                } else {
+                    "deleted"
+                }
             );
         }
-        Table::Restore { name, version, timestamp } => {
-            let (earlier, _) =
-                open(&name, Access::Read, version.map(At::Version).or(timestamp.map(At::Time)).unwrap_or(At::Latest))
-                    .await?;
+        Table::Restore {
+            name,
+            version,
+            timestamp,
+        } => {
+            let (earlier, _) = open(
+                &name,
+                Access::Read,
+                version
+                    .map(At::Version)
+                    .or(timestamp.map(At::Time))
+                    .unwrap_or(At::Latest),
+            )
+            .await?;
             let restored = open(&name, Access::Write, At::Latest)
                 .await?
                 .0
                 .restore(earlier.version())
                 .await
                 .map_err(Exit::failed)?;
-            tracing::info!("{}: version {restored} has the rows of version {}", name.table, earlier.version());
+            tracing::info!(
+                "{}: version {restored} has the rows of version {}",
+                name.table,
+                earlier.version()
+            );
         }
     }
     Ok(())

@@ -25,13 +25,26 @@ pub struct Case {
 
 fn read_grants(stated: &GrantSettings, folder: &Path) -> Grants {
     let folders = |names: &[Located<String>]| {
-        names.iter().map(|name| Folder { name: name.value.clone(), path: folder.join(&name.value) }).collect()
+        names
+            .iter()
+            .map(|name| Folder {
+                name: name.value.clone(),
+                path: folder.join(&name.value),
+            })
+            .collect()
     };
     Grants {
-        columns: stated.columns.as_ref().map(|columns| columns.iter().map(|column| column.value.clone()).collect()),
+        columns: stated
+            .columns
+            .as_ref()
+            .map(|columns| columns.iter().map(|column| column.value.clone()).collect()),
         read: folders(&stated.read),
         write: folders(&stated.write),
-        http: stated.http.iter().map(|origin| origin.value.clone()).collect(),
+        http: stated
+            .http
+            .iter()
+            .map(|origin| origin.value.clone())
+            .collect(),
         clock: stated.clock,
         random: stated.random,
     }
@@ -43,37 +56,58 @@ fn read_limits(stated: LimitSettings) -> Limits {
         memory: stated.memory.map_or(default.memory, |limit| limit.value),
         timeout: stated.timeout.map_or(default.timeout, |limit| limit.value),
         output: stated.output.map_or(default.output, |limit| limit.value),
-        output_rows: stated.output_rows.map_or(default.output_rows, |limit| limit.value),
+        output_rows: stated
+            .output_rows
+            .map_or(default.output_rows, |limit| limit.value),
         ..default
     }
 }
 
 fn read_table(value: &Value, declared: &Contract) -> Result<RecordBatch, Fault> {
-    batch_from_rows(&read_rows(value)?, declared, Tz::UTC)
-        .map_err(|error| value.fault(error.to_string().replace("`output_schema`", "`input_schema`")))
+    batch_from_rows(&read_rows(value)?, declared, Tz::UTC).map_err(|error| {
+        value.fault(
+            error
+                .to_string()
+                .replace("`output_schema`", "`input_schema`"),
+        )
+    })
 }
 
 impl Case {
     /// The cases in a module's manifest, and those of the `tests.conf` beside its file unless that is another project's.
     pub fn all_of(module: &Module, path: Option<&Path>) -> Result<Vec<Self>, Faults> {
         let faults = Faults::default();
-        let examples =
-            module.manifest().examples.iter().map(|example| Value::from_json(example, &Origin::named("its manifest")));
+        let examples = module
+            .manifest()
+            .examples
+            .iter()
+            .map(|example| Value::from_json(example, &Origin::named("its manifest")));
         // A component does not get to grant itself anything.
         let mut cases: Vec<Self> = examples
-            .filter_map(|example| Self::read(&mut Keys::new(&example, "an example", &faults), module, None))
+            .filter_map(|example| {
+                Self::read(
+                    &mut Keys::new(&example, "an example", &faults),
+                    module,
+                    None,
+                )
+            })
             .collect();
         let is_its_own = |folder: &&Path| {
-            Project::read(folder)
-                .ok()
-                .is_none_or(|project| project.output().file_name() == path.and_then(Path::file_name))
+            Project::read(folder).ok().is_none_or(|project| {
+                project.output().file_name() == path.and_then(Path::file_name)
+            })
         };
-        if let Some(folder) =
-            path.and_then(Path::parent).filter(|folder| folder.join(FILE).is_file()).filter(is_its_own)
+        if let Some(folder) = path
+            .and_then(Path::parent)
+            .filter(|folder| folder.join(FILE).is_file())
+            .filter(is_its_own)
         {
             let document = Loader::default().file(&folder.join(FILE))?;
             let mut keys = Keys::new(&document.root, FILE, &faults);
-            document.referenced.iter().for_each(|free| _ = keys.get(free));
+            document
+                .referenced
+                .iter()
+                .for_each(|free| _ = keys.get(free));
             keys.need("cases");
             cases.extend(keys.each("cases", |keys| Self::read(keys, module, Some(folder))));
         }
@@ -82,7 +116,10 @@ impl Case {
 
     fn read(keys: &mut Keys<'_>, module: &Module, folder: Option<&Path>) -> Option<Self> {
         let (manifest, faults) = (module.manifest(), keys.faults());
-        let config = keys.get("config").cloned().unwrap_or_else(|| Value::empty(&keys.value().origin));
+        let config = keys
+            .get("config")
+            .cloned()
+            .unwrap_or_else(|| Value::empty(&keys.value().origin));
         let mut inputs = Inputs {
             config,
             limits: Limits::default(),
@@ -92,19 +129,29 @@ impl Case {
             event: Default::default(),
         };
         if let Some(folder) = folder {
-            inputs.limits =
-                keys.nested("limits").map(|mut keys| read_limits(LimitSettings::read(&mut keys))).unwrap_or_default();
+            inputs.limits = keys
+                .nested("limits")
+                .map(|mut keys| read_limits(LimitSettings::read(&mut keys)))
+                .unwrap_or_default();
             inputs.grants = keys
                 .nested("grants")
                 .map(|mut keys| read_grants(&GrantSettings::read(&mut keys), folder))
                 .unwrap_or_default();
         }
-        let (error, mut rows, mut file) = (keys.optional("expect_error", Value::string), None, None);
+        let (error, mut rows, mut file) =
+            (keys.optional("expect_error", Value::string), None, None);
         let rejected = keys
-            .optional("expect_rejected", |value| value.list()?.into_iter().map(Value::count).collect())
+            .optional("expect_rejected", |value| {
+                value.list()?.into_iter().map(Value::count).collect()
+            })
             .unwrap_or_default();
         match manifest.kind {
-            Kind::Source => inputs.file = keys.optional("file", Value::string).unwrap_or_default().into(),
+            Kind::Source => {
+                inputs.file = keys
+                    .optional("file", Value::string)
+                    .unwrap_or_default()
+                    .into()
+            }
             Kind::Hook => inputs.event = keys.need("event").map(Value::to_json).unwrap_or_default(),
             Kind::Transformation | Kind::Sink => {
                 let declared = keys
@@ -112,7 +159,9 @@ impl Case {
                     .map(|value| Contract::read(value, faults))
                     .or(manifest.input_schema.clone())
                     .unwrap_or_default();
-                inputs.tables.extend(keys.required("input", |value| read_table(value, &declared)));
+                inputs
+                    .tables
+                    .extend(keys.required("input", |value| read_table(value, &declared)));
                 let sides = |value: &Value| {
                     value
                         .list()?
@@ -120,15 +169,26 @@ impl Case {
                         .map(|side| read_table(side, &Contract::default()))
                         .collect::<Result<Vec<_>, _>>()
                 };
-                inputs.tables.extend(keys.optional("side_inputs", sides).unwrap_or_default());
+                inputs
+                    .tables
+                    .extend(keys.optional("side_inputs", sides).unwrap_or_default());
             }
         }
         match manifest.kind {
-            Kind::Source | Kind::Transformation if error.is_none() => rows = keys.required("expect", read_rows),
+            Kind::Source | Kind::Transformation if error.is_none() => {
+                rows = keys.required("expect", read_rows)
+            }
             Kind::Sink if error.is_none() => file = keys.optional("expect_file", Value::string),
             _ => {}
         }
-        Some(Self { name: keys.required("name", Value::string)?, inputs, rows, file, rejected, error })
+        Some(Self {
+            name: keys.required("name", Value::string)?,
+            inputs,
+            rows,
+            file,
+            rejected,
+            error,
+        })
     }
 
     /// Its name.
@@ -142,7 +202,12 @@ impl Case {
 
     /// Runs it. The error says how the outcome differs.
     pub async fn test(&self, module: &Module) -> Result<(), String> {
-        self.judge(self.inputs.run(module, Pace::Whole).await.map_err(|error| error.to_string()))
+        self.judge(
+            self.inputs
+                .run(module, Pace::Whole)
+                .await
+                .map_err(|error| error.to_string()),
+        )
     }
 
     pub(crate) fn judge(&self, outcome: Result<Outcome, String>) -> Result<(), String> {
@@ -158,7 +223,10 @@ impl Case {
         };
         let written = String::from_utf8_lossy(&outcome.file);
         if let Some(wanted) = self.file.as_ref().filter(|wanted| **wanted != written) {
-            return Err(format!("- expected, + found\n- {wanted:?}\n+ {:?}", airlock_text::shortened(&written, 2_000)));
+            return Err(format!(
+                "- expected, + found\n- {wanted:?}\n+ {:?}",
+                airlock_text::shortened(&written, 2_000)
+            ));
         } else if outcome.rejected != self.rejected {
             return Err(format!(
                 "it rejected the rows {:?}, and `expect_rejected` is {:?}",

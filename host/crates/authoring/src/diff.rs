@@ -10,30 +10,57 @@ use crate::Case;
 /// The breaking changes of contract or config, and the new powers. The old version's `cases` show what their plans are.
 pub async fn breaking_changes(old: &Module, new: &Module, cases: &[Case]) -> Vec<String> {
     let (before, after) = (old.manifest(), new.manifest());
-    let mut changes: Vec<String> =
-        after.powers.difference(&before.powers).map(|power| format!("power: it now needs `{power}`")).collect();
+    let mut changes: Vec<String> = after
+        .powers
+        .difference(&before.powers)
+        .map(|power| format!("power: it now needs `{power}`"))
+        .collect();
     if (&before.name, before.kind) != (&after.name, after.kind) {
         changes.push(format!(
             "identity: the {} `{}` is now the {} `{}`",
             before.kind, before.name, after.kind, after.name
         ));
     }
-    config(&before.config_schema, &after.config_schema, "config", &mut changes);
-    let [(old_input, old_output), (new_input, new_output)] = [before, after]
-        .map(|m| (m.input_schema.clone().unwrap_or_default(), m.output_schema.clone().unwrap_or_default()));
+    config(
+        &before.config_schema,
+        &after.config_schema,
+        "config",
+        &mut changes,
+    );
+    let [(old_input, old_output), (new_input, new_output)] = [before, after].map(|m| {
+        (
+            m.input_schema.clone().unwrap_or_default(),
+            m.output_schema.clone().unwrap_or_default(),
+        )
+    });
     input(&old_input.fields, &new_input.fields, &mut changes);
     output(&old_output.fields, &new_output.fields, &mut changes);
-    if new_input.extra_columns == ExtraColumns::Fail && old_input.extra_columns != ExtraColumns::Fail {
+    if new_input.extra_columns == ExtraColumns::Fail
+        && old_input.extra_columns != ExtraColumns::Fail
+    {
         changes.push("input: extra columns are now refused".into());
     }
-    for case in cases.iter().filter(|_| before.kind == after.kind && after.powers.is_subset(&before.powers)) {
-        let Ok(old_plan) = case.inputs.plan(old).await else { continue };
+    for case in cases
+        .iter()
+        .filter(|_| before.kind == after.kind && after.powers.is_subset(&before.powers))
+    {
+        let Ok(old_plan) = case.inputs.plan(old).await else {
+            continue;
+        };
         match case.inputs.plan(new).await {
             Ok(new_plan) => {
                 (0..case.inputs.tables.len()).for_each(|number| {
-                    input(old_plan.reads(number).fields(), new_plan.reads(number).fields(), &mut changes)
+                    input(
+                        old_plan.reads(number).fields(),
+                        new_plan.reads(number).fields(),
+                        &mut changes,
+                    )
                 });
-                output(old_plan.output().schema().fields(), new_plan.output().schema().fields(), &mut changes);
+                output(
+                    old_plan.output().schema().fields(),
+                    new_plan.output().schema().fields(),
+                    &mut changes,
+                );
             }
             Err(error) => changes.push(format!("plan: for the case \"{}\", {error}", case.name())),
         }
@@ -49,9 +76,15 @@ fn input(old: &Fields, new: &Fields, changes: &mut Vec<String>) {
         let change = match old.find(field.name()) {
             None => "is now needed".into(),
             Some((_, was)) if !fits(was.data_type(), field.data_type()) => {
-                format!("was {}, and must now be {}", type_name(was.data_type()), type_name(field.data_type()))
+                format!(
+                    "was {}, and must now be {}",
+                    type_name(was.data_type()),
+                    type_name(field.data_type())
+                )
             }
-            Some((_, was)) if was.is_nullable() && !field.is_nullable() => "may no longer be null".into(),
+            Some((_, was)) if was.is_nullable() && !field.is_nullable() => {
+                "may no longer be null".into()
+            }
             Some(_) => continue,
         };
         changes.push(format!("input: the column `{}` {change}", field.name()));
@@ -64,9 +97,15 @@ fn output(old: &Fields, new: &Fields, changes: &mut Vec<String>) {
         let change = match new.find(was.name()) {
             None => "is gone".into(),
             Some((_, field)) if !fits(field.data_type(), was.data_type()) => {
-                format!("was {}, and is now {}", type_name(was.data_type()), type_name(field.data_type()))
+                format!(
+                    "was {}, and is now {}",
+                    type_name(was.data_type()),
+                    type_name(field.data_type())
+                )
             }
-            Some((_, field)) if field.is_nullable() && !was.is_nullable() => "may now be null".into(),
+            Some((_, field)) if field.is_nullable() && !was.is_nullable() => {
+                "may now be null".into()
+            }
             Some(_) => continue,
         };
         changes.push(format!("output: the column `{}` {change}", was.name()));
@@ -76,18 +115,28 @@ fn output(old: &Fields, new: &Fields, changes: &mut Vec<String>) {
 fn listed<'a>(schema: &'a Json, keyword: &str) -> Vec<&'a Json> {
     schema
         .get(keyword)
-        .map(|value| value.as_array().map_or(vec![value], |items| items.iter().collect()))
+        .map(|value| {
+            value
+                .as_array()
+                .map_or(vec![value], |items| items.iter().collect())
+        })
         .unwrap_or_default()
 }
 
 /// Every config that the `old` schema accepted, the `new` one must.
 fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
     let options = |schema: &'_ Json| {
-        [listed(schema, "anyOf"), listed(schema, "oneOf")].concat().into_iter().cloned().collect::<Vec<_>>()
+        [listed(schema, "anyOf"), listed(schema, "oneOf")]
+            .concat()
+            .into_iter()
+            .cloned()
+            .collect::<Vec<_>>()
     };
     let (old_options, new_options) = (options(old), options(new));
     if !old_options.is_empty() {
-        return old_options.iter().for_each(|option| config(option, new, path, changes));
+        return old_options
+            .iter()
+            .for_each(|option| config(option, new, path, changes));
     } else if !new_options.is_empty() {
         let attempts = new_options.iter().map(|option| {
             let mut found = Vec::new();
@@ -96,7 +145,10 @@ fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
         });
         return changes.extend(attempts.min_by_key(Vec::len).unwrap_or_default());
     }
-    let (types, values) = (listed(new, "type"), [listed(new, "enum"), listed(new, "const")].concat());
+    let (types, values) = (
+        listed(new, "type"),
+        [listed(new, "enum"), listed(new, "const")].concat(),
+    );
     let still_typed = |kind: &&Json| {
         types.is_empty()
             || types.contains(kind)
@@ -117,7 +169,9 @@ fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
             .map(|value| format!("{path}: the value {value} is gone")),
     );
     let bound = |schema: &Json, keyword: &str, sign: f64| {
-        schema[keyword].as_f64().map_or(f64::NEG_INFINITY, |bound| bound * sign)
+        schema[keyword]
+            .as_f64()
+            .map_or(f64::NEG_INFINITY, |bound| bound * sign)
     };
     if (old_values.is_empty() && !values.is_empty())
         || [("minimum", 1.0), ("maximum", -1.0)]
@@ -126,8 +180,14 @@ fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
     {
         changes.push(format!("{path}: fewer values are accepted"));
     }
-    let newly_required = listed(new, "required").into_iter().filter(|key| !listed(old, "required").contains(key));
-    changes.extend(newly_required.filter_map(Json::as_str).map(|key| format!("{path}: `{key}` is now required")));
+    let newly_required = listed(new, "required")
+        .into_iter()
+        .filter(|key| !listed(old, "required").contains(key));
+    changes.extend(
+        newly_required
+            .filter_map(Json::as_str)
+            .map(|key| format!("{path}: `{key}` is now required")),
+    );
     for (key, was) in old["properties"].as_object().into_iter().flatten() {
         match new["properties"].get(key) {
             Some(now) => config(was, now, &format!("{path}.{key}"), changes),
@@ -135,7 +195,10 @@ fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
             None => changes.push(format!("{path}: `{key}` is gone")),
         }
     }
-    for keyword in ["items", "additionalProperties"].into_iter().filter(|keyword| old[keyword].is_object()) {
+    for keyword in ["items", "additionalProperties"]
+        .into_iter()
+        .filter(|keyword| old[keyword].is_object())
+    {
         config(&old[keyword], &new[keyword], &format!("{path}[]"), changes);
     }
 }
@@ -150,8 +213,7 @@ mod tests {
     fn only_a_narrower_config_breaks() {
         let old = json!({"required": ["a"], "properties": {"a": {"type": "integer"}, "b": {"items": {"enum": ["x", "y"]}}, "c": {}}});
         let wider = json!({"properties": {"a": {"anyOf": [{"type": "string"}, {"type": "number"}]}, "b": {}, "c": {}, "d": {}}});
-        let narrower =
-            json!({"required": ["a", "d"], "properties": {"a": {"type": "string"}, "b": {"items": {"enum": ["x"]}}}});
+        let narrower = json!({"required": ["a", "d"], "properties": {"a": {"type": "string"}, "b": {"items": {"enum": ["x"]}}}});
         let changes = |new: &Json| {
             let mut found = Vec::new();
             config(&old, new, "config", &mut found);

@@ -4,9 +4,13 @@ use std::sync::Arc;
 
 use airlock_contract::Tz;
 use airlock_hocon::Value;
-use airlock_sandbox::{Emitted, Error, Grants, InputFile, Instance, Kind, Limits, Module, Plan, Setup, Unlimited};
+use airlock_sandbox::{
+    Emitted, Error, Grants, InputFile, Instance, Kind, Limits, Module, Plan, Setup, Unlimited,
+};
 use arrow::array::{RecordBatch, UInt32Array};
-use arrow::compute::{SortColumn, SortOptions, concat_batches, lexsort_to_indices, take_record_batch};
+use arrow::compute::{
+    SortColumn, SortOptions, concat_batches, lexsort_to_indices, take_record_batch,
+};
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
@@ -54,7 +58,11 @@ impl Inputs {
             config: self.config.clone(),
             inputs: self.tables.iter().map(RecordBatch::schema).collect(),
             first_file: (module.manifest().kind == Kind::Source).then(|| self.input_file()),
-            limits: Limits { total_output: TOTAL_OUTPUT, total_time: self.limits.timeout * 2, ..self.limits },
+            limits: Limits {
+                total_output: TOTAL_OUTPUT,
+                total_time: self.limits.timeout * 2,
+                ..self.limits
+            },
             grants: self.grants.clone(),
             zone: Tz::UTC,
         };
@@ -69,24 +77,35 @@ impl Inputs {
             while let Some(emitted) = emitted.recv().await {
                 match emitted {
                     Emitted::Rows(batch) => batches.push(batch),
-                    Emitted::Rejected { reasons, .. } => rejected.extend(reasons.into_iter().map(|(row, _)| row)),
+                    Emitted::Rejected { reasons, .. } => {
+                        rejected.extend(reasons.into_iter().map(|(row, _)| row))
+                    }
                     Emitted::Bytes(bytes) => file.extend(bytes),
                 }
             }
         };
         tokio::join!(self.feed(&plan, pace, out), gather).0?;
-        let rows = plan.output().apply(&concat_batches(plan.emitted_schema(), &batches)?, 0);
+        let rows = plan
+            .output()
+            .apply(&concat_batches(plan.emitted_schema(), &batches)?, 0);
         Ok(Outcome {
-            rows: rows
-                .map_err(|violation| Error::Protocol(format!("its output breaks its own contract: {violation}")))?,
+            rows: rows.map_err(|violation| {
+                Error::Protocol(format!("its output breaks its own contract: {violation}"))
+            })?,
             rejected,
             file,
         })
     }
 
-    async fn feed(&self, plan: &Arc<Plan>, pace: Pace, out: mpsc::Sender<Emitted>) -> Result<(), Error> {
+    async fn feed(
+        &self,
+        plan: &Arc<Plan>,
+        pace: Pace,
+        out: mpsc::Sender<Emitted>,
+    ) -> Result<(), Error> {
         let open = async || {
-            let mut instance = Instance::open(plan, plan.config(), 0, Arc::new(Unlimited), &out).await?;
+            let mut instance =
+                Instance::open(plan, plan.config(), 0, Arc::new(Unlimited), &out).await?;
             for (input, side) in self.tables.iter().enumerate().skip(1) {
                 instance.process(input, side, 0, &out).await?;
             }
@@ -98,13 +117,24 @@ impl Inputs {
             (Kind::Hook, _) | (_, None) => instance.notify(&self.event, &out).await?,
             (_, Some(main)) => {
                 let main = in_order(main, plan)?;
-                let size = if let Pace::Batches(size) | Pace::Instances(size) = pace { size } else { usize::MAX };
+                let size = if let Pace::Batches(size) | Pace::Instances(size) = pace {
+                    size
+                } else {
+                    usize::MAX
+                };
                 for start in (0..main.num_rows().max(1)).step_by(size) {
                     if start > 0 && matches!(pace, Pace::Instances(_)) {
-                        std::mem::replace(&mut instance, open().await?).finish(&out).await?;
+                        std::mem::replace(&mut instance, open().await?)
+                            .finish(&out)
+                            .await?;
                     }
                     instance
-                        .process(0, &main.slice(start, size.min(main.num_rows() - start)), start as u64, &out)
+                        .process(
+                            0,
+                            &main.slice(start, size.min(main.num_rows() - start)),
+                            start as u64,
+                            &out,
+                        )
                         .await?;
                 }
             }
@@ -118,11 +148,21 @@ fn in_order(batch: &RecordBatch, plan: &Plan) -> Result<RecordBatch, Error> {
     let key = |key: airlock_sandbox::SortKey| {
         Some(SortColumn {
             values: Arc::clone(batch.column_by_name(&key.column)?),
-            options: Some(SortOptions { descending: key.descending, nulls_first: false }),
+            options: Some(SortOptions {
+                descending: key.descending,
+                nulls_first: false,
+            }),
         })
     };
-    let position =
-        SortColumn { values: Arc::new(UInt32Array::from_iter_values(0..batch.num_rows() as u32)), options: None };
-    let keys: Vec<SortColumn> = plan.order().into_iter().filter_map(key).chain([position]).collect();
+    let position = SortColumn {
+        values: Arc::new(UInt32Array::from_iter_values(0..batch.num_rows() as u32)),
+        options: None,
+    };
+    let keys: Vec<SortColumn> = plan
+        .order()
+        .into_iter()
+        .filter_map(key)
+        .chain([position])
+        .collect();
     Ok(take_record_batch(batch, &lexsort_to_indices(&keys, None)?)?)
 }

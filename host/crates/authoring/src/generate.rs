@@ -22,21 +22,34 @@ pub(crate) const FLAVOURS: [(&str, Flavour); 4] = [
 
 fn extremes(data_type: &DataType) -> Vec<Json> {
     let listed = match data_type {
-        DataType::Utf8 => json!(["", " ", "\0", "é😀กขค\u{202e}", "'\"\\\n\t", "x".repeat(100_000)]),
+        DataType::Utf8 => json!([
+            "",
+            " ",
+            "\0",
+            "é😀กขค\u{202e}",
+            "'\"\\\n\t",
+            "x".repeat(100_000)
+        ]),
         DataType::Binary => json!(["AA==", "//79", "/".repeat(100_000)]),
         DataType::Int32 => json!([0, -1, i32::MIN, i32::MAX]),
         DataType::Int64 => json!([0, -1, i64::MIN, i64::MAX]),
         DataType::Float32 => json!([0.0, -0.0, "NaN", "inf", "-inf", f32::MAX, 1e-45]),
         DataType::Float64 => json!([0.0, -0.0, "NaN", "inf", "-inf", f64::MAX, 5e-324]),
-        DataType::Decimal128(precision, scale) => json!(["0", "", "-"].map(|sign| if sign == "0" {
-            "0".into()
-        } else {
-            format!("{sign}{}e-{scale}", "9".repeat(usize::from(*precision)))
-        })),
+        DataType::Decimal128(precision, scale) => {
+            json!(["0", "", "-"].map(|sign| if sign == "0" {
+                "0".into()
+            } else {
+                format!("{sign}{}e-{scale}", "9".repeat(usize::from(*precision)))
+            }))
+        }
         DataType::Date32 => json!(["0001-01-01", "1969-12-31", "2024-02-29", "9999-12-31"]),
         DataType::Time64(_) => json!(["00:00:00", "23:59:59.999999"]),
         DataType::Timestamp(..) => {
-            json!(["0001-01-01T00:00:00Z", "1969-12-31T23:59:59.999999Z", "9999-12-31T23:59:59.999999Z"])
+            json!([
+                "0001-01-01T00:00:00Z",
+                "1969-12-31T23:59:59.999999Z",
+                "9999-12-31T23:59:59.999999Z"
+            ])
         }
         _ => json!([true, false]),
     };
@@ -66,7 +79,9 @@ fn value(field: &Field, flavour: Flavour, row: usize, depth: usize) -> Json {
     // Only the outermost lists have several items, or a deep type would have very many.
     let items = 0..if depth == 0 { row % 3 } else { 1 };
     match field.data_type() {
-        DataType::List(item) => items.map(|index| value(item, flavour, row + index, depth + 1)).collect(),
+        DataType::List(item) => items
+            .map(|index| value(item, flavour, row + index, depth + 1))
+            .collect(),
         DataType::Struct(fields) => object(fields, flavour, row, depth + 1),
         DataType::Map(entry, _) if let DataType::Struct(pair) = entry.data_type() => {
             let key = |index| {
@@ -74,19 +89,40 @@ fn value(field: &Field, flavour: Flavour, row: usize, depth: usize) -> Json {
                     .map(|key| key.as_str().map_or(key.to_string(), str::to_owned))
                     .unwrap_or_default()
             };
-            items.map(|index| (key(index), value(&pair[1], flavour, row + index, depth + 1))).collect()
+            items
+                .map(|index| (key(index), value(&pair[1], flavour, row + index, depth + 1)))
+                .collect()
         }
-        scalar if flavour == Flavour::Extremes => extremes(scalar).into_iter().cycle().nth(row).unwrap_or_default(),
+        scalar if flavour == Flavour::Extremes => extremes(scalar)
+            .into_iter()
+            .cycle()
+            .nth(row)
+            .unwrap_or_default(),
         scalar => ordinary(scalar, row),
     }
 }
 
 fn object(fields: &Fields, flavour: Flavour, row: usize, depth: usize) -> Json {
-    fields.iter().map(|field| (field.name().clone(), value(field, flavour, row, depth))).collect()
+    fields
+        .iter()
+        .map(|field| (field.name().clone(), value(field, flavour, row, depth)))
+        .collect()
 }
 
-pub(crate) fn generate(fields: &Fields, flavour: Flavour) -> Result<RecordBatch, airlock_formats::Error> {
+pub(crate) fn generate(
+    fields: &Fields,
+    flavour: Flavour,
+) -> Result<RecordBatch, airlock_formats::Error> {
     let count = [0, 40, 12, 14][flavour as usize];
-    let rows: Vec<String> = (0..count).map(|row| object(fields, flavour, row, 0).to_string()).collect();
-    airlock_formats::batch_from_rows(&rows, &Contract { fields: fields.clone(), ..Contract::default() }, Tz::UTC)
+    let rows: Vec<String> = (0..count)
+        .map(|row| object(fields, flavour, row, 0).to_string())
+        .collect();
+    airlock_formats::batch_from_rows(
+        &rows,
+        &Contract {
+            fields: fields.clone(),
+            ..Contract::default()
+        },
+        Tz::UTC,
+    )
 }

@@ -9,7 +9,9 @@ use serde_json::{Value as Json, json};
 pub fn inspect(module: &Module, bundle: &Bundle) -> Json {
     let manifest = module.manifest();
     let contract = |contract: &Option<Contract>| {
-        contract.as_ref().map(|contract| json!({"fields": describe_fields(&contract.fields)}))
+        contract
+            .as_ref()
+            .map(|contract| json!({"fields": describe_fields(&contract.fields)}))
     };
     json!({
         "name": manifest.name,
@@ -33,18 +35,36 @@ fn plain(value: &Json) -> String {
         Json::Null => String::new(),
         Json::String(text) => text.clone(),
         Json::Array(items) if items.is_empty() => "none".into(),
-        Json::Array(items) => items.iter().filter(|item| *item != "null").map(plain).collect::<Vec<_>>().join(", "),
+        Json::Array(items) => items
+            .iter()
+            .filter(|item| *item != "null")
+            .map(plain)
+            .collect::<Vec<_>>()
+            .join(", "),
         other => other.to_string(),
     }
 }
 
 /// What [`inspect`] found, for people.
 pub fn inspection_text(facts: &Json) -> String {
-    let lines = ["name", "version", "kind", "description", "digest", "size", "powers", "vetted", "has_signature"]
-        .map(|key| format!("{key:14}{}\n", plain(&facts[key])));
+    let lines = [
+        "name",
+        "version",
+        "kind",
+        "description",
+        "digest",
+        "size",
+        "powers",
+        "vetted",
+        "has_signature",
+    ]
+    .map(|key| format!("{key:14}{}\n", plain(&facts[key])));
     let schema = &facts["config_schema"];
-    let is_required =
-        |key: &str| schema["required"].as_array().is_some_and(|required| required.iter().any(|name| name == key));
+    let is_required = |key: &str| {
+        schema["required"]
+            .as_array()
+            .is_some_and(|required| required.iter().any(|name| name == key))
+    };
     let keys = schema["properties"].as_object().into_iter().flatten();
     let keys = keys.map(|(key, about)| {
         [
@@ -57,7 +77,9 @@ pub fn inspection_text(facts: &Json) -> String {
     let contract = |key: &str| match facts[key]["fields"].as_array() {
         Some(fields) => text_table(
             ["column", "type", "nullable"],
-            fields.iter().map(|field| ["name", "type", "nullable"].map(|part| plain(&field[part]))),
+            fields
+                .iter()
+                .map(|field| ["name", "type", "nullable"].map(|part| plain(&field[part]))),
         ),
         None => "it follows from the config".into(),
     };
@@ -67,5 +89,8 @@ pub fn inspection_text(facts: &Json) -> String {
         ("output contract", contract("output_schema")),
         ("imports", plain(&facts["imports"]).replace(", ", "\n")),
     ];
-    lines.concat() + &sections.map(|(title, body)| format!("\n{title}\n  {}\n", body.replace('\n', "\n  "))).concat()
+    lines.concat()
+        + &sections
+            .map(|(title, body)| format!("\n{title}\n  {}\n", body.replace('\n', "\n  ")))
+            .concat()
 }

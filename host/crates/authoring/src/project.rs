@@ -16,8 +16,12 @@ pub(crate) enum Language {
     C,
 }
 
-pub(crate) const LANGUAGES: [(&str, Language); 4] =
-    [("rust", Language::Rust), ("python", Language::Python), ("js", Language::JavaScript), ("c", Language::C)];
+pub(crate) const LANGUAGES: [(&str, Language); 4] = [
+    ("rust", Language::Rust),
+    ("python", Language::Python),
+    ("js", Language::JavaScript),
+    ("c", Language::C),
+];
 
 /// A folder with a component's source and its `component.conf`.
 #[derive(Debug)]
@@ -34,7 +38,9 @@ pub struct Project {
 pub(crate) fn is_name(text: &str) -> bool {
     (1..=100).contains(&text.len())
         && text.starts_with(|c: char| c.is_ascii_alphabetic())
-        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b))
+        && text
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b))
 }
 
 impl Project {
@@ -45,21 +51,29 @@ impl Project {
             "{} has no {FILE}; `host component new` starts a component",
             folder.display()
         );
-        let (root, faults) = (Loader::default().file(&folder.join(FILE))?.root, Faults::default());
+        let (root, faults) = (
+            Loader::default().file(&folder.join(FILE))?.root,
+            Faults::default(),
+        );
         let project = Self::from_keys(folder, &mut Keys::new(&root, FILE, &faults));
         Ok(faults.into_result(project)?)
     }
 
     fn from_keys(folder: &Path, keys: &mut Keys<'_>) -> Option<Self> {
         let name = keys.required("name", |value| {
-            value.converted("a name of letters, digits, `_` and `-`", |text| is_name(text).then(|| text.to_owned()))
+            value.converted("a name of letters, digits, `_` and `-`", |text| {
+                is_name(text).then(|| text.to_owned())
+            })
         });
         let language = keys.required("language", |value| value.choice(&LANGUAGES));
-        let (mut kind, mut version, mut description) = (Some(Kind::Transformation), Some(String::new()), None);
+        let (mut kind, mut version, mut description) =
+            (Some(Kind::Transformation), Some(String::new()), None);
         if language != Some(Language::Rust) {
             kind = keys.required("kind", |value| value.choice(&Kind::NAMED));
-            (version, description) =
-                (keys.required("version", Value::string), keys.optional("description", Value::string));
+            (version, description) = (
+                keys.required("version", Value::string),
+                keys.optional("description", Value::string),
+            );
         }
         Some(Self {
             folder: folder.to_owned(),

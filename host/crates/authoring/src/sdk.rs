@@ -24,7 +24,8 @@ const RUST_MANIFEST: Files = &[("Cargo.toml", include_str!("../templates/rust/sd
 const PYTHON: Files = embedded!("python" into "airlock/": "__init__.py", "_buffers.py", "_component.py", "_config.py", "_exports.py", "_host.py",
     "_types.py", "py.typed");
 const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "exports.js", "files.js", "host.js", "index.d.ts", "index.js", "types.js", "values.js");
-const C: Files = embedded!("c" into "": "airlock.c", "airlock.h", "airlock_columns.c", "airlock_json.c");
+const C: Files =
+    embedded!("c" into "": "airlock.c", "airlock.h", "airlock_columns.c", "airlock_json.c");
 
 /// Puts the SDK in `project/airlock-sdk`, where editors find it too. Files that are current are left alone, so that
 /// compilers need not start over.
@@ -39,8 +40,10 @@ pub(crate) fn install(project: &Path, language: Language) -> Result<PathBuf> {
     for (name, text) in own.iter().chain([&WIT]).copied().flatten() {
         let path = folder.join(name);
         if std::fs::read_to_string(&path).ok().as_deref() != Some(*text) {
-            let written =
-                path.parent().map_or(Ok(()), std::fs::create_dir_all).and_then(|()| std::fs::write(&path, text));
+            let written = path
+                .parent()
+                .map_or(Ok(()), std::fs::create_dir_all)
+                .and_then(|()| std::fs::write(&path, text));
             written.with_context(|| format!("cannot write {}", path.display()))?;
         }
     }

@@ -39,7 +39,10 @@ pub async fn vet(module: &Module, cases: &[Case]) -> Vec<Trial> {
     vetter.note(
         "interface",
         Verdict::Passed,
-        format!("it is valid WebAssembly, and a {} of airlock:pipeline@1.0.0", module.manifest().kind),
+        format!(
+            "it is valid WebAssembly, and a {} of airlock:pipeline@1.0.0",
+            module.manifest().kind
+        ),
     );
     vetter.imports();
     for case in cases {
@@ -49,12 +52,20 @@ pub async fn vet(module: &Module, cases: &[Case]) -> Vec<Trial> {
     for case in cases.iter().filter(|case| !case.expects_error()) {
         let inputs = vetter.confined(&case.inputs);
         vetter.data("its own input", &inputs).await;
-        if seeds.len() < MOST_CONFIGS && seeds.iter().all(|seed| seed.config.to_json() != inputs.config.to_json()) {
+        if seeds.len() < MOST_CONFIGS
+            && seeds
+                .iter()
+                .all(|seed| seed.config.to_json() != inputs.config.to_json())
+        {
             seeds.push(inputs);
         }
     }
     if seeds.is_empty() {
-        vetter.note("test cases", Verdict::NotTried, "it has none that give an output");
+        vetter.note(
+            "test cases",
+            Verdict::NotTried,
+            "it has none that give an output",
+        );
         seeds.push(vetter.guessed_inputs());
     }
     for seed in seeds {
@@ -69,12 +80,17 @@ fn harmless_grants(module: &Module, scratch: Option<&Path>) -> Grants {
     let folder = |power| {
         scratch
             .filter(|_| has(power))
-            .map(|path| Folder { name: "scratch".into(), path: path.to_owned() })
+            .map(|path| Folder {
+                name: "scratch".into(),
+                path: path.to_owned(),
+            })
             .into_iter()
             .collect()
     };
     // A URL of this scheme has an origin that equals no other.
-    let nowhere = has(Power::Http).then(|| "vetting:nowhere".parse().ok()).flatten();
+    let nowhere = has(Power::Http)
+        .then(|| "vetting:nowhere".parse().ok())
+        .flatten();
     Grants {
         columns: None,
         read: folder(Power::Read),
@@ -87,36 +103,63 @@ fn harmless_grants(module: &Module, scratch: Option<&Path>) -> Grants {
 
 impl Vetter<'_> {
     fn note(&mut self, name: impl Into<String>, outcome: Verdict, detail: impl Into<String>) {
-        let trial = Trial { name: name.into(), outcome, detail: detail.into() };
-        if !self.trials.iter().any(|known| (&known.name, &known.detail) == (&trial.name, &trial.detail)) {
+        let trial = Trial {
+            name: name.into(),
+            outcome,
+            detail: detail.into(),
+        };
+        if !self
+            .trials
+            .iter()
+            .any(|known| (&known.name, &known.detail) == (&trial.name, &trial.detail))
+        {
             self.trials.push(trial);
         }
     }
 
     fn declares(&self, powers: &[Power]) -> bool {
-        powers.iter().any(|power| self.module.manifest().powers.contains(power))
+        powers
+            .iter()
+            .any(|power| self.module.manifest().powers.contains(power))
     }
 
     fn imports(&mut self) {
         let mut findings = Vec::new();
         for (power, start) in IMPORTS {
-            match (self.declares(&[power]), self.module.imports().iter().any(|import| import.starts_with(start))) {
+            match (
+                self.declares(&[power]),
+                self.module
+                    .imports()
+                    .iter()
+                    .any(|import| import.starts_with(start)),
+            ) {
                 (true, true) => findings.push(format!("{power} is declared and imported")),
-                (true, false) => findings.push(format!("{power} is declared, but nothing that uses it is imported")),
-                (false, true) => findings.push(format!("{power} is imported but not declared, so it has no effect")),
+                (true, false) => findings.push(format!(
+                    "{power} is declared, but nothing that uses it is imported"
+                )),
+                (false, true) => findings.push(format!(
+                    "{power} is imported but not declared, so it has no effect"
+                )),
                 (false, false) => {}
             }
         }
         self.note(
             "imports",
             Verdict::Passed,
-            if findings.is_empty() { "it neither imports nor declares a power".into() } else { findings.join("; ") },
+            if findings.is_empty() {
+                "it neither imports nor declares a power".into()
+            } else {
+                findings.join("; ")
+            },
         );
     }
 
     fn confined(&self, inputs: &Inputs) -> Inputs {
         Inputs {
-            grants: Grants { columns: inputs.grants.columns.clone(), ..self.grants.clone() },
+            grants: Grants {
+                columns: inputs.grants.columns.clone(),
+                ..self.grants.clone()
+            },
             limits: Limits::default(),
             ..inputs.clone()
         }
@@ -124,26 +167,46 @@ impl Vetter<'_> {
 
     async fn case(&mut self, case: &Case) {
         let name = format!("test case \"{}\"", case.name());
-        let outcome =
-            self.confined(&case.inputs).run(self.module, Pace::Whole).await.map_err(|error| error.to_string());
+        let outcome = self
+            .confined(&case.inputs)
+            .run(self.module, Pace::Whole)
+            .await
+            .map_err(|error| error.to_string());
         match case.judge(outcome) {
             Ok(()) => self.note(name, Verdict::Passed, "as expected"),
-            Err(_) if self.declares(&[Power::Read, Power::Write, Power::Http]) => {
-                self.note(name, Verdict::NotTried, "it may need real files or a server, which vetting does not grant")
-            }
+            Err(_) if self.declares(&[Power::Read, Power::Write, Power::Http]) => self.note(
+                name,
+                Verdict::NotTried,
+                "it may need real files or a server, which vetting does not grant",
+            ),
             Err(difference) => self.note(name, Verdict::Failed, difference),
         }
     }
 
     /// With no case: no config, and the input of its manifest or else one column.
     fn guessed_inputs(&self) -> Inputs {
-        let stated = self.module.manifest().input_schema.as_ref().map(|contract| contract.fields.clone());
+        let stated = self
+            .module
+            .manifest()
+            .input_schema
+            .as_ref()
+            .map(|contract| contract.fields.clone());
         let fields = stated.unwrap_or_else(|| {
-            vec![arrow::datatypes::Field::new("id", arrow::datatypes::DataType::Int64, true)].into()
+            vec![arrow::datatypes::Field::new(
+                "id",
+                arrow::datatypes::DataType::Int64,
+                true,
+            )]
+            .into()
         });
-        let takes_rows = matches!(self.module.manifest().kind, Kind::Transformation | Kind::Sink);
+        let takes_rows = matches!(
+            self.module.manifest().kind,
+            Kind::Transformation | Kind::Sink
+        );
         let tables = takes_rows
-            .then(|| arrow::array::RecordBatch::new_empty(arrow::datatypes::Schema::new(fields).into()))
+            .then(|| {
+                arrow::array::RecordBatch::new_empty(arrow::datatypes::Schema::new(fields).into())
+            })
             .into_iter()
             .collect();
         let (config, event) = (
@@ -165,11 +228,18 @@ impl Vetter<'_> {
         let mut seed = seed.clone();
         let plan = match (seed.plan(self.module).await, seed.tables.first()) {
             // With no case to show them, the mismatch itself tells which columns it reads.
-            (Err(Error::Mismatch { side: "input", mismatch }), Some(main)) => {
+            (
+                Err(Error::Mismatch {
+                    side: "input",
+                    mismatch,
+                }),
+                Some(main),
+            ) => {
                 let field = |difference: &airlock_contract::Difference| {
                     arrow::datatypes::Field::new(
                         &difference.column,
-                        airlock_contract::parse_type(&difference.expected).unwrap_or(arrow::datatypes::DataType::Utf8),
+                        airlock_contract::parse_type(&difference.expected)
+                            .unwrap_or(arrow::datatypes::DataType::Utf8),
                         true,
                     )
                 };
@@ -180,36 +250,68 @@ impl Vetter<'_> {
                     .map(|field| field.as_ref().clone())
                     .chain(mismatch.0.iter().map(field))
                     .collect();
-                seed.tables[0] = arrow::array::RecordBatch::new_empty(arrow::datatypes::Schema::new(fields).into());
+                seed.tables[0] = arrow::array::RecordBatch::new_empty(
+                    arrow::datatypes::Schema::new(fields).into(),
+                );
                 seed.plan(self.module).await?
             }
             (planned, _) => planned?,
         };
-        let own = self.module.manifest().input_schema.as_ref().map(|contract| &contract.fields);
+        let own = self
+            .module
+            .manifest()
+            .input_schema
+            .as_ref()
+            .map(|contract| &contract.fields);
         let declared = |field: &arrow::datatypes::FieldRef| {
             let stated = [own, Some(plan.reads(0).fields())]
                 .into_iter()
                 .flatten()
                 .filter_map(|fields| fields.find(field.name()));
-            stated.map(|(_, stated)| stated).min_by_key(|stated| stated.is_nullable()).unwrap_or(field).clone()
+            stated
+                .map(|(_, stated)| stated)
+                .min_by_key(|stated| stated.is_nullable())
+                .unwrap_or(field)
+                .clone()
         };
-        Ok(seed.tables[0].schema_ref().fields().iter().map(declared).collect())
+        Ok(seed.tables[0]
+            .schema_ref()
+            .fields()
+            .iter()
+            .map(declared)
+            .collect())
     }
 
     async fn generated(&mut self, seed: &Inputs) {
         match self.module.manifest().kind {
             Kind::Hook => {
-                self.data("an event with no details", &Inputs { event: self.guessed_inputs().event, ..seed.clone() })
-                    .await
+                self.data(
+                    "an event with no details",
+                    &Inputs {
+                        event: self.guessed_inputs().event,
+                        ..seed.clone()
+                    },
+                )
+                .await
             }
             Kind::Source => {
                 let files = [
                     ("an empty file", Vec::new()),
-                    ("a file that is cut short", seed.file[..seed.file.len() / 2].to_vec()),
+                    (
+                        "a file that is cut short",
+                        seed.file[..seed.file.len() / 2].to_vec(),
+                    ),
                     ("a file of all byte values", (0..=255).collect()),
                 ];
                 for (name, file) in files {
-                    self.data(name, &Inputs { file: file.into(), ..seed.clone() }).await;
+                    self.data(
+                        name,
+                        &Inputs {
+                            file: file.into(),
+                            ..seed.clone()
+                        },
+                    )
+                    .await;
                 }
             }
             Kind::Transformation | Kind::Sink => {
@@ -217,10 +319,18 @@ impl Vetter<'_> {
                 for (name, flavour) in FLAVOURS {
                     match fields.as_ref().map(|fields| generate(fields, flavour)) {
                         Ok(Ok(main)) => {
-                            self.data(name, &Inputs { tables: [&[main], &seed.tables[1..]].concat(), ..seed.clone() })
-                                .await
+                            self.data(
+                                name,
+                                &Inputs {
+                                    tables: [&[main], &seed.tables[1..]].concat(),
+                                    ..seed.clone()
+                                },
+                            )
+                            .await
                         }
-                        Ok(Err(error)) => self.note("generated data", Verdict::NotTried, error.to_string()),
+                        Ok(Err(error)) => {
+                            self.note("generated data", Verdict::NotTried, error.to_string())
+                        }
                         Err(error) => self.trouble("generated data", error),
                     }
                 }
@@ -231,19 +341,28 @@ impl Vetter<'_> {
     /// A failure that the component itself reports is a fair answer to odd data. A crash or a broken rule is not.
     fn trouble(&mut self, name: &str, error: &Error) {
         match error {
-            Error::Config(_) => {
-                self.note(name, Verdict::NotTried, "it needs a config; give it a test case that has one")
-            }
-            Error::Denied(_) if self.declares(&[Power::Http]) => {
-                self.note(name, Verdict::NotTried, "it calls a server, which vetting does not grant")
-            }
-            Error::Trap(_) if self.declares(&[Power::Read, Power::Write]) => {
-                self.note(name, Verdict::NotTried, format!("with an empty folder granted, {error}"))
-            }
+            Error::Config(_) => self.note(
+                name,
+                Verdict::NotTried,
+                "it needs a config; give it a test case that has one",
+            ),
+            Error::Denied(_) if self.declares(&[Power::Http]) => self.note(
+                name,
+                Verdict::NotTried,
+                "it calls a server, which vetting does not grant",
+            ),
+            Error::Trap(_) if self.declares(&[Power::Read, Power::Write]) => self.note(
+                name,
+                Verdict::NotTried,
+                format!("with an empty folder granted, {error}"),
+            ),
             Error::Failed { message, .. } => self.note(
                 name,
                 Verdict::Passed,
-                format!("it refused them with a message: {}", airlock_text::shortened(message, 200)),
+                format!(
+                    "it refused them with a message: {}",
+                    airlock_text::shortened(message, 200)
+                ),
             ),
             other => self.note(name, Verdict::Failed, other.to_string()),
         }
@@ -257,13 +376,28 @@ impl Vetter<'_> {
         };
         self.note(name, Verdict::Passed, "its output kept its contract");
         if self.declares(&[Power::Clock, Power::Random]) {
-            return self.note("repeatability", Verdict::NotTried, "it declares the clock or randomness");
+            return self.note(
+                "repeatability",
+                Verdict::NotTried,
+                "it declares the clock or randomness",
+            );
         }
-        self.compare("repeatability", "a second run", inputs, Pace::Whole, &first).await;
-        let stateless = inputs.plan(self.module).await.is_ok_and(|plan| plan.run() == Run::Stateless);
+        self.compare("repeatability", "a second run", inputs, Pace::Whole, &first)
+            .await;
+        let stateless = inputs
+            .plan(self.module)
+            .await
+            .is_ok_and(|plan| plan.run() == Run::Stateless);
         if self.module.manifest().kind == Kind::Transformation && inputs.tables[0].num_rows() > 1 {
             for size in [1, 7] {
-                self.compare("other batch sizes", "smaller batches", inputs, Pace::Batches(size), &first).await;
+                self.compare(
+                    "other batch sizes",
+                    "smaller batches",
+                    inputs,
+                    Pace::Batches(size),
+                    &first,
+                )
+                .await;
             }
             if stateless {
                 let size = inputs.tables[0].num_rows().div_ceil(4);
@@ -279,15 +413,26 @@ impl Vetter<'_> {
         }
     }
 
-    async fn compare(&mut self, name: &str, change: &str, inputs: &Inputs, pace: Pace, first: &Outcome) {
+    async fn compare(
+        &mut self,
+        name: &str,
+        change: &str,
+        inputs: &Inputs,
+        pace: Pace,
+        first: &Outcome,
+    ) {
         match inputs.run(self.module, pace).await {
-            Ok(outcome) if outcome == *first => {
-                self.note(name, Verdict::Passed, format!("{change} gave the same output"))
-            }
+            Ok(outcome) if outcome == *first => self.note(
+                name,
+                Verdict::Passed,
+                format!("{change} gave the same output"),
+            ),
             Ok(_) => self.note(
                 name,
                 Verdict::Failed,
-                format!("{change} gave another output: it keeps state that its plan does not declare"),
+                format!(
+                    "{change} gave another output: it keeps state that its plan does not declare"
+                ),
             ),
             Err(error) => self.note(name, Verdict::Failed, format!("with {change}, {error}")),
         }

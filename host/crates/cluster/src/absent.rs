@@ -11,7 +11,9 @@ use datafusion::prelude::SessionConfig;
 use crate::{Address, ExecutorSettings, SchedulerSettings, Worker};
 
 fn absent<T>() -> Result<T> {
-    Err(Failure::new("this `host` was built without the feature `cluster`"))
+    Err(Failure::new(
+        "this `host` was built without the feature `cluster`",
+    ))
 }
 
 #[derive(Clone, Debug)]
@@ -38,7 +40,11 @@ impl Cluster {
         None
     }
 
-    pub async fn run(&self, _: Arc<dyn ExecutionPlan>, _: SessionConfig) -> Result<Vec<RecordBatch>> {
+    pub async fn run(
+        &self,
+        _: Arc<dyn ExecutionPlan>,
+        _: SessionConfig,
+    ) -> Result<Vec<RecordBatch>> {
         absent()
     }
 }

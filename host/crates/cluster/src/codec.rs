@@ -46,12 +46,26 @@ impl PhysicalExtensionCodec for Codec {
             return self.ballista.try_decode(bytes, inputs, context, converter);
         };
         let other = || {
-            Failure::new(format!("this process is Airlock {}, and the client is of another version", VERSION.trim()))
+            Failure::new(format!(
+                "this process is Airlock {}, and the client is of another version",
+                VERSION.trim()
+            ))
         };
-        let mut schema =
-            StreamReader::try_new(ours.strip_prefix(VERSION.as_bytes()).ok_or_else(other)?, None)?.schema();
-        let order = Arc::make_mut(&mut schema).metadata.remove(ORDER).unwrap_or_default();
-        Ok(Arc::new(WorkExec::new(order.into(), schema, Arc::clone(child), self.hand.clone())))
+        let mut schema = StreamReader::try_new(
+            ours.strip_prefix(VERSION.as_bytes()).ok_or_else(other)?,
+            None,
+        )?
+        .schema();
+        let order = Arc::make_mut(&mut schema)
+            .metadata
+            .remove(ORDER)
+            .unwrap_or_default();
+        Ok(Arc::new(WorkExec::new(
+            order.into(),
+            schema,
+            Arc::clone(child),
+            self.hand.clone(),
+        )))
     }
 
     fn try_encode(

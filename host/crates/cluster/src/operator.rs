@@ -12,7 +12,8 @@ use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
+    PlanProperties,
 };
 use futures::TryStreamExt;
 use parking_lot::Mutex;
@@ -26,15 +27,25 @@ pub trait Worker: Send + Sync {
 /// A leaf with a partition for each of `tasks`, which is its one row. There is at least one.
 pub fn tasks(tasks: Vec<String>) -> Result<Arc<dyn ExecutionPlan>> {
     let row = |task: String| {
-        Ok(vec![RecordBatch::try_from_iter([("task", Arc::new(LargeStringArray::from(vec![task])) as ArrayRef)])?])
+        Ok(vec![RecordBatch::try_from_iter([(
+            "task",
+            Arc::new(LargeStringArray::from(vec![task])) as ArrayRef,
+        )])?])
     };
     let partitions = tasks.into_iter().map(row).collect::<Result<Vec<_>>>()?;
-    let schema = partitions.first().map(|rows| rows[0].schema()).ok_or_else(|| Failure::new("a job has no task"))?;
+    let schema = partitions
+        .first()
+        .map(|rows| rows[0].schema())
+        .ok_or_else(|| Failure::new("a job has no task"))?;
     Ok(MemorySourceConfig::try_new_exec(&partitions, schema, None)?)
 }
 
 /// The operator that carries out `order` on each partition of `child`, and gives rows of `schema`.
-pub fn work(order: String, schema: SchemaRef, child: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
+pub fn work(
+    order: String,
+    schema: SchemaRef,
+    child: Arc<dyn ExecutionPlan>,
+) -> Arc<dyn ExecutionPlan> {
     Arc::new(WorkExec::new(order.into(), schema, child, None))
 }
 
@@ -50,12 +61,27 @@ pub(crate) struct WorkExec {
 }
 
 impl WorkExec {
-    pub(crate) fn new(order: Arc<str>, schema: SchemaRef, child: Arc<dyn ExecutionPlan>, hand: Option<Hand>) -> Self {
-        let partitions = Partitioning::UnknownPartitioning(child.output_partitioning().partition_count());
+    pub(crate) fn new(
+        order: Arc<str>,
+        schema: SchemaRef,
+        child: Arc<dyn ExecutionPlan>,
+        hand: Option<Hand>,
+    ) -> Self {
+        let partitions =
+            Partitioning::UnknownPartitioning(child.output_partitioning().partition_count());
         let columns = EquivalenceProperties::new(schema);
-        let properties =
-            Arc::new(PlanProperties::new(columns, partitions, EmissionType::Incremental, Boundedness::Bounded));
-        Self { order, child, hand, properties }
+        let properties = Arc::new(PlanProperties::new(
+            columns,
+            partitions,
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        ));
+        Self {
+            order,
+            child,
+            hand,
+            properties,
+        }
     }
 }
 
@@ -100,12 +126,23 @@ impl ExecutionPlan for WorkExec {
         mut children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
         let child = children.pop().unwrap_or_else(|| Arc::clone(&self.child));
-        Ok(Arc::new(Self::new(Arc::clone(&self.order), self.schema(), child, self.hand.clone())))
+        Ok(Arc::new(Self::new(
+            Arc::clone(&self.order),
+            self.schema(),
+            child,
+            self.hand.clone(),
+        )))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> DataFusionResult<SendableRecordBatchStream> {
-        let (worker, executor) =
-            self.hand.clone().ok_or_else(|| Failure::new("only an executor carries out orders"))?;
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        let (worker, executor) = self
+            .hand
+            .clone()
+            .ok_or_else(|| Failure::new("only an executor carries out orders"))?;
         // Ballista knows a lost shuffle by the very error that its reader gave, and then runs the lost tasks again.
         let below = Arc::new(Mutex::new(None));
         let (noted, input) = (Arc::clone(&below), self.child.execute(partition, context)?);
@@ -114,8 +151,14 @@ impl ExecutionPlan for WorkExec {
             *noted.lock() = Some(error);
             failure
         };
-        let rows = worker.work(&self.order, Rows::new(&input.schema(), input.map_err(note)), &self.schema(), &executor);
-        let rows = rows.map_err(move |failure| below.lock().take().unwrap_or_else(|| failure.into()));
+        let rows = worker.work(
+            &self.order,
+            Rows::new(&input.schema(), input.map_err(note)),
+            &self.schema(),
+            &executor,
+        );
+        let rows =
+            rows.map_err(move |failure| below.lock().take().unwrap_or_else(|| failure.into()));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), rows)))
     }
 }

@@ -24,26 +24,45 @@ pub(crate) const MESSAGE_BYTES: u32 = 128 << 20;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 fn in_url(address: IpAddr) -> String {
-    if address.is_ipv6() { format!("[{address}]") } else { address.to_string() }
+    if address.is_ipv6() {
+        format!("[{address}]")
+    } else {
+        address.to_string()
+    }
 }
 
 /// The name that the other processes are given.
 fn advertised(bind: IpAddr, stated: Option<&String>) -> Result<String> {
-    let unknown =
-        || Failure::new(format!("with `--bind {bind}`, `--advertise HOST` has to say how the others reach it"));
-    let host = stated.cloned().or((!bind.is_unspecified()).then(|| in_url(bind))).ok_or_else(unknown)?;
+    let unknown = || {
+        Failure::new(format!(
+            "with `--bind {bind}`, `--advertise HOST` has to say how the others reach it"
+        ))
+    };
+    let host = stated
+        .cloned()
+        .or((!bind.is_unspecified()).then(|| in_url(bind)))
+        .ok_or_else(unknown)?;
     if !bind.is_loopback() {
-        tracing::warn!("Ballista has no authentication: whoever reaches {bind} can run jobs and read their rows");
+        tracing::warn!(
+            "Ballista has no authentication: whoever reaches {bind} can run jobs and read their rows"
+        );
     }
     Ok(host)
 }
 
 /// Serves until the process ends.
 pub async fn serve_scheduler(settings: SchedulerSettings) -> Result<()> {
-    let (external_host, wanted) =
-        (advertised(settings.bind, settings.advertise.as_ref())?, SocketAddr::new(settings.bind, settings.port));
-    let listener = tokio::net::TcpListener::bind(wanted).await.at(format_args!("cannot listen on {wanted}"))?;
-    let (address, timeout) = (listener.local_addr()?, settings.executor_timeout.as_secs().max(3));
+    let (external_host, wanted) = (
+        advertised(settings.bind, settings.advertise.as_ref())?,
+        SocketAddr::new(settings.bind, settings.port),
+    );
+    let listener = tokio::net::TcpListener::bind(wanted)
+        .await
+        .at(format_args!("cannot listen on {wanted}"))?;
+    let (address, timeout) = (
+        listener.local_addr()?,
+        settings.executor_timeout.as_secs().max(3),
+    );
     let config = Arc::new(SchedulerConfig {
         external_host,
         bind_host: in_url(settings.bind),
@@ -60,15 +79,24 @@ pub async fn serve_scheduler(settings: SchedulerSettings) -> Result<()> {
         override_physical_codec: Some(Arc::new(Codec::default())),
         ..SchedulerConfig::default()
     });
-    let cluster = BallistaCluster::new_from_config(&config).await.at("the scheduler")?;
-    let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, config).await.at("the scheduler")?;
+    let cluster = BallistaCluster::new_from_config(&config)
+        .await
+        .at("the scheduler")?;
+    let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, config)
+        .await
+        .at("the scheduler")?;
     tracing::info!("the scheduler listens on {address}");
-    start_grpc_service_with_listener(listener, scheduler).await.at("the scheduler")
+    start_grpc_service_with_listener(listener, scheduler)
+        .await
+        .at("the scheduler")
 }
 
 /// Serves until the process is told to stop, and then finishes its tasks.
 pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>) -> Result<()> {
-    let (host, started) = (advertised(settings.bind, settings.advertise.as_ref())?, std::time::Instant::now());
+    let (host, started) = (
+        advertised(settings.bind, settings.advertise.as_ref())?,
+        std::time::Instant::now(),
+    );
     while let Err(failure) = Cluster::connect(&settings.scheduler).await {
         if started.elapsed() > PATIENCE {
             return Err(failure);
@@ -89,13 +117,20 @@ pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>)
     let (address, spill) = (format!("{host}:{port}"), folder.path().to_owned());
     // Only our operator reaches files, within the policy.
     let runtime = move |_: &_| {
-        let runtime = RuntimeEnvBuilder::new().with_temp_file_path(&spill).build_arc()?;
-        runtime.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref()).map(|_| runtime)
+        let runtime = RuntimeEnvBuilder::new()
+            .with_temp_file_path(&spill)
+            .build_arc()?;
+        runtime
+            .deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())
+            .map(|_| runtime)
     };
-    let mut functions = BallistaFunctionRegistry::from(&default_session_builder(default_config_producer())?);
-    functions
-        .scalar_functions
-        .extend(scalar_functions().into_iter().map(|function| (function.name().into(), function)));
+    let mut functions =
+        BallistaFunctionRegistry::from(&default_session_builder(default_config_producer())?);
+    functions.scalar_functions.extend(
+        scalar_functions()
+            .into_iter()
+            .map(|function| (function.name().into(), function)),
+    );
     let config = ExecutorProcessConfig {
         bind_host: in_url(settings.bind),
         external_host: Some(host),
@@ -129,5 +164,7 @@ pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>)
         );
     });
     drop((rows, control));
-    start_executor_process(Arc::new(config)).await.at("the executor")
+    start_executor_process(Arc::new(config))
+        .await
+        .at("the executor")
 }

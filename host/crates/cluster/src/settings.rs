@@ -20,9 +20,19 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (host, port) = text.rsplit_once(':').unwrap_or_default();
-        let is_host = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "._-:[]".contains(c));
-        let port = port.parse().ok().filter(|_| is_host).ok_or("expected HOST:PORT, such as 127.0.0.1:50050")?;
-        Ok(Self { host: host.into(), port })
+        let is_host = !host.is_empty()
+            && host
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "._-:[]".contains(c));
+        let port = port
+            .parse()
+            .ok()
+            .filter(|_| is_host)
+            .ok_or("expected HOST:PORT, such as 127.0.0.1:50050")?;
+        Ok(Self {
+            host: host.into(),
+            port,
+        })
     }
 }
 
@@ -49,7 +59,12 @@ pub struct SchedulerSettings {
 impl SchedulerSettings {
     /// The defaults for `port`.
     pub fn new(port: u16) -> Self {
-        Self { bind: Ipv4Addr::LOCALHOST.into(), port, advertise: None, executor_timeout: Duration::from_secs(15) }
+        Self {
+            bind: Ipv4Addr::LOCALHOST.into(),
+            port,
+            advertise: None,
+            executor_timeout: Duration::from_secs(15),
+        }
     }
 }
 
@@ -78,8 +93,18 @@ pub struct ExecutorSettings {
 impl ExecutorSettings {
     /// The defaults for an executor of `scheduler`.
     pub fn new(scheduler: Address) -> Self {
-        let (cores, memory, work_folder) = (cores(), Workspace::default_memory(), std::env::temp_dir());
+        let (cores, memory, work_folder) =
+            (cores(), Workspace::default_memory(), std::env::temp_dir());
         let (bind, advertise, port, control_port) = (Ipv4Addr::LOCALHOST.into(), None, None, None);
-        Self { scheduler, bind, advertise, port, control_port, cores, memory, work_folder }
+        Self {
+            scheduler,
+            bind,
+            advertise,
+            port,
+            control_port,
+            cores,
+            memory,
+            work_folder,
+        }
     }
 }

@@ -34,8 +34,11 @@ pub struct SentSchema(pub SchemaRef);
 
 impl From<SentSchema> for String {
     fn from(schema: SentSchema) -> Self {
-        BASE64_STANDARD
-            .encode(StreamWriter::try_new(Vec::new(), &schema.0).and_then(StreamWriter::into_inner).unwrap_or_default())
+        BASE64_STANDARD.encode(
+            StreamWriter::try_new(Vec::new(), &schema.0)
+                .and_then(StreamWriter::into_inner)
+                .unwrap_or_default(),
+        )
     }
 }
 
@@ -43,7 +46,13 @@ impl TryFrom<String> for SentSchema {
     type Error = Failure;
 
     fn try_from(text: String) -> Result<Self> {
-        Ok(Self(StreamReader::try_new(BASE64_STANDARD.decode(text).at("a schema")?.as_slice(), None)?.schema()))
+        Ok(Self(
+            StreamReader::try_new(
+                BASE64_STANDARD.decode(text).at("a schema")?.as_slice(),
+                None,
+            )?
+            .schema(),
+        ))
     }
 }
 
@@ -54,7 +63,9 @@ impl Drop for Owned {
     fn drop(&mut self) {
         self.0 = None;
         // One that holds a table by now stays.
-        self.1.iter().for_each(|folder| _ = std::fs::remove_dir(folder));
+        self.1
+            .iter()
+            .for_each(|folder| _ = std::fs::remove_dir(folder));
     }
 }
 
@@ -71,17 +82,29 @@ impl Exchange {
         let warehouse = storage.locate(warehouse, Access::Write)?;
         let exchange = match warehouse.on_disk() {
             Some(path) => {
-                let missing = path.ancestors().take_while(|folder| !folder.exists()).map(Into::into).collect();
-                let staging =
-                    std::fs::create_dir_all(&path).and_then(|()| StagingFolder::near(&path)).at(&warehouse)?;
+                let missing = path
+                    .ancestors()
+                    .take_while(|folder| !folder.exists())
+                    .map(Into::into)
+                    .collect();
+                let staging = std::fs::create_dir_all(&path)
+                    .and_then(|()| StagingFolder::near(&path))
+                    .at(&warehouse)?;
                 let folder = storage.locate(&staging.path().to_string_lossy(), Access::Write)?;
-                Self { folder, _owned: Some(Arc::new(Owned(Some(staging), missing))) }
+                Self {
+                    folder,
+                    _owned: Some(Arc::new(Owned(Some(staging), missing))),
+                }
             }
-            None => {
-                Self { folder: warehouse.join(&format!("_airlock_exchange/{}", uuid::Uuid::now_v7()))?, _owned: None }
-            }
+            None => Self {
+                folder: warehouse.join(&format!("_airlock_exchange/{}", uuid::Uuid::now_v7()))?,
+                _owned: None,
+            },
         };
-        exchange.put(SIGN, Bytes::from_static(b"1")).await.map(|()| exchange)
+        exchange
+            .put(SIGN, Bytes::from_static(b"1"))
+            .await
+            .map(|()| exchange)
     }
 
     /// What other processes call it.
@@ -93,8 +116,15 @@ impl Exchange {
     pub async fn join(storage: &Storage, address: &str) -> Result<Self> {
         let folder = storage.locate(address, Access::Write)?;
         let advice = "the run has ended, or this executor does not share the client's warehouse, under the same path";
-        folder.join(SIGN)?.size().await?.ok_or_else(|| Failure::new(format!("{address} is not there: {advice}")))?;
-        Ok(Self { folder, _owned: None })
+        folder
+            .join(SIGN)?
+            .size()
+            .await?
+            .ok_or_else(|| Failure::new(format!("{address} is not there: {advice}")))?;
+        Ok(Self {
+            folder,
+            _owned: None,
+        })
     }
 
     /// Deletes what is in an object store. A folder on this machine goes when the client drops it.
@@ -123,21 +153,36 @@ impl Exchange {
     }
 
     /// Writes `rows` as parts of about `size` bytes. Each has a new name, so a task that is run twice spoils nothing.
-    pub async fn save(&self, mut rows: Rows, size: usize, spill: &std::path::Path) -> Result<Vec<Part>> {
+    pub async fn save(
+        &self,
+        mut rows: Rows,
+        size: usize,
+        spill: &std::path::Path,
+    ) -> Result<Vec<Part>> {
         let mut parts = Vec::new();
         while let Some(first) = rows.try_next().await? {
             let name = format!("{}.arrows", uuid::Uuid::new_v4().simple());
             let place = self.folder.join(&name)?;
             let path = place.on_disk().unwrap_or_else(|| spill.join(&name));
             let file = BufWriter::with_capacity(1 << 18, std::fs::File::create(&path).at(&place)?);
-            let (mut writer, mut next, mut written) = (StreamWriter::try_new(file, rows.schema())?, Some(first), 0);
+            let (mut writer, mut next, mut written) =
+                (StreamWriter::try_new(file, rows.schema())?, Some(first), 0);
             while let Some(batch) = next {
                 written += bytes_of(&batch);
-                writer = blocking(move || Ok(writer.write(&batch).map(|()| writer)?)).await.at(&place)?;
-                next = if written < size { rows.try_next().await? } else { None };
+                writer = blocking(move || Ok(writer.write(&batch).map(|()| writer)?))
+                    .await
+                    .at(&place)?;
+                next = if written < size {
+                    rows.try_next().await?
+                } else {
+                    None
+                };
             }
             writer.into_inner()?.flush().at(&place)?;
-            parts.push(Part { name, bytes: path.metadata()?.len() });
+            parts.push(Part {
+                name,
+                bytes: path.metadata()?.len(),
+            });
             if place.on_disk().is_none() {
                 place.upload(&path).await?;
                 std::fs::remove_file(&path)?;
@@ -152,7 +197,9 @@ impl Exchange {
         let produce = move |send: &dyn Fn(_) -> bool| {
             for Part { name, bytes } in parts {
                 let file = folder.join(&name)?;
-                let reader = StreamReader::try_new(BufReader::new(file.reader(bytes).at(&file)?), None).at(&file)?;
+                let reader =
+                    StreamReader::try_new(BufReader::new(file.reader(bytes).at(&file)?), None)
+                        .at(&file)?;
                 let places = places_of(&wanted, &reader.schema())?;
                 for batch in reader {
                     if !send(batch.at(&file)?.project(&places)?) {
@@ -162,11 +209,17 @@ impl Exchange {
             }
             Ok(())
         };
-        Rows::new(schema, on_thread(2, produce))
-            .enforce(airlock_contract::Enforcer::new(Arc::clone(schema), Default::default()), Failure::new)
+        Rows::new(schema, on_thread(2, produce)).enforce(
+            airlock_contract::Enforcer::new(Arc::clone(schema), Default::default()),
+            Failure::new,
+        )
     }
 }
 
 fn places_of(wanted: &Schema, stored: &Schema) -> Result<Vec<usize>> {
-    Ok(wanted.fields().iter().map(|field| stored.index_of(field.name())).collect::<Result<_, _>>()?)
+    Ok(wanted
+        .fields()
+        .iter()
+        .map(|field| stored.index_of(field.name()))
+        .collect::<Result<_, _>>()?)
 }

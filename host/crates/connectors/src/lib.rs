@@ -53,6 +53,8 @@ pub async fn until_committed<F: Future<Output = Result<Option<String>>>>(
         let jitter = u64::from(uuid::Uuid::new_v4().as_bytes()[0]);
         tokio::time::sleep(std::time::Duration::from_millis(jitter * number / 16)).await;
     }
-    let message = format!("another writer kept changing {table} meanwhile, so nothing was committed; run again");
+    let message = format!(
+        "another writer kept changing {table} meanwhile, so nothing was committed; run again"
+    );
     Err(Failure::new(message).caused_by(Cause::Passing))
 }

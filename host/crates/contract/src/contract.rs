@@ -41,16 +41,31 @@ impl Contract {
             let data_type = keys.required("type", read_type);
             let nullable = keys.flag("nullable", true);
             let description = keys.optional("description", Value::string);
-            let metadata: HashMap<_, _> = description.map(|text| (DESCRIPTION_KEY.into(), text)).into_iter().collect();
+            let metadata: HashMap<_, _> = description
+                .map(|text| (DESCRIPTION_KEY.into(), text))
+                .into_iter()
+                .collect();
             let field = Field::new(name?, data_type?, nullable).with_metadata(metadata);
             if !names.insert(field.name().clone()) {
-                faults.push(keys.value().fault(format!("the field `{}` is listed twice", field.name())));
+                faults.push(
+                    keys.value()
+                        .fault(format!("the field `{}` is listed twice", field.name())),
+                );
             }
             Some(field)
         });
-        let choices = [("keep", ExtraColumns::Keep), ("drop", ExtraColumns::Drop), ("fail", ExtraColumns::Fail)];
-        let extra_columns = keys.optional("extra_columns", |value| value.choice(&choices)).unwrap_or_default();
-        Self { fields: fields.into(), extra_columns }
+        let choices = [
+            ("keep", ExtraColumns::Keep),
+            ("drop", ExtraColumns::Drop),
+            ("fail", ExtraColumns::Fail),
+        ];
+        let extra_columns = keys
+            .optional("extra_columns", |value| value.choice(&choices))
+            .unwrap_or_default();
+        Self {
+            fields: fields.into(),
+            extra_columns,
+        }
     }
 }
 

@@ -2,7 +2,8 @@ use std::sync::Arc;
 
 use airlock_values::instant_in;
 use arrow::array::{
-    Array, ArrayRef, AsArray, Int64Array, ListArray, MapArray, StructArray, UInt32Array, make_array, new_null_array,
+    Array, ArrayRef, AsArray, Int64Array, ListArray, MapArray, StructArray, UInt32Array,
+    make_array, new_null_array,
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{CastOptions, cast_with_options, take};
@@ -25,16 +26,24 @@ pub struct Unconvertible {
 
 impl From<ArrowError> for Unconvertible {
     fn from(error: ArrowError) -> Self {
-        Self { row: None, reason: error.to_string() }
+        Self {
+            row: None,
+            reason: error.to_string(),
+        }
     }
 }
 
 /// A value as messages show it.
 pub fn value_text(array: &dyn Array, row: usize) -> String {
-    if array.logical_nulls().is_some_and(|nulls| nulls.is_null(row)) {
+    if array
+        .logical_nulls()
+        .is_some_and(|nulls| nulls.is_null(row))
+    {
         return "null".into();
     }
-    airlock_text::quoted(&array_value_to_string(array, row).unwrap_or_else(|error| error.to_string()))
+    airlock_text::quoted(
+        &array_value_to_string(array, row).unwrap_or_else(|error| error.to_string()),
+    )
 }
 
 /// Brings `array` to the type `to` without changing a value; nothing is copied if it is there already.
@@ -47,36 +56,66 @@ pub fn convert(array: &ArrayRef, to: &DataType, zone: Tz) -> Result<ArrayRef, Un
         (Null, _) => Ok(new_null_array(to, array.len())),
         (Dictionary(..), _) => {
             let dictionary = array.as_any_dictionary();
-            convert(&take(dictionary.values(), dictionary.keys(), None)?, to, zone)
+            convert(
+                &take(dictionary.values(), dictionary.keys(), None)?,
+                to,
+                zone,
+            )
         }
-        (RunEndEncoded(_, values), _) => convert(&strict_cast(array, values.data_type())?, to, zone),
-        (LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _), List(_)) => {
-            convert(&strict_cast(array, &List(Arc::clone(item)))?, to, zone)
+        (RunEndEncoded(_, values), _) => {
+            convert(&strict_cast(array, values.data_type())?, to, zone)
         }
+        (
+            LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _),
+            List(_),
+        ) => convert(&strict_cast(array, &List(Arc::clone(item)))?, to, zone),
         (List(_), List(item)) => {
             let list = array.as_list::<i32>();
             let (offsets, values) = children(list.offsets(), list.values(), item, zone)?;
-            Ok(Arc::new(ListArray::try_new(Arc::clone(item), offsets, values, list.nulls().cloned())?))
+            Ok(Arc::new(ListArray::try_new(
+                Arc::clone(item),
+                offsets,
+                values,
+                list.nulls().cloned(),
+            )?))
         }
         (Map(..), Map(entry, sorted)) => map(array.as_map(), entry, *sorted, zone),
         (Struct(_), Struct(fields)) => structure(array.as_struct(), fields, zone),
         (Timestamp(from, named), Timestamp(unit, to_zone)) => {
             let scaled = rescale(array, per_second(*from), per_second(*unit), to)?;
             let local = named.is_none() && to_zone.is_some() && zone != Tz::UTC;
-            relabel(&if local { localize(&scaled, per_second(*unit), zone) } else { scaled }, to)
+            relabel(
+                &if local {
+                    localize(&scaled, per_second(*unit), zone)
+                } else {
+                    scaled
+                },
+                to,
+            )
         }
-        (Time64(from), Time64(unit)) => relabel(&rescale(array, per_second(*from), per_second(*unit), to)?, to),
+        (Time64(from), Time64(unit)) => relabel(
+            &rescale(array, per_second(*from), per_second(*unit), to)?,
+            to,
+        ),
         (Date64, Date32) => rescale(array, 86_400_000, 1, to).and_then(|_| strict_cast(array, to)),
         _ => strict_cast(array, to),
     }
 }
 
 fn strict_cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, Unconvertible> {
-    let options = CastOptions { safe: false, ..CastOptions::default() };
+    let options = CastOptions {
+        safe: false,
+        ..CastOptions::default()
+    };
     cast_with_options(array, to, &options).map_err(|error| {
         let lenient = arrow::compute::cast(array, to).ok();
-        match lenient.and_then(|cast| (0..array.len()).find(|&row| cast.is_null(row) && array.is_valid(row))) {
-            Some(row) => Unconvertible { row: Some(row), reason: format!("{} cannot hold it", type_name(to)) },
+        match lenient
+            .and_then(|cast| (0..array.len()).find(|&row| cast.is_null(row) && array.is_valid(row)))
+        {
+            Some(row) => Unconvertible {
+                row: Some(row),
+                reason: format!("{} cannot hold it", type_name(to)),
+            },
             None => error.into(),
         }
     })
@@ -90,20 +129,39 @@ fn children(
     zone: Tz,
 ) -> Result<(OffsetBuffer<i32>, ArrayRef), Unconvertible> {
     let (first, last) = (offsets[0] as usize, offsets[offsets.len() - 1] as usize);
-    let parent = |child: usize| offsets.partition_point(|offset| *offset as usize <= first + child) - 1;
-    let values = convert(&values.slice(first, last - first), item.data_type(), zone)
-        .map_err(|error| Unconvertible { row: error.row.map(parent), ..error })?;
+    let parent =
+        |child: usize| offsets.partition_point(|offset| *offset as usize <= first + child) - 1;
+    let values =
+        convert(&values.slice(first, last - first), item.data_type(), zone).map_err(|error| {
+            Unconvertible {
+                row: error.row.map(parent),
+                ..error
+            }
+        })?;
     Ok((OffsetBuffer::from_lengths(offsets.lengths()), values))
 }
 
-fn map(map: &MapArray, entry: &FieldRef, sorted: bool, zone: Tz) -> Result<ArrayRef, Unconvertible> {
+fn map(
+    map: &MapArray,
+    entry: &FieldRef,
+    sorted: bool,
+    zone: Tz,
+) -> Result<ArrayRef, Unconvertible> {
     // Writers disagree on what a key and a value are called, so they match by position.
     let DataType::Struct(names) = entry.data_type() else {
         return strict_cast(&(Arc::new(map.clone()) as _), entry.data_type());
     };
-    let renamed =
-        map.entries().fields().iter().zip(names).map(|(field, to)| field.as_ref().clone().with_name(to.name()));
-    let entries: ArrayRef = Arc::new(StructArray::try_new(renamed.collect(), map.entries().columns().to_vec(), None)?);
+    let renamed = map
+        .entries()
+        .fields()
+        .iter()
+        .zip(names)
+        .map(|(field, to)| field.as_ref().clone().with_name(to.name()));
+    let entries: ArrayRef = Arc::new(StructArray::try_new(
+        renamed.collect(),
+        map.entries().columns().to_vec(),
+        None,
+    )?);
     let (offsets, entries) = children(map.offsets(), &entries, entry, zone)?;
     Ok(Arc::new(MapArray::try_new(
         Arc::clone(entry),
@@ -121,13 +179,25 @@ fn structure(array: &StructArray, fields: &Fields, zone: Tz) -> Result<ArrayRef,
         Some(column) => convert(&masked(column, array.nulls())?, field.data_type(), zone),
         None => Ok(new_null_array(field.data_type(), array.len())),
     };
-    let columns = fields.iter().map(column).collect::<Result<_, Unconvertible>>()?;
-    Ok(Arc::new(StructArray::try_new_with_length(fields.clone(), columns, array.nulls().cloned(), array.len())?))
+    let columns = fields
+        .iter()
+        .map(column)
+        .collect::<Result<_, Unconvertible>>()?;
+    Ok(Arc::new(StructArray::try_new_with_length(
+        fields.clone(),
+        columns,
+        array.nulls().cloned(),
+        array.len(),
+    )?))
 }
 
 fn masked(array: &ArrayRef, nulls: Option<&NullBuffer>) -> Result<ArrayRef, ArrowError> {
     match nulls.filter(|nulls| nulls.null_count() > 0) {
-        Some(nulls) => take(array, &UInt32Array::new((0..array.len() as u32).collect(), Some(nulls.clone())), None),
+        Some(nulls) => take(
+            array,
+            &UInt32Array::new((0..array.len() as u32).collect(), Some(nulls.clone())),
+            None,
+        ),
         None => Ok(Arc::clone(array)),
     }
 }
@@ -142,35 +212,65 @@ fn per_second(unit: TimeUnit) -> i64 {
 }
 
 /// The 64-bit counts in `array`, in another unit. Arrow's own cast would round.
-fn rescale(array: &ArrayRef, from: i64, to: i64, wanted: &DataType) -> Result<Int64Array, Unconvertible> {
-    let counts = make_array(array.to_data().into_builder().data_type(DataType::Int64).build()?);
+fn rescale(
+    array: &ArrayRef,
+    from: i64,
+    to: i64,
+    wanted: &DataType,
+) -> Result<Int64Array, Unconvertible> {
+    let counts = make_array(
+        array
+            .to_data()
+            .into_builder()
+            .data_type(DataType::Int64)
+            .build()?,
+    );
     let counts = counts.as_primitive::<Int64Type>();
     if from == to {
         return Ok(counts.clone());
     }
-    let scale =
-        |n: i64| if from < to { n.checked_mul(to / from) } else { (n % (from / to) == 0).then(|| n / (from / to)) };
+    let scale = |n: i64| {
+        if from < to {
+            n.checked_mul(to / from)
+        } else {
+            (n % (from / to) == 0).then(|| n / (from / to))
+        }
+    };
     let scaled: Int64Array = counts.unary_opt(scale);
-    let Some(row) = (0..counts.len()).find(|&row| scaled.is_null(row) && counts.is_valid(row)) else {
+    let Some(row) = (0..counts.len()).find(|&row| scaled.is_null(row) && counts.is_valid(row))
+    else {
         return Ok(scaled);
     };
     let reason = match from < to {
         true => format!("it is out of the range of a {}", type_name(wanted)),
-        false => format!("a {} is not that precise; round it first, with SQL's date_trunc", type_name(wanted)),
+        false => format!(
+            "a {} is not that precise; round it first, with SQL's date_trunc",
+            type_name(wanted)
+        ),
     };
-    Err(Unconvertible { row: Some(row), reason })
+    Err(Unconvertible {
+        row: Some(row),
+        reason,
+    })
 }
 
 fn localize(counts: &Int64Array, per_second: i64, zone: Tz) -> Int64Array {
     counts.unary(|count| {
         let second = count.div_euclid(per_second);
-        let instant = DateTime::from_timestamp(second, 0).and_then(|local| instant_in(zone, local.naive_utc()));
+        let instant = DateTime::from_timestamp(second, 0)
+            .and_then(|local| instant_in(zone, local.naive_utc()));
         count.saturating_add(instant.map_or(0, |instant| instant.timestamp() - second) * per_second)
     })
 }
 
 fn relabel(counts: &Int64Array, to: &DataType) -> Result<ArrayRef, Unconvertible> {
-    Ok(make_array(counts.to_data().into_builder().data_type(to.clone()).build()?))
+    Ok(make_array(
+        counts
+            .to_data()
+            .into_builder()
+            .data_type(to.clone())
+            .build()?,
+    ))
 }
 
 #[cfg(test)]
@@ -183,15 +283,32 @@ mod tests {
 
     #[test]
     fn a_timestamp_is_never_rounded() {
-        let array: ArrayRef = Arc::new(TimestampNanosecondArray::from(vec![Some(1_000), None, Some(1_001)]));
-        assert_eq!(convert(&array, &timestamp(), Tz::UTC).unwrap_err().row, Some(2));
-        assert_eq!(convert(&array.slice(0, 2), &timestamp(), Tz::UTC).unwrap().null_count(), 1);
+        let array: ArrayRef = Arc::new(TimestampNanosecondArray::from(vec![
+            Some(1_000),
+            None,
+            Some(1_001),
+        ]));
+        assert_eq!(
+            convert(&array, &timestamp(), Tz::UTC).unwrap_err().row,
+            Some(2)
+        );
+        assert_eq!(
+            convert(&array.slice(0, 2), &timestamp(), Tz::UTC)
+                .unwrap()
+                .null_count(),
+            1
+        );
     }
 
     #[test]
     fn a_timestamp_with_no_zone_is_read_in_the_given_one() {
         let array: ArrayRef = Arc::new(TimestampSecondArray::from(vec![7 * 3_600]));
         let converted = convert(&array, &timestamp(), Tz::Asia__Bangkok).unwrap();
-        assert_eq!(converted.as_primitive::<TimestampMicrosecondType>().value(0), 0);
+        assert_eq!(
+            converted
+                .as_primitive::<TimestampMicrosecondType>()
+                .value(0),
+            0
+        );
     }
 }

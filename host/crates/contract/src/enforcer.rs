@@ -20,7 +20,10 @@ pub struct Violation {
 
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let row = self.row.map(|row| format!(", row {row}")).unwrap_or_default();
+        let row = self
+            .row
+            .map(|row| format!(", row {row}"))
+            .unwrap_or_default();
         write!(f, "column `{}`{row}: {}", self.column, self.reason)
     }
 }
@@ -32,16 +35,31 @@ impl Contract {
     ///
     /// Columns keep their order if extra ones are kept; otherwise they take the contract's.
     pub fn bind(&self, schema: &Schema, zone: Tz) -> Result<Enforcer, Mismatch> {
-        let undeclared = || schema.fields().iter().filter(|field| self.fields.find(field.name()).is_none());
+        let undeclared = || {
+            schema
+                .fields()
+                .iter()
+                .filter(|field| self.fields.find(field.name()).is_none())
+        };
         let mut differences = Vec::new();
         for want in &self.fields {
             let expected = type_name(want.data_type());
             match schema.field_with_name(want.name()).map(Field::data_type) {
                 Ok(found) if fits(found, want.data_type()) => {}
                 Ok(found) => {
-                    let reason = if fits(want.data_type(), found) { "values could be lost" } else { "another type" };
-                    let (column, reason) = (want.name().clone(), format!("{reason}; convert it first"));
-                    differences.push(Difference { column, expected, found: type_name(found), reason });
+                    let reason = if fits(want.data_type(), found) {
+                        "values could be lost"
+                    } else {
+                        "another type"
+                    };
+                    let (column, reason) =
+                        (want.name().clone(), format!("{reason}; convert it first"));
+                    differences.push(Difference {
+                        column,
+                        expected,
+                        found: type_name(found),
+                        reason,
+                    });
                 }
                 Err(_) => differences.push(Difference::missing(
                     want.name(),
@@ -62,15 +80,26 @@ impl Contract {
             return Err(Mismatch(differences));
         }
         let declared = |found: &Field| match self.fields.find(found.name()) {
-            Some((_, want)) if want.metadata().is_empty() => {
-                want.as_ref().clone().with_metadata(found.metadata().clone())
-            }
+            Some((_, want)) if want.metadata().is_empty() => want
+                .as_ref()
+                .clone()
+                .with_metadata(found.metadata().clone()),
             Some((_, want)) => want.as_ref().clone(),
             None => found.clone(),
         };
-        let order = if self.extra_columns == ExtraColumns::Keep { schema.fields() } else { &self.fields };
-        let fields = order.iter().filter_map(|field| schema.field_with_name(field.name()).ok()).map(declared);
-        Ok(Enforcer::new(Arc::new(Schema::new(fields.collect::<Vec<_>>())), zone))
+        let order = if self.extra_columns == ExtraColumns::Keep {
+            schema.fields()
+        } else {
+            &self.fields
+        };
+        let fields = order
+            .iter()
+            .filter_map(|field| schema.field_with_name(field.name()).ok())
+            .map(declared);
+        Ok(Enforcer::new(
+            Arc::new(Schema::new(fields.collect::<Vec<_>>())),
+            zone,
+        ))
     }
 }
 
@@ -95,32 +124,61 @@ impl Enforcer {
     /// Checks and converts a batch that `rows_before` rows came before. Columns that fit as they are are not copied.
     pub fn apply(&self, batch: &RecordBatch, rows_before: u64) -> Result<RecordBatch, Violation> {
         let column = |(index, field): (usize, &Arc<Field>)| {
-            let in_place = batch.schema_ref().fields().get(index).is_some_and(|found| found.name() == field.name());
-            let found = if in_place { Some(batch.column(index)) } else { batch.column_by_name(field.name()) };
+            let in_place = batch
+                .schema_ref()
+                .fields()
+                .get(index)
+                .is_some_and(|found| found.name() == field.name());
+            let found = if in_place {
+                Some(batch.column(index))
+            } else {
+                batch.column_by_name(field.name())
+            };
             let absent = || arrow::array::new_null_array(field.data_type(), batch.num_rows());
             self.column(&found.cloned().unwrap_or_else(absent), field, rows_before)
         };
-        let columns = self.schema.fields().iter().enumerate().map(column).collect::<Result<_, _>>()?;
+        let columns = self
+            .schema
+            .fields()
+            .iter()
+            .enumerate()
+            .map(column)
+            .collect::<Result<_, _>>()?;
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options).map_err(|error| Violation {
-            column: "*".into(),
-            row: None,
-            reason: error.to_string(),
-        })
+        RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options).map_err(
+            |error| Violation {
+                column: "*".into(),
+                row: None,
+                reason: error.to_string(),
+            },
+        )
     }
 
-    fn column(&self, array: &ArrayRef, field: &Field, rows_before: u64) -> Result<ArrayRef, Violation> {
+    fn column(
+        &self,
+        array: &ArrayRef,
+        field: &Field,
+        rows_before: u64,
+    ) -> Result<ArrayRef, Violation> {
         let violation = |row: Option<usize>, reason| Violation {
             column: field.name().clone(),
             row: row.map(|row| rows_before + row as u64 + 1),
             reason,
         };
         if !field.is_nullable() && array.logical_null_count() > 0 {
-            let row = array.logical_nulls().and_then(|nulls| nulls.iter().position(|valid| !valid));
-            return Err(violation(row, "the value is null, but the column has `nullable: false`".into()));
+            let row = array
+                .logical_nulls()
+                .and_then(|nulls| nulls.iter().position(|valid| !valid));
+            return Err(violation(
+                row,
+                "the value is null, but the column has `nullable: false`".into(),
+            ));
         }
         convert(array, field.data_type(), self.zone).map_err(|error| match error.row {
-            Some(row) => violation(Some(row), format!("{}: {}", value_text(array, row), error.reason)),
+            Some(row) => violation(
+                Some(row),
+                format!("{}: {}", value_text(array, row), error.reason),
+            ),
             None => violation(None, error.reason),
         })
     }
@@ -137,7 +195,10 @@ mod tests {
 
     fn contract(fields: &[(&str, DataType)], extra_columns: ExtraColumns) -> Contract {
         Contract {
-            fields: fields.iter().map(|(name, kind)| Field::new(*name, kind.clone(), false)).collect(),
+            fields: fields
+                .iter()
+                .map(|(name, kind)| Field::new(*name, kind.clone(), false))
+                .collect(),
             extra_columns,
         }
     }
@@ -145,18 +206,29 @@ mod tests {
     #[test]
     fn a_mismatch_is_a_table_of_every_difference() {
         let batch = record_batch!(("id", Utf8, ["x"]), ("amont", Int32, [1])).unwrap();
-        let wanted = contract(&[("id", DataType::Int64), ("amount", DataType::Float64)], ExtraColumns::Fail);
+        let wanted = contract(
+            &[("id", DataType::Int64), ("amount", DataType::Float64)],
+            ExtraColumns::Fail,
+        );
         let want = "column  expected  found    reason\n\
                     id      long      string   another type; convert it first\n\
                     amount  double    -        missing; did you mean `amont`?\n\
                     amont   -         integer  not in the contract, which has `extra_columns: fail`";
-        assert_eq!(wanted.bind(&batch.schema(), Tz::UTC).unwrap_err().to_string(), want);
+        assert_eq!(
+            wanted
+                .bind(&batch.schema(), Tz::UTC)
+                .unwrap_err()
+                .to_string(),
+            want
+        );
     }
 
     #[test]
     fn batches_are_widened_and_nulls_located() {
         let batch = record_batch!(("x", Utf8, ["a", "b"]), ("id", Int32, [Some(1), None])).unwrap();
-        let enforcer = contract(&[("id", DataType::Int64)], ExtraColumns::Drop).bind(&batch.schema(), Tz::UTC).unwrap();
+        let enforcer = contract(&[("id", DataType::Int64)], ExtraColumns::Drop)
+            .bind(&batch.schema(), Tz::UTC)
+            .unwrap();
         assert_eq!(
             enforcer.apply(&batch.slice(0, 1), 0).unwrap().columns(),
             record_batch!(("id", Int64, [1])).unwrap().columns()

@@ -20,14 +20,24 @@ pub fn canonical(data_type: &DataType) -> DataType {
         Time32(_) | Time64(_) => Time64(TimeUnit::Microsecond),
         Timestamp(..) => timestamp(),
         Decimal32(p, s) | Decimal64(p, s) | Decimal256(p @ ..=38, s) => Decimal128(*p, *s),
-        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
-            list_of(canonical(item.data_type()))
-        }
+        List(item)
+        | LargeList(item)
+        | ListView(item)
+        | LargeListView(item)
+        | FixedSizeList(item, _) => list_of(canonical(item.data_type())),
         Map(entry, _) => match entry.data_type() {
-            Struct(pair) if pair.len() == 2 => map_of(canonical(pair[0].data_type()), canonical(pair[1].data_type())),
+            Struct(pair) if pair.len() == 2 => map_of(
+                canonical(pair[0].data_type()),
+                canonical(pair[1].data_type()),
+            ),
             _ => data_type.clone(),
         },
-        Struct(fields) => Struct(fields.iter().map(|f| Field::new(f.name(), canonical(f.data_type()), true)).collect()),
+        Struct(fields) => Struct(
+            fields
+                .iter()
+                .map(|f| Field::new(f.name(), canonical(f.data_type()), true))
+                .collect(),
+        ),
         Dictionary(_, values) => canonical(values),
         RunEndEncoded(_, values) => canonical(values.data_type()),
         other => other.clone(),
@@ -45,13 +55,18 @@ fn widens(found: &DataType, expected: &DataType) -> bool {
         (Null, _) | (Int32, Int64 | Float64) | (Float32, Float64) => true,
         (Int32, Decimal128(p, s)) => whole_digits(p, s) >= 10,
         (Int64, Decimal128(p, s)) => whole_digits(p, s) >= 19,
-        (Decimal128(p, s), Decimal128(to_p, to_s)) => to_s >= s && whole_digits(to_p, to_s) >= whole_digits(p, s),
+        (Decimal128(p, s), Decimal128(to_p, to_s)) => {
+            to_s >= s && whole_digits(to_p, to_s) >= whole_digits(p, s)
+        }
         (List(found), List(expected)) | (Map(found, _), Map(expected, _)) => {
             widens(found.data_type(), expected.data_type())
         }
         (Struct(found), Struct(expected)) => {
-            let present =
-                |want: &Field| found.find(want.name()).is_some_and(|(_, f)| widens(f.data_type(), want.data_type()));
+            let present = |want: &Field| {
+                found
+                    .find(want.name())
+                    .is_some_and(|(_, f)| widens(f.data_type(), want.data_type()))
+            };
             found.len() == expected.len() && expected.iter().all(|want| present(want))
         }
         _ => found == expected,
@@ -65,11 +80,23 @@ mod tests {
 
     #[test]
     fn only_lossless_widening_fits() {
-        let fit = |found, expected| fits(&parse_type(found).unwrap(), &parse_type(expected).unwrap());
-        assert!(fit("integer", "long") && fit("array<float>", "array<double>") && fit("decimal(4,1)", "decimal(6,2)"));
+        let fit =
+            |found, expected| fits(&parse_type(found).unwrap(), &parse_type(expected).unwrap());
+        assert!(
+            fit("integer", "long")
+                && fit("array<float>", "array<double>")
+                && fit("decimal(4,1)", "decimal(6,2)")
+        );
         assert!(fit("struct<a:integer,b:date>", "struct<b:date,a:long>"));
-        assert!(!fit("long", "integer") && !fit("long", "double") && !fit("decimal(4,1)", "decimal(4,2)"));
+        assert!(
+            !fit("long", "integer")
+                && !fit("long", "double")
+                && !fit("decimal(4,1)", "decimal(4,2)")
+        );
         assert!(!fit("date", "timestamp") && !fit("struct<a:long,b:long>", "struct<a:long>"));
-        assert!(fits(&Dictionary(Box::new(Int8), Box::new(LargeUtf8)), &Utf8));
+        assert!(fits(
+            &Dictionary(Box::new(Int8), Box::new(LargeUtf8)),
+            &Utf8
+        ));
     }
 }

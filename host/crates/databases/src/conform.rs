@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use airlock_contract::{Tz, Unconvertible, Violation, canonical, convert, fits, list_of, timestamp, value_text};
+use airlock_contract::{
+    Tz, Unconvertible, Violation, canonical, convert, fits, list_of, timestamp, value_text,
+};
 use airlock_dataflow::{Failure, Result, Rows};
 use airlock_values::{DecimalMark, Spelling, parse_column};
-use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, RecordBatchOptions, StringArray};
+use arrow::array::{
+    Array, ArrayRef, AsArray, ListArray, RecordBatch, RecordBatchOptions, StringArray,
+};
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::cast;
 use arrow::datatypes::DataType::{self, *};
@@ -39,40 +43,94 @@ fn as_text(array: &ArrayRef) -> Result<ArrayRef, Unconvertible> {
         return Ok(cast(array, &Utf8)?);
     }
     let rows = airlock_formats::rows_of(&RecordBatch::try_from_iter([("", Arc::clone(array))])?)
-        .map_err(|error| Unconvertible { row: None, reason: error.to_string() })?;
-    let values = rows.iter().map(|row| row.strip_prefix("{\"\":")?.strip_suffix('}').filter(|json| *json != "null"));
+        .map_err(|error| Unconvertible {
+            row: None,
+            reason: error.to_string(),
+        })?;
+    let values = rows.iter().map(|row| {
+        row.strip_prefix("{\"\":")?
+            .strip_suffix('}')
+            .filter(|json| *json != "null")
+    });
     Ok(Arc::new(values.collect::<StringArray>()))
 }
 
 /// `zone` relates the timestamps that name none to those that do.
-pub(crate) fn conform(array: &ArrayRef, to: &DataType, zone: Tz) -> Result<ArrayRef, Unconvertible> {
+pub(crate) fn conform(
+    array: &ArrayRef,
+    to: &DataType,
+    zone: Tz,
+) -> Result<ArrayRef, Unconvertible> {
     match (array.data_type(), to) {
         (from, _) if from == to => Ok(Arc::clone(array)),
         (Timestamp(_, Some(_)), Timestamp(_, None)) => {
-            let shift = |count| DateTime::from_timestamp_micros(count).map(|at| at.with_timezone(&zone).offset().fix());
-            let wall =
-                |count: i64| count + shift(count).map_or(0, |shift| i64::from(shift.local_minus_utc()) * 1_000_000);
+            let shift = |count| {
+                DateTime::from_timestamp_micros(count)
+                    .map(|at| at.with_timezone(&zone).offset().fix())
+            };
+            let wall = |count: i64| {
+                count
+                    + shift(count).map_or(0, |shift| i64::from(shift.local_minus_utc()) * 1_000_000)
+            };
             let instants = convert(array, &timestamp(), zone)?;
-            Ok(Arc::new(instants.as_primitive::<TimestampMicrosecondType>().unary::<_, TimestampMicrosecondType>(wall)))
+            Ok(Arc::new(
+                instants
+                    .as_primitive::<TimestampMicrosecondType>()
+                    .unary::<_, TimestampMicrosecondType>(wall),
+            ))
         }
         (Decimal256(..), Utf8) => as_text(array),
-        (from, _) if plain(from) != *from => conform(&convert(array, &plain(from), zone)?, to, zone),
+        (from, _) if plain(from) != *from => {
+            conform(&convert(array, &plain(from), zone)?, to, zone)
+        }
         (List(_), List(item)) => {
             let lists = array.as_list::<i32>();
-            let (first, last) = (lists.offsets()[0] as usize, lists.offsets()[lists.len()] as usize);
-            let parent = |child: usize| lists.offsets().partition_point(|offset| *offset as usize <= first + child) - 1;
-            let values = conform(&lists.values().slice(first, last - first), item.data_type(), zone)
-                .map_err(|error| Unconvertible { row: error.row.map(parent), ..error })?;
+            let (first, last) = (
+                lists.offsets()[0] as usize,
+                lists.offsets()[lists.len()] as usize,
+            );
+            let parent = |child: usize| {
+                lists
+                    .offsets()
+                    .partition_point(|offset| *offset as usize <= first + child)
+                    - 1
+            };
+            let values = conform(
+                &lists.values().slice(first, last - first),
+                item.data_type(),
+                zone,
+            )
+            .map_err(|error| Unconvertible {
+                row: error.row.map(parent),
+                ..error
+            })?;
             let offsets = OffsetBuffer::from_lengths(lists.offsets().lengths());
-            Ok(Arc::new(ListArray::try_new(Arc::clone(item), offsets, values, lists.nulls().cloned())?))
+            Ok(Arc::new(ListArray::try_new(
+                Arc::clone(item),
+                offsets,
+                values,
+                lists.nulls().cloned(),
+            )?))
         }
         (from, _) if fits(from, to) => convert(array, to, zone),
         (_, Utf8) => as_text(array),
         (_, Timestamp(_, None)) => convert(&conform(array, &timestamp(), Tz::UTC)?, to, Tz::UTC),
         _ => {
-            let spelling = Spelling { decimal: Some(DecimalMark::Point), zone, ..Spelling::default() };
-            parse_column(as_text(array)?.as_string::<i32>().iter(), to, &spelling, &mut Err)
-                .map_err(|bad| Unconvertible { row: Some(bad.index), reason: bad.reason })
+            let spelling = Spelling {
+                decimal: Some(DecimalMark::Point),
+                zone,
+                ..Spelling::default()
+            };
+            parse_column(
+                as_text(array)?.as_string::<i32>().iter(),
+                to,
+                &spelling,
+                &mut Err,
+            )
+            .map_err(|bad| Unconvertible {
+                row: Some(bad.index),
+                reason: bad.reason,
+            })
         }
     }
 }
@@ -83,7 +141,9 @@ pub(crate) fn conformed(rows: Rows, schema: &SchemaRef, zone: Tz) -> Rows {
     rows.map_batches(schema, move |batch, before| {
         let column = |(array, field): (&ArrayRef, &arrow::datatypes::FieldRef)| {
             conform(array, field.data_type(), zone).map_err(|Unconvertible { row, reason }| {
-                let value = row.map(|row| value_text(array, row)).filter(|_| !reason.starts_with('"'));
+                let value = row
+                    .map(|row| value_text(array, row))
+                    .filter(|_| !reason.starts_with('"'));
                 let reason = value.map_or(reason.clone(), |value| format!("{value}: {reason}"));
                 Failure::new(Violation {
                     column: field.name().clone(),
@@ -92,8 +152,17 @@ pub(crate) fn conformed(rows: Rows, schema: &SchemaRef, zone: Tz) -> Rows {
                 })
             })
         };
-        let columns = batch.columns().iter().zip(wanted.fields()).map(column).collect::<Result<_>>()?;
+        let columns = batch
+            .columns()
+            .iter()
+            .zip(wanted.fields())
+            .map(column)
+            .collect::<Result<_>>()?;
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(&wanted), columns, &options)?)
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(&wanted),
+            columns,
+            &options,
+        )?)
     })
 }

@@ -45,13 +45,20 @@ impl TableName {
             }
             previous = c;
         }
-        let is_sound = !within && parts.len() <= 3 && parts.iter().all(|(part, _)| !part.is_empty());
+        let is_sound =
+            !within && parts.len() <= 3 && parts.iter().all(|(part, _)| !part.is_empty());
         (is_sound && !text.contains(char::is_control)).then_some(Self(parts))
     }
 
     /// Another table in the same schema.
     pub(crate) fn sibling(&self, name: String) -> Self {
-        Self(self.0[..self.0.len() - 1].iter().cloned().chain([(name, true)]).collect())
+        Self(
+            self.0[..self.0.len() - 1]
+                .iter()
+                .cloned()
+                .chain([(name, true)])
+                .collect(),
+        )
     }
 
     pub(crate) fn schema(&self) -> Option<Self> {
@@ -61,7 +68,14 @@ impl TableName {
 
 impl fmt::Display for TableName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.iter().map(|(part, _)| part.as_str()).collect::<Vec<_>>().join("."))
+        f.write_str(
+            &self
+                .0
+                .iter()
+                .map(|(part, _)| part.as_str())
+                .collect::<Vec<_>>()
+                .join("."),
+        )
     }
 }
 
@@ -89,15 +103,33 @@ impl Dialect {
     /// The name that is stored for one that the user did not quote. Snowflake's users expect capitals.
     pub(crate) fn folded(self, name: &str) -> String {
         let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-        if self == Self::Snowflake && is_plain { name.to_ascii_uppercase() } else { name.to_owned() }
+        if self == Self::Snowflake && is_plain {
+            name.to_ascii_uppercase()
+        } else {
+            name.to_owned()
+        }
     }
 
     pub(crate) fn parts(self, table: &TableName) -> Vec<String> {
-        table.0.iter().map(|(part, quoted)| if *quoted { part.clone() } else { self.folded(part) }).collect()
+        table
+            .0
+            .iter()
+            .map(|(part, quoted)| {
+                if *quoted {
+                    part.clone()
+                } else {
+                    self.folded(part)
+                }
+            })
+            .collect()
     }
 
     pub(crate) fn table(self, table: &TableName) -> String {
-        self.parts(table).iter().map(|part| self.quote(part)).collect::<Vec<_>>().join(".")
+        self.parts(table)
+            .iter()
+            .map(|part| self.quote(part))
+            .collect::<Vec<_>>()
+            .join(".")
     }
 
     /// Whether it has a type of this shape. Other nested values are stored as JSON.
@@ -106,8 +138,12 @@ impl Dialect {
             (_, flat) if !flat.is_nested() => true,
             (Self::DuckDb, _) => true,
             (Self::Postgres, List(item)) => !item.data_type().is_nested(),
-            (Self::BigQuery, List(item)) => !matches!(item.data_type(), List(_)) && self.nests(item.data_type()),
-            (Self::BigQuery, Struct(fields)) => fields.iter().all(|field| self.nests(field.data_type())),
+            (Self::BigQuery, List(item)) => {
+                !matches!(item.data_type(), List(_)) && self.nests(item.data_type())
+            }
+            (Self::BigQuery, Struct(fields)) => {
+                fields.iter().all(|field| self.nests(field.data_type()))
+            }
             _ => false,
         }
     }
@@ -117,42 +153,90 @@ impl Dialect {
         let of = |names: [&str; 6]| names[self as usize].to_owned();
         let members = |fields: &arrow::datatypes::Fields| {
             let member = |field: &arrow::datatypes::FieldRef| {
-                Ok(format!("{} {}", self.quote(field.name()), self.column_type(field.data_type())?))
+                Ok(format!(
+                    "{} {}",
+                    self.quote(field.name()),
+                    self.column_type(field.data_type())?
+                ))
             };
-            fields.iter().map(member).collect::<Result<Vec<_>>>().map(|members| members.join(", "))
+            fields
+                .iter()
+                .map(member)
+                .collect::<Result<Vec<_>>>()
+                .map(|members| members.join(", "))
         };
         Ok(match data_type {
-            _ if !self.nests(data_type) => of(["jsonb", "JSON", "TEXT", "JSON", "VARIANT", "NVARCHAR(MAX)"]),
+            _ if !self.nests(data_type) => {
+                of(["jsonb", "JSON", "TEXT", "JSON", "VARIANT", "NVARCHAR(MAX)"])
+            }
             Boolean => of(["boolean", "BOOLEAN", "BOOLEAN", "BOOL", "BOOLEAN", "BIT"]),
             Int32 => of(["integer", "INTEGER", "INTEGER", "INT64", "INTEGER", "INT"]),
             Int64 => of(["bigint", "BIGINT", "INTEGER", "INT64", "BIGINT", "BIGINT"]),
             Float32 => of(["real", "REAL", "REAL", "FLOAT64", "DOUBLE", "REAL"]),
-            Float64 => of(["double precision", "DOUBLE", "REAL", "FLOAT64", "DOUBLE", "FLOAT"]),
-            Utf8 | Null => of(["text", "VARCHAR", "TEXT", "STRING", "VARCHAR", "NVARCHAR(MAX)"]),
+            Float64 => of([
+                "double precision",
+                "DOUBLE",
+                "REAL",
+                "FLOAT64",
+                "DOUBLE",
+                "FLOAT",
+            ]),
+            Utf8 | Null => of([
+                "text",
+                "VARCHAR",
+                "TEXT",
+                "STRING",
+                "VARCHAR",
+                "NVARCHAR(MAX)",
+            ]),
             Binary => of(["bytea", "BLOB", "BLOB", "BYTES", "BINARY", "VARBINARY(MAX)"]),
             Date32 => "DATE".into(),
             Time64(_) => "TIME".into(),
-            Timestamp(_, None) => of(["timestamp", "TIMESTAMP", "DATETIME", "DATETIME", "TIMESTAMP_NTZ", "DATETIME2"]),
-            Timestamp(..) => {
-                of(["timestamptz", "TIMESTAMPTZ", "TIMESTAMP", "TIMESTAMP", "TIMESTAMP_TZ", "DATETIMEOFFSET"])
-            }
+            Timestamp(_, None) => of([
+                "timestamp",
+                "TIMESTAMP",
+                "DATETIME",
+                "DATETIME",
+                "TIMESTAMP_NTZ",
+                "DATETIME2",
+            ]),
+            Timestamp(..) => of([
+                "timestamptz",
+                "TIMESTAMPTZ",
+                "TIMESTAMP",
+                "TIMESTAMP",
+                "TIMESTAMP_TZ",
+                "DATETIMEOFFSET",
+            ]),
             Decimal128(precision, scale @ 0..) => match self {
-                Self::BigQuery if *scale <= 9 && i16::from(*precision) - i16::from(*scale) <= 29 => "NUMERIC".into(),
+                Self::BigQuery
+                    if *scale <= 9 && i16::from(*precision) - i16::from(*scale) <= 29 =>
+                {
+                    "NUMERIC".into()
+                }
                 Self::BigQuery => "BIGNUMERIC".into(),
                 // Without TEXT in its name, SQLite would keep 15 digits.
                 Self::Sqlite => format!("DECIMAL_TEXT({precision},{scale})"),
                 _ => format!("DECIMAL({precision},{scale})"),
             },
-            List(item) if self == Self::BigQuery => format!("ARRAY<{}>", self.column_type(item.data_type())?),
+            List(item) if self == Self::BigQuery => {
+                format!("ARRAY<{}>", self.column_type(item.data_type())?)
+            }
             List(item) => format!("{}[]", self.column_type(item.data_type())?),
             Struct(fields) if self == Self::BigQuery => format!("STRUCT<{}>", members(fields)?),
             Struct(fields) => format!("STRUCT({})", members(fields)?),
             Map(entry, _) if let Struct(pair) = entry.data_type() => {
-                format!("MAP({}, {})", self.column_type(pair[0].data_type())?, self.column_type(pair[1].data_type())?)
+                format!(
+                    "MAP({}, {})",
+                    self.column_type(pair[0].data_type())?,
+                    self.column_type(pair[1].data_type())?
+                )
             }
             other => {
                 let name = type_name(&canonical(other));
-                return Err(Failure::new(format!("no column type is known for {name}; convert it, with SQL's CAST")));
+                return Err(Failure::new(format!(
+                    "no column type is known for {name}; convert it, with SQL's CAST"
+                )));
             }
         })
     }
@@ -164,19 +248,30 @@ impl Dialect {
             ScalarValue::Int64(number) => return Some((*number)?.to_string()),
             ScalarValue::Date32(days) => chrono::NaiveDate::from_epoch_days((*days)?)?.to_string(),
             ScalarValue::TimestampMicrosecond(count, zone) => {
-                let time = chrono::DateTime::from_timestamp_micros((*count)?)?.format("%Y-%m-%d %H:%M:%S%.6f");
+                let time = chrono::DateTime::from_timestamp_micros((*count)?)?
+                    .format("%Y-%m-%d %H:%M:%S%.6f");
                 format!("{time}{}", zone.as_ref().map_or("", |_| "+00:00"))
             }
             _ => return None,
         };
         // A year before 1 or after 9999 is spelled differently everywhere.
-        text.starts_with(|c: char| c.is_ascii_digit()).then_some(()).filter(|()| !text.starts_with("0000"))?;
+        text.starts_with(|c: char| c.is_ascii_digit())
+            .then_some(())
+            .filter(|()| !text.starts_with("0000"))?;
         let data_type = self.column_type(&value.data_type()).ok()?;
-        Some(if self == Self::Sqlite { format!("'{text}'") } else { format!("CAST('{text}' AS {data_type})") })
+        Some(if self == Self::Sqlite {
+            format!("'{text}'")
+        } else {
+            format!("CAST('{text}' AS {data_type})")
+        })
     }
 
     pub(crate) fn boolean(self, value: bool) -> String {
-        if self == Self::SqlServer { u8::from(value).to_string() } else { value.to_string() }
+        if self == Self::SqlServer {
+            u8::from(value).to_string()
+        } else {
+            value.to_string()
+        }
     }
 }
 
@@ -187,10 +282,23 @@ mod tests {
     #[test]
     fn names_stay_names() {
         let table = |dialect: Dialect, text| dialect.table(&TableName::parse(text).unwrap());
-        assert_eq!(table(Dialect::Postgres, r#"Sales."a.""b""#), r#""Sales"."a.""b""#);
-        assert_eq!(table(Dialect::Snowflake, r#"sales."orders""#), r#""SALES"."orders""#);
-        assert_eq!(table(Dialect::SqlServer, "x]; drop table y"), "[x]]; drop table y]");
+        assert_eq!(
+            table(Dialect::Postgres, r#"Sales."a.""b""#),
+            r#""Sales"."a.""b""#
+        );
+        assert_eq!(
+            table(Dialect::Snowflake, r#"sales."orders""#),
+            r#""SALES"."orders""#
+        );
+        assert_eq!(
+            table(Dialect::SqlServer, "x]; drop table y"),
+            "[x]]; drop table y]"
+        );
         assert_eq!(table(Dialect::BigQuery, r"a\`b"), r"`a\\\`b`");
-        assert!(["", "a..b", "\"a", "a.b.c.d", "a\0"].iter().all(|text| TableName::parse(text).is_none()));
+        assert!(
+            ["", "a..b", "\"a", "a.b.c.d", "a\0"]
+                .iter()
+                .all(|text| TableName::parse(text).is_none())
+        );
     }
 }

@@ -43,14 +43,18 @@ fn joined(parts: impl Iterator<Item = String>, separator: &str) -> String {
 fn cast(staged: String, pairing: &Pairing, dialect: Dialect) -> String {
     let native = pairing.native.as_deref();
     match (dialect, native.and_then(|native| native.split('(').next())) {
-        (Dialect::BigQuery, Some("GEOGRAPHY")) if *pairing.field.data_type() == DataType::Binary => {
+        (Dialect::BigQuery, Some("GEOGRAPHY"))
+            if *pairing.field.data_type() == DataType::Binary =>
+        {
             format!("ST_GEOGFROMWKB({staged})")
         }
         (Dialect::BigQuery, Some("GEOGRAPHY")) => format!("ST_GEOGFROMTEXT({staged})"),
         (Dialect::BigQuery, Some("JSON")) => format!("PARSE_JSON({staged})"),
         (Dialect::BigQuery, Some(name)) => format!("CAST({staged} AS {name})"),
         (Dialect::Snowflake, _) if pairing.is_nested => format!("PARSE_JSON({staged})"),
-        _ => native.map_or(staged.clone(), |native| format!("CAST({staged} AS {native})")),
+        _ => native.map_or(staged.clone(), |native| {
+            format!("CAST({staged} AS {native})")
+        }),
     }
 }
 
@@ -63,11 +67,19 @@ impl Script {
         staged: &Schema,
         date: NaiveDate,
     ) -> Result<Self> {
-        let name = dialect.folded(&format!("airlock_staging_{}", uuid::Uuid::new_v4().simple()));
-        let staging =
-            if Self::stages_apart(dialect) { TableName(vec![(name, true)]) } else { target.table.sibling(name) };
+        let name = dialect.folded(&format!(
+            "airlock_staging_{}",
+            uuid::Uuid::new_v4().simple()
+        ));
+        let staging = if Self::stages_apart(dialect) {
+            TableName(vec![(name, true)])
+        } else {
+            target.table.sibling(name)
+        };
         let day = |days| {
-            dialect.literal(&ScalarValue::Date32(Some(days))).ok_or_else(|| Failure::new("the date is out of range"))
+            dialect
+                .literal(&ScalarValue::Date32(Some(days)))
+                .ok_or_else(|| Failure::new("the date is out of range"))
         };
         let (today, open_end) = (day(date.to_epoch_days())?, day(OPEN_END)?);
         let values = pairings.iter().map(|pairing| {
@@ -78,61 +90,131 @@ impl Script {
                 Err(_) if input == END => open_end.clone(),
                 Err(_) => dialect.boolean(true),
             };
-            Value { pairing, name: dialect.quote(field.name()), sql }
+            Value {
+                pairing,
+                name: dialect.quote(field.name()),
+                sql,
+            }
         });
         let (table, values) = (dialect.table(&target.table), values.collect());
-        let writer = Writer { dialect, target, table, staging: dialect.table(&staging), values };
-        let inputs = staged.fields().iter().map(|field| field.name().clone()).collect();
+        let writer = Writer {
+            dialect,
+            target,
+            table,
+            staging: dialect.table(&staging),
+            values,
+        };
+        let inputs = staged
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect();
         let (definitions, changes) = (writer.definitions(exists), writer.changes(&today));
-        Ok(Self { target: target.clone(), exists, staging, inputs, definitions, changes })
+        Ok(Self {
+            target: target.clone(),
+            exists,
+            staging,
+            inputs,
+            definitions,
+            changes,
+        })
     }
 
     /// Whether the staging table is a temporary one, which goes with the connection.
     pub(crate) fn stages_apart(dialect: Dialect) -> bool {
-        matches!(dialect, Dialect::Postgres | Dialect::DuckDb | Dialect::Sqlite)
+        matches!(
+            dialect,
+            Dialect::Postgres | Dialect::DuckDb | Dialect::Sqlite
+        )
     }
 
     pub(crate) fn summary(&self, rows: u64) -> String {
-        format!("{}: {} of {}", self.target.table, self.target.load_type.name(), airlock_text::counted(rows, "row"))
+        format!(
+            "{}: {} of {}",
+            self.target.table,
+            self.target.load_type.name(),
+            airlock_text::counted(rows, "row")
+        )
     }
 }
 
 impl Writer<'_> {
     fn among<'a>(&'a self, inputs: &'a [String]) -> impl Iterator<Item = &'a Value<'a>> {
-        self.values.iter().filter(|value| inputs.contains(&value.pairing.input))
+        self.values
+            .iter()
+            .filter(|value| inputs.contains(&value.pairing.input))
     }
 
     fn definitions(&self, exists: bool) -> Vec<String> {
-        let Self { dialect, target, table, .. } = self;
-        let new =
-            self.values.iter().filter_map(|value| Some(format!("{} {}", value.name, value.pairing.new.as_ref()?)));
+        let Self {
+            dialect,
+            target,
+            table,
+            ..
+        } = self;
+        let new = self
+            .values
+            .iter()
+            .filter_map(|value| Some(format!("{} {}", value.name, value.pairing.new.as_ref()?)));
         if exists {
-            let add = if *dialect == Dialect::SqlServer { "ADD" } else { "ADD COLUMN" };
-            return new.map(|column| format!("ALTER TABLE {table} {add} {column}")).collect();
+            let add = if *dialect == Dialect::SqlServer {
+                "ADD"
+            } else {
+                "ADD COLUMN"
+            };
+            return new
+                .map(|column| format!("ALTER TABLE {table} {add} {column}"))
+                .collect();
         }
-        let keys = joined(self.among(&target.merge_keys).map(|key| key.name.clone()), ", ");
-        let is_indexed = matches!(dialect, Dialect::Postgres | Dialect::Sqlite | Dialect::SqlServer);
-        let key = (target.load_type == LoadType::Merge && is_indexed).then(|| format!("PRIMARY KEY ({keys})"));
-        let is_day = |value: &&Value<'_>| *dialect == Dialect::BigQuery && value.pairing.new.as_deref() == Some("DATE");
-        let by_day =
-            self.among(&target.partition_columns).find(is_day).map(|day| format!(" PARTITION BY {}", day.name));
+        let keys = joined(
+            self.among(&target.merge_keys).map(|key| key.name.clone()),
+            ", ",
+        );
+        let is_indexed = matches!(
+            dialect,
+            Dialect::Postgres | Dialect::Sqlite | Dialect::SqlServer
+        );
+        let key = (target.load_type == LoadType::Merge && is_indexed)
+            .then(|| format!("PRIMARY KEY ({keys})"));
+        let is_day = |value: &&Value<'_>| {
+            *dialect == Dialect::BigQuery && value.pairing.new.as_deref() == Some("DATE")
+        };
+        let by_day = self
+            .among(&target.partition_columns)
+            .find(is_day)
+            .map(|day| format!(" PARTITION BY {}", day.name));
         // In PostgreSQL, even asking for a schema that is there takes the right to make one.
-        let schema = target.table.schema().filter(|_| matches!(dialect, Dialect::DuckDb));
-        let schema = schema.map(|schema| format!("CREATE SCHEMA IF NOT EXISTS {}", dialect.table(&schema)));
-        let create = format!("CREATE TABLE {table} ({}){}", joined(new.chain(key), ", "), by_day.unwrap_or_default());
+        let schema = target
+            .table
+            .schema()
+            .filter(|_| matches!(dialect, Dialect::DuckDb));
+        let schema =
+            schema.map(|schema| format!("CREATE SCHEMA IF NOT EXISTS {}", dialect.table(&schema)));
+        let create = format!(
+            "CREATE TABLE {table} ({}){}",
+            joined(new.chain(key), ", "),
+            by_day.unwrap_or_default()
+        );
         schema.into_iter().chain([create]).collect()
     }
 
     /// Nulls are the same as one another. So are the values of types with no `=` that are spelled alike.
     fn same(&self, value: &Value<'_>) -> String {
         let (old, new) = (format!("t.{}", value.name), &value.sql);
-        let has_no_equals =
-            |native: &str| ["json", "xml"].iter().any(|name| native.contains(name) && !native.contains("jsonb"));
+        let has_no_equals = |native: &str| {
+            ["json", "xml"]
+                .iter()
+                .any(|name| native.contains(name) && !native.contains("jsonb"))
+        };
         match self.dialect {
             Dialect::Postgres if value.pairing.native.as_deref().is_some_and(has_no_equals) => {
                 format!("CAST({old} AS text) IS NOT DISTINCT FROM CAST({new} AS text)")
             }
-            Dialect::BigQuery if value.pairing.is_nested || new.starts_with("ST_") || new.starts_with("PARSE_") => {
+            Dialect::BigQuery
+                if value.pairing.is_nested
+                    || new.starts_with("ST_")
+                    || new.starts_with("PARSE_") =>
+            {
                 format!("TO_JSON_STRING({old}) = TO_JSON_STRING({new})")
             }
             Dialect::Sqlite => format!("{old} IS {new}"),
@@ -142,36 +224,69 @@ impl Writer<'_> {
     }
 
     fn delete(&self, staged: &str, condition: &str) -> String {
-        let (table, first) = (&self.table, if self.dialect == Dialect::SqlServer { "DELETE t" } else { "DELETE" });
-        format!("{first} FROM {table} AS t WHERE EXISTS (SELECT 1 FROM {staged} AS s WHERE {condition})")
+        let (table, first) = (
+            &self.table,
+            if self.dialect == Dialect::SqlServer {
+                "DELETE t"
+            } else {
+                "DELETE"
+            },
+        );
+        format!(
+            "{first} FROM {table} AS t WHERE EXISTS (SELECT 1 FROM {staged} AS s WHERE {condition})"
+        )
     }
 
     fn update(&self, settings: &str, condition: &str) -> String {
         let Self { table, staging, .. } = self;
         match self.dialect {
             Dialect::SqlServer => {
-                format!("UPDATE t SET {settings} FROM {table} AS t, {staging} AS s WHERE {condition}")
+                format!(
+                    "UPDATE t SET {settings} FROM {table} AS t, {staging} AS s WHERE {condition}"
+                )
             }
-            _ => format!("UPDATE {table} AS t SET {settings} FROM {staging} AS s WHERE {condition}"),
+            _ => {
+                format!("UPDATE {table} AS t SET {settings} FROM {staging} AS s WHERE {condition}")
+            }
         }
     }
 
     fn changes(&self, today: &str) -> Vec<String> {
-        let Self { dialect, target, table, staging, values } = self;
+        let Self {
+            dialect,
+            target,
+            table,
+            staging,
+            values,
+        } = self;
         let names = joined(values.iter().map(|value| value.name.clone()), ", ");
         let sql = joined(values.iter().map(|value| value.sql.clone()), ", ");
         let insert = format!("INSERT INTO {table} ({names}) SELECT {sql} FROM {staging} AS s");
-        let keys = joined(self.among(&target.merge_keys).map(|key| format!("t.{} = {}", key.name, key.sql)), " AND ");
+        let keys = joined(
+            self.among(&target.merge_keys)
+                .map(|key| format!("t.{} = {}", key.name, key.sql)),
+            " AND ",
+        );
         let [gone, stays] = [true, false].map(|flag| format!("s.gone = {}", dialect.boolean(flag)));
-        let insert_unless =
-            |found: &str| format!("{insert} WHERE {stays} AND NOT EXISTS (SELECT 1 FROM {table} AS t WHERE {found})");
-        let others = || values.iter().filter(|value| !target.merge_keys.contains(&value.pairing.input));
+        let insert_unless = |found: &str| {
+            format!(
+                "{insert} WHERE {stays} AND NOT EXISTS (SELECT 1 FROM {table} AS t WHERE {found})"
+            )
+        };
+        let others = || {
+            values
+                .iter()
+                .filter(|value| !target.merge_keys.contains(&value.pairing.input))
+        };
         match target.load_type {
             LoadType::Overwrite => vec![format!("DELETE FROM {table} WHERE 1 = 1"), insert],
             LoadType::PartitionOverwrite => {
                 let columns = || self.among(&target.partition_columns);
                 let staged = |value: &Value<'_>| format!("{} AS {}", value.sql, value.name);
-                let arrived = format!("(SELECT DISTINCT {} FROM {staging} AS s)", joined(columns().map(staged), ", "));
+                let arrived = format!(
+                    "(SELECT DISTINCT {} FROM {staging} AS s)",
+                    joined(columns().map(staged), ", ")
+                );
                 let same = |Value { name, .. }: &Value<'_>| {
                     format!("(t.{name} = s.{name} OR t.{name} IS NULL AND s.{name} IS NULL)")
                 };
@@ -181,33 +296,77 @@ impl Writer<'_> {
                         let json = |Value { name, .. }: &Value<'_>| {
                             format!("TO_JSON_STRING(t.{name}) = TO_JSON_STRING(s.{name})")
                         };
-                        vec![self.delete(&arrived, &joined(columns().map(json), " AND ")), insert]
+                        vec![
+                            self.delete(&arrived, &joined(columns().map(json), " AND ")),
+                            insert,
+                        ]
                     }
                     Dialect::Snowflake => {
                         let condition = joined(columns().map(same), " AND ");
-                        vec![format!("DELETE FROM {table} AS t USING {arrived} AS s WHERE {condition}"), insert]
+                        vec![
+                            format!(
+                                "DELETE FROM {table} AS t USING {arrived} AS s WHERE {condition}"
+                            ),
+                            insert,
+                        ]
                     }
-                    _ => vec![self.delete(&arrived, &joined(columns().map(same), " AND ")), insert],
+                    _ => vec![
+                        self.delete(&arrived, &joined(columns().map(same), " AND ")),
+                        insert,
+                    ],
                 }
             }
             LoadType::Merge => {
-                let settings = joined(others().map(|value| format!("{} = {}", value.name, value.sql)), ", ");
-                let update = (!settings.is_empty()).then(|| self.update(&settings, &format!("{keys} AND {stays}")));
-                [Some(self.delete(staging, &format!("{keys} AND {gone}"))), update, Some(insert_unless(&keys))]
-                    .into_iter()
-                    .flatten()
-                    .collect()
+                let settings = joined(
+                    others().map(|value| format!("{} = {}", value.name, value.sql)),
+                    ", ",
+                );
+                let update = (!settings.is_empty())
+                    .then(|| self.update(&settings, &format!("{keys} AND {stays}")));
+                [
+                    Some(self.delete(staging, &format!("{keys} AND {gone}"))),
+                    update,
+                    Some(insert_unless(&keys)),
+                ]
+                .into_iter()
+                .flatten()
+                .collect()
             }
             LoadType::Scd2 => {
-                let name = |input: &str| joined(self.among(&[input.to_owned()]).map(|value| value.name.clone()), "");
-                let is_content = |value: &&Value<'_>| {
-                    ![LOAD_COLUMNS, [START, END, IS_CURRENT]].concat().contains(&value.pairing.input.as_str())
+                let name = |input: &str| {
+                    joined(
+                        self.among(&[input.to_owned()])
+                            .map(|value| value.name.clone()),
+                        "",
+                    )
                 };
-                let unchanged =
-                    joined(others().filter(is_content).map(|value| self.same(value)).chain([stays.clone()]), " AND ");
-                let current = format!("{keys} AND t.{} = {}", name(IS_CURRENT), dialect.boolean(true));
-                let closed = format!("{} = {today}, {} = {}", name(END), name(IS_CURRENT), dialect.boolean(false));
-                vec![self.update(&closed, &format!("{current} AND NOT ({unchanged})")), insert_unless(&current)]
+                let is_content = |value: &&Value<'_>| {
+                    ![LOAD_COLUMNS, [START, END, IS_CURRENT]]
+                        .concat()
+                        .contains(&value.pairing.input.as_str())
+                };
+                let unchanged = joined(
+                    others()
+                        .filter(is_content)
+                        .map(|value| self.same(value))
+                        .chain([stays.clone()]),
+                    " AND ",
+                );
+                let current = format!(
+                    "{keys} AND t.{} = {}",
+                    name(IS_CURRENT),
+                    dialect.boolean(true)
+                );
+                let closed = format!(
+                    "{} = {today}, {} = {}",
+                    name(END),
+                    name(IS_CURRENT),
+                    dialect.boolean(false)
+                );
+                vec![
+                    self.update(&closed, &format!("{current} AND NOT ({unchanged})")),
+                    insert_unless(&current),
+                ]
             }
             _ => vec![insert],
         }

@@ -27,8 +27,12 @@ impl Relation {
     pub fn query(text: &str) -> Result<Self> {
         let text = text.trim_end_matches(|c: char| c == ';' || c.is_whitespace());
         let tokens = Tokenizer::new(&GenericDialect, text).tokenize();
-        if tokens.map_or(text.contains(';'), |tokens| tokens.contains(&Token::SemiColon)) {
-            return Err(Failure::new("`query` is one query, with no `;` before its end"));
+        if tokens.map_or(text.contains(';'), |tokens| {
+            tokens.contains(&Token::SemiColon)
+        }) {
+            return Err(Failure::new(
+                "`query` is one query, with no `;` before its end",
+            ));
         }
         Ok(Self::Query(text.to_owned()))
     }
@@ -53,15 +57,40 @@ pub struct DatabaseSource {
 
 impl Database {
     /// Finds the columns of `relation`. Those that the server leaves open take their `declared` types.
-    pub async fn source(&self, relation: Relation, declared: &Fields, zone: Tz) -> Result<DatabaseSource> {
-        let missing = || Failure::new(format!("{self} has no table {}", relation.sql(self.0.dialect())));
-        let mut columns = self.0.columns(&relation).await.at(self)?.ok_or_else(missing)?;
+    pub async fn source(
+        &self,
+        relation: Relation,
+        declared: &Fields,
+        zone: Tz,
+    ) -> Result<DatabaseSource> {
+        let missing = || {
+            Failure::new(format!(
+                "{self} has no table {}",
+                relation.sql(self.0.dialect())
+            ))
+        };
+        let mut columns = self
+            .0
+            .columns(&relation)
+            .await
+            .at(self)?
+            .ok_or_else(missing)?;
         for index in 0..columns.len() {
             let name = columns[index].field.name().clone();
-            if columns[..index].iter().any(|earlier| *earlier.field.name() == name) {
-                return Err(Failure::new(format!("the query gives two columns called `{name}`; rename one with AS")));
+            if columns[..index]
+                .iter()
+                .any(|earlier| *earlier.field.name() == name)
+            {
+                return Err(Failure::new(format!(
+                    "the query gives two columns called `{name}`; rename one with AS"
+                )));
             }
-            let Column { field, sent, is_loose, .. } = &mut columns[index];
+            let Column {
+                field,
+                sent,
+                is_loose,
+                ..
+            } = &mut columns[index];
             match declared.find(&name).map(|(_, own)| own.data_type()) {
                 Some(own) if *is_loose && (may_become(sent, own) || *own == DataType::Boolean) => {
                     *field = Field::new(name, own.clone(), true);
@@ -72,37 +101,61 @@ impl Database {
                 _ => {}
             }
         }
-        Ok(DatabaseSource { database: self.clone(), relation, columns: Arc::new(columns), zone })
+        Ok(DatabaseSource {
+            database: self.clone(),
+            relation,
+            columns: Arc::new(columns),
+            zone,
+        })
     }
 }
 
 impl DatabaseSource {
     fn column(&self, name: &str) -> Option<&Column> {
-        self.columns.iter().find(|column| column.field.name() == name)
+        self.columns
+            .iter()
+            .find(|column| column.field.name() == name)
     }
 
     /// Whether the server orders its values as we do. SQLite compares dates as text, in whatever spelling.
     fn is_ordered(&self, column: &Column) -> bool {
-        column.sent == *column.field.data_type() && (column.sent.is_integer() || column.sent.is_temporal())
+        column.sent == *column.field.data_type()
+            && (column.sent.is_integer() || column.sent.is_temporal())
     }
 
     fn select(&self, columns: &[Column], conditions: &[String]) -> Rows {
         let dialect = self.database.0.dialect();
-        let schema = |of: fn(&Column) -> Field| Arc::new(Schema::new(columns.iter().map(of).collect::<Vec<_>>()));
+        let schema = |of: fn(&Column) -> Field| {
+            Arc::new(Schema::new(columns.iter().map(of).collect::<Vec<_>>()))
+        };
         let sent = schema(|column| Field::new(column.field.name(), column.sent.clone(), true));
-        let listed = columns.iter().enumerate().map(|(index, column)| format!("{} AS c{index}", column.select));
-        let mut query = format!("SELECT {} FROM {}", listed.collect::<Vec<_>>().join(", "), self.relation.sql(dialect));
+        let listed = columns
+            .iter()
+            .enumerate()
+            .map(|(index, column)| format!("{} AS c{index}", column.select));
+        let mut query = format!(
+            "SELECT {} FROM {}",
+            listed.collect::<Vec<_>>().join(", "),
+            self.relation.sql(dialect)
+        );
         if !conditions.is_empty() {
             query += &format!(" WHERE {}", conditions.join(" AND "));
         }
         let (wanted, database) = (schema(|column| column.field.clone()), self.database.clone());
-        let rows = conformed(Arc::clone(&database.0).read(query, &sent), &wanted, self.zone);
+        let rows = conformed(
+            Arc::clone(&database.0).read(query, &sent),
+            &wanted,
+            self.zone,
+        );
         Rows::new(&wanted, rows.map(move |batch| batch.at(&database)))
     }
 
     /// The greatest value of a column of whole numbers, dates or timestamps, as Arrow counts it.
     pub async fn greatest(&self, name: &str) -> Result<Option<i64>> {
-        let mut column = self.column(name).ok_or_else(|| Failure::new(format!("there is no column `{name}`")))?.clone();
+        let mut column = self
+            .column(name)
+            .ok_or_else(|| Failure::new(format!("there is no column `{name}`")))?
+            .clone();
         if self.is_ordered(&column) {
             column.select = format!("max({})", column.select);
         }
@@ -116,21 +169,53 @@ impl DatabaseSource {
 
 impl Feed for DatabaseSource {
     fn schema(&self) -> SchemaRef {
-        Arc::new(Schema::new(self.columns.iter().map(|column| column.field.clone()).collect::<Vec<_>>()))
+        Arc::new(Schema::new(
+            self.columns
+                .iter()
+                .map(|column| column.field.clone())
+                .collect::<Vec<_>>(),
+        ))
     }
 
     fn open(&self, demand: &Demand) -> Rows {
         let wanted = demand.project(&self.schema());
-        let mut columns: Vec<Column> = wanted.fields().iter().filter_map(|f| self.column(f.name())).cloned().collect();
+        let mut columns: Vec<Column> = wanted
+            .fields()
+            .iter()
+            .filter_map(|f| self.column(f.name()))
+            .cloned()
+            .collect();
         if columns.is_empty() {
             let (field, sent) = (Field::new("", DataType::Int32, true), DataType::Int32);
-            columns.push(Column { field, sent, select: "1".into(), native: None, is_loose: false });
+            columns.push(Column {
+                field,
+                sent,
+                select: "1".into(),
+                native: None,
+                is_loose: false,
+            });
         }
-        let condition = |Comparison { column, operator, value }: Comparison| {
-            let column =
-                self.column(&column).filter(|column| self.is_ordered(column) && column.sent == value.data_type())?;
-            Some(format!("{} {operator} {}", column.select, self.database.0.dialect().literal(&value)?))
+        let condition = |Comparison {
+                             column,
+                             operator,
+                             value,
+                         }: Comparison| {
+            let column = self
+                .column(&column)
+                .filter(|column| self.is_ordered(column) && column.sent == value.data_type())?;
+            Some(format!(
+                "{} {operator} {}",
+                column.select,
+                self.database.0.dialect().literal(&value)?
+            ))
         };
-        self.select(&columns, &demand.comparisons().into_iter().filter_map(condition).collect::<Vec<_>>())
+        self.select(
+            &columns,
+            &demand
+                .comparisons()
+                .into_iter()
+                .filter_map(condition)
+                .collect::<Vec<_>>(),
+        )
     }
 }

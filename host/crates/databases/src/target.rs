@@ -14,8 +14,7 @@ use crate::conform::{conformed, may_become, plain};
 use crate::script::Script;
 use crate::{Column, Database, Dialect, Relation, TableName, postgres};
 
-const BIGQUERY_TYPES: &str =
-    "BIGNUMERIC BOOL BOOLEAN BYTES DATE DATETIME FLOAT64 GEOGRAPHY INT64 INTEGER JSON NUMERIC STRING TIME TIMESTAMP";
+const BIGQUERY_TYPES: &str = "BIGNUMERIC BOOL BOOLEAN BYTES DATE DATETIME FLOAT64 GEOGRAPHY INT64 INTEGER JSON NUMERIC STRING TIME TIMESTAMP";
 
 /// A table to be written, and how.
 #[derive(Clone, Debug)]
@@ -48,25 +47,37 @@ pub(crate) struct Pairing {
 
 /// The stated `bigquery_type`.
 fn bigquery_type(field: &Field) -> Result<Option<String>> {
-    let Some(stated) = field.metadata().get("bigquery_type").map(|name| name.trim().to_ascii_uppercase()) else {
+    let Some(stated) = field
+        .metadata()
+        .get("bigquery_type")
+        .map(|name| name.trim().to_ascii_uppercase())
+    else {
         return Ok(None);
     };
     let (name, size) = stated.split_once('(').unwrap_or((&stated, ")"));
-    let is_size =
-        size.strip_suffix(')').is_some_and(|size| size.chars().all(|c| c.is_ascii_digit() || ", ".contains(c)));
+    let is_size = size
+        .strip_suffix(')')
+        .is_some_and(|size| size.chars().all(|c| c.is_ascii_digit() || ", ".contains(c)));
     if is_size && BIGQUERY_TYPES.split(' ').any(|known| known == name) {
         return Ok(Some(stated));
     }
     let help = airlock_text::did_you_mean(name, BIGQUERY_TYPES.split(' '));
-    Err(Failure::new(format!("{} is no `bigquery_type`; {help}", airlock_text::quoted(&stated))))
+    Err(Failure::new(format!(
+        "{} is no `bigquery_type`; {help}",
+        airlock_text::quoted(&stated)
+    )))
 }
 
 /// The type in which values of `data_type` are staged.
 fn staged_type(data_type: &DataType, dialect: Dialect) -> DataType {
     match (data_type, dialect) {
         _ if !dialect.nests(data_type) => DataType::Utf8,
-        (DataType::Null, _) | (DataType::Decimal128(..), Dialect::Postgres | Dialect::Sqlite) => DataType::Utf8,
-        (DataType::List(item), Dialect::Postgres) => list_of(staged_type(item.data_type(), dialect)),
+        (DataType::Null, _) | (DataType::Decimal128(..), Dialect::Postgres | Dialect::Sqlite) => {
+            DataType::Utf8
+        }
+        (DataType::List(item), Dialect::Postgres) => {
+            list_of(staged_type(item.data_type(), dialect))
+        }
         (moment, Dialect::Sqlite) if moment.is_temporal() => DataType::Utf8,
         _ => data_type.clone(),
     }
@@ -75,7 +86,13 @@ fn staged_type(data_type: &DataType, dialect: Dialect) -> DataType {
 impl Target {
     /// A target with no settings but these.
     pub fn new(table: TableName, load_type: LoadType) -> Self {
-        Self { table, load_type, merge_keys: Vec::new(), partition_columns: Vec::new(), merge_schema: false }
+        Self {
+            table,
+            load_type,
+            merge_keys: Vec::new(),
+            partition_columns: Vec::new(),
+            merge_schema: false,
+        }
     }
 
     fn pairing(&self, field: &Field, known: Option<&Column>, dialect: Dialect) -> Result<Pairing> {
@@ -87,13 +104,18 @@ impl Target {
         };
         let is_nested = own.is_nested();
         let Some(known) = known else {
-            let is_key = self.merge_keys.contains(&input) || self.partition_columns.contains(&input);
-            let new = match stated.clone().map_or_else(|| dialect.column_type(&own), Ok)? {
+            let is_key =
+                self.merge_keys.contains(&input) || self.partition_columns.contains(&input);
+            let new = match stated
+                .clone()
+                .map_or_else(|| dialect.column_type(&own), Ok)?
+            {
                 // SQL Server cannot index a longer one.
                 text if text == "NVARCHAR(MAX)" && is_key => "NVARCHAR(450)".into(),
                 other => other,
             };
-            let is_cast = dialect == Dialect::Postgres || (dialect == Dialect::BigQuery && !dialect.nests(&own));
+            let is_cast = dialect == Dialect::Postgres
+                || (dialect == Dialect::BigQuery && !dialect.nests(&own));
             let native = stated.or(is_cast.then(|| new.clone()));
             return Ok(Pairing {
                 field: Field::new(dialect.folded(&input), own, true),
@@ -103,22 +125,49 @@ impl Target {
                 is_nested,
             });
         };
-        let data_type = if stated.is_some() { own } else { known.field.data_type().clone() };
+        let data_type = if stated.is_some() {
+            own
+        } else {
+            known.field.data_type().clone()
+        };
         let field = Field::new(known.field.name(), data_type, true);
-        Ok(Pairing { input, field, new: None, native: stated.or(known.native.clone()), is_nested })
+        Ok(Pairing {
+            input,
+            field,
+            new: None,
+            native: stated.or(known.native.clone()),
+            is_nested,
+        })
     }
 
     /// Names match exactly, or else in another case.
-    fn pairings(&self, existing: Option<&[Column]>, input: &Schema, dialect: Dialect) -> Result<Vec<Pairing>> {
+    fn pairings(
+        &self,
+        existing: Option<&[Column]>,
+        input: &Schema,
+        dialect: Dialect,
+    ) -> Result<Vec<Pairing>> {
         let (mut pairings, mut differences) = (Vec::<Pairing>::new(), Vec::new());
         for field in columns_of(input, self.load_type).fields() {
             let (name, columns) = (field.name(), || existing.into_iter().flatten());
-            let alike = |column: &&Column| column.field.name().to_lowercase() == name.to_lowercase();
-            let known = columns().find(|column| column.field.name() == name).or_else(|| columns().find(alike));
-            let pairing = self.pairing(field, known, dialect).at(format_args!("column `{name}`"))?;
+            let alike =
+                |column: &&Column| column.field.name().to_lowercase() == name.to_lowercase();
+            let known = columns()
+                .find(|column| column.field.name() == name)
+                .or_else(|| columns().find(alike));
+            let pairing = self
+                .pairing(field, known, dialect)
+                .at(format_args!("column `{name}`"))?;
             let reason = match known {
-                _ if name.len() > 63 && dialect == Dialect::Postgres => "PostgreSQL would cut its name to 63 bytes",
-                _ if pairings.iter().any(|other| other.field.name() == pairing.field.name()) => "another has its name",
+                _ if name.len() > 63 && dialect == Dialect::Postgres => {
+                    "PostgreSQL would cut its name to 63 bytes"
+                }
+                _ if pairings
+                    .iter()
+                    .any(|other| other.field.name() == pairing.field.name()) =>
+                {
+                    "another has its name"
+                }
                 None if existing.is_some() && !self.merge_schema => {
                     "not in the table; set `merge_schema: true` to add it"
                 }
@@ -140,15 +189,26 @@ impl Target {
         if differences.is_empty() {
             return Ok(pairings);
         }
-        Err(Failure::new(format!("its input does not fit the table {}\n{}", self.table, Mismatch(differences))))
+        Err(Failure::new(format!(
+            "its input does not fit the table {}\n{}",
+            self.table,
+            Mismatch(differences)
+        )))
     }
 }
 
 impl Database {
     /// The pairings, and whether the table exists.
     async fn pairings(&self, target: &Target, input: &Schema) -> Result<(Vec<Pairing>, bool)> {
-        let existing = self.0.columns(&Relation::Table(target.table.clone())).await.at(self)?;
-        Ok((target.pairings(existing.as_deref(), input, self.0.dialect())?, existing.is_some()))
+        let existing = self
+            .0
+            .columns(&Relation::Table(target.table.clone()))
+            .await
+            .at(self)?;
+        Ok((
+            target.pairings(existing.as_deref(), input, self.0.dialect())?,
+            existing.is_some(),
+        ))
     }
 
     /// Checks that rows of `input` can be written.
@@ -164,7 +224,10 @@ impl Database {
         date: NaiveDate,
         workspace: &Workspace,
     ) -> Result<Box<dyn Staged>> {
-        let (dialect, (pairings, exists)) = (self.0.dialect(), self.pairings(target, rows.schema()).await?);
+        let (dialect, (pairings, exists)) = (
+            self.0.dialect(),
+            self.pairings(target, rows.schema()).await?,
+        );
         if exists && target.load_type == LoadType::ErrorIfExists {
             return Err(Failure::new(format!(
                 "the table {} exists already, and `load_type` is error_if_exists",
@@ -172,33 +235,69 @@ impl Database {
             )));
         }
         let typed = |field: &Arc<Field>| {
-            let pairing = pairings.iter().find(|pairing| pairing.input == *field.name());
+            let pairing = pairings
+                .iter()
+                .find(|pairing| pairing.input == *field.name());
             Field::new(
                 field.name(),
-                pairing.map_or(field.data_type(), |pairing| pairing.field.data_type()).clone(),
+                pairing
+                    .map_or(field.data_type(), |pairing| pairing.field.data_type())
+                    .clone(),
                 true,
             )
         };
-        let schema: SchemaRef = Arc::new(Schema::new(rows.schema().fields().iter().map(typed).collect::<Vec<_>>()));
+        let schema: SchemaRef = Arc::new(Schema::new(
+            rows.schema().fields().iter().map(typed).collect::<Vec<_>>(),
+        ));
         let mut rows = conformed(rows, &schema, workspace.zone());
         if target.load_type.is_keyed() {
             let columns = columns_of(&schema, target.load_type);
-            let source =
-                MergeSource::gather(rows, target.load_type, &target.merge_keys, &columns, Vanished::Kept, workspace);
+            let source = MergeSource::gather(
+                rows,
+                target.load_type,
+                &target.merge_keys,
+                &columns,
+                Vanished::Kept,
+                workspace,
+            );
             rows = source.await?.rows.rows();
         }
-        let staged = |field: &Arc<Field>| Field::new(field.name(), staged_type(field.data_type(), dialect), true);
-        let schema: SchemaRef = Arc::new(Schema::new(rows.schema().fields().iter().map(staged).collect::<Vec<_>>()));
+        let staged = |field: &Arc<Field>| {
+            Field::new(field.name(), staged_type(field.data_type(), dialect), true)
+        };
+        let schema: SchemaRef = Arc::new(Schema::new(
+            rows.schema()
+                .fields()
+                .iter()
+                .map(staged)
+                .collect::<Vec<_>>(),
+        ));
         let script = Script::new(dialect, target, &pairings, exists, &schema, date)?;
         // The staging table's names are ours, so that no driver has to quote the user's.
         let numbered = |(index, field): (usize, &Arc<Field>)| match field.name() == DELETE_FLAG {
             true => Field::new(dialect.folded("gone"), DataType::Boolean, true),
-            false => field.as_ref().clone().with_name(dialect.folded(&format!("c{index}"))),
+            false => field
+                .as_ref()
+                .clone()
+                .with_name(dialect.folded(&format!("c{index}"))),
         };
-        let renamed = Arc::new(Schema::new(schema.fields().iter().enumerate().map(numbered).collect::<Vec<_>>()));
-        let rows = conformed(rows, &schema, workspace.zone()).map_batches(&Arc::clone(&renamed), move |batch, _| {
-            Ok(RecordBatch::try_new(Arc::clone(&renamed), batch.columns().to_vec())?)
-        });
+        let renamed = Arc::new(Schema::new(
+            schema
+                .fields()
+                .iter()
+                .enumerate()
+                .map(numbered)
+                .collect::<Vec<_>>(),
+        ));
+        let rows = conformed(rows, &schema, workspace.zone()).map_batches(
+            &Arc::clone(&renamed),
+            move |batch, _| {
+                Ok(RecordBatch::try_new(
+                    Arc::clone(&renamed),
+                    batch.columns().to_vec(),
+                )?)
+            },
+        );
         Arc::clone(&self.0).stage(script, rows).await.at(self)
     }
 }
@@ -208,13 +307,20 @@ mod tests {
     use super::*;
 
     fn script(stated: &str) -> Result<Script> {
-        let shape =
-            Field::new("shape", DataType::Utf8, true).with_metadata([("bigquery_type".into(), stated.into())].into());
+        let shape = Field::new("shape", DataType::Utf8, true)
+            .with_metadata([("bigquery_type".into(), stated.into())].into());
         let input = Schema::new(vec![Field::new("day", DataType::Date32, true), shape]);
         let mut target = Target::new(TableName::parse("maps.zones").unwrap(), LoadType::Append);
         target.partition_columns = vec!["day".into()];
         let pairings = target.pairings(None, &input, Dialect::BigQuery)?;
-        Script::new(Dialect::BigQuery, &target, &pairings, false, &input, NaiveDate::default())
+        Script::new(
+            Dialect::BigQuery,
+            &target,
+            &pairings,
+            false,
+            &input,
+            NaiveDate::default(),
+        )
     }
 
     #[test]
@@ -224,9 +330,13 @@ mod tests {
             made.definitions,
             ["CREATE TABLE `maps`.`zones` (`day` DATE, `shape` GEOGRAPHY) PARTITION BY `day`"]
         );
-        assert!(made.changes[0].contains("SELECT s.c0, ST_GEOGFROMTEXT(s.c1) FROM `maps`.`airlock_staging_"));
         assert!(
-            script("STRING); DROP TABLE x").is_err_and(|failure| failure.message.contains("is no `bigquery_type`"))
+            made.changes[0]
+                .contains("SELECT s.c0, ST_GEOGFROMTEXT(s.c1) FROM `maps`.`airlock_staging_")
+        );
+        assert!(
+            script("STRING); DROP TABLE x")
+                .is_err_and(|failure| failure.message.contains("is no `bigquery_type`"))
         );
     }
 }

@@ -39,12 +39,21 @@ impl Failure {
     /// An error of a library that tells the reason only in its sources.
     pub fn with_sources(error: &dyn std::error::Error) -> Self {
         let errors = std::iter::successors(Some(error), |error| error.source());
-        Self::new(errors.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+        Self::new(
+            errors
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(": "),
+        )
     }
 
     /// A lasting failure.
     pub fn new(message: impl fmt::Display) -> Self {
-        Self { message: message.to_string(), cause: Cause::Lasting, component: None }
+        Self {
+            message: message.to_string(),
+            cause: Cause::Lasting,
+            component: None,
+        }
     }
 
     /// The same with another cause.
@@ -69,18 +78,25 @@ impl Failure {
             None => error.to_string(),
         };
         match chain().find_map(cause_of).unwrap_or_default() {
-            Cause::Memory => {
-                Self::new(format!("the run is out of memory; see `--memory`\n{message}")).caused_by(Cause::Memory)
-            }
+            Cause::Memory => Self::new(format!(
+                "the run is out of memory; see `--memory`\n{message}"
+            ))
+            .caused_by(Cause::Memory),
             cause => Self::new(message).caused_by(cause),
         }
     }
 }
 
 /// An `io::Error` skips the error that it wraps when asked for its source.
-fn inner<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a (dyn std::error::Error + 'static)> {
-    let wrapped = error.downcast_ref::<std::io::Error>().and_then(|error| error.get_ref());
-    wrapped.map(|wrapped| wrapped as _).or_else(|| error.source())
+fn inner<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> Option<&'a (dyn std::error::Error + 'static)> {
+    let wrapped = error
+        .downcast_ref::<std::io::Error>()
+        .and_then(|error| error.get_ref());
+    wrapped
+        .map(|wrapped| wrapped as _)
+        .or_else(|| error.source())
 }
 
 fn cause_of(error: &(dyn std::error::Error + 'static)) -> Option<Cause> {
@@ -89,19 +105,29 @@ fn cause_of(error: &(dyn std::error::Error + 'static)) -> Option<Cause> {
         return Some(Cause::Memory);
     }
     // A remote store reports what it has no name for, such as a time-out or a status of 5xx, as generic.
-    let remote =
-        matches!(error.downcast_ref(), Some(object_store::Error::Generic { store, .. }) if *store != "LocalFileSystem");
-    let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
+    let remote = matches!(error.downcast_ref(), Some(object_store::Error::Generic { store, .. }) if *store != "LocalFileSystem");
+    let kind = error
+        .downcast_ref::<std::io::Error>()
+        .map(std::io::Error::kind);
     let passing = matches!(
         kind,
-        Some(TimedOut | Interrupted | ConnectionRefused | ConnectionReset | ConnectionAborted | StaleNetworkFileHandle)
+        Some(
+            TimedOut
+                | Interrupted
+                | ConnectionRefused
+                | ConnectionReset
+                | ConnectionAborted
+                | StaleNetworkFileHandle
+        )
     );
     (remote || passing).then_some(Cause::Passing)
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.component.iter().try_for_each(|name| write!(f, "component `{name}`: "))?;
+        self.component
+            .iter()
+            .try_for_each(|name| write!(f, "component `{name}`: "))?;
         f.write_str(&self.message)
     }
 }
@@ -142,7 +168,10 @@ impl<T, E: std::error::Error + 'static> Context<T> for Result<T, E> {
     fn at(self, place: impl fmt::Display) -> Result<T> {
         self.map_err(|error| match Failure::of(&error) {
             failure if failure.component.is_some() => failure,
-            failure => Failure { message: format!("{place}: {}", failure.message), ..failure },
+            failure => Failure {
+                message: format!("{place}: {}", failure.message),
+                ..failure
+            },
         })
     }
 }

@@ -11,11 +11,15 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType,
+};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::statistics::StatisticsArgs;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+};
 use parking_lot::Mutex;
 
 use crate::{Failure, Rows};
@@ -44,27 +48,45 @@ impl Demand {
     /// Those of the filters' terms that compare a column with a value, for a source that has its own language.
     pub fn comparisons(&self) -> Vec<Comparison> {
         let comparison = |term: &Expr| {
-            let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term else { return None };
+            let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term else {
+                return None;
+            };
             let (column, operator, value) = match (left.as_ref(), right.as_ref()) {
                 (Expr::Column(column), Expr::Literal(value, _)) => (column, *op, value),
                 (Expr::Literal(value, _), Expr::Column(column)) => (column, op.swap()?, value),
                 _ => return None,
             };
-            let is_order =
-                [Operator::Eq, Operator::Lt, Operator::LtEq, Operator::Gt, Operator::GtEq].contains(&operator);
+            let is_order = [
+                Operator::Eq,
+                Operator::Lt,
+                Operator::LtEq,
+                Operator::Gt,
+                Operator::GtEq,
+            ]
+            .contains(&operator);
             (is_order && !value.is_null()).then(|| Comparison {
                 column: column.name.clone(),
                 operator,
                 value: value.clone(),
             })
         };
-        self.filters.iter().flat_map(split_conjunction).filter_map(comparison).collect()
+        self.filters
+            .iter()
+            .flat_map(split_conjunction)
+            .filter_map(comparison)
+            .collect()
     }
 
     /// The demanded part of `schema`, in its order.
     pub fn project(&self, schema: &SchemaRef) -> SchemaRef {
-        let Some(columns) = &self.columns else { return Arc::clone(schema) };
-        let fields = schema.fields().iter().filter(|field| columns.contains(field.name())).cloned();
+        let Some(columns) = &self.columns else {
+            return Arc::clone(schema);
+        };
+        let fields = schema
+            .fields()
+            .iter()
+            .filter(|field| columns.contains(field.name()))
+            .cloned();
         Arc::new(arrow::datatypes::Schema::new(fields.collect::<Vec<_>>()))
     }
 }
@@ -107,7 +129,11 @@ impl Feed for Once {
 
     fn open(&self, _: &Demand) -> Rows {
         let rows = self.1.lock().take();
-        rows.unwrap_or_else(|| Rows::deferred(&self.0, async { Err(Failure::new("a stream was opened twice")) }))
+        rows.unwrap_or_else(|| {
+            Rows::deferred(&self.0, async {
+                Err(Failure::new("a stream was opened twice"))
+            })
+        })
     }
 }
 
@@ -134,7 +160,10 @@ struct Scan {
 
 impl Scan {
     fn new(schema: SchemaRef, feed: Arc<dyn Feed>, demand: Demand) -> Self {
-        let (columns, partitions) = (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(1));
+        let (columns, partitions) = (
+            EquivalenceProperties::new(schema),
+            Partitioning::UnknownPartitioning(1),
+        );
         Self {
             feed,
             demand,
@@ -170,7 +199,10 @@ impl TableProvider for Scan {
         TableType::Base
     }
 
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> DataFusionResult<Vec<TableProviderFilterPushDown>> {
         // A volatile filter would not pick the same rows twice.
         let support = |filter: &&Expr| {
             if filter.is_volatile() {
@@ -190,15 +222,24 @@ impl TableProvider for Scan {
         _: Option<usize>,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
         let whole = self.feed.schema();
-        let schema = projection.map_or(Ok(Arc::clone(&whole)), |indices| whole.project(indices).map(Arc::new))?;
+        let schema = projection.map_or(Ok(Arc::clone(&whole)), |indices| {
+            whole.project(indices).map(Arc::new)
+        })?;
         if let Some(operator) = self.feed.operator(&schema) {
             return Ok(operator?);
         }
-        let columns = schema.fields().iter().map(|field| field.name().clone()).collect();
+        let columns = schema
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect();
         Ok(Arc::new(Self::new(
             schema,
             Arc::clone(&self.feed),
-            Demand { columns: Some(columns), filters: filters.to_vec() },
+            Demand {
+                columns: Some(columns),
+                filters: filters.to_vec(),
+            },
         )))
     }
 }
@@ -223,20 +264,42 @@ impl ExecutionPlan for Scan {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
         Ok(self)
     }
 
-    fn execute(&self, _: usize, _: Arc<TaskContext>) -> DataFusionResult<SendableRecordBatchStream> {
-        let enforcer = airlock_contract::Enforcer::new(ExecutionPlan::schema(self), Default::default());
-        Ok(self.feed.open(&self.demand).enforce(enforcer, Failure::new).into())
+    fn execute(
+        &self,
+        _: usize,
+        _: Arc<TaskContext>,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        let enforcer =
+            airlock_contract::Enforcer::new(ExecutionPlan::schema(self), Default::default());
+        Ok(self
+            .feed
+            .open(&self.demand)
+            .enforce(enforcer, Failure::new)
+            .into())
     }
 
-    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> DataFusionResult<Arc<Statistics>> {
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> DataFusionResult<Arc<Statistics>> {
         /// Any figure keeps the order of sizes, which is what counts.
         const ROW_BYTES: usize = 64;
-        let bytes = self.feed.size().map_or(Precision::Absent, |bytes| Precision::Inexact(bytes as usize));
+        let bytes = self.feed.size().map_or(Precision::Absent, |bytes| {
+            Precision::Inexact(bytes as usize)
+        });
         let unknown = Statistics::new_unknown(&ExecutionPlan::schema(self));
-        Ok(Arc::new(unknown.with_num_rows(bytes.map(|bytes| bytes.div_ceil(ROW_BYTES))).with_total_byte_size(bytes)))
+        Ok(Arc::new(
+            unknown
+                .with_num_rows(bytes.map(|bytes| bytes.div_ceil(ROW_BYTES)))
+                .with_total_byte_size(bytes),
+        ))
     }
 }

@@ -6,7 +6,9 @@ use arrow::array::make_array;
 use arrow::datatypes::DataType;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature};
+use datafusion::logical_expr::{
+    ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+};
 
 /// One of the `to_timestamp` functions. DataFusion's give a column of text no zone, against their own promise.
 ///
@@ -36,11 +38,20 @@ impl ScalarUDFImpl for Zoned {
         if let DataType::Timestamp(_, zone) = &planned {
             config.execution.time_zone = zone.as_deref().map(Into::into);
         }
-        let function = self.0.inner().with_updated_config(&config).unwrap_or_else(|| self.0.clone());
+        let function = self
+            .0
+            .inner()
+            .with_updated_config(&config)
+            .unwrap_or_else(|| self.0.clone());
         Ok(match function.inner().invoke_with_args(call)? {
-            ColumnarValue::Array(instants) => {
-                make_array(instants.to_data().into_builder().data_type(planned).build()?).into()
-            }
+            ColumnarValue::Array(instants) => make_array(
+                instants
+                    .to_data()
+                    .into_builder()
+                    .data_type(planned)
+                    .build()?,
+            )
+            .into(),
             scalar => scalar,
         })
     }
@@ -52,5 +63,8 @@ pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
         true => Arc::new(Zoned(function.as_ref().clone()).into()),
         false => function,
     };
-    datafusion::execution::SessionStateDefaults::default_scalar_functions().into_iter().map(mend).collect()
+    datafusion::execution::SessionStateDefaults::default_scalar_functions()
+        .into_iter()
+        .map(mend)
+        .collect()
 }

@@ -11,8 +11,11 @@ use tokio::task::JoinHandle;
 
 use crate::{Cause, Failure, Result};
 
-static CORES: LazyLock<AtomicUsize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).into());
+static CORES: LazyLock<AtomicUsize> = LazyLock::new(|| {
+    std::thread::available_parallelism()
+        .map_or(1, usize::from)
+        .into()
+});
 
 /// The cores that one step may use: all those of this process, unless it runs a task on each.
 pub fn cores() -> usize {
@@ -41,9 +44,14 @@ impl<T> Future for Task<T> {
         self.0.poll_unpin(context).map(|joined| {
             joined.unwrap_or_else(|error| match error.try_into_panic() {
                 Ok(panic) => {
-                    let text =
-                        panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-                    Err(Failure::new(format!("a library gave up on this data: {}", text.unwrap_or("no reason given"))))
+                    let text = panic
+                        .downcast_ref::<String>()
+                        .map(String::as_str)
+                        .or(panic.downcast_ref::<&str>().copied());
+                    Err(Failure::new(format!(
+                        "a library gave up on this data: {}",
+                        text.unwrap_or("no reason given")
+                    )))
                 }
                 Err(_) => Err(Failure::new("it was stopped").caused_by(Cause::Stopped)),
             })
@@ -79,7 +87,12 @@ pub fn on_thread<T: Send + 'static>(
     produce: impl FnOnce(&dyn Fn(T) -> bool) -> Result<()> + Send + 'static,
 ) -> impl Stream<Item = Result<T>> + Send + 'static {
     let (sender, receiver) = mpsc::channel(ahead);
-    let start = async { received(receiver, blocking(move || produce(&|item| sender.blocking_send(item).is_ok()))) };
+    let start = async {
+        received(
+            receiver,
+            blocking(move || produce(&|item| sender.blocking_send(item).is_ok())),
+        )
+    };
     stream::once(start).flatten()
 }
 

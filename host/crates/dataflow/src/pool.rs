@@ -3,7 +3,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::memory_pool::{FairSpillPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::{
+    FairSpillPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
 
 /// A part of the run's pool. Operators that can spill take all that they are given, so each query gets only a share.
 #[derive(Debug)]
@@ -21,7 +23,12 @@ fn is_merge(consumer: &MemoryConsumer) -> bool {
 
 impl Share {
     pub(crate) fn new(run: &Arc<dyn MemoryPool>, bytes: usize) -> Self {
-        Self { own: FairSpillPool::new(bytes), run: Arc::clone(run), bytes, merges: AtomicUsize::new(0) }
+        Self {
+            own: FairSpillPool::new(bytes),
+            run: Arc::clone(run),
+            bytes,
+            merges: AtomicUsize::new(0),
+        }
     }
 }
 
@@ -37,12 +44,14 @@ impl MemoryPool for Share {
     }
 
     fn register(&self, consumer: &MemoryConsumer) {
-        self.merges.fetch_add(is_merge(consumer).into(), Ordering::Relaxed);
+        self.merges
+            .fetch_add(is_merge(consumer).into(), Ordering::Relaxed);
         self.own.register(consumer);
     }
 
     fn unregister(&self, consumer: &MemoryConsumer) {
-        self.merges.fetch_sub(is_merge(consumer).into(), Ordering::Relaxed);
+        self.merges
+            .fetch_sub(is_merge(consumer).into(), Ordering::Relaxed);
         self.own.unregister(consumer);
     }
 
@@ -57,12 +66,21 @@ impl MemoryPool for Share {
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
-        let merges = if is_merge(reservation.consumer()) { self.merges.load(Ordering::Relaxed) } else { 0 };
+        let merges = if is_merge(reservation.consumer()) {
+            self.merges.load(Ordering::Relaxed)
+        } else {
+            0
+        };
         if merges > 1 && reservation.size().saturating_add(additional) > self.bytes / (merges + 1) {
-            return Err(DataFusionError::ResourcesExhausted(format!("{merges} sorts share {} bytes", self.bytes)));
+            return Err(DataFusionError::ResourcesExhausted(format!(
+                "{merges} sorts share {} bytes",
+                self.bytes
+            )));
         }
         self.own.try_grow(reservation, additional)?;
-        self.run.try_grow(reservation, additional).inspect_err(|_| self.own.shrink(reservation, additional))
+        self.run
+            .try_grow(reservation, additional)
+            .inspect_err(|_| self.own.shrink(reservation, additional))
     }
 
     fn reserved(&self) -> usize {

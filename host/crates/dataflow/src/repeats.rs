@@ -24,19 +24,31 @@ pub struct Repeats {
 /// Finds the repeated `rows` by sorting them, which spills. Nulls equal one another.
 pub async fn repeats(rows: Rows, workspace: &Workspace) -> Result<Repeats> {
     let converter = RowConverter::new(
-        rows.schema().fields().iter().map(|field| SortField::new(field.data_type().clone())).collect(),
+        rows.schema()
+            .fields()
+            .iter()
+            .map(|field| SortField::new(field.data_type().clone()))
+            .collect(),
     )?;
-    let by: Vec<SortColumn> = (0..rows.schema().fields().len()).map(|index| SortColumn::new(index, false)).collect();
+    let by: Vec<SortColumn> = (0..rows.schema().fields().len())
+        .map(|index| SortColumn::new(index, false))
+        .collect();
     let mut rows = sorted(rows, &by, workspace)?;
     let (mut found, mut last, mut counted) = (Repeats::default(), None::<OwnedRow>, false);
     while let Some(batch) = rows.try_next().await? {
         let keys = converter.convert_columns(batch.columns())?;
         for (index, key) in keys.iter().enumerate() {
-            let repeated = index.checked_sub(1).map(|previous| keys.row(previous)).or(last.as_ref().map(OwnedRow::row))
+            let repeated = index
+                .checked_sub(1)
+                .map(|previous| keys.row(previous))
+                .or(last.as_ref().map(OwnedRow::row))
                 == Some(key);
             let is_new = repeated && !std::mem::replace(&mut counted, repeated);
             counted = repeated;
-            (found.rows, found.keys) = (found.rows + u64::from(repeated), found.keys + u64::from(is_new));
+            (found.rows, found.keys) = (
+                found.rows + u64::from(repeated),
+                found.keys + u64::from(is_new),
+            );
             if is_new && found.samples.len() < SAMPLES {
                 found.samples.push(batch.slice(index, 1));
             }
@@ -57,7 +69,14 @@ impl fmt::Display for Repeats {
                 .map(|(field, column)| format!("{} = {}", field.name(), value_text(column, 0)));
             format!("({})", values.collect::<Vec<_>>().join(", "))
         };
-        f.write_str(&self.samples.iter().map(shown).collect::<Vec<_>>().join(", "))?;
+        f.write_str(
+            &self
+                .samples
+                .iter()
+                .map(shown)
+                .collect::<Vec<_>>()
+                .join(", "),
+        )?;
         match self.keys - self.samples.len() as u64 {
             0 => Ok(()),
             more => write!(f, " and {more} more"),

@@ -14,7 +14,11 @@ use crate::{Failure, Result};
 
 /// The bytes of a batch's own rows, however large the buffers that it is a slice of.
 pub fn bytes_of(batch: &RecordBatch) -> usize {
-    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
+    batch
+        .columns()
+        .iter()
+        .map(|column| column.to_data().get_slice_memory_size().unwrap_or(0))
+        .sum()
 }
 
 /// Batches of one schema, in order. Dropping it stops the work behind it.
@@ -25,8 +29,14 @@ pub struct Rows {
 
 impl Rows {
     /// Rows from a stream.
-    pub fn new(schema: &SchemaRef, batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static) -> Self {
-        Self { schema: Arc::clone(schema), batches: batches.fuse().boxed() }
+    pub fn new(
+        schema: &SchemaRef,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+    ) -> Self {
+        Self {
+            schema: Arc::clone(schema),
+            batches: batches.fuse().boxed(),
+        }
     }
 
     /// Rows that are in memory.
@@ -35,7 +45,10 @@ impl Rows {
     }
 
     /// Rows that take some work to open, which starts when the first is asked for.
-    pub fn deferred(schema: &SchemaRef, open: impl Future<Output = Result<Rows>> + Send + 'static) -> Self {
+    pub fn deferred(
+        schema: &SchemaRef,
+        open: impl Future<Output = Result<Rows>> + Send + 'static,
+    ) -> Self {
         Self::new(schema, futures::stream::once(open).try_flatten())
     }
 
@@ -60,9 +73,15 @@ impl Rows {
     }
 
     /// Holds each batch to `enforcer`; `explain` words a violation.
-    pub fn enforce(self, enforcer: Enforcer, explain: impl Fn(Violation) -> Failure + Send + 'static) -> Self {
+    pub fn enforce(
+        self,
+        enforcer: Enforcer,
+        explain: impl Fn(Violation) -> Failure + Send + 'static,
+    ) -> Self {
         let schema = Arc::clone(enforcer.schema());
-        self.map_batches(&schema, move |batch, before| enforcer.apply(&batch, before).map_err(&explain))
+        self.map_batches(&schema, move |batch, before| {
+            enforcer.apply(&batch, before).map_err(&explain)
+        })
     }
 
     /// All batches, for rows known to be few.
@@ -87,6 +106,9 @@ impl From<SendableRecordBatchStream> for Rows {
 
 impl From<Rows> for SendableRecordBatchStream {
     fn from(rows: Rows) -> Self {
-        Box::pin(RecordBatchStreamAdapter::new(rows.schema, rows.batches.err_into()))
+        Box::pin(RecordBatchStreamAdapter::new(
+            rows.schema,
+            rows.batches.err_into(),
+        ))
     }
 }

@@ -22,7 +22,13 @@ pub struct SortColumn {
 impl SortColumn {
     /// Nulls go last.
     pub fn new(index: usize, descending: bool) -> Self {
-        Self { index, options: SortOptions { descending, nulls_first: false } }
+        Self {
+            index,
+            options: SortOptions {
+                descending,
+                nulls_first: false,
+            },
+        }
     }
 }
 
@@ -33,21 +39,44 @@ pub fn sorted(rows: Rows, by: &[SortColumn], workspace: &Workspace) -> Result<Ro
     }
     let schema = Arc::clone(rows.schema());
     let width = schema.fields().len();
-    let fields = schema.fields().iter().cloned().chain([Arc::new(Field::new("", DataType::UInt64, false))]);
+    let fields =
+        schema
+            .fields()
+            .iter()
+            .cloned()
+            .chain([Arc::new(Field::new("", DataType::UInt64, false))]);
     let numbered = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
     let key = |column: &SortColumn| {
-        PhysicalSortExpr::new(Arc::new(Column::new(numbered.field(column.index).name(), column.index)), column.options)
+        PhysicalSortExpr::new(
+            Arc::new(Column::new(
+                numbered.field(column.index).name(),
+                column.index,
+            )),
+            column.options,
+        )
     };
-    let Some(ordering) = LexOrdering::new(by.iter().chain([&SortColumn::new(width, false)]).map(key)) else {
+    let Some(ordering) =
+        LexOrdering::new(by.iter().chain([&SortColumn::new(width, false)]).map(key))
+    else {
         return Ok(rows);
     };
     let rows = rows.map_batches(&Arc::clone(&numbered), move |batch, before| {
-        let numbers = Arc::new(UInt64Array::from_iter_values(before..before + batch.num_rows() as u64));
-        Ok(RecordBatch::try_new(Arc::clone(&numbered), [batch.columns(), &[numbers as _]].concat())?)
+        let numbers = Arc::new(UInt64Array::from_iter_values(
+            before..before + batch.num_rows() as u64,
+        ));
+        Ok(RecordBatch::try_new(
+            Arc::clone(&numbered),
+            [batch.columns(), &[numbers as _]].concat(),
+        )?)
     });
-    let sorted =
-        Rows::from(SortExec::new(ordering, scan_of(feed_of(rows))).execute(0, workspace.lean_session()?.task_ctx())?);
+    let sorted = Rows::from(
+        SortExec::new(ordering, scan_of(feed_of(rows)))
+            .execute(0, workspace.lean_session()?.task_ctx())?,
+    );
     Ok(sorted.map_batches(&Arc::clone(&schema), move |batch, _| {
-        Ok(RecordBatch::try_new(Arc::clone(&schema), batch.columns()[..width].to_vec())?)
+        Ok(RecordBatch::try_new(
+            Arc::clone(&schema),
+            batch.columns()[..width].to_vec(),
+        )?)
     }))
 }

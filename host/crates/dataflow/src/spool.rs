@@ -57,14 +57,20 @@ impl SpoolWriter {
             return Ok(());
         }
         let bytes = datafusion::common::utils::memory::get_record_batch_memory_size(&batch);
-        (self.rows, self.bytes) = (self.rows + batch.num_rows() as u64, self.bytes + bytes as u64);
+        (self.rows, self.bytes) = (
+            self.rows + batch.num_rows() as u64,
+            self.bytes + bytes as u64,
+        );
         let fits = self.reservation.size() + bytes <= IN_MEMORY.min(self.workspace.memory() / 32);
         if self.file.is_none() && fits && self.reservation.try_grow(bytes).is_ok() {
             self.held.push(batch);
             return Ok(());
         }
-        let (file, schema, folder) =
-            (self.file.take(), Arc::clone(&self.schema), self.workspace.spill_folder().to_owned());
+        let (file, schema, folder) = (
+            self.file.take(),
+            Arc::clone(&self.schema),
+            self.workspace.spill_folder().to_owned(),
+        );
         let written = blocking(move || {
             let (mut writer, path) = match file {
                 Some(open) => open,
@@ -81,15 +87,20 @@ impl SpoolWriter {
     }
 
     fn place(&self) -> String {
-        format!("cannot spill to {}", self.workspace.spill_folder().display())
+        format!(
+            "cannot spill to {}",
+            self.workspace.spill_folder().display()
+        )
     }
 
     /// Ends it.
     pub fn finish(mut self) -> Result<Spool> {
-        let file = self
-            .file
-            .take()
-            .map(|(mut writer, path)| writer.finish().and_then(|()| writer.flush()).map(|()| Arc::new(path)));
+        let file = self.file.take().map(|(mut writer, path)| {
+            writer
+                .finish()
+                .and_then(|()| writer.flush())
+                .map(|()| Arc::new(path))
+        });
         let file = file.transpose().at(self.place())?;
         Ok(Spool {
             schema: self.schema,
@@ -129,7 +140,12 @@ impl Spool {
             })
         };
         let spilled = futures::stream::iter(self.file.clone()).flat_map(from_file);
-        Rows::new(&self.schema, futures::stream::iter(self.held.0.clone()).map(Ok).chain(spilled))
+        Rows::new(
+            &self.schema,
+            futures::stream::iter(self.held.0.clone())
+                .map(Ok)
+                .chain(spilled),
+        )
     }
 }
 

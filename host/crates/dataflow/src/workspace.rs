@@ -47,7 +47,9 @@ impl Workspace {
         } else {
             DiskManagerMode::Directories(vec![spill.into()])
         };
-        let disk = DiskManager::builder().with_mode(mode).with_max_temp_directory_size(u64::MAX);
+        let disk = DiskManager::builder()
+            .with_mode(mode)
+            .with_max_temp_directory_size(u64::MAX);
         let runtime = RuntimeEnvBuilder::new()
             .with_memory_pool(Arc::new(GreedyMemoryPool::new(memory)))
             .with_disk_manager_builder(disk);
@@ -65,9 +67,16 @@ impl Workspace {
     /// Half of the memory that this process may use.
     pub fn default_memory() -> u64 {
         let number = |path: &str| {
-            std::fs::read_to_string(path).ok()?.split_whitespace().find_map(|word| word.parse::<u64>().ok())
+            std::fs::read_to_string(path)
+                .ok()?
+                .split_whitespace()
+                .find_map(|word| word.parse::<u64>().ok())
         };
-        let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"].map(number);
+        let limits = [
+            "/sys/fs/cgroup/memory.max",
+            "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+        ]
+        .map(number);
         limits
             .into_iter()
             .chain([number("/proc/meminfo").map(|kib| kib << 10)])
@@ -78,7 +87,10 @@ impl Workspace {
 
     /// The same workspace, whose joins sort and spill instead of hashing in memory.
     pub fn frugal(&self) -> Self {
-        Self { frugal: true, ..self.clone() }
+        Self {
+            frugal: true,
+            ..self.clone()
+        }
     }
 
     /// The same workspace, in which `now()` is `now`.
@@ -179,18 +191,28 @@ impl Workspace {
 struct Stores(Mutex<HashMap<String, Arc<dyn ObjectStore>>>);
 
 fn key(url: &Url) -> String {
-    format!("{}://{}", url.scheme(), &url[url::Position::BeforeHost..url::Position::AfterPort])
+    format!(
+        "{}://{}",
+        url.scheme(),
+        &url[url::Position::BeforeHost..url::Position::AfterPort]
+    )
 }
 
 impl ObjectStoreRegistry for Stores {
-    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+    fn register_store(
+        &self,
+        url: &Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
         self.0.lock().insert(key(url), store)
     }
 
     fn get_store(&self, url: &Url) -> datafusion::error::Result<Arc<dyn ObjectStore>> {
         let found = self.0.lock().get(&key(url)).cloned();
         found.ok_or_else(|| {
-            DataFusionError::Execution(format!("{url} is outside the table's own store, and is not read"))
+            DataFusionError::Execution(format!(
+                "{url} is outside the table's own store, and is not read"
+            ))
         })
     }
 }

@@ -31,7 +31,8 @@ impl Statement {
     /// Fails unless the component, once loaded, says of itself what was signed.
     pub fn check_manifest(&self, manifest: &Manifest) -> Result<()> {
         let powers: Vec<String> = manifest.powers.iter().map(ToString::to_string).collect();
-        if (&manifest.name, &manifest.version, &powers) != (&self.name, &self.version, &self.powers) {
+        if (&manifest.name, &manifest.version, &powers) != (&self.name, &self.version, &self.powers)
+        {
             return Err(Error(format!(
                 "it describes itself otherwise than as the {} {} with powers {:?} that was signed",
                 self.name, self.version, self.powers
@@ -56,12 +57,16 @@ pub struct Bundle {
 impl Bundle {
     /// A component with neither.
     pub fn of(wasm: Vec<u8>) -> Self {
-        Self { wasm, ..Self::default() }
+        Self {
+            wasm,
+            ..Self::default()
+        }
     }
 
     /// Reads `X.wasm`, and `X.wasm.vet.json` and `X.wasm.sig.json` if they are there.
     pub fn read(path: &Path) -> Result<Self> {
-        let wasm = read_module(path).map_err(because(format_args!("cannot read {}", path.display())))?;
+        let wasm =
+            read_module(path).map_err(because(format_args!("cannot read {}", path.display())))?;
         Ok(Self {
             wasm,
             record: read_optional(&path.with_added_extension(RECORD))?,
@@ -76,7 +81,9 @@ impl Bundle {
             let path = path.with_added_extension(extension);
             match bytes {
                 Some(bytes) => write(&path, bytes)?,
-                None if path.exists() => std::fs::remove_file(&path).map_err(because(path.display()))?,
+                None if path.exists() => {
+                    std::fs::remove_file(&path).map_err(because(path.display()))?
+                }
                 None => {}
             }
         }
@@ -85,24 +92,42 @@ impl Bundle {
 
     /// What a signature would say, if the record is of these very bytes and they passed.
     pub fn statement(&self) -> Result<Statement> {
-        let record = self
-            .record
-            .as_ref()
-            .ok_or_else(|| Error("it has no vetting record; run `host component vet` first".into()))?;
-        let Vetting { digest, name, version, powers, passed, .. } = parse(record, "its vetting record")?;
+        let record = self.record.as_ref().ok_or_else(|| {
+            Error("it has no vetting record; run `host component vet` first".into())
+        })?;
+        let Vetting {
+            digest,
+            name,
+            version,
+            powers,
+            passed,
+            ..
+        } = parse(record, "its vetting record")?;
         match () {
-            () if digest != digest_of(&self.wasm) => {
-                Err(Error("it has changed since it was vetted; vet and sign it again".into()))
-            }
+            () if digest != digest_of(&self.wasm) => Err(Error(
+                "it has changed since it was vetted; vet and sign it again".into(),
+            )),
             () if !passed => Err(Error("it failed its vetting".into())),
-            () => Ok(Statement { format: FORMAT, digest, name, version, powers, vetting: digest_of(record) }),
+            () => Ok(Statement {
+                format: FORMAT,
+                digest,
+                name,
+                version,
+                powers,
+                vetting: digest_of(record),
+            }),
         }
     }
 
     /// Signs the component that was read from `path`, and gives the signature's path.
     pub fn sign(&self, path: &Path, key: &PrivateKey) -> Result<PathBuf> {
-        let payload = serde_json::to_vec(&self.statement()?).map_err(because("cannot write JSON"))?;
+        let payload =
+            serde_json::to_vec(&self.statement()?).map_err(because("cannot write JSON"))?;
         let path = path.with_added_extension(SIGNATURE);
-        write(&path, &Envelope::seal(STATEMENT_TYPE, &payload, key, self.signature.as_deref())?).map(|()| path)
+        write(
+            &path,
+            &Envelope::seal(STATEMENT_TYPE, &payload, key, self.signature.as_deref())?,
+        )
+        .map(|()| path)
     }
 }

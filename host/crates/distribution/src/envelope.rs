@@ -22,7 +22,16 @@ struct Signature {
 }
 
 fn signed_bytes(payload_type: &str, payload: &[u8]) -> Vec<u8> {
-    [format!("DSSEv1 {} {payload_type} {} ", payload_type.len(), payload.len()).as_bytes(), payload].concat()
+    [
+        format!(
+            "DSSEv1 {} {payload_type} {} ",
+            payload_type.len(),
+            payload.len()
+        )
+        .as_bytes(),
+        payload,
+    ]
+    .concat()
 }
 
 impl Envelope {
@@ -39,15 +48,19 @@ impl Envelope {
             signatures: Vec::new(),
         };
         let earlier = earlier.and_then(|bytes| serde_json::from_slice::<Self>(bytes).ok());
-        let same = earlier
-            .filter(|earlier| (&earlier.payload_type, &earlier.payload) == (&envelope.payload_type, &envelope.payload));
+        let same = earlier.filter(|earlier| {
+            (&earlier.payload_type, &earlier.payload) == (&envelope.payload_type, &envelope.payload)
+        });
         let keyid = key.public().id();
-        envelope
-            .signatures
-            .extend(same.into_iter().flat_map(|same| same.signatures).filter(|other| other.keyid != keyid));
+        envelope.signatures.extend(
+            same.into_iter()
+                .flat_map(|same| same.signatures)
+                .filter(|other| other.keyid != keyid),
+        );
         envelope.signatures.push(Signature {
             keyid,
-            sig: BASE64_STANDARD.encode(key.0.sign(&signed_bytes(payload_type, payload)).to_bytes()),
+            sig: BASE64_STANDARD
+                .encode(key.0.sign(&signed_bytes(payload_type, payload)).to_bytes()),
         });
         crate::pretty(&envelope)
     }
@@ -60,21 +73,37 @@ impl Envelope {
         what: &str,
     ) -> Result<(Vec<u8>, &'a PublicKey)> {
         const MOST_SIGNATURES: usize = 64;
-        let envelope =
-            serde_json::from_slice::<Self>(bytes).ok().filter(|envelope| envelope.payload_type == payload_type);
-        let decoded =
-            envelope.and_then(|envelope| Some((BASE64_STANDARD.decode(&envelope.payload).ok()?, envelope.signatures)));
+        let envelope = serde_json::from_slice::<Self>(bytes)
+            .ok()
+            .filter(|envelope| envelope.payload_type == payload_type);
+        let decoded = envelope.and_then(|envelope| {
+            Some((
+                BASE64_STANDARD.decode(&envelope.payload).ok()?,
+                envelope.signatures,
+            ))
+        });
         let (payload, signatures) = decoded.ok_or_else(|| Error(format!("{what} is damaged")))?;
         let message = signed_bytes(payload_type, &payload);
         let decode = |signature: &Signature| {
             ed25519_dalek::Signature::from_slice(&BASE64_STANDARD.decode(&signature.sig).ok()?).ok()
         };
-        let signatures: Vec<_> = signatures.iter().take(MOST_SIGNATURES).filter_map(decode).collect();
-        let signer =
-            keys.iter().find(|key| signatures.iter().any(|signature| key.0.verify_strict(&message, signature).is_ok()));
+        let signatures: Vec<_> = signatures
+            .iter()
+            .take(MOST_SIGNATURES)
+            .filter_map(decode)
+            .collect();
+        let signer = keys.iter().find(|key| {
+            signatures
+                .iter()
+                .any(|signature| key.0.verify_strict(&message, signature).is_ok())
+        });
         Ok((
             payload,
-            signer.ok_or_else(|| Error(format!("{what} is not by a trusted key, or was changed after signing")))?,
+            signer.ok_or_else(|| {
+                Error(format!(
+                    "{what} is not by a trusted key, or was changed after signing"
+                ))
+            })?,
         ))
     }
 }

@@ -4,7 +4,9 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
-use ed25519_dalek::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, KeypairBytes};
+use ed25519_dalek::pkcs8::{
+    DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, KeypairBytes,
+};
 use ed25519_dalek::{SigningKey, VerifyingKey};
 
 use crate::{Error, Result, because, read_optional};
@@ -17,8 +19,12 @@ pub struct PrivateKey(pub(crate) SigningKey);
 pub struct PublicKey(pub(crate) VerifyingKey);
 
 fn read_pem(path: &Path) -> Result<String> {
-    let bytes = read_optional(path)?.ok_or_else(|| Error(format!("the key {} does not exist", path.display())))?;
-    Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').trim().to_owned())
+    let bytes = read_optional(path)?
+        .ok_or_else(|| Error(format!("the key {} does not exist", path.display())))?;
+    Ok(String::from_utf8_lossy(&bytes)
+        .trim_start_matches('\u{feff}')
+        .trim()
+        .to_owned())
 }
 
 impl PrivateKey {
@@ -27,10 +33,15 @@ impl PrivateKey {
         let mut secret_key = [0; 32];
         getrandom::fill(&mut secret_key).map_err(because("the system has no randomness"))?;
         let public = SigningKey::from_bytes(&secret_key).verifying_key();
-        let private_text = KeypairBytes { secret_key, public_key: None }
-            .to_pkcs8_pem(LineEnding::LF)
+        let private_text = KeypairBytes {
+            secret_key,
+            public_key: None,
+        }
+        .to_pkcs8_pem(LineEnding::LF)
+        .map_err(because("cannot encode the key"))?;
+        let public_text = public
+            .to_public_key_pem(LineEnding::LF)
             .map_err(because("cannot encode the key"))?;
-        let public_text = public.to_public_key_pem(LineEnding::LF).map_err(because("cannot encode the key"))?;
         let paths = ["key", "pub"].map(|extension| name.with_added_extension(extension));
         if let Some(path) = paths.iter().find(|path| path.exists()) {
             return Err(Error(format!(
@@ -38,8 +49,10 @@ impl PrivateKey {
                 path.display()
             )));
         }
-        for (path, text, _mode) in [(&paths[0], private_text.as_str(), 0o600), (&paths[1], public_text.as_str(), 0o644)]
-        {
+        for (path, text, _mode) in [
+            (&paths[0], private_text.as_str(), 0o600),
+            (&paths[1], public_text.as_str(), 0o644),
+        ] {
             let mut options = std::fs::OpenOptions::new();
             #[cfg(unix)]
             std::os::unix::fs::OpenOptionsExt::mode(&mut options, _mode);
@@ -47,7 +60,10 @@ impl PrivateKey {
                 .write(true)
                 .create_new(true)
                 .open(path)
-                .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()));
+                .and_then(|mut file| {
+                    file.write_all(text.as_bytes())
+                        .and_then(|()| file.sync_all())
+                });
             written.map_err(because(format_args!("cannot write {}", path.display())))?;
         }
         Ok((PublicKey(public), paths))
@@ -63,8 +79,14 @@ impl PrivateKey {
             ))
         })?;
         #[cfg(unix)]
-        if path.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0) {
-            return Err(Error(format!("other users can read {0}; run `chmod 600 {0}`", path.display())));
+        if path
+            .metadata()
+            .is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0)
+        {
+            return Err(Error(format!(
+                "other users can read {0}; run `chmod 600 {0}`",
+                path.display()
+            )));
         }
         Ok(Self(key))
     }

@@ -49,17 +49,20 @@ fn because<E: std::fmt::Display>(what: impl std::fmt::Display) -> impl FnOnce(E)
 
 /// Reads a document of ours, unless a later release wrote it in a later format.
 fn parse<T: serde::de::DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T> {
-    let json: serde_json::Value = serde_json::from_slice(bytes).map_err(because(format_args!("{what} is damaged")))?;
+    let json: serde_json::Value =
+        serde_json::from_slice(bytes).map_err(because(format_args!("{what} is damaged")))?;
     match json["format"].as_u64() {
-        Some(format) if format > u64::from(FORMAT) => {
-            Err(Error(format!("{what} has format {format}, which needs a newer Airlock")))
-        }
+        Some(format) if format > u64::from(FORMAT) => Err(Error(format!(
+            "{what} has format {format}, which needs a newer Airlock"
+        ))),
         _ => serde_json::from_value(json).map_err(|_| Error(format!("{what} is damaged"))),
     }
 }
 
 fn pretty(document: &impl serde::Serialize) -> Result<Vec<u8>> {
-    serde_json::to_string_pretty(document).map(|text| (text + "\n").into_bytes()).map_err(because("cannot write JSON"))
+    serde_json::to_string_pretty(document)
+        .map(|text| (text + "\n").into_bytes())
+        .map_err(because("cannot write JSON"))
 }
 
 /// A small file's bytes, or none if it does not exist.
@@ -67,20 +70,28 @@ fn read_optional(path: &Path) -> Result<Option<Vec<u8>>> {
     const LARGEST: u64 = 16 << 20;
     match path.metadata() {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
-        Ok(found) if !found.is_file() || found.len() > LARGEST => {
-            Err(Error(format!("{} is not a file of 16MiB at most", path.display())))
-        }
-        _ => std::fs::read(path).map(Some).map_err(because(format_args!("cannot read {}", path.display()))),
+        Ok(found) if !found.is_file() || found.len() > LARGEST => Err(Error(format!(
+            "{} is not a file of 16MiB at most",
+            path.display()
+        ))),
+        _ => std::fs::read(path)
+            .map(Some)
+            .map_err(because(format_args!("cannot read {}", path.display()))),
     }
 }
 
 /// Replaces the file at `path` at once.
 fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     let attempt = || {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
         std::fs::create_dir_all(folder)?;
-        let mut file = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
-        file.write_all(bytes).and_then(|()| file.as_file().sync_all())?;
+        let mut file =
+            tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
+        file.write_all(bytes)
+            .and_then(|()| file.as_file().sync_all())?;
         file.persist(path).map(drop).map_err(std::io::Error::from)
     };
     attempt().map_err(because(format_args!("cannot write {}", path.display())))

@@ -25,17 +25,39 @@ impl Lock {
     /// The lock of the pipeline file `pipeline`: `X.lock` beside `X.conf`.
     pub fn read(pipeline: &Path, update: bool) -> Result<Self> {
         let path = pipeline.with_extension("lock");
-        let stored = read_optional(&path)?.map(|bytes| parse(&bytes, &path.display().to_string())).transpose()?;
-        let stored = stored.unwrap_or(Pins { format: FORMAT, ..Pins::default() });
-        Ok(Self { path, pins: stored.clone(), stored, update })
+        let stored = read_optional(&path)?
+            .map(|bytes| parse(&bytes, &path.display().to_string()))
+            .transpose()?;
+        let stored = stored.unwrap_or(Pins {
+            format: FORMAT,
+            ..Pins::default()
+        });
+        Ok(Self {
+            path,
+            pins: stored.clone(),
+            stored,
+            update,
+        })
     }
 
     /// The bundle that `reference` is pinned to; a new reference is pinned now. If it is cached, no registry is asked.
-    pub async fn pull(&mut self, reference: &str, registry: &Registry, cache: Option<&Path>) -> Result<Bundle> {
+    pub async fn pull(
+        &mut self,
+        reference: &str,
+        registry: &Registry,
+        cache: Option<&Path>,
+    ) -> Result<Bundle> {
         let key = format!("oci://{reference}");
-        let digest = match (registry.fixed_digest(), self.pins.modules.get(&key).filter(|_| !self.update)) {
+        let digest = match (
+            registry.fixed_digest(),
+            self.pins.modules.get(&key).filter(|_| !self.update),
+        ) {
             (Some(fixed), _) => fixed.to_owned(),
-            (None, Some(pinned)) if cache.is_some_and(|cache| registry.has_cached(pinned, cache)) => pinned.clone(),
+            (None, Some(pinned))
+                if cache.is_some_and(|cache| registry.has_cached(pinned, cache)) =>
+            {
+                pinned.clone()
+            }
             (None, Some(pinned)) => {
                 if registry.resolve().await.is_ok_and(|now| now != *pinned) {
                     tracing::warn!(
@@ -56,6 +78,10 @@ impl Lock {
 
     /// Writes the file, if a pin is new.
     pub fn save(&self) -> Result<()> {
-        if self.pins == self.stored { Ok(()) } else { write(&self.path, &pretty(&self.pins)?) }
+        if self.pins == self.stored {
+            Ok(())
+        } else {
+            write(&self.path, &pretty(&self.pins)?)
+        }
     }
 }

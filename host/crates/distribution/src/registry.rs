@@ -29,12 +29,22 @@ pub struct Registry {
 
 fn unreachable<E: std::error::Error>(reference: &Reference) -> impl FnOnce(E) -> Error {
     move |error| {
-        let causes: Vec<String> = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source())
+        let causes: Vec<String> =
+            std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+                error.source()
+            })
             .map(ToString::to_string)
             .collect();
         let text = causes.join(": ");
-        let advice = if text.contains("uthoriz") { "; log in with `docker login`" } else { "" };
-        Error(format!("{} answered no, or not at all: {text}{advice}", reference.registry()))
+        let advice = if text.contains("uthoriz") {
+            "; log in with `docker login`"
+        } else {
+            ""
+        };
+        Error(format!(
+            "{} answered no, or not at all: {text}{advice}",
+            reference.registry()
+        ))
     }
 }
 
@@ -42,23 +52,38 @@ impl Registry {
     /// `reference` is what follows `oci://`. TLS is used unless the registry is on loopback, is `insecure`, or is listed
     /// in `AIRLOCK_INSECURE_REGISTRIES`.
     pub fn new(reference: &str, insecure: bool) -> Result<Self> {
-        let parsed: Reference =
-            reference.parse().map_err(because(format_args!("oci://{reference} is not REGISTRY/NAME:TAG")))?;
+        let parsed: Reference = reference.parse().map_err(because(format_args!(
+            "oci://{reference} is not REGISTRY/NAME:TAG"
+        )))?;
         let registry = parsed.registry();
         if !reference.starts_with(&format!("{registry}/")) {
-            return Err(Error(format!("oci://{reference} does not start with a registry's host")));
+            return Err(Error(format!(
+                "oci://{reference} does not start with a registry's host"
+            )));
         }
-        let host = registry.rsplit_once(':').map_or(registry, |(host, _)| host).trim_matches(['[', ']']);
-        let loopback =
-            host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback());
+        let host = registry
+            .rsplit_once(':')
+            .map_or(registry, |(host, _)| host)
+            .trim_matches(['[', ']']);
+        let loopback = host == "localhost"
+            || host
+                .parse::<std::net::IpAddr>()
+                .is_ok_and(|address| address.is_loopback());
         let listed = std::env::var("AIRLOCK_INSECURE_REGISTRIES")
             .is_ok_and(|list| list.split(',').any(|name| name.trim() == registry));
-        Ok(Self { insecure: insecure || loopback || listed, reference: parsed })
+        Ok(Self {
+            insecure: insecure || loopback || listed,
+            reference: parsed,
+        })
     }
 
     /// The last part of the repository's name.
     pub fn name(&self) -> &str {
-        self.reference.repository().rsplit('/').next().unwrap_or_default()
+        self.reference
+            .repository()
+            .rsplit('/')
+            .next()
+            .unwrap_or_default()
     }
 
     /// The digest, if the reference is one and no tag.
@@ -75,7 +100,8 @@ impl Registry {
             .map(|tag| tag.trim_start_matches('v'))
             .filter(|tag| tag.starts_with(|c: char| c.is_ascii_digit()));
         let fits = |tag: &str| {
-            format!("{}.", plain(signed.version.trim_start_matches('v'))).starts_with(&format!("{}.", plain(tag)))
+            format!("{}.", plain(signed.version.trim_start_matches('v')))
+                .starts_with(&format!("{}.", plain(tag)))
         };
         if plain(self.name()) != plain(&signed.name) || !version.is_none_or(fits) {
             return Err(Error(format!(
@@ -88,17 +114,33 @@ impl Registry {
 
     fn connect(&self) -> (Client, RegistryAuth) {
         let registry = self.reference.resolve_registry();
-        let protocol =
-            if self.insecure { ClientProtocol::HttpsExcept(vec![registry.into()]) } else { ClientProtocol::Https };
-        let (connect_timeout, read_timeout) = (Some(Duration::from_secs(15)), Some(Duration::from_secs(60)));
-        let credential =
-            docker_credential::get_credential(registry).or_else(|_| docker_credential::get_podman_credential(registry));
+        let protocol = if self.insecure {
+            ClientProtocol::HttpsExcept(vec![registry.into()])
+        } else {
+            ClientProtocol::Https
+        };
+        let (connect_timeout, read_timeout) =
+            (Some(Duration::from_secs(15)), Some(Duration::from_secs(60)));
+        let credential = docker_credential::get_credential(registry)
+            .or_else(|_| docker_credential::get_podman_credential(registry));
         let auth = match credential {
-            Ok(DockerCredential::UsernamePassword(user, password)) => RegistryAuth::Basic(user, password),
-            Ok(DockerCredential::IdentityToken(token)) => RegistryAuth::Basic("<token>".into(), token),
+            Ok(DockerCredential::UsernamePassword(user, password)) => {
+                RegistryAuth::Basic(user, password)
+            }
+            Ok(DockerCredential::IdentityToken(token)) => {
+                RegistryAuth::Basic("<token>".into(), token)
+            }
             Err(_) => RegistryAuth::Anonymous,
         };
-        (Client::new(ClientConfig { protocol, connect_timeout, read_timeout, ..ClientConfig::default() }), auth)
+        (
+            Client::new(ClientConfig {
+                protocol,
+                connect_timeout,
+                read_timeout,
+                ..ClientConfig::default()
+            }),
+            auth,
+        )
     }
 
     /// Publishes `bundle`, and gives the manifest's digest.
@@ -118,21 +160,34 @@ impl Registry {
             .filter_map(|(key, bytes)| Some((key.to_owned(), BASE64_STANDARD.encode(bytes?))))
             .collect();
         let (client, auth) = self.connect();
-        let pushed = WasmClient::new(client).push(&self.reference, &auth, layer, config, Some(annotations)).await;
-        pushed.map_err(|error| unreachable(&self.reference)(std::io::Error::other(format!("{error:#}"))))?;
+        let pushed = WasmClient::new(client)
+            .push(&self.reference, &auth, layer, config, Some(annotations))
+            .await;
+        pushed.map_err(|error| {
+            unreachable(&self.reference)(std::io::Error::other(format!("{error:#}")))
+        })?;
         self.resolve().await
     }
 
     /// The digest of the manifest that the tag names now.
     pub async fn resolve(&self) -> Result<String> {
         let (client, auth) = self.connect();
-        let found = client.pull_manifest_raw(&self.reference, &auth, &[WASM_MANIFEST_MEDIA_TYPE]).await;
+        let found = client
+            .pull_manifest_raw(&self.reference, &auth, &[WASM_MANIFEST_MEDIA_TYPE])
+            .await;
         Ok(digest_of(&found.map_err(unreachable(&self.reference))?.0))
     }
 
     /// Entries are kept by repository, so that a digest gives nobody what another repository holds.
     fn cache_folder(&self, cache: &Path) -> PathBuf {
-        let repository = digest_of(format!("{}/{}", self.reference.registry(), self.reference.repository()).as_bytes());
+        let repository = digest_of(
+            format!(
+                "{}/{}",
+                self.reference.registry(),
+                self.reference.repository()
+            )
+            .as_bytes(),
+        );
         cache.join("oci-1").join(&repository["sha256:".len()..])
     }
 
@@ -146,21 +201,38 @@ impl Registry {
         let hash = digest
             .strip_prefix("sha256:")
             .filter(|hash| hash.len() == 64 && hash.bytes().all(|b| b.is_ascii_hexdigit()));
-        let hash = hash.ok_or_else(|| Error(format!("{} is no SHA-256 digest", airlock_text::quoted(digest))))?;
+        let hash = hash.ok_or_else(|| {
+            Error(format!(
+                "{} is no SHA-256 digest",
+                airlock_text::quoted(digest)
+            ))
+        })?;
         let entry = cache.map(|cache| self.cache_folder(cache).join(hash));
-        let cached = entry.as_ref().and_then(|entry| airlock_sandbox::read_module(entry).ok());
+        let cached = entry
+            .as_ref()
+            .and_then(|entry| airlock_sandbox::read_module(entry).ok());
         let changed = match cached {
             Some(bytes) if digest_of(&bytes) == digest => return Ok(bytes),
             other => other.is_some(),
         };
         if changed {
-            tracing::warn!("the cached copy of {} has been changed, and is fetched again", self.reference);
+            tracing::warn!(
+                "the cached copy of {} has been changed, and is fetched again",
+                self.reference
+            );
         }
         let bytes = fetch.await.map_err(|error| {
-            if changed { Error(format!("its cached copy has been changed, and {error}")) } else { error }
+            if changed {
+                Error(format!("its cached copy has been changed, and {error}"))
+            } else {
+                error
+            }
         })?;
         if digest_of(&bytes) != digest {
-            return Err(Error(format!("{} sent other bytes than those of {digest}", self.reference.registry())));
+            return Err(Error(format!(
+                "{} sent other bytes than those of {digest}",
+                self.reference.registry()
+            )));
         }
         if let Some(Err(error)) = entry.map(|entry| write(&entry, &bytes)) {
             tracing::warn!("{error}");
@@ -172,7 +244,8 @@ impl Registry {
     pub(crate) fn has_cached(&self, digest: &str, cache: &Path) -> bool {
         let name = digest.trim_start_matches("sha256:");
         name.bytes().all(|b| b.is_ascii_hexdigit())
-            && read_optional(&self.cache_folder(cache).join(name)).is_ok_and(|found| found.is_some())
+            && read_optional(&self.cache_folder(cache).join(name))
+                .is_ok_and(|found| found.is_some())
     }
 
     /// The bundle whose manifest has `digest`. Every byte is checked against that, wherever it comes from.
@@ -189,26 +262,46 @@ impl Registry {
         });
         let manifest = serde_json::from_slice::<OciImageManifest>(&manifest.await?).ok();
         let manifest = manifest.filter(|manifest| matches!(&manifest.layers[..], [only] if only.media_type == WASM_LAYER_MEDIA_TYPE && only.size <= LARGEST_LAYER));
-        let manifest =
-            manifest.ok_or_else(|| Error(format!("{} is not a Wasm artifact of 128MiB at most", self.reference)))?;
+        let manifest = manifest.ok_or_else(|| {
+            Error(format!(
+                "{} is not a Wasm artifact of 128MiB at most",
+                self.reference
+            ))
+        })?;
         let layer = &manifest.layers[0];
         let wasm = self.content(&layer.digest, cache, async {
             let (client, auth) = self.connect();
-            client.store_auth_if_needed(pinned.resolve_registry(), &auth).await;
+            client
+                .store_auth_if_needed(pinned.resolve_registry(), &auth)
+                .await;
             // By digest alone: a layer may name other hosts to be fetched from.
-            let mut chunks =
-                client.pull_blob_stream(&pinned, layer.digest.as_str()).await.map_err(unreachable(&pinned))?;
+            let mut chunks = client
+                .pull_blob_stream(&pinned, layer.digest.as_str())
+                .await
+                .map_err(unreachable(&pinned))?;
             let mut bytes = Vec::new();
-            while let Some(chunk) =
-                chunks.try_next().await.map_err(unreachable(&pinned))?.filter(|_| bytes.len() as i64 <= layer.size)
+            while let Some(chunk) = chunks
+                .try_next()
+                .await
+                .map_err(unreachable(&pinned))?
+                .filter(|_| bytes.len() as i64 <= layer.size)
             {
                 bytes.extend_from_slice(&chunk);
             }
             Ok(bytes)
         });
-        let attached =
-            |key: &str| manifest.annotations.as_ref()?.get(key).and_then(|text| BASE64_STANDARD.decode(text).ok());
-        Ok(Bundle { wasm: wasm.await?, record: attached(RECORD), signature: attached(SIGNATURE) })
+        let attached = |key: &str| {
+            manifest
+                .annotations
+                .as_ref()?
+                .get(key)
+                .and_then(|text| BASE64_STANDARD.decode(text).ok())
+        };
+        Ok(Bundle {
+            wasm: wasm.await?,
+            record: attached(RECORD),
+            signature: attached(SIGNATURE),
+        })
     }
 }
 

@@ -24,7 +24,9 @@ pub(crate) struct Revoked {
 pub(crate) fn read_list(path: &Path, keys: &[PublicKey]) -> Result<Vec<Revoked>> {
     let what = format!("the revocation list {}", path.display());
     let bytes = read_optional(path)?.ok_or_else(|| {
-        Error(format!("{what} is missing; `host component revoke --key KEY --list FILE` starts an empty one"))
+        Error(format!(
+            "{what} is missing; `host component revoke --key KEY --list FILE` starts an empty one"
+        ))
     })?;
     Ok(parse::<List>(&Envelope::open(&bytes, LIST_TYPE, keys, &what)?.0, &what)?.revoked)
 }
@@ -40,15 +42,27 @@ pub fn revoke(
     earlier: &[PublicKey],
 ) -> Result<usize> {
     let before = read_optional(path)?;
-    let mut revoked =
-        if before.is_some() { read_list(path, &[&[key.public()], earlier].concat())? } else { Vec::new() };
-    if let Some(digest) = digest.filter(|digest| revoked.iter().all(|entry| entry.digest != *digest)) {
+    let mut revoked = if before.is_some() {
+        read_list(path, &[&[key.public()], earlier].concat())?
+    } else {
+        Vec::new()
+    };
+    if let Some(digest) =
+        digest.filter(|digest| revoked.iter().all(|entry| entry.digest != *digest))
+    {
         revoked.push(Revoked {
             digest: digest.into(),
             reason: reason.map(Into::into),
             at: chrono::SubsecRound::trunc_subsecs(chrono::Utc::now(), 0),
         });
     }
-    let list = List { format: FORMAT, revoked };
-    write(path, &Envelope::seal(LIST_TYPE, &pretty(&list)?, key, before.as_deref())?).map(|()| list.revoked.len())
+    let list = List {
+        format: FORMAT,
+        revoked,
+    };
+    write(
+        path,
+        &Envelope::seal(LIST_TYPE, &pretty(&list)?, key, before.as_deref())?,
+    )
+    .map(|()| list.revoked.len())
 }

@@ -38,13 +38,19 @@ pub struct Job {
     /// Stops the run when cancelled. A commit that has begun is finished.
     pub stop: CancellationToken,
     /// Is shown the report so far, ten times a second.
-    #[expect(clippy::type_complexity, reason = "a name for it would be longer to read")]
+    #[expect(
+        clippy::type_complexity,
+        reason = "a name for it would be longer to read"
+    )]
     pub watcher: Option<Arc<dyn Fn(&Report) + Send + Sync>>,
 }
 
 impl Job {
     /// A plain run of `file`.
     pub fn new(file: impl Into<PathBuf>) -> Self {
-        Self { file: file.into(), ..Self::default() }
+        Self {
+            file: file.into(),
+            ..Self::default()
+        }
     }
 }

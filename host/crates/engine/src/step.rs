@@ -159,7 +159,9 @@ pub(crate) fn ever_changing() -> String {
 
 /// What changes when any of `files` does.
 pub(crate) fn files_version(files: &[airlock_connectors::FoundFile]) -> String {
-    let listed: Vec<String> =
-        files.iter().map(|file| format!("{} {} {:?}", file.location.url(), file.size, file.modified)).collect();
+    let listed: Vec<String> = files
+        .iter()
+        .map(|file| format!("{} {} {:?}", file.location.url(), file.size, file.modified))
+        .collect();
     airlock_sandbox::digest_of(listed.join("\n").as_bytes())
 }

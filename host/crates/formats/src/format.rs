@@ -31,9 +31,16 @@ pub enum Compression {
 impl Compression {
     /// The compression that a file's name shows, and the name without it.
     pub fn of(name: &str) -> (Option<Self>, &str) {
-        match name.rsplit_once('.').map(|(stem, extension)| (stem, extension.to_ascii_lowercase())) {
-            Some((stem, extension)) if extension == "gz" || extension == "gzip" => (Some(Self::Gzip), stem),
-            Some((stem, extension)) if extension == "zst" || extension == "zstd" => (Some(Self::Zstd), stem),
+        match name
+            .rsplit_once('.')
+            .map(|(stem, extension)| (stem, extension.to_ascii_lowercase()))
+        {
+            Some((stem, extension)) if extension == "gz" || extension == "gzip" => {
+                (Some(Self::Gzip), stem)
+            }
+            Some((stem, extension)) if extension == "zst" || extension == "zstd" => {
+                (Some(Self::Zstd), stem)
+            }
             _ => (None, name),
         }
     }
@@ -58,15 +65,23 @@ impl Format {
 
     /// The format that a file's extension shows.
     pub fn of(name: &str) -> Option<Self> {
-        Some(match Compression::of(name).1.rsplit_once('.')?.1.to_ascii_lowercase().as_str() {
-            "csv" | "tsv" | "tab" | "psv" => Self::Csv,
-            "json" | "jsonl" | "ndjson" => Self::Json,
-            "parquet" | "pq" => Self::Parquet,
-            "arrow" | "arrows" | "feather" | "ipc" | "stream" => Self::Arrow,
-            "geojson" | "geojsonl" => Self::GeoJson,
-            "shp" => Self::Shapefile,
-            "gpkg" => Self::GeoPackage,
-            _ => return None,
-        })
+        Some(
+            match Compression::of(name)
+                .1
+                .rsplit_once('.')?
+                .1
+                .to_ascii_lowercase()
+                .as_str()
+            {
+                "csv" | "tsv" | "tab" | "psv" => Self::Csv,
+                "json" | "jsonl" | "ndjson" => Self::Json,
+                "parquet" | "pq" => Self::Parquet,
+                "arrow" | "arrows" | "feather" | "ipc" | "stream" => Self::Arrow,
+                "geojson" | "geojsonl" => Self::GeoJson,
+                "shp" => Self::Shapefile,
+                "gpkg" => Self::GeoPackage,
+                _ => return None,
+            },
+        )
     }
 }

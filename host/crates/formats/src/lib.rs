@@ -44,10 +44,16 @@ pub type Chunks = Box<dyn Iterator<Item = Result<Box<dyn Chunk>, Error>> + Send>
 pub const CHUNK_BYTES: usize = 1 << 20;
 
 /// Chunks from a function that gives none at the end. They stop after an error.
-fn chunks_from<C: Chunk + 'static>(mut next: impl FnMut() -> Result<Option<C>, Error> + Send + 'static) -> Chunks {
+fn chunks_from<C: Chunk + 'static>(
+    mut next: impl FnMut() -> Result<Option<C>, Error> + Send + 'static,
+) -> Chunks {
     let mut failed = false;
     Box::new(std::iter::from_fn(move || {
-        let chunk = if failed { return None } else { next().transpose()? };
+        let chunk = if failed {
+            return None;
+        } else {
+            next().transpose()?
+        };
         failed = chunk.is_err();
         Some(chunk.map(|chunk| Box::new(chunk) as _))
     }))

@@ -19,25 +19,39 @@ pub struct Parsed {
 
 /// A message as one line, or for CSV as one record.
 fn record_of(message: &[u8], format: Format) -> Result<String, String> {
-    let text = str::from_utf8(message).map_err(|_| "it is not UTF-8")?.trim_start_matches('\u{feff}');
+    let text = str::from_utf8(message)
+        .map_err(|_| "it is not UTF-8")?
+        .trim_start_matches('\u{feff}');
     if format == Format::Csv {
         return Ok(text.trim_end_matches(['\r', '\n']).to_owned());
     }
-    let value: &RawValue = serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
-    value.get().starts_with('{').then(|| value.get().replace(['\r', '\n'], " ")).ok_or("it is no JSON object".into())
+    let value: &RawValue =
+        serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
+    value
+        .get()
+        .starts_with('{')
+        .then(|| value.get().replace(['\r', '\n'], " "))
+        .ok_or("it is no JSON object".into())
 }
 
-fn surveyed(text: String, format: Format, options: &Arc<Options>) -> Result<(Vec<Box<dyn Chunk>>, Table), Error> {
-    let chunks = read_text(std::io::Cursor::new(text), format, options)?.collect::<Result<Vec<_>, _>>()?;
+fn surveyed(
+    text: String,
+    format: Format,
+    options: &Arc<Options>,
+) -> Result<(Vec<Box<dyn Chunk>>, Table), Error> {
+    let chunks =
+        read_text(std::io::Cursor::new(text), format, options)?.collect::<Result<Vec<_>, _>>()?;
     let mut survey = Survey::default();
     if format == Format::Json {
-        options
-            .declared
-            .fields
-            .iter()
-            .for_each(|field| _ = survey.columns.insert(field.name().clone(), Default::default()));
+        options.declared.fields.iter().for_each(|field| {
+            _ = survey
+                .columns
+                .insert(field.name().clone(), Default::default())
+        });
     }
-    chunks.iter().try_for_each(|chunk| survey.merge(chunk.survey()?))?;
+    chunks
+        .iter()
+        .try_for_each(|chunk| survey.merge(chunk.survey()?))?;
     Ok((chunks, survey.settle(options)?))
 }
 
@@ -46,8 +60,16 @@ pub fn infer_messages<'a>(
     messages: impl Iterator<Item = &'a [u8]>,
     options: &Options,
 ) -> Result<Option<SchemaRef>, Error> {
-    let lines: Vec<String> = messages.filter_map(|message| record_of(message, Format::Json).ok()).collect();
-    let inferred = || Ok(surveyed(lines.join("\n"), Format::Json, &Arc::new(options.clone()))?.1.schema);
+    let lines: Vec<String> = messages
+        .filter_map(|message| record_of(message, Format::Json).ok())
+        .collect();
+    let inferred = || {
+        Ok(
+            surveyed(lines.join("\n"), Format::Json, &Arc::new(options.clone()))?
+                .1
+                .schema,
+        )
+    };
     (!lines.is_empty()).then(inferred).transpose()
 }
 
@@ -60,26 +82,47 @@ struct Parser {
 
 impl Parser {
     fn all(&self, records: &[(usize, String)]) -> Result<RecordBatch, String> {
-        let text = records.iter().fold(self.header.clone(), |text, (_, record)| text + record + "\n");
+        let text = records
+            .iter()
+            .fold(self.header.clone(), |text, (_, record)| {
+                text + record + "\n"
+            });
         // The lines are this text's, and mean nothing to the user.
         let unplaced = |error: Error| match error.to_string() {
-            text if text.starts_with("line ") => {
-                text.split_once(": ").map_or(text.clone(), |(_, rest)| rest.to_owned())
-            }
+            text if text.starts_with("line ") => text
+                .split_once(": ")
+                .map_or(text.clone(), |(_, rest)| rest.to_owned()),
             text => text,
         };
         let (chunks, table) = surveyed(text, self.format, &self.options).map_err(unplaced)?;
         let declared = &self.options.declared;
-        let (known, extra): (Vec<_>, Vec<_>) =
-            table.schema.fields().iter().cloned().partition(|field| declared.fields.find(field.name()).is_some());
-        if let Some(extra) = extra.first().filter(|_| declared.extra_columns == ExtraColumns::Fail) {
-            return Err(format!("it has the unknown field `{}`; state the columns in `output_schema`", extra.name()));
+        let (known, extra): (Vec<_>, Vec<_>) = table
+            .schema
+            .fields()
+            .iter()
+            .cloned()
+            .partition(|field| declared.fields.find(field.name()).is_some());
+        if let Some(extra) = extra
+            .first()
+            .filter(|_| declared.extra_columns == ExtraColumns::Fail)
+        {
+            return Err(format!(
+                "it has the unknown field `{}`; state the columns in `output_schema`",
+                extra.name()
+            ));
         }
         let columns = Arc::new(Schema::new(known));
-        let batches = chunks.iter().map(|chunk| chunk.batch(&table, &columns)).collect::<Result<Vec<_>, _>>();
-        let batch = arrow::compute::concat_batches(&columns, &batches.map_err(unplaced)?).map_err(|e| e.to_string())?;
+        let batches = chunks
+            .iter()
+            .map(|chunk| chunk.batch(&table, &columns))
+            .collect::<Result<Vec<_>, _>>();
+        let batch = arrow::compute::concat_batches(&columns, &batches.map_err(unplaced)?)
+            .map_err(|e| e.to_string())?;
         // A line end within one message could make up for another that is blank.
-        let is_plain = records.len() == 1 || records.iter().all(|(_, record)| !record.contains(['\r', '\n']));
+        let is_plain = records.len() == 1
+            || records
+                .iter()
+                .all(|(_, record)| !record.contains(['\r', '\n']));
         if batch.num_rows() != records.len() || !is_plain {
             return Err("it is not one record".into());
         }
@@ -89,14 +132,19 @@ impl Parser {
     }
 
     /// Halves `records` until those that fail stand alone.
-    fn sort_out(&self, records: &[(usize, String)], good: &mut Vec<RecordBatch>, bad: &mut Vec<(usize, String)>) {
+    fn sort_out(
+        &self,
+        records: &[(usize, String)],
+        good: &mut Vec<RecordBatch>,
+        bad: &mut Vec<(usize, String)>,
+    ) {
         match (records, records.first().map(|_| self.all(records))) {
             (_, None) => {}
             (_, Some(Ok(batch))) => good.push(batch),
             ([(place, _)], Some(Err(reason))) => bad.push((*place, reason)),
-            (_, Some(Err(_))) => {
-                records.chunks(records.len().div_ceil(2)).for_each(|half| self.sort_out(half, good, bad))
-            }
+            (_, Some(Err(_))) => records
+                .chunks(records.len().div_ceil(2))
+                .for_each(|half| self.sort_out(half, good, bad)),
         }
     }
 }
@@ -112,8 +160,16 @@ pub fn parse_messages<'a>(
     options.encoding = airlock_text::encoding_named("utf-8");
     if format == Format::Csv {
         let delimiter = char::from(*options.delimiter.get_or_insert(b','));
-        let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
-        (options.header, options.skip_rows, header) = (Some(true), Some(0), names.join(&delimiter.to_string()) + "\n");
+        let names: Vec<&str> = schema
+            .fields()
+            .iter()
+            .map(|field| field.name().as_str())
+            .collect();
+        (options.header, options.skip_rows, header) = (
+            Some(true),
+            Some(0),
+            names.join(&delimiter.to_string()) + "\n",
+        );
     }
     let (mut records, mut good, mut bad) = (Vec::new(), Vec::new(), Vec::new());
     for (place, message) in messages.enumerate() {
@@ -123,7 +179,16 @@ pub fn parse_messages<'a>(
         }
     }
     let enforcer = Enforcer::new(Arc::clone(&schema), options.spelling.zone);
-    Parser { format, options: Arc::new(options), header, enforcer }.sort_out(&records, &mut good, &mut bad);
+    Parser {
+        format,
+        options: Arc::new(options),
+        header,
+        enforcer,
+    }
+    .sort_out(&records, &mut good, &mut bad);
     bad.sort();
-    Ok(Parsed { rows: arrow::compute::concat_batches(&schema, &good)?, bad })
+    Ok(Parsed {
+        rows: arrow::compute::concat_batches(&schema, &good)?,
+        bad,
+    })
 }

@@ -41,23 +41,36 @@ impl Options {
 
     /// No options but the `declared` columns, and `zone` for timestamps that name none.
     pub fn new(declared: Contract, zone: Tz) -> Self {
-        Self { declared, spelling: Spelling { zone, ..Spelling::default() }, ..Self::default() }
+        Self {
+            declared,
+            spelling: Spelling {
+                zone,
+                ..Spelling::default()
+            },
+            ..Self::default()
+        }
     }
 
     /// Reads those keys of `options` that mean something for `format`.
     pub fn read(&mut self, keys: &mut Keys<'_>, format: Format) {
         let pattern = |value: &Value| {
-            let pattern =
-                DatePattern::new(&value.string()?).and_then(|pattern| pattern.check_readable(true).map(|()| pattern));
+            let pattern = DatePattern::new(&value.string()?)
+                .and_then(|pattern| pattern.check_readable(true).map(|()| pattern));
             pattern.map_err(|reason| value.fault(reason))
         };
         self.merge_schema = keys.flag("mergeSchema", false);
         if format == Format::GeoPackage {
             self.layer = keys.optional("layer", Value::string);
         }
-        if matches!(format, Format::Csv | Format::Json | Format::GeoJson | Format::Shapefile) {
+        if matches!(
+            format,
+            Format::Csv | Format::Json | Format::GeoJson | Format::Shapefile
+        ) {
             self.encoding = keys.optional("encoding", |value| {
-                value.converted("an encoding such as windows-1252", airlock_text::encoding_named)
+                value.converted(
+                    "an encoding such as windows-1252",
+                    airlock_text::encoding_named,
+                )
             });
         }
         if matches!(format, Format::Csv | Format::Json | Format::GeoJson) {
@@ -66,21 +79,30 @@ impl Options {
             self.all_strings = !keys.flag("inferSchema", true);
             self.spelling.date = keys.optional("dateFormat", pattern);
             self.spelling.timestamp = keys.optional("timestampFormat", pattern);
-            self.spelling.decimal =
-                keys.optional("decimal", |value| value.choice(&[(".", DecimalMark::Point), (",", DecimalMark::Comma)]));
+            self.spelling.decimal = keys.optional("decimal", |value| {
+                value.choice(&[(".", DecimalMark::Point), (",", DecimalMark::Comma)])
+            });
         }
         if format == Format::Csv {
             self.header = keys.optional("header", Value::boolean);
-            self.delimiter =
-                keys.optional("delimiter", Self::read_character).or(keys.optional("sep", Self::read_character));
+            self.delimiter = keys
+                .optional("delimiter", Self::read_character)
+                .or(keys.optional("sep", Self::read_character));
             self.quote = keys.optional("quote", |value| {
-                (!value.string()?.is_empty()).then(|| Self::read_character(value)).transpose()
+                (!value.string()?.is_empty())
+                    .then(|| Self::read_character(value))
+                    .transpose()
             });
             self.escape = keys.optional("escape", Self::read_character);
             self.comment = keys.optional("comment", Self::read_character);
             self.skip_rows = keys.optional("skipRows", Value::count);
             self.null_values = keys
-                .optional("nullValue", |value| value.string().map(|text| vec![text]).or_else(|_| value.strings()))
+                .optional("nullValue", |value| {
+                    value
+                        .string()
+                        .map(|text| vec![text])
+                        .or_else(|_| value.strings())
+                })
                 .unwrap_or_default();
         }
     }

@@ -39,12 +39,20 @@ impl Shape {
             (Self::Unknown, other) => *self = other,
             (Self::Cells(profile), Self::Cells(other)) => profile.merge(other),
             (Self::Typed(known), Self::Typed(other)) if *known == other => {}
-            (Self::Numbers { long, double }, Self::Numbers { long: also_long, double: also_double }) => {
+            (
+                Self::Numbers { long, double },
+                Self::Numbers {
+                    long: also_long,
+                    double: also_double,
+                },
+            ) => {
                 (*long, *double) = (*long && also_long, *double && also_double);
             }
             (Self::List(item), Self::List(other)) => item.merge(*other),
             (Self::Object(fields), Self::Object(others)) => {
-                others.into_iter().for_each(|(name, other)| fields.entry(name).or_default().merge(other));
+                others
+                    .into_iter()
+                    .for_each(|(name, other)| fields.entry(name).or_default().merge(other));
             }
             _ => *self = Self::Typed(DataType::Utf8),
         }
@@ -62,7 +70,10 @@ impl Shape {
         match self {
             Self::List(item) => list_of(item.data_type(all_strings)),
             Self::Object(fields) if !fields.is_empty() => DataType::Struct(
-                fields.iter().map(|(name, shape)| Field::new(name, shape.data_type(all_strings), true)).collect(),
+                fields
+                    .iter()
+                    .map(|(name, shape)| Field::new(name, shape.data_type(all_strings), true))
+                    .collect(),
             ),
             _ if all_strings => DataType::Utf8,
             Self::Typed(known) => known.clone(),
@@ -105,7 +116,11 @@ impl Table {
             let point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
             (
                 name.clone(),
-                json!([point, spelling.dots_in_doubt, spelling.order.map(|order| order == DateOrder::DayFirst)]),
+                json!([
+                    point,
+                    spelling.dots_in_doubt,
+                    spelling.order.map(|order| order == DateOrder::DayFirst)
+                ]),
             )
         };
         json!({"spellings": self.spellings.iter().map(found).collect::<Json>(), "ignored": self.ignored})
@@ -114,25 +129,54 @@ impl Table {
     /// The table of `schema` that gave `json`, read with the same `options`.
     pub fn from_json(json: &Json, schema: &SchemaRef, options: &Options) -> Self {
         let spelling = |found: &Json| Spelling {
-            decimal: found[0].as_bool().map(|point| if point { DecimalMark::Point } else { DecimalMark::Comma }),
+            decimal: found[0].as_bool().map(|point| {
+                if point {
+                    DecimalMark::Point
+                } else {
+                    DecimalMark::Comma
+                }
+            }),
             dots_in_doubt: found[1] == true,
-            order: found[2].as_bool().map(|day| if day { DateOrder::DayFirst } else { DateOrder::MonthFirst }),
+            order: found[2].as_bool().map(|day| {
+                if day {
+                    DateOrder::DayFirst
+                } else {
+                    DateOrder::MonthFirst
+                }
+            }),
             ..options.spelling.clone()
         };
-        let spellings =
-            schema.fields().iter().map(|field| (field.name().clone(), spelling(&json["spellings"][field.name()])));
-        let ignored =
-            json["ignored"].as_array().into_iter().flatten().filter_map(|name| Some(name.as_str()?.to_owned()));
-        Self { schema: Arc::clone(schema), spellings: spellings.collect(), ignored: ignored.collect() }
+        let spellings = schema.fields().iter().map(|field| {
+            (
+                field.name().clone(),
+                spelling(&json["spellings"][field.name()]),
+            )
+        });
+        let ignored = json["ignored"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|name| Some(name.as_str()?.to_owned()));
+        Self {
+            schema: Arc::clone(schema),
+            spellings: spellings.collect(),
+            ignored: ignored.collect(),
+        }
     }
 }
 
 /// The one of `names` that is `wanted`; failing that, the only one that differs just in case, or else in spaces too.
-pub(crate) fn matching<'a>(wanted: &str, names: impl Iterator<Item = &'a str> + Clone) -> Option<usize> {
+pub(crate) fn matching<'a>(
+    wanted: &str,
+    names: impl Iterator<Item = &'a str> + Clone,
+) -> Option<usize> {
     let loose = |name: &str| name.to_lowercase().replace([' ', '_', '-', '\u{a0}'], "");
     let only = |same: &dyn Fn(&str) -> bool| {
         let mut found = names.clone().enumerate().filter(|(_, name)| same(name));
-        found.next().filter(|_| found.next().is_none()).map(|(index, _)| index)
+        found
+            .next()
+            .filter(|_| found.next().is_none())
+            .map(|(index, _)| index)
     };
     let lower = wanted.to_lowercase();
     names
@@ -144,7 +188,10 @@ pub(crate) fn matching<'a>(wanted: &str, names: impl Iterator<Item = &'a str> + 
 
 /// For each of `wanted`, its place among `names`. A name that is wanted exactly serves no other.
 pub(crate) fn match_all(wanted: &[&str], names: &[&str]) -> Vec<Option<usize>> {
-    let mut free: Vec<&str> = names.iter().map(|name| if wanted.contains(name) { "\0" } else { name }).collect();
+    let mut free: Vec<&str> = names
+        .iter()
+        .map(|name| if wanted.contains(name) { "\0" } else { name })
+        .collect();
     let mut place = |name: &&str| {
         names
             .iter()
@@ -157,34 +204,51 @@ pub(crate) fn match_all(wanted: &[&str], names: &[&str]) -> Vec<Option<usize>> {
 impl Survey {
     /// The names in the header, if the columns come from one.
     pub fn header(&self) -> Option<Vec<&str>> {
-        self.from_header
-            .then(|| self.columns.keys().filter(|name| !self.unnamed.contains(*name)).map(String::as_str).collect())
+        self.from_header.then(|| {
+            self.columns
+                .keys()
+                .filter(|name| !self.unnamed.contains(*name))
+                .map(String::as_str)
+                .collect()
+        })
     }
 
     /// A name that only one of two headers has.
     pub fn odd_name<'a>(first: &[&'a str], second: &[&'a str]) -> Option<&'a str> {
-        let lacking =
-            |wanted: &[&'a str], names| Some(wanted[match_all(wanted, names).iter().position(Option::is_none)?]);
+        let lacking = |wanted: &[&'a str], names| {
+            Some(wanted[match_all(wanted, names).iter().position(Option::is_none)?])
+        };
         lacking(first, second).or_else(|| lacking(second, first))
     }
 
     /// Whether any column's type has to be inferred, which takes every record.
     pub fn needs_all_records(&self, options: &Options) -> bool {
         let undeclared = |name: &String| {
-            options.declared.fields.find(name).is_none() && matches!(self.columns[name], Shape::Cells(_))
+            options.declared.fields.find(name).is_none()
+                && matches!(self.columns[name], Shape::Cells(_))
         };
         let inferred = !options.all_strings
             && options.declared.extra_columns == ExtraColumns::Keep
             && self.columns.keys().any(undeclared);
-        if self.from_header { inferred } else { options.declared.extra_columns != ExtraColumns::Drop }
+        if self.from_header {
+            inferred
+        } else {
+            options.declared.extra_columns != ExtraColumns::Drop
+        }
     }
 
     /// Adds what `later` records show.
     pub fn merge(&mut self, later: Survey) -> Result<(), Error> {
         let names: Vec<&str> = later.columns.keys().map(String::as_str).collect();
         let places = match later.from_header {
-            true => match_all(&names, &self.columns.keys().map(String::as_str).collect::<Vec<_>>()),
-            false => names.iter().map(|name| self.columns.get_index_of(*name)).collect(),
+            true => match_all(
+                &names,
+                &self.columns.keys().map(String::as_str).collect::<Vec<_>>(),
+            ),
+            false => names
+                .iter()
+                .map(|name| self.columns.get_index_of(*name))
+                .collect(),
         };
         for ((name, shape), place) in later.columns.into_iter().zip(places) {
             match place {
@@ -194,41 +258,69 @@ impl Survey {
         }
         self.from_header |= later.from_header;
         self.unnamed.extend(later.unnamed);
-        later.strays.into_iter().for_each(|(name, cell)| _ = self.strays.entry(name).or_insert(cell));
+        later
+            .strays
+            .into_iter()
+            .for_each(|(name, cell)| _ = self.strays.entry(name).or_insert(cell));
         self.delimiters.extend(later.delimiters);
         self.notices.extend(later.notices);
         if self.columns.values().map(Shape::fields).sum::<usize>() > MOST_FIELDS {
             let advice = "if an object's keys are data, declare it as a map in `output_schema`";
-            return Err(Error::new(format!("it has more than {MOST_FIELDS} different fields; {advice}")));
+            return Err(Error::new(format!(
+                "it has more than {MOST_FIELDS} different fields; {advice}"
+            )));
         }
         Ok(())
     }
 
     fn profiles(&self) -> impl Iterator<Item = &Profile> {
-        self.columns.values().filter_map(|shape| if let Shape::Cells(profile) = shape { Some(profile) } else { None })
+        self.columns.values().filter_map(|shape| {
+            if let Shape::Cells(profile) = shape {
+                Some(profile)
+            } else {
+                None
+            }
+        })
     }
 
     /// What a column's own cells prove counts first, then what all other columns agree on.
     fn spelling(&self, profile: Option<&Profile>, stated: &Spelling) -> Spelling {
         fn unanimous<T: PartialEq>(mut votes: impl Iterator<Item = T>) -> Option<T> {
-            votes.next().filter(|first| votes.all(|vote| vote == *first))
+            votes
+                .next()
+                .filter(|first| votes.all(|vote| vote == *first))
         }
-        let mut spelling = Spelling { dots_in_doubt: self.delimiters.contains(&b';'), ..stated.clone() };
-        let Some(profile) = profile else { return spelling };
-        spelling.order = profile.order().or_else(|| unanimous(self.profiles().filter_map(Profile::order)));
+        let mut spelling = Spelling {
+            dots_in_doubt: self.delimiters.contains(&b';'),
+            ..stated.clone()
+        };
+        let Some(profile) = profile else {
+            return spelling;
+        };
+        spelling.order = profile
+            .order()
+            .or_else(|| unanimous(self.profiles().filter_map(Profile::order)));
         // Files with different delimiters say nothing of one another's numbers.
-        if stated.decimal.is_none() && (self.delimiters.len() < 2 || profile.ambiguous().is_none()) {
+        if stated.decimal.is_none() && (self.delimiters.len() < 2 || profile.ambiguous().is_none())
+        {
             let others = unanimous(self.profiles().filter_map(Profile::decimal));
-            spelling.decimal = profile
-                .decimal()
-                .or(others.filter(|mark| *mark == DecimalMark::Point || !self.delimiters.contains(&b',')));
+            spelling.decimal = profile.decimal().or(others
+                .filter(|mark| *mark == DecimalMark::Point || !self.delimiters.contains(&b',')));
         }
         spelling
     }
 
-    fn inferred(&self, profile: &Profile, spelling: &mut Spelling, stated: &Spelling) -> Result<DataType, String> {
+    fn inferred(
+        &self,
+        profile: &Profile,
+        spelling: &mut Spelling,
+        stated: &Spelling,
+    ) -> Result<DataType, String> {
         // Among commas, "1,5" is as likely a list as a number.
-        if stated.decimal.is_none() && spelling.decimal == Some(DecimalMark::Comma) && self.delimiters.iter().eq(b",") {
+        if stated.decimal.is_none()
+            && spelling.decimal == Some(DecimalMark::Comma)
+            && self.delimiters.iter().eq(b",")
+        {
             return Ok(DataType::Utf8);
         }
         if spelling.decimal.is_none()
@@ -242,25 +334,45 @@ impl Survey {
 
     /// Decides the schema. A declared column that a header lacks is left out, for the contract to report.
     pub fn settle(&mut self, options: &Options) -> Result<Table, Error> {
-        let mut table =
-            Table { schema: Arc::new(Schema::empty()), spellings: HashMap::new(), ignored: BTreeSet::new() };
+        let mut table = Table {
+            schema: Arc::new(Schema::empty()),
+            spellings: HashMap::new(),
+            ignored: BTreeSet::new(),
+        };
         let declared = &options.declared.fields;
-        let undeclared = || self.columns.iter().filter(|(name, _)| declared.find(name).is_none());
+        let undeclared = || {
+            self.columns
+                .iter()
+                .filter(|(name, _)| declared.find(name).is_none())
+        };
         let cells = |shape: Option<&'_ Shape>| {
-            if let Some(Shape::Cells(profile)) = shape { Some(profile.clone()) } else { None }
+            if let Some(Shape::Cells(profile)) = shape {
+                Some(profile.clone())
+            } else {
+                None
+            }
         };
         let mut fields = Vec::new();
         for field in declared {
             let shape = self.columns.get(field.name());
             if shape.is_none() && !self.columns.is_empty() {
-                let misspelt =
-                    airlock_text::nearest(field.name(), undeclared().map(|(name, _)| name.as_str())).is_some();
+                let misspelt = airlock_text::nearest(
+                    field.name(),
+                    undeclared().map(|(name, _)| name.as_str()),
+                )
+                .is_some();
                 if self.from_header || misspelt {
                     continue;
                 }
-                self.notices.insert(format!("no record that was looked at has `{}`", field.name()));
+                self.notices.insert(format!(
+                    "no record that was looked at has `{}`",
+                    field.name()
+                ));
             }
-            table.spellings.insert(field.name().clone(), self.spelling(cells(shape).as_ref(), &options.spelling));
+            table.spellings.insert(
+                field.name().clone(),
+                self.spelling(cells(shape).as_ref(), &options.spelling),
+            );
             fields.push(Field::new(field.name(), field.data_type().clone(), true));
         }
         for (name, shape) in undeclared() {
@@ -271,15 +383,21 @@ impl Survey {
                     table.ignored.insert(name.clone());
                     continue;
                 }
-                Some(profile) if !options.all_strings && options.declared.extra_columns == ExtraColumns::Keep => {
+                Some(profile)
+                    if !options.all_strings
+                        && options.declared.extra_columns == ExtraColumns::Keep =>
+                {
                     self.notices.extend(self.strays.get(name).map(|cell| {
                         let advice = "set the option `nullValue` or `skipRows`, or declare its type in `output_schema`";
                         format!("column `{name}` has mostly numbers or dates, but is read as text because of {cell}; {advice}")
                     }));
                     let ambiguous = |reason| {
-                        Error::new(format!("column `{name}`: {reason}; or declare it a string in `output_schema`"))
+                        Error::new(format!(
+                            "column `{name}`: {reason}; or declare it a string in `output_schema`"
+                        ))
                     };
-                    self.inferred(&profile, &mut spelling, &options.spelling).map_err(ambiguous)?
+                    self.inferred(&profile, &mut spelling, &options.spelling)
+                        .map_err(ambiguous)?
                 }
                 _ => shape.data_type(options.all_strings),
             };
@@ -291,6 +409,9 @@ impl Survey {
                 "it has no records and no header, so its columns are not known; declare them in `output_schema`",
             ));
         }
-        Ok(Table { schema: Arc::new(Schema::new(fields)), ..table })
+        Ok(Table {
+            schema: Arc::new(Schema::new(fields)),
+            ..table
+        })
     }
 }

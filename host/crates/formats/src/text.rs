@@ -13,7 +13,11 @@ pub(crate) const GUESSED_ENCODING: &str =
     "it is not UTF-8, and is read as Windows-1252; set the option `encoding` if that is wrong";
 
 /// The chunks of a CSV, JSON or GeoJSON file. gzip and Zstandard are known by their first bytes.
-pub fn read_text(bytes: impl Read + Send + 'static, format: Format, options: &Arc<Options>) -> Result<Chunks, Error> {
+pub fn read_text(
+    bytes: impl Read + Send + 'static,
+    format: Format,
+    options: &Arc<Options>,
+) -> Result<Chunks, Error> {
     let mut bytes = BufReader::new(bytes);
     let other = |what: &str| Err(Error::new(format!("it is {what}, not {}", format.name())));
     let unpacked: Box<dyn Read + Send> = match bytes.fill_buf()? {

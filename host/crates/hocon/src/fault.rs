@@ -18,17 +18,27 @@ pub struct Fault {
 impl Fault {
     /// A fault that belongs to no line.
     pub fn new(message: impl fmt::Display) -> Self {
-        Self { message: message.to_string(), origin: None, help: None }
+        Self {
+            message: message.to_string(),
+            origin: None,
+            help: None,
+        }
     }
 
     /// A fault in the text at `origin`.
     pub fn at(origin: &Origin, message: impl fmt::Display) -> Self {
-        Self { origin: Some(origin.clone()), ..Self::new(message) }
+        Self {
+            origin: Some(origin.clone()),
+            ..Self::new(message)
+        }
     }
 
     /// Adds what to do.
     pub fn help(self, help: impl Into<String>) -> Self {
-        Self { help: Some(help.into()), ..self }
+        Self {
+            help: Some(help.into()),
+            ..self
+        }
     }
 }
 
@@ -43,7 +53,9 @@ impl fmt::Display for Fault {
             }
         }
         lines.try_for_each(|line| write!(f, "\n  {line}"))?;
-        self.help.iter().try_for_each(|help| write!(f, "\n  help: {help}"))
+        self.help
+            .iter()
+            .try_for_each(|help| write!(f, "\n  help: {help}"))
     }
 }
 

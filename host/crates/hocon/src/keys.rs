@@ -16,7 +16,14 @@ impl<'a> Keys<'a> {
     /// Starts on `value`, which messages call `place`.
     pub fn new(value: &'a Value, place: impl Into<String>, faults: &'a Faults) -> Self {
         let lenient = faults.keep(value.object()).is_none();
-        Self { value, faults, place: place.into(), asked: Vec::new(), missing: Vec::new(), lenient }
+        Self {
+            value,
+            faults,
+            place: place.into(),
+            asked: Vec::new(),
+            missing: Vec::new(),
+            lenient,
+        }
     }
 
     /// The object being read.
@@ -45,13 +52,21 @@ impl<'a> Keys<'a> {
     }
 
     /// Reads `key` if it is there.
-    pub fn optional<T>(&mut self, key: &str, read: impl FnOnce(&'a Value) -> Result<T, Fault>) -> Option<T> {
+    pub fn optional<T>(
+        &mut self,
+        key: &str,
+        read: impl FnOnce(&'a Value) -> Result<T, Fault>,
+    ) -> Option<T> {
         let value = self.get(key)?;
         self.read(key, read(value))
     }
 
     /// Reads `key`; its absence is a fault.
-    pub fn required<T>(&mut self, key: &str, read: impl FnOnce(&'a Value) -> Result<T, Fault>) -> Option<T> {
+    pub fn required<T>(
+        &mut self,
+        key: &str,
+        read: impl FnOnce(&'a Value) -> Result<T, Fault>,
+    ) -> Option<T> {
         let value = self.need(key)?;
         self.read(key, read(value))
     }
@@ -72,10 +87,17 @@ impl<'a> Keys<'a> {
     }
 
     /// Reads each object in the list under `key`, and leaves out those that `read` gives up on.
-    pub fn each<T>(&mut self, key: &str, mut read: impl FnMut(&mut Keys<'a>) -> Option<T>) -> Vec<T> {
+    pub fn each<T>(
+        &mut self,
+        key: &str,
+        mut read: impl FnMut(&mut Keys<'a>) -> Option<T>,
+    ) -> Vec<T> {
         let items = self.optional(key, Value::list).unwrap_or_default();
         let place = format!("an entry of `{key}`");
-        items.into_iter().filter_map(|item| read(&mut Keys::new(item, &place, self.faults))).collect()
+        items
+            .into_iter()
+            .filter_map(|item| read(&mut Keys::new(item, &place, self.faults)))
+            .collect()
     }
 
     /// Changes what messages call this object.
@@ -89,23 +111,34 @@ impl<'a> Keys<'a> {
     }
 
     fn read<T>(&self, key: &str, result: Result<T, Fault>) -> Option<T> {
-        self.faults.keep(result.map_err(|fault| Fault { message: format!("`{key}`: {}", fault.message), ..fault }))
+        self.faults.keep(result.map_err(|fault| Fault {
+            message: format!("`{key}`: {}", fault.message),
+            ..fault
+        }))
     }
 }
 
 impl Drop for Keys<'_> {
     fn drop(&mut self) {
-        let Kind::Object(entries) = &self.value.kind else { return };
+        let Kind::Object(entries) = &self.value.kind else {
+            return;
+        };
         let asked = || self.asked.iter().map(String::as_str);
-        for (key, entry) in entries.iter().filter(|(key, _)| !self.lenient && !self.asked.contains(key)) {
+        for (key, entry) in entries
+            .iter()
+            .filter(|(key, _)| !self.lenient && !self.asked.contains(key))
+        {
             // A misspelt key is one fault, not also a missing one.
             let meant = airlock_text::nearest(key, asked());
-            self.missing.retain(|missing| Some(missing.as_str()) != meant);
+            self.missing
+                .retain(|missing| Some(missing.as_str()) != meant);
             let fault = Fault::at(&entry.key, format!("unknown key `{key}` in {}", self.place));
-            self.faults.push(fault.help(airlock_text::did_you_mean(key, asked())));
+            self.faults
+                .push(fault.help(airlock_text::did_you_mean(key, asked())));
         }
         for key in &self.missing {
-            self.faults.push(self.value.fault(format!("{} needs `{key}`", self.place)));
+            self.faults
+                .push(self.value.fault(format!("{} needs `{key}`", self.place)));
         }
     }
 }

@@ -38,12 +38,17 @@ pub(crate) fn is_number(text: &str) -> bool {
     let text = text.strip_prefix('-').unwrap_or(text);
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, "0"));
-    digits(whole) && digits(fraction) && digits(exponent.strip_prefix(['+', '-']).unwrap_or(exponent))
+    digits(whole)
+        && digits(fraction)
+        && digits(exponent.strip_prefix(['+', '-']).unwrap_or(exponent))
 }
 
 impl Lexer {
     pub(crate) fn new(source: Arc<Source>) -> Self {
-        Self { source, position: 0 }
+        Self {
+            source,
+            position: 0,
+        }
     }
 
     pub(crate) fn next(&mut self) -> Result<(Token, Origin), Fault> {
@@ -68,11 +73,15 @@ impl Lexer {
                 (Token::Blank(rest[..length].to_owned()), length)
             }
             Some(c) if RESERVED.contains(c) || c.is_control() => {
-                let fault = Fault::at(&self.here(c.len_utf8()), format!("{c:?} cannot stand outside quotes"));
+                let fault = Fault::at(
+                    &self.here(c.len_utf8()),
+                    format!("{c:?} cannot stand outside quotes"),
+                );
                 return Err(fault.help("put the text in double quotes"));
             }
             Some('“' | '”' | '„') => {
-                return Err(Fault::at(&self.here(3), "this is a typographic quote").help("use the straight quote \""));
+                return Err(Fault::at(&self.here(3), "this is a typographic quote")
+                    .help("use the straight quote \""));
             }
             Some(_) => unquoted(rest),
         };
@@ -101,15 +110,21 @@ impl Lexer {
                     c == '"'
                 })
         };
-        let length = rest[1..].find(closes).map(|index| index + 2).filter(|length| rest[..*length].ends_with('"'));
+        let length = rest[1..]
+            .find(closes)
+            .map(|index| index + 2)
+            .filter(|length| rest[..*length].ends_with('"'));
         let Some(length) = length else {
             let fault = Fault::at(&self.here(1), "this quote is not closed on its line");
             return Err(fault.help("close it, or use \"\"\" for text of several lines"));
         };
         // A quoted text is a JSON string, except that editors put tabs in them.
         let text = serde_json::from_str(&rest[..length].replace('\t', "\\t")).map_err(|_| {
-            Fault::at(&self.here(length), "this text has an invalid escape or a control character")
-                .help("write a backslash as \\\\, or use \"\"\"…\"\"\", which has no escapes")
+            Fault::at(
+                &self.here(length),
+                "this text has an invalid escape or a control character",
+            )
+            .help("write a backslash as \\\\, or use \"\"\"…\"\"\", which has no escapes")
         })?;
         Ok((Token::Quoted(text), length))
     }
@@ -118,8 +133,14 @@ impl Lexer {
 fn unquoted(rest: &str) -> (Token, usize) {
     let ends = |&(index, c): &(usize, char)| {
         let exponent_sign = c == '+' && rest.get(..index + 2).is_some_and(is_number);
-        (RESERVED.contains(c) && !exponent_sign) || c.is_control() || is_blank(c) || rest[index..].starts_with("//")
+        (RESERVED.contains(c) && !exponent_sign)
+            || c.is_control()
+            || is_blank(c)
+            || rest[index..].starts_with("//")
     };
-    let length = rest.char_indices().find(ends).map_or(rest.len(), |(index, _)| index);
+    let length = rest
+        .char_indices()
+        .find(ends)
+        .map_or(rest.len(), |(index, _)| index);
     (Token::Unquoted(rest[..length].to_owned()), length)
 }

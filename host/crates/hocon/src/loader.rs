@@ -68,7 +68,12 @@ impl Default for Loader<'_> {
 impl<'a> Loader<'a> {
     /// A loader whose files reach only what `surroundings` allows.
     pub fn new(surroundings: &'a dyn Surroundings) -> Self {
-        Self { surroundings, settings: Vec::new(), profile: None, skipped: None }
+        Self {
+            surroundings,
+            settings: Vec::new(),
+            profile: None,
+            skipped: None,
+        }
     }
 
     /// Overrides a key, given as `KEY=VALUE`. A value that starts with `[`, `{` or `"` is HOCON; any other is literal.
@@ -79,19 +84,26 @@ impl<'a> Loader<'a> {
 
     /// Lays the object `section.name` over the root, beneath what [`Self::set`] overrides.
     pub fn profile(self, section: &'a str, name: &'a str) -> Self {
-        Self { profile: Some((section, name)), ..self }
+        Self {
+            profile: Some((section, name)),
+            ..self
+        }
     }
 
     /// Leaves a root key out, so that substitutions under it need not resolve.
     pub fn skip(self, key: &'a str) -> Self {
-        Self { skipped: Some(key), ..self }
+        Self {
+            skipped: Some(key),
+            ..self
+        }
     }
 
     /// Reads the file at `path`.
     pub fn file(&self, path: &Path) -> Result<Document, Fault> {
         self.load(|files| {
-            let source =
-                files.read(path).map_err(|error| Fault::new(format!("cannot read {}: {error}", path.display())))?;
+            let source = files
+                .read(path)
+                .map_err(|error| Fault::new(format!("cannot read {}: {error}", path.display())))?;
             files.parse(&source, path, Position::default())
         })
     }
@@ -101,16 +113,29 @@ impl<'a> Loader<'a> {
         self.load(|files| files.parse(&source(path, text), path, Position::default()))
     }
 
-    fn load(&self, parse: impl FnOnce(&mut Files<'_>) -> Result<Rc<Node>, Fault> + Send) -> Result<Document, Fault> {
+    fn load(
+        &self,
+        parse: impl FnOnce(&mut Files<'_>) -> Result<Rc<Node>, Fault> + Send,
+    ) -> Result<Document, Fault> {
         let work = || {
-            let mut files =
-                Files { surroundings: self.surroundings, open: Vec::new(), count: 0, bytes: 0, notices: Vec::new() };
+            let mut files = Files {
+                surroundings: self.surroundings,
+                open: Vec::new(),
+                count: 0,
+                bytes: 0,
+                notices: Vec::new(),
+            };
             let root = parse(&mut files)?;
             self.resolve(&root, files.notices)
         };
         std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, work).map_err(Fault::new)?;
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            let thread = std::thread::Builder::new()
+                .stack_size(STACK)
+                .spawn_scoped(scope, work)
+                .map_err(Fault::new)?;
+            thread
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })
     }
 
@@ -127,16 +152,29 @@ impl<'a> Loader<'a> {
             }
             resolver.root(&node.origin, self.skipped)?
         } else {
-            resolver.value(node)?.unwrap_or_else(|| Value::empty(&node.origin))
+            resolver
+                .value(node)?
+                .unwrap_or_else(|| Value::empty(&node.origin))
         };
-        Ok(Document { root, referenced: resolver.referenced, profiles, notices })
+        Ok(Document {
+            root,
+            referenced: resolver.referenced,
+            profiles,
+            notices,
+        })
     }
 }
 
 fn source(path: &Path, text: &str) -> Arc<Source> {
     // Ctrl-Z is how DOS ended a file.
-    let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
-    Arc::new(Source { name: path.display().to_string(), text })
+    let text = text
+        .trim_end_matches('\u{1a}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
+    Arc::new(Source {
+        name: path.display().to_string(),
+        text,
+    })
 }
 
 fn into_members(node: Rc<Node>) -> Option<Members> {
@@ -150,10 +188,16 @@ fn setting(text: &str) -> Result<Members, Fault> {
     let malformed = || Fault::new(format!("`--set {text}` is not KEY=VALUE"));
     let (key, value) = text.split_once('=').ok_or_else(malformed)?;
     let literal = matches!(scalar(value), Kind::String(_)) && !value.starts_with(['[', '{', '"']);
-    let value = if literal { serde_json::Value::from(value).to_string() } else { value.to_owned() };
-    let mut includer = |include: Include<'_>| Err(Fault::at(&include.origin, "`--set` cannot include a file"));
+    let value = if literal {
+        serde_json::Value::from(value).to_string()
+    } else {
+        value.to_owned()
+    };
+    let mut includer =
+        |include: Include<'_>| Err(Fault::at(&include.origin, "`--set` cannot include a file"));
     let source = source(Path::new("--set"), &format!("{key}={value}"));
-    into_members(Parser::new(source, Position::default(), &mut includer)?.document()?).ok_or_else(malformed)
+    into_members(Parser::new(source, Position::default(), &mut includer)?.document()?)
+        .ok_or_else(malformed)
 }
 
 /// The files of one document.
@@ -169,27 +213,48 @@ struct Files<'a> {
 impl Files<'_> {
     fn read(&mut self, path: &Path) -> io::Result<Arc<Source>> {
         let mut bytes = Vec::new();
-        self.bytes += std::fs::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64;
+        self.bytes += std::fs::File::open(path)?
+            .take(MAX_BYTES + 1)
+            .read_to_end(&mut bytes)? as u64;
         if self.bytes > MAX_BYTES {
-            return Err(io::Error::other("a file and its includes may be 16MiB at most"));
+            return Err(io::Error::other(
+                "a file and its includes may be 16MiB at most",
+            ));
         }
         let mut text = String::new();
         let mut decoder = airlock_text::Decoder::new(bytes.as_slice(), None);
-        decoder.read_to_string(&mut text).map_err(|error| match error.to_string().split_once(", or name") {
-            Some((message, _)) => io::Error::other(message),
-            None => error,
+        decoder.read_to_string(&mut text).map_err(|error| {
+            match error.to_string().split_once(", or name") {
+                Some((message, _)) => io::Error::other(message),
+                None => error,
+            }
         })?;
         if decoder.guessed() {
-            self.notices.push(format!("{} is not UTF-8, and was read as Windows-1252", path.display()));
+            self.notices.push(format!(
+                "{} is not UTF-8, and was read as Windows-1252",
+                path.display()
+            ));
         }
         Ok(source(path, &text))
     }
 
-    fn parse(&mut self, source: &Arc<Source>, path: &Path, position: Position) -> Result<Rc<Node>, Fault> {
-        if path.extension().is_some_and(|extension| extension == "properties") {
-            return Ok(Node::new(Shape::Object(properties::parse(source)?), &Origin::new(source, 0, 0)));
+    fn parse(
+        &mut self,
+        source: &Arc<Source>,
+        path: &Path,
+        position: Position,
+    ) -> Result<Rc<Node>, Fault> {
+        if path
+            .extension()
+            .is_some_and(|extension| extension == "properties")
+        {
+            return Ok(Node::new(
+                Shape::Object(properties::parse(source)?),
+                &Origin::new(source, 0, 0),
+            ));
         }
-        self.open.push(path.canonicalize().unwrap_or_else(|_| path.to_owned()));
+        self.open
+            .push(path.canonicalize().unwrap_or_else(|_| path.to_owned()));
         let folder = path.parent().unwrap_or(Path::new(""));
         let mut includer = |include: Include<'_>| self.include(&include, folder);
         let root = Parser::new(Arc::clone(source), position, &mut includer)?.document();
@@ -199,7 +264,12 @@ impl Files<'_> {
 
     fn include(&mut self, include: &Include<'_>, folder: &Path) -> Result<Members, Fault> {
         const EXTENSIONS: [&str; 3] = [".properties", ".json", ".conf"];
-        let Include { name, required, origin, position } = include;
+        let Include {
+            name,
+            required,
+            origin,
+            position,
+        } = include;
         let fault = |message: String| Fault::at(origin, message);
         let exact = EXTENSIONS.iter().any(|extension| name.ends_with(extension));
         let extensions = std::iter::once("").chain(EXTENSIONS.into_iter().filter(|_| !exact));
@@ -207,23 +277,37 @@ impl Files<'_> {
         let mut found = false;
         for path in extensions.map(|extension| folder.join(format!("{name}{extension}"))) {
             self.surroundings.may_include(&path).map_err(fault)?;
-            let Some(real) = path.canonicalize().ok().filter(|real| real.is_file()) else { continue };
+            let Some(real) = path.canonicalize().ok().filter(|real| real.is_file()) else {
+                continue;
+            };
             found = true;
             self.count += 1;
             if self.open.contains(&real) {
                 return Err(fault(format!("{} includes itself", path.display())));
             } else if self.count > MAX_INCLUDES || self.open.len() > MAX_INCLUDE_DEPTH {
-                return Err(fault(format!("at most {MAX_INCLUDES} files may be included, {MAX_INCLUDE_DEPTH} deep")));
+                return Err(fault(format!(
+                    "at most {MAX_INCLUDES} files may be included, {MAX_INCLUDE_DEPTH} deep"
+                )));
             }
-            let source = self.read(&path).map_err(|error| fault(format!("cannot read {}: {error}", path.display())))?;
+            let source = self
+                .read(&path)
+                .map_err(|error| fault(format!("cannot read {}: {error}", path.display())))?;
             let included = into_members(self.parse(&source, &path, (*position).clone())?);
-            extend(&mut members, included.ok_or_else(|| fault(format!("{} holds no object", path.display())))?);
+            extend(
+                &mut members,
+                included.ok_or_else(|| fault(format!("{} holds no object", path.display())))?,
+            );
         }
         match (found, required) {
             (false, true) => {
-                return Err(fault(format!("the required file {} does not exist", folder.join(name).display())));
+                return Err(fault(format!(
+                    "the required file {} does not exist",
+                    folder.join(name).display()
+                )));
             }
-            (false, false) => self.notices.push(format!("{origin}: nothing is included, as \"{name}\" does not exist")),
+            (false, false) => self.notices.push(format!(
+                "{origin}: nothing is included, as \"{name}\" does not exist"
+            )),
             _ => {}
         }
         Ok(members)

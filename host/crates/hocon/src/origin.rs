@@ -16,12 +16,23 @@ pub struct Origin {
 
 impl Origin {
     pub(crate) fn new(source: &Arc<Source>, start: usize, end: usize) -> Self {
-        Self { source: Arc::clone(source), start, end }
+        Self {
+            source: Arc::clone(source),
+            start,
+            end,
+        }
     }
 
     /// The origin of something that was not written in a file, such as a command-line flag.
     pub fn named(name: &str) -> Self {
-        Self::new(&Arc::new(Source { name: name.to_owned(), text: String::new() }), 0, 0)
+        Self::new(
+            &Arc::new(Source {
+                name: name.to_owned(),
+                text: String::new(),
+            }),
+            0,
+            0,
+        )
     }
 
     /// The line, from 1.
@@ -34,14 +45,18 @@ impl Origin {
     }
 
     fn line_start(&self) -> usize {
-        self.source.text[..self.start].rfind('\n').map_or(0, |end| end + 1)
+        self.source.text[..self.start]
+            .rfind('\n')
+            .map_or(0, |end| end + 1)
     }
 
     /// The line as written, with the offending text underlined.
     pub(crate) fn excerpt(&self) -> Option<String> {
         const CONTEXT: usize = 100;
         let text = &self.source.text;
-        let line_end = text[self.start..].find('\n').map_or(text.len(), |length| self.start + length);
+        let line_end = text[self.start..]
+            .find('\n')
+            .map_or(text.len(), |length| self.start + length);
         let line = &text[self.line_start()..line_end];
         if line.trim().is_empty() {
             return None;
@@ -50,14 +65,22 @@ impl Origin {
         let redacted = airlock_text::redact(line);
         let number = self.line().to_string();
         if redacted != line {
-            return Some(format!(" {number} | {}", airlock_text::shortened(&redacted, 3 * CONTEXT)));
+            return Some(format!(
+                " {number} | {}",
+                airlock_text::shortened(&redacted, 3 * CONTEXT)
+            ));
         }
-        let from = text.ceil_char_boundary(self.start.saturating_sub(CONTEXT)).max(self.line_start());
+        let from = text
+            .ceil_char_boundary(self.start.saturating_sub(CONTEXT))
+            .max(self.line_start());
         let to = text.floor_char_boundary(self.start + CONTEXT).min(line_end);
         let indent = " ".repeat(text[from..self.start].chars().count());
         let marks = "^".repeat(text[self.start..self.end.min(to)].chars().count().max(1));
         let gutter = " ".repeat(number.len());
-        Some(format!(" {number} | {}\n {gutter} | {indent}{marks}", text[from..to].replace('\t', " ")))
+        Some(format!(
+            " {number} | {}\n {gutter} | {indent}{marks}",
+            text[from..to].replace('\t', " ")
+        ))
     }
 }
 
@@ -66,7 +89,10 @@ impl fmt::Display for Origin {
         if self.source.text.is_empty() {
             return f.write_str(&self.source.name);
         }
-        let column = self.source.text[self.line_start()..self.start].chars().count() + 1;
+        let column = self.source.text[self.line_start()..self.start]
+            .chars()
+            .count()
+            + 1;
         write!(f, "{}:{}:{column}", self.source.name, self.line())
     }
 }

@@ -43,10 +43,21 @@ pub(crate) fn scalar(word: &str) -> Kind {
 }
 
 impl<'a> Parser<'a> {
-    pub(crate) fn new(source: Arc<Source>, position: Position, includer: Includer<'a>) -> Result<Self, Fault> {
+    pub(crate) fn new(
+        source: Arc<Source>,
+        position: Position,
+        includer: Includer<'a>,
+    ) -> Result<Self, Fault> {
         let mut lexer = Lexer::new(source);
         let (token, origin) = lexer.next()?;
-        Ok(Self { lexer, token, origin, prefix: position.path.clone(), position, includer })
+        Ok(Self {
+            lexer,
+            token,
+            origin,
+            prefix: position.path.clone(),
+            position,
+            includer,
+        })
     }
 
     /// A whole file: an object, with or without braces, or a list.
@@ -59,7 +70,11 @@ impl<'a> Parser<'a> {
             _ => Node::new(Shape::Object(self.members(None)?), &start),
         };
         self.skip_lines()?;
-        if self.token == Token::End { Ok(root) } else { Err(self.unexpected("the end of the file")) }
+        if self.token == Token::End {
+            Ok(root)
+        } else {
+            Err(self.unexpected("the end of the file"))
+        }
     }
 
     fn advance(&mut self) -> Result<Origin, Fault> {
@@ -90,16 +105,19 @@ impl<'a> Parser<'a> {
         };
         let fault = Fault::at(&self.origin, format!("expected {expected}, found {found}"));
         match self.token {
-            Token::Assign => {
-                fault.help("put a value that holds `:` or `=` in double quotes, and a comma between fields")
-            }
+            Token::Assign => fault.help(
+                "put a value that holds `:` or `=` in double quotes, and a comma between fields",
+            ),
             _ => fault,
         }
     }
 
     fn check_depth(&self) -> Result<(), Fault> {
         if self.position.path.len() + self.position.lists > MAX_DEPTH {
-            return Err(Fault::at(&self.origin, format!("values nest more than {MAX_DEPTH} deep")));
+            return Err(Fault::at(
+                &self.origin,
+                format!("values nest more than {MAX_DEPTH} deep"),
+            ));
         }
         Ok(())
     }
@@ -114,7 +132,10 @@ impl<'a> Parser<'a> {
         self.skip_lines()?;
         while self.token != close {
             if let (Token::End, Some((mark, origin))) = (&self.token, open) {
-                return Err(Fault::at(origin, format!("this is never closed with `{mark}`")));
+                return Err(Fault::at(
+                    origin,
+                    format!("this is never closed with `{mark}`"),
+                ));
             }
             item(self)?;
             let new_line = self.skip_lines()?;
@@ -130,7 +151,10 @@ impl<'a> Parser<'a> {
 
     fn object(&mut self) -> Result<Rc<Node>, Fault> {
         let open = self.advance()?;
-        Ok(Node::new(Shape::Object(self.members(Some(('}', &open)))?), &open))
+        Ok(Node::new(
+            Shape::Object(self.members(Some(('}', &open)))?),
+            &open,
+        ))
     }
 
     fn members(&mut self, open: Option<(char, &Origin)>) -> Result<Members, Fault> {
@@ -144,7 +168,9 @@ impl<'a> Parser<'a> {
         self.check_depth()?;
         let open = self.advance()?;
         let mut items = Vec::new();
-        self.sequence(Some((']', &open)), |parser| parser.value().map(|item| items.push(item)))?;
+        self.sequence(Some((']', &open)), |parser| {
+            parser.value().map(|item| items.push(item))
+        })?;
         self.position.lists -= 1;
         Ok(Node::new(Shape::List(items), &open))
     }
@@ -163,15 +189,18 @@ impl<'a> Parser<'a> {
             self.advance()?;
             self.skip_lines()?;
         } else if self.token != Token::Mark('{') {
-            return Err(
-                Fault::at(&key, "this key has no value").help("write `key: value`, `key = value` or `key { … }`")
-            );
+            return Err(Fault::at(&key, "this key has no value")
+                .help("write `key: value`, `key = value` or `key { … }`"));
         }
         if matches!(self.token, Token::End | Token::Mark('}' | ']' | ',')) {
             return Err(Fault::at(&key, "this key has no value"));
         }
         let value = self.value()?;
-        let value = if appends { self.appended(value, &key)? } else { value };
+        let value = if appends {
+            self.appended(value, &key)?
+        } else {
+            value
+        };
         self.position.path.truncate(outer);
         define(members, &path, &key, value);
         Ok(())
@@ -180,11 +209,21 @@ impl<'a> Parser<'a> {
     /// `a += x` is `a = ${?a} [x]`.
     fn appended(&self, value: Rc<Node>, key: &Origin) -> Result<Rc<Node>, Fault> {
         if self.position.lists > 0 {
-            return Err(Fault::at(key, "`+=` cannot be used inside a list, where a key has no path"));
+            return Err(Fault::at(
+                key,
+                "`+=` cannot be used inside a list, where a key has no path",
+            ));
         }
-        let earlier =
-            Substitution { path: self.position.path.clone(), prefix: Vec::new(), optional: true, appends: true };
-        let parts = vec![Node::new(Shape::Substitution(earlier), key), Node::new(Shape::List(vec![value]), key)];
+        let earlier = Substitution {
+            path: self.position.path.clone(),
+            prefix: Vec::new(),
+            optional: true,
+            appends: true,
+        };
+        let parts = vec![
+            Node::new(Shape::Substitution(earlier), key),
+            Node::new(Shape::List(vec![value]), key),
+        ];
         Ok(Node::new(Shape::Concatenation(parts), key))
     }
 
@@ -198,26 +237,39 @@ impl<'a> Parser<'a> {
             self.skip_lines()?;
         }
         let Token::Quoted(name) = self.token.clone() else {
-            return Err(self.unexpected("a quoted file name after `include`").help("quote a key named \"include\""));
+            return Err(self
+                .unexpected("a quoted file name after `include`")
+                .help("quote a key named \"include\""));
         };
         let origin = start.through(&self.advance()?);
         let mut open = wrappers.matches('(').count();
         while open > 0 {
             self.skip_lines()?;
             match &self.token {
-                Token::Unquoted(word) if word.len() <= open && word.bytes().all(|b| b == b')') => open -= word.len(),
+                Token::Unquoted(word) if word.len() <= open && word.bytes().all(|b| b == b')') => {
+                    open -= word.len()
+                }
                 _ => return Err(self.unexpected("`)`")),
             }
             self.advance()?;
         }
-        let (required, wrapper) = wrappers.strip_prefix("required(").map_or((false, &*wrappers), |rest| (true, rest));
-        let refused =
-            |what| Err(Fault::at(&origin, what).help("keep the file beside this one, and `include \"name\"`"));
+        let (required, wrapper) = wrappers
+            .strip_prefix("required(")
+            .map_or((false, &*wrappers), |rest| (true, rest));
+        let refused = |what| {
+            Err(Fault::at(&origin, what)
+                .help("keep the file beside this one, and `include \"name\"`"))
+        };
         match wrapper {
-            "" | "file(" if !name.contains("://") => {
-                (self.includer)(Include { name, required, origin, position: &self.position })
+            "" | "file(" if !name.contains("://") => (self.includer)(Include {
+                name,
+                required,
+                origin,
+                position: &self.position,
+            }),
+            "" | "file(" | "url(" => {
+                refused("`include url` is refused: reading a file never reaches the network")
             }
-            "" | "file(" | "url(" => refused("`include url` is refused: reading a file never reaches the network"),
             "classpath(" => refused("`include classpath` is refused: there is no class path"),
             _ => refused("this is no form of `include`"),
         }
@@ -235,12 +287,16 @@ impl<'a> Parser<'a> {
         loop {
             match &self.token {
                 Token::Blank(text) => blank.clone_from(text),
-                Token::Quoted(text) => {
-                    part.get_or_insert_with(String::new).push_str(&(std::mem::take(&mut blank) + text))
-                }
+                Token::Quoted(text) => part
+                    .get_or_insert_with(String::new)
+                    .push_str(&(std::mem::take(&mut blank) + text)),
                 Token::Unquoted(word) => {
                     for c in std::mem::take(&mut blank).chars().chain(word.chars()) {
-                        if c == '.' { parts.push(part.take()) } else { part.get_or_insert_default().push(c) }
+                        if c == '.' {
+                            parts.push(part.take())
+                        } else {
+                            part.get_or_insert_default().push(c)
+                        }
                     }
                 }
                 _ => break,
@@ -251,8 +307,13 @@ impl<'a> Parser<'a> {
             }
         }
         parts.push(part);
-        let empty = || Fault::at(&origin, "this path has an empty part").help("quote a key that holds a dot");
-        Ok((parts.into_iter().collect::<Option<_>>().ok_or_else(empty)?, origin))
+        let empty = || {
+            Fault::at(&origin, "this path has an empty part").help("quote a key that holds a dot")
+        };
+        Ok((
+            parts.into_iter().collect::<Option<_>>().ok_or_else(empty)?,
+            origin,
+        ))
     }
 
     fn value(&mut self) -> Result<Rc<Node>, Fault> {
@@ -263,7 +324,9 @@ impl<'a> Parser<'a> {
                 Token::Mark('[') => self.list()?,
                 Token::Substitute { optional } => self.substitution(optional)?,
                 Token::Blank(text) => Node::new(Shape::Blank(text), &self.advance()?),
-                Token::Quoted(text) => Node::new(Shape::Scalar(Kind::String(text)), &self.advance()?),
+                Token::Quoted(text) => {
+                    Node::new(Shape::Scalar(Kind::String(text)), &self.advance()?)
+                }
                 Token::Unquoted(word) => Node::new(Shape::Scalar(scalar(&word)), &self.advance()?),
                 _ => break,
             });
@@ -289,7 +352,12 @@ impl<'a> Parser<'a> {
             return Err(self.unexpected("`}`"));
         }
         let origin = start.through(&self.advance()?);
-        let substitution = Substitution { path, prefix: self.prefix.clone(), optional, appends: false };
+        let substitution = Substitution {
+            path,
+            prefix: self.prefix.clone(),
+            optional,
+            appends: false,
+        };
         Ok(Node::new(Shape::Substitution(substitution), &origin))
     }
 }

@@ -24,19 +24,33 @@ pub(crate) fn parse(source: &Arc<Source>) -> Result<Members, Fault> {
             line.pop();
             line.push_str(lines.next().map_or("", |(next, _)| next));
         }
-        let (key, value) = split(&line).ok_or_else(|| Fault::at(&origin, "this line has an invalid \\u escape"))?;
+        let (key, value) = split(&line)
+            .ok_or_else(|| Fault::at(&origin, "this line has an invalid \\u escape"))?;
         let path: Vec<String> = key.split('.').map(str::to_owned).collect();
         if path.len() > MAX_DEPTH {
-            return Err(Fault::at(&origin, format!("values nest more than {MAX_DEPTH} deep")));
+            return Err(Fault::at(
+                &origin,
+                format!("values nest more than {MAX_DEPTH} deep"),
+            ));
         }
         entries.push((path, value, origin));
     }
     // Where `a` and `a.b` are both set, the object wins.
-    let objects: HashSet<&[String]> =
-        entries.iter().flat_map(|(path, ..)| (1..path.len()).map(|n| &path[..n])).collect();
+    let objects: HashSet<&[String]> = entries
+        .iter()
+        .flat_map(|(path, ..)| (1..path.len()).map(|n| &path[..n]))
+        .collect();
     let mut members = Members::new();
-    for (path, value, origin) in entries.iter().filter(|(path, ..)| !objects.contains(path.as_slice())) {
-        define(&mut members, path, origin, Node::new(Shape::Scalar(Kind::String(value.clone())), origin));
+    for (path, value, origin) in entries
+        .iter()
+        .filter(|(path, ..)| !objects.contains(path.as_slice()))
+    {
+        define(
+            &mut members,
+            path,
+            origin,
+            Node::new(Shape::Scalar(Kind::String(value.clone())), origin),
+        );
     }
     Ok(members)
 }
@@ -50,7 +64,10 @@ fn split(line: &str) -> Option<(String, String)> {
     };
     let (key, rest) = line.split_at(line.find(&mut ends_key).unwrap_or(line.len()));
     let rest = rest.trim_start();
-    Some((unescape(key)?, unescape(rest.strip_prefix(['=', ':']).unwrap_or(rest).trim_start())?))
+    Some((
+        unescape(key)?,
+        unescape(rest.strip_prefix(['=', ':']).unwrap_or(rest).trim_start())?,
+    ))
 }
 
 fn unescape(text: &str) -> Option<String> {
@@ -59,7 +76,9 @@ fn unescape(text: &str) -> Option<String> {
     while let Some(c) = rest.next() {
         let c = match (c == '\\').then(|| rest.next()).flatten() {
             Some('u') => {
-                units.push(u16::from_str_radix(&rest.by_ref().take(4).collect::<String>(), 16).ok()?);
+                units.push(
+                    u16::from_str_radix(&rest.by_ref().take(4).collect::<String>(), 16).ok()?,
+                );
                 continue;
             }
             Some('n') => '\n',

@@ -43,29 +43,59 @@ pub(crate) struct Member {
 
 impl Node {
     pub(crate) fn new(shape: Shape, origin: &Origin) -> Rc<Self> {
-        Rc::new(Self { shape, origin: origin.clone() })
+        Rc::new(Self {
+            shape,
+            origin: origin.clone(),
+        })
     }
 }
 
 /// Adds `path = value` after what `members` holds. `path` is not empty.
 pub(crate) fn define(members: &mut Members, path: &[String], key: &Origin, value: Rc<Node>) {
-    let Some((first, rest)) = path.split_first() else { return };
+    let Some((first, rest)) = path.split_first() else {
+        return;
+    };
     let mut inner = Members::new();
     define(&mut inner, rest, key, Rc::clone(&value));
-    let value = if rest.is_empty() { value } else { Node::new(Shape::Object(inner), key) };
-    extend(members, Members::from([(first.clone(), Member { key: key.clone(), definitions: vec![value] })]));
+    let value = if rest.is_empty() {
+        value
+    } else {
+        Node::new(Shape::Object(inner), key)
+    };
+    extend(
+        members,
+        Members::from([(
+            first.clone(),
+            Member {
+                key: key.clone(),
+                definitions: vec![value],
+            },
+        )]),
+    );
 }
 
 /// Adds `later`'s definitions after those of `members`.
 pub(crate) fn extend(members: &mut Members, later: Members) {
     for (name, Member { key, definitions }) in later {
-        let member = members.entry(name).or_insert_with(|| Member { key: key.clone(), definitions: Vec::new() });
+        let member = members.entry(name).or_insert_with(|| Member {
+            key: key.clone(),
+            definitions: Vec::new(),
+        });
         member.key = key;
         for mut definition in definitions {
             // Joining neighbouring objects here keeps a thousand `a.x = …` lines from being a thousand merges deep.
-            let earlier = member.definitions.last_mut().and_then(Rc::get_mut).map(|node| &mut node.shape);
-            match (earlier, Rc::get_mut(&mut definition).map(|node| &mut node.shape)) {
-                (Some(Shape::Object(earlier)), Some(Shape::Object(later))) => extend(earlier, std::mem::take(later)),
+            let earlier = member
+                .definitions
+                .last_mut()
+                .and_then(Rc::get_mut)
+                .map(|node| &mut node.shape);
+            match (
+                earlier,
+                Rc::get_mut(&mut definition).map(|node| &mut node.shape),
+            ) {
+                (Some(Shape::Object(earlier)), Some(Shape::Object(later))) => {
+                    extend(earlier, std::mem::take(later))
+                }
                 _ => member.definitions.push(definition),
             }
         }

@@ -5,7 +5,10 @@ fn scaled(amount: &str, unit: u128) -> Option<u128> {
     if let Ok(whole) = amount.parse::<u128>() {
         return whole.checked_mul(unit);
     }
-    let amount: f64 = amount.parse().ok().filter(|n: &f64| n.is_finite() && *n >= 0.0)?;
+    let amount: f64 = amount
+        .parse()
+        .ok()
+        .filter(|n: &f64| n.is_finite() && *n >= 0.0)?;
     Some((amount * unit as f64).round() as u128)
 }
 
@@ -19,7 +22,11 @@ fn amount_and_unit(text: &str) -> (&str, &str) {
 pub fn parse_duration(text: &str) -> Option<Duration> {
     const SECOND: u128 = 1_000_000_000;
     let (amount, unit) = amount_and_unit(text);
-    let nanoseconds = match if unit.len() > 2 { unit.trim_end_matches('s') } else { unit } {
+    let nanoseconds = match if unit.len() > 2 {
+        unit.trim_end_matches('s')
+    } else {
+        unit
+    } {
         "ns" | "nano" | "nanosecond" => 1,
         "us" | "micro" | "microsecond" => 1_000,
         "" | "ms" | "milli" | "millisecond" => 1_000_000,
@@ -36,28 +43,48 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
 
 /// Reads a size such as `256MiB`. `kB` and `MB` count in thousands; `K`, `Ki` and `KiB` in 1,024s.
 pub fn parse_size(text: &str) -> Option<u64> {
-    const DECIMAL: [&str; 8] = ["kilo", "mega", "giga", "tera", "peta", "exa", "zetta", "yotta"];
-    const BINARY: [&str; 8] = ["kibi", "mebi", "gibi", "tebi", "pebi", "exbi", "zebi", "yobi"];
+    const DECIMAL: [&str; 8] = [
+        "kilo", "mega", "giga", "tera", "peta", "exa", "zetta", "yotta",
+    ];
+    const BINARY: [&str; 8] = [
+        "kibi", "mebi", "gibi", "tebi", "pebi", "exbi", "zebi", "yobi",
+    ];
     let (amount, unit) = amount_and_unit(text);
     let unit = unit.to_ascii_lowercase();
-    let unit = unit.strip_suffix("bytes").map_or(unit.clone(), |prefix| format!("{prefix}byte"));
+    let unit = unit
+        .strip_suffix("bytes")
+        .map_or(unit.clone(), |prefix| format!("{prefix}byte"));
     let power = |(index, (decimal, binary)): (usize, (&str, &str))| {
         let letter = &decimal[..1];
         let thousands = unit == format!("{letter}b") || unit == format!("{decimal}byte");
-        let twos =
-            [letter.into(), format!("{letter}i"), format!("{letter}ib"), format!("{binary}byte")].contains(&unit);
+        let twos = [
+            letter.into(),
+            format!("{letter}i"),
+            format!("{letter}ib"),
+            format!("{binary}byte"),
+        ]
+        .contains(&unit);
         (thousands || twos).then(|| u128::pow(if twos { 1024 } else { 1000 }, index as u32 + 1))
     };
     let bytes = match unit.as_str() {
         "" | "b" | "byte" => 1,
-        _ => DECIMAL.into_iter().zip(BINARY).enumerate().find_map(power)?,
+        _ => DECIMAL
+            .into_iter()
+            .zip(BINARY)
+            .enumerate()
+            .find_map(power)?,
     };
     scaled(amount, bytes)?.try_into().ok()
 }
 
 /// A size as one would write it in a file: `256MiB`, `1.5GiB`.
 pub fn format_size(bytes: u64) -> String {
-    let units = [("TiB", 1u64 << 40), ("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
+    let units = [
+        ("TiB", 1u64 << 40),
+        ("GiB", 1 << 30),
+        ("MiB", 1 << 20),
+        ("KiB", 1 << 10),
+    ];
     match units.into_iter().find(|(_, size)| bytes >= *size) {
         Some((unit, size)) if bytes.is_multiple_of(size) => format!("{}{unit}", bytes / size),
         Some((unit, size)) => format!("{:.1}{unit}", bytes as f64 / size as f64),
@@ -81,11 +108,31 @@ mod tests {
 
     #[test]
     fn units_follow_the_specification() {
-        assert_eq!(parse_duration("1.5 hours"), Some(Duration::from_secs(5_400)));
+        assert_eq!(
+            parse_duration("1.5 hours"),
+            Some(Duration::from_secs(5_400))
+        );
         assert_eq!(parse_duration("250"), Some(Duration::from_millis(250)));
         assert_eq!(parse_duration("3 micros"), Some(Duration::from_micros(3)));
-        assert_eq!([parse_size("1kB"), parse_size("1K"), parse_size("2 mebibytes")], [1000, 1024, 2 << 20].map(Some));
-        assert_eq!([parse_size("-1"), parse_size("1ZB"), parse_size("MB")], [None; 3]);
-        assert_eq!([parse_duration("-1s"), parse_duration("1e30d"), parse_duration("1 fortnight")], [None; 3]);
+        assert_eq!(
+            [
+                parse_size("1kB"),
+                parse_size("1K"),
+                parse_size("2 mebibytes")
+            ],
+            [1000, 1024, 2 << 20].map(Some)
+        );
+        assert_eq!(
+            [parse_size("-1"), parse_size("1ZB"), parse_size("MB")],
+            [None; 3]
+        );
+        assert_eq!(
+            [
+                parse_duration("-1s"),
+                parse_duration("1e30d"),
+                parse_duration("1 fortnight")
+            ],
+            [None; 3]
+        );
     }
 }

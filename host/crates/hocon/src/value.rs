@@ -47,9 +47,17 @@ impl Value {
     /// The values within nested objects, each under its whole path: HOCON nests the dotted keys of other systems.
     pub fn flattened(&self) -> Result<Vec<(String, &Value)>, Fault> {
         let mut found = Vec::new();
-        for (key, entry) in self.object()?.iter().filter(|(_, entry)| !entry.value.is_null()) {
+        for (key, entry) in self
+            .object()?
+            .iter()
+            .filter(|(_, entry)| !entry.value.is_null())
+        {
             match entry.value.flattened() {
-                Ok(inner) => found.extend(inner.into_iter().map(|(path, value)| (format!("{key}.{path}"), value))),
+                Ok(inner) => found.extend(
+                    inner
+                        .into_iter()
+                        .map(|(path, value)| (format!("{key}.{path}"), value)),
+                ),
                 Err(_) => found.push((key.clone(), &entry.value)),
             }
         }
@@ -58,21 +66,39 @@ impl Value {
 
     /// An object with no entries.
     pub fn empty(origin: &Origin) -> Self {
-        Self { kind: Kind::Object(Object::new()), origin: origin.clone() }
+        Self {
+            kind: Kind::Object(Object::new()),
+            origin: origin.clone(),
+        }
     }
 
     /// JSON that a program made, with everything in it placed at `origin`.
     pub fn from_json(json: &Json, origin: &Origin) -> Self {
-        let entry = |json| Entry { key: origin.clone(), value: Self::from_json(json, origin) };
+        let entry = |json| Entry {
+            key: origin.clone(),
+            value: Self::from_json(json, origin),
+        };
         let kind = match json {
             Json::Null => Kind::Null,
             Json::Bool(value) => Kind::Bool(*value),
             Json::Number(number) => Kind::Number(number.to_string()),
             Json::String(text) => Kind::String(text.clone()),
-            Json::Array(items) => Kind::List(items.iter().map(|item| Self::from_json(item, origin)).collect()),
-            Json::Object(map) => Kind::Object(map.iter().map(|(key, json)| (key.clone(), entry(json))).collect()),
+            Json::Array(items) => Kind::List(
+                items
+                    .iter()
+                    .map(|item| Self::from_json(item, origin))
+                    .collect(),
+            ),
+            Json::Object(map) => Kind::Object(
+                map.iter()
+                    .map(|(key, json)| (key.clone(), entry(json)))
+                    .collect(),
+            ),
         };
-        Self { kind, origin: origin.clone() }
+        Self {
+            kind,
+            origin: origin.clone(),
+        }
     }
 
     /// A fault in this value.
@@ -100,8 +126,13 @@ impl Value {
 
     /// The value under `key`, if this is an object that has one other than `null`.
     pub fn get(&self, key: &str) -> Option<&Value> {
-        let Kind::Object(entries) = &self.kind else { return None };
-        entries.get(key).map(|entry| &entry.value).filter(|value| !value.is_null())
+        let Kind::Object(entries) = &self.kind else {
+            return None;
+        };
+        entries
+            .get(key)
+            .map(|entry| &entry.value)
+            .filter(|value| !value.is_null())
     }
 
     /// Text; numbers and booleans convert.
@@ -115,10 +146,12 @@ impl Value {
 
     /// A boolean; `yes`, `no`, `on` and `off` convert.
     pub fn boolean(&self) -> Result<bool, Fault> {
-        self.converted("true or false", |text| match text.to_ascii_lowercase().as_str() {
-            "true" | "yes" | "on" => Some(true),
-            "false" | "no" | "off" => Some(false),
-            _ => None,
+        self.converted("true or false", |text| {
+            match text.to_ascii_lowercase().as_str() {
+                "true" | "yes" | "on" => Some(true),
+                "false" | "no" | "off" => Some(false),
+                _ => None,
+            }
         })
     }
 
@@ -134,12 +167,16 @@ impl Value {
 
     /// A whole number from 1.
     pub fn positive(&self) -> Result<usize, Fault> {
-        self.converted("a whole number from 1", |text| text.parse().ok().filter(|n| *n > 0))
+        self.converted("a whole number from 1", |text| {
+            text.parse().ok().filter(|n| *n > 0)
+        })
     }
 
     /// A finite number.
     pub fn number(&self) -> Result<f64, Fault> {
-        self.converted("a number", |text| text.parse().ok().filter(|n: &f64| n.is_finite()))
+        self.converted("a number", |text| {
+            text.parse().ok().filter(|n: &f64| n.is_finite())
+        })
     }
 
     /// A duration such as `30s`; a bare number is milliseconds.
@@ -153,17 +190,27 @@ impl Value {
     }
 
     /// Text that `convert` accepts; `what` describes it.
-    pub fn converted<T>(&self, what: &str, convert: impl FnOnce(&str) -> Option<T>) -> Result<T, Fault> {
-        self.string().ok().and_then(|text| convert(text.trim())).ok_or_else(|| self.expected(what))
+    pub fn converted<T>(
+        &self,
+        what: &str,
+        convert: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<T, Fault> {
+        self.string()
+            .ok()
+            .and_then(|text| convert(text.trim()))
+            .ok_or_else(|| self.expected(what))
     }
 
     /// One of the named `choices`, in any letter case.
     pub fn choice<T: Clone>(&self, choices: &[(&str, T)]) -> Result<T, Fault> {
         let text = self.string()?;
-        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+        let found = choices
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
         found.map(|(_, choice)| choice.clone()).ok_or_else(|| {
             let help = airlock_text::did_you_mean(&text, choices.iter().map(|(name, _)| *name));
-            self.fault(format!("unknown value {}", airlock_text::quoted(&text))).help(help)
+            self.fault(format!("unknown value {}", airlock_text::quoted(&text)))
+                .help(help)
         })
     }
 
@@ -172,8 +219,12 @@ impl Value {
         match &self.kind {
             Kind::List(items) => Ok(items.iter().collect()),
             Kind::Object(entries) if !entries.is_empty() => {
-                let numbered = entries.iter().map(|(key, entry)| Some((key.parse::<u64>().ok()?, &entry.value)));
-                let mut items = numbered.collect::<Option<Vec<_>>>().ok_or_else(|| self.expected("a list"))?;
+                let numbered = entries
+                    .iter()
+                    .map(|(key, entry)| Some((key.parse::<u64>().ok()?, &entry.value)));
+                let mut items = numbered
+                    .collect::<Option<Vec<_>>>()
+                    .ok_or_else(|| self.expected("a list"))?;
                 items.sort_by_key(|(index, _)| *index);
                 Ok(items.into_iter().map(|(_, value)| value).collect())
             }
@@ -183,7 +234,11 @@ impl Value {
 
     /// A list's items, where a lone text stands for a list of one.
     pub fn items(&self) -> Result<Vec<&Value>, Fault> {
-        if matches!(self.kind, Kind::String(_)) { Ok(vec![self]) } else { self.list() }
+        if matches!(self.kind, Kind::String(_)) {
+            Ok(vec![self])
+        } else {
+            self.list()
+        }
     }
 
     /// The texts among [`Self::items`].
@@ -204,7 +259,9 @@ impl Value {
         match &mut self.kind {
             Kind::String(text) => edit(text, &self.origin),
             Kind::List(items) => items.iter_mut().for_each(|item| item.edit_strings(edit)),
-            Kind::Object(entries) => entries.values_mut().for_each(|entry| entry.value.edit_strings(edit)),
+            Kind::Object(entries) => entries
+                .values_mut()
+                .for_each(|entry| entry.value.edit_strings(edit)),
             _ => {}
         }
     }
@@ -215,12 +272,17 @@ impl Value {
             Kind::Null => Json::Null,
             Kind::Bool(value) => Json::Bool(*value),
             Kind::Number(text) => match text.parse::<serde_json::Number>() {
-                Ok(number) if !number.is_f64() || text.contains(['.', 'e', 'E']) => Json::Number(number),
+                Ok(number) if !number.is_f64() || text.contains(['.', 'e', 'E']) => {
+                    Json::Number(number)
+                }
                 _ => Json::String(text.clone()),
             },
             Kind::String(text) => Json::String(text.clone()),
             Kind::List(items) => items.iter().map(Value::to_json).collect(),
-            Kind::Object(entries) => entries.iter().map(|(key, entry)| (key.clone(), entry.value.to_json())).collect(),
+            Kind::Object(entries) => entries
+                .iter()
+                .map(|(key, entry)| (key.clone(), entry.value.to_json()))
+                .collect(),
         }
     }
 }

@@ -15,16 +15,20 @@ use iceberg::arrow::{arrow_schema_to_schema_auto_assign_ids, schema_to_arrow_sch
 const PLACE: &str = "a batch for the Iceberg library";
 
 pub(crate) fn ours(batch: &Theirs) -> Result<RecordBatch> {
-    let mut writer = arrow_ipc_58::writer::StreamWriter::try_new(Vec::new(), batch.schema_ref()).at(PLACE)?;
+    let mut writer =
+        arrow_ipc_58::writer::StreamWriter::try_new(Vec::new(), batch.schema_ref()).at(PLACE)?;
     writer.write(batch).at(PLACE)?;
-    StreamDecoder::new().decode(&mut writer.into_inner().at(PLACE)?.into())?.ok_or_else(|| Failure::new(PLACE))
+    StreamDecoder::new()
+        .decode(&mut writer.into_inner().at(PLACE)?.into())?
+        .ok_or_else(|| Failure::new(PLACE))
 }
 
 pub(crate) fn theirs(batch: &RecordBatch) -> Result<Theirs> {
     let mut writer = StreamWriter::try_new(Vec::new(), batch.schema_ref())?;
     writer.write(batch)?;
     let message = writer.into_inner()?;
-    let mut reader = arrow_ipc_58::reader::StreamReader::try_new(message.as_slice(), None).at(PLACE)?;
+    let mut reader =
+        arrow_ipc_58::reader::StreamReader::try_new(message.as_slice(), None).at(PLACE)?;
     reader.next().ok_or_else(|| Failure::new(PLACE))?.at(PLACE)
 }
 
@@ -35,7 +39,10 @@ pub(crate) fn stored(data_type: &DataType) -> Option<DataType> {
 
 /// As the library's writer needs it, with each field's id.
 pub(crate) fn exact_schema(schema: &iceberg::spec::Schema) -> Result<SchemaRef> {
-    Ok(ours(&Theirs::new_empty(Arc::new(schema_to_arrow_schema(schema).at("its schema")?)))?.schema())
+    Ok(ours(&Theirs::new_empty(Arc::new(
+        schema_to_arrow_schema(schema).at("its schema")?,
+    )))?
+    .schema())
 }
 
 pub(crate) fn plain_schema(schema: &iceberg::spec::Schema) -> Result<SchemaRef> {
@@ -44,11 +51,20 @@ pub(crate) fn plain_schema(schema: &iceberg::spec::Schema) -> Result<SchemaRef> 
             fine @ DataType::Timestamp(arrow::datatypes::TimeUnit::Nanosecond, _) => fine.clone(),
             other => stored(other).unwrap_or_else(|| other.clone()),
         };
-        let description = own.doc.clone().map(|text| (DESCRIPTION_KEY.to_owned(), text));
-        Field::new(field.name(), data_type, field.is_nullable()).with_metadata(description.into_iter().collect())
+        let description = own
+            .doc
+            .clone()
+            .map(|text| (DESCRIPTION_KEY.to_owned(), text));
+        Field::new(field.name(), data_type, field.is_nullable())
+            .with_metadata(description.into_iter().collect())
     };
     Ok(Arc::new(Schema::new(
-        exact_schema(schema)?.fields().iter().zip(schema.as_struct().fields()).map(plain).collect::<Vec<_>>(),
+        exact_schema(schema)?
+            .fields()
+            .iter()
+            .zip(schema.as_struct().fields())
+            .map(plain)
+            .collect::<Vec<_>>(),
     )))
 }
 

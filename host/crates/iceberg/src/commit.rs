@@ -48,24 +48,51 @@ struct Pending {
 impl Table {
     fn after(&self, version: &Version, input: &Schema) -> Result<TableMetadataBuilder> {
         self.target.check_absent(version.file.is_some())?;
-        layout::after(version.metadata.clone(), version.file.clone(), &self.target, input)
+        layout::after(
+            version.metadata.clone(),
+            version.file.clone(),
+            &self.target,
+            input,
+        )
     }
 
     pub(crate) async fn stage(self, mut rows: Rows, stamp: Stamp) -> Result<Box<dyn Staged>> {
-        let Self { catalog, ident, files, target, workspace } = &self;
+        let Self {
+            catalog,
+            ident,
+            files,
+            target,
+            workspace,
+        } = &self;
         let input = columns_of(rows.schema(), target.load_type);
         let version = match catalog.load(ident, files).await? {
             Some(version) => version,
             None => Version {
-                metadata: catalog.draft(ident, layout::first(target, &input)?, target.has_stated_location).await?,
+                metadata: catalog
+                    .draft(
+                        ident,
+                        layout::first(target, &input)?,
+                        target.has_stated_location,
+                    )
+                    .await?,
                 file: None,
             },
         };
-        let staged = self.after(&version, &input)?.build().at("its metadata")?.metadata;
+        let staged = self
+            .after(&version, &input)?
+            .build()
+            .at("its metadata")?
+            .metadata;
         let content = if target.load_type.is_keyed() {
             let columns = plain_schema(staged.current_schema())?;
-            let source =
-                MergeSource::gather(rows, target.load_type, &target.merge_keys, &columns, Vanished::Kept, workspace);
+            let source = MergeSource::gather(
+                rows,
+                target.load_type,
+                &target.merge_keys,
+                &columns,
+                Vanished::Kept,
+                workspace,
+            );
             Content::Keyed(Box::new(source.await?))
         } else {
             let mut data = DataFiles::new(&staged, files, workspace)?;
@@ -93,12 +120,23 @@ impl Pending {
         workspace: Workspace,
     ) -> Result<(Vec<DataFile>, Removal, String)> {
         let Table { ident, files, .. } = &self.table;
-        let mut scan = Scan::new(&ident.to_string(), now, now.current_snapshot_id(), now.current_schema_id(), files)?;
+        let mut scan = Scan::new(
+            &ident.to_string(),
+            now,
+            now.current_snapshot_id(),
+            now.current_schema_id(),
+            files,
+        )?;
         let target = table_of(Arc::new(scan.clone().with_file_column()));
-        scan.only = source.touched(target, || workspace.session(), &workspace).await?.map(Arc::new);
+        scan.only = source
+            .touched(target, || workspace.session(), &workspace)
+            .await?
+            .map(Arc::new);
         let (schema, mut data) = (scan.schema(), DataFiles::new(now, files, &workspace)?);
         let mut outcome = Outcome::new(source, &schema, None, self.stamp.date);
-        let mut joined = source.join(scan.open(&Demand::default()), &schema, &workspace).await?;
+        let mut joined = source
+            .join(scan.open(&Demand::default()), &schema, &workspace)
+            .await?;
         while let Some(batch) = joined.try_next().await? {
             for rows in outcome.of(&batch)?.0 {
                 data.write(&rows).await?;
@@ -107,14 +145,27 @@ impl Pending {
         if outcome.counts == [0; 3] {
             return Ok((Vec::new(), Removal::Nothing, outcome.summary()));
         }
-        Ok((data.finish().await?, scan.only.map_or(Removal::Everything, Removal::Files), outcome.summary()))
+        Ok((
+            data.finish().await?,
+            scan.only.map_or(Removal::Everything, Removal::Files),
+            outcome.summary(),
+        ))
     }
 
     /// The summary, or none if another writer came first.
     async fn attempt(&self) -> Result<Option<String>> {
-        let Table { catalog, ident, files, target, .. } = &self.table;
-        let overtaken =
-            |what| Failure::new(format!("another writer {what} meanwhile, so nothing was committed; run again"));
+        let Table {
+            catalog,
+            ident,
+            files,
+            target,
+            ..
+        } = &self.table;
+        let overtaken = |what| {
+            Failure::new(format!(
+                "another writer {what} meanwhile, so nothing was committed; run again"
+            ))
+        };
         let version = catalog.load(ident, files).await?.or(self.draft.clone());
         let version = version.ok_or_else(|| overtaken("dropped it").caused_by(Cause::Passing))?;
         let mut builder = self.table.after(&version, &self.input)?;
@@ -125,24 +176,38 @@ impl Pending {
             return Err(overtaken("changed its schema").caused_by(Cause::Passing));
         }
         let (added, removal, summary) = match &self.content {
-            Content::Keyed(source) => source.within_memory(|workspace| self.merge(source, &now, workspace)).await?,
+            Content::Keyed(source) => {
+                source
+                    .within_memory(|workspace| self.merge(source, &now, workspace))
+                    .await?
+            }
             Content::Files(added) => {
                 let removal = match target.load_type {
                     LoadType::Append => Removal::Nothing,
-                    LoadType::PartitionOverwrite => {
-                        Removal::Partitions(added.iter().map(|f| f.partition().clone()).collect::<HashSet<_>>())
-                    }
+                    LoadType::PartitionOverwrite => Removal::Partitions(
+                        added
+                            .iter()
+                            .map(|f| f.partition().clone())
+                            .collect::<HashSet<_>>(),
+                    ),
                     _ => Removal::Everything,
                 };
                 (added.clone(), removal, target.load_type.name().to_owned())
             }
         };
-        let properties = [(STAMP.to_owned(), self.stamp.recorded(target.load_type).to_string())].into();
-        let snapshot =
-            manifests::snapshot(&table_for(now, files)?, &added, &removal, properties).await.at("its manifests")?;
+        let properties = [(
+            STAMP.to_owned(),
+            self.stamp.recorded(target.load_type).to_string(),
+        )]
+        .into();
+        let snapshot = manifests::snapshot(&table_for(now, files)?, &added, &removal, properties)
+            .await
+            .at("its manifests")?;
         let id = snapshot.as_ref().map(|snapshot| snapshot.snapshot_id());
         if let Some(snapshot) = snapshot {
-            builder = builder.set_branch_snapshot(snapshot, MAIN_BRANCH).at("its metadata")?;
+            builder = builder
+                .set_branch_snapshot(snapshot, MAIN_BRANCH)
+                .at("its metadata")?;
         }
         let built = builder.build().at("its metadata")?;
         if built.changes.is_empty() && version.file.is_some() {
@@ -155,23 +220,33 @@ impl Pending {
         if let (Err(failure), Some(id)) = (&outcome, id)
             && failure.cause == Cause::Passing
         {
-            let doubt = Failure::new(format!("it is not known whether snapshot {id} was committed: {failure}"));
+            let doubt = Failure::new(format!(
+                "it is not known whether snapshot {id} was committed: {failure}"
+            ));
             let found = catalog.load(ident, files).await.ok().flatten();
             let has_it = found.is_some_and(|found| found.metadata.snapshot_by_id(id).is_some());
             // It may yet be at work on it, so its absence proves nothing.
-            outcome = Ok(has_it.then_some(true).ok_or(doubt.caused_by(Cause::Doubt))?);
+            outcome = Ok(has_it
+                .then_some(true)
+                .ok_or(doubt.caused_by(Cause::Doubt))?);
         }
         if !matches!(outcome, Ok(true)) {
             files.give_back(written);
         }
-        Ok(outcome?
-            .then(|| format!("{ident}{}: {summary}", id.map(|id| format!(", snapshot {id}")).unwrap_or_default())))
+        Ok(outcome?.then(|| {
+            format!(
+                "{ident}{}: {summary}",
+                id.map(|id| format!(", snapshot {id}")).unwrap_or_default()
+            )
+        }))
     }
 }
 
 #[async_trait::async_trait]
 impl Staged for Pending {
     async fn commit(self: Box<Self>) -> Result<String> {
-        until_committed(&self.table.ident, || self.attempt()).await.at(&self.table.ident)
+        until_committed(&self.table.ident, || self.attempt())
+            .await
+            .at(&self.table.ident)
     }
 }

@@ -37,7 +37,9 @@ impl LocationGenerator for Flat {
 
 pub(crate) struct DataFiles {
     rolling: RollingFileWriterBuilder<ParquetWriterBuilder, Flat, DefaultFileNameGenerator>,
-    open: Option<FanoutWriter<DataFileWriterBuilder<ParquetWriterBuilder, Flat, DefaultFileNameGenerator>>>,
+    open: Option<
+        FanoutWriter<DataFileWriterBuilder<ParquetWriterBuilder, Flat, DefaultFileNameGenerator>>,
+    >,
     enforcer: Enforcer,
     /// How rows are told apart, or the key that they all have.
     partitions: Result<RecordBatchPartitionSplitter, PartitionKey>,
@@ -56,13 +58,24 @@ impl DataFiles {
             .set_max_row_group_row_count(Some(GROUP_ROWS));
         let parquet = ParquetWriterBuilder::new(properties.build(), Arc::clone(schema));
         let folder = Flat(DefaultLocationGenerator::new(table).at("its data folder")?);
-        let names = DefaultFileNameGenerator::new(uuid::Uuid::now_v7().to_string(), None, DataFileFormat::Parquet);
+        let names = DefaultFileNameGenerator::new(
+            uuid::Uuid::now_v7().to_string(),
+            None,
+            DataFileFormat::Parquet,
+        );
         let partitions = if spec.is_unpartitioned() {
             let nulls: Struct = spec.fields().iter().map(|_| None).collect();
-            Err(PartitionKey::new(spec.as_ref().clone(), Arc::clone(schema), nulls))
+            Err(PartitionKey::new(
+                spec.as_ref().clone(),
+                Arc::clone(schema),
+                nulls,
+            ))
         } else {
-            Ok(RecordBatchPartitionSplitter::try_new_with_computed_values(Arc::clone(schema), Arc::clone(spec))
-                .at("its partitioning")?)
+            Ok(RecordBatchPartitionSplitter::try_new_with_computed_values(
+                Arc::clone(schema),
+                Arc::clone(spec),
+            )
+            .at("its partitioning")?)
         };
         Ok(Self {
             rolling: RollingFileWriterBuilder::new(parquet, FILE_BYTES, files.io(), folder, names),
@@ -85,12 +98,21 @@ impl DataFiles {
             Ok(splitter) => splitter.split(&exact).at("its partitioning")?,
             Err(only) => vec![(only.clone(), exact)],
         };
-        let open = self.open.get_or_insert_with(|| FanoutWriter::new(DataFileWriterBuilder::new(self.rolling.clone())));
+        let open = self.open.get_or_insert_with(|| {
+            FanoutWriter::new(DataFileWriterBuilder::new(self.rolling.clone()))
+        });
         for (key, part) in parts {
             open.write(key, part).await.at("a data file")?;
         }
-        (self.rows, self.buffered) = (self.rows + batch.num_rows() as u64, self.buffered + bytes_of(batch));
-        if self.buffered > self.budget { self.close().await } else { Ok(()) }
+        (self.rows, self.buffered) = (
+            self.rows + batch.num_rows() as u64,
+            self.buffered + bytes_of(batch),
+        );
+        if self.buffered > self.budget {
+            self.close().await
+        } else {
+            Ok(())
+        }
     }
 
     async fn close(&mut self) -> Result<()> {

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use iceberg::io::{
-    FileIO, FileIOBuilder, FileMetadata, FileRead, FileWrite, InputFile, OutputFile, Storage, StorageConfig,
-    StorageFactory,
+    FileIO, FileIOBuilder, FileMetadata, FileRead, FileWrite, InputFile, OutputFile, Storage,
+    StorageConfig, StorageFactory,
 };
 use iceberg::{Error, ErrorKind, Result};
 use object_store::buffered::BufWriter;
@@ -28,7 +28,10 @@ impl Drop for Uncommitted {
         for file in self.0.get_mut().iter().filter_map(Location::on_disk) {
             // Only an empty folder can be removed, and one that stays is no worse than the file.
             let _ = std::fs::remove_file(&file);
-            file.ancestors().skip(1).take(3).for_each(|folder| _ = std::fs::remove_dir(folder));
+            file.ancestors()
+                .skip(1)
+                .take(3)
+                .for_each(|folder| _ = std::fs::remove_dir(folder));
         }
     }
 }
@@ -59,7 +62,10 @@ fn wrapped(error: impl Into<Failure>) -> Error {
 
 impl Files {
     pub(crate) fn new(storage: &Arc<airlock_connectors::Storage>, access: Access) -> Self {
-        Self { storage: Some((Arc::clone(storage), access)), written: Arc::default() }
+        Self {
+            storage: Some((Arc::clone(storage), access)),
+            written: Arc::default(),
+        }
     }
 
     pub(crate) fn io(&self) -> FileIO {
@@ -67,12 +73,22 @@ impl Files {
     }
 
     pub(crate) fn access(&self) -> Access {
-        self.storage.as_ref().map_or(Access::Read, |(_, access)| *access)
+        self.storage
+            .as_ref()
+            .map_or(Access::Read, |(_, access)| *access)
     }
 
     pub(crate) fn locate(&self, name: &str) -> airlock_dataflow::Result<Location> {
-        let (storage, access) = self.storage.as_ref().ok_or_else(|| Failure::new("there is no storage"))?;
-        storage.locate(name.strip_prefix("file://").or(name.strip_prefix("file:")).unwrap_or(name), *access)
+        let (storage, access) = self
+            .storage
+            .as_ref()
+            .ok_or_else(|| Failure::new("there is no storage"))?;
+        storage.locate(
+            name.strip_prefix("file://")
+                .or(name.strip_prefix("file:"))
+                .unwrap_or(name),
+            *access,
+        )
     }
 
     /// What was written, which stays unless it is given back: a commit is about to name it.
@@ -85,7 +101,9 @@ impl Files {
     }
 
     fn new_file(&self, name: &str) -> Result<Location> {
-        self.locate(name).inspect(|location| self.written.0.lock().push(location.clone())).map_err(wrapped)
+        self.locate(name)
+            .inspect(|location| self.written.0.lock().push(location.clone()))
+            .map_err(wrapped)
     }
 }
 
@@ -100,16 +118,33 @@ impl StorageFactory for Files {
 #[typetag::serde]
 impl Storage for Files {
     async fn exists(&self, path: &str) -> Result<bool> {
-        Ok(self.locate(path).map_err(wrapped)?.size().await.map_err(wrapped)?.is_some())
+        Ok(self
+            .locate(path)
+            .map_err(wrapped)?
+            .size()
+            .await
+            .map_err(wrapped)?
+            .is_some())
     }
 
     async fn metadata(&self, path: &str) -> Result<FileMetadata> {
-        let size = self.locate(path).map_err(wrapped)?.size().await.map_err(wrapped)?;
-        Ok(FileMetadata { size: size.ok_or_else(|| wrapped(Failure::new(format!("{path} is missing"))))? })
+        let size = self
+            .locate(path)
+            .map_err(wrapped)?
+            .size()
+            .await
+            .map_err(wrapped)?;
+        Ok(FileMetadata {
+            size: size.ok_or_else(|| wrapped(Failure::new(format!("{path} is missing"))))?,
+        })
     }
 
     async fn read(&self, path: &str) -> Result<Bytes> {
-        self.locate(path).map_err(wrapped)?.read().await.map_err(wrapped)
+        self.locate(path)
+            .map_err(wrapped)?
+            .read()
+            .await
+            .map_err(wrapped)
     }
 
     async fn reader(&self, path: &str) -> Result<Box<dyn FileRead>> {
@@ -125,11 +160,18 @@ impl Storage for Files {
     }
 
     async fn delete(&self, path: &str) -> Result<()> {
-        self.locate(path).map_err(wrapped)?.delete().await.map_err(wrapped)
+        self.locate(path)
+            .map_err(wrapped)?
+            .delete()
+            .await
+            .map_err(wrapped)
     }
 
     async fn delete_prefix(&self, path: &str) -> Result<()> {
-        Err(Error::new(ErrorKind::FeatureUnsupported, format!("Airlock deletes no folders, such as {path}")))
+        Err(Error::new(
+            ErrorKind::FeatureUnsupported,
+            format!("Airlock deletes no folders, such as {path}"),
+        ))
     }
 
     async fn delete_stream(&self, mut paths: BoxStream<'static, String>) -> Result<()> {
@@ -168,6 +210,10 @@ impl FileWrite for Writer {
     }
 
     async fn close(&mut self) -> Result<FileMetadata> {
-        self.0.shutdown().await.map(|()| FileMetadata { size: self.1 }).map_err(wrapped)
+        self.0
+            .shutdown()
+            .await
+            .map(|()| FileMetadata { size: self.1 })
+            .map_err(wrapped)
     }
 }

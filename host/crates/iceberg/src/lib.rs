@@ -4,7 +4,10 @@
 //! writes the files, through Airlock's own storage and so within the policy. It only appends, and keeps its commits to
 //! itself, so every load type is one commit made here: these files go, and those come.
 
-#![allow(unexpected_cfgs, reason = "the macros of `typetag` name systems that this compiler does not know")]
+#![allow(
+    unexpected_cfgs,
+    reason = "the macros of `typetag` name systems that this compiler does not know"
+)]
 
 mod bridge;
 mod catalog;
@@ -59,8 +62,11 @@ impl Iceberg {
 
     fn ident(&self, name: &str) -> Result<TableIdent> {
         let parts = Some(table_name(&self.names, name)?).filter(|parts| parts.len() > 1);
-        let parts =
-            parts.ok_or_else(|| Failure::new(format!("an Iceberg table has a namespace, as in sales.{name}")))?;
+        let parts = parts.ok_or_else(|| {
+            Failure::new(format!(
+                "an Iceberg table has a namespace, as in sales.{name}"
+            ))
+        })?;
         TableIdent::from_strs(parts).at(name)
     }
 
@@ -79,45 +85,87 @@ fn snapshot_at(metadata: &TableMetadata, at: At) -> Result<Option<i64>> {
         At::Latest => return Ok(metadata.current_snapshot_id()),
         At::Version(id) => Some(id as i64),
         At::Time(time) => {
-            let before = metadata.history().iter().rfind(|entry| entry.timestamp_ms <= time.timestamp_millis());
-            Some(before.ok_or_else(|| Failure::new(format!("it has no snapshot as old as {time}")))?.snapshot_id)
+            let before = metadata
+                .history()
+                .iter()
+                .rfind(|entry| entry.timestamp_ms <= time.timestamp_millis());
+            Some(
+                before
+                    .ok_or_else(|| Failure::new(format!("it has no snapshot as old as {time}")))?
+                    .snapshot_id,
+            )
         }
     };
     let unknown = || Failure::new("it has no such snapshot; `host table history` lists their ids");
-    found.filter(|id| metadata.snapshot_by_id(*id).is_some()).map(Some).ok_or_else(unknown)
+    found
+        .filter(|id| metadata.snapshot_by_id(*id).is_some())
+        .map(Some)
+        .ok_or_else(unknown)
 }
 
 #[async_trait::async_trait]
 impl TableCatalog for Iceberg {
     /// No part of a Delta table's path has a dot, so a vacuum of one never finds these files.
     fn place(&self, name: &str, access: Access) -> Result<Location> {
-        let (ident, warehouse) = (self.ident(name)?, self.names.warehouse.trim_end_matches('/'));
-        self.storage.locate(&format!("{warehouse}/{}.iceberg/{}", ident.namespace().join("."), ident.name()), access)
+        let (ident, warehouse) = (
+            self.ident(name)?,
+            self.names.warehouse.trim_end_matches('/'),
+        );
+        self.storage.locate(
+            &format!(
+                "{warehouse}/{}.iceberg/{}",
+                ident.namespace().join("."),
+                ident.name()
+            ),
+            access,
+        )
     }
 
     async fn open(&self, name: &str, at: At) -> Result<Option<Snapshot>> {
         let files = Files::new(&self.storage, Access::Read);
-        let Some(Version { metadata, .. }) = self.latest(name, &files).await? else { return Ok(None) };
+        let Some(Version { metadata, .. }) = self.latest(name, &files).await? else {
+            return Ok(None);
+        };
         let id = snapshot_at(&metadata, at).at(name)?;
-        let then = id.filter(|_| at != At::Latest).and_then(|id| metadata.snapshot_by_id(id)?.schema_id());
+        let then = id
+            .filter(|_| at != At::Latest)
+            .and_then(|id| metadata.snapshot_by_id(id)?.schema_id());
         let schema = then.unwrap_or(metadata.current_schema_id());
         let version = format!("{}@{id:?}/{schema}", metadata.uuid());
-        Ok(Some(Snapshot { version, feed: Arc::new(Scan::new(name, &metadata, id, schema, &files).at(name)?) }))
+        Ok(Some(Snapshot {
+            version,
+            feed: Arc::new(Scan::new(name, &metadata, id, schema, &files).at(name)?),
+        }))
     }
 
     async fn history(&self, name: &str) -> Result<Option<Vec<Commit>>> {
-        let Some(Version { metadata, .. }) = self.latest(name, &Files::new(&self.storage, Access::Read)).await? else {
+        let Some(Version { metadata, .. }) = self
+            .latest(name, &Files::new(&self.storage, Access::Read))
+            .await?
+        else {
             return Ok(None);
         };
         let commit = |snapshot: &iceberg::spec::SnapshotRef| {
             let summary = snapshot.summary();
             let mut metrics: std::collections::BTreeMap<_, _> =
                 summary.additional_properties.clone().into_iter().collect();
-            let stamp = metrics.remove(STAMP).and_then(|stamp| serde_json::from_str(&stamp).ok());
+            let stamp = metrics
+                .remove(STAMP)
+                .and_then(|stamp| serde_json::from_str(&stamp).ok());
             let (id, time) = (snapshot.snapshot_id() as u64, snapshot.timestamp().ok());
-            Commit::new(id, time, summary.operation.as_str(), serde_json::json!(metrics), stamp)
+            Commit::new(
+                id,
+                time,
+                summary.operation.as_str(),
+                serde_json::json!(metrics),
+                stamp,
+            )
         };
-        let snapshots = metadata.history().iter().rev().filter_map(|entry| metadata.snapshot_by_id(entry.snapshot_id));
+        let snapshots = metadata
+            .history()
+            .iter()
+            .rev()
+            .filter_map(|entry| metadata.snapshot_by_id(entry.snapshot_id));
         Ok(Some(snapshots.map(commit).collect()))
     }
 
@@ -128,7 +176,9 @@ impl TableCatalog for Iceberg {
             None => layout::first(target, &columns_of(input, target.load_type))?,
         };
         files.locate(metadata.location())?;
-        let after = layout::after(metadata, None, target, &columns_of(input, target.load_type))?.build().at(name)?;
+        let after = layout::after(metadata, None, target, &columns_of(input, target.load_type))?
+            .build()
+            .at(name)?;
         bridge::plain_schema(after.metadata.current_schema())
     }
 
@@ -142,7 +192,13 @@ impl TableCatalog for Iceberg {
     ) -> Result<Box<dyn Staged>> {
         let files = Files::new(&self.storage, Access::Write);
         let (catalog, ident) = (Arc::clone(&self.catalog), self.ident(name)?);
-        let table = commit::Table { catalog, ident, files, target: target.clone(), workspace: workspace.clone() };
+        let table = commit::Table {
+            catalog,
+            ident,
+            files,
+            target: target.clone(),
+            workspace: workspace.clone(),
+        };
         table.stage(rows, stamp).await.at(name)
     }
 }

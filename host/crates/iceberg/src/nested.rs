@@ -16,7 +16,10 @@ fn gather_ids(stored: &Stored, ids: &mut HashSet<i32>) {
     let info = stored.get_basic_info();
     ids.extend(info.has_id().then(|| info.id()));
     if stored.is_group() {
-        stored.get_fields().iter().for_each(|field| gather_ids(field, ids));
+        stored
+            .get_fields()
+            .iter()
+            .for_each(|field| gather_ids(field, ids));
     }
 }
 
@@ -24,26 +27,55 @@ fn pruned(field: &NestedFieldRef, ids: &HashSet<i32>) -> NestedFieldRef {
     let field_type = match &*field.field_type {
         _ if !ids.contains(&field.id) => return Arc::clone(field),
         Type::Struct(members) => {
-            let stored = members.fields().iter().filter(|member| ids.contains(&member.id));
-            Type::Struct(StructType::new(stored.map(|member| pruned(member, ids)).collect()))
+            let stored = members
+                .fields()
+                .iter()
+                .filter(|member| ids.contains(&member.id));
+            Type::Struct(StructType::new(
+                stored.map(|member| pruned(member, ids)).collect(),
+            ))
         }
         Type::List(list) => Type::List(ListType::new(pruned(&list.element_field, ids))),
-        Type::Map(map) => Type::Map(MapType::new(pruned(&map.key_field, ids), pruned(&map.value_field, ids))),
+        Type::Map(map) => Type::Map(MapType::new(
+            pruned(&map.key_field, ids),
+            pruned(&map.value_field, ids),
+        )),
         flat => flat.clone(),
     };
-    Arc::new(NestedField { field_type: Box::new(field_type), ..field.as_ref().clone() })
+    Arc::new(NestedField {
+        field_type: Box::new(field_type),
+        ..field.as_ref().clone()
+    })
 }
 
 /// `task`, for the nested fields that its file has.
 pub(crate) async fn as_stored(task: FileScanTask, files: &Files) -> Result<FileScanTask> {
-    let (file, end) = (files.locate(task.data_file_path())?, task.file_size_in_bytes().saturating_sub(8));
+    let (file, end) = (
+        files.locate(task.data_file_path())?,
+        task.file_size_in_bytes().saturating_sub(8),
+    );
     let tail = FooterTail::try_from(&file.read_range(end..end + 8).await?[..]).at(&file)?;
-    let footer = file.read_range(end.saturating_sub(tail.metadata_length() as u64)..end).await?;
+    let footer = file
+        .read_range(end.saturating_sub(tail.metadata_length() as u64)..end)
+        .await?;
     let mut ids = HashSet::new();
-    gather_ids(ParquetMetaDataReader::decode_metadata(&footer).at(&file)?.file_metadata().schema(), &mut ids);
-    let fields = task.schema().as_struct().fields().iter().map(|field| pruned(field, &ids));
+    gather_ids(
+        ParquetMetaDataReader::decode_metadata(&footer)
+            .at(&file)?
+            .file_metadata()
+            .schema(),
+        &mut ids,
+    );
+    let fields = task
+        .schema()
+        .as_struct()
+        .fields()
+        .iter()
+        .map(|field| pruned(field, &ids));
     FileScanTask::builder()
-        .with_schema(Arc::new(Schema::builder().with_fields(fields).build().at(&file)?))
+        .with_schema(Arc::new(
+            Schema::builder().with_fields(fields).build().at(&file)?,
+        ))
         .with_file_size_in_bytes(task.file_size_in_bytes())
         .with_start(task.start())
         .with_length(task.length())

@@ -38,8 +38,13 @@ pub(crate) struct Scan {
 
 /// The library's readers hang on a table, whose name they do not use.
 pub(crate) fn table_for(metadata: TableMetadata, files: &Files) -> Result<Table> {
-    let table = Table::builder().metadata(metadata).file_io(files.io()).runtime(Runtime::current());
-    TableIdent::from_strs(["any", "name"]).and_then(|name| table.identifier(name).build()).at("its metadata")
+    let table = Table::builder()
+        .metadata(metadata)
+        .file_io(files.io())
+        .runtime(Runtime::current());
+    TableIdent::from_strs(["any", "name"])
+        .and_then(|name| table.identifier(name).build())
+        .at("its metadata")
 }
 
 impl Scan {
@@ -53,12 +58,23 @@ impl Scan {
     ) -> Result<Self> {
         let mut metadata = metadata.clone();
         // The library reads a snapshot in the schema that it was written in, though columns may have changed since.
-        if snapshot.and_then(|id| metadata.snapshot_by_id(id)).is_some_and(|found| found.schema_id() != Some(schema)) {
+        if snapshot
+            .and_then(|id| metadata.snapshot_by_id(id))
+            .is_some_and(|found| found.schema_id() != Some(schema))
+        {
             let mut json = serde_json::to_value(&metadata).at("its metadata")?;
-            json["snapshots"].as_array_mut().into_iter().flatten().for_each(|entry| entry["schema-id"] = schema.into());
+            json["snapshots"]
+                .as_array_mut()
+                .into_iter()
+                .flatten()
+                .for_each(|entry| entry["schema-id"] = schema.into());
             metadata = serde_json::from_value(json).at("its metadata")?;
         }
-        let own_schema = Arc::clone(metadata.schema_by_id(schema).unwrap_or(metadata.current_schema()));
+        let own_schema = Arc::clone(
+            metadata
+                .schema_by_id(schema)
+                .unwrap_or(metadata.current_schema()),
+        );
         let table = table_for(metadata, files)?;
         Ok(Self {
             name: name.into(),
@@ -78,8 +94,20 @@ impl Scan {
         self
     }
 
-    fn predicate(&self, Comparison { column, operator, value }: Comparison) -> Option<Predicate> {
-        let own = self.own_schema.as_struct().field_by_name(&column)?.field_type.as_primitive_type()?;
+    fn predicate(
+        &self,
+        Comparison {
+            column,
+            operator,
+            value,
+        }: Comparison,
+    ) -> Option<Predicate> {
+        let own = self
+            .own_schema
+            .as_struct()
+            .field_by_name(&column)?
+            .field_type
+            .as_primitive_type()?;
         let datum = match (value, own) {
             (ScalarValue::Int32(number), PrimitiveType::Int) => Datum::int(number?),
             (ScalarValue::Int64(number), PrimitiveType::Long) => Datum::long(number?),
@@ -102,20 +130,45 @@ impl Scan {
 
     /// In the order in which their rows were added.
     async fn tasks(&self, wanted: &Schema, demand: &Demand) -> iceberg::Result<Vec<FileScanTask>> {
-        let Some(snapshot) = self.snapshot else { return Ok(Vec::new()) };
-        let mut names: Vec<&String> =
-            wanted.fields().iter().map(|field| field.name()).filter(|name| *name != FILE_COLUMN).collect();
+        let Some(snapshot) = self.snapshot else {
+            return Ok(Vec::new());
+        };
+        let mut names: Vec<&String> = wanted
+            .fields()
+            .iter()
+            .map(|field| field.name())
+            .filter(|name| *name != FILE_COLUMN)
+            .collect();
         // Rows are counted by some column.
-        names.extend(self.schema.fields().first().map(|field| field.name()).filter(|_| names.is_empty()));
+        names.extend(
+            self.schema
+                .fields()
+                .first()
+                .map(|field| field.name())
+                .filter(|_| names.is_empty()),
+        );
         let mut scan = self.table.scan().snapshot_id(snapshot).select(names);
-        if let Some(filter) =
-            demand.comparisons().into_iter().filter_map(|term| self.predicate(term)).reduce(Predicate::and)
+        if let Some(filter) = demand
+            .comparisons()
+            .into_iter()
+            .filter_map(|term| self.predicate(term))
+            .reduce(Predicate::and)
         {
             scan = scan.with_filter(filter);
         }
         let mut tasks: Vec<FileScanTask> = scan.build()?.plan_files().await?.try_collect().await?;
-        tasks.retain(|task| self.only.as_ref().is_none_or(|only| only.contains(task.data_file_path())));
-        tasks.sort_by_cached_key(|task| (task.data_sequence_number(), task.data_file_path().to_owned(), task.start()));
+        tasks.retain(|task| {
+            self.only
+                .as_ref()
+                .is_none_or(|only| only.contains(task.data_file_path()))
+        });
+        tasks.sort_by_cached_key(|task| {
+            (
+                task.data_sequence_number(),
+                task.data_file_path().to_owned(),
+                task.start(),
+            )
+        });
         Ok(tasks)
     }
 }
@@ -129,26 +182,47 @@ impl Feed for Scan {
         let (scan, demand, wanted) = (self.clone(), demand.clone(), demand.project(&self.schema));
         Rows::deferred(&Arc::clone(&wanted), async move {
             let tasks = scan.tasks(&wanted, &demand).await.at(&scan.name)?;
-            let reader =
-                scan.table.reader_builder().with_batch_size(BATCH_ROWS).with_data_file_concurrency_limit(1).build();
+            let reader = scan
+                .table
+                .reader_builder()
+                .with_batch_size(BATCH_ROWS)
+                .with_data_file_concurrency_limit(1)
+                .build();
             let enforcer = Enforcer::new(Arc::clone(&wanted), Default::default());
             let may_have_grown = scan.table.metadata().schemas_iter().len() > 1
-                && wanted.fields().iter().any(|field| field.data_type().is_nested());
+                && wanted
+                    .fields()
+                    .iter()
+                    .any(|field| field.data_type().is_nested());
             let file = move |task: FileScanTask| {
-                let (path, enforcer, reader, files) =
-                    (task.data_file_path().to_owned(), enforcer.clone(), reader.clone(), scan.files.clone());
+                let (path, enforcer, reader, files) = (
+                    task.data_file_path().to_owned(),
+                    enforcer.clone(),
+                    reader.clone(),
+                    scan.files.clone(),
+                );
                 let open = async move {
                     let (path, task) = (
                         task.data_file_path().to_owned(),
-                        if may_have_grown { as_stored(task, &files).await? } else { task },
+                        if may_have_grown {
+                            as_stored(task, &files).await?
+                        } else {
+                            task
+                        },
                     );
-                    let batches = reader.read(stream::iter([Ok(task)]).boxed()).at(&path)?.stream();
+                    let batches = reader
+                        .read(stream::iter([Ok(task)]).boxed())
+                        .at(&path)?
+                        .stream();
                     Ok::<_, Failure>(batches.map(move |batch| batch.at(&path)))
                 };
                 stream::once(open).try_flatten().map(move |batch| {
                     let mut batch = ours(&batch?)?;
                     if enforcer.schema().fields().find(FILE_COLUMN).is_some() {
-                        let file = (FILE_COLUMN, Arc::new(StringArray::new_repeated(&path, batch.num_rows())) as _);
+                        let file = (
+                            FILE_COLUMN,
+                            Arc::new(StringArray::new_repeated(&path, batch.num_rows())) as _,
+                        );
                         let own = batch
                             .schema_ref()
                             .fields()
@@ -160,13 +234,25 @@ impl Feed for Scan {
                     enforcer.apply(&batch, 0).map_err(Failure::new).at(&path)
                 })
             };
-            Ok(Rows::new(&wanted, in_order(tasks.into_iter().map(file), AHEAD)))
+            Ok(Rows::new(
+                &wanted,
+                in_order(tasks.into_iter().map(file), AHEAD),
+            ))
         })
     }
 
     fn size(&self) -> Option<u64> {
-        let summary = self.table.metadata().snapshot_by_id(self.snapshot?)?.summary();
+        let summary = self
+            .table
+            .metadata()
+            .snapshot_by_id(self.snapshot?)?
+            .summary();
         // Parquet is packed to about a quarter.
-        summary.additional_properties.get("total-files-size")?.parse::<u64>().ok().map(|bytes| bytes.saturating_mul(4))
+        summary
+            .additional_properties
+            .get("total-files-size")?
+            .parse::<u64>()
+            .ok()
+            .map(|bytes| bytes.saturating_mul(4))
     }
 }

@@ -32,12 +32,24 @@ pub struct Settings {
 impl Settings {
     /// For `brokers`, each `HOST:PORT`, if the policy allows them.
     pub fn new(brokers: &[String], policy: Option<Arc<Policy>>) -> Result<Self> {
-        let brokers: Vec<&str> = brokers.iter().flat_map(|list| list.split(',')).map(str::trim).collect();
+        let brokers: Vec<&str> = brokers
+            .iter()
+            .flat_map(|list| list.split(','))
+            .map(str::trim)
+            .collect();
         for broker in &brokers {
             let (host, port) = broker.rsplit_once(':').unwrap_or((broker, "9092"));
-            let is_sound = !host.is_empty() && !host.contains(|c: char| c == '/' || c.is_whitespace());
-            let port = port.parse().ok().filter(|_| is_sound).ok_or_else(|| Failure::new("a broker is HOST:PORT"))?;
-            policy.iter().try_for_each(|policy| policy.check_server(host, port)).map_err(Failure::new)?;
+            let is_sound =
+                !host.is_empty() && !host.contains(|c: char| c == '/' || c.is_whitespace());
+            let port = port
+                .parse()
+                .ok()
+                .filter(|_| is_sound)
+                .ok_or_else(|| Failure::new("a broker is HOST:PORT"))?;
+            policy
+                .iter()
+                .try_for_each(|policy| policy.check_server(host, port))
+                .map_err(Failure::new)?;
         }
         let (mut config, brokers) = (ClientConfig::new(), brokers.join(","));
         let usual = [
@@ -50,12 +62,25 @@ impl Settings {
             ("fetch.queue.backoff.ms", "10"),
             ("queued.max.messages.kbytes", "16384"),
         ];
-        usual.into_iter().chain(OURS).for_each(|(key, value)| _ = config.set(key, value));
-        Ok(Self { config, brokers, policy, timeout: Duration::from_secs(30) })
+        usual
+            .into_iter()
+            .chain(OURS)
+            .for_each(|(key, value)| _ = config.set(key, value));
+        Ok(Self {
+            config,
+            brokers,
+            policy,
+            timeout: Duration::from_secs(30),
+        })
     }
 
     /// Sets one of librdkafka's properties. `locate` finds the files that it names.
-    pub fn set(&mut self, key: &str, value: &str, locate: impl Fn(&str) -> Result<PathBuf>) -> Result<()> {
+    pub fn set(
+        &mut self,
+        key: &str,
+        value: &str,
+        locate: impl Fn(&str) -> Result<PathBuf>,
+    ) -> Result<()> {
         if OURS.iter().any(|(ours, _)| key.ends_with(ours))
             || ["bootstrap.servers", "metadata.broker.list"].contains(&key)
         {
@@ -63,12 +88,20 @@ impl Settings {
                 "`{key}` is set by Airlock itself; see `brokers` and `starting_offsets`"
             )));
         }
-        if let Some(policy) =
-            self.policy.as_ref().filter(|_| !FOR_TENANTS.split_whitespace().any(|start| key.starts_with(start)))
-        {
-            return Err(Failure::new(policy.refusal(format_args!("the Kafka option `{key}`"))));
+        if let Some(policy) = self.policy.as_ref().filter(|_| {
+            !FOR_TENANTS
+                .split_whitespace()
+                .any(|start| key.starts_with(start))
+        }) {
+            return Err(Failure::new(
+                policy.refusal(format_args!("the Kafka option `{key}`")),
+            ));
         }
-        let value = if key.ends_with(".location") { locate(value)?.display().to_string() } else { value.to_owned() };
+        let value = if key.ends_with(".location") {
+            locate(value)?.display().to_string()
+        } else {
+            value.to_owned()
+        };
         // The library's own message would show the value.
         if let Err(KafkaError::ClientConfig(_, reason, ..)) =
             ClientConfig::new().set(key, &value).create_native_config()

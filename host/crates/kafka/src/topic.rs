@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use airlock_dataflow::{Cause, Failure, Result, Rows, blocking, on_thread};
 use arrow::array::{
-    ArrayBuilder, ArrayRef, BinaryBuilder, Int32Builder, Int64Builder, RecordBatch, TimestampMicrosecondBuilder,
+    ArrayBuilder, ArrayRef, BinaryBuilder, Int32Builder, Int64Builder, RecordBatch,
+    TimestampMicrosecondBuilder,
 };
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use parking_lot::Mutex;
@@ -37,10 +38,21 @@ pub type Offsets = BTreeMap<i32, Range<i64>>;
 /// The columns of raw messages.
 pub fn message_schema() -> SchemaRef {
     static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
-        let types =
-            [DataType::Binary, DataType::Binary, DataType::Int32, DataType::Int64, airlock_contract::timestamp()];
-        let fields = [KEY, VALUE, PARTITION, OFFSET, TIMESTAMP].into_iter().zip(types);
-        Arc::new(Schema::new(fields.map(|(name, data_type)| Field::new(name, data_type, true)).collect::<Vec<_>>()))
+        let types = [
+            DataType::Binary,
+            DataType::Binary,
+            DataType::Int32,
+            DataType::Int64,
+            airlock_contract::timestamp(),
+        ];
+        let fields = [KEY, VALUE, PARTITION, OFFSET, TIMESTAMP]
+            .into_iter()
+            .zip(types);
+        Arc::new(Schema::new(
+            fields
+                .map(|(name, data_type)| Field::new(name, data_type, true))
+                .collect::<Vec<_>>(),
+        ))
     });
     Arc::clone(&SCHEMA)
 }
@@ -55,8 +67,11 @@ impl ClientContext for Complaints {
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
-        if !matches!(error, KafkaError::PartitionEOF(_) | KafkaError::Global(Code::AllBrokersDown | Code::PartitionEOF))
-        {
+        if !matches!(
+            error,
+            KafkaError::PartitionEOF(_)
+                | KafkaError::Global(Code::AllBrokersDown | Code::PartitionEOF)
+        ) {
             *self.0.lock() = Some(reason.to_owned());
         }
     }
@@ -90,17 +105,34 @@ impl Messages {
         self.values.append_option(message.payload());
         self.partitions.append_value(message.partition());
         self.offsets.append_value(message.offset());
-        self.times.append_option(message.timestamp().to_millis().and_then(|time| time.checked_mul(1_000)));
+        self.times.append_option(
+            message
+                .timestamp()
+                .to_millis()
+                .and_then(|time| time.checked_mul(1_000)),
+        );
         self.offsets.len() >= BATCH_MESSAGES
             || self.keys.values_slice().len() + self.values.values_slice().len() >= BATCH_BYTES
     }
 
     fn finish(&mut self) -> Result<RecordBatch> {
-        let times = self.times.finish().with_data_type(airlock_contract::timestamp());
-        let (keys, values, partitions, offsets) =
-            (self.keys.finish(), self.values.finish(), self.partitions.finish(), self.offsets.finish());
-        let columns: Vec<ArrayRef> =
-            vec![Arc::new(keys), Arc::new(values), Arc::new(partitions), Arc::new(offsets), Arc::new(times)];
+        let times = self
+            .times
+            .finish()
+            .with_data_type(airlock_contract::timestamp());
+        let (keys, values, partitions, offsets) = (
+            self.keys.finish(),
+            self.values.finish(),
+            self.partitions.finish(),
+            self.offsets.finish(),
+        );
+        let columns: Vec<ArrayRef> = vec![
+            Arc::new(keys),
+            Arc::new(values),
+            Arc::new(partitions),
+            Arc::new(offsets),
+            Arc::new(times),
+        ];
         Ok(RecordBatch::try_new(message_schema(), columns)?)
     }
 }
@@ -129,11 +161,21 @@ fn lasts(error: &KafkaError) -> bool {
 impl Topic {
     /// The topic called `name`. Nothing is connected yet.
     pub fn new(name: &str, settings: Settings) -> Result<Arc<Self>> {
-        if name.is_empty() || name.len() > 249 || !name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+        if name.is_empty()
+            || name.len() > 249
+            || !name
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
         {
-            return Err(Failure::new("`topic` is one name, of letters, digits, dots, hyphens and underscores"));
+            return Err(Failure::new(
+                "`topic` is one name, of letters, digits, dots, hyphens and underscores",
+            ));
         }
-        Ok(Arc::new(Self { name: name.into(), settings, idle: Mutex::default() }))
+        Ok(Arc::new(Self {
+            name: name.into(),
+            settings,
+            idle: Mutex::default(),
+        }))
     }
 
     /// Its name.
@@ -145,16 +187,34 @@ impl Topic {
     fn with_client<T>(&self, work: impl FnOnce(&Client) -> Result<T>) -> Result<T> {
         let idle = self.idle.lock().pop();
         let client = idle
-            .map_or_else(|| self.settings.config.create_with_context(Complaints::default()), Ok)
+            .map_or_else(
+                || {
+                    self.settings
+                        .config
+                        .create_with_context(Complaints::default())
+                },
+                Ok,
+            )
             .map_err(Failure::new)?;
         // Complaints arrive only while it is polled.
-        let listen = || std::iter::from_fn(|| client.poll(Duration::from_millis(1))).take(100).for_each(drop);
+        let listen = || {
+            std::iter::from_fn(|| client.poll(Duration::from_millis(1)))
+                .take(100)
+                .for_each(drop)
+        };
         let outcome = work(&client);
         listen();
-        let complaint = client.context().0.lock().take().map(|text| format!("; {text}")).unwrap_or_default();
+        let complaint = client
+            .context()
+            .0
+            .lock()
+            .take()
+            .map(|text| format!("; {text}"))
+            .unwrap_or_default();
         let (name, brokers) = (&self.name, &self.settings.brokers);
         let done = outcome.map_err(|failure| {
-            Failure::new(format!("topic {name} at {brokers}: {failure}{complaint}")).caused_by(failure.cause)
+            Failure::new(format!("topic {name} at {brokers}: {failure}{complaint}"))
+                .caused_by(failure.cause)
         })?;
         self.idle.lock().push(client);
         Ok(done)
@@ -164,17 +224,30 @@ impl Topic {
     pub async fn offsets(self: &Arc<Self>) -> Result<Offsets> {
         let topic = Arc::clone(self);
         let ask = move |client: &Client, Self { name, settings, .. }: &Self| {
-            let metadata = client.fetch_metadata(Some(name), settings.timeout).map_err(failure)?;
+            let metadata = client
+                .fetch_metadata(Some(name), settings.timeout)
+                .map_err(failure)?;
             // The first broker names the others.
-            for (policy, broker) in
-                settings.policy.iter().flat_map(|policy| metadata.brokers().iter().map(move |b| (policy, b)))
+            for (policy, broker) in settings
+                .policy
+                .iter()
+                .flat_map(|policy| metadata.brokers().iter().map(move |b| (policy, b)))
             {
-                policy.check_server(broker.host(), broker.port() as u16).map_err(Failure::new)?;
+                policy
+                    .check_server(broker.host(), broker.port() as u16)
+                    .map_err(Failure::new)?;
             }
-            let found = metadata.topics().first().ok_or_else(|| Failure::new("the broker does not know it"))?;
-            found.error().map_or(Ok(()), |code| Err(failure(KafkaError::MetadataFetch(code.into()))))?;
+            let found = metadata
+                .topics()
+                .first()
+                .ok_or_else(|| Failure::new("the broker does not know it"))?;
+            found.error().map_or(Ok(()), |code| {
+                Err(failure(KafkaError::MetadataFetch(code.into())))
+            })?;
             let range = |partition: &rdkafka::metadata::MetadataPartition| {
-                let (first, end) = client.fetch_watermarks(name, partition.id(), settings.timeout).map_err(failure)?;
+                let (first, end) = client
+                    .fetch_watermarks(name, partition.id(), settings.timeout)
+                    .map_err(failure)?;
                 Ok((partition.id(), first..end))
             };
             found.partitions().iter().map(range).collect()
@@ -188,46 +261,66 @@ impl Topic {
         wanted.retain(|_, range| !range.is_empty());
         let produce = move |send: &dyn Fn(RecordBatch) -> bool| {
             topic.with_client(|client| {
-                topic.poll(client, wanted, send).and_then(|()| client.unassign().map_err(failure))
+                topic
+                    .poll(client, wanted, send)
+                    .and_then(|()| client.unassign().map_err(failure))
             })
         };
         Rows::new(&message_schema(), on_thread(2, produce))
     }
 
-    fn poll(&self, client: &Client, mut left: Offsets, send: &dyn Fn(RecordBatch) -> bool) -> Result<()> {
+    fn poll(
+        &self,
+        client: &Client,
+        mut left: Offsets,
+        send: &dyn Fn(RecordBatch) -> bool,
+    ) -> Result<()> {
         let mut assigned = TopicPartitionList::new();
         for (partition, range) in &left {
-            assigned.add_partition_offset(&self.name, *partition, Offset::Offset(range.start)).map_err(failure)?;
+            assigned
+                .add_partition_offset(&self.name, *partition, Offset::Offset(range.start))
+                .map_err(failure)?;
         }
         client.assign(&assigned).map_err(failure)?;
         let (mut messages, mut heard) = (Messages::default(), Instant::now());
         while !left.is_empty() {
             let ended = match client.poll(Duration::from_millis(100)) {
                 Some(Ok(message)) => {
-                    let Some(range) =
-                        left.get_mut(&message.partition()).filter(|range| range.start <= message.offset())
+                    let Some(range) = left
+                        .get_mut(&message.partition())
+                        .filter(|range| range.start <= message.offset())
                     else {
                         continue;
                     };
                     range.start = message.offset() + 1;
-                    if message.offset() < range.end && messages.add(&message) && !send(messages.finish()?) {
+                    if message.offset() < range.end
+                        && messages.add(&message)
+                        && !send(messages.finish()?)
+                    {
                         return Ok(());
                     }
                     range.is_empty().then_some(message.partition())
                 }
                 // The last offsets may be a transaction's markers, or aborted.
                 Some(Err(KafkaError::PartitionEOF(partition))) if left.contains_key(&partition) => {
-                    let (_, end) =
-                        client.fetch_watermarks(&self.name, partition, self.settings.timeout).map_err(failure)?;
+                    let (_, end) = client
+                        .fetch_watermarks(&self.name, partition, self.settings.timeout)
+                        .map_err(failure)?;
                     let shrunk = || {
                         Failure::new(format!("partition {partition} has lost its last messages"))
                             .caused_by(Cause::Passing)
                     };
-                    (end >= left[&partition].end).then_some(Some(partition)).ok_or_else(shrunk)?
+                    (end >= left[&partition].end)
+                        .then_some(Some(partition))
+                        .ok_or_else(shrunk)?
                 }
                 Some(Err(error)) if lasts(&error) => return Err(failure(error)),
                 _ if heard.elapsed() < self.settings.timeout => continue,
-                _ => return Err(Failure::new("no message came within `timeout`").caused_by(Cause::Passing)),
+                _ => {
+                    return Err(
+                        Failure::new("no message came within `timeout`").caused_by(Cause::Passing)
+                    );
+                }
             };
             if let Some(partition) = ended {
                 left.remove(&partition);
@@ -243,5 +336,9 @@ impl Topic {
 }
 
 fn failure(error: KafkaError) -> Failure {
-    Failure::new(&error).caused_by(if lasts(&error) { Cause::Lasting } else { Cause::Passing })
+    Failure::new(&error).caused_by(if lasts(&error) {
+        Cause::Lasting
+    } else {
+        Cause::Passing
+    })
 }

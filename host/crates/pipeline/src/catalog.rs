@@ -41,18 +41,47 @@ pub struct IcebergSettings {
 impl IcebergSettings {
     fn read(keys: &mut Keys<'_>) -> Self {
         let uri = keys.optional("uri", |value| {
-            let known =
-                |uri: &str| ["http://", "https://", "sqlite:///", "secret://"].iter().any(|s| uri.starts_with(s));
-            value.converted("the URL of a REST catalog, or sqlite:///PATH", |uri| known(uri).then(|| uri.to_owned()))
+            let known = |uri: &str| {
+                ["http://", "https://", "sqlite:///", "secret://"]
+                    .iter()
+                    .any(|s| uri.starts_with(s))
+            };
+            value.converted("the URL of a REST catalog, or sqlite:///PATH", |uri| {
+                known(uri).then(|| uri.to_owned())
+            })
         });
         let is_rest = uri.as_ref().is_some_and(|uri| !uri.starts_with("sqlite:"));
-        let for_rest =
-            |value: &Value| if is_rest { value.string() } else { Err(value.fault("it is for a REST catalog")) };
-        let [warehouse, token, credential, scope, oauth2_server_uri] =
-            ["warehouse", "token", "credential", "scope", "oauth2_server_uri"].map(|key| keys.optional(key, for_rest));
-        let for_sql =
-            |value: &Value| if is_rest { Err(value.fault("it is for a SQL catalog")) } else { value.string() };
-        Self { uri, name: keys.optional("name", for_sql), warehouse, token, credential, scope, oauth2_server_uri }
+        let for_rest = |value: &Value| {
+            if is_rest {
+                value.string()
+            } else {
+                Err(value.fault("it is for a REST catalog"))
+            }
+        };
+        let [warehouse, token, credential, scope, oauth2_server_uri] = [
+            "warehouse",
+            "token",
+            "credential",
+            "scope",
+            "oauth2_server_uri",
+        ]
+        .map(|key| keys.optional(key, for_rest));
+        let for_sql = |value: &Value| {
+            if is_rest {
+                Err(value.fault("it is for a SQL catalog"))
+            } else {
+                value.string()
+            }
+        };
+        Self {
+            uri,
+            name: keys.optional("name", for_sql),
+            warehouse,
+            token,
+            credential,
+            scope,
+            oauth2_server_uri,
+        }
     }
 }
 
@@ -60,19 +89,33 @@ impl Catalog {
     /// A catalog with no routes.
     pub fn at(warehouse: impl Into<String>) -> Self {
         let (routes, storage_options, iceberg) = Default::default();
-        Self { warehouse: warehouse.into(), routes, storage_options, iceberg }
+        Self {
+            warehouse: warehouse.into(),
+            routes,
+            storage_options,
+            iceberg,
+        }
     }
 
     pub(crate) fn read(keys: &mut Keys<'_>) -> Self {
         let texts = |value: &Value| -> Result<Vec<(String, Located<String>)>, Fault> {
-            value.object()?.iter().map(|(key, entry)| Ok((key.clone(), Located::string(&entry.value)?))).collect()
+            value
+                .object()?
+                .iter()
+                .map(|(key, entry)| Ok((key.clone(), Located::string(&entry.value)?)))
+                .collect()
         };
         let routes = keys.optional("routes", texts).into_iter().flatten();
         Self {
             routes: routes.map(|(name, route)| (name, route.value)).collect(),
             storage_options: keys.optional("storage_options", texts).unwrap_or_default(),
-            iceberg: keys.nested("iceberg").map(|mut keys| IcebergSettings::read(&mut keys)).unwrap_or_default(),
-            warehouse: keys.optional("warehouse", Value::string).unwrap_or_else(|| "warehouse".into()),
+            iceberg: keys
+                .nested("iceberg")
+                .map(|mut keys| IcebergSettings::read(&mut keys))
+                .unwrap_or_default(),
+            warehouse: keys
+                .optional("warehouse", Value::string)
+                .unwrap_or_else(|| "warehouse".into()),
         }
     }
 }

@@ -6,7 +6,11 @@ use airlock_hocon::{Fault, Keys, Kind, Origin, Value};
 use crate::{CircuitBreaker, GrantSettings, LimitSettings, ModuleName, Retry};
 
 /// Connections break, so these are tried again unless their `retry` says otherwise.
-const WITH_SERVERS: [&str; 3] = ["builtin:read_database", "builtin:write_database", "builtin:read_kafka"];
+const WITH_SERVERS: [&str; 3] = [
+    "builtin:read_database",
+    "builtin:write_database",
+    "builtin:read_kafka",
+];
 
 /// A setting and where it was written.
 #[derive(Clone, Debug)]
@@ -19,8 +23,14 @@ pub struct Located<T> {
 
 impl<T> Located<T> {
     /// Reads `value` with `read`.
-    pub fn read(value: &Value, read: impl FnOnce(&Value) -> Result<T, Fault>) -> Result<Self, Fault> {
-        Ok(Self { value: read(value)?, origin: value.origin.clone() })
+    pub fn read(
+        value: &Value,
+        read: impl FnOnce(&Value) -> Result<T, Fault>,
+    ) -> Result<Self, Fault> {
+        Ok(Self {
+            value: read(value)?,
+            origin: value.origin.clone(),
+        })
     }
 
     /// A fault in this setting.
@@ -53,8 +63,11 @@ pub enum ComponentType {
 }
 
 impl ComponentType {
-    const NAMED: [(&'static str, Self); 3] =
-        [("source", Self::Source), ("transformation", Self::Transformation), ("sink", Self::Sink)];
+    const NAMED: [(&'static str, Self); 3] = [
+        ("source", Self::Source),
+        ("transformation", Self::Transformation),
+        ("sink", Self::Sink),
+    ];
 }
 
 impl fmt::Display for ComponentType {
@@ -77,8 +90,11 @@ pub enum OnReject {
 
 impl OnReject {
     /// Each with its name in a pipeline.
-    pub const NAMED: [(&'static str, Self); 3] =
-        [("fail", Self::Fail), ("drop", Self::Drop), ("quarantine", Self::Quarantine)];
+    pub const NAMED: [(&'static str, Self); 3] = [
+        ("fail", Self::Fail),
+        ("drop", Self::Drop),
+        ("quarantine", Self::Quarantine),
+    ];
 }
 
 /// An entry of `components`.
@@ -134,21 +150,32 @@ pub(crate) fn read_name(value: &Value) -> Result<Located<String>, Fault> {
         plain && (1..=200).contains(&name.len()) && !name.starts_with('.')
     };
     Located::read(value, |value| {
-        value.converted("a name with no slash that does not start with a dot", |name| {
-            fits(name).then(|| name.to_owned())
-        })
+        value.converted(
+            "a name with no slash that does not start with a dot",
+            |name| fits(name).then(|| name.to_owned()),
+        )
     })
 }
 
-pub(crate) fn section<T>(keys: &mut Keys<'_>, key: &str, read: impl FnOnce(&mut Keys<'_>) -> T) -> Option<Located<T>> {
+pub(crate) fn section<T>(
+    keys: &mut Keys<'_>,
+    key: &str,
+    read: impl FnOnce(&mut Keys<'_>) -> T,
+) -> Option<Located<T>> {
     let mut inner = keys.nested(key)?;
-    Some(Located { value: read(&mut inner), origin: inner.value().origin.clone() })
+    Some(Located {
+        value: read(&mut inner),
+        origin: inner.value().origin.clone(),
+    })
 }
 
 impl Component {
     /// Its `output_schema`, or else a contract with no fields.
     pub fn declared_output(&self) -> Contract {
-        self.output_schema.as_ref().map(|contract| contract.value.clone()).unwrap_or_default()
+        self.output_schema
+            .as_ref()
+            .map(|contract| contract.value.clone())
+            .unwrap_or_default()
     }
 
     pub(crate) fn read(keys: &mut Keys<'_>) -> Option<Self> {
@@ -156,30 +183,48 @@ impl Component {
         if let Some(name) = &name {
             keys.call_it(format!("component `{}`", name.value));
         }
-        let component_type = keys.required("component_type", |value| value.choice(&ComponentType::NAMED));
+        let component_type = keys.required("component_type", |value| {
+            value.choice(&ComponentType::NAMED)
+        });
         let module = read_module(keys);
         let mut config = keys
             .optional("config", |value| value.object().map(|_| value.clone()))
             .unwrap_or_else(|| Value::empty(&keys.value().origin));
         let [output_view, input_view] = ["output_view", "input_view"].map(|key| {
-            let Kind::Object(entries) = &mut config.kind else { return None };
-            keys.faults().keep(Located::string(&entries.shift_remove(key)?.value))
+            let Kind::Object(entries) = &mut config.kind else {
+                return None;
+            };
+            keys.faults()
+                .keep(Located::string(&entries.shift_remove(key)?.value))
         });
         let [input_schema, output_schema] = ["input_schema", "output_schema"].map(|key| {
-            keys.get(key)
-                .map(|value| Located { value: Contract::read(value, keys.faults()), origin: value.origin.clone() })
+            keys.get(key).map(|value| Located {
+                value: Contract::read(value, keys.faults()),
+                origin: value.origin.clone(),
+            })
         });
         let retry = section(keys, "retry", Retry::read).map(|retry| retry.value);
-        let has_server =
-            module.as_ref().is_some_and(|module| WITH_SERVERS.contains(&module.value.to_string().as_str()));
+        let has_server = module
+            .as_ref()
+            .is_some_and(|module| WITH_SERVERS.contains(&module.value.to_string().as_str()));
         Some(Self {
-            depends_on: keys.optional("depends_on", Located::strings).unwrap_or_default(),
-            quality_checks: keys.optional("quality_checks", Value::list).into_iter().flatten().cloned().collect(),
+            depends_on: keys
+                .optional("depends_on", Located::strings)
+                .unwrap_or_default(),
+            quality_checks: keys
+                .optional("quality_checks", Value::list)
+                .into_iter()
+                .flatten()
+                .cloned()
+                .collect(),
             limits: section(keys, "limits", LimitSettings::read),
             grants: section(keys, "grants", GrantSettings::read),
-            on_reject: keys.optional("on_reject", |value| Located::read(value, |value| value.choice(&OnReject::NAMED))),
+            on_reject: keys.optional("on_reject", |value| {
+                Located::read(value, |value| value.choice(&OnReject::NAMED))
+            }),
             retry: retry.or(has_server.then(Retry::default)),
-            circuit_breaker: section(keys, "circuit_breaker", CircuitBreaker::read).map(|breaker| breaker.value),
+            circuit_breaker: section(keys, "circuit_breaker", CircuitBreaker::read)
+                .map(|breaker| breaker.value),
             enabled: keys.flag("enabled", true),
             layer: keys.optional("layer", Located::string),
             description: keys.optional("description", Value::string),
@@ -200,7 +245,10 @@ impl Component {
 /// A list, or an object whose entries become `key=value`.
 pub(crate) fn read_tags(value: &Value) -> Result<Vec<String>, Fault> {
     match value.object() {
-        Ok(entries) => entries.iter().map(|(key, entry)| Ok(format!("{key}={}", entry.value.string()?))).collect(),
+        Ok(entries) => entries
+            .iter()
+            .map(|(key, entry)| Ok(format!("{key}={}", entry.value.string()?)))
+            .collect(),
         Err(_) => value.strings(),
     }
 }
@@ -208,8 +256,13 @@ pub(crate) fn read_tags(value: &Value) -> Result<Vec<String>, Fault> {
 fn read_module(keys: &mut Keys<'_>) -> Option<Located<ModuleName>> {
     let (module, class_path) = (keys.get("module"), keys.get("class_path"));
     if let (Some(_), Some(class_path)) = (module, class_path) {
-        keys.faults().push(class_path.fault("`class_path` is another name for `module`; keep one of them"));
+        keys.faults()
+            .push(class_path.fault("`class_path` is another name for `module`; keep one of them"));
     }
-    let key = if class_path.is_some() { "class_path" } else { "module" };
+    let key = if class_path.is_some() {
+        "class_path"
+    } else {
+        "module"
+    };
     keys.required(key, |value| Located::read(value, ModuleName::read))
 }

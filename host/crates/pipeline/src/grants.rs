@@ -23,17 +23,28 @@ pub struct GrantSettings {
 
 /// Reads an HTTP origin: scheme, host and port, and nothing more, as nothing more would be enforced.
 pub fn read_origin(value: &Value) -> Result<Url, Fault> {
-    value.converted("an origin such as \"https://api.example.com\", with no path and no wildcard", |text| {
-        let url =
-            Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && !text.contains('*'))?;
-        (url.as_str().trim_end_matches('/') == url.origin().ascii_serialization()).then_some(url)
-    })
+    value.converted(
+        "an origin such as \"https://api.example.com\", with no path and no wildcard",
+        |text| {
+            let url = Url::parse(text)
+                .ok()
+                .filter(|url| matches!(url.scheme(), "http" | "https") && !text.contains('*'))?;
+            (url.as_str().trim_end_matches('/') == url.origin().ascii_serialization())
+                .then_some(url)
+        },
+    )
 }
 
 impl GrantSettings {
     /// Reads the keys of `grants`.
     pub fn read(keys: &mut Keys<'_>) -> Self {
-        let origins = |value: &Value| value.items()?.into_iter().map(|item| Located::read(item, read_origin)).collect();
+        let origins = |value: &Value| {
+            value
+                .items()?
+                .into_iter()
+                .map(|item| Located::read(item, read_origin))
+                .collect()
+        };
         Self {
             columns: keys.optional("columns", Located::strings),
             read: keys.optional("read", Located::strings).unwrap_or_default(),

@@ -27,7 +27,10 @@ pub(crate) fn above_zero<T: Default + PartialEq>(
 ) -> impl Fn(&Value) -> Result<Located<T>, Fault> {
     move |value| match read(value)? {
         amount if amount == T::default() => Err(value.expected("more than zero")),
-        amount => Ok(Located { value: amount, origin: Origin::clone(&value.origin) }),
+        amount => Ok(Located {
+            value: amount,
+            origin: Origin::clone(&value.origin),
+        }),
     }
 }
 

@@ -26,8 +26,9 @@ impl ModuleName {
             Some("ReadTable") => builtin("read_table"),
             Some("SqlTransform") => builtin("sql"),
             Some("WriteTable") => builtin("write_table"),
-            _ => Self::parse(&text)
-                .ok_or_else(|| value.expected("`builtin:NAME`, `std:NAME`, `oci://…` or the path of a .wasm file")),
+            _ => Self::parse(&text).ok_or_else(|| {
+                value.expected("`builtin:NAME`, `std:NAME`, `oci://…` or the path of a .wasm file")
+            }),
         }
     }
 
@@ -37,10 +38,13 @@ impl ModuleName {
             Some(("builtin", name)) => Some(Self::Builtin(name.into())),
             Some(("std", name)) => Some(Self::Standard(name.into())),
             // A dot segment would let a name that starts like an allowed one lead elsewhere.
-            Some(("oci", rest)) => {
-                rest.strip_prefix("//").filter(|rest| !rest.contains("..")).map(|rest| Self::Registry(rest.into()))
+            Some(("oci", rest)) => rest
+                .strip_prefix("//")
+                .filter(|rest| !rest.contains(".."))
+                .map(|rest| Self::Registry(rest.into())),
+            _ => {
+                (text.ends_with(".wasm") && !text.contains("://")).then(|| Self::File(text.into()))
             }
-            _ => (text.ends_with(".wasm") && !text.contains("://")).then(|| Self::File(text.into())),
         }
     }
 }

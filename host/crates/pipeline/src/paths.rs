@@ -15,7 +15,9 @@ fn follow(path: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
             part => real.push(part),
         }
         if let Ok(target) = real.read_link() {
-            *links_left = links_left.checked_sub(1).ok_or_else(|| io::Error::other("too many symbolic links"))?;
+            *links_left = links_left
+                .checked_sub(1)
+                .ok_or_else(|| io::Error::other("too many symbolic links"))?;
             real.pop();
             real = follow(&real.join(target), links_left)?;
         }
@@ -24,12 +26,17 @@ fn follow(path: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
 }
 
 /// An ADBC driver: the real path of a library or manifest, from `folder`, or a bare name as it is.
-pub fn driver_in(folder: &Path, value: &airlock_hocon::Value) -> Result<String, airlock_hocon::Fault> {
+pub fn driver_in(
+    folder: &Path,
+    value: &airlock_hocon::Value,
+) -> Result<String, airlock_hocon::Fault> {
     let text = value.string()?;
     if !text.contains(['/', '\\', '.']) {
         return Ok(text);
     }
-    real_path(&folder.join(text)).map(|path| path.display().to_string()).map_err(|error| value.fault(error))
+    real_path(&folder.join(text))
+        .map(|path| path.display().to_string())
+        .map_err(|error| value.fault(error))
 }
 
 #[cfg(all(test, unix))]
@@ -42,7 +49,10 @@ mod tests {
         let root = scratch.path().canonicalize().unwrap();
         std::os::unix::fs::symlink("x/y", root.join("link")).unwrap();
         std::os::unix::fs::symlink("loop", root.join("loop")).unwrap();
-        assert_eq!(real_path(&root.join("new/../link/../z")).unwrap(), root.join("x/z"));
+        assert_eq!(
+            real_path(&root.join("new/../link/../z")).unwrap(),
+            root.join("x/z")
+        );
         assert!(real_path(&root.join("loop")).is_err());
     }
 }

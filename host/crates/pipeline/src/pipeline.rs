@@ -20,27 +20,42 @@ pub struct Overrides {
 
 impl Overrides {
     /// Resolves any HOCON file. With `whole`, the environments that are not chosen must resolve too, and are kept.
-    pub fn load(&self, file: &Path, surroundings: &dyn Surroundings, whole: bool) -> Result<Document, Fault> {
+    pub fn load(
+        &self,
+        file: &Path,
+        surroundings: &dyn Surroundings,
+        whole: bool,
+    ) -> Result<Document, Fault> {
         let mut loader = Loader::new(surroundings);
         if !whole {
             loader = loader.skip(ENVIRONMENTS);
         }
         if let Some(name) = &self.environment {
-            loader = loader
-                .profile(ENVIRONMENTS, name)
-                .set(format!("environment={}", serde_json::Value::from(name.as_str())));
+            loader = loader.profile(ENVIRONMENTS, name).set(format!(
+                "environment={}",
+                serde_json::Value::from(name.as_str())
+            ));
         }
         let document = self.settings.iter().fold(loader, Loader::set).file(file)?;
-        if let Some(name) =
-            self.environment.as_ref().filter(|name| !document.profiles.is_empty() && !document.profiles.contains(name))
+        if let Some(name) = self
+            .environment
+            .as_ref()
+            .filter(|name| !document.profiles.is_empty() && !document.profiles.contains(name))
         {
             // The file's own `environment` needs no block.
             let plain = Loader::new(surroundings).skip(ENVIRONMENTS).file(file).ok();
-            if plain.and_then(|plain| plain.root.get("environment")?.string().ok()).as_ref() != Some(name) {
-                let help = airlock_text::did_you_mean(name, document.profiles.iter().map(String::as_str));
-                return Err(
-                    Fault::new(format!("`--env {name}`: {} has no `environments.{name}`", file.display())).help(help)
-                );
+            if plain
+                .and_then(|plain| plain.root.get("environment")?.string().ok())
+                .as_ref()
+                != Some(name)
+            {
+                let help =
+                    airlock_text::did_you_mean(name, document.profiles.iter().map(String::as_str));
+                return Err(Fault::new(format!(
+                    "`--env {name}`: {} has no `environments.{name}`",
+                    file.display()
+                ))
+                .help(help));
             }
         }
         Ok(document)
@@ -99,12 +114,28 @@ pub struct Pipeline {
 
 impl Pipeline {
     /// Reads `file`. With faults it still gives as much as could be read, so that more of them can be found.
-    pub fn read(file: &Path, overrides: &Overrides, policy: Option<&Policy>, faults: &Faults) -> Option<Self> {
-        let surroundings = policy.map_or(&airlock_hocon::Unconfined as &dyn Surroundings, |policy| policy);
-        let Document { root, referenced, mut notices, .. } = faults.keep(overrides.load(file, surroundings, false))?;
+    pub fn read(
+        file: &Path,
+        overrides: &Overrides,
+        policy: Option<&Policy>,
+        faults: &Faults,
+    ) -> Option<Self> {
+        let surroundings = policy
+            .map_or(&airlock_hocon::Unconfined as &dyn Surroundings, |policy| {
+                policy
+            });
+        let Document {
+            root,
+            referenced,
+            mut notices,
+            ..
+        } = faults.keep(overrides.load(file, surroundings, false))?;
         let pipeline = Self::of(&root, file, referenced, faults)?;
         notices.extend(pipeline.notices);
-        Some(Self { notices, ..pipeline })
+        Some(Self {
+            notices,
+            ..pipeline
+        })
     }
 
     /// From the resolved `root` of `file`, in which the `referenced` keys are free.
@@ -128,21 +159,38 @@ impl Pipeline {
             faults.push(value.fault("`components` is empty"));
         }
         let components = keys.each("components", Component::read);
-        let named = listed.into_iter().flatten().filter_map(|component| component.get("name")?.string().ok());
-        let zone = |value: &Value| value.converted("a time zone such as \"Europe/Berlin\"", |name| name.parse().ok());
+        let named = listed
+            .into_iter()
+            .flatten()
+            .filter_map(|component| component.get("name")?.string().ok());
+        let zone = |value: &Value| {
+            value.converted("a time zone such as \"Europe/Berlin\"", |name| {
+                name.parse().ok()
+            })
+        };
         Some(Self {
-            name: keys.required("name", read_name).map(|name| name.value).unwrap_or_default(),
+            name: keys
+                .required("name", read_name)
+                .map(|name| name.value)
+                .unwrap_or_default(),
             version: keys.optional("version", Value::string),
             description: keys.optional("description", Value::string),
             tags: keys.optional("tags", read_tags).unwrap_or_default(),
             file: file.to_owned(),
             timezone: keys.optional("timezone", zone).unwrap_or(Tz::UTC),
             environment: keys.optional("environment", Value::string),
-            catalog: keys
-                .nested("catalog")
-                .map_or_else(|| Catalog::at("warehouse"), |mut keys| Catalog::read(&mut keys)),
+            catalog: keys.nested("catalog").map_or_else(
+                || Catalog::at("warehouse"),
+                |mut keys| Catalog::read(&mut keys),
+            ),
             trigger: Trigger::read(&mut keys, &referenced),
-            unreadable: named.filter(|name| components.iter().all(|component| component.name.value != *name)).collect(),
+            unreadable: named
+                .filter(|name| {
+                    components
+                        .iter()
+                        .all(|component| component.name.value != *name)
+                })
+                .collect(),
             layers: read_layers(&mut keys, &components),
             components,
             max_workers: keys.optional("max_workers", Value::positive),
@@ -154,7 +202,10 @@ impl Pipeline {
 
     /// The folder that relative paths start from.
     pub fn folder(&self) -> &Path {
-        self.file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+        self.file
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(Path::new("."))
     }
 }
 
@@ -163,29 +214,64 @@ fn read_layers(keys: &mut Keys<'_>, components: &[Component]) -> Vec<Layer> {
     let faults = keys.faults();
     let layer = |name: Option<&String>, value: &Value| {
         if let (None, Ok(name)) = (name, value.string()) {
-            return Some(Layer { name, max_workers: None, description: None });
+            return Some(Layer {
+                name,
+                max_workers: None,
+                description: None,
+            });
         }
         let mut keys = Keys::new(value, "a layer", faults);
-        let (max_workers, description) =
-            (keys.optional("max_workers", Value::positive), keys.optional("description", Value::string));
-        Some(Layer { name: name.cloned().or_else(|| keys.required("name", Value::string))?, max_workers, description })
+        let (max_workers, description) = (
+            keys.optional("max_workers", Value::positive),
+            keys.optional("description", Value::string),
+        );
+        Some(Layer {
+            name: name
+                .cloned()
+                .or_else(|| keys.required("name", Value::string))?,
+            max_workers,
+            description,
+        })
     };
     let mut layers: Vec<Layer> = match keys.get("layers").map(|value| (value.object(), value)) {
-        Some((Ok(entries), _)) => entries.iter().filter_map(|(name, entry)| layer(Some(name), &entry.value)).collect(),
-        Some((Err(_), value)) => {
-            faults.keep(value.list()).into_iter().flatten().filter_map(|item| layer(None, item)).collect()
-        }
+        Some((Ok(entries), _)) => entries
+            .iter()
+            .filter_map(|(name, entry)| layer(Some(name), &entry.value))
+            .collect(),
+        Some((Err(_), value)) => faults
+            .keep(value.list())
+            .into_iter()
+            .flatten()
+            .filter_map(|item| layer(None, item))
+            .collect(),
         None => Vec::new(),
     };
     for (position, name) in keys.strings("layer_order").into_iter().enumerate() {
-        let stated = layers.iter().position(|layer| layer.name == name).map(|index| layers.remove(index));
-        layers
-            .insert(position.min(layers.len()), stated.unwrap_or(Layer { name, max_workers: None, description: None }));
+        let stated = layers
+            .iter()
+            .position(|layer| layer.name == name)
+            .map(|index| layers.remove(index));
+        layers.insert(
+            position.min(layers.len()),
+            stated.unwrap_or(Layer {
+                name,
+                max_workers: None,
+                description: None,
+            }),
+        );
     }
-    let used = components.iter().filter_map(|component| component.layer.as_ref());
-    for name in used.filter(|name| !layers.is_empty() && layers.iter().all(|layer| layer.name != name.value)) {
-        let help = airlock_text::did_you_mean(&name.value, layers.iter().map(|layer| layer.name.as_str()));
-        faults.push(name.fault(format!("`{}` is not among the `layers`", name.value)).help(help));
+    let used = components
+        .iter()
+        .filter_map(|component| component.layer.as_ref());
+    for name in used
+        .filter(|name| !layers.is_empty() && layers.iter().all(|layer| layer.name != name.value))
+    {
+        let help =
+            airlock_text::did_you_mean(&name.value, layers.iter().map(|layer| layer.name.as_str()));
+        faults.push(
+            name.fault(format!("`{}` is not among the `layers`", name.value))
+                .help(help),
+        );
     }
     layers
 }
@@ -196,7 +282,10 @@ pub fn fill_dates(config: &mut Value, date: NaiveDate) {
         let mut pieces = text.split("{{");
         let mut filled = pieces.next().unwrap_or_default().to_owned();
         for piece in pieces {
-            filled += &match piece.split_once("}}").map(|(name, rest)| (name.trim(), rest)) {
+            filled += &match piece
+                .split_once("}}")
+                .map(|(name, rest)| (name.trim(), rest))
+            {
                 Some(("ds", rest)) => format!("{date}{rest}"),
                 Some(("ds_nodash", rest)) => format!("{}{rest}", date.format("%Y%m%d")),
                 _ => format!("{{{{{piece}"),

@@ -69,38 +69,58 @@ pub struct Policy {
 }
 
 fn each<T>(keys: &mut Keys<'_>, key: &str, read: impl Fn(&Value) -> Result<T, Fault>) -> Vec<T> {
-    keys.optional(key, |value| value.items()?.into_iter().map(&read).collect()).unwrap_or_default()
+    keys.optional(key, |value| value.items()?.into_iter().map(&read).collect())
+        .unwrap_or_default()
 }
 
 fn glob(value: &Value, text: &str) -> Result<GlobMatcher, Fault> {
-    Glob::new(text).map(|glob| glob.compile_matcher()).map_err(|error| value.fault(error))
+    Glob::new(text)
+        .map(|glob| glob.compile_matcher())
+        .map_err(|error| value.fault(error))
 }
 
 impl Policy {
     /// Reads `file`, whose paths are relative to it.
     pub fn read(file: &Path) -> Result<Self, Faults> {
         let root = Loader::default().file(file)?;
-        let folder = real_path(file.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")))
-            .map_err(Fault::new)?;
+        let folder = real_path(
+            file.parent()
+                .filter(|folder| *folder != Path::new(""))
+                .unwrap_or(Path::new(".")),
+        )
+        .map_err(Fault::new)?;
         let faults = Faults::default();
         let mut keys = Keys::new(&root.root, "the policy", &faults);
-        root.referenced.iter().map(String::as_str).chain(["vars"]).for_each(|free| _ = keys.get(free));
+        root.referenced
+            .iter()
+            .map(String::as_str)
+            .chain(["vars"])
+            .for_each(|free| _ = keys.get(free));
         let mut policy = Self {
-            tenant: keys.required("tenant", read_name).map(|name| name.value).unwrap_or_default(),
+            tenant: keys
+                .required("tenant", read_name)
+                .map(|name| name.value)
+                .unwrap_or_default(),
             ..Self::default()
         };
         let path = |value: &Value| Ok(folder.join(value.string()?));
         if let Some(mut trust) = keys.nested("trust") {
-            policy.trust =
-                Trust { keys: each(&mut trust, "keys", path), revocations: trust.optional("revocations", path) };
+            policy.trust = Trust {
+                keys: each(&mut trust, "keys", path),
+                revocations: trust.optional("revocations", path),
+            };
         }
         if let Some(mut allow) = keys.nested("allow") {
             policy.read_allowances(&mut allow, &folder);
         }
         if let Some(mut limits) = keys.nested("limits") {
             policy.limits = LimitSettings::read(&mut limits);
-            policy.run_memory = limits.optional("run_memory", above_zero(Value::size)).map(|size| size.value);
-            policy.run_time = limits.optional("run_time", above_zero(Value::duration)).map(|time| time.value);
+            policy.run_memory = limits
+                .optional("run_memory", above_zero(Value::size))
+                .map(|size| size.value);
+            policy.run_time = limits
+                .optional("run_time", above_zero(Value::duration))
+                .map(|time| time.value);
         }
         drop(keys);
         faults.into_result(Some(policy))
@@ -109,9 +129,15 @@ impl Policy {
     fn read_allowances(&mut self, allow: &mut Keys<'_>, folder: &Path) {
         let pattern = |value: &Value| glob(value, &value.string()?);
         let area = |value: &Value| match value.string()? {
-            text if text.contains('*') => Err(value.expected("a folder or a URL prefix, with no wildcard")),
-            text if text.contains("://") => Url::parse(&text).map(Area::Prefix).map_err(|error| value.fault(error)),
-            text => real_path(&folder.join(text)).map(Area::Folder).map_err(|error| value.fault(error)),
+            text if text.contains('*') => {
+                Err(value.expected("a folder or a URL prefix, with no wildcard"))
+            }
+            text if text.contains("://") => Url::parse(&text)
+                .map(Area::Prefix)
+                .map_err(|error| value.fault(error)),
+            text => real_path(&folder.join(text))
+                .map(Area::Folder)
+                .map_err(|error| value.fault(error)),
         };
         let secret = |value: &Value| match value.string()?.split_once('/') {
             Some(("env", _)) => pattern(value),
@@ -131,11 +157,18 @@ impl Policy {
         self.http = each(allow, "http", read_origin);
         self.servers = allow.strings("servers");
         let options = |value: &Value| {
-            value.flattened()?.into_iter().map(|(key, value)| Ok((key, pattern(value)?))).collect::<Result<_, _>>()
+            value
+                .flattened()?
+                .into_iter()
+                .map(|(key, value)| Ok((key, pattern(value)?)))
+                .collect::<Result<_, _>>()
         };
         self.drivers = allow.each("drivers", |entry| {
             let options = entry.optional("options", options).unwrap_or_default();
-            Some((entry.required("driver", |value| driver_in(folder, value))?, options))
+            Some((
+                entry.required("driver", |value| driver_in(folder, value))?,
+                options,
+            ))
         });
         self.secrets = each(allow, "secrets", secret);
         self.env = each(allow, "env", pattern);
@@ -143,21 +176,41 @@ impl Policy {
 
     /// The message for something that the policy does not allow.
     pub fn refusal(&self, what: impl fmt::Display) -> String {
-        format!("the policy of tenant `{}` does not allow {what}", self.tenant)
+        format!(
+            "the policy of tenant `{}` does not allow {what}",
+            self.tenant
+        )
     }
 
-    fn check(&self, allowed: bool, what: fmt::Arguments<'_>, key: &dyn fmt::Display) -> Result<(), String> {
-        if allowed { Ok(()) } else { Err(self.refusal(format_args!("{what}; see its `allow.{key}`"))) }
+    fn check(
+        &self,
+        allowed: bool,
+        what: fmt::Arguments<'_>,
+        key: &dyn fmt::Display,
+    ) -> Result<(), String> {
+        if allowed {
+            Ok(())
+        } else {
+            Err(self.refusal(format_args!("{what}; see its `allow.{key}`")))
+        }
     }
 
     fn areas(&self, access: Access) -> &[Area] {
-        if access == Access::Read { &self.read } else { &self.write }
+        if access == Access::Read {
+            &self.read
+        } else {
+            &self.write
+        }
     }
 
     /// Whether `module` may be used.
     pub fn check_module(&self, module: &ModuleName) -> Result<(), String> {
         // A pattern for files, such as `*.wasm`, must not admit a registry's tag that ends the same way.
-        let is_file = |text: &str| !["builtin:", "std:", "oci://"].iter().any(|scheme| text.starts_with(scheme));
+        let is_file = |text: &str| {
+            !["builtin:", "std:", "oci://"]
+                .iter()
+                .any(|scheme| text.starts_with(scheme))
+        };
         let name = module.to_string();
         let climbs = is_file(&name) && name.split('/').any(|part| part == "..");
         let admits = |pattern: &GlobMatcher| {
@@ -166,54 +219,92 @@ impl Policy {
                 && (!climbs || text.starts_with('*'))
                 && pattern.is_match(&name)
         };
-        self.check(self.modules.iter().any(admits), format_args!("the module {name}"), &"modules")
+        self.check(
+            self.modules.iter().any(admits),
+            format_args!("the module {name}"),
+            &"modules",
+        )
     }
 
     /// Whether the file or folder at `path`, wherever its links lead, may be read or written.
     pub fn check_path(&self, path: &Path, access: Access) -> Result<(), String> {
         let within = |real: PathBuf| {
-            self.areas(access).iter().any(|area| matches!(area, Area::Folder(folder) if real.starts_with(folder)))
+            self.areas(access)
+                .iter()
+                .any(|area| matches!(area, Area::Folder(folder) if real.starts_with(folder)))
         };
-        self.check(real_path(path).is_ok_and(within), format_args!("it to {access} {}", path.display()), &access)
+        self.check(
+            real_path(path).is_ok_and(within),
+            format_args!("it to {access} {}", path.display()),
+            &access,
+        )
     }
 
     /// Whether the object or prefix at `url` may be read or written.
     pub fn check_url(&self, url: &Url, access: Access) -> Result<(), String> {
         let within = |area: &Area| {
-            let Area::Prefix(prefix) = area else { return false };
-            let rest = url.as_str().strip_prefix(prefix.as_str().trim_end_matches('/'));
+            let Area::Prefix(prefix) = area else {
+                return false;
+            };
+            let rest = url
+                .as_str()
+                .strip_prefix(prefix.as_str().trim_end_matches('/'));
             rest.is_some_and(|rest| {
-                (rest.is_empty() || rest.starts_with('/')) && !rest.to_ascii_lowercase().contains("%2f..")
+                (rest.is_empty() || rest.starts_with('/'))
+                    && !rest.to_ascii_lowercase().contains("%2f..")
             })
         };
-        self.check(self.areas(access).iter().any(within), format_args!("it to {access} {url}"), &access)
+        self.check(
+            self.areas(access).iter().any(within),
+            format_args!("it to {access} {url}"),
+            &access,
+        )
     }
 
     /// Whether the origin of `url` may be called.
     pub fn check_origin(&self, url: &Url) -> Result<(), String> {
-        let allowed = self.http.iter().any(|allowed| allowed.origin() == url.origin());
-        self.check(allowed, format_args!("calls to {}", url.origin().ascii_serialization()), &"http")
+        let allowed = self
+            .http
+            .iter()
+            .any(|allowed| allowed.origin() == url.origin());
+        self.check(
+            allowed,
+            format_args!("calls to {}", url.origin().ascii_serialization()),
+            &"http",
+        )
     }
 
     /// Whether a server that does not speak HTTP, such as a mail server, may be reached.
     pub fn check_server(&self, host: &str, port: u16) -> Result<(), String> {
         let address = format!("{host}:{port}");
         self.check(
-            self.servers.iter().any(|allowed| allowed.eq_ignore_ascii_case(&address)),
+            self.servers
+                .iter()
+                .any(|allowed| allowed.eq_ignore_ascii_case(&address)),
             format_args!("the server {address}"),
             &"servers",
         )
     }
 
     /// Whether an ADBC driver may be loaded, with just these options. They alone say what it reaches.
-    pub fn check_driver(&self, driver: &str, options: &BTreeMap<String, String>) -> Result<(), String> {
+    pub fn check_driver(
+        &self,
+        driver: &str,
+        options: &BTreeMap<String, String>,
+    ) -> Result<(), String> {
         let fits = |(pattern, value): (&GlobMatcher, &String)| {
             pattern.is_match(value) && (pattern.glob().glob() == "*" || !value.contains(".."))
         };
         let admits = |(name, patterns): &(String, BTreeMap<String, GlobMatcher>)| {
-            name == driver && patterns.keys().eq(options.keys()) && patterns.values().zip(options.values()).all(fits)
+            name == driver
+                && patterns.keys().eq(options.keys())
+                && patterns.values().zip(options.values()).all(fits)
         };
-        self.check(self.drivers.iter().any(admits), format_args!("the driver {driver} with these options"), &"drivers")
+        self.check(
+            self.drivers.iter().any(admits),
+            format_args!("the driver {driver} with these options"),
+            &"drivers",
+        )
     }
 
     /// `name` is `env/NAME`, or `file/` and a real path.
@@ -237,11 +328,17 @@ impl Surroundings for Policy {
         }
         let value = std::env::var(name).ok();
         if self.check_secret(&format!("env/{name}"), name).is_ok() {
-            value.iter().for_each(|value| airlock_text::remember_secret(value));
+            value
+                .iter()
+                .for_each(|value| airlock_text::remember_secret(value));
             return Ok(value);
         }
         let allowed = self.env.iter().any(|pattern| pattern.is_match(name));
-        self.check(allowed, format_args!("the environment variable {name}, and the file does not set it"), &"env")
-            .map(|()| value)
+        self.check(
+            allowed,
+            format_args!("the environment variable {name}, and the file does not set it"),
+            &"env",
+        )
+        .map(|()| value)
     }
 }

@@ -30,32 +30,53 @@ pub struct CircuitBreaker {
 
 fn seconds(value: &Value) -> Result<Duration, Fault> {
     let seconds = Some(value.number()?).filter(|seconds| (0.0..=1e9).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or_else(|| value.expected("a number of seconds from 0 to 1000000000"))
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or_else(|| value.expected("a number of seconds from 0 to 1000000000"))
 }
 
 impl Default for Retry {
     fn default() -> Self {
         let [initial_delay, max_delay] = [1, 60].map(Duration::from_secs);
-        Self { max_attempts: 3, initial_delay, max_delay, backoff_multiplier: 2.0 }
+        Self {
+            max_attempts: 3,
+            initial_delay,
+            max_delay,
+            backoff_multiplier: 2.0,
+        }
     }
 }
 
 impl Retry {
     pub(crate) fn read(keys: &mut Keys<'_>) -> Self {
-        let multiplier =
-            |value: &Value| Some(value.number()?).filter(|n| *n >= 1.0).ok_or_else(|| value.expected("1 or more"));
+        let multiplier = |value: &Value| {
+            Some(value.number()?)
+                .filter(|n| *n >= 1.0)
+                .ok_or_else(|| value.expected("1 or more"))
+        };
         let usual = Self::default();
         Self {
-            max_attempts: keys.optional("max_attempts", Value::positive).unwrap_or(usual.max_attempts),
-            initial_delay: keys.optional("initial_delay_seconds", seconds).unwrap_or(usual.initial_delay),
-            max_delay: keys.optional("max_delay_seconds", seconds).unwrap_or(usual.max_delay),
-            backoff_multiplier: keys.optional("backoff_multiplier", multiplier).unwrap_or(usual.backoff_multiplier),
+            max_attempts: keys
+                .optional("max_attempts", Value::positive)
+                .unwrap_or(usual.max_attempts),
+            initial_delay: keys
+                .optional("initial_delay_seconds", seconds)
+                .unwrap_or(usual.initial_delay),
+            max_delay: keys
+                .optional("max_delay_seconds", seconds)
+                .unwrap_or(usual.max_delay),
+            backoff_multiplier: keys
+                .optional("backoff_multiplier", multiplier)
+                .unwrap_or(usual.backoff_multiplier),
         }
     }
 
     /// The wait after attempt number `attempt`, from 1. `jitter`, from 0 to 1, shortens it by up to a quarter.
     pub fn delay(&self, attempt: usize, jitter: f64) -> Duration {
-        let growth = self.backoff_multiplier.powi(attempt.min(1_000) as i32 - 1).min(1e12);
+        let growth = self
+            .backoff_multiplier
+            .powi(attempt.min(1_000) as i32 - 1)
+            .min(1e12);
         let seconds = (self.initial_delay.as_secs_f64() * growth).min(self.max_delay.as_secs_f64());
         Duration::from_secs_f64(seconds * (1.0 - jitter / 4.0))
     }
@@ -64,9 +85,15 @@ impl Retry {
 impl CircuitBreaker {
     pub(crate) fn read(keys: &mut Keys<'_>) -> Self {
         Self {
-            failure_threshold: keys.optional("failure_threshold", Value::positive).unwrap_or(5),
-            success_threshold: keys.optional("success_threshold", Value::positive).unwrap_or(1),
-            timeout: keys.optional("timeout_seconds", seconds).unwrap_or(Duration::from_secs(60)),
+            failure_threshold: keys
+                .optional("failure_threshold", Value::positive)
+                .unwrap_or(5),
+            success_threshold: keys
+                .optional("success_threshold", Value::positive)
+                .unwrap_or(1),
+            timeout: keys
+                .optional("timeout_seconds", seconds)
+                .unwrap_or(Duration::from_secs(60)),
         }
     }
 }
@@ -78,8 +105,16 @@ mod tests {
     #[test]
     fn waits_grow_up_to_the_longest() {
         let [initial_delay, max_delay] = [2, 10].map(Duration::from_secs);
-        let retry = Retry { max_attempts: 9, initial_delay, max_delay, backoff_multiplier: 2.0 };
-        assert_eq!([1, 2, 3, 4, 5_000].map(|attempt| retry.delay(attempt, 0.0).as_secs()), [2, 4, 8, 10, 10]);
+        let retry = Retry {
+            max_attempts: 9,
+            initial_delay,
+            max_delay,
+            backoff_multiplier: 2.0,
+        };
+        assert_eq!(
+            [1, 2, 3, 4, 5_000].map(|attempt| retry.delay(attempt, 0.0).as_secs()),
+            [2, 4, 8, 10, 10]
+        );
         assert_eq!(retry.delay(2, 1.0), Duration::from_secs(3));
     }
 }

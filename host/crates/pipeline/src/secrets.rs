@@ -25,21 +25,33 @@ pub struct Secrets {
 impl Secrets {
     /// For a pipeline in `folder`.
     pub fn new(folder: &Path, policy: Option<Arc<Policy>>) -> Self {
-        Self { folder: folder.to_owned(), policy }
+        Self {
+            folder: folder.to_owned(),
+            policy,
+        }
     }
 
     fn reference<'a>(&self, text: &'a str) -> Result<Option<Reference<'a>>, String> {
-        let Some(rest) = text.strip_prefix(SCHEME) else { return Ok(None) };
+        let Some(rest) = text.strip_prefix(SCHEME) else {
+            return Ok(None);
+        };
         let (reference, name) = match rest.split_once('/') {
             Some(("env", name)) if !name.is_empty() => (Reference::Variable(name), rest.to_owned()),
             Some(("file", path)) if !path.is_empty() => {
-                let real = real_path(&self.folder.join(path)).map_err(|error| format!("{text}: {error}"))?;
+                let real = real_path(&self.folder.join(path))
+                    .map_err(|error| format!("{text}: {error}"))?;
                 let name = format!("file/{}", real.display());
                 (Reference::File(real), name)
             }
-            _ => return Err(format!("{text} is neither secret://env/NAME nor secret://file/PATH")),
+            _ => {
+                return Err(format!(
+                    "{text} is neither secret://env/NAME nor secret://file/PATH"
+                ));
+            }
         };
-        self.policy.iter().try_for_each(|policy| policy.check_secret(&name, text))?;
+        self.policy
+            .iter()
+            .try_for_each(|policy| policy.check_secret(&name, text))?;
         Ok(Some(reference))
     }
 
@@ -47,12 +59,17 @@ impl Secrets {
     pub fn resolve(&self, text: &str) -> Result<String, String> {
         let value = match self.reference(text)? {
             None => return Ok(text.to_owned()),
-            Some(Reference::Variable(name)) => {
-                std::env::var(name).map_err(|_| format!("the environment variable {name} is not set"))
-            }
+            Some(Reference::Variable(name)) => std::env::var(name)
+                .map_err(|_| format!("the environment variable {name} is not set")),
             Some(Reference::File(path)) => read(&path).map_err(|error| error.to_string()),
         };
-        let value = value.and_then(|value| if value.is_empty() { Err("it is empty".into()) } else { Ok(value) });
+        let value = value.and_then(|value| {
+            if value.is_empty() {
+                Err("it is empty".into())
+            } else {
+                Ok(value)
+            }
+        });
         value
             .inspect(|value| airlock_text::remember_secret(value))
             .map_err(|reason| format!("cannot read {text}: {reason}"))
@@ -61,7 +78,11 @@ impl Secrets {
     /// Checks every reference in `value`, and with `read` also that the secret is there.
     pub fn check(&self, value: &Value, read: bool, faults: &Faults) {
         value.clone().edit_strings(&mut |text, origin: &Origin| {
-            let result = if read { self.resolve(text).map(drop) } else { self.reference(text).map(drop) };
+            let result = if read {
+                self.resolve(text).map(drop)
+            } else {
+                self.reference(text).map(drop)
+            };
             faults.keep(result.map_err(|reason| Fault::at(origin, reason)));
         });
     }
@@ -69,7 +90,10 @@ impl Secrets {
     /// Replaces every reference in `value`.
     pub fn fill(&self, value: &mut Value, faults: &Faults) {
         value.edit_strings(&mut |text, origin: &Origin| {
-            if let Some(secret) = faults.keep(self.resolve(text).map_err(|reason| Fault::at(origin, reason))) {
+            if let Some(secret) = faults.keep(
+                self.resolve(text)
+                    .map_err(|reason| Fault::at(origin, reason)),
+            ) {
                 *text = secret;
             }
         });
@@ -80,9 +104,10 @@ impl Secrets {
         match json {
             Json::String(text) => self.resolve(text).map(Json::from),
             Json::Array(items) => items.iter().map(|item| self.filled(item)).collect(),
-            Json::Object(members) => {
-                members.iter().map(|(key, member)| Ok((key.clone(), self.filled(member)?))).collect()
-            }
+            Json::Object(members) => members
+                .iter()
+                .map(|(key, member)| Ok((key.clone(), self.filled(member)?)))
+                .collect(),
             other => Ok(other.clone()),
         }
     }
@@ -90,8 +115,15 @@ impl Secrets {
 
 fn read(path: &Path) -> std::io::Result<String> {
     let mut text = String::new();
-    if std::fs::File::open(path)?.take(LARGEST + 1).read_to_string(&mut text)? as u64 > LARGEST {
+    if std::fs::File::open(path)?
+        .take(LARGEST + 1)
+        .read_to_string(&mut text)? as u64
+        > LARGEST
+    {
         return Err(std::io::Error::other("a secret has 64KiB at most"));
     }
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches(['\r', '\n'])
+        .to_owned())
 }

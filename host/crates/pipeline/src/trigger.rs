@@ -31,7 +31,9 @@ impl Trigger {
         // So that `--set trigger.available_now=true` turns any stream into one that ends.
         let found = match (trigger.flag("available_now", false), interval) {
             (true, _) => Self::AvailableNow,
-            (false, interval) => Self::Interval(interval.map_or(Duration::from_secs(1), |interval| interval.value)),
+            (false, interval) => {
+                Self::Interval(interval.map_or(Duration::from_secs(1), |interval| interval.value))
+            }
         };
         if streaming != Some(true) {
             faults.push(trigger.value().fault("`trigger` needs `mode: streaming`"));

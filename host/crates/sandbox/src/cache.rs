@@ -13,7 +13,9 @@ use wasmtime::component::Component;
 /// `AIRLOCK_CACHE_DIR`, or else `airlock` in the user's cache folder.
 pub fn cache_folder() -> Option<PathBuf> {
     let chosen = std::env::var_os("AIRLOCK_CACHE_DIR").filter(|folder| !folder.is_empty());
-    chosen.map(PathBuf::from).or_else(|| Some(dirs::cache_dir()?.join("airlock")))
+    chosen
+        .map(PathBuf::from)
+        .or_else(|| Some(dirs::cache_dir()?.join("airlock")))
 }
 
 /// Creates `folder` for this user alone, and fails if it exists and anybody else could write there.
@@ -26,9 +28,15 @@ pub fn private_folder(folder: &Path) -> io::Result<()> {
     {
         use std::os::unix::fs::MetadataExt;
         // A new file tells who we are.
-        let (ours, found) = (tempfile::tempfile_in(folder)?.metadata()?, folder.metadata()?);
+        let (ours, found) = (
+            tempfile::tempfile_in(folder)?.metadata()?,
+            folder.metadata()?,
+        );
         if found.uid() != ours.uid() || found.mode() & 0o022 != 0 {
-            return Err(io::Error::new(io::ErrorKind::PermissionDenied, "other users can write to it"));
+            return Err(io::Error::new(
+                io::ErrorKind::PermissionDenied,
+                "other users can write to it",
+            ));
         }
     }
     Ok(())
@@ -43,17 +51,27 @@ impl Cache {
     pub(crate) fn open(root: &Path, engine: &Engine) -> Option<Self> {
         let folder = root.join("compiled-1");
         if let Err(error) = private_folder(&folder) {
-            tracing::warn!("compiled components are not cached in {}: {error}", folder.display());
+            tracing::warn!(
+                "compiled components are not cached in {}: {error}",
+                folder.display()
+            );
             return None;
         }
         let mut hasher = std::hash::DefaultHasher::new();
         engine.precompile_compatibility_hash().hash(&mut hasher);
         env!("CARGO_PKG_VERSION").hash(&mut hasher);
-        Some(Self { folder, engine_key: hasher.finish() })
+        Some(Self {
+            folder,
+            engine_key: hasher.finish(),
+        })
     }
 
     fn entry(&self, digest: &str) -> PathBuf {
-        self.folder.join(format!("{}-{:016x}.cwasm", digest.trim_start_matches("sha256:"), self.engine_key))
+        self.folder.join(format!(
+            "{}-{:016x}.cwasm",
+            digest.trim_start_matches("sha256:"),
+            self.engine_key
+        ))
     }
 
     pub(crate) fn get(&self, digest: &str, engine: &Engine) -> Option<Component> {
@@ -79,10 +97,16 @@ impl Cache {
             file.write_all(bytes)?;
             file.persist(path).map(drop).map_err(io::Error::from)
         };
-        let stored = component.serialize().map_err(io::Error::other).and_then(|code| {
-            replace(&entry.with_extension("crc"), &crc32fast::hash(&code).to_be_bytes())?;
-            replace(&entry, &code)
-        });
+        let stored = component
+            .serialize()
+            .map_err(io::Error::other)
+            .and_then(|code| {
+                replace(
+                    &entry.with_extension("crc"),
+                    &crc32fast::hash(&code).to_be_bytes(),
+                )?;
+                replace(&entry, &code)
+            });
         if let Err(error) = stored {
             tracing::warn!("cannot cache {}: {error}", entry.display());
         }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
+use arrow::array::{
+    ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array,
+};
 use arrow::compute::{filter, take, take_record_batch};
 use arrow::datatypes::Schema;
 use bytes::Bytes;
@@ -59,7 +61,12 @@ fn broke(rule: impl Into<String>) -> Error {
 }
 
 impl Call {
-    pub(crate) fn new(plan: &Arc<Plan>, pool: &Arc<dyn MemoryPool>, clock: &Arc<Clock>, out: &Sender<Emitted>) -> Self {
+    pub(crate) fn new(
+        plan: &Arc<Plan>,
+        pool: &Arc<dyn MemoryPool>,
+        clock: &Arc<Clock>,
+        out: &Sender<Emitted>,
+    ) -> Self {
         Self {
             has_target: plan.module().manifest().kind == Kind::Sink,
             plan: Arc::clone(plan),
@@ -78,15 +85,28 @@ impl Call {
     /// A call that is passed `message`, made from the rows `input` if they are of the main input.
     pub(crate) fn given(self, message: Bytes, input: Option<(RecordBatch, u64)>) -> Self {
         let answered = vec![false; input.as_ref().map_or(0, |(batch, _)| batch.num_rows())];
-        Self { message: Some(message), input, answered, ..self }
+        Self {
+            message: Some(message),
+            input,
+            answered,
+            ..self
+        }
     }
 
     pub(crate) fn layout(&self) -> Result<Layout, Error> {
-        layout_of(self.message.as_ref().ok_or_else(|| broke("it called `locate` in a call that has no batch"))?)
+        layout_of(
+            self.message
+                .as_ref()
+                .ok_or_else(|| broke("it called `locate` in a call that has no batch"))?,
+        )
     }
 
     pub(crate) fn check_has_target(&self) -> Result<(), Error> {
-        if self.has_target { Ok(()) } else { Err(broke("it called `append`, but is no sink")) }
+        if self.has_target {
+            Ok(())
+        } else {
+            Err(broke("it called `append`, but is no sink"))
+        }
     }
 
     pub(crate) fn made_rows(&self) -> bool {
@@ -99,7 +119,13 @@ impl Call {
         if self.bytes > limits.output {
             return Err(limits.past_output());
         }
-        if self.plan.total_output.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes) > limits.total_output {
+        if self
+            .plan
+            .total_output
+            .fetch_add(bytes, Ordering::Relaxed)
+            .saturating_add(bytes)
+            > limits.total_output
+        {
             return Err(limits.past_total_output());
         }
         Ok(())
@@ -114,18 +140,28 @@ impl Call {
 
     pub(crate) fn decoder(&self) -> Decoder<'_> {
         let limits = self.plan.limits();
-        Decoder { planned: &self.plan.makes, limits, rows_left: limits.output_rows.saturating_sub(self.rows) }
+        Decoder {
+            planned: &self.plan.makes,
+            limits,
+            rows_left: limits.output_rows.saturating_sub(self.rows),
+        }
     }
 
     pub(crate) async fn send(&self, emitted: Emitted) -> Result<(), Error> {
-        self.clock.excusing(self.out.send(emitted)).await.map_err(|_| Error::Stopped)
+        self.clock
+            .excusing(self.out.send(emitted))
+            .await
+            .map_err(|_| Error::Stopped)
     }
 
     pub(crate) fn reject(&mut self, row: u32, reason: String) -> Result<(), Error> {
         match self.answered.get(row as usize) {
             Some(true) => return Err(broke(format!("it rejected row {row} after emitting it"))),
             None if self.plan.module().manifest().kind != Kind::Source => {
-                return Err(broke(format!("it rejected row {row} of a batch of {}", self.answered.len())));
+                return Err(broke(format!(
+                    "it rejected row {row} of a batch of {}",
+                    self.answered.len()
+                )));
             }
             _ => self.spend((reason.len() + OVERHEAD) as u64)?,
         }
@@ -148,8 +184,15 @@ impl Call {
         let parents = match self.plan.shape() {
             _ if self.has_target => return Err(broke("it emitted rows, but is a sink")),
             Shape::Rows if parents.len() == rows => parents,
-            Shape::Rows => return Err(broke(format!("it emitted {rows} rows with {} parents", parents.len()))),
-            _ if !parents.is_empty() => return Err(broke("it gave parents, but its plan's shape is not `rows`")),
+            Shape::Rows => {
+                return Err(broke(format!(
+                    "it emitted {rows} rows with {} parents",
+                    parents.len()
+                )));
+            }
+            _ if !parents.is_empty() => {
+                return Err(broke("it gave parents, but its plan's shape is not `rows`"));
+            }
             Shape::Columns if first + rows > self.answered.len() => return Err(self.miscounted()),
             Shape::Columns => (first as u32..(first + rows) as u32).collect(),
             Shape::Table => Vec::new(),
@@ -167,22 +210,41 @@ impl Call {
         if parents.is_empty() {
             Ok(())
         } else {
-            self.pass_on(self.plan.places.iter().map(column).collect(), parents.len()).await
+            self.pass_on(self.plan.places.iter().map(column).collect(), parents.len())
+                .await
         }
     }
 
     fn miscounted(&self) -> Error {
-        broke(format!("its plan makes one row for each, but it emitted {} rows for {}", self.rows, self.answered.len()))
+        broke(format!(
+            "its plan makes one row for each, but it emitted {} rows for {}",
+            self.rows,
+            self.answered.len()
+        ))
     }
 
-    fn without_rejected(&mut self, mut parents: Vec<u32>, made: &mut [ArrayRef]) -> Result<Vec<u32>, Error> {
+    fn without_rejected(
+        &mut self,
+        mut parents: Vec<u32>,
+        made: &mut [ArrayRef],
+    ) -> Result<Vec<u32>, Error> {
         let count = self.answered.len();
         for parent in &parents {
-            let outside = || broke(format!("it gave row {parent} as a parent, in a batch of {count}"));
-            *self.answered.get_mut(*parent as usize).ok_or_else(outside)? = true;
+            let outside = || {
+                broke(format!(
+                    "it gave row {parent} as a parent, in a batch of {count}"
+                ))
+            };
+            *self
+                .answered
+                .get_mut(*parent as usize)
+                .ok_or_else(outside)? = true;
         }
         if !self.rejected.is_empty() {
-            let kept: BooleanArray = parents.iter().map(|parent| !self.rejected.contains_key(parent)).collect();
+            let kept: BooleanArray = parents
+                .iter()
+                .map(|parent| !self.rejected.contains_key(parent))
+                .collect();
             for column in made {
                 *column = filter(column, &kept)?;
             }
@@ -192,12 +254,28 @@ impl Call {
     }
 
     /// The carried columns at `parents`, by their index in the input.
-    fn carry(&mut self, parents: &[u32], charge: &mut Charge) -> Result<BTreeMap<usize, ArrayRef>, Error> {
-        let (Some((input, _)), Some(first)) = (self.input.clone(), parents.first()) else { return Ok(BTreeMap::new()) };
-        let carried =
-            |place: &Place| if let Place::Carried(index) = place { Some((*index, input.column(*index))) } else { None };
-        let columns: Vec<(usize, &ArrayRef)> = self.plan.places.iter().filter_map(carried).collect();
-        if parents.iter().zip(*first..).all(|(parent, next)| *parent == next) {
+    fn carry(
+        &mut self,
+        parents: &[u32],
+        charge: &mut Charge,
+    ) -> Result<BTreeMap<usize, ArrayRef>, Error> {
+        let (Some((input, _)), Some(first)) = (self.input.clone(), parents.first()) else {
+            return Ok(BTreeMap::new());
+        };
+        let carried = |place: &Place| {
+            if let Place::Carried(index) = place {
+                Some((*index, input.column(*index)))
+            } else {
+                None
+            }
+        };
+        let columns: Vec<(usize, &ArrayRef)> =
+            self.plan.places.iter().filter_map(carried).collect();
+        if parents
+            .iter()
+            .zip(*first..)
+            .all(|(parent, next)| *parent == next)
+        {
             return Ok(columns
                 .iter()
                 .map(|(index, column)| (*index, column.slice(*first as usize, parents.len())))
@@ -205,22 +283,39 @@ impl Call {
         }
         // Each repetition of a row is the guest's output, though the host makes it.
         if !parents.is_sorted_by(|earlier, later| earlier < later) {
-            let row_weight =
-                |row| columns.iter().map(|(_, column)| weight(column, row..row + 1, u64::MAX)).sum::<u64>();
+            let row_weight = |row| {
+                columns
+                    .iter()
+                    .map(|(_, column)| weight(column, row..row + 1, u64::MAX))
+                    .sum::<u64>()
+            };
             let weights: Vec<u64> = (0..input.num_rows()).map(row_weight).collect();
-            let bytes = parents.iter().fold(0u64, |sum, parent| sum.saturating_add(weights[*parent as usize]));
+            let bytes = parents.iter().fold(0u64, |sum, parent| {
+                sum.saturating_add(weights[*parent as usize])
+            });
             self.spend(bytes)?;
             charge.grow(bytes as usize)?;
         }
         let indices = UInt32Array::from(parents.to_vec());
-        columns.iter().map(|(index, column)| Ok((*index, take(column, &indices, None)?))).collect()
+        columns
+            .iter()
+            .map(|(index, column)| Ok((*index, take(column, &indices, None)?)))
+            .collect()
     }
 
     async fn pass_on(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<(), Error> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let batch = RecordBatch::try_new_with_options(Arc::clone(self.plan.emitted_schema()), columns, &options)?;
-        for range in cut(&batch, BATCH_BYTES).into_iter().filter(|range| !range.is_empty()) {
-            self.send(Emitted::Rows(batch.slice(range.start, range.len()))).await?;
+        let batch = RecordBatch::try_new_with_options(
+            Arc::clone(self.plan.emitted_schema()),
+            columns,
+            &options,
+        )?;
+        for range in cut(&batch, BATCH_BYTES)
+            .into_iter()
+            .filter(|range| !range.is_empty())
+        {
+            self.send(Emitted::Rows(batch.slice(range.start, range.len())))
+                .await?;
         }
         Ok(())
     }
@@ -232,8 +327,14 @@ impl Call {
             if self.rows > 0 || !self.plan.makes.is_empty() {
                 return Err(self.miscounted());
             }
-            let all = Columns { arrays: Vec::new(), rows: self.answered.len(), size: 0, weight: 0 };
-            self.deliver(all, Vec::new(), Charge::new(&self.pool)).await?;
+            let all = Columns {
+                arrays: Vec::new(),
+                rows: self.answered.len(),
+                size: 0,
+                weight: 0,
+            };
+            self.deliver(all, Vec::new(), Charge::new(&self.pool))
+                .await?;
         }
         if !self.rejected.is_empty() {
             let indices = UInt32Array::from_iter_values(self.rejected.keys().copied());
@@ -253,6 +354,10 @@ impl Call {
 }
 
 fn nulls(schema: &Arc<Schema>, rows: usize) -> Result<RecordBatch, Error> {
-    let columns = schema.fields().iter().map(|field| new_null_array(field.data_type(), rows)).collect();
+    let columns = schema
+        .fields()
+        .iter()
+        .map(|field| new_null_array(field.data_type(), rows))
+        .collect();
     Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
 }

@@ -17,7 +17,10 @@ struct Times {
 impl Clock {
     pub(crate) fn spent(&self) -> Duration {
         let times = self.0.lock();
-        times.spent + times.running_since.map_or(Duration::ZERO, |since| since.elapsed())
+        times.spent
+            + times
+                .running_since
+                .map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Allows `timeout` from now on, but no more than `total` in all.

@@ -60,7 +60,10 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn limit(limit: &'static str, detail: impl Into<String>) -> Self {
-        Self::Limit { limit, detail: detail.into() }
+        Self::Limit {
+            limit,
+            detail: detail.into(),
+        }
     }
 }
 

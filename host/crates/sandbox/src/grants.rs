@@ -65,7 +65,9 @@ pub struct Grants {
 
 impl Grants {
     pub(crate) fn shows(&self, column: &str) -> bool {
-        self.columns.as_ref().is_none_or(|granted| granted.iter().any(|name| name == column))
+        self.columns
+            .as_ref()
+            .is_none_or(|granted| granted.iter().any(|name| name == column))
     }
 
     fn has(&self, power: Power) -> bool {
@@ -81,10 +83,16 @@ impl Grants {
     /// The grants for exactly the `declared` powers: a signature covers those, so no other may take effect.
     pub(crate) fn narrowed(&self, declared: &BTreeSet<Power>, label: &str) -> Result<Self, Error> {
         let met = |power: Power| {
-            self.has(power) || (power == Power::Read && self.has(Power::Write) && declared.contains(&Power::Write))
+            self.has(power)
+                || (power == Power::Read
+                    && self.has(Power::Write)
+                    && declared.contains(&Power::Write))
         };
-        let missing: Vec<String> =
-            declared.iter().filter(|power| !met(**power)).map(|power| format!("`grants.{power}`")).collect();
+        let missing: Vec<String> = declared
+            .iter()
+            .filter(|power| !met(**power))
+            .map(|power| format!("`grants.{power}`"))
+            .collect();
         if !missing.is_empty() {
             return Err(Error::Denied(format!(
                 "it needs {}, which the pipeline does not give it",
@@ -92,8 +100,13 @@ impl Grants {
             )));
         }
         let mut kept = self.clone();
-        for (_, power) in Power::NAMED.into_iter().filter(|(_, power)| self.has(*power) && !declared.contains(power)) {
-            tracing::warn!("{label}: `grants.{power}` has no effect, as the component does not declare that power");
+        for (_, power) in Power::NAMED
+            .into_iter()
+            .filter(|(_, power)| self.has(*power) && !declared.contains(power))
+        {
+            tracing::warn!(
+                "{label}: `grants.{power}` has no effect, as the component does not declare that power"
+            );
             match power {
                 Power::Read => kept.read.clear(),
                 Power::Write => kept.write.clear(),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use airlock_hocon::format_size;
 use wasmtime::component::{
-    Component, ComponentExportIndex, ComponentNamedList, ComponentType, Instance, InstancePre, Lift, Lower,
-    ResourceTable, ResourceTableError, TypedFunc,
+    Component, ComponentExportIndex, ComponentNamedList, ComponentType, Instance, InstancePre,
+    Lift, Lower, ResourceTable, ResourceTableError, TypedFunc,
 };
 use wasmtime::{Store, Trap, UpdateDeadline, WasmBacktrace};
 use wasmtime_wasi::{I32Exit, WasiCtx, WasiCtxView, WasiView};
@@ -28,10 +28,19 @@ pub(crate) fn qualified(interface: &str) -> String {
     format!("airlock:pipeline/{interface}@1.0.0")
 }
 
-pub(crate) fn export(component: &Component, interface: &str, function: &str) -> Result<ComponentExportIndex, Error> {
+pub(crate) fn export(
+    component: &Component,
+    interface: &str,
+    function: &str,
+) -> Result<ComponentExportIndex, Error> {
     let found = component.get_export_index(None, qualified(interface));
     let found = found.and_then(|interface| component.get_export_index(Some(&interface), function));
-    found.ok_or_else(|| invalid(format!("it does not export `{function}` of {}", qualified(interface))))
+    found.ok_or_else(|| {
+        invalid(format!(
+            "it does not export `{function}` of {}",
+            qualified(interface)
+        ))
+    })
 }
 
 #[derive(ComponentType, Lift)]
@@ -53,7 +62,13 @@ pub(crate) struct Surroundings {
 impl Surroundings {
     pub(crate) fn bare(label: &str, limits: &Limits) -> Self {
         let transcript = Arc::new(Transcript::new(label));
-        Self { limits: *limits, grants: Grants::default(), pool: Arc::new(Unlimited), transcript, seed: 0 }
+        Self {
+            limits: *limits,
+            grants: Grants::default(),
+            pool: Arc::new(Unlimited),
+            transcript,
+            seed: 0,
+        }
     }
 }
 
@@ -74,7 +89,10 @@ pub(crate) struct State {
 
 impl WasiView for State {
     fn ctx(&mut self) -> WasiCtxView<'_> {
-        WasiCtxView { ctx: &mut self.wasi, table: &mut self.handles }
+        WasiCtxView {
+            ctx: &mut self.wasi,
+            table: &mut self.handles,
+        }
     }
 }
 
@@ -87,15 +105,27 @@ pub(crate) struct Guest {
 }
 
 impl Guest {
-    pub(crate) async fn start(code: &InstancePre<State>, surroundings: Surroundings) -> Result<Self, Error> {
-        let Surroundings { limits, grants, pool, transcript, seed } = surroundings;
+    pub(crate) async fn start(
+        code: &InstancePre<State>,
+        surroundings: Surroundings,
+    ) -> Result<Self, Error> {
+        let Surroundings {
+            limits,
+            grants,
+            pool,
+            transcript,
+            seed,
+        } = surroundings;
         let mut handles = ResourceTable::new();
         handles.set_max_capacity(HANDLES);
         let clock = Arc::new(Clock::default());
         let state = State {
             wasi: wasi::context(&grants, seed, &transcript)?,
             handles,
-            limiter: Limiter { charge: Charge::new(&pool), limits },
+            limiter: Limiter {
+                charge: Charge::new(&pool),
+                limits,
+            },
             clock: Arc::clone(&clock),
             transcript,
             http: Http::new(&grants.http),
@@ -110,11 +140,25 @@ impl Guest {
         store.set_epoch_deadline(1);
         store.epoch_deadline_callback(|store| match store.data().clock.left().is_zero() {
             true => Ok(UpdateDeadline::Interrupt),
-            false => Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now()))),
+            false => Ok(UpdateDeadline::YieldCustom(
+                1,
+                Box::pin(tokio::task::yield_now()),
+            )),
         });
         clock.allow(limits.timeout, limits.total_time);
-        let instance = timed("start-up", &clock, &limits, code.instantiate_async(&mut store)).await?;
-        Ok(Self { store, instance, component: code.component().clone(), unusable: false })
+        let instance = timed(
+            "start-up",
+            &clock,
+            &limits,
+            code.instantiate_async(&mut store),
+        )
+        .await?;
+        Ok(Self {
+            store,
+            instance,
+            component: code.component().clone(),
+            unusable: false,
+        })
     }
 
     pub(crate) fn state(&mut self) -> &mut State {
@@ -126,7 +170,9 @@ impl Guest {
         P: ComponentNamedList + Lower,
         R: Lift,
     {
-        let found = self.instance.get_typed_func(&mut self.store, export(&self.component, interface, name)?);
+        let found = self
+            .instance
+            .get_typed_func(&mut self.store, export(&self.component, interface, name)?);
         found.map_err(|error| invalid(format!("its `{name}` is not that of the WIT: {error:#}")))
     }
 
@@ -138,9 +184,12 @@ impl Guest {
         match kind {
             Kind::Source => {
                 self.function::<(&str,), Done>(READER, "begin")?;
-                self.function::<(), Result<bool, Failure>>(READER, "read").map(drop)
+                self.function::<(), Result<bool, Failure>>(READER, "read")
+                    .map(drop)
             }
-            Kind::Transformation | Kind::Sink => self.function::<(u32, &[u8]), Done>(PROCESSOR, "process").map(drop),
+            Kind::Transformation | Kind::Sink => self
+                .function::<(u32, &[u8]), Done>(PROCESSOR, "process")
+                .map(drop),
             Kind::Hook => self.function::<(&str,), Done>(LISTENER, "notify").map(drop),
         }
     }
@@ -151,19 +200,31 @@ impl Guest {
     }
 
     pub(crate) fn restart_timeout(&mut self) {
-        let State { clock, limiter: Limiter { limits, .. }, .. } = self.store.data();
+        let State {
+            clock,
+            limiter: Limiter { limits, .. },
+            ..
+        } = self.store.data();
         clock.allow(limits.timeout, limits.total_time);
     }
 
     /// Calls a function that may report a failure, in what is left of the timeout.
-    pub(crate) async fn call<P, R>(&mut self, interface: &str, name: &str, parameters: P) -> Result<R, Error>
+    pub(crate) async fn call<P, R>(
+        &mut self,
+        interface: &str,
+        name: &str,
+        parameters: P,
+    ) -> Result<R, Error>
     where
         P: ComponentNamedList + Lower + Send + Sync,
         R: Lift + Send + Sync + 'static,
     {
         let result: Result<R, Failure> = self.invoke(interface, name, parameters).await?;
         self.unusable = result.is_err();
-        result.map_err(|Failure { message, retryable }| Error::Failed { message: tamed(&message), retryable })
+        result.map_err(|Failure { message, retryable }| Error::Failed {
+            message: tamed(&message),
+            retryable,
+        })
     }
 
     async fn invoke<P, R>(&mut self, interface: &str, name: &str, parameters: P) -> Result<R, Error>
@@ -172,11 +233,19 @@ impl Guest {
         R: Lift + Send + Sync + 'static,
     {
         if std::mem::replace(&mut self.unusable, true) {
-            return Err(Error::Trap("an earlier call failed, so the instance is not used again".into()));
+            return Err(Error::Trap(
+                "an earlier call failed, so the instance is not used again".into(),
+            ));
         }
         let function = self.function::<P, R>(interface, name)?;
         let (clock, limits) = (Arc::clone(&self.state().clock), self.state().limiter.limits);
-        let (result,) = timed(name, &clock, &limits, function.call_async(&mut self.store, parameters)).await?;
+        let (result,) = timed(
+            name,
+            &clock,
+            &limits,
+            function.call_async(&mut self.store, parameters),
+        )
+        .await?;
         self.unusable = false;
         Ok(result)
     }
@@ -209,9 +278,13 @@ fn explain(error: wasmtime::Error, limits: &Limits) -> Error {
     };
     let cause = error.root_cause().to_string();
     match () {
-        () if error.downcast_ref() == Some(&Trap::StackOverflow) => {
-            Error::limit("stack", format!("its calls nest deeper than {} of stack allows", format_size(STACK as u64)))
-        }
+        () if error.downcast_ref() == Some(&Trap::StackOverflow) => Error::limit(
+            "stack",
+            format!(
+                "its calls nest deeper than {} of stack allows",
+                format_size(STACK as u64)
+            ),
+        ),
         () if matches!(error.downcast_ref(), Some(ResourceTableError::Full)) => {
             Error::limit("handles", format!("it may have {HANDLES} open at once"))
         }
@@ -224,9 +297,14 @@ fn explain(error: wasmtime::Error, limits: &Limits) -> Error {
         () => match error.downcast_ref() {
             Some(I32Exit(status)) => Error::Trap(format!("it exited with status {status}")),
             None => {
-                let frames = error.downcast_ref::<WasmBacktrace>().map(WasmBacktrace::frames).unwrap_or_default();
+                let frames = error
+                    .downcast_ref::<WasmBacktrace>()
+                    .map(WasmBacktrace::frames)
+                    .unwrap_or_default();
                 let names = frames.iter().filter_map(|frame| frame.func_name()).take(8);
-                Error::Trap(tamed(&names.fold(cause, |text, name| format!("{text}\nin {name:.200}"))))
+                Error::Trap(tamed(
+                    &names.fold(cause, |text, name| format!("{text}\nin {name:.200}")),
+                ))
             }
         },
     }

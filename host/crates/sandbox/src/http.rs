@@ -15,7 +15,13 @@ use crate::limits::HTTP_BODY;
 const REDIRECTS: usize = 5;
 const HEADER_BYTES: usize = 64 << 10;
 /// Headers that choose the server or frame the message are the host's to set.
-const RESERVED: [&str; 5] = ["host", "content-length", "transfer-encoding", "connection", "upgrade"];
+const RESERVED: [&str; 5] = [
+    "host",
+    "content-length",
+    "transfer-encoding",
+    "connection",
+    "upgrade",
+];
 
 #[derive(ComponentType, Lift)]
 #[component(record)]
@@ -43,8 +49,15 @@ pub(crate) enum Failure {
 impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-        Self::Unreachable(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+            error.source()
+        });
+        Self::Unreachable(
+            causes
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(": "),
+        )
     }
 }
 
@@ -67,34 +80,68 @@ pub(crate) struct Http {
 
 impl Http {
     pub(crate) fn new(granted: &[Url]) -> Self {
-        Self { granted: granted.to_vec(), clients: HashMap::new() }
+        Self {
+            granted: granted.to_vec(),
+            clients: HashMap::new(),
+        }
     }
 
     pub(crate) async fn fetch(&mut self, mut request: Request) -> Result<Response, Failure> {
-        let header_bytes: usize = request.headers.iter().map(|(name, value)| name.len() + value.len() + 4).sum();
-        if request.body.len() > HTTP_BODY || header_bytes + request.url.len() + request.method.len() > HEADER_BYTES {
+        let header_bytes: usize = request
+            .headers
+            .iter()
+            .map(|(name, value)| name.len() + value.len() + 4)
+            .sum();
+        if request.body.len() > HTTP_BODY
+            || header_bytes + request.url.len() + request.method.len() > HEADER_BYTES
+        {
             return Err(too_large("its request"));
         }
-        if let Some((name, _)) =
-            request.headers.iter().find(|(name, _)| RESERVED.contains(&name.to_ascii_lowercase().as_str()))
+        if let Some((name, _)) = request
+            .headers
+            .iter()
+            .find(|(name, _)| RESERVED.contains(&name.to_ascii_lowercase().as_str()))
         {
-            return Err(denied(format!("it may not set the HTTP header {}", quoted(name))));
+            return Err(denied(format!(
+                "it may not set the HTTP header {}",
+                quoted(name)
+            )));
         }
-        let method =
-            Method::from_bytes(request.method.to_ascii_uppercase().as_bytes()).ok().filter(|m| m != Method::CONNECT);
-        let mut method =
-            method.ok_or_else(|| denied(format!("it may not use the HTTP method {}", quoted(&request.method))))?;
-        let mut url =
-            Url::parse(&request.url).map_err(|error| denied(format!("{} is no URL: {error}", quoted(&request.url))))?;
+        let method = Method::from_bytes(request.method.to_ascii_uppercase().as_bytes())
+            .ok()
+            .filter(|m| m != Method::CONNECT);
+        let mut method = method.ok_or_else(|| {
+            denied(format!(
+                "it may not use the HTTP method {}",
+                quoted(&request.method)
+            ))
+        })?;
+        let mut url = Url::parse(&request.url)
+            .map_err(|error| denied(format!("{} is no URL: {error}", quoted(&request.url))))?;
         for _ in 0..=REDIRECTS {
-            let call = self.client(&url).await?.request(method.clone(), url.clone()).body(request.body.clone());
-            let response =
-                request.headers.iter().fold(call, |call, (name, value)| call.header(name, value)).send().await?;
-            let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
-            let Some(next) = location.and_then(|location| url.join(location.to_str().ok()?).ok()) else {
+            let call = self
+                .client(&url)
+                .await?
+                .request(method.clone(), url.clone())
+                .body(request.body.clone());
+            let response = request
+                .headers
+                .iter()
+                .fold(call, |call, (name, value)| call.header(name, value))
+                .send()
+                .await?;
+            let location = response
+                .headers()
+                .get(LOCATION)
+                .filter(|_| response.status().is_redirection());
+            let Some(next) = location.and_then(|location| url.join(location.to_str().ok()?).ok())
+            else {
                 return read(response).await;
             };
-            if !matches!(response.status(), StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT) {
+            if !matches!(
+                response.status(),
+                StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT
+            ) {
                 (method, request.body) = (Method::GET, Vec::new());
             }
             if next.origin() != url.origin() {
@@ -102,12 +149,19 @@ impl Http {
             }
             url = next;
         }
-        Err(Failure::Refused(Error::limit("HTTP redirect", format!("a request follows {REDIRECTS} at most"))))
+        Err(Failure::Refused(Error::limit(
+            "HTTP redirect",
+            format!("a request follows {REDIRECTS} at most"),
+        )))
     }
 
     async fn client(&mut self, url: &Url) -> Result<Client, Failure> {
         let origin = url.origin();
-        if !self.granted.iter().any(|granted| granted.origin() == origin) {
+        if !self
+            .granted
+            .iter()
+            .any(|granted| granted.origin() == origin)
+        {
             let origin = quoted(&origin.ascii_serialization());
             return Err(denied(format!(
                 "it called, or was redirected to, {origin}, which is not in its `grants.http`"
@@ -116,21 +170,31 @@ impl Http {
         if let Some(client) = self.clients.get(&origin) {
             return Ok(client.clone());
         }
-        let mut builder = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let mut builder = Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none());
         if url.scheme() == "http" {
             builder = builder.tls_certs_only([]);
         }
         if let (Some(Host::Domain(name)), Some(port)) = (url.host(), url.port_or_known_default()) {
             builder = builder.resolve_to_addrs(name, &self.addresses(name, port).await?);
         }
-        Ok(self.clients.entry(origin).or_insert(builder.build()?).clone())
+        Ok(self
+            .clients
+            .entry(origin)
+            .or_insert(builder.build()?)
+            .clone())
     }
 
     async fn addresses(&self, name: &str, port: u16) -> Result<Vec<SocketAddr>, Failure> {
         let listed = |address: &SocketAddr| {
-            let named =
-                |url: &Url| url.host_str().and_then(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().ok());
-            self.granted.iter().any(|url| named(url) == Some(address.ip()) && url.port_or_known_default() == Some(port))
+            let named = |url: &Url| {
+                url.host_str()
+                    .and_then(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().ok())
+            };
+            self.granted.iter().any(|url| {
+                named(url) == Some(address.ip()) && url.port_or_known_default() == Some(port)
+            })
         };
         let found = tokio::net::lookup_host((name, port))
             .await
@@ -147,8 +211,14 @@ impl Http {
 }
 
 async fn read(mut response: reqwest::Response) -> Result<Response, Failure> {
-    let text = |value: &reqwest::header::HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
-    let headers = response.headers().iter().map(|(name, value)| (name.to_string(), text(value))).collect();
+    let text = |value: &reqwest::header::HeaderValue| {
+        String::from_utf8_lossy(value.as_bytes()).into_owned()
+    };
+    let headers = response
+        .headers()
+        .iter()
+        .map(|(name, value)| (name.to_string(), text(value)))
+        .collect();
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         if body.len() + chunk.len() > HTTP_BODY {
@@ -156,18 +226,30 @@ async fn read(mut response: reqwest::Response) -> Result<Response, Failure> {
         }
         body.extend_from_slice(&chunk);
     }
-    Ok(Response { status: response.status().as_u16(), headers, body })
+    Ok(Response {
+        status: response.status().as_u16(),
+        headers,
+        body,
+    })
 }
 
 fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => {
-            let special =
-                matches!(v4.octets(), [0 | 224.., ..] | [100, 64..=127, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]);
-            !(special || v4.is_private() || v4.is_loopback() || v4.is_link_local() || v4.is_documentation())
+            let special = matches!(
+                v4.octets(),
+                [0 | 224.., ..] | [100, 64..=127, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]
+            );
+            !(special
+                || v4.is_private()
+                || v4.is_loopback()
+                || v4.is_link_local()
+                || v4.is_documentation())
         }
         // Global unicast, less the ranges that tunnel to IPv4 or serve documentation.
-        IpAddr::V6(v6) => !matches!(v6.segments(), [..=0x1fff | 0x4000.. | 0x2002, ..] | [0x2001, ..0x200 | 0xdb8, ..]),
+        IpAddr::V6(v6) => {
+            !matches!(v6.segments(), [..=0x1fff | 0x4000.. | 0x2002, ..] | [0x2001, ..0x200 | 0xdb8, ..])
+        }
     }
 }
 

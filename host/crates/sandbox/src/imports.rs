@@ -42,14 +42,24 @@ pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     rows.func_wrap("reject", reject)?;
     let mut buffers = linker.instance(&qualified("buffers"))?;
     buffers.func_wrap("locate", locate)?;
-    buffers.func_wrap_async("emit-buffers", |store, arguments| Box::new(emit_buffers(store, arguments)))?;
+    buffers.func_wrap_async("emit-buffers", |store, arguments| {
+        Box::new(emit_buffers(store, arguments))
+    })?;
     linker
         .instance(&qualified("input"))?
-        .func_wrap_async("read-at", |store, arguments| Box::new(read_at(store, arguments)))?;
+        .func_wrap_async("read-at", |store, arguments| {
+            Box::new(read_at(store, arguments))
+        })?;
     linker
         .instance(&qualified("output"))?
-        .func_wrap_async("append", |store, arguments| Box::new(append(store, arguments)))?;
-    linker.instance(&qualified("http"))?.func_wrap_async("fetch", |store, arguments| Box::new(fetch(store, arguments)))
+        .func_wrap_async("append", |store, arguments| {
+            Box::new(append(store, arguments))
+        })?;
+    linker
+        .instance(&qualified("http"))?
+        .func_wrap_async("fetch", |store, arguments| {
+            Box::new(fetch(store, arguments))
+        })
 }
 
 fn call<'a>(store: &'a mut Store<'_>, import: &str) -> Result<&'a mut Call, Error> {
@@ -61,8 +71,16 @@ fn call<'a>(store: &'a mut Store<'_>, import: &str) -> Result<&'a mut Call, Erro
 }
 
 fn log(store: Store<'_>, (level, message): (Level, WasmStr)) -> wasmtime::Result<()> {
-    let levels = [tracing::Level::DEBUG, tracing::Level::INFO, tracing::Level::WARN, tracing::Level::ERROR];
-    store.data().transcript.log(levels[level as usize], &message.to_str(&store)?);
+    let levels = [
+        tracing::Level::DEBUG,
+        tracing::Level::INFO,
+        tracing::Level::WARN,
+        tracing::Level::ERROR,
+    ];
+    store
+        .data()
+        .transcript
+        .log(levels[level as usize], &message.to_str(&store)?);
     Ok(())
 }
 
@@ -79,7 +97,10 @@ fn locate(mut store: Store<'_>, (): ()) -> wasmtime::Result<(Layout,)> {
     Ok((call(&mut store, "locate")?.layout()?,))
 }
 
-async fn emit(mut store: Store<'_>, (rows, parents): (WasmList<u8>, WasmList<u32>)) -> wasmtime::Result<()> {
+async fn emit(
+    mut store: Store<'_>,
+    (rows, parents): (WasmList<u8>, WasmList<u32>),
+) -> wasmtime::Result<()> {
     let charge = call(&mut store, "emit")?.admit(rows.len() + parents.len() * 4)?;
     let message = Buffer::from(rows.as_le_slice(&store));
     let parents = parents.as_le_slice(&store).to_vec();
@@ -90,28 +111,49 @@ async fn emit(mut store: Store<'_>, (rows, parents): (WasmList<u8>, WasmList<u32
 
 type Parts = (u32, Vec<Node>, Vec<WasmList<u8>>, WasmList<u32>);
 
-async fn emit_buffers(mut store: Store<'_>, (rows, nodes, buffers, parents): Parts) -> wasmtime::Result<()> {
+async fn emit_buffers(
+    mut store: Store<'_>,
+    (rows, nodes, buffers, parents): Parts,
+) -> wasmtime::Result<()> {
     // Allocating an empty buffer is not free either.
-    let bytes = buffers.iter().fold(parents.len() * 4, |sum, buffer| sum.saturating_add(buffer.len() + 64));
+    let bytes = buffers.iter().fold(parents.len() * 4, |sum, buffer| {
+        sum.saturating_add(buffer.len() + 64)
+    });
     let charge = call(&mut store, "emit-buffers")?.admit(bytes)?;
-    let buffers = buffers.iter().map(|buffer| Buffer::from(buffer.as_le_slice(&store))).collect();
+    let buffers = buffers
+        .iter()
+        .map(|buffer| Buffer::from(buffer.as_le_slice(&store)))
+        .collect();
     let parents = parents.as_le_slice(&store).to_vec();
     let call = call(&mut store, "emit-buffers")?;
     let columns = call.decoder().assemble(rows, &nodes, buffers)?;
     Ok(call.deliver(columns, parents, charge).await?)
 }
 
-async fn read_at(mut store: Store<'_>, (offset, length): (u64, u32)) -> wasmtime::Result<(Vec<u8>,)> {
+async fn read_at(
+    mut store: Store<'_>,
+    (offset, length): (u64, u32),
+) -> wasmtime::Result<(Vec<u8>,)> {
     let state = store.data_mut();
-    let file = state.file.clone().ok_or_else(|| Error::Protocol("it called `read-at`, but has no file".into()))?;
-    let range = offset.min(file.size())..offset.saturating_add(length.min(READ_SIZE).into()).min(file.size());
+    let file = state
+        .file
+        .clone()
+        .ok_or_else(|| Error::Protocol("it called `read-at`, but has no file".into()))?;
+    let range = offset.min(file.size())
+        ..offset
+            .saturating_add(length.min(READ_SIZE).into())
+            .min(file.size());
     if range.is_empty() {
         return Ok((Vec::new(),));
     }
     // Waiting is excused for one pass over the file, and only for reads of a fair size; or a guest could wait for ever.
     state.bytes_read += (range.end - range.start).max(4_096);
     let (clock, reading) = (Arc::clone(&state.clock), file.read_at(range));
-    let bytes = if state.bytes_read <= file.size() + 4_096 { clock.excusing(reading).await } else { reading.await };
+    let bytes = if state.bytes_read <= file.size() + 4_096 {
+        clock.excusing(reading).await
+    } else {
+        reading.await
+    };
     Ok((bytes.map_err(Error::Io)?.into(),))
 }
 
@@ -120,7 +162,9 @@ async fn append(mut store: Store<'_>, (bytes,): (WasmList<u8>,)) -> wasmtime::Re
     call.check_has_target()?;
     let _charge = call.admit(bytes.len())?;
     let bytes = bytes::Bytes::copy_from_slice(bytes.as_le_slice(&store));
-    Ok(self::call(&mut store, "append")?.send(Emitted::Bytes(bytes)).await?)
+    Ok(self::call(&mut store, "append")?
+        .send(Emitted::Bytes(bytes))
+        .await?)
 }
 
 async fn fetch(

@@ -64,11 +64,22 @@ impl Instance {
         pool: Arc<dyn MemoryPool>,
         out: &Sender<Emitted>,
     ) -> Result<Self, Error> {
-        let surroundings = Surroundings { pool: Arc::clone(&pool), seed: index, ..plan.surroundings() };
+        let surroundings = Surroundings {
+            pool: Arc::clone(&pool),
+            seed: index,
+            ..plan.surroundings()
+        };
         let guest = Guest::start(&plan.module().code, surroundings).await?;
-        let mut instance = Self { guest, plan: Arc::clone(plan), pool, unseen: (1..plan.reads.len()).collect() };
+        let mut instance = Self {
+            guest,
+            plan: Arc::clone(plan),
+            pool,
+            unseen: (1..plan.reads.len()).collect(),
+        };
         let request = plan.open_request(config);
-        instance.call::<_, ()>(out, LIFECYCLE, "open", (request.as_str(),)).await?;
+        instance
+            .call::<_, ()>(out, LIFECYCLE, "open", (request.as_str(),))
+            .await?;
         Ok(instance)
     }
 
@@ -92,8 +103,10 @@ impl Instance {
         let read = batch.project(&reading.indices)?;
         for range in cut(&read, plan.limits().batch_bytes()) {
             let before = rows_before + range.start as u64;
-            let shown =
-                reading.enforcer.apply(&read.slice(range.start, range.len()), before).map_err(Error::Violation)?;
+            let shown = reading
+                .enforcer
+                .apply(&read.slice(range.start, range.len()), before)
+                .map_err(Error::Violation)?;
             let carried = (input == 0).then(|| (batch.slice(range.start, range.len()), before));
             self.show(input, &shown, carried, out).await?;
         }
@@ -113,23 +126,35 @@ impl Instance {
         }
         let call = self.new_call(out).given(message.clone(), carried);
         self.guest.restart_timeout();
-        self.make_call(call, PROCESSOR, "process", (input as u32, &message[..])).await.map(|((), _)| ())
+        self.make_call(call, PROCESSOR, "process", (input as u32, &message[..]))
+            .await
+            .map(|((), _)| ())
     }
 
     /// So that a guest sees each side input's types, even if it has no rows.
     async fn show_empty_side_inputs(&mut self, out: &Sender<Emitted>) -> Result<(), Error> {
         for input in std::mem::take(&mut self.unseen) {
-            self.show(input, &RecordBatch::new_empty(Arc::clone(self.plan.reads[input].enforcer.schema())), None, out)
-                .await?;
+            self.show(
+                input,
+                &RecordBatch::new_empty(Arc::clone(self.plan.reads[input].enforcer.schema())),
+                None,
+                out,
+            )
+            .await?;
         }
         Ok(())
     }
 
     /// Has a source read the whole of `file`.
-    pub async fn read(&mut self, file: Arc<dyn InputFile>, out: &Sender<Emitted>) -> Result<(), Error> {
+    pub async fn read(
+        &mut self,
+        file: Arc<dyn InputFile>,
+        out: &Sender<Emitted>,
+    ) -> Result<(), Error> {
         let (description, size) = (describe_file(file.as_ref()).to_string(), file.size());
         (self.guest.state().file, self.guest.state().bytes_read) = (Some(file), 0);
-        self.call::<_, ()>(out, READER, "begin", (description.as_str(),)).await?;
+        self.call::<_, ()>(out, READER, "begin", (description.as_str(),))
+            .await?;
         self.guest.restart_timeout();
         loop {
             let (call, read_before) = (self.new_call(out), self.guest.state().bytes_read);
@@ -147,7 +172,8 @@ impl Instance {
 
     /// Tells a hook of an event.
     pub async fn notify(&mut self, event: &Json, out: &Sender<Emitted>) -> Result<(), Error> {
-        self.call(out, LISTENER, "notify", (event.to_string().as_str(),)).await
+        self.call(out, LISTENER, "notify", (event.to_string().as_str(),))
+            .await
     }
 
     /// Tells it that no more data will come.
@@ -173,7 +199,9 @@ impl Instance {
     {
         let call = self.new_call(out);
         self.guest.restart_timeout();
-        self.make_call(call, interface, name, parameters).await.map(|(result, _)| result)
+        self.make_call(call, interface, name, parameters)
+            .await
+            .map(|(result, _)| result)
     }
 
     /// The result, and whether the guest emitted rows.
@@ -191,7 +219,9 @@ impl Instance {
         self.guest.state().call = Some(call);
         let result = self.guest.call(interface, name, parameters).await;
         let call = self.guest.state().call.take();
-        let (result, Some(call)) = (result?, call) else { return Err(Error::Stopped) };
+        let (result, Some(call)) = (result?, call) else {
+            return Err(Error::Stopped);
+        };
         let made_rows = call.made_rows();
         call.end().await.map(|()| (result, made_rows))
     }

@@ -33,12 +33,18 @@ pub(crate) struct Charge {
 
 impl Charge {
     pub(crate) fn new(pool: &Arc<dyn MemoryPool>) -> Self {
-        Self { pool: Arc::clone(pool), bytes: 0 }
+        Self {
+            pool: Arc::clone(pool),
+            bytes: 0,
+        }
     }
 
     pub(crate) fn grow(&mut self, bytes: usize) -> Result<(), Error> {
         if !self.pool.take(bytes) {
-            let detail = format!("the run has no {} left for it; see `--memory`", format_size(bytes as u64));
+            let detail = format!(
+                "the run has no {} left for it; see `--memory`",
+                format_size(bytes as u64)
+            );
             return Err(Error::limit("run memory", detail));
         }
         self.bytes += bytes;
@@ -61,7 +67,13 @@ pub(crate) struct Limiter {
 }
 
 impl Limiter {
-    fn grow(&mut self, current: usize, desired: usize, maximum: Option<usize>, unit: usize) -> wasmtime::Result<bool> {
+    fn grow(
+        &mut self,
+        current: usize,
+        desired: usize,
+        maximum: Option<usize>,
+        unit: usize,
+    ) -> wasmtime::Result<bool> {
         let bytes = desired.saturating_sub(current).saturating_mul(unit);
         if self.charge.bytes.saturating_add(bytes) as u64 > self.limits.memory {
             return Err(self.limits.past_memory().into());
@@ -74,11 +86,21 @@ impl Limiter {
 }
 
 impl ResourceLimiter for Limiter {
-    fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
+    fn memory_growing(
+        &mut self,
+        current: usize,
+        desired: usize,
+        maximum: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         self.grow(current, desired, maximum, 1)
     }
 
-    fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> wasmtime::Result<bool> {
+    fn table_growing(
+        &mut self,
+        current: usize,
+        desired: usize,
+        maximum: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         self.grow(current, desired, maximum, size_of::<usize>())
     }
 

@@ -66,38 +66,62 @@ impl Limits {
     }
 
     pub(crate) fn past_memory(&self) -> Error {
-        Error::limit("memory", format!("it needs more than {}; see `limits.memory`", format_size(self.memory)))
+        Error::limit(
+            "memory",
+            format!(
+                "it needs more than {}; see `limits.memory`",
+                format_size(self.memory)
+            ),
+        )
     }
 
     pub(crate) fn past_timeout(&self, call: &str) -> Error {
         Error::limit(
             "timeout",
-            format!("`{call}` took more than {}; see `limits.timeout`", format_duration(self.timeout)),
+            format!(
+                "`{call}` took more than {}; see `limits.timeout`",
+                format_duration(self.timeout)
+            ),
         )
     }
 
     pub(crate) fn past_total_time(&self) -> Error {
         Error::limit(
             "total time",
-            format!("it ran for more than {}; see `limits.total_time`", format_duration(self.total_time)),
+            format!(
+                "it ran for more than {}; see `limits.total_time`",
+                format_duration(self.total_time)
+            ),
         )
     }
 
     pub(crate) fn past_output(&self) -> Error {
-        Error::limit("output", format!("one call made more than {}; see `limits.output`", format_size(self.output)))
+        Error::limit(
+            "output",
+            format!(
+                "one call made more than {}; see `limits.output`",
+                format_size(self.output)
+            ),
+        )
     }
 
     pub(crate) fn past_output_rows(&self) -> Error {
         Error::limit(
             "output rows",
-            format!("one call made more than {} rows; see `limits.output_rows`", self.output_rows),
+            format!(
+                "one call made more than {} rows; see `limits.output_rows`",
+                self.output_rows
+            ),
         )
     }
 
     pub(crate) fn past_total_output(&self) -> Error {
         Error::limit(
             "total output",
-            format!("it made more than {}; see `limits.total_output`", format_size(self.total_output)),
+            format!(
+                "it made more than {}; see `limits.total_output`",
+                format_size(self.total_output)
+            ),
         )
     }
 }
@@ -110,15 +134,18 @@ impl SchemaSize {
     pub(crate) fn add(&mut self, name: &str, depth: usize) -> Result<(), Error> {
         self.0 += 1;
         match () {
-            () if depth > SCHEMA_DEPTH => {
-                Err(Error::limit("schema depth", format!("types nest {SCHEMA_DEPTH} deep at most")))
-            }
-            () if self.0 > SCHEMA_WIDTH => {
-                Err(Error::limit("schema width", format!("a schema has {SCHEMA_WIDTH} fields at most")))
-            }
-            () if name.len() > NAME_SIZE => {
-                Err(Error::limit("name", format!("a field's name has {NAME_SIZE} bytes at most")))
-            }
+            () if depth > SCHEMA_DEPTH => Err(Error::limit(
+                "schema depth",
+                format!("types nest {SCHEMA_DEPTH} deep at most"),
+            )),
+            () if self.0 > SCHEMA_WIDTH => Err(Error::limit(
+                "schema width",
+                format!("a schema has {SCHEMA_WIDTH} fields at most"),
+            )),
+            () if name.len() > NAME_SIZE => Err(Error::limit(
+                "name",
+                format!("a field's name has {NAME_SIZE} bytes at most"),
+            )),
             () => Ok(()),
         }
     }

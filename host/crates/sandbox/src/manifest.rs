@@ -69,18 +69,32 @@ pub(crate) fn read_document<T>(
     read: impl FnOnce(&mut Keys<'_>) -> Option<T>,
 ) -> Result<T, Error> {
     if text.len() > DOCUMENT_SIZE {
-        return Err(Error::limit("document size", format!("a {what} has 1MiB at most")));
+        return Err(Error::limit(
+            "document size",
+            format!("a {what} has 1MiB at most"),
+        ));
     }
-    let broken = |reason: &str| Error::Protocol(format!("its {what} is not valid: {}", tamed(reason)));
+    let broken =
+        |reason: &str| Error::Protocol(format!("its {what} is not valid: {}", tamed(reason)));
     let json = serde_json::from_str(text).map_err(|error| broken(&error.to_string()))?;
-    let (value, faults) = (Value::from_json(&json, &Origin::named(what)), Faults::default());
+    let (value, faults) = (
+        Value::from_json(&json, &Origin::named(what)),
+        Faults::default(),
+    );
     let mut keys = Keys::new(&value, "it", &faults);
     keys.allow_others();
     let found = read(&mut keys);
     drop(keys);
     let first = faults.take().into_iter().next();
-    let reason = first.map(|fault| fault.help.iter().fold(fault.message, |message, help| format!("{message}; {help}")));
-    found.filter(|_| reason.is_none()).ok_or_else(|| broken(&reason.unwrap_or_default()))
+    let reason = first.map(|fault| {
+        fault
+            .help
+            .iter()
+            .fold(fault.message, |message, help| format!("{message}; {help}"))
+    });
+    found
+        .filter(|_| reason.is_none())
+        .ok_or_else(|| broken(&reason.unwrap_or_default()))
 }
 
 impl Manifest {
@@ -89,22 +103,47 @@ impl Manifest {
             let word = |value: &Value| {
                 let fits = |text: &str| {
                     (1..=100).contains(&text.len())
-                        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-.+".contains(&b))
+                        && text
+                            .bytes()
+                            .all(|b| b.is_ascii_alphanumeric() || b"_-.+".contains(&b))
                 };
-                value.converted("up to 100 letters, digits and `_-.+`", |text| fits(text).then(|| text.to_owned()))
+                value.converted("up to 100 letters, digits and `_-.+`", |text| {
+                    fits(text).then(|| text.to_owned())
+                })
             };
-            let powers = |value: &Value| value.list()?.into_iter().map(|power| power.choice(&Power::NAMED)).collect();
-            let mut contract = |key| keys.get(key).map(|value| Contract::read(value, keys.faults()));
+            let powers = |value: &Value| {
+                value
+                    .list()?
+                    .into_iter()
+                    .map(|power| power.choice(&Power::NAMED))
+                    .collect()
+            };
+            let mut contract = |key| {
+                keys.get(key)
+                    .map(|value| Contract::read(value, keys.faults()))
+            };
             Some(Self {
                 input_schema: contract("input_schema"),
                 output_schema: contract("output_schema"),
                 name: keys.required("name", word)?,
                 version: keys.required("version", word)?,
                 kind: keys.required("kind", |value| value.choice(&Kind::NAMED))?,
-                description: tamed(&keys.optional("description", Value::string).unwrap_or_default()),
-                config_schema: keys.get("config_schema").map(Value::to_json).unwrap_or_default(),
+                description: tamed(
+                    &keys
+                        .optional("description", Value::string)
+                        .unwrap_or_default(),
+                ),
+                config_schema: keys
+                    .get("config_schema")
+                    .map(Value::to_json)
+                    .unwrap_or_default(),
                 powers: keys.optional("powers", powers).unwrap_or_default(),
-                examples: keys.optional("examples", Value::list).into_iter().flatten().map(Value::to_json).collect(),
+                examples: keys
+                    .optional("examples", Value::list)
+                    .into_iter()
+                    .flatten()
+                    .map(Value::to_json)
+                    .collect(),
             })
         })
     }

@@ -35,7 +35,12 @@ impl Module {
         let mut guest = Guest::start(&code, Surroundings::bare("describe", limits)).await?;
         let manifest = Manifest::parse(&guest.describe().await?)?;
         guest.check_exports(manifest.kind)?;
-        Ok(Self { code, digest, imports, manifest: Arc::new(manifest) })
+        Ok(Self {
+            code,
+            digest,
+            imports,
+            manifest: Arc::new(manifest),
+        })
     }
 
     /// What it says of itself.
@@ -56,7 +61,13 @@ impl Module {
     /// Fails unless it is of the `wanted` kind.
     pub fn expect_kind(&self, wanted: Kind) -> Result<(), Error> {
         let kind = self.manifest.kind;
-        if kind == wanted { Ok(()) } else { Err(Error::Denied(format!("it is a {kind}, but is used as a {wanted}"))) }
+        if kind == wanted {
+            Ok(())
+        } else {
+            Err(Error::Denied(format!(
+                "it is a {kind}, but is used as a {wanted}"
+            )))
+        }
     }
 }
 
@@ -73,7 +84,9 @@ pub fn read_module(path: &Path) -> Result<Vec<u8>, Error> {
     }
     check_size(metadata.len())?;
     let mut bytes = Vec::with_capacity(metadata.len() as usize);
-    std::fs::File::open(path)?.take(MODULE_SIZE + 1).read_to_end(&mut bytes)?;
+    std::fs::File::open(path)?
+        .take(MODULE_SIZE + 1)
+        .read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
@@ -92,9 +105,17 @@ pub fn to_component(bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
             ),
             reason => invalid(reason),
         };
-        let encoder = wit_component::ComponentEncoder::default().validate(true).module(&bytes).map_err(explained)?;
-        let adapted = encoder.adapter(WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME, WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER);
-        adapted.and_then(|mut encoder| encoder.encode()).map_err(invalid)?
+        let encoder = wit_component::ComponentEncoder::default()
+            .validate(true)
+            .module(&bytes)
+            .map_err(explained)?;
+        let adapted = encoder.adapter(
+            WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME,
+            WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
+        );
+        adapted
+            .and_then(|mut encoder| encoder.encode())
+            .map_err(invalid)?
     } else {
         return Err(invalid("it is not WebAssembly"));
     };
@@ -105,8 +126,13 @@ pub fn to_component(bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
 /// Wasmtime keeps the handles of a guest's own resources in host memory, where no limit reaches them.
 fn refuse_own_resources(component: &[u8]) -> Result<(), Error> {
     for payload in Parser::new(0).parse_all(component) {
-        let Payload::ComponentCanonicalSection(functions) = payload.map_err(invalid)? else { continue };
-        if functions.into_iter().any(|function| matches!(function, Ok(CanonicalFunction::ResourceNew { .. }))) {
+        let Payload::ComponentCanonicalSection(functions) = payload.map_err(invalid)? else {
+            continue;
+        };
+        if functions
+            .into_iter()
+            .any(|function| matches!(function, Ok(CanonicalFunction::ResourceNew { .. })))
+        {
             return Err(Error::limit(
                 "handles",
                 "it defines resource types of its own, whose handles cannot be counted",

@@ -33,19 +33,35 @@ impl Runtime {
     /// A runtime that keeps compiled code under `cache`, if given.
     pub fn new(cache: Option<&Path>) -> Result<Self, Error> {
         let mut config = Config::new();
-        config.epoch_interruption(true).max_wasm_stack(STACK).async_stack_size(STACK + (6 << 20));
+        config
+            .epoch_interruption(true)
+            .max_wasm_stack(STACK)
+            .async_stack_size(STACK + (6 << 20));
         config.wasm_memory64(false).relaxed_simd_deterministic(true);
         let engine = Engine::new(&config).map_err(std::io::Error::other)?;
         let mut linker = Linker::new(&engine);
-        wasi::link(&mut linker).and_then(|()| imports::link(&mut linker)).map_err(std::io::Error::other)?;
+        wasi::link(&mut linker)
+            .and_then(|()| imports::link(&mut linker))
+            .map_err(std::io::Error::other)?;
         let weak = engine.weak();
-        std::thread::Builder::new().name("airlock-epoch".into()).spawn(move || {
-            while weak.upgrade().map(|engine| engine.increment_epoch()).is_some() {
-                std::thread::sleep(TICK);
-            }
-        })?;
+        std::thread::Builder::new()
+            .name("airlock-epoch".into())
+            .spawn(move || {
+                while weak
+                    .upgrade()
+                    .map(|engine| engine.increment_epoch())
+                    .is_some()
+                {
+                    std::thread::sleep(TICK);
+                }
+            })?;
         let cache = cache.and_then(|folder| Cache::open(folder, &engine));
-        Ok(Self(Arc::new(Shared { engine, linker, cache, compiled: Mutex::default() })))
+        Ok(Self(Arc::new(Shared {
+            engine,
+            linker,
+            cache,
+            compiled: Mutex::default(),
+        })))
     }
 
     /// Compiles a component, or a core module that carries its WIT, and asks it for its manifest within `limits`.
@@ -53,22 +69,42 @@ impl Runtime {
         check_size(bytes.len() as u64)?;
         let digest = digest_of(&bytes);
         let cell = Arc::clone(self.0.compiled.lock().entry(digest.clone()).or_default());
-        let component = cell.get_or_try_init(|| self.compile(bytes, digest.clone())).await?;
+        let component = cell
+            .get_or_try_init(|| self.compile(bytes, digest.clone()))
+            .await?;
         let engine = &self.0.engine;
-        let imports = component.component_type().imports(engine).map(|(name, _)| name.to_owned()).collect();
-        Module::new(self.0.linker.instantiate_pre(component).map_err(invalid)?, digest, imports, limits).await
+        let imports = component
+            .component_type()
+            .imports(engine)
+            .map(|(name, _)| name.to_owned())
+            .collect();
+        Module::new(
+            self.0.linker.instantiate_pre(component).map_err(invalid)?,
+            digest,
+            imports,
+            limits,
+        )
+        .await
     }
 
     /// On a thread of its own, which nothing waits for if the caller gives up.
     async fn compile(&self, bytes: Vec<u8>, digest: String) -> Result<Component, Error> {
         let shared = Arc::clone(&self.0);
         let work = move || {
-            if let Some(component) = shared.cache.as_ref().and_then(|cache| cache.get(&digest, &shared.engine)) {
+            if let Some(component) = shared
+                .cache
+                .as_ref()
+                .and_then(|cache| cache.get(&digest, &shared.engine))
+            {
                 return Ok(component);
             }
             tracing::debug!("compiling {digest}");
-            let component = Component::from_binary(&shared.engine, &to_component(bytes)?).map_err(invalid)?;
-            shared.cache.iter().for_each(|cache| cache.put(&digest, &component));
+            let component =
+                Component::from_binary(&shared.engine, &to_component(bytes)?).map_err(invalid)?;
+            shared
+                .cache
+                .iter()
+                .for_each(|cache| cache.put(&digest, &component));
             Ok(component)
         };
         let (sender, receiver) = tokio::sync::oneshot::channel();
@@ -76,8 +112,12 @@ impl Runtime {
             .name("airlock-compile".into())
             .stack_size(64 << 20)
             .spawn(|| sender.send(work()).is_ok())?;
-        let too_slow =
-            |_| Error::limit("compile time", format!("compiling took more than {}", format_duration(COMPILE_TIME)));
+        let too_slow = |_| {
+            Error::limit(
+                "compile time",
+                format!("compiling took more than {}", format_duration(COMPILE_TIME)),
+            )
+        };
         tokio::time::timeout(COMPILE_TIME, receiver)
             .await
             .map_err(too_slow)?
@@ -87,7 +127,10 @@ impl Runtime {
 
 pub(crate) fn check_size(size: u64) -> Result<(), Error> {
     if size > MODULE_SIZE {
-        return Err(Error::limit("module size", format!("a component has {} at most", format_size(MODULE_SIZE))));
+        return Err(Error::limit(
+            "module size",
+            format!("a component has {} at most", format_size(MODULE_SIZE)),
+        ));
     }
     Ok(())
 }

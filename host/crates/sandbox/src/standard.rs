@@ -6,8 +6,13 @@ macro_rules! embedded {
     ($($name:literal),*) => { [$(($name, include_bytes!(concat!("../std/", $name, ".wasm.zst")))),*] };
 }
 
-const STANDARD: [(&str, &[u8]); 5] =
-    embedded!("mask", "point_in_polygon", "read_fixed_width", "sessionize", "write_fixed_width");
+const STANDARD: [(&str, &[u8]); 5] = embedded!(
+    "mask",
+    "point_in_polygon",
+    "read_fixed_width",
+    "sessionize",
+    "write_fixed_width"
+);
 
 /// The names that may follow `std:`.
 pub fn standard_names() -> impl Iterator<Item = &'static str> {
@@ -22,8 +27,14 @@ pub fn standard_component(name: &str) -> Result<Vec<u8>, Error> {
             airlock_text::did_you_mean(name, standard_names())
         ))
     };
-    let (_, packed) = STANDARD.iter().find(|(known, _)| *known == name).ok_or_else(unknown)?;
+    let (_, packed) = STANDARD
+        .iter()
+        .find(|(known, _)| *known == name)
+        .ok_or_else(unknown)?;
     // In one piece: a stream would need a window, and a vector that grows.
-    let size = zstd::zstd_safe::get_frame_content_size(packed).ok().flatten().unwrap_or(crate::limits::MODULE_SIZE);
+    let size = zstd::zstd_safe::get_frame_content_size(packed)
+        .ok()
+        .flatten()
+        .unwrap_or(crate::limits::MODULE_SIZE);
     Ok(zstd::bulk::decompress(packed, size as usize)?)
 }

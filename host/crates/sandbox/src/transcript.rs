@@ -16,7 +16,9 @@ pub(crate) fn window() -> usize {
 pub(crate) fn tamed(text: &str) -> String {
     let was_cut = text.len() >= window();
     // Escapes go first: they could be used to split a secret.
-    let mut clean = redact(&printable(&redact(&text[..text.floor_char_boundary(window())])));
+    let mut clean = redact(&printable(&redact(
+        &text[..text.floor_char_boundary(window())],
+    )));
     if was_cut {
         // The end may be the start of a secret.
         clean.truncate(clean.floor_char_boundary(clean.len().saturating_sub(longest_secret())));
@@ -33,7 +35,10 @@ pub(crate) struct Transcript {
 
 impl Transcript {
     pub(crate) fn new(label: &str) -> Self {
-        Self { label: label.to_owned(), bytes: AtomicUsize::new(0) }
+        Self {
+            label: label.to_owned(),
+            bytes: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn log(&self, level: Level, text: &str) {
@@ -64,9 +69,15 @@ mod tests {
     #[test]
     fn no_part_of_a_secret_survives_an_escape_or_a_cut() {
         airlock_text::remember_secret("correct-horse-battery");
-        assert_eq!(tamed("correct-\u{1b}[0mhorse-battery\nerror: x"), "[redacted]\n    error: x");
+        assert_eq!(
+            tamed("correct-\u{1b}[0mhorse-battery\nerror: x"),
+            "[redacted]\n    error: x"
+        );
         for padding in 0..21 {
-            assert!(!tamed(&("x".repeat(padding) + &"correct-horse-battery".repeat(400))).contains("co"));
+            assert!(
+                !tamed(&("x".repeat(padding) + &"correct-horse-battery".repeat(400)))
+                    .contains("co")
+            );
         }
     }
 }

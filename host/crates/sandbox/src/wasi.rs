@@ -24,7 +24,8 @@ use crate::{Error, Grants};
 pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
     // A guest could not follow a link out of its folder, but the host or another program later might.
-    let refuse = |_: wasmtime::StoreContextMut<'_, State>, _: (Resource<Descriptor>, WasmStr, WasmStr)| {
+    let refuse = |_: wasmtime::StoreContextMut<'_, State>,
+                  _: (Resource<Descriptor>, WasmStr, WasmStr)| {
         Ok((Err::<(), _>(ErrorCode::NotPermitted),))
     };
     linker
@@ -34,23 +35,40 @@ pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
 }
 
 /// `seed` tells instances apart.
-pub(crate) fn context(grants: &Grants, seed: u64, transcript: &Arc<Transcript>) -> Result<WasiCtx, Error> {
+pub(crate) fn context(
+    grants: &Grants,
+    seed: u64,
+    transcript: &Arc<Transcript>,
+) -> Result<WasiCtx, Error> {
     let mut wasi = WasiCtx::builder();
-    wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false).max_random_size(1 << 20);
-    wasi.stdout(Printer::new(transcript)).stderr(Printer::new(transcript));
+    wasi.allow_tcp(false)
+        .allow_udp(false)
+        .allow_ip_name_lookup(false)
+        .max_random_size(1 << 20);
+    wasi.stdout(Printer::new(transcript))
+        .stderr(Printer::new(transcript));
     if !grants.clock {
-        wasi.wall_clock(StillClock::default()).monotonic_clock(StillClock::default());
+        wasi.wall_clock(StillClock::default())
+            .monotonic_clock(StillClock::default());
     }
     if !grants.random {
-        wasi.secure_random(StdRng::seed_from_u64(seed)).insecure_random(StdRng::seed_from_u64(!seed));
+        wasi.secure_random(StdRng::seed_from_u64(seed))
+            .insecure_random(StdRng::seed_from_u64(!seed));
         wasi.insecure_random_seed(seed.into());
     }
-    for (folders, permissions) in [(&grants.read, FsPerms::ReadOnly), (&grants.write, FsPerms::ReadWrite)] {
+    for (folders, permissions) in [
+        (&grants.read, FsPerms::ReadOnly),
+        (&grants.write, FsPerms::ReadWrite),
+    ] {
         for folder in folders {
             let refused = |error| {
-                Error::Denied(format!("the granted folder {} cannot be opened: {error}", folder.path.display()))
+                Error::Denied(format!(
+                    "the granted folder {} cannot be opened: {error}",
+                    folder.path.display()
+                ))
             };
-            wasi.preopened_dir(&folder.path, &folder.name, permissions).map_err(refused)?;
+            wasi.preopened_dir(&folder.path, &folder.name, permissions)
+                .map_err(refused)?;
         }
     }
     Ok(wasi.build())
@@ -92,7 +110,10 @@ struct Line {
 impl Line {
     fn end(&mut self) {
         if !self.bytes.is_empty() {
-            self.transcript.log(tracing::Level::INFO, &String::from_utf8_lossy(&std::mem::take(&mut self.bytes)));
+            self.transcript.log(
+                tracing::Level::INFO,
+                &String::from_utf8_lossy(&std::mem::take(&mut self.bytes)),
+            );
         }
     }
 }
@@ -105,7 +126,10 @@ impl Drop for Line {
 
 impl Printer {
     fn new(transcript: &Arc<Transcript>) -> Self {
-        Self(Arc::new(Mutex::new(Line { transcript: Arc::clone(transcript), bytes: Vec::new() })))
+        Self(Arc::new(Mutex::new(Line {
+            transcript: Arc::clone(transcript),
+            bytes: Vec::new(),
+        })))
     }
 
     fn print(&self, bytes: &[u8]) {
@@ -160,7 +184,11 @@ impl OutputStream for Printer {
 }
 
 impl AsyncWrite for Printer {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<std::io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<std::io::Result<usize>> {
         let count = bytes.len().min(WRITE_SIZE);
         self.print(&bytes[..count]);
         Poll::Ready(Ok(count))

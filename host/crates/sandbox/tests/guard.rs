@@ -14,11 +14,28 @@ use proptest::test_runner::RngSeed;
 fn columns(words: &[Option<String>]) -> Vec<ArrayRef> {
     let words = || words.iter().map(Option::as_deref);
     let text: ArrayRef = Arc::new(words().collect::<StringArray>());
-    let bytes = |word: Option<&str>| Some(word?.bytes().map(|byte| Some(i32::from(byte))).collect::<Vec<_>>());
+    let bytes = |word: Option<&str>| {
+        Some(
+            word?
+                .bytes()
+                .map(|byte| Some(i32::from(byte)))
+                .collect::<Vec<_>>(),
+        )
+    };
     vec![
-        Arc::new(words().map(|word| word.map(|word| word.len() as i64)).collect::<Int64Array>()),
-        Arc::new(words().map(|word| word.map(str::is_empty)).collect::<BooleanArray>()),
-        Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(words().map(bytes))),
+        Arc::new(
+            words()
+                .map(|word| word.map(|word| word.len() as i64))
+                .collect::<Int64Array>(),
+        ),
+        Arc::new(
+            words()
+                .map(|word| word.map(str::is_empty))
+                .collect::<BooleanArray>(),
+        ),
+        Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(
+            words().map(bytes),
+        )),
         Arc::new(StructArray::try_from(vec![("word", Arc::clone(&text))]).unwrap()),
         Arc::new(words().collect::<StringViewArray>()),
         Arc::new(words().collect::<DictionaryArray<Int8Type>>()),
@@ -35,7 +52,10 @@ fn encoded(column: &ArrayRef) -> Vec<u8> {
 }
 
 fn limits() -> Limits {
-    Limits { output: 1 << 20, ..Limits::default() }
+    Limits {
+        output: 1 << 20,
+        ..Limits::default()
+    }
 }
 
 fn words() -> impl Strategy<Value = Vec<Option<String>>> {
@@ -44,9 +64,15 @@ fn words() -> impl Strategy<Value = Vec<Option<String>>> {
 
 #[test]
 fn a_huge_decimal_under_a_null_does_no_harm() {
-    let hidden = Decimal256Array::new(vec![arrow::datatypes::i256::MAX].into(), Some(vec![false].into()));
+    let hidden = Decimal256Array::new(
+        vec![arrow::datatypes::i256::MAX].into(),
+        Some(vec![false].into()),
+    );
     let column: ArrayRef = Arc::new(hidden.with_precision_and_scale(5, 2).unwrap());
-    assert_eq!(decode_untrusted(&encoded(&column), &limits()).unwrap()[0].null_count(), 1);
+    assert_eq!(
+        decode_untrusted(&encoded(&column), &limits()).unwrap()[0].null_count(),
+        1
+    );
 }
 
 proptest! {

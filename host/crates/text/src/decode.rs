@@ -14,8 +14,15 @@ pub fn encoding_named(name: &str) -> Option<&'static Encoding> {
         "950" => "big5".to_owned(),
         number => format!("windows-{number}"),
     };
-    let spellings = [name.to_owned(), name.replace('_', "-"), name.replace(['-', '_'], ""), code_page];
-    spellings.iter().find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
+    let spellings = [
+        name.to_owned(),
+        name.replace('_', "-"),
+        name.replace(['-', '_'], ""),
+        code_page,
+    ];
+    spellings
+        .iter()
+        .find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
 }
 
 /// Reads bytes as UTF-8 text, without a byte-order mark.
@@ -62,7 +69,12 @@ impl<R: Read> Decoder<R> {
     fn refill(&mut self) -> io::Result<()> {
         self.raw.clear();
         self.raw.reserve(BLOCK);
-        self.ended = self.input.by_ref().take(BLOCK as u64).read_to_end(&mut self.raw)? < BLOCK;
+        self.ended = self
+            .input
+            .by_ref()
+            .take(BLOCK as u64)
+            .read_to_end(&mut self.raw)?
+            < BLOCK;
         let mut decoder = match self.decoder.take() {
             Some(decoder) => decoder,
             None => self.first_decoder()?,
@@ -97,7 +109,10 @@ impl<R: Read> Decoder<R> {
 
     fn first_decoder(&mut self) -> io::Result<encoding_rs::Decoder> {
         if self.raw.starts_with(b"\xff\xfe\0\0") || self.raw.starts_with(b"\0\0\xfe\xff") {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "the file is UTF-32; save it as UTF-8"));
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "the file is UTF-32; save it as UTF-8",
+            ));
         }
         let marked = Encoding::for_bom(&self.raw).map(|(encoding, _)| encoding);
         let known = marked.or(self.stated).or_else(|| unmarked_utf16(&self.raw));
@@ -117,12 +132,21 @@ impl<R: Read> Decoder<R> {
 
 fn line_ends(text: &[u8]) -> usize {
     // Summing bytes in short runs lets the compiler count a vector at a time.
-    text.chunks(255).map(|run| usize::from(run.iter().fold(0u8, |n, &b| n + u8::from(b == b'\n')))).sum()
+    text.chunks(255)
+        .map(|run| usize::from(run.iter().fold(0u8, |n, &b| n + u8::from(b == b'\n'))))
+        .sum()
 }
 
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let start = &start[..start.len().min(512)];
-    let zeros = |parity: usize| start.iter().skip(parity).step_by(2).filter(|&&b| b == 0).count();
+    let zeros = |parity: usize| {
+        start
+            .iter()
+            .skip(parity)
+            .step_by(2)
+            .filter(|&&b| b == 0)
+            .count()
+    };
     let (even, odd) = (zeros(0), zeros(1));
     if odd * 6 > start.len() && odd > even * 8 {
         Some(UTF_16LE)
@@ -133,13 +157,24 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
 
 /// Other scripts fill whole words with high bytes; UTF-8 with a stray byte still has mostly valid sequences.
 fn is_western(bytes: &[u8], whole: bool) -> bool {
-    if std::str::from_utf8(bytes).map_or_else(|error| !whole && error.error_len().is_none(), |_| true) {
+    if std::str::from_utf8(bytes)
+        .map_or_else(|error| !whole && error.error_len().is_none(), |_| true)
+    {
         return false;
     }
     let high = bytes.iter().filter(|b| !b.is_ascii()).count();
-    let as_utf8: usize = bytes.utf8_chunks().map(|run| run.valid().bytes().filter(|b| !b.is_ascii()).count()).sum();
-    let in_words: usize = bytes.split(u8::is_ascii).map(<[u8]>::len).filter(|&run| run >= 3).sum();
-    let unassigned = bytes.iter().any(|b| matches!(b, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d));
+    let as_utf8: usize = bytes
+        .utf8_chunks()
+        .map(|run| run.valid().bytes().filter(|b| !b.is_ascii()).count())
+        .sum();
+    let in_words: usize = bytes
+        .split(u8::is_ascii)
+        .map(<[u8]>::len)
+        .filter(|&run| run >= 3)
+        .sum();
+    let unassigned = bytes
+        .iter()
+        .any(|b| matches!(b, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d));
     // In Windows-1252 these are ¹ ³ ¥ ¾ and the like; inside a word they are Central European letters.
     let symbol_in_word = bytes.windows(3).any(|w| {
         matches!(w[1], 0xa3 | 0xa5 | 0xb1 | 0xb3 | 0xb6 | 0xb9 | 0xbc | 0xbe)
@@ -177,7 +212,10 @@ mod tests {
     fn decode(bytes: &[u8], stated: Option<&str>) -> Result<String, String> {
         let mut text = String::new();
         let mut decoder = Decoder::new(bytes, stated.and_then(encoding_named));
-        decoder.read_to_string(&mut text).map(|_| text).map_err(|error| error.to_string())
+        decoder
+            .read_to_string(&mut text)
+            .map(|_| text)
+            .map_err(|error| error.to_string())
     }
 
     #[test]
@@ -192,14 +230,30 @@ mod tests {
     #[test]
     fn a_late_accent_and_a_character_across_blocks_are_read() {
         let ascii = "a".repeat(BLOCK - 1);
-        assert!(decode(&[ascii.as_bytes(), b"aaa\xe9"].concat(), None).unwrap().ends_with('é'));
-        assert!(decode(format!("{ascii}é").as_bytes(), None).unwrap().ends_with("aé"));
+        assert!(
+            decode(&[ascii.as_bytes(), b"aaa\xe9"].concat(), None)
+                .unwrap()
+                .ends_with('é')
+        );
+        assert!(
+            decode(format!("{ascii}é").as_bytes(), None)
+                .unwrap()
+                .ends_with("aé")
+        );
     }
 
     #[test]
     fn other_scripts_and_mixtures_ask_for_the_encoding() {
-        assert!(decode(b"a\n\xa1\xa2\xa4", None).unwrap_err().starts_with("line 2"));
-        assert!(decode(b"\xc3\xa9\n\n\xe9 ", None).unwrap_err().starts_with("line 3"));
+        assert!(
+            decode(b"a\n\xa1\xa2\xa4", None)
+                .unwrap_err()
+                .starts_with("line 2")
+        );
+        assert!(
+            decode(b"\xc3\xa9\n\n\xe9 ", None)
+                .unwrap_err()
+                .starts_with("line 3")
+        );
         assert_eq!(decode(b"\xa1\xa2\xa4", Some("cp874")).unwrap(), "กขค");
     }
 }

@@ -9,22 +9,33 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     let distance = |candidate: &str| {
         let candidate = candidate.to_lowercase();
         let edits = strsim::osa_distance(&name, &candidate);
-        let contained = name.len().min(candidate.len()) > 3 && (candidate.contains(&name) || name.contains(&candidate));
+        let contained = name.len().min(candidate.len()) > 3
+            && (candidate.contains(&name) || name.contains(&candidate));
         (edits <= allowed || contained).then_some(edits)
     };
-    let close = candidates.into_iter().filter(|c| c.len() <= LONGEST).filter_map(|c| Some((distance(c)?, c)));
-    close.min_by_key(|(edits, _)| *edits).map(|(_, candidate)| candidate)
+    let close = candidates
+        .into_iter()
+        .filter(|c| c.len() <= LONGEST)
+        .filter_map(|c| Some((distance(c)?, c)));
+    close
+        .min_by_key(|(edits, _)| *edits)
+        .map(|(_, candidate)| candidate)
 }
 
 /// Advice for an unknown `name`: the nearest candidate, or else the choices.
 pub fn did_you_mean<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     const LISTED: usize = 30;
     let mut seen = std::collections::HashSet::new();
-    let candidates: Vec<&str> = candidates.into_iter().filter(|candidate| seen.insert(*candidate)).collect();
+    let candidates: Vec<&str> = candidates
+        .into_iter()
+        .filter(|candidate| seen.insert(*candidate))
+        .collect();
     match nearest(name, candidates.iter().copied()) {
         Some(found) => format!("did you mean `{found}`?"),
         None if candidates.is_empty() => "there are none to choose from".into(),
-        None if candidates.len() > LISTED => format!("choose from: {}, …", candidates[..LISTED].join(", ")),
+        None if candidates.len() > LISTED => {
+            format!("choose from: {}, …", candidates[..LISTED].join(", "))
+        }
         None => format!("choose from: {}", candidates.join(", ")),
     }
 }
@@ -35,7 +46,10 @@ mod tests {
 
     #[test]
     fn suggests_only_what_is_close() {
-        assert_eq!(nearest("depend_on", ["name", "depends_on"]), Some("depends_on"));
+        assert_eq!(
+            nearest("depend_on", ["name", "depends_on"]),
+            Some("depends_on")
+        );
         assert_eq!(nearest("EMAIL", ["email"]), Some("email"));
         assert_eq!(did_you_mean("zzz", ["a", "b", "a"]), "choose from: a, b");
     }

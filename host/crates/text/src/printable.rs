@@ -23,7 +23,8 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 }
 
 fn steers(c: char) -> bool {
-    (c.is_control() && c != '\n' && c != '\t') || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    (c.is_control() && c != '\n' && c != '\t')
+        || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// At most `limit` bytes of `text`, with an ellipsis where it was cut. Redact first: a cut secret is not recognized.
@@ -36,8 +37,17 @@ pub fn shortened(text: &str, limit: usize) -> Cow<'_, str> {
 
 /// A user's value as messages show it: short, on one line, in double quotes.
 pub fn quoted(value: &str) -> String {
-    let visible = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    let shown: String = shortened(&crate::redact(value), 120).chars().map(visible).collect();
+    let visible = |c: char| {
+        if c.is_control() {
+            c.escape_default().to_string()
+        } else {
+            c.to_string()
+        }
+    };
+    let shown: String = shortened(&crate::redact(value), 120)
+        .chars()
+        .map(visible)
+        .collect();
     format!("\"{shown}\"")
 }
 
@@ -53,7 +63,10 @@ mod tests {
 
     #[test]
     fn escapes_go_and_text_stays() {
-        assert_eq!(printable("a\u{1b}[31;1mb\u{1b}]0;title\u{7}c\r\u{9b}\u{202e}é\n"), "abcé\n");
+        assert_eq!(
+            printable("a\u{1b}[31;1mb\u{1b}]0;title\u{7}c\r\u{9b}\u{202e}é\n"),
+            "abcé\n"
+        );
         assert_eq!(shortened("ééé", 3), "é…");
         assert_eq!(quoted("a\nb"), "\"a\\nb\"");
     }

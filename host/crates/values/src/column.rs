@@ -3,8 +3,8 @@ use std::sync::Arc;
 
 use arrow_array::builder::{BinaryBuilder, BooleanBuilder, PrimitiveBuilder, StringBuilder};
 use arrow_array::types::{
-    Date32Type, Decimal128Type, Float32Type, Float64Type, Int32Type, Int64Type, Time64MicrosecondType,
-    TimestampMicrosecondType,
+    Date32Type, Decimal128Type, Float32Type, Float64Type, Int32Type, Int64Type,
+    Time64MicrosecondType, TimestampMicrosecondType,
 };
 use arrow_array::{ArrayRef, ArrowPrimitiveType};
 use arrow_schema::{DataType, TimeUnit};
@@ -42,8 +42,7 @@ pub struct BadCell {
     pub reason: String,
 }
 
-pub(crate) const WHICH_MARK: &str =
-    "could have a decimal mark or a thousands separator; set the option `decimal` to \".\" or \",\"";
+pub(crate) const WHICH_MARK: &str = "could have a decimal mark or a thousands separator; set the option `decimal` to \".\" or \",\"";
 pub(crate) const WHICH_ORDER: &str = "could have the day or the month first; set the option `dateFormat` (or \
                                       `timestampFormat`), for example to \"dd/MM/yyyy\" or \"MM/dd/yyyy\"";
 
@@ -70,14 +69,22 @@ impl Spelling {
     fn number<'a>(&self, text: &'a str) -> Parsed<Cow<'a, str>> {
         match self.decimal {
             Some(mark) => plain(text, mark).ok_or(None),
-            None if !self.dots_in_doubt && !text.contains(',') => plain(text, DecimalMark::Point).ok_or(None),
-            None => agreed(plain(text, DecimalMark::Point), plain(text, DecimalMark::Comma), WHICH_MARK),
+            None if !self.dots_in_doubt && !text.contains(',') => {
+                plain(text, DecimalMark::Point).ok_or(None)
+            }
+            None => agreed(
+                plain(text, DecimalMark::Point),
+                plain(text, DecimalMark::Comma),
+                WHICH_MARK,
+            ),
         }
     }
 
     fn exact<T: TryFrom<i128>>(&self, text: &str, scale: i8, limit: i128) -> Parsed<T> {
         let value = scaled(&self.number(text)?, scale).filter(|value| value.abs() <= limit);
-        value.and_then(|value| value.try_into().ok()).ok_or(Some("has more digits than the type holds".into()))
+        value
+            .and_then(|value| value.try_into().ok())
+            .ok_or(Some("has more digits than the type holds".into()))
     }
 
     #[inline(always)]
@@ -90,7 +97,9 @@ impl Spelling {
 
     #[inline(always)]
     fn float(&self, text: &str) -> Parsed<f64> {
-        let point = self.decimal.map_or(!self.dots_in_doubt, |mark| mark == DecimalMark::Point);
+        let point = self
+            .decimal
+            .map_or(!self.dots_in_doubt, |mark| mark == DecimalMark::Point);
         Short::read(text.as_bytes())
             .filter(|_| point)
             .map_or_else(|| self.any_float(text, point), |short| Ok(short.value()))
@@ -98,25 +107,36 @@ impl Spelling {
 
     fn any_float(&self, text: &str, point: bool) -> Parsed<f64> {
         let direct = point.then(|| text.parse::<f64>().ok()).flatten();
-        if let Some(value) = direct.filter(|value| value.is_finite()).or_else(|| special(text)) {
+        if let Some(value) = direct
+            .filter(|value| value.is_finite())
+            .or_else(|| special(text))
+        {
             return Ok(value);
         }
-        self.number(text)?.parse().ok().filter(|value: &f64| value.is_finite()).ok_or(None)
+        self.number(text)?
+            .parse()
+            .ok()
+            .filter(|value: &f64| value.is_finite())
+            .ok_or(None)
     }
 
     fn moment(&self, text: &str, pattern: Option<&DatePattern>) -> Parsed<Moment> {
         if let Some(pattern) = pattern {
             // A file's one pattern must not rule out another column in ISO 8601.
-            let iso = || Moment::parse(text, DateOrder::DayFirst).filter(|_| text.as_bytes().get(4) == Some(&b'-'));
+            let iso = || {
+                Moment::parse(text, DateOrder::DayFirst)
+                    .filter(|_| text.as_bytes().get(4) == Some(&b'-'))
+            };
             let iso = || iso().filter(|_| !pattern.text().starts_with("yyyy-"));
-            return pattern
-                .parse(text)
-                .or_else(iso)
-                .ok_or_else(|| Some(format!("does not fit the pattern {}", pattern.text()).into()));
+            return pattern.parse(text).or_else(iso).ok_or_else(|| {
+                Some(format!("does not fit the pattern {}", pattern.text()).into())
+            });
         }
         match self.order {
             Some(order) => Moment::parse(text, order).ok_or(None),
-            None if text.as_bytes().get(4) == Some(&b'-') && text.bytes().take(4).all(|b| b.is_ascii_digit()) => {
+            None if text.as_bytes().get(4) == Some(&b'-')
+                && text.bytes().take(4).all(|b| b.is_ascii_digit()) =>
+            {
                 Moment::parse(text, DateOrder::DayFirst).ok_or(None)
             }
             None => agreed(
@@ -129,21 +149,29 @@ impl Spelling {
 
     #[inline(always)]
     fn date(&self, text: &str) -> Parsed<i32> {
-        iso_date(text.as_bytes()).filter(|_| self.date.is_none()).map_or_else(|| self.any_date(text), Ok)
+        iso_date(text.as_bytes())
+            .filter(|_| self.date.is_none())
+            .map_or_else(|| self.any_date(text), Ok)
     }
 
     fn any_date(&self, text: &str) -> Parsed<i32> {
         let moment = self.moment(text, self.date.as_ref())?;
         if self.date.is_none() && moment.time.is_some_and(|time| time != NaiveTime::MIN) {
-            return Err(Some("has a time of day, which a date would lose; read it as a timestamp".into()));
+            return Err(Some(
+                "has a time of day, which a date would lose; read it as a timestamp".into(),
+            ));
         }
         moment.date.map(Date32Type::from_naive_date).ok_or(None)
     }
 
     fn time(&self, text: &str) -> Parsed<i64> {
-        let time = Moment::parse(text, DateOrder::DayFirst).filter(|moment| moment.date.is_none()).and_then(|m| m.time);
-        time.map(|t| i64::from(t.num_seconds_from_midnight()) * 1_000_000 + i64::from(t.nanosecond() / 1_000))
-            .ok_or(None)
+        let time = Moment::parse(text, DateOrder::DayFirst)
+            .filter(|moment| moment.date.is_none())
+            .and_then(|m| m.time);
+        time.map(|t| {
+            i64::from(t.num_seconds_from_midnight()) * 1_000_000 + i64::from(t.nanosecond() / 1_000)
+        })
+        .ok_or(None)
     }
 }
 
@@ -152,7 +180,9 @@ fn boolean(text: &str) -> Parsed<bool> {
     if among(["true", "t", "yes", "y", "1"]) {
         Ok(true)
     } else {
-        among(["false", "f", "no", "n", "0"]).then_some(false).ok_or(None)
+        among(["false", "f", "no", "n", "0"])
+            .then_some(false)
+            .ok_or(None)
     }
 }
 
@@ -164,14 +194,22 @@ struct Cells<'b, I> {
 }
 
 impl<'a, I: Iterator<Item = Option<&'a str>>> Cells<'_, I> {
-    fn each<T>(self, parse: impl Fn(&str) -> Parsed<T>, mut push: impl FnMut(Option<T>)) -> Result<(), BadCell> {
+    fn each<T>(
+        self,
+        parse: impl Fn(&str) -> Parsed<T>,
+        mut push: impl FnMut(Option<T>),
+    ) -> Result<(), BadCell> {
         for (index, cell) in self.cells.enumerate() {
             let text = cell.map(trimmed).filter(|text| !text.is_empty());
             match text.map(&parse).transpose() {
                 Ok(value) => push(value),
                 Err(reason) => {
-                    let reason = reason.unwrap_or_else(|| format!("is not a valid {}", type_name(self.to)).into());
-                    let reason = format!("{} {reason}", airlock_text::quoted(cell.unwrap_or_default()));
+                    let reason = reason
+                        .unwrap_or_else(|| format!("is not a valid {}", type_name(self.to)).into());
+                    let reason = format!(
+                        "{} {reason}",
+                        airlock_text::quoted(cell.unwrap_or_default())
+                    );
                     (self.on_bad)(BadCell { index, reason })?;
                     push(None);
                 }
@@ -180,9 +218,12 @@ impl<'a, I: Iterator<Item = Option<&'a str>>> Cells<'_, I> {
         Ok(())
     }
 
-    fn primitives<T: ArrowPrimitiveType>(self, parse: impl Fn(&str) -> Parsed<T::Native>) -> Result<ArrayRef, BadCell> {
-        let mut builder =
-            PrimitiveBuilder::<T>::with_capacity(self.cells.size_hint().0).with_data_type(self.to.clone());
+    fn primitives<T: ArrowPrimitiveType>(
+        self,
+        parse: impl Fn(&str) -> Parsed<T::Native>,
+    ) -> Result<ArrayRef, BadCell> {
+        let mut builder = PrimitiveBuilder::<T>::with_capacity(self.cells.size_hint().0)
+            .with_data_type(self.to.clone());
         self.each(parse, |value| builder.append_option(value))?;
         Ok(Arc::new(builder.finish()))
     }
@@ -212,7 +253,11 @@ pub fn parse_column<'a>(
         }
         DataType::Binary => {
             let mut builder = BinaryBuilder::new();
-            let decode = |text: &str| BASE64_STANDARD.decode(text).map_err(|_| Some("is not Base64".into()));
+            let decode = |text: &str| {
+                BASE64_STANDARD
+                    .decode(text)
+                    .map_err(|_| Some("is not Base64".into()))
+            };
             cells.each(decode, |value| builder.append_option(value))?;
             Ok(Arc::new(builder.finish()))
         }
@@ -221,7 +266,9 @@ pub fn parse_column<'a>(
         DataType::Float64 => cells.primitives::<Float64Type>(|text| spelling.float(text)),
         DataType::Float32 => cells.primitives::<Float32Type>(|text| {
             let value = spelling.float(text)?;
-            Some(value as f32).filter(|narrow| narrow.is_finite() == value.is_finite()).ok_or(None)
+            Some(value as f32)
+                .filter(|narrow| narrow.is_finite() == value.is_finite())
+                .ok_or(None)
         }),
         DataType::Decimal128(precision, scale) => {
             let limit = 10i128.pow(u32::from(*precision)) - 1;
@@ -231,9 +278,13 @@ pub fn parse_column<'a>(
         DataType::Time64(TimeUnit::Microsecond) => {
             cells.primitives::<Time64MicrosecondType>(|text| spelling.time(text))
         }
-        DataType::Timestamp(TimeUnit::Microsecond, _) => cells.primitives::<TimestampMicrosecondType>(|text| {
-            spelling.moment(text, spelling.timestamp.as_ref())?.microseconds(spelling.zone).ok_or(None)
-        }),
+        DataType::Timestamp(TimeUnit::Microsecond, _) => cells
+            .primitives::<TimestampMicrosecondType>(|text| {
+                spelling
+                    .moment(text, spelling.timestamp.as_ref())?
+                    .microseconds(spelling.zone)
+                    .ok_or(None)
+            }),
         _ => {
             let mut count = 0;
             cells.each(|_| Parsed::<()>::Err(None), |_| count += 1)?;
@@ -249,14 +300,22 @@ mod tests {
     use super::*;
 
     fn parse(cells: &[&str], to: &str) -> Result<ArrayRef, BadCell> {
-        parse_column(cells.iter().copied().map(Some), &crate::parse_type(to).unwrap(), &Spelling::default(), &mut Err)
+        parse_column(
+            cells.iter().copied().map(Some),
+            &crate::parse_type(to).unwrap(),
+            &Spelling::default(),
+            &mut Err,
+        )
     }
 
     #[test]
     fn values_with_one_reading_are_read() {
         let array = parse(&[" 1,5", "1,234.5", "1.234,5", "", "1e3"], "double").unwrap();
         let values: Vec<_> = array.as_primitive::<Float64Type>().iter().collect();
-        assert_eq!(values, [Some(1.5), Some(1234.5), Some(1234.5), None, Some(1000.0)]);
+        assert_eq!(
+            values,
+            [Some(1.5), Some(1234.5), Some(1234.5), None, Some(1000.0)]
+        );
     }
 
     #[test]
@@ -272,7 +331,10 @@ mod tests {
         ];
         for (text, to, word) in cases {
             let bad = parse(&["", text], to).unwrap_err();
-            assert!(bad.index == 1 && bad.reason.contains(text) && bad.reason.contains(word), "{bad:?}");
+            assert!(
+                bad.index == 1 && bad.reason.contains(text) && bad.reason.contains(word),
+                "{bad:?}"
+            );
         }
     }
 }

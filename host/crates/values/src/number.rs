@@ -13,11 +13,20 @@ pub enum DecimalMark {
 
 /// `text` in the form `-1234.5e6`, if it is a number written with `mark`.
 pub(crate) fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
-    let (decimal, thousands) = if mark == DecimalMark::Point { ('.', ',') } else { (',', '.') };
+    let (decimal, thousands) = if mark == DecimalMark::Point {
+        ('.', ',')
+    } else {
+        (',', '.')
+    };
     let digits = |part: &str| part.bytes().all(|b| b.is_ascii_digit());
     let unsigned = text.strip_prefix(['-', '+', '−']).unwrap_or(text);
-    let (mantissa, exponent) = unsigned.split_once(['e', 'E']).map_or((unsigned, None), |(m, e)| (m, Some(e)));
-    if exponent.map(|e| e.strip_prefix(['-', '+']).unwrap_or(e)).is_some_and(|e| e.is_empty() || !digits(e)) {
+    let (mantissa, exponent) = unsigned
+        .split_once(['e', 'E'])
+        .map_or((unsigned, None), |(m, e)| (m, Some(e)));
+    if exponent
+        .map(|e| e.strip_prefix(['-', '+']).unwrap_or(e))
+        .is_some_and(|e| e.is_empty() || !digits(e))
+    {
         return None;
     }
     let (whole, fraction) = mantissa.split_once(decimal).unwrap_or((mantissa, ""));
@@ -27,13 +36,17 @@ pub(crate) fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
     let separator = whole.chars().find(|c| !c.is_ascii_digit());
     if let Some(separator) = separator {
         let mut groups = whole.split(separator);
-        let leads = groups.next().is_some_and(|g| (1..=3).contains(&g.len()) && !g.starts_with('0'));
+        let leads = groups
+            .next()
+            .is_some_and(|g| (1..=3).contains(&g.len()) && !g.starts_with('0'));
         let known = separator == thousands || " \u{a0}\u{202f}\u{2009}'’".contains(separator);
         if !(known && leads && groups.all(|group| group.len() == 3 && digits(group))) {
             return None;
         }
     }
-    if separator.is_none() && !text.starts_with('−') && (mark == DecimalMark::Point || whole.len() == mantissa.len())
+    if separator.is_none()
+        && !text.starts_with('−')
+        && (mark == DecimalMark::Point || whole.len() == mantissa.len())
     {
         return Some(Cow::Borrowed(text));
     }
@@ -50,17 +63,32 @@ pub(crate) fn scaled(plain: &str, scale: i8) -> Option<i128> {
     let (mantissa, exponent) = plain.split_once(['e', 'E']).unwrap_or((plain, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let fraction = fraction.trim_end_matches('0');
-    let mut digits = whole.bytes().chain(fraction.bytes()).filter(u8::is_ascii_digit);
-    let value = digits.try_fold(0i128, |value, digit| value.checked_mul(10)?.checked_add(i128::from(digit - b'0')))?;
+    let mut digits = whole
+        .bytes()
+        .chain(fraction.bytes())
+        .filter(u8::is_ascii_digit);
+    let value = digits.try_fold(0i128, |value, digit| {
+        value.checked_mul(10)?.checked_add(i128::from(digit - b'0'))
+    })?;
     let shift = i64::from(exponent.parse::<i32>().ok()?) + i64::from(scale) - fraction.len() as i64;
     let power = 10i128.checked_pow(shift.unsigned_abs().try_into().ok()?)?;
-    let value = if shift >= 0 { value.checked_mul(power)? } else { (value % power == 0).then(|| value / power)? };
-    Some(if plain.starts_with('-') { -value } else { value })
+    let value = if shift >= 0 {
+        value.checked_mul(power)?
+    } else {
+        (value % power == 0).then(|| value / power)?
+    };
+    Some(if plain.starts_with('-') {
+        -value
+    } else {
+        value
+    })
 }
 
 /// Not-a-number and the infinities.
 pub(crate) fn special(text: &str) -> Option<f64> {
-    text.parse().ok().filter(|value: &f64| !value.is_finite() && !text.bytes().any(|b| b.is_ascii_digit()))
+    text.parse()
+        .ok()
+        .filter(|value: &f64| !value.is_finite() && !text.bytes().any(|b| b.is_ascii_digit()))
 }
 
 #[cfg(test)]
@@ -72,7 +100,16 @@ mod tests {
     fn marks_are_removed_only_where_they_belong() {
         assert_eq!(plain("1,234,567.5", Point).unwrap(), "1234567.5");
         assert_eq!(plain("−1 234,5", Comma).unwrap(), "-1234.5");
-        for text in ["1,23", "0,123", "1234,567", "1,234 567", "", ".", "1e", "1.2.3"] {
+        for text in [
+            "1,23",
+            "0,123",
+            "1234,567",
+            "1,234 567",
+            "",
+            ".",
+            "1e",
+            "1.2.3",
+        ] {
             assert_eq!(plain(text, Point), None, "{text}");
         }
     }
@@ -80,7 +117,12 @@ mod tests {
     #[test]
     fn scaling_never_rounds() {
         assert_eq!(
-            [scaled("-1.50", 1), scaled("1.2e3", 0), scaled("1.25", 1), scaled("1e99", 0)],
+            [
+                scaled("-1.50", 1),
+                scaled("1.2e3", 0),
+                scaled("1.25", 1),
+                scaled("1e99", 0)
+            ],
             [Some(-15), Some(1200), None, None]
         );
     }

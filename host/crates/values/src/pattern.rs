@@ -8,7 +8,15 @@ use chrono_tz::Tz;
 use crate::moment::{Cursor, MONTHS};
 use crate::{Moment, instant_in};
 
-const WEEKDAYS: [&str; 7] = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
+const WEEKDAYS: [&str; 7] = [
+    "Monday",
+    "Tuesday",
+    "Wednesday",
+    "Thursday",
+    "Friday",
+    "Saturday",
+    "Sunday",
+];
 const BUDDHIST_ERA: i32 = 543;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -68,7 +76,9 @@ impl DatePattern {
                 '%' => {
                     return Err("this is a strftime pattern; write Java's letters, such as yyyy-MM-dd HH:mm:ss".into());
                 }
-                _ if c.is_ascii_alphabetic() => field(c, 1 + std::iter::from_fn(|| rest.next_if_eq(&c)).count())?,
+                _ if c.is_ascii_alphabetic() => {
+                    field(c, 1 + std::iter::from_fn(|| rest.next_if_eq(&c)).count())?
+                }
                 _ => Part::Literal(c),
             };
             if let Some(level) = levels.last_mut() {
@@ -76,14 +86,21 @@ impl DatePattern {
             }
         }
         match (levels.pop(), levels.is_empty() && !quoted) {
-            (Some(parts), true) => Ok(Self { text: text.into(), parts, buddhist_era: false }),
+            (Some(parts), true) => Ok(Self {
+                text: text.into(),
+                parts,
+                buddhist_era: false,
+            }),
             _ => Err("a quote or a square bracket is not closed".into()),
         }
     }
 
     /// Reads years as Buddhist Era, 543 ahead of the Common Era.
     pub fn in_buddhist_era(self, buddhist_era: bool) -> Self {
-        Self { buddhist_era, ..self }
+        Self {
+            buddhist_era,
+            ..self
+        }
     }
 
     /// The pattern as written.
@@ -110,7 +127,9 @@ impl DatePattern {
             () if has("m") && !has("HkhK") => "mm is minutes; the month is MM",
             () if has("D") && has("ML") => "DD is the day of the year; the day of the month is dd",
             () if has("d") && !has("ML") => "it has a day but no month (MM)",
-            () if self.buddhist_era && self.parts.contains(&Part::Field('y', 2)) => "a Buddhist-era year needs yyyy",
+            () if self.buddhist_era && self.parts.contains(&Part::Field('y', 2)) => {
+                "a Buddhist-era year needs yyyy"
+            }
             () => return Ok(()),
         };
         Err(fault.into())
@@ -124,27 +143,48 @@ impl DatePattern {
         let mut cursor = Cursor(padded.as_deref().unwrap_or(text));
         let mut found = Found::default();
         read(&self.parts, &mut cursor, &mut found).filter(|()| cursor.0.is_empty())?;
-        let date = match found.year.map(|year| if self.buddhist_era { year - BUDDHIST_ERA } else { year }) {
+        let date = match found.year.map(|year| {
+            if self.buddhist_era {
+                year - BUDDHIST_ERA
+            } else {
+                year
+            }
+        }) {
             Some(year) => Some(match found.day_of_year {
                 Some(day) => NaiveDate::from_yo_opt(year, day)?,
-                None => NaiveDate::from_ymd_opt(year, found.month.unwrap_or(1), found.day.unwrap_or(1))?,
+                None => {
+                    NaiveDate::from_ymd_opt(year, found.month.unwrap_or(1), found.day.unwrap_or(1))?
+                }
             }),
             None => None,
         };
-        if date.zip(found.weekday).is_some_and(|(date, weekday)| date.weekday().num_days_from_monday() != weekday) {
+        if date
+            .zip(found.weekday)
+            .is_some_and(|(date, weekday)| date.weekday().num_days_from_monday() != weekday)
+        {
             return None;
         }
-        let time = match found.hour.or(found.half_day_hour.map(|hour| hour + 12 * u32::from(found.afternoon))) {
-            Some(hour) => {
-                Some(NaiveTime::from_hms_micro_opt(hour, found.minute.unwrap_or(0), found.second, found.microsecond)?)
-            }
+        let time = match found.hour.or(found
+            .half_day_hour
+            .map(|hour| hour + 12 * u32::from(found.afternoon)))
+        {
+            Some(hour) => Some(NaiveTime::from_hms_micro_opt(
+                hour,
+                found.minute.unwrap_or(0),
+                found.second,
+                found.microsecond,
+            )?),
             None => None,
         };
         let in_zone = found.zone.zip(date).and_then(|(zone, date)| {
             let local = date.and_time(time.unwrap_or_default());
             Some((local - instant_in(zone, local)?.naive_utc()).num_seconds() as i32)
         });
-        Some(Moment { date, time, offset: found.offset.or(in_zone) })
+        Some(Moment {
+            date,
+            time,
+            offset: found.offset.or(in_zone),
+        })
     }
 
     /// Writes `moment` as its zone's clocks show it.
@@ -162,8 +202,16 @@ fn field(letter: char, count: usize) -> Result<Part, String> {
         'D' | 'X' | 'x' | 'Z' | 'z' => 3,
         'S' => 9,
         'a' => 1,
-        'Y' => return Err("Y is the week-based year, which is wrong around New Year; write yyyy".into()),
-        _ => return Err(format!("the letter {letter} is not supported; put literal text in single quotes, as in 'T'")),
+        'Y' => {
+            return Err(
+                "Y is the week-based year, which is wrong around New Year; write yyyy".into(),
+            );
+        }
+        _ => {
+            return Err(format!(
+                "the letter {letter} is not supported; put literal text in single quotes, as in 'T'"
+            ));
+        }
     };
     if count > most {
         return Err(format!("{letter} may be repeated {most} times at most"));
@@ -183,7 +231,8 @@ fn read(parts: &[Part], cursor: &mut Cursor<'_>, found: &mut Found) -> Option<()
             }
             Part::Field(letter, count) => {
                 let numeric = |part: &Part| matches!(part, Part::Field(c, n) if "yudDHhkKmsS".contains(*c) || (*c == 'M' && *n < 3));
-                let packed = parts.get(index + 1).is_some_and(numeric) || parts[..index].last().is_some_and(numeric);
+                let packed = parts.get(index + 1).is_some_and(numeric)
+                    || parts[..index].last().is_some_and(numeric);
                 read_field(*letter, *count, packed, cursor, found)?;
             }
         }
@@ -192,14 +241,24 @@ fn read(parts: &[Part], cursor: &mut Cursor<'_>, found: &mut Found) -> Option<()
 }
 
 /// A field that is `packed` against another number has its full width; others may lack a leading zero.
-fn read_field(letter: char, count: usize, packed: bool, cursor: &mut Cursor<'_>, found: &mut Found) -> Option<()> {
+fn read_field(
+    letter: char,
+    count: usize,
+    packed: bool,
+    cursor: &mut Cursor<'_>,
+    found: &mut Found,
+) -> Option<()> {
     let mut number = |most: usize| cursor.number(if packed { count } else { 1 }, most);
     match letter {
         'y' | 'u' if count == 2 => found.year = Some(2000 + cursor.number(2, 2)? as i32),
         'y' | 'u' => found.year = Some(cursor.number(4, 4)? as i32),
         'M' | 'L' if count > 2 => found.month = Some(cursor.name(&MONTHS)? + 1),
         'M' | 'L' => found.month = Some(number(2)?),
-        'Q' => found.month = found.month.or(Some(number(2).filter(|quarter| (1..=4).contains(quarter))? * 3 - 2)),
+        'Q' => {
+            found.month = found.month.or(Some(
+                number(2).filter(|quarter| (1..=4).contains(quarter))? * 3 - 2,
+            ))
+        }
         'd' => found.day = Some(number(2)?),
         'D' => found.day_of_year = Some(number(3)?),
         'E' => found.weekday = Some(cursor.name(&WEEKDAYS)?),
@@ -214,7 +273,9 @@ fn read_field(letter: char, count: usize, packed: bool, cursor: &mut Cursor<'_>,
         'X' | 'x' | 'Z' => found.offset = Some(cursor.offset()?),
         _ => {
             let ends = |c: char| !c.is_ascii_alphanumeric() && !"/_-+".contains(c);
-            let (name, rest) = cursor.0.split_at(cursor.0.find(ends).unwrap_or(cursor.0.len()));
+            let (name, rest) = cursor
+                .0
+                .split_at(cursor.0.find(ends).unwrap_or(cursor.0.len()));
             // Abbreviations such as CST mean different zones to different people, so only ids and offsets are read.
             match name.parse().ok().filter(|_| name.contains('/')) {
                 Some(zone) => (found.zone, cursor.0) = (Some(zone), rest),
@@ -231,21 +292,39 @@ fn write_parts(parts: &[Part], moment: &DateTime<Tz>, text: &mut String) {
             Part::Literal(c) => text.push(*c),
             Part::Optional(inner) => write_parts(inner, moment, text),
             // Writing to a string cannot fail.
-            Part::Field(letter, count) => write_field(*letter, *count, moment, text).unwrap_or_default(),
+            Part::Field(letter, count) => {
+                write_field(*letter, *count, moment, text).unwrap_or_default()
+            }
         }
     }
 }
 
-fn write_field(letter: char, count: usize, moment: &DateTime<Tz>, text: &mut String) -> std::fmt::Result {
-    let name =
-        |names: &[&'static str], index: u32| Some(names[index as usize]).map(|n| if count < 4 { &n[..3] } else { n });
+fn write_field(
+    letter: char,
+    count: usize,
+    moment: &DateTime<Tz>,
+    text: &mut String,
+) -> std::fmt::Result {
+    let name = |names: &[&'static str], index: u32| {
+        Some(names[index as usize]).map(|n| if count < 4 { &n[..3] } else { n })
+    };
     let offset = moment.offset().fix().local_minus_utc() / 60;
-    let (sign, hours, minutes) = (if offset < 0 { '-' } else { '+' }, offset.abs() / 60, offset.abs() % 60);
+    let (sign, hours, minutes) = (
+        if offset < 0 { '-' } else { '+' },
+        offset.abs() / 60,
+        offset.abs() % 60,
+    );
     let number = match letter {
         'y' | 'u' if count == 2 => moment.year().rem_euclid(100) as u32,
         'y' | 'u' => return write!(text, "{:0count$}", moment.year()),
-        'M' | 'L' if count > 2 => return text.write_str(name(&MONTHS, moment.month0()).unwrap_or_default()),
-        'E' => return text.write_str(name(&WEEKDAYS, moment.weekday().num_days_from_monday()).unwrap_or_default()),
+        'M' | 'L' if count > 2 => {
+            return text.write_str(name(&MONTHS, moment.month0()).unwrap_or_default());
+        }
+        'E' => {
+            return text.write_str(
+                name(&WEEKDAYS, moment.weekday().num_days_from_monday()).unwrap_or_default(),
+            );
+        }
         'M' | 'L' => moment.month(),
         'Q' => moment.month0() / 3 + 1,
         'd' => moment.day(),
@@ -273,17 +352,28 @@ mod tests {
     use super::*;
 
     fn instant(pattern: &DatePattern, text: &str) -> Option<DateTime<Tz>> {
-        Some(DateTime::from_timestamp_micros(pattern.parse(text)?.microseconds(Tz::UTC)?)?.with_timezone(&Tz::UTC))
+        Some(
+            DateTime::from_timestamp_micros(pattern.parse(text)?.microseconds(Tz::UTC)?)?
+                .with_timezone(&Tz::UTC),
+        )
     }
 
     #[test]
     fn what_is_written_reads_back() {
-        let moment =
-            "2024-02-29T15:04:05.120Z".parse::<DateTime<chrono::Utc>>().unwrap().with_timezone(&Tz::Asia__Kolkata);
+        let moment = "2024-02-29T15:04:05.120Z"
+            .parse::<DateTime<chrono::Utc>>()
+            .unwrap()
+            .with_timezone(&Tz::Asia__Kolkata);
         let cases = [
             ("yyyyMMddHHmmssSSSZ", "20240229203405120+0530"),
-            ("EEE, d MMMM yy h:mm:ss.SS a XXX", "Thu, 29 February 24 8:34:05.12 PM +05:30"),
-            ("yyyy-DDD'T''s 'HH:mm[:ss[.SSS]] VV", "2024-060T's 20:34:05.120 Asia/Kolkata"),
+            (
+                "EEE, d MMMM yy h:mm:ss.SS a XXX",
+                "Thu, 29 February 24 8:34:05.12 PM +05:30",
+            ),
+            (
+                "yyyy-DDD'T''s 'HH:mm[:ss[.SSS]] VV",
+                "2024-060T's 20:34:05.120 Asia/Kolkata",
+            ),
         ];
         for (pattern, text) in cases {
             let pattern = DatePattern::new(pattern).unwrap();
@@ -294,15 +384,37 @@ mod tests {
 
     #[test]
     fn a_buddhist_leap_day_is_judged_in_the_common_era() {
-        let pattern = DatePattern::new("dd/MM/yyyy").unwrap().in_buddhist_era(true);
-        assert_eq!(instant(&pattern, "29/02/2567").unwrap().date_naive().to_string(), "2024-02-29");
+        let pattern = DatePattern::new("dd/MM/yyyy")
+            .unwrap()
+            .in_buddhist_era(true);
+        assert_eq!(
+            instant(&pattern, "29/02/2567")
+                .unwrap()
+                .date_naive()
+                .to_string(),
+            "2024-02-29"
+        );
         assert_eq!(instant(&pattern, "29/02/2568"), None);
     }
 
     #[test]
     fn patterns_that_would_misread_are_refused() {
-        for text in ["YYYY-MM-dd", "yyyy-mm-dd", "yyyy-MM-DD", "yyyy-MM-dd hh:mm", "%Y", "yyyy-ww", "yyyy'", "yyyy["] {
-            assert!(DatePattern::new(text).and_then(|pattern| pattern.check_readable(true)).is_err(), "{text}");
+        for text in [
+            "YYYY-MM-dd",
+            "yyyy-mm-dd",
+            "yyyy-MM-DD",
+            "yyyy-MM-dd hh:mm",
+            "%Y",
+            "yyyy-ww",
+            "yyyy'",
+            "yyyy[",
+        ] {
+            assert!(
+                DatePattern::new(text)
+                    .and_then(|pattern| pattern.check_readable(true))
+                    .is_err(),
+                "{text}"
+            );
         }
     }
 }

@@ -30,7 +30,9 @@ fn is_usual_number(cell: &[u8], fractions: bool, noted: bool) -> bool {
         Some(short) => (short.whole, short.fraction),
         None => match cell.split_at(digits(cell)) {
             (whole, []) => (whole.len(), 0),
-            (whole, [b'.', rest @ ..]) if !rest.is_empty() && digits(rest) == rest.len() => (whole.len(), rest.len()),
+            (whole, [b'.', rest @ ..]) if !rest.is_empty() && digits(rest) == rest.len() => {
+                (whole.len(), rest.len())
+            }
             _ => return false,
         },
     };
@@ -50,7 +52,11 @@ pub struct Profile {
 
 impl Default for Profile {
     fn default() -> Self {
-        Self { possible: ANY, seen_value: false, ambiguous: None }
+        Self {
+            possible: ANY,
+            seen_value: false,
+            ambiguous: None,
+        }
     }
 }
 
@@ -59,7 +65,8 @@ impl Profile {
     pub fn observe_all<'a>(&mut self, mut cells: impl Iterator<Item = &'a str>, stated: &Spelling) {
         let has_patterns = stated.date.is_some() || stated.timestamp.is_some();
         while self.possible != 0 {
-            let only = |readings: u16| self.seen_value && !has_patterns && self.possible & !readings == 0;
+            let only =
+                |readings: u16| self.seen_value && !has_patterns && self.possible & !readings == 0;
             let unusual = if only(both(LONG) | both(DOUBLE)) {
                 let (fractions, noted) = (only(DOUBLE), self.ambiguous.is_some());
                 cells.find(|cell| !is_usual_number(cell.as_bytes(), fractions, noted))
@@ -75,7 +82,11 @@ impl Profile {
 
     /// Takes a cell into account. `stated` holds the user's patterns.
     pub fn observe(&mut self, cell: &str, stated: &Spelling) {
-        let text = if self.possible == 0 { return } else { cell.trim() };
+        let text = if self.possible == 0 {
+            return;
+        } else {
+            cell.trim()
+        };
         if text.is_empty() {
             return;
         }
@@ -99,12 +110,21 @@ impl Profile {
 
     fn as_number(&mut self, text: &str) -> u16 {
         if text.len() <= 15 && text.bytes().all(|b| b.is_ascii_digit()) {
-            return if text.len() > 1 && text.starts_with('0') { 0 } else { both(LONG) | both(DOUBLE) };
+            return if text.len() > 1 && text.starts_with('0') {
+                0
+            } else {
+                both(LONG) | both(DOUBLE)
+            };
         }
         let readings = |plain: Option<&str>| {
             let Some(plain) = plain else { return 0 };
-            let (mantissa, exponent) = plain.split_once(['e', 'E']).map_or((plain, false), |(m, _)| (m, true));
-            let (whole, fraction) = mantissa.trim_start_matches(['-', '+']).split_once('.').unzip();
+            let (mantissa, exponent) = plain
+                .split_once(['e', 'E'])
+                .map_or((plain, false), |(m, _)| (m, true));
+            let (whole, fraction) = mantissa
+                .trim_start_matches(['-', '+'])
+                .split_once('.')
+                .unzip();
             let whole = whole.unwrap_or(mantissa.trim_start_matches(['-', '+']));
             // A leading zero or the plus of a phone number is part of the value, and so is every digit of a code.
             let phone = plain.starts_with('+') && fraction.is_none();
@@ -114,19 +134,25 @@ impl Profile {
             }
             let digits = [whole, fraction.unwrap_or_default()].concat();
             let significant = digits.trim_matches('0').len();
-            let exact = whole.len() <= 15 && (significant <= 15 || (significant <= 17 && fraction.is_some()));
+            let exact = whole.len() <= 15
+                && (significant <= 15 || (significant <= 17 && fraction.is_some()));
             let double = exact && plain.parse().is_ok_and(f64::is_finite);
             (u16::from(plain.parse::<i64>().is_ok()) * LONG) | (u16::from(double) * DOUBLE)
         };
-        let (point, comma) = (plain(text, DecimalMark::Point), plain(text, DecimalMark::Comma));
+        let (point, comma) = (
+            plain(text, DecimalMark::Point),
+            plain(text, DecimalMark::Comma),
+        );
         self.note(text, point.is_some() && comma.is_some() && point != comma);
         readings(point.as_deref()) | readings(comma.as_deref()) << 1
     }
 
     fn as_moment(&mut self, text: &str, stated: &Spelling) -> u16 {
-        let fits = |pattern: &Option<crate::DatePattern>| pattern.as_ref().is_some_and(|p| p.parse(text).is_some());
-        let patterned =
-            (u16::from(fits(&stated.date)) * both(DATE)) | (u16::from(fits(&stated.timestamp)) * both(TIMESTAMP));
+        let fits = |pattern: &Option<crate::DatePattern>| {
+            pattern.as_ref().is_some_and(|p| p.parse(text).is_some())
+        };
+        let patterned = (u16::from(fits(&stated.date)) * both(DATE))
+            | (u16::from(fits(&stated.timestamp)) * both(TIMESTAMP));
         let iso = text.as_bytes().get(4) == Some(&b'-');
         if patterned != 0 || text.bytes().all(|b| b.is_ascii_digit()) {
             return patterned;
@@ -138,9 +164,14 @@ impl Profile {
             Some(Moment { time: Some(_), .. }) if iso || stated.timestamp.is_none() => TIMESTAMP,
             _ => 0,
         };
-        let (day_first, month_first) =
-            (Moment::parse(text, DateOrder::DayFirst), Moment::parse(text, DateOrder::MonthFirst));
-        self.note(text, day_first.is_some() && month_first.is_some() && day_first != month_first);
+        let (day_first, month_first) = (
+            Moment::parse(text, DateOrder::DayFirst),
+            Moment::parse(text, DateOrder::MonthFirst),
+        );
+        self.note(
+            text,
+            day_first.is_some() && month_first.is_some() && day_first != month_first,
+        );
         readings(day_first) | (readings(month_first) & !TIME) << 1
     }
 
@@ -159,18 +190,33 @@ impl Profile {
 
     /// Whether the cells allow only the first of the twin `readings`, or only the second.
     fn leans(&self, readings: u16) -> Option<bool> {
-        let (first, second) = (self.possible & readings != 0, self.possible & (readings << 1) != 0);
+        let (first, second) = (
+            self.possible & readings != 0,
+            self.possible & (readings << 1) != 0,
+        );
         (first != second).then_some(first)
     }
 
     /// The decimal mark, if the cells prove it.
     pub fn decimal(&self) -> Option<DecimalMark> {
-        self.leans(LONG | DOUBLE).map(|first| if first { DecimalMark::Point } else { DecimalMark::Comma })
+        self.leans(LONG | DOUBLE).map(|first| {
+            if first {
+                DecimalMark::Point
+            } else {
+                DecimalMark::Comma
+            }
+        })
     }
 
     /// The order of day and month, if the cells prove it.
     pub fn order(&self) -> Option<DateOrder> {
-        self.leans(DATE | TIMESTAMP).map(|first| if first { DateOrder::DayFirst } else { DateOrder::MonthFirst })
+        self.leans(DATE | TIMESTAMP).map(|first| {
+            if first {
+                DateOrder::DayFirst
+            } else {
+                DateOrder::MonthFirst
+            }
+        })
     }
 
     /// Whether any cell was not blank.
@@ -186,7 +232,9 @@ impl Profile {
     /// The narrowest type that holds every cell in `spelling`. The error says what is ambiguous, and what to set.
     pub fn data_type(&self, spelling: &Spelling) -> Result<DataType, String> {
         let allows = |reading: u16, first: Option<bool>| {
-            self.seen_value && self.possible & first.map_or(both(reading), |first| reading << u16::from(!first)) != 0
+            self.seen_value
+                && self.possible & first.map_or(both(reading), |first| reading << u16::from(!first))
+                    != 0
         };
         let point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
         let day_first = spelling.order.map(|order| order == DateOrder::DayFirst);
@@ -218,8 +266,14 @@ mod tests {
 
     fn infer(cells: &[&str]) -> Result<String, String> {
         let profile = profile_of(cells);
-        let spelling = Spelling { decimal: profile.decimal(), order: profile.order(), ..Spelling::default() };
-        profile.data_type(&spelling).map(|found| crate::type_name(&found))
+        let spelling = Spelling {
+            decimal: profile.decimal(),
+            order: profile.order(),
+            ..Spelling::default()
+        };
+        profile
+            .data_type(&spelling)
+            .map(|found| crate::type_name(&found))
     }
 
     #[test]
@@ -248,10 +302,17 @@ mod tests {
     fn the_quick_test_changes_no_profile() {
         let cells = "0 -0 7 -7 07 -07 1. 1.5 -0.25 00.5 1.234 0.234 1234.567 1,5 1.2.3 - 999999999999999 2024-02-29 2023-02-29 0000-01-01 13/04/2024";
         let (cells, stated) = (cells.split(' ').collect::<Vec<_>>(), Spelling::default());
-        for pair in cells.iter().flat_map(|first| cells.iter().map(move |second| [*first, *second])) {
+        for pair in cells
+            .iter()
+            .flat_map(|first| cells.iter().map(move |second| [*first, *second]))
+        {
             let mut slow = Profile::default();
             pair.iter().for_each(|cell| slow.observe(cell, &stated));
-            assert_eq!(format!("{:?}", profile_of(&pair)), format!("{slow:?}"), "{pair:?}");
+            assert_eq!(
+                format!("{:?}", profile_of(&pair)),
+                format!("{slow:?}"),
+                "{pair:?}"
+            );
         }
     }
 

@@ -2,7 +2,10 @@
 ///
 /// `$1x` is group 1 and an `x`, `${name}` a named group, and a backslash makes the next character literal.
 /// A `$` that starts no reference is literal too.
-pub fn replacement_template<'a>(java: &str, groups: impl Iterator<Item = Option<&'a str>>) -> Result<String, String> {
+pub fn replacement_template<'a>(
+    java: &str,
+    groups: impl Iterator<Item = Option<&'a str>>,
+) -> Result<String, String> {
     let groups: Vec<Option<&str>> = groups.collect();
     let mut template = String::new();
     let mut rest = java.chars().peekable();
@@ -10,8 +13,14 @@ pub fn replacement_template<'a>(java: &str, groups: impl Iterator<Item = Option<
         match (c, rest.peek().copied()) {
             ('$', Some('{')) => {
                 let name: String = rest.by_ref().skip(1).take_while(|c| *c != '}').collect();
-                if !groups.contains(&Some(&name)) && !name.parse().is_ok_and(|number: usize| number < groups.len()) {
-                    return Err(format!("the replacement names the group `{name}`, which the pattern lacks"));
+                if !groups.contains(&Some(&name))
+                    && !name
+                        .parse()
+                        .is_ok_and(|number: usize| number < groups.len())
+                {
+                    return Err(format!(
+                        "the replacement names the group `{name}`, which the pattern lacks"
+                    ));
                 }
                 template.push_str(&format!("${{{name}}}"));
             }
@@ -19,8 +28,11 @@ pub fn replacement_template<'a>(java: &str, groups: impl Iterator<Item = Option<
                 // As in Java, a further digit counts only if there is such a group.
                 let digit = |c: &char| c.to_digit(10).map(|digit| digit as usize);
                 let mut number = rest.next().as_ref().and_then(digit).unwrap_or(0);
-                while let Some(longer) =
-                    rest.peek().and_then(digit).map(|d| number * 10 + d).filter(|n| *n < groups.len())
+                while let Some(longer) = rest
+                    .peek()
+                    .and_then(digit)
+                    .map(|d| number * 10 + d)
+                    .filter(|n| *n < groups.len())
                 {
                     (number, _) = (longer, rest.next());
                 }
@@ -31,7 +43,11 @@ pub fn replacement_template<'a>(java: &str, groups: impl Iterator<Item = Option<
                 }
                 template.push_str(&format!("${{{number}}}"));
             }
-            _ => match if c == '\\' { rest.next().unwrap_or(c) } else { c } {
+            _ => match if c == '\\' {
+                rest.next().unwrap_or(c)
+            } else {
+                c
+            } {
                 '$' => template.push_str("$$"),
                 literal => template.push(literal),
             },

@@ -34,17 +34,25 @@ pub fn list_of(item: DataType) -> DataType {
 
 /// The contract type `map<key,value>`.
 pub fn map_of(key: DataType, value: DataType) -> DataType {
-    let entry = Fields::from(vec![Field::new("key", key, false), Field::new("value", value, true)]);
-    DataType::Map(Arc::new(Field::new("entries", DataType::Struct(entry), false)), false)
+    let entry = Fields::from(vec![
+        Field::new("key", key, false),
+        Field::new("value", value, true),
+    ]);
+    DataType::Map(
+        Arc::new(Field::new("entries", DataType::Struct(entry), false)),
+        false,
+    )
 }
 
 /// Reads a contract type such as `array<decimal(9,2)>`. The error says what is wrong.
 pub fn parse_type(text: &str) -> Result<DataType, String> {
     let mut reader = Reader { rest: text };
-    let parsed = reader.data_type(0).and_then(|parsed| match reader.rest.trim() {
-        "" => Ok(parsed),
-        rest => Err(format!("{} is left over", airlock_text::quoted(rest))),
-    });
+    let parsed = reader
+        .data_type(0)
+        .and_then(|parsed| match reader.rest.trim() {
+            "" => Ok(parsed),
+            rest => Err(format!("{} is left over", airlock_text::quoted(rest))),
+        });
     parsed.map_err(|reason| format!("{} is not a type: {reason}", airlock_text::quoted(text)))
 }
 
@@ -54,15 +62,27 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn eat(&mut self, mark: char) -> bool {
-        self.rest.trim_start().strip_prefix(mark).map(|rest| self.rest = rest).is_some()
+        self.rest
+            .trim_start()
+            .strip_prefix(mark)
+            .map(|rest| self.rest = rest)
+            .is_some()
     }
 
     fn expect(&mut self, mark: char) -> Result<(), String> {
-        if self.eat(mark) { Ok(()) } else { Err(format!("`{mark}` is missing")) }
+        if self.eat(mark) {
+            Ok(())
+        } else {
+            Err(format!("`{mark}` is missing"))
+        }
     }
 
     fn word(&mut self) -> &'a str {
-        let (word, rest) = self.rest.split_at(self.rest.find(|c| "<>(),:`".contains(c)).unwrap_or(self.rest.len()));
+        let (word, rest) = self.rest.split_at(
+            self.rest
+                .find(|c| "<>(),:`".contains(c))
+                .unwrap_or(self.rest.len()),
+        );
         self.rest = rest;
         word.trim()
     }
@@ -70,11 +90,16 @@ impl<'a> Reader<'a> {
     /// In backticks, two stand for one.
     fn field_name(&mut self) -> Result<String, String> {
         if !self.eat('`') {
-            return Some(self.word().to_owned()).filter(|name| !name.is_empty()).ok_or("a field has no name".into());
+            return Some(self.word().to_owned())
+                .filter(|name| !name.is_empty())
+                .ok_or("a field has no name".into());
         }
         let mut name = String::new();
         loop {
-            let (part, rest) = self.rest.split_once('`').ok_or("a backtick is not closed")?;
+            let (part, rest) = self
+                .rest
+                .split_once('`')
+                .ok_or("a backtick is not closed")?;
             name.push_str(part);
             self.rest = rest.strip_prefix('`').unwrap_or(rest);
             if !rest.starts_with('`') {
@@ -99,7 +124,9 @@ impl<'a> Reader<'a> {
             "time" => DataType::Time64(TimeUnit::Microsecond),
             "timestamp" => timestamp(),
             "binary" => DataType::Binary,
-            "decimal" => self.decimal().ok_or("write decimal(p,s) with 1 to 38 digits p, s of them after the point")?,
+            "decimal" => self
+                .decimal()
+                .ok_or("write decimal(p,s) with 1 to 38 digits p, s of them after the point")?,
             "array" => {
                 self.expect('<')?;
                 let item = self.data_type(depth + 1)?;
@@ -119,9 +146,18 @@ impl<'a> Reader<'a> {
 
     fn decimal(&mut self) -> Option<DataType> {
         self.expect('(').ok()?;
-        let precision: u8 = self.word().parse().ok().filter(|precision| (1..=38).contains(precision))?;
-        let scale: u8 = if self.eat(',') { self.word().parse().ok()? } else { 0 };
-        (self.eat(')') && scale <= precision).then_some(DataType::Decimal128(precision, scale as i8))
+        let precision: u8 = self
+            .word()
+            .parse()
+            .ok()
+            .filter(|precision| (1..=38).contains(precision))?;
+        let scale: u8 = if self.eat(',') {
+            self.word().parse().ok()?
+        } else {
+            0
+        };
+        (self.eat(')') && scale <= precision)
+            .then_some(DataType::Decimal128(precision, scale as i8))
     }
 
     fn structure(&mut self, depth: usize) -> Result<DataType, String> {
@@ -147,8 +183,16 @@ impl<'a> Reader<'a> {
 pub fn type_name(data_type: &DataType) -> String {
     use DataType::*;
     let member = |field: &Field| {
-        let bare = !field.name().is_empty() && field.name().chars().all(|c| c.is_alphanumeric() || c == '_');
-        let name = if bare { field.name().clone() } else { format!("`{}`", field.name().replace('`', "``")) };
+        let bare = !field.name().is_empty()
+            && field
+                .name()
+                .chars()
+                .all(|c| c.is_alphanumeric() || c == '_');
+        let name = if bare {
+            field.name().clone()
+        } else {
+            format!("`{}`", field.name().replace('`', "``"))
+        };
         format!("{name}:{}", type_name(field.data_type()))
     };
     match data_type {
@@ -161,18 +205,44 @@ pub fn type_name(data_type: &DataType) -> String {
         Date32 | Date64 => "date".into(),
         Time32(_) | Time64(_) => "time".into(),
         Timestamp(..) => "timestamp".into(),
-        Decimal32(p, s) | Decimal64(p, s) | Decimal128(p, s) | Decimal256(p, s) => format!("decimal({p},{s})"),
-        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
+        Decimal32(p, s) | Decimal64(p, s) | Decimal128(p, s) | Decimal256(p, s) => {
+            format!("decimal({p},{s})")
+        }
+        List(item)
+        | LargeList(item)
+        | ListView(item)
+        | LargeListView(item)
+        | FixedSizeList(item, _) => {
             format!("array<{}>", type_name(item.data_type()))
         }
         Map(entry, _) => match entry.data_type() {
             Struct(pair) => {
-                format!("map<{}>", pair.iter().map(|f| type_name(f.data_type())).collect::<Vec<_>>().join(","))
+                format!(
+                    "map<{}>",
+                    pair.iter()
+                        .map(|f| type_name(f.data_type()))
+                        .collect::<Vec<_>>()
+                        .join(",")
+                )
             }
             other => type_name(other),
         },
-        Struct(fields) => format!("struct<{}>", fields.iter().map(|f| member(f)).collect::<Vec<_>>().join(",")),
-        Union(fields, _) => format!("union<{}>", fields.iter().map(|(_, f)| member(f)).collect::<Vec<_>>().join(",")),
+        Struct(fields) => format!(
+            "struct<{}>",
+            fields
+                .iter()
+                .map(|f| member(f))
+                .collect::<Vec<_>>()
+                .join(",")
+        ),
+        Union(fields, _) => format!(
+            "union<{}>",
+            fields
+                .iter()
+                .map(|(_, f)| member(f))
+                .collect::<Vec<_>>()
+                .join(",")
+        ),
         Dictionary(_, values) => type_name(values),
         RunEndEncoded(_, values) => type_name(values.data_type()),
         other => other.to_string().to_lowercase(),
@@ -185,7 +255,11 @@ mod tests {
 
     #[test]
     fn names_read_back() {
-        for text in ["timestamp", "decimal(9,2)", "map<string,array<struct<a:time,`b.``c`:binary>>>"] {
+        for text in [
+            "timestamp",
+            "decimal(9,2)",
+            "map<string,array<struct<a:time,`b.``c`:binary>>>",
+        ] {
             assert_eq!(type_name(&parse_type(text).unwrap()), text);
         }
         assert_eq!(parse_type(" ARRAY< Int >"), Ok(list_of(DataType::Int32)));
@@ -193,10 +267,24 @@ mod tests {
 
     #[test]
     fn faults_say_what_is_wrong() {
-        assert_eq!(parse_type("strng").unwrap_err(), "\"strng\" is not a type: did you mean `string`?");
-        for text in ["decimal", "decimal(39,0)", "decimal(2,3)", "array<long", "long>", "struct<a:long,a:long>"] {
+        assert_eq!(
+            parse_type("strng").unwrap_err(),
+            "\"strng\" is not a type: did you mean `string`?"
+        );
+        for text in [
+            "decimal",
+            "decimal(39,0)",
+            "decimal(2,3)",
+            "array<long",
+            "long>",
+            "struct<a:long,a:long>",
+        ] {
             assert!(parse_type(text).is_err(), "{text}");
         }
-        assert!(parse_type(&"array<".repeat(100_000)).unwrap_err().contains("depth"));
+        assert!(
+            parse_type(&"array<".repeat(100_000))
+                .unwrap_err()
+                .contains("depth")
+        );
     }
 }

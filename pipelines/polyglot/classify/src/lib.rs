@@ -7,7 +7,9 @@ struct Classify {}
 
 impl Transformation for Classify {
     fn plan(&self, _: &[Input]) -> Result<Plan> {
-        Ok(Plan::columns().reads("status", "integer").makes("outcome", "string"))
+        Ok(Plan::columns()
+            .reads("status", "integer")
+            .makes("outcome", "string"))
     }
 
     fn transform(&mut self, batch: &RecordBatch, out: &mut Output) -> Result<()> {
@@ -16,7 +18,12 @@ impl Transformation for Classify {
             400..500 => "refused",
             _ => "failed",
         };
-        let outcomes: StringArray = batch.column(0).as_primitive::<Int32Type>().iter().map(|s| s.map(class)).collect();
+        let outcomes: StringArray = batch
+            .column(0)
+            .as_primitive::<Int32Type>()
+            .iter()
+            .map(|s| s.map(class))
+            .collect();
         out.emit(vec![Arc::new(outcomes)])
     }
 }

@@ -15,13 +15,26 @@ pub fn number(value: &Value) -> u64 {
 
 /// A string, or a string and how often to repeat it.
 pub fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value[0].as_str().unwrap_or_default().repeat(number(&value[1]) as usize), Into::into)
+    value.as_str().map_or_else(
+        || {
+            value[0]
+                .as_str()
+                .unwrap_or_default()
+                .repeat(number(&value[1]) as usize)
+        },
+        Into::into,
+    )
 }
 
 /// Hex, or a count of zeros.
 fn bytes(value: &Value) -> Vec<u8> {
-    let Some(hex) = value.as_str() else { return vec![0; number(value) as usize] };
-    (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect()
+    let Some(hex) = value.as_str() else {
+        return vec![0; number(value) as usize];
+    };
+    (0..hex.len())
+        .step_by(2)
+        .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+        .collect()
 }
 
 fn each<T>(value: &Value, read: impl Fn(&Value) -> T) -> Vec<T> {
@@ -29,7 +42,10 @@ fn each<T>(value: &Value, read: impl Fn(&Value) -> T) -> Vec<T> {
 }
 
 fn parents(value: &Value) -> Vec<u32> {
-    value.as_u64().map_or_else(|| each(value, |parent| number(parent) as u32), |count| vec![0; count as usize])
+    value.as_u64().map_or_else(
+        || each(value, |parent| number(parent) as u32),
+        |count| vec![0; count as usize],
+    )
 }
 
 pub fn say(text: impl std::fmt::Display) {
@@ -37,14 +53,30 @@ pub fn say(text: impl std::fmt::Display) {
 }
 
 fn recurse(depth: u64) -> u64 {
-    if black_box(depth) == u64::MAX { 0 } else { black_box(recurse(depth + 1)) + 1 }
+    if black_box(depth) == u64::MAX {
+        0
+    } else {
+        black_box(recurse(depth + 1)) + 1
+    }
 }
 
 fn fetch(act: &Value) -> Result<(), Failure> {
     let headers = each(&act[3], |pair| (text(&pair[0]), text(&pair[1])));
-    let request = http::Request { method: text(&act[1]), url: text(&act[2]), headers, body: bytes(&act[4]) };
-    let response = http::fetch(&request).map_err(|message| Failure { message, retryable: true })?;
-    say(format!("{} {}", response.status, String::from_utf8_lossy(&response.body)));
+    let request = http::Request {
+        method: text(&act[1]),
+        url: text(&act[2]),
+        headers,
+        body: bytes(&act[4]),
+    };
+    let response = http::fetch(&request).map_err(|message| Failure {
+        message,
+        retryable: true,
+    })?;
+    say(format!(
+        "{} {}",
+        response.status,
+        String::from_utf8_lossy(&response.body)
+    ));
     Ok(())
 }
 
@@ -52,7 +84,10 @@ fn fetch(act: &Value) -> Result<(), Failure> {
 fn memory() -> &'static [u8] {
     // SAFETY: all of linear memory is mapped, and it is only read.
     unsafe {
-        std::slice::from_raw_parts(black_box(1usize) as *const u8, core::arch::wasm32::memory_size(0) * 65_536 - 1)
+        std::slice::from_raw_parts(
+            black_box(1usize) as *const u8,
+            core::arch::wasm32::memory_size(0) * 65_536 - 1,
+        )
     }
 }
 
@@ -62,7 +97,8 @@ pub fn perform(script: &Value, request: &Value, message: &[u8]) -> Result<Option
     for act in script.as_array().into_iter().flatten() {
         match act[0].as_str().unwrap() {
             "answer" => answer = Some(text(&act[1])),
-            "repeat" => (0..number(&act[1])).try_for_each(|_| perform(&act[2], request, message).map(drop))?,
+            "repeat" => (0..number(&act[1]))
+                .try_for_each(|_| perform(&act[2], request, message).map(drop))?,
             "after" if CALLS.fetch_add(1, Ordering::Relaxed) < number(&act[1]) => {}
             "after" => perform(&act[2], request, message).map(drop)?,
             "spin" => (0..u64::MAX).for_each(|count| _ = black_box(count)),
@@ -73,7 +109,12 @@ pub fn perform(script: &Value, request: &Value, message: &[u8]) -> Result<Option
             // SAFETY: none; the load is meant to trap.
             "wild" => _ = black_box(unsafe { (0xffff_fff0_usize as *const u64).read_volatile() }),
             "abort" => report::abort(&text(&act[1])),
-            "fail" => return Err(Failure { message: text(&act[1]), retryable: act[2] == true }),
+            "fail" => {
+                return Err(Failure {
+                    message: text(&act[1]),
+                    retryable: act[2] == true,
+                });
+            }
             "log" => say(text(&act[1])),
             "log_request" => say(request),
             "log_message" => say(String::from_utf8_lossy(message)),

@@ -36,17 +36,28 @@ struct Puppet;
 
 impl lifecycle::Guest for Puppet {
     fn describe() -> String {
-        let text = String::from_utf8_lossy(std::hint::black_box(&MANIFEST)).trim().to_owned();
+        let text = String::from_utf8_lossy(std::hint::black_box(&MANIFEST))
+            .trim()
+            .to_owned();
         if text.starts_with('.') {
             return r#"{"name": "puppet", "version": "1.0.0", "kind": "transformation"}"#.into();
         }
-        let Some(script) = text.strip_prefix('!') else { return text };
-        acts::perform(&serde_json::from_str(script).unwrap(), &Value::Null, &[]).unwrap().unwrap_or_default()
+        let Some(script) = text.strip_prefix('!') else {
+            return text;
+        };
+        acts::perform(&serde_json::from_str(script).unwrap(), &Value::Null, &[])
+            .unwrap()
+            .unwrap_or_default()
     }
 
     fn plan(request: String) -> Result<String, Failure> {
         REQUEST.set(serde_json::from_str(&request).unwrap());
-        let stated = REQUEST.with_borrow(|request| request["config"]["plan"].as_str().unwrap_or("{}").to_owned());
+        let stated = REQUEST.with_borrow(|request| {
+            request["config"]["plan"]
+                .as_str()
+                .unwrap_or("{}")
+                .to_owned()
+        });
         Ok(perform("on_planning", &[])?.unwrap_or(stated))
     }
 

@@ -27,13 +27,25 @@ pub fn perform(name: &str, act: &serde_json::Value) {
         "timer" => forget(monotonic_clock::subscribe_duration(1)),
         "stream" => forget(stdout::get_stdout()),
         "exit" => exit::exit(Ok(())),
-        "print" => stdout::get_stdout().blocking_write_and_flush(first.as_bytes()).unwrap(),
-        "environment" => say(format!("{:?} {:?}", environment::get_environment(), environment::get_arguments())),
+        "print" => stdout::get_stdout()
+            .blocking_write_and_flush(first.as_bytes())
+            .unwrap(),
+        "environment" => say(format!(
+            "{:?} {:?}",
+            environment::get_environment(),
+            environment::get_arguments()
+        )),
         "clock" => say(format!("clock {}", wall_clock::now().seconds)),
         "random" => say(format!("random {}", random::get_random_u64())),
         "random_bytes" => _ = random::get_random_bytes(number(&act[1])),
-        "tcp" => say(format!("socket {}", tcp_create_socket::create_tcp_socket(IpAddressFamily::Ipv4).is_ok())),
-        "udp" => say(format!("socket {}", udp_create_socket::create_udp_socket(IpAddressFamily::Ipv4).is_ok())),
+        "tcp" => say(format!(
+            "socket {}",
+            tcp_create_socket::create_tcp_socket(IpAddressFamily::Ipv4).is_ok()
+        )),
+        "udp" => say(format!(
+            "socket {}",
+            udp_create_socket::create_udp_socket(IpAddressFamily::Ipv4).is_ok()
+        )),
         "read_file" => on_folder(|folder| {
             let file = folder.open_at(follow, &first, OpenFlags::empty(), DescriptorFlags::READ)?;
             Ok(String::from_utf8_lossy(&file.read(100, 0)?.0).into_owned())
@@ -50,10 +62,16 @@ pub fn perform(name: &str, act: &serde_json::Value) {
         }),
         "unlink" => on_folder(|folder| folder.unlink_file_at(&first).map(|()| String::new())),
         "symlink" => on_folder(|folder| folder.symlink_at(&first, &second).map(|()| String::new())),
-        "link" => {
-            on_folder(|folder| folder.link_at(PathFlags::empty(), &first, folder, &second).map(|()| String::new()))
-        }
-        "rename" => on_folder(|folder| folder.rename_at(&first, folder, &second).map(|()| String::new())),
+        "link" => on_folder(|folder| {
+            folder
+                .link_at(PathFlags::empty(), &first, folder, &second)
+                .map(|()| String::new())
+        }),
+        "rename" => on_folder(|folder| {
+            folder
+                .rename_at(&first, folder, &second)
+                .map(|()| String::new())
+        }),
         other => crate::airlock::pipeline::report::abort(&format!("the puppet has no act {other}")),
     }
 }

@@ -6,8 +6,11 @@ use super::{cached, run, source_file};
 use crate::{Project, sdk};
 
 /// On Node 20, componentize-js cannot read a WIT with a later shim.
-const TOOLS: [&str; 3] =
-    ["@bytecodealliance/componentize-js@0.23", "@bytecodealliance/preview2-shim@0.17", "esbuild@0.25"];
+const TOOLS: [&str; 3] = [
+    "@bytecodealliance/componentize-js@0.23",
+    "@bytecodealliance/preview2-shim@0.17",
+    "esbuild@0.25",
+];
 const SCRIPT: &str = include_str!("../../embedded/js/build.js");
 const NEEDS: &str = "install Node.js 20 or later with npm; on Debian, `apt-get install nodejs npm`";
 
@@ -27,10 +30,15 @@ pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
     })?;
     // Within the tools' folder, where the script finds them.
     let work = tempfile::tempdir_in(&tools)?;
-    let (script, output) = (work.path().join("build.js"), work.path().join("component.wasm"));
+    let (script, output) = (
+        work.path().join("build.js"),
+        work.path().join("component.wasm"),
+    );
     std::fs::write(&script, SCRIPT)?;
     let mut node = Command::new("node");
-    node.arg(script).args([&source, &sdk, &output]).args([project.kind.to_string(), project.identity()]);
+    node.arg(script)
+        .args([&source, &sdk, &output])
+        .args([project.kind.to_string(), project.identity()]);
     run(node.current_dir(work.path()), NEEDS)?;
     Ok(std::fs::read(output)?)
 }

@@ -24,9 +24,11 @@ pub(crate) fn compile(project: &Project) -> Result<Vec<u8>> {
 }
 
 fn tools_folder() -> Result<PathBuf> {
-    let folder =
-        airlock_sandbox::cache_folder().context("there is no cache folder; set AIRLOCK_CACHE_DIR")?.join("toolchains");
-    airlock_sandbox::private_folder(&folder).with_context(|| format!("cannot use {}", folder.display()))?;
+    let folder = airlock_sandbox::cache_folder()
+        .context("there is no cache folder; set AIRLOCK_CACHE_DIR")?
+        .join("toolchains");
+    airlock_sandbox::private_folder(&folder)
+        .with_context(|| format!("cannot use {}", folder.display()))?;
     Ok(std::path::absolute(folder)?)
 }
 
@@ -50,23 +52,45 @@ fn cached(name: &str, install: impl FnOnce(&Path) -> Result<()>) -> Result<PathB
 
 /// What `command` prints, if it can be run and succeeds.
 fn answer(command: &mut Command) -> Option<String> {
-    let output = command.stdin(Stdio::null()).output().ok().filter(|output| output.status.success())?;
+    let output = command
+        .stdin(Stdio::null())
+        .output()
+        .ok()
+        .filter(|output| output.status.success())?;
     Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
 /// Runs a tool, whose messages go to the user; gives its standard output. `needs` says what to install if it is not there.
 fn run(command: &mut Command, needs: &str) -> Result<String> {
-    let program = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into_owned();
-    let output = match command.stdin(Stdio::null()).stderr(Stdio::inherit()).output() {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => bail!("`{program}` was not found; {needs}"),
+    let program = Path::new(command.get_program())
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .into_owned();
+    let output = match command
+        .stdin(Stdio::null())
+        .stderr(Stdio::inherit())
+        .output()
+    {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+            bail!("`{program}` was not found; {needs}")
+        }
         other => other.with_context(|| format!("cannot run `{program}`"))?,
     };
-    ensure!(output.status.success(), "`{program}` failed; its messages are above");
+    ensure!(
+        output.status.success(),
+        "`{program}` failed; its messages are above"
+    );
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 /// The first of `names` in the project's folder.
 fn source_file(project: &Project, names: &[&str]) -> Result<PathBuf> {
-    let found = names.iter().map(|name| project.folder.join(name)).find(|path| path.is_file());
-    Ok(std::path::absolute(found.with_context(|| format!("{} has no {}", project.folder.display(), names[0]))?)?)
+    let found = names
+        .iter()
+        .map(|name| project.folder.join(name))
+        .find(|path| path.is_file());
+    Ok(std::path::absolute(found.with_context(|| {
+        format!("{} has no {}", project.folder.display(), names[0])
+    })?)?)
 }

@@ -6,24 +6,41 @@ use super::{cached, run, source_file};
 use crate::{Project, sdk};
 
 const TOOL: &str = "componentize-py~=0.25.0";
-const NEEDS: &str =
-    "install Python 3.9 or later with its venv module; on Debian, `apt-get install python3 python3-venv`";
+const NEEDS: &str = "install Python 3.9 or later with its venv module; on Debian, `apt-get install python3 python3-venv`";
 
 pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
     let source = source_file(project, &["component.py"])?;
     let sdk = sdk::install(&project.folder, project.language)?;
     let tools = cached("componentize-py-0.25", |folder| {
-        run(Command::new("python3").args(["-m", "venv"]).arg(folder), NEEDS).context(NEEDS)?;
-        run(Command::new(folder.join("bin/pip")).args(["install", "--quiet", TOOL]), NEEDS).map(drop)
+        run(
+            Command::new("python3").args(["-m", "venv"]).arg(folder),
+            NEEDS,
+        )
+        .context(NEEDS)?;
+        run(
+            Command::new(folder.join("bin/pip")).args(["install", "--quiet", TOOL]),
+            NEEDS,
+        )
+        .map(drop)
     })?;
     let work = tempfile::tempdir()?;
     let requirements = source.with_file_name("requirements.txt");
     if requirements.exists() {
         // Only pure Python runs inside WebAssembly.
-        let only_pure =
-            ["install", "--quiet", "--only-binary=:all:", "--platform=any", "--python-version=3.12", "--target"];
+        let only_pure = [
+            "install",
+            "--quiet",
+            "--only-binary=:all:",
+            "--platform=any",
+            "--python-version=3.12",
+            "--target",
+        ];
         run(
-            Command::new(tools.join("bin/pip")).args(only_pure).arg(work.path()).arg("--requirement").arg(requirements),
+            Command::new(tools.join("bin/pip"))
+                .args(only_pure)
+                .arg(work.path())
+                .arg("--requirement")
+                .arg(requirements),
             NEEDS,
         )?;
     }
@@ -35,15 +52,24 @@ pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
     std::fs::write(work.path().join("airlock_entry.py"), entry)?;
     let output = work.path().join("component.wasm");
     let mut tool = Command::new(tools.join("bin/componentize-py"));
-    tool.arg("--quiet").arg("--wit-path").arg(sdk.join("wit")).args([
-        "--world",
-        &project.kind.to_string(),
-        "componentize",
-        "airlock_entry",
-    ]);
+    tool.arg("--quiet")
+        .arg("--wit-path")
+        .arg(sdk.join("wit"))
+        .args([
+            "--world",
+            &project.kind.to_string(),
+            "componentize",
+            "airlock_entry",
+        ]);
     for folder in [source.parent().unwrap_or(&source), &sdk, work.path()] {
         tool.arg("--python-path").arg(folder);
     }
-    run(tool.arg("--output").arg(&output).env_remove("VIRTUAL_ENV").current_dir(work.path()), NEEDS)?;
+    run(
+        tool.arg("--output")
+            .arg(&output)
+            .env_remove("VIRTUAL_ENV")
+            .current_dir(work.path()),
+        NEEDS,
+    )?;
     Ok(std::fs::read(output)?)
 }

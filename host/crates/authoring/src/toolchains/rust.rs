@@ -10,7 +10,12 @@ const TARGET: &str = "wasm32-unknown-unknown";
 const NEEDS: &str = "install Rust with rustup, then run `rustup target add wasm32-unknown-unknown`; or, on Debian, \
                      `apt-get install rustc-web cargo-web rust-web-src`";
 /// Small and fast, unless the environment says otherwise.
-const PROFILE: [(&str, &str); 4] = [("LTO", "fat"), ("CODEGEN_UNITS", "1"), ("PANIC", "abort"), ("STRIP", "debuginfo")];
+const PROFILE: [(&str, &str); 4] = [
+    ("LTO", "fat"),
+    ("CODEGEN_UNITS", "1"),
+    ("PANIC", "abort"),
+    ("STRIP", "debuginfo"),
+];
 
 fn printed(rustc: &str, arguments: &[&str]) -> Option<PathBuf> {
     answer(Command::new(rustc).arg("--print").args(arguments)).map(PathBuf::from)
@@ -19,31 +24,53 @@ fn printed(rustc: &str, arguments: &[&str]) -> Option<PathBuf> {
 /// `cargo build` and its compiler flags: with rustup's target where that is installed, or else with a toolchain that
 /// has the source of `std` and builds it.
 fn cargo() -> Result<(Command, Vec<String>)> {
-    if printed("rustc", &["target-libdir", "--target", TARGET]).is_some_and(|folder| folder.is_dir()) {
+    if printed("rustc", &["target-libdir", "--target", TARGET])
+        .is_some_and(|folder| folder.is_dir())
+    {
         let mut cargo = Command::new("cargo");
         cargo.arg("build");
         return Ok((cargo, Vec::new()));
     }
     let has_source = |rustc: &&str| {
-        printed(rustc, &["sysroot"]).is_some_and(|root| root.join("lib/rustlib/src/rust/library/Cargo.lock").exists())
+        printed(rustc, &["sysroot"]).is_some_and(|root| {
+            root.join("lib/rustlib/src/rust/library/Cargo.lock")
+                .exists()
+        })
     };
     let rustc = ["rustc", "/usr/bin/rustc"]
         .into_iter()
         .find(has_source)
         .with_context(|| format!("Rust cannot compile to WebAssembly here; {NEEDS}"))?;
     let mut cargo = Command::new(rustc.replace("rustc", "cargo"));
-    cargo.args(["build", "-Zbuild-std=std,panic_abort"]).env("RUSTC", rustc).env("RUSTC_BOOTSTRAP", "1");
+    cargo
+        .args(["build", "-Zbuild-std=std,panic_abort"])
+        .env("RUSTC", rustc)
+        .env("RUSTC_BOOTSTRAP", "1");
     let linker = printed("rustc", &["target-libdir"])
         .map(|folder| folder.with_file_name("bin").join("rust-lld"))
         .filter(|linker| linker.exists());
-    Ok((cargo, linker.map(|linker| format!("-Clinker={}", linker.display())).into_iter().collect()))
+    Ok((
+        cargo,
+        linker
+            .map(|linker| format!("-Clinker={}", linker.display()))
+            .into_iter()
+            .collect(),
+    ))
 }
 
 /// Panic messages name source files, and should not name this machine's folders.
 fn remapped_paths() -> Vec<String> {
-    let home = std::env::var_os("CARGO_HOME").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".cargo")));
-    let registries = home.and_then(|home| home.join("registry/src").read_dir().ok()).into_iter().flatten().flatten();
-    registries.map(|registry| format!("--remap-path-prefix={}=crates", registry.path().display())).collect()
+    let home = std::env::var_os("CARGO_HOME")
+        .map(PathBuf::from)
+        .or_else(|| Some(std::env::home_dir()?.join(".cargo")));
+    let registries = home
+        .and_then(|home| home.join("registry/src").read_dir().ok())
+        .into_iter()
+        .flatten()
+        .flatten();
+    registries
+        .map(|registry| format!("--remap-path-prefix={}=crates", registry.path().display()))
+        .collect()
 }
 
 pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
@@ -52,18 +79,37 @@ pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
         sdk::install(&project.folder, project.language)?;
     }
     let (mut cargo, mut flags) = cargo()?;
-    flags.extend(std::env::var("RUSTFLAGS").unwrap_or_default().split_whitespace().map(str::to_owned));
-    flags.extend(["-Ctarget-feature=+simd128".to_owned()].into_iter().chain(remapped_paths()));
+    flags.extend(
+        std::env::var("RUSTFLAGS")
+            .unwrap_or_default()
+            .split_whitespace()
+            .map(str::to_owned),
+    );
+    flags.extend(
+        ["-Ctarget-feature=+simd128".to_owned()]
+            .into_iter()
+            .chain(remapped_paths()),
+    );
     let profile = PROFILE.map(|(key, value)| (format!("CARGO_PROFILE_RELEASE_{key}"), value));
     cargo
-        .envs(profile.into_iter().filter(|(key, _)| std::env::var_os(key).is_none()))
+        .envs(
+            profile
+                .into_iter()
+                .filter(|(key, _)| std::env::var_os(key).is_none()),
+        )
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\u{1f}"));
     // One target folder for all components, so that Arrow is compiled once. Two of one name would share a file in it.
     let target = tools_folder()?.join("rust");
     let lock = std::fs::File::create(target.with_added_extension("lock"))?;
     lock.lock()?;
     cargo
-        .args(["--release", "--target", TARGET, "--message-format=json-render-diagnostics", "--manifest-path"])
+        .args([
+            "--release",
+            "--target",
+            TARGET,
+            "--message-format=json-render-diagnostics",
+            "--manifest-path",
+        ])
         .arg(&manifest)
         .arg("--target-dir")
         .arg(&target);
@@ -73,10 +119,16 @@ pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
 }
 
 fn last_module(messages: &str) -> Option<PathBuf> {
-    let messages = messages.lines().rev().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
-    let mut files = messages.flat_map(|message| message["filenames"].as_array().cloned().unwrap_or_default());
+    let messages = messages
+        .lines()
+        .rev()
+        .filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
+    let mut files =
+        messages.flat_map(|message| message["filenames"].as_array().cloned().unwrap_or_default());
     files.find_map(|file| {
-        Some(Path::new(file.as_str()?).to_owned())
-            .filter(|path| path.extension().is_some_and(|extension| extension == "wasm"))
+        Some(Path::new(file.as_str()?).to_owned()).filter(|path| {
+            path.extension()
+                .is_some_and(|extension| extension == "wasm")
+        })
     })
 }

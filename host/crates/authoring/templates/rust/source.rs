@@ -23,7 +23,9 @@ impl Source for ReadLines {
     }
 
     fn read(&mut self, reader: &mut Self::Reader, out: &mut Output) -> Result<bool> {
-        let lines = reader.take(8192).collect::<std::io::Result<Vec<String>>>()?;
+        let lines = reader
+            .take(8192)
+            .collect::<std::io::Result<Vec<String>>>()?;
         let more = !lines.is_empty();
         out.emit(vec![Arc::new(StringArray::from(lines))])?;
         Ok(more)

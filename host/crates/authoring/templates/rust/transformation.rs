@@ -11,12 +11,17 @@ struct Measure {
 
 impl Transformation for Measure {
     fn plan(&self, _: &[Input]) -> Result<Plan> {
-        Ok(Plan::columns().reads(&self.column, "string").makes("length", "long"))
+        Ok(Plan::columns()
+            .reads(&self.column, "string")
+            .makes("length", "long"))
     }
 
     fn transform(&mut self, batch: &RecordBatch, out: &mut Output) -> Result<()> {
         let words = batch.column(0).as_string::<i32>();
-        let lengths: Int64Array = words.iter().map(|word| Some(word?.chars().count() as i64)).collect();
+        let lengths: Int64Array = words
+            .iter()
+            .map(|word| Some(word?.chars().count() as i64))
+            .collect();
         out.emit(vec![Arc::new(lengths)])
     }
 }

@@ -30,9 +30,14 @@ fn with_change_columns(schema: &Schema) -> SchemaRef {
         ("_commit_timestamp", airlock_contract::timestamp()),
     ];
     // A change file from before a column was required may lack it.
-    let columns = schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
+    let columns = schema
+        .fields()
+        .iter()
+        .map(|field| field.as_ref().clone().with_nullable(true));
     Arc::new(Schema::new(
-        columns.chain(added.map(|(name, data_type)| Field::new(name, data_type, true))).collect::<Vec<_>>(),
+        columns
+            .chain(added.map(|(name, data_type)| Field::new(name, data_type, true)))
+            .collect::<Vec<_>>(),
     ))
 }
 
@@ -42,13 +47,18 @@ impl Table {
         match changes {
             Changes::Versions(from, Some(to)) if to < from => Err(backwards()),
             Changes::Times(from, Some(to)) if to < from => Err(backwards()),
-            Changes::Versions(from, to) => {
-                Ok(from..=self.at_version(to.unwrap_or(self.version()).max(from)).await?.version())
-            }
+            Changes::Versions(from, to) => Ok(from..=self
+                .at_version(to.unwrap_or(self.version()).max(from))
+                .await?
+                .version()),
             Changes::Times(from, to) => {
                 let (_, first) = self.first_after(from - TimeDelta::nanoseconds(1)).await?;
-                let (_, past) = self.first_after(to.unwrap_or(DateTime::<Utc>::MAX_UTC)).await?;
-                Ok(past.checked_sub(1).map_or(RangeInclusive::new(1, 0), |last| first..=last))
+                let (_, past) = self
+                    .first_after(to.unwrap_or(DateTime::<Utc>::MAX_UTC))
+                    .await?;
+                Ok(past
+                    .checked_sub(1)
+                    .map_or(RangeInclusive::new(1, 0), |last| first..=last))
             }
         }
     }
@@ -58,7 +68,11 @@ impl Table {
         let location = &self.location;
         let mut recording = None;
         for version in versions.clone() {
-            let gone = || Failure::new(format!("the log of {location} no longer has version {version}"));
+            let gone = || {
+                Failure::new(format!(
+                    "the log of {location} no longer has version {version}"
+                ))
+            };
             let commit = self.commit(version).await?.ok_or_else(gone)?;
             recording = match commit.change_feed.or(recording) {
                 None => Some(self.at_version(version).await?.has_change_feed()),
@@ -66,7 +80,9 @@ impl Table {
             };
             if recording != Some(true) {
                 let advice = "it needs `change_feed: true`, or the table property delta.enableChangeDataFeed";
-                return Err(Failure::new(format!("{location} has no change feed at version {version}; {advice}")));
+                return Err(Failure::new(format!(
+                    "{location} has no change feed at version {version}; {advice}"
+                )));
             }
         }
         Ok(())
@@ -77,7 +93,10 @@ impl Table {
     pub async fn changes(&self, changes: Changes, workspace: &Workspace) -> Result<Arc<dyn Feed>> {
         let versions = self.versions(changes).await?;
         if versions.is_empty() {
-            return Ok(feed_of(Rows::of(&with_change_columns(&self.schema()), Vec::new())));
+            return Ok(feed_of(Rows::of(
+                &with_change_columns(&self.schema()),
+                Vec::new(),
+            )));
         }
         self.check_recorded(&versions).await?;
         let table = self.at_version(*versions.end()).await?;

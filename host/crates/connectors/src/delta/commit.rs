@@ -52,7 +52,10 @@ pub struct Stamp {
 impl Stamp {
     /// The details as a commit holds them.
     pub fn recorded(&self, load_type: LoadType) -> Json {
-        let own = [("format".to_owned(), STAMP_FORMAT.into()), ("load_type".to_owned(), load_type.name().into())];
+        let own = [
+            ("format".to_owned(), STAMP_FORMAT.into()),
+            ("load_type".to_owned(), load_type.name().into()),
+        ];
         Json::Object(self.details.clone().into_iter().chain(own).collect())
     }
 }
@@ -81,15 +84,21 @@ pub(super) struct Pending {
 
 impl Pending {
     fn overtaken(&self, what: &str) -> Failure {
-        let message =
-            format!("another writer {what} {} meanwhile, so nothing was committed; run again", self.target.location);
+        let message = format!(
+            "another writer {what} {} meanwhile, so nothing was committed; run again",
+            self.target.location
+        );
         Failure::new(message).caused_by(Cause::Passing)
     }
 
     async fn check(&self, table: Option<&Table>) -> Result<Layout> {
         self.target.check_absent(table.is_some())?;
         for mark in &self.stamp.marks {
-            let found = if let Some(table) = table { table.mark(&mark.id).await? } else { None };
+            let found = if let Some(table) = table {
+                table.mark(&mark.id).await?
+            } else {
+                None
+            };
             if found != mark.expected {
                 return Err(self.overtaken("loaded the same changes into"));
             }
@@ -103,8 +112,12 @@ impl Pending {
                 .map(|f| (f.name().clone(), f.data_type().clone(), f.is_nullable()))
                 .collect::<Vec<_>>()
         };
-        let rules =
-            |layout: &Layout| (layout.partitions.clone(), layout.constraints.iter().cloned().collect::<HashSet<_>>());
+        let rules = |layout: &Layout| {
+            (
+                layout.partitions.clone(),
+                layout.constraints.iter().cloned().collect::<HashSet<_>>(),
+            )
+        };
         if columns(&layout) != columns(&self.staged) || rules(&layout) != rules(&self.staged) {
             return Err(self.overtaken("changed the schema of"));
         }
@@ -116,14 +129,21 @@ impl Pending {
             Content::Keyed(source) => {
                 let place = (&self.target.location, table);
                 return source
-                    .within_memory(|workspace| merge(source, place, layout, self.stamp.date, workspace))
+                    .within_memory(|workspace| {
+                        merge(source, place, layout, self.stamp.date, workspace)
+                    })
                     .await;
             }
             Content::Files(files) => files,
         };
         files.publish().await?;
-        let key = |values: &HashMap<String, Option<String>>| super::merge::partition_key(values, layout);
-        let arrived = files.adds.iter().map(|add| key(&add.partition_values)).collect::<Result<HashSet<_>>>()?;
+        let key =
+            |values: &HashMap<String, Option<String>>| super::merge::partition_key(values, layout);
+        let arrived = files
+            .adds
+            .iter()
+            .map(|add| key(&add.partition_values))
+            .collect::<Result<HashSet<_>>>()?;
         let mut actions = Vec::new();
         for file in table
             .filter(|_| self.target.load_type != LoadType::Append)
@@ -142,7 +162,11 @@ impl Pending {
             ("num_removed_files", actions.len() as u64),
         ];
         actions.extend(files.adds.iter().cloned().map(Action::Add));
-        Ok(Effect { actions, metrics, summary: self.target.load_type.name().into() })
+        Ok(Effect {
+            actions,
+            metrics,
+            summary: self.target.load_type.name().into(),
+        })
     }
 
     fn operation(&self, layout: &Layout) -> DeltaOperation {
@@ -151,9 +175,14 @@ impl Pending {
             LoadType::ErrorIfExists => SaveMode::ErrorIfExists,
             LoadType::Overwrite | LoadType::PartitionOverwrite => SaveMode::Overwrite,
             LoadType::Merge | LoadType::Scd2 => {
-                let keys: Vec<String> =
-                    self.target.merge_keys.iter().map(|key| format!("target.`{key}` = source.`{key}`")).collect();
-                let (matched_predicates, not_matched_predicates, not_matched_by_source_predicates) = Default::default();
+                let keys: Vec<String> = self
+                    .target
+                    .merge_keys
+                    .iter()
+                    .map(|key| format!("target.`{key}` = source.`{key}`"))
+                    .collect();
+                let (matched_predicates, not_matched_predicates, not_matched_by_source_predicates) =
+                    Default::default();
                 let merge_predicate = Some(keys.join(" AND "));
                 return DeltaOperation::Merge {
                     predicate: None,
@@ -176,20 +205,35 @@ impl Pending {
         let location = &self.target.location;
         let table = Table::find(location).await?;
         let layout = self.check(table.as_ref()).await?;
-        let Effect { actions, metrics, summary } = self.effect(table.as_ref(), &layout).await?;
-        let (actions, operation) = ([layout.actions.clone(), actions].concat(), self.operation(&layout));
+        let Effect {
+            actions,
+            metrics,
+            summary,
+        } = self.effect(table.as_ref(), &layout).await?;
+        let (actions, operation) = (
+            [layout.actions.clone(), actions].concat(),
+            self.operation(&layout),
+        );
         if let Some(table) = &table {
             if actions.is_empty() && self.stamp.marks.is_empty() {
                 return Ok(Some(format!("{location} is unchanged")));
             }
-            PROTOCOL.can_commit(&table.snapshot, &actions, &operation).at(location)?;
+            PROTOCOL
+                .can_commit(&table.snapshot, &actions, &operation)
+                .at(location)?;
         }
         let version = table.as_ref().map_or(0, |table| table.version() + 1);
-        let metrics: Map<_, _> = metrics.into_iter().map(|(name, count)| (name.into(), count.into())).collect();
+        let metrics: Map<_, _> = metrics
+            .into_iter()
+            .map(|(name, count)| (name.into(), count.into()))
+            .collect();
         let info = [
             (STAMP, self.stamp.recorded(self.target.load_type)),
             ("operationMetrics", metrics.into()),
-            ("clientVersion", json!(concat!("airlock.", env!("CARGO_PKG_VERSION")))),
+            (
+                "clientVersion",
+                json!(concat!("airlock.", env!("CARGO_PKG_VERSION"))),
+            ),
         ];
         let marks = self
             .stamp
@@ -197,21 +241,37 @@ impl Pending {
             .iter()
             .map(|mark| Transaction::new(&mark.id, mark.value.unwrap_or(version as i64)))
             .collect();
-        let entry = CommitData::new(actions, operation, info.map(|(key, value)| (key.to_owned(), value)).into(), marks)
-            .get_bytes()
-            .at(location)?;
+        let entry = CommitData::new(
+            actions,
+            operation,
+            info.map(|(key, value)| (key.to_owned(), value)).into(),
+            marks,
+        )
+        .get_bytes()
+        .at(location)?;
         let log = log_of(location);
-        if let Err(error) =
-            log.write_commit_entry(version, CommitOrBytes::LogBytes(entry.clone()), uuid::Uuid::new_v4()).await
+        if let Err(error) = log
+            .write_commit_entry(
+                version,
+                CommitOrBytes::LogBytes(entry.clone()),
+                uuid::Uuid::new_v4(),
+            )
+            .await
         {
             // A store may have taken the entry and then lost its answer. Trying again then would repeat the rows.
             let doubt = format!(
                 "it is not known whether version {version} of {location} was committed ({error}); `--resume` finds out"
             );
-            match log.read_commit_entry(version).await.map_err(|_| Failure::new(doubt).caused_by(Cause::Doubt))? {
+            match log
+                .read_commit_entry(version)
+                .await
+                .map_err(|_| Failure::new(doubt).caused_by(Cause::Doubt))?
+            {
                 Some(found) if found == entry => {}
                 Some(_) => return Ok(None),
-                None if matches!(error, TransactionError::VersionAlreadyExists(_)) => return Ok(None),
+                None if matches!(error, TransactionError::VersionAlreadyExists(_)) => {
+                    return Ok(None);
+                }
                 None => return Err(error).at(location),
             }
         }
@@ -228,16 +288,33 @@ impl Pending {
     }
 
     async fn tidy(&self, version: u64) -> Result<()> {
-        let TableTarget { location, optimize, zorder_by, .. } = &self.target;
-        let (optimize, checkpoint) =
-            (*optimize || !zorder_by.is_empty(), version > 0 && version.is_multiple_of(CHECKPOINT_INTERVAL));
-        let Some(table) = (if optimize || checkpoint { Table::find(location).await? } else { None }) else {
+        let TableTarget {
+            location,
+            optimize,
+            zorder_by,
+            ..
+        } = &self.target;
+        let (optimize, checkpoint) = (
+            *optimize || !zorder_by.is_empty(),
+            version > 0 && version.is_multiple_of(CHECKPOINT_INTERVAL),
+        );
+        let Some(table) = (if optimize || checkpoint {
+            Table::find(location).await?
+        } else {
+            None
+        }) else {
             return Ok(());
         };
         if checkpoint {
-            deltalake::checkpoints::create_checkpoint(&table.delta, None).await.at(location)?;
+            deltalake::checkpoints::create_checkpoint(&table.delta, None)
+                .await
+                .at(location)?;
         }
-        if optimize { table.optimize(zorder_by, &self.workspace).await.map(drop) } else { Ok(()) }
+        if optimize {
+            table.optimize(zorder_by, &self.workspace).await.map(drop)
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -29,9 +29,16 @@ pub struct Commit {
 
 impl Commit {
     /// One of another format, whose writer's `stamp` is known if that was Airlock.
-    pub fn new(version: u64, time: Option<DateTime<Utc>>, operation: &str, metrics: Json, stamp: Option<Json>) -> Self {
-        let details =
-            [("operationMetrics".to_owned(), metrics)].into_iter().chain(stamp.map(|stamp| (STAMP.into(), stamp)));
+    pub fn new(
+        version: u64,
+        time: Option<DateTime<Utc>>,
+        operation: &str,
+        metrics: Json,
+        stamp: Option<Json>,
+    ) -> Self {
+        let details = [("operationMetrics".to_owned(), metrics)]
+            .into_iter()
+            .chain(stamp.map(|stamp| (STAMP.into(), stamp)));
         Self {
             version,
             time,
@@ -51,7 +58,13 @@ impl Commit {
 impl Table {
     /// The commit of `version`, unless the log no longer has it.
     pub async fn commit(&self, version: u64) -> Result<Option<Commit>> {
-        let Some(bytes) = self.delta.log_store().read_commit_entry(version).await.at(&self.location)? else {
+        let Some(bytes) = self
+            .delta
+            .log_store()
+            .read_commit_entry(version)
+            .await
+            .at(&self.location)?
+        else {
             return Ok(None);
         };
         let mut commit = Commit {
@@ -65,15 +78,21 @@ impl Table {
         for action in deltalake::logstore::get_actions(version, &bytes).at(&self.location)? {
             match action {
                 Action::CommitInfo(info) => {
-                    commit.time = info.in_commit_timestamp.or(info.timestamp).and_then(DateTime::from_timestamp_millis);
+                    commit.time = info
+                        .in_commit_timestamp
+                        .or(info.timestamp)
+                        .and_then(DateTime::from_timestamp_millis);
                     commit.operation = info.operation.clone().unwrap_or_default();
-                    commit.details = serde_json::to_value(info).and_then(serde_json::from_value).at(&self.location)?;
+                    commit.details = serde_json::to_value(info)
+                        .and_then(serde_json::from_value)
+                        .at(&self.location)?;
                 }
                 Action::Add(add) => commit.changed_rows |= add.data_change,
                 Action::Remove(remove) => commit.changed_rows |= remove.data_change,
                 Action::Metadata(metadata) => {
                     let setting = metadata.configuration().get(super::layout::CHANGE_FEED);
-                    commit.change_feed = Some(setting.is_some_and(|setting| setting.eq_ignore_ascii_case("true")));
+                    commit.change_feed =
+                        Some(setting.is_some_and(|setting| setting.eq_ignore_ascii_case("true")));
                 }
                 _ => {}
             }
@@ -85,7 +104,9 @@ impl Table {
     pub async fn history(&self, mut wanted: impl FnMut(&Commit) -> bool) -> Result<Vec<Commit>> {
         let mut commits = Vec::new();
         for version in (0..=self.version()).rev() {
-            let Some(commit) = self.commit(version).await?.filter(&mut wanted) else { break };
+            let Some(commit) = self.commit(version).await?.filter(&mut wanted) else {
+                break;
+            };
             commits.push(commit);
         }
         Ok(commits)
@@ -97,20 +118,47 @@ impl Table {
     pub(super) async fn first_after(&self, time: DateTime<Utc>) -> Result<(u64, u64)> {
         let log = self.location.join("_delta_log")?;
         let version = |file: object_store::ObjectMeta| {
-            Some((file.location.filename()?.strip_suffix(".json")?.parse().ok()?, file.last_modified))
+            Some((
+                file.location
+                    .filename()?
+                    .strip_suffix(".json")?
+                    .parse()
+                    .ok()?,
+                file.last_modified,
+            ))
         };
-        let files: Vec<_> = log.store().list(Some(log.path())).try_collect().await.at(&log)?;
-        let mut versions: Vec<(u64, _)> =
-            files.into_iter().filter_map(version).filter(|(version, _)| *version <= self.version()).collect();
+        let files: Vec<_> = log
+            .store()
+            .list(Some(log.path()))
+            .try_collect()
+            .await
+            .at(&log)?;
+        let mut versions: Vec<(u64, _)> = files
+            .into_iter()
+            .filter_map(version)
+            .filter(|(version, _)| *version <= self.version())
+            .collect();
         versions.sort();
         let (mut low, mut high) = (0, versions.len());
         while low < high {
             let middle = (low + high) / 2;
             let (version, written) = versions[middle];
-            let made = self.commit(version).await?.and_then(|commit| commit.time).unwrap_or(written);
-            if made <= time { low = middle + 1 } else { high = middle }
+            let made = self
+                .commit(version)
+                .await?
+                .and_then(|commit| commit.time)
+                .unwrap_or(written);
+            if made <= time {
+                low = middle + 1
+            } else {
+                high = middle
+            }
         }
-        let at = |index: usize| versions.get(index).map_or(self.version() + 1, |(version, _)| *version);
+        let at = |index: usize| {
+            versions
+                .get(index)
+                .map_or(self.version() + 1, |(version, _)| *version)
+        };
         Ok((at(0), at(low)))
     }
 

@@ -22,11 +22,20 @@ use crate::load::{FILE_COLUMN, MergeSource, Outcome};
 const CHANGE_FILES: &str = "_change_data";
 
 /// A file's partition values, typed: writers differ in how they spell a timestamp or a decimal.
-pub(super) fn partition_key(values: &HashMap<String, Option<String>>, layout: &Layout) -> Result<Vec<ScalarValue>> {
+pub(super) fn partition_key(
+    values: &HashMap<String, Option<String>>,
+    layout: &Layout,
+) -> Result<Vec<ScalarValue>> {
     let value = |name: &String| {
-        let text = values.get(name).cloned().flatten().filter(|text| !text.is_empty());
-        let typed =
-            arrow::compute::cast(&StringArray::from(vec![text]), layout.schema.field_with_name(name)?.data_type())?;
+        let text = values
+            .get(name)
+            .cloned()
+            .flatten()
+            .filter(|text| !text.is_empty());
+        let typed = arrow::compute::cast(
+            &StringArray::from(vec![text]),
+            layout.schema.field_with_name(name)?.data_type(),
+        )?;
         Ok(ScalarValue::try_from_array(&typed, 0)?)
     };
     layout.partitions.iter().map(value).collect()
@@ -40,13 +49,34 @@ fn file_name(path: &str) -> String {
 }
 
 /// The files that hold a row which the merge may change.
-async fn touched_files(source: &MergeSource, table: &Table, workspace: &Workspace) -> Result<Vec<LogicalFileView>> {
-    let target = Arc::new(table.provider().with_file_column(FILE_COLUMN).build().await.at(table.location())?);
+async fn touched_files(
+    source: &MergeSource,
+    table: &Table,
+    workspace: &Workspace,
+) -> Result<Vec<LogicalFileView>> {
+    let target = Arc::new(
+        table
+            .provider()
+            .with_file_column(FILE_COLUMN)
+            .build()
+            .await
+            .at(table.location())?,
+    );
     let session = || Ok(table.session(workspace.session()?));
-    let paths = source.touched(target, session, workspace).await.at(table.location())?;
-    let names: Option<HashSet<String>> = paths.map(|paths| paths.iter().map(|path| file_name(path)).collect());
+    let paths = source
+        .touched(target, session, workspace)
+        .await
+        .at(table.location())?;
+    let names: Option<HashSet<String>> =
+        paths.map(|paths| paths.iter().map(|path| file_name(path)).collect());
     let files = table.snapshot.log_data().into_iter();
-    Ok(files.filter(|file| names.as_ref().is_none_or(|names| names.contains(&file_name(&file.path())))).collect())
+    Ok(files
+        .filter(|file| {
+            names
+                .as_ref()
+                .is_none_or(|names| names.contains(&file_name(&file.path())))
+        })
+        .collect())
 }
 
 /// What merging into `table` does. The new files are in place, ready for the commit.
@@ -58,20 +88,40 @@ pub(super) async fn merge(
     workspace: Workspace,
 ) -> Result<Effect> {
     let workspace = &workspace;
-    let touched = if let Some(table) = table { touched_files(source, table, workspace).await? } else { Vec::new() };
+    let touched = if let Some(table) = table {
+        touched_files(source, table, workspace).await?
+    } else {
+        Vec::new()
+    };
     let mut data = DataFiles::new(location, &layout.schema, layout, workspace)?;
     let change_schema = Arc::new(Schema::new(
-        [&layout.schema.fields()[..], &[Arc::new(Field::new(CHANGE_TYPE, DataType::Utf8, true))]].concat(),
+        [
+            &layout.schema.fields()[..],
+            &[Arc::new(Field::new(CHANGE_TYPE, DataType::Utf8, true))],
+        ]
+        .concat(),
     ));
     // With no row changed or removed, readers take the changes from the new files.
-    let feed = (layout.change_feed && !touched.is_empty())
-        .then(|| DataFiles::new(&location.join(CHANGE_FILES)?, &change_schema, layout, workspace));
+    let feed = (layout.change_feed && !touched.is_empty()).then(|| {
+        DataFiles::new(
+            &location.join(CHANGE_FILES)?,
+            &change_schema,
+            layout,
+            workspace,
+        )
+    });
     let mut feed = feed.transpose()?;
-    let mut outcome = Outcome::new(source, &layout.schema, feed.as_ref().map(|_| change_schema), date);
+    let mut outcome = Outcome::new(
+        source,
+        &layout.schema,
+        feed.as_ref().map(|_| change_schema),
+        date,
+    );
     let old = match table.filter(|_| !touched.is_empty()) {
-        Some(table) => {
-            table.scan_files(touched.iter().map(|file| file.path().into()), workspace).await?.open(&Default::default())
-        }
+        Some(table) => table
+            .scan_files(touched.iter().map(|file| file.path().into()), workspace)
+            .await?
+            .open(&Default::default()),
         None => Rows::of(&layout.schema, Vec::new()),
     };
     let mut joined = source.join(old, &layout.schema, workspace).await?;
@@ -92,11 +142,20 @@ pub(super) async fn merge(
         ("num_target_rows_updated", updated),
         ("num_target_rows_deleted", deleted),
     ];
-    let mut effect = Effect { actions: Vec::new(), metrics, summary: outcome.summary() };
+    let mut effect = Effect {
+        actions: Vec::new(),
+        metrics,
+        summary: outcome.summary(),
+    };
     if inserted + updated + deleted == 0 {
         return Ok(effect);
     }
-    let (data, feed) = (data.finish().await?, OptionFuture::from(feed.map(DataFiles::finish)).await.transpose()?);
+    let (data, feed) = (
+        data.finish().await?,
+        OptionFuture::from(feed.map(DataFiles::finish))
+            .await
+            .transpose()?,
+    );
     for files in std::iter::once(&data).chain(&feed) {
         files.publish().await?;
     }

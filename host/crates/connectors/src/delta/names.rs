@@ -3,11 +3,17 @@ use airlock_pipeline::Catalog;
 
 /// The parts of a table's name, with a first one that names a route replaced.
 pub fn table_name(catalog: &Catalog, name: &str) -> Result<Vec<String>> {
-    let routed = match name.split_once('.').and_then(|(first, rest)| Some((catalog.routes.get(first)?, rest))) {
+    let routed = match name
+        .split_once('.')
+        .and_then(|(first, rest)| Some((catalog.routes.get(first)?, rest)))
+    {
         Some((route, rest)) => format!("{route}.{rest}"),
         None => name.to_owned(),
     };
-    let parts: Vec<&str> = routed.split('.').map(|part| part.trim_matches('`')).collect();
+    let parts: Vec<&str> = routed
+        .split('.')
+        .map(|part| part.trim_matches('`'))
+        .collect();
     let odd = |part: &&str| {
         part.is_empty()
             || part.starts_with("_delta_log")
@@ -24,7 +30,11 @@ pub fn table_name(catalog: &Catalog, name: &str) -> Result<Vec<String>> {
 
 /// Where the Delta table called `name` lives: `a.b.c` at `<warehouse>/a/b/c`.
 pub fn table_path(catalog: &Catalog, name: &str) -> Result<String> {
-    Ok(format!("{}/{}", catalog.warehouse.trim_end_matches('/'), table_name(catalog, name)?.join("/")))
+    Ok(format!(
+        "{}/{}",
+        catalog.warehouse.trim_end_matches('/'),
+        table_name(catalog, name)?.join("/")
+    ))
 }
 
 #[cfg(test)]
@@ -35,8 +45,18 @@ mod tests {
     fn names_are_routed_and_stay_in_the_warehouse() {
         let mut catalog = Catalog::at("s3://lake/");
         catalog.routes.insert("output".into(), "dev.wos".into());
-        assert_eq!(table_path(&catalog, "output.t").unwrap(), "s3://lake/dev/wos/t");
-        assert_eq!(table_path(&catalog, "raw.output").unwrap(), "s3://lake/raw/output");
-        assert!(["..", "a..b", "a./etc", "", "t._delta_log"].iter().all(|name| table_path(&catalog, name).is_err()));
+        assert_eq!(
+            table_path(&catalog, "output.t").unwrap(),
+            "s3://lake/dev/wos/t"
+        );
+        assert_eq!(
+            table_path(&catalog, "raw.output").unwrap(),
+            "s3://lake/raw/output"
+        );
+        assert!(
+            ["..", "a..b", "a./etc", "", "t._delta_log"]
+                .iter()
+                .all(|name| table_path(&catalog, name).is_err())
+        );
     }
 }

@@ -32,8 +32,17 @@ impl Table {
         self.delta.table_provider()
     }
 
-    pub(super) async fn scan_with(&self, provider: TableProviderBuilder, workspace: &Workspace) -> Result<Scan> {
-        let bytes: i64 = self.snapshot.log_data().iter().map(|file| file.size()).sum();
+    pub(super) async fn scan_with(
+        &self,
+        provider: TableProviderBuilder,
+        workspace: &Workspace,
+    ) -> Result<Scan> {
+        let bytes: i64 = self
+            .snapshot
+            .log_data()
+            .iter()
+            .map(|file| file.size())
+            .sum();
         let provider = Arc::new(provider.build().await.at(&self.location)?);
         // Parquet is packed to about a quarter.
         Ok(Scan {
@@ -46,10 +55,18 @@ impl Table {
     }
 
     /// The rows of the files whose paths are these, as [`deltalake::kernel::LogicalFileView::path`] spells them.
-    pub(super) async fn scan_files(&self, paths: impl Iterator<Item = String>, workspace: &Workspace) -> Result<Scan> {
+    pub(super) async fn scan_files(
+        &self,
+        paths: impl Iterator<Item = String>,
+        workspace: &Workspace,
+    ) -> Result<Scan> {
         // Only from an `Add` does `deltalake` escape a path as the log does.
-        let files = paths.map(|path| deltalake::kernel::Add { path, ..Default::default() });
-        self.scan_with(self.provider().with_adds(files), workspace).await
+        let files = paths.map(|path| deltalake::kernel::Add {
+            path,
+            ..Default::default()
+        });
+        self.scan_with(self.provider().with_adds(files), workspace)
+            .await
     }
 
     /// Its rows. A demand's filters rule out partitions and files.
@@ -73,9 +90,17 @@ impl Feed for Scan {
                 frame = frame.filter(unnormalize_col(filter))?;
             }
             let plan = frame
-                .select(enforcer.schema().fields().iter().map(|field| ident(field.name())))?
+                .select(
+                    enforcer
+                        .schema()
+                        .fields()
+                        .iter()
+                        .map(|field| ident(field.name())),
+                )?
                 .into_unoptimized_plan();
-            Ok(Workspace::execute(&scan.workspace.state(&session), &plan).await?.enforce(enforcer, Failure::new))
+            Ok(Workspace::execute(&scan.workspace.state(&session), &plan)
+                .await?
+                .enforce(enforcer, Failure::new))
         });
         let location = self.table.location.clone();
         Rows::new(&schema, rows.map(move |batch| batch.at(&location)))

@@ -28,17 +28,38 @@ impl Table {
             }
             Ok((json!(path), file.size() as u64))
         };
-        let mut pieces = self.snapshot.log_data().into_iter().map(piece).collect::<Result<Vec<_>>>()?;
+        let mut pieces = self
+            .snapshot
+            .log_data()
+            .into_iter()
+            .map(piece)
+            .collect::<Result<Vec<_>>>()?;
         pieces.sort_by(|(one, _), (other, _)| one.as_str().cmp(&other.as_str()));
-        Ok(Division { common: Json::Null, pieces })
+        Ok(Division {
+            common: Json::Null,
+            pieces,
+        })
     }
 
     /// The rows of some pieces of its division.
-    pub async fn scan_pieces(&self, pieces: &[Json], workspace: &Workspace) -> Result<Arc<dyn Feed>> {
+    pub async fn scan_pieces(
+        &self,
+        pieces: &[Json],
+        workspace: &Workspace,
+    ) -> Result<Arc<dyn Feed>> {
         if pieces.is_empty() {
-            return Ok(airlock_dataflow::feed_of(Rows::of(&self.schema(), Vec::new())));
+            return Ok(airlock_dataflow::feed_of(Rows::of(
+                &self.schema(),
+                Vec::new(),
+            )));
         }
-        Ok(Arc::new(self.scan_files(pieces.iter().filter_map(|path| Some(path.as_str()?.into())), workspace).await?))
+        Ok(Arc::new(
+            self.scan_files(
+                pieces.iter().filter_map(|path| Some(path.as_str()?.into())),
+                workspace,
+            )
+            .await?,
+        ))
     }
 }
 
@@ -52,32 +73,68 @@ struct Receipt {
 
 impl TableTarget {
     /// Starts a write of `input` whose data files others make. It is not for a merge.
-    pub async fn share(&self, input: &Schema, stamp: Stamp, workspace: &Workspace) -> Result<Box<dyn SharedWrite>> {
+    pub async fn share(
+        &self,
+        input: &Schema,
+        stamp: Stamp,
+        workspace: &Workspace,
+    ) -> Result<Box<dyn SharedWrite>> {
         let input = columns_of(input, self.load_type);
         let (staged, workspace) = (self.layout_now(&input).await?, workspace.clone());
         let content = Content::Files(Written::new(&self.location, None)?);
-        Ok(Box::new(Pending { target: self.clone(), input, staged, content, stamp, workspace }))
+        Ok(Box::new(Pending {
+            target: self.clone(),
+            input,
+            staged,
+            content,
+            stamp,
+            workspace,
+        }))
     }
 
     /// Writes `rows` for the shared write whose folder is `within`, and gives the receipt.
-    pub async fn write_share(&self, within: Option<&Path>, rows: Rows, workspace: &Workspace) -> Result<Json> {
-        let layout = self.layout_now(&columns_of(rows.schema(), self.load_type)).await?;
-        let files = DataFiles::of(Written::new(&self.location, within)?, &layout.schema, &layout, workspace)?;
-        let Written { staging, adds, rows, .. } = files.write_all(rows, workspace).await?;
-        Ok(json!(Receipt { share: staging.as_deref().map(StagingFolder::share_name), adds, rows }))
+    pub async fn write_share(
+        &self,
+        within: Option<&Path>,
+        rows: Rows,
+        workspace: &Workspace,
+    ) -> Result<Json> {
+        let layout = self
+            .layout_now(&columns_of(rows.schema(), self.load_type))
+            .await?;
+        let files = DataFiles::of(
+            Written::new(&self.location, within)?,
+            &layout.schema,
+            &layout,
+            workspace,
+        )?;
+        let Written {
+            staging,
+            adds,
+            rows,
+            ..
+        } = files.write_all(rows, workspace).await?;
+        Ok(json!(Receipt {
+            share: staging.as_deref().map(StagingFolder::share_name),
+            adds,
+            rows
+        }))
     }
 }
 
 impl SharedWrite for Pending {
     fn folder(&self) -> Option<PathBuf> {
-        let Content::Files(written) = &self.content else { return None };
+        let Content::Files(written) = &self.content else {
+            return None;
+        };
         Some(written.staging.as_ref()?.path().to_owned())
     }
 
     fn gather(mut self: Box<Self>, receipts: Vec<Json>) -> Result<Box<dyn Staged>> {
         if let Content::Files(written) = &mut self.content {
             for receipt in receipts {
-                let Receipt { share, adds, rows } = serde_json::from_value(receipt).at("a receipt")?;
+                let Receipt { share, adds, rows } =
+                    serde_json::from_value(receipt).at("a receipt")?;
                 written
                     .staging
                     .iter()

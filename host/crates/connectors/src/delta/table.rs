@@ -33,13 +33,21 @@ pub struct Table {
 
 pub(super) fn log_of(location: &Location) -> LogStoreRef {
     let within = Arc::new(PrefixStore::new(location.store(), location.path().clone()));
-    default_logstore(within, location.store(), &location.url(), &StorageConfig::default())
+    default_logstore(
+        within,
+        location.store(),
+        &location.url(),
+        &StorageConfig::default(),
+    )
 }
 
 impl Table {
     /// Whether there is a log at `location`.
     pub async fn exists(location: &Location) -> Result<bool> {
-        DeltaTable::new(log_of(location)).verify_deltatable_existence().await.at(location)
+        DeltaTable::new(log_of(location))
+            .verify_deltatable_existence()
+            .await
+            .at(location)
     }
 
     /// The newest version of the table at `location`, if there is one.
@@ -50,7 +58,10 @@ impl Table {
         }
         match delta.load().await {
             Err(DeltaTableError::NotATable(_)) => Ok(None),
-            loaded => loaded.at(location).and_then(|()| Self::loaded(location, delta)).map(Some),
+            loaded => loaded
+                .at(location)
+                .and_then(|()| Self::loaded(location, delta))
+                .map(Some),
         }
     }
 
@@ -68,19 +79,32 @@ impl Table {
 
     fn loaded(location: &Location, delta: DeltaTable) -> Result<Self> {
         let snapshot = delta.snapshot().at(location)?.snapshot().clone();
-        Ok(Self { location: location.clone(), delta, snapshot })
+        Ok(Self {
+            location: location.clone(),
+            delta,
+            snapshot,
+        })
     }
 
     /// An earlier version.
     pub(super) async fn at_version(&self, version: u64) -> Result<Self> {
         let location = &self.location;
         if version >= self.version() {
-            let missing =
-                || Failure::new(format!("{location} has no version {version}; its newest is {}", self.version()));
-            return (version == self.version()).then(|| self.clone()).ok_or_else(missing);
+            let missing = || {
+                Failure::new(format!(
+                    "{location} has no version {version}; its newest is {}",
+                    self.version()
+                ))
+            };
+            return (version == self.version())
+                .then(|| self.clone())
+                .ok_or_else(missing);
         }
         let mut delta = DeltaTable::new(self.delta.log_store());
-        delta.load_version(version).await.at(format_args!("{location}, version {version}"))?;
+        delta
+            .load_version(version)
+            .await
+            .at(format_args!("{location}, version {version}"))?;
         Self::loaded(location, delta)
     }
 
@@ -102,16 +126,31 @@ impl Table {
     /// Its columns, with their descriptions and none of Delta's own metadata.
     pub fn schema(&self) -> SchemaRef {
         let plain = |field: &Arc<Field>| {
-            let description = field.metadata().clone().into_iter().filter(|(key, _)| key == DESCRIPTION_KEY).collect();
+            let description = field
+                .metadata()
+                .clone()
+                .into_iter()
+                .filter(|(key, _)| key == DESCRIPTION_KEY)
+                .collect();
             let data_type = stored(field.data_type()).unwrap_or_else(|| field.data_type().clone());
             Field::new(field.name(), data_type, field.is_nullable()).with_metadata(description)
         };
-        Arc::new(Schema::new(self.snapshot.arrow_schema().fields().iter().map(plain).collect::<Vec<_>>()))
+        Arc::new(Schema::new(
+            self.snapshot
+                .arrow_schema()
+                .fields()
+                .iter()
+                .map(plain)
+                .collect::<Vec<_>>(),
+        ))
     }
 
     /// The version that the application `id` last recorded in a commit.
     pub async fn mark(&self, id: &str) -> Result<Option<i64>> {
-        self.snapshot.transaction_version(self.delta.log_store().as_ref(), id).await.at(&self.location)
+        self.snapshot
+            .transaction_version(self.delta.log_store().as_ref(), id)
+            .await
+            .at(&self.location)
     }
 
     /// Whether it has any data file.

@@ -19,14 +19,18 @@ impl TableTarget {
 
     /// Checks that rows of `input` can be written. Gives the schema that readers will then find.
     pub async fn check(&self, input: &Schema) -> Result<SchemaRef> {
-        let layout = self.layout(Table::find(&self.location).await?.as_ref(), &columns_of(input, self.load_type))?;
+        let layout = self.layout(
+            Table::find(&self.location).await?.as_ref(),
+            &columns_of(input, self.load_type),
+        )?;
         let plain = |field: &Arc<arrow::datatypes::Field>| {
-            field
-                .as_ref()
-                .clone()
-                .with_data_type(stored(field.data_type()).unwrap_or_else(|| field.data_type().clone()))
+            field.as_ref().clone().with_data_type(
+                stored(field.data_type()).unwrap_or_else(|| field.data_type().clone()),
+            )
         };
-        Ok(Arc::new(Schema::new(layout.schema.fields().iter().map(plain).collect::<Vec<_>>())))
+        Ok(Arc::new(Schema::new(
+            layout.schema.fields().iter().map(plain).collect::<Vec<_>>(),
+        )))
     }
 
     pub(super) async fn layout_now(&self, input: &Schema) -> Result<super::layout::Layout> {
@@ -47,8 +51,15 @@ impl TableTarget {
         let layout = self.layout_now(&input).await?;
         let content = if self.load_type.is_keyed() {
             Content::Keyed(Box::new(
-                MergeSource::gather(rows, self.load_type, &self.merge_keys, &layout.schema, vanished, workspace)
-                    .await?,
+                MergeSource::gather(
+                    rows,
+                    self.load_type,
+                    &self.merge_keys,
+                    &layout.schema,
+                    vanished,
+                    workspace,
+                )
+                .await?,
             ))
         } else {
             let files = DataFiles::new(&self.location, &layout.schema, &layout, workspace)?;

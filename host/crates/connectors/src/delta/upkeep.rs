@@ -21,19 +21,42 @@ pub struct Vacuumed {
 
 impl Table {
     /// Joins small files, or with `zorder_by` clusters all by those columns. Gives how many files were removed and added.
-    pub async fn optimize(&self, zorder_by: &[String], workspace: &Workspace) -> Result<(u64, u64)> {
-        let kind = if zorder_by.is_empty() { OptimizeType::Compact } else { OptimizeType::ZOrder(zorder_by.to_vec()) };
+    pub async fn optimize(
+        &self,
+        zorder_by: &[String],
+        workspace: &Workspace,
+    ) -> Result<(u64, u64)> {
+        let kind = if zorder_by.is_empty() {
+            OptimizeType::Compact
+        } else {
+            OptimizeType::ZOrder(zorder_by.to_vec())
+        };
         let session = Arc::new(self.session(workspace.session()?).state());
-        let (_, done) =
-            self.delta.clone().optimize().with_type(kind).with_session_state(session).await.at(&self.location)?;
+        let (_, done) = self
+            .delta
+            .clone()
+            .optimize()
+            .with_type(kind)
+            .with_session_state(session)
+            .await
+            .at(&self.location)?;
         Ok((done.num_files_removed, done.num_files_added))
     }
 
     /// Deletes the files that no version within `retention` needs, and those that failed writes left.
     ///
     /// A retention shorter than the table's own takes `force`, as a reader or a writer may still need those files.
-    pub async fn vacuum(&self, retention: Option<Duration>, force: bool, dry_run: bool) -> Result<Vacuumed> {
-        let own = self.snapshot.table_properties().deleted_file_retention_duration.unwrap_or(DEFAULT_RETENTION);
+    pub async fn vacuum(
+        &self,
+        retention: Option<Duration>,
+        force: bool,
+        dry_run: bool,
+    ) -> Result<Vacuumed> {
+        let own = self
+            .snapshot
+            .table_properties()
+            .deleted_file_retention_duration
+            .unwrap_or(DEFAULT_RETENTION);
         let retention = retention.unwrap_or(own);
         if retention < own && !force && !dry_run {
             let own = airlock_hocon::format_duration(own);
@@ -53,15 +76,26 @@ impl Table {
             .with_dry_run(dry_run)
             .await
             .at(&self.location)?;
-        Ok(Vacuumed { files: done.files_deleted })
+        Ok(Vacuumed {
+            files: done.files_deleted,
+        })
     }
 
     /// Commits the rows of `version` as a new version, and gives its number.
     pub async fn restore(&self, version: u64) -> Result<u64> {
         if self.at_version(version).await?.version() == self.version() {
-            return Err(Failure::new(format!("version {version} is the newest of {} already", self.location)));
+            return Err(Failure::new(format!(
+                "version {version} is the newest of {} already",
+                self.location
+            )));
         }
-        let (restored, _) = self.delta.clone().restore().with_version_to_restore(version).await.at(&self.location)?;
+        let (restored, _) = self
+            .delta
+            .clone()
+            .restore()
+            .with_version_to_restore(version)
+            .await
+            .at(&self.location)?;
         Ok(restored.version().unwrap_or_default())
     }
 }

@@ -37,27 +37,48 @@ struct Remote(FoundFile);
 
 impl AsyncFileReader for Remote {
     fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, ParquetError>> {
-        self.get_byte_ranges(vec![range]).map(|found| Ok(found?.pop().unwrap_or_default())).boxed()
+        self.get_byte_ranges(vec![range])
+            .map(|found| Ok(found?.pop().unwrap_or_default()))
+            .boxed()
     }
 
-    fn get_byte_ranges(&mut self, ranges: Vec<Range<u64>>) -> BoxFuture<'_, Result<Vec<Bytes>, ParquetError>> {
+    fn get_byte_ranges(
+        &mut self,
+        ranges: Vec<Range<u64>>,
+    ) -> BoxFuture<'_, Result<Vec<Bytes>, ParquetError>> {
         let location = &self.0.location;
-        async move { Ok(location.store().get_ranges(location.path(), &ranges).await?) }.boxed()
+        async move {
+            Ok(location
+                .store()
+                .get_ranges(location.path(), &ranges)
+                .await?)
+        }
+        .boxed()
     }
 
     fn get_metadata<'a>(
         &'a mut self,
         _: Option<&'a ArrowReaderOptions>,
     ) -> BoxFuture<'a, Result<Arc<ParquetMetaData>, ParquetError>> {
-        let (reader, size) = (ParquetMetaDataReader::new().with_prefetch_hint(Some(64 << 10)), self.0.size);
-        reader.load_and_finish(self, size).map(|footer| footer.map(Arc::new)).boxed()
+        let (reader, size) = (
+            ParquetMetaDataReader::new().with_prefetch_hint(Some(64 << 10)),
+            self.0.size,
+        );
+        reader
+            .load_and_finish(self, size)
+            .map(|footer| footer.map(Arc::new))
+            .boxed()
     }
 }
 
 pub(super) async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {
     match file.location.open().transpose()? {
-        Some(opened) => blocking(move || Ok(ArrowReaderMetadata::load(&opened, Default::default())?)).await,
-        None => Ok(ArrowReaderMetadata::load_async(&mut Remote(file.clone()), Default::default()).await?),
+        Some(opened) => {
+            blocking(move || Ok(ArrowReaderMetadata::load(&opened, Default::default())?)).await
+        }
+        None => Ok(
+            ArrowReaderMetadata::load_async(&mut Remote(file.clone()), Default::default()).await?,
+        ),
     }
 }
 
@@ -77,20 +98,32 @@ fn arrow_reader(file: &FoundFile) -> Result<Box<dyn RecordBatchReader>> {
 }
 
 /// One schema for all files: columns match by name, and types widen without loss.
-pub(super) async fn schema(files: &[FoundFile], format: Format, options: &Options) -> Result<SchemaRef> {
+pub(super) async fn schema(
+    files: &[FoundFile],
+    format: Format,
+    options: &Options,
+) -> Result<SchemaRef> {
     let own = |file: FoundFile| async move {
         let opened = file.clone();
         let found = match format {
-            Format::Parquet => footer(&file).await.map(|footer| Arc::clone(footer.schema())),
+            Format::Parquet => footer(&file)
+                .await
+                .map(|footer| Arc::clone(footer.schema())),
             _ => blocking(move || Ok(arrow_reader(&opened)?.schema())).await,
         };
         found.at(&file.location)
     };
-    let mut schemas = stream::iter(files.to_vec()).map(own).buffered(16).enumerate();
+    let mut schemas = stream::iter(files.to_vec())
+        .map(own)
+        .buffered(16)
+        .enumerate();
     let mut fields: Vec<Field> = Vec::new();
     while let Some((number, schema)) = schemas.next().await {
         let (schema, file) = (schema?, &files[number]);
-        for field in fields.iter_mut().filter(|field| schema.fields().find(field.name()).is_none()) {
+        for field in fields
+            .iter_mut()
+            .filter(|field| schema.fields().find(field.name()).is_none())
+        {
             if !options.merge_schema {
                 return Err(differing(field.name(), &files[0], file));
             }
@@ -98,12 +131,23 @@ pub(super) async fn schema(files: &[FoundFile], format: Format, options: &Option
         }
         for (index, field) in schema.fields().iter().enumerate() {
             if schema.index_of(field.name())? != index {
-                return Err(Failure::new(format!("{}: it has the column `{}` twice", file.location, field.name())));
+                return Err(Failure::new(format!(
+                    "{}: it has the column `{}` twice",
+                    file.location,
+                    field.name()
+                )));
             }
             match fields.iter_mut().find(|known| known.name() == field.name()) {
                 Some(known) => widen(known, field).at(&file.location)?,
-                None if number > 0 && !options.merge_schema => return Err(differing(field.name(), &files[0], file)),
-                None => fields.push(field.as_ref().clone().with_nullable(field.is_nullable() || number > 0)),
+                None if number > 0 && !options.merge_schema => {
+                    return Err(differing(field.name(), &files[0], file));
+                }
+                None => fields.push(
+                    field
+                        .as_ref()
+                        .clone()
+                        .with_nullable(field.is_nullable() || number > 0),
+                ),
             }
         }
     }
@@ -130,12 +174,19 @@ fn widen(known: &mut Field, other: &Field) -> Result<()> {
     Ok(())
 }
 
-fn from_reader(open: impl FnOnce() -> Result<Box<dyn RecordBatchReader>> + Send + 'static) -> Batches {
+fn from_reader(
+    open: impl FnOnce() -> Result<Box<dyn RecordBatchReader>> + Send + 'static,
+) -> Batches {
     let produce = |send: &dyn Fn(RecordBatch) -> bool| {
         for batch in open()? {
             let batch = batch?;
             let pieces = (0..batch.num_rows()).step_by(BATCH_ROWS as usize);
-            if !pieces.map(|start| batch.slice(start, (batch.num_rows() - start).min(BATCH_ROWS as usize))).all(send) {
+            if !pieces
+                .map(|start| {
+                    batch.slice(start, (batch.num_rows() - start).min(BATCH_ROWS as usize))
+                })
+                .all(send)
+            {
                 break;
             }
         }
@@ -144,27 +195,54 @@ fn from_reader(open: impl FnOnce() -> Result<Box<dyn RecordBatchReader>> + Send 
     on_thread(1, produce).boxed()
 }
 
-fn narrowed<T>(builder: ArrowReaderBuilder<T>, group: usize, columns: &Schema) -> ArrowReaderBuilder<T> {
-    let roots = columns.fields().iter().filter_map(|field| builder.schema().index_of(field.name()).ok());
+fn narrowed<T>(
+    builder: ArrowReaderBuilder<T>,
+    group: usize,
+    columns: &Schema,
+) -> ArrowReaderBuilder<T> {
+    let roots = columns
+        .fields()
+        .iter()
+        .filter_map(|field| builder.schema().index_of(field.name()).ok());
     let mask = ProjectionMask::roots(builder.parquet_schema(), roots);
     let metadata = builder.metadata().row_group(group);
     // A dictionary can make the stored size far smaller than that of the values.
     let size = |column: &parquet::file::metadata::ColumnChunkMetaData| {
-        column.unencoded_byte_array_data_bytes().unwrap_or(column.uncompressed_size())
+        column
+            .unencoded_byte_array_data_bytes()
+            .unwrap_or(column.uncompressed_size())
     };
-    let read = metadata.columns().iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
-    let bytes = read.fold(1i64, |sum, (_, column)| sum.saturating_add(size(column).max(0)));
+    let read = metadata
+        .columns()
+        .iter()
+        .enumerate()
+        .filter(|(leaf, _)| mask.leaf_included(*leaf));
+    let bytes = read.fold(1i64, |sum, (_, column)| {
+        sum.saturating_add(size(column).max(0))
+    });
     let rows = (metadata.num_rows().saturating_mul(BATCH_BYTES) / bytes).clamp(1, BATCH_ROWS);
-    builder.with_projection(mask).with_row_groups(vec![group]).with_batch_size(rows as usize)
+    builder
+        .with_projection(mask)
+        .with_row_groups(vec![group])
+        .with_batch_size(rows as usize)
 }
 
-fn row_group(file: &FoundFile, footer: ArrowReaderMetadata, group: usize, columns: SchemaRef) -> Batches {
+fn row_group(
+    file: &FoundFile,
+    footer: ArrowReaderMetadata,
+    group: usize,
+    columns: SchemaRef,
+) -> Batches {
     match file.location.open() {
         Some(opened) => from_reader(move || {
             let (opened, mut first_row) = (opened?, 0);
             let original = Original::new(&opened, footer.metadata(), group);
-            let reader = narrowed(ParquetRecordBatchReaderBuilder::new_with_metadata(opened, footer), group, &columns)
-                .build()?;
+            let reader = narrowed(
+                ParquetRecordBatchReaderBuilder::new_with_metadata(opened, footer),
+                group,
+                &columns,
+            )
+            .build()?;
             let schema = reader.schema();
             let noted = reader.inspect(move |batch| {
                 if let (Ok(batch), Some(original)) = (batch, &original) {
@@ -206,7 +284,8 @@ pub(super) fn read(
                 .map(move |group| row_group(&file, footer.clone(), group, Arc::clone(&columns)));
             Ok::<_, Failure>(in_order(groups, AHEAD).boxed())
         };
-        let batches = Rows::new(enforcer.schema(), stream::once(open).try_flatten()).enforce(enforcer, Failure::new);
+        let batches = Rows::new(enforcer.schema(), stream::once(open).try_flatten())
+            .enforce(enforcer, Failure::new);
         batches.map(move |batch| Ok((number, batch.at(&location)?)))
     };
     in_order(chosen.into_iter().map(whole_file), AHEAD)

@@ -37,13 +37,23 @@ impl WriteOptions {
             .into_iter()
             .find(|(end, _)| name.ends_with(end))
             .map_or(b',', |(_, mark)| mark);
-        Self { format, compression, codec: Codec::SNAPPY, header: true, delimiter, null_value: String::new() }
+        Self {
+            format,
+            compression,
+            codec: Codec::SNAPPY,
+            header: true,
+            delimiter,
+            null_value: String::new(),
+        }
     }
 
     /// Reads those keys of `options` that mean something for the format.
     pub fn read(&mut self, keys: &mut Keys<'_>) {
         if self.format == Format::Parquet {
-            let (gzip, zstd) = (Codec::GZIP(Default::default()), Codec::ZSTD(Default::default()));
+            let (gzip, zstd) = (
+                Codec::GZIP(Default::default()),
+                Codec::ZSTD(Default::default()),
+            );
             let codecs = [
                 ("snappy", Codec::SNAPPY),
                 ("zstd", zstd),
@@ -51,10 +61,18 @@ impl WriteOptions {
                 ("lz4", Codec::LZ4_RAW),
                 ("none", Codec::UNCOMPRESSED),
             ];
-            self.codec = keys.optional("compression", |value| value.choice(&codecs)).unwrap_or(self.codec);
+            self.codec = keys
+                .optional("compression", |value| value.choice(&codecs))
+                .unwrap_or(self.codec);
         } else if self.format != Format::Arrow {
-            let kinds = [("gzip", Some(Compression::Gzip)), ("zstd", Some(Compression::Zstd)), ("none", None)];
-            self.compression = keys.optional("compression", |value| value.choice(&kinds)).unwrap_or(self.compression);
+            let kinds = [
+                ("gzip", Some(Compression::Gzip)),
+                ("zstd", Some(Compression::Zstd)),
+                ("none", None),
+            ];
+            self.compression = keys
+                .optional("compression", |value| value.choice(&kinds))
+                .unwrap_or(self.compression);
         }
         if self.format == Format::Csv {
             self.header = keys.flag("header", true);
@@ -62,7 +80,9 @@ impl WriteOptions {
                 .optional("delimiter", Options::read_character)
                 .or(keys.optional("sep", Options::read_character))
                 .unwrap_or(self.delimiter);
-            self.null_value = keys.optional("nullValue", airlock_hocon::Value::string).unwrap_or_default();
+            self.null_value = keys
+                .optional("nullValue", airlock_hocon::Value::string)
+                .unwrap_or_default();
         }
     }
 
@@ -79,14 +99,15 @@ impl WriteOptions {
         let unfit = |field: &&Field| {
             matches!(
                 field.data_type(),
-                DataType::Union(..) | DataType::Interval(arrow::datatypes::IntervalUnit::MonthDayNano)
+                DataType::Union(..)
+                    | DataType::Interval(arrow::datatypes::IntervalUnit::MonthDayNano)
             )
         };
         let empty = |field: &&Field| matches!(field.data_type(), DataType::Struct(fields) if fields.is_empty());
         match self.format {
-            Format::Parquet | Format::Arrow if self.compression.is_some() => {
-                Err(Failure::new("only CSV and JSON can be packed as .gz or .zst"))
-            }
+            Format::Parquet | Format::Arrow if self.compression.is_some() => Err(Failure::new(
+                "only CSV and JSON can be packed as .gz or .zst",
+            )),
             Format::Parquet => schema
                 .flattened_fields()
                 .into_iter()
@@ -96,7 +117,9 @@ impl WriteOptions {
                 .fields()
                 .iter()
                 .find(|f| canonical(f.data_type()).is_nested())
-                .map_or(Ok(()), |field| refused(field, "flatten it, or write JSON or Parquet")),
+                .map_or(Ok(()), |field| {
+                    refused(field, "flatten it, or write JSON or Parquet")
+                }),
             Format::Json | Format::Arrow => Ok(()),
             other => Err(Failure::new(format!(
                 "{} can be read but not written; write csv, json, parquet or arrow",
@@ -107,8 +130,13 @@ impl WriteOptions {
 
     /// The end of a file's name.
     pub(super) fn extension(&self) -> String {
-        let packed =
-            self.compression.map_or("", |compression| if compression == Compression::Gzip { ".gz" } else { ".zst" });
+        let packed = self.compression.map_or("", |compression| {
+            if compression == Compression::Gzip {
+                ".gz"
+            } else {
+                ".zst"
+            }
+        });
         format!("{}{packed}", self.format.name())
     }
 
@@ -137,7 +165,9 @@ impl WriteOptions {
             .with_delimiter(self.delimiter)
             .with_null(self.null_value.clone());
         let mut writer = builder.build(Vec::new());
-        writer.write(&RecordBatch::try_from_iter(columns.collect::<Result<Vec<_>>>()?)?)?;
+        writer.write(&RecordBatch::try_from_iter(
+            columns.collect::<Result<Vec<_>>>()?,
+        )?)?;
         Ok(writer.into_inner())
     }
 
@@ -145,13 +175,18 @@ impl WriteOptions {
     fn text(&self, batch: &RecordBatch, first: bool) -> Result<Vec<u8>> {
         let text = match self.format {
             Format::Csv => self.csv(batch, first && self.header)?,
-            _ => rows_of(batch).map_err(Failure::new)?.into_iter().flat_map(|row| (row + "\n").into_bytes()).collect(),
+            _ => rows_of(batch)
+                .map_err(Failure::new)?
+                .into_iter()
+                .flat_map(|row| (row + "\n").into_bytes())
+                .collect(),
         };
         Ok(match self.compression {
             None => text,
             Some(Compression::Zstd) => zstd::encode_all(text.as_slice(), 0)?,
             Some(_) => {
-                let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+                let mut packer =
+                    flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
                 packer.write_all(&text).and_then(|()| packer.finish())?
             }
         })
@@ -164,29 +199,47 @@ pub(super) async fn drain<T: Send + 'static, W: Send + 'static>(
     out: W,
     write: fn(&mut W, T) -> Result<()>,
 ) -> Result<W> {
-    items.try_fold(out, |mut out, item| blocking(move || write(&mut out, item).map(|()| out))).await
+    items
+        .try_fold(out, |mut out, item| {
+            blocking(move || write(&mut out, item).map(|()| out))
+        })
+        .await
 }
 
 /// Writes `rows` to `out`, and gives it back.
-pub async fn encode<W: Write + Send + 'static>(rows: Rows, options: &WriteOptions, out: W) -> Result<W> {
+pub async fn encode<W: Write + Send + 'static>(
+    rows: Rows,
+    options: &WriteOptions,
+    out: W,
+) -> Result<W> {
     match options.format {
         Format::Parquet => {
             // Parquet has no type for these, so other readers would see bare numbers.
-            let is_bare = |data_type: &DataType| matches!(data_type, Timestamp(Second, _) | Time32(Second) | Date64);
+            let is_bare = |data_type: &DataType| {
+                matches!(data_type, Timestamp(Second, _) | Time32(Second) | Date64)
+            };
             super::row_groups::write(without(rows, is_bare), options.codec, out).await
         }
         Format::Arrow => {
             // The file format has one dictionary a column, and batches each bring their own.
             let rows = without(rows, |data_type| matches!(data_type, Dictionary(..)));
             let writer = arrow::ipc::writer::FileWriter::try_new(out, rows.schema())?;
-            Ok(drain(rows, writer, |writer, batch| Ok(writer.write(&batch)?)).await?.into_inner()?)
+            Ok(
+                drain(rows, writer, |writer, batch| Ok(writer.write(&batch)?))
+                    .await?
+                    .into_inner()?,
+            )
         }
         _ => {
             let (mut out, options) = (out, options.clone());
-            out.write_all(&options.text(&RecordBatch::new_empty(Arc::clone(rows.schema())), true)?)?;
-            drain(in_parallel(rows, move |batch| options.text(&batch, false)), out, |out, bytes| {
-                Ok(out.write_all(&bytes)?)
-            })
+            out.write_all(
+                &options.text(&RecordBatch::new_empty(Arc::clone(rows.schema())), true)?,
+            )?;
+            drain(
+                in_parallel(rows, move |batch| options.text(&batch, false)),
+                out,
+                |out, bytes| Ok(out.write_all(&bytes)?),
+            )
             .await
         }
     }
@@ -195,14 +248,26 @@ pub async fn encode<W: Write + Send + 'static>(rows: Rows, options: &WriteOption
 /// `rows`, in which each column that holds an `unfit` type at any depth has its plain type.
 fn without(rows: Rows, unfit: fn(&DataType) -> bool) -> Rows {
     let holds = |field: &&Field| {
-        unfit(field.data_type()) || matches!(field.data_type(), Dictionary(_, values) if unfit(values))
+        unfit(field.data_type())
+            || matches!(field.data_type(), Dictionary(_, values) if unfit(values))
     };
     let plain = |field: &Arc<Field>| match field.data_type() {
-        _ if !Schema::new([Arc::clone(field)]).flattened_fields().iter().any(holds) => field.as_ref().clone(),
-        Timestamp(_, zone) => field.as_ref().clone().with_data_type(Timestamp(Microsecond, zone.clone())),
+        _ if !Schema::new([Arc::clone(field)])
+            .flattened_fields()
+            .iter()
+            .any(holds) =>
+        {
+            field.as_ref().clone()
+        }
+        Timestamp(_, zone) => field
+            .as_ref()
+            .clone()
+            .with_data_type(Timestamp(Microsecond, zone.clone())),
         other => field.as_ref().clone().with_data_type(canonical(other)),
     };
-    let schema: SchemaRef = Arc::new(Schema::new(rows.schema().fields().iter().map(plain).collect::<Vec<_>>()));
+    let schema: SchemaRef = Arc::new(Schema::new(
+        rows.schema().fields().iter().map(plain).collect::<Vec<_>>(),
+    ));
     if schema.fields() == rows.schema().fields() {
         return rows;
     }

@@ -21,17 +21,37 @@ pub(super) struct Partitions(RecordBatch);
 
 impl Partitions {
     /// A column that the files hold too is read from them.
-    pub(super) fn new(files: &[FoundFile], stored: &Schema, declared: &Contract, spelling: &Spelling) -> Result<Self> {
+    pub(super) fn new(
+        files: &[FoundFile],
+        stored: &Schema,
+        declared: &Contract,
+        spelling: &Spelling,
+    ) -> Result<Self> {
         let (mut fields, mut columns) = (Vec::<Field>::new(), Vec::new());
         for (name, _) in files.iter().flat_map(|file| &file.partitions) {
-            if stored.fields().find(name).is_some() || fields.iter().any(|field| field.name() == name) {
+            if stored.fields().find(name).is_some()
+                || fields.iter().any(|field| field.name() == name)
+            {
                 continue;
             }
-            let cells = || files.iter().map(|file| file.partitions.iter().find(|(key, _)| key == name)?.1.as_deref());
-            let data_type =
-                declared.fields.find(name).map(|(_, field)| field.data_type().clone()).unwrap_or_else(|| {
+            let cells = || {
+                files.iter().map(|file| {
+                    file.partitions
+                        .iter()
+                        .find(|(key, _)| key == name)?
+                        .1
+                        .as_deref()
+                })
+            };
+            let data_type = declared
+                .fields
+                .find(name)
+                .map(|(_, field)| field.data_type().clone())
+                .unwrap_or_else(|| {
                     let mut profile = Profile::default();
-                    cells().flatten().for_each(|cell| profile.observe(cell, spelling));
+                    cells()
+                        .flatten()
+                        .for_each(|cell| profile.observe(cell, spelling));
                     // 1.10 is more likely a version than a number.
                     profile
                         .data_type(spelling)
@@ -41,16 +61,25 @@ impl Partitions {
                 });
             let column = parse_column(cells(), &data_type, spelling, &mut Err);
             columns.push(column.map_err(|bad| {
-                Failure::new(format!("{}: column `{name}`: {}", files[bad.index].location, bad.reason))
+                Failure::new(format!(
+                    "{}: column `{name}`: {}",
+                    files[bad.index].location, bad.reason
+                ))
             })?);
             fields.push(Field::new(name, data_type, true));
         }
         let rows = RecordBatchOptions::new().with_row_count(Some(files.len()));
-        Ok(Self(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &rows)?))
+        Ok(Self(RecordBatch::try_new_with_options(
+            Arc::new(Schema::new(fields)),
+            columns,
+            &rows,
+        )?))
     }
 
     pub(super) fn extend(&self, stored: &Schema) -> SchemaRef {
-        Arc::new(Schema::new([&stored.fields()[..], self.0.schema_ref().fields()].concat()))
+        Arc::new(Schema::new(
+            [&stored.fields()[..], self.0.schema_ref().fields()].concat(),
+        ))
     }
 
     /// The files, of `count`, that can have rows which meet `filters`.
@@ -66,19 +95,39 @@ impl Partitions {
                 &Default::default(),
             )
             .ok()?;
-            filter.evaluate(&self.0).and_then(|verdicts| verdicts.into_array(count)).ok()?.as_boolean_opt().cloned()
+            filter
+                .evaluate(&self.0)
+                .and_then(|verdicts| verdicts.into_array(count))
+                .ok()?
+                .as_boolean_opt()
+                .cloned()
         };
         for verdicts in filters.iter().filter_map(verdicts) {
-            chosen.retain(|file| arrow::array::Array::is_valid(&verdicts, *file) && verdicts.value(*file));
+            chosen.retain(|file| {
+                arrow::array::Array::is_valid(&verdicts, *file) && verdicts.value(*file)
+            });
         }
         chosen
     }
 
     /// A batch of file number `file`, with the rest of the columns of `whole`.
-    pub(super) fn fill(&self, file: usize, batch: RecordBatch, whole: &SchemaRef) -> Result<RecordBatch> {
+    pub(super) fn fill(
+        &self,
+        file: usize,
+        batch: RecordBatch,
+        whole: &SchemaRef,
+    ) -> Result<RecordBatch> {
         let (_, mut columns, rows) = batch.into_parts();
-        for values in whole.fields().iter().filter_map(|field| self.0.column_by_name(field.name())) {
-            columns.push(take(values, &UInt32Array::from_value(file as u32, rows), None)?);
+        for values in whole
+            .fields()
+            .iter()
+            .filter_map(|field| self.0.column_by_name(field.name()))
+        {
+            columns.push(take(
+                values,
+                &UInt32Array::from_value(file as u32, rows),
+                None,
+            )?);
         }
         Ok(RecordBatch::try_new_with_options(
             Arc::clone(whole),

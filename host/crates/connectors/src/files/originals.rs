@@ -65,9 +65,20 @@ fn address(data: &ArrayData) -> usize {
 
 impl Original {
     /// None if it is not worth copying, or from a writer so old that its statistics cannot be passed on.
-    pub(super) fn new(file: &File, footer: &Arc<ParquetMetaData>, group: usize) -> Option<Arc<Self>> {
-        footer.file_metadata().column_orders().filter(|_| footer.row_group(group).num_rows() >= LEAST_ROWS)?;
-        Some(Arc::new(Self { file: Mutex::new(file.try_clone().ok()?), footer: Arc::clone(footer), group }))
+    pub(super) fn new(
+        file: &File,
+        footer: &Arc<ParquetMetaData>,
+        group: usize,
+    ) -> Option<Arc<Self>> {
+        footer
+            .file_metadata()
+            .column_orders()
+            .filter(|_| footer.row_group(group).num_rows() >= LEAST_ROWS)?;
+        Some(Arc::new(Self {
+            file: Mutex::new(file.try_clone().ok()?),
+            footer: Arc::clone(footer),
+            group,
+        }))
     }
 
     fn rows(&self) -> usize {
@@ -75,17 +86,30 @@ impl Original {
     }
 
     pub(super) fn note(self: &Arc<Self>, batch: &RecordBatch, first_row: usize) {
-        let Some(ledger) = LEDGER.lock().upgrade() else { return };
+        let Some(ledger) = LEDGER.lock().upgrade() else {
+            return;
+        };
         let named = batch.schema_ref().fields().iter().zip(batch.columns());
         let flat = named.filter(|(field, _)| width(field.data_type()).is_some());
         let flat = flat.map(|(field, column)| (field.name().clone(), column.to_data()));
-        let columns = flat.map(|(name, data)| (address(&data), (name, data))).collect();
+        let columns = flat
+            .map(|(name, data)| (address(&data), (name, data)))
+            .collect();
         let mut entries = ledger.0.lock();
-        entries.retain(|entry| entry.columns.values().any(|(_, data)| data.buffers()[0].strong_count() > 1));
+        entries.retain(|entry| {
+            entry
+                .columns
+                .values()
+                .any(|(_, data)| data.buffers()[0].strong_count() > 1)
+        });
         if entries.len() >= ON_THEIR_WAY * cores() {
             entries.pop_front();
         }
-        entries.push_back(Entry { original: Arc::clone(self), first_row, columns });
+        entries.push_back(Entry {
+            original: Arc::clone(self),
+            first_row,
+            columns,
+        });
     }
 }
 
@@ -99,9 +123,13 @@ impl Ledger {
 
     pub(super) fn find(&self, array: &ArrayRef) -> Option<Place> {
         let (width, data, entries) = (width(array.data_type())?, array.to_data(), self.0.lock());
-        let (entry, (name, read)) =
-            entries.iter().find_map(|entry| Some((entry, entry.columns.get(&address(&data))?)))?;
-        let start = data.buffers()[0].ptr_offset().checked_sub(read.buffers()[0].ptr_offset())? / width;
+        let (entry, (name, read)) = entries
+            .iter()
+            .find_map(|entry| Some((entry, entry.columns.get(&address(&data))?)))?;
+        let start = data.buffers()[0]
+            .ptr_offset()
+            .checked_sub(read.buffers()[0].ptr_offset())?
+            / width;
         let part = (start + data.len() <= read.len())
             .then(|| arrow::array::make_array(read.clone()).slice(start, data.len()))?;
         let rows = entry.first_row + start..entry.first_row + start + data.len();
@@ -123,18 +151,30 @@ impl Place {
         let follows = Arc::ptr_eq(&self.original, &next.original)
             && self.column == next.column
             && self.rows.end == next.rows.start;
-        follows.then_some(Self { rows: self.rows.start..next.rows.end, ..next })
+        follows.then_some(Self {
+            rows: self.rows.start..next.rows.end,
+            ..next
+        })
     }
 
     /// The encoded chunk, if this is all of it and it is stored as `wanted`.
     pub(super) fn chunk(self, wanted: &ColumnDescriptor, codec: Compression) -> Option<Copied> {
-        let whole = self.rows.start == 0 && self.ends_its_group() && wanted.path().parts() == [self.column];
-        let columns = self.original.footer.row_group(self.original.group).columns();
-        let chunk =
-            columns.iter().find(|chunk| whole && chunk.column_descr() == wanted && chunk.compression() == codec)?;
-        let is_sound =
-            chunk.statistics().is_none_or(|found| !found.is_min_max_deprecated() || found.min_bytes_opt().is_none());
-        let is_laid_out = chunk.dictionary_page_offset().is_none_or(|at| (4..chunk.data_page_offset()).contains(&at));
+        let whole =
+            self.rows.start == 0 && self.ends_its_group() && wanted.path().parts() == [self.column];
+        let columns = self
+            .original
+            .footer
+            .row_group(self.original.group)
+            .columns();
+        let chunk = columns.iter().find(|chunk| {
+            whole && chunk.column_descr() == wanted && chunk.compression() == codec
+        })?;
+        let is_sound = chunk
+            .statistics()
+            .is_none_or(|found| !found.is_min_max_deprecated() || found.min_bytes_opt().is_none());
+        let is_laid_out = chunk
+            .dictionary_page_offset()
+            .is_none_or(|at| (4..chunk.data_page_offset()).contains(&at));
         (is_sound && is_laid_out).then(|| Copied(Arc::clone(&self.original), chunk.clone()))
     }
 }
@@ -143,9 +183,13 @@ impl Place {
 pub(super) struct Copied(Arc<Original>, ColumnChunkMetaData);
 
 impl Copied {
-    pub(super) fn append_to<W: Write + Send>(self, group: &mut SerializedRowGroupWriter<'_, W>) -> Result<()> {
+    pub(super) fn append_to<W: Write + Send>(
+        self,
+        group: &mut SerializedRowGroupWriter<'_, W>,
+    ) -> Result<()> {
         let Self(original, metadata) = self;
-        let (bytes_written, rows_written) = (metadata.compressed_size() as u64, original.rows() as u64);
+        let (bytes_written, rows_written) =
+            (metadata.compressed_size() as u64, original.rows() as u64);
         let close = ColumnCloseResult {
             bytes_written,
             rows_written,

@@ -39,22 +39,37 @@ impl FileSource {
     /// How many chunks or row groups `file` has, about, and into how many pieces it is cut.
     async fn extent(&self, file: &FoundFile) -> Result<(u64, u64)> {
         let wanted = file.size.div_ceil(PIECE_BYTES);
-        let is_at_hand = file.location.on_disk().is_some() && Compression::of(file.location.name()).0.is_none();
+        let is_at_hand =
+            file.location.on_disk().is_some() && Compression::of(file.location.name()).0.is_none();
         Ok(match self.format {
             Format::Parquet if wanted > 1 => {
-                let groups = super::columnar::footer(file).await.at(&file.location)?.metadata().num_row_groups() as u64;
+                let groups = super::columnar::footer(file)
+                    .await
+                    .at(&file.location)?
+                    .metadata()
+                    .num_row_groups() as u64;
                 (groups, wanted.min(groups))
             }
-            Format::Csv | Format::Json if is_at_hand => (file.size / CHUNK_BYTES as u64, wanted.min(MOST_TEXT_PIECES)),
+            Format::Csv | Format::Json if is_at_hand => {
+                (file.size / CHUNK_BYTES as u64, wanted.min(MOST_TEXT_PIECES))
+            }
             _ => (1, 1),
         })
     }
 
     /// That of no files.
     pub fn empty_division(schema: &SchemaRef) -> Division {
-        let (schema, stored) = (SentSchema(Arc::clone(schema)), SentSchema(Arc::clone(schema)));
+        let (schema, stored) = (
+            SentSchema(Arc::clone(schema)),
+            SentSchema(Arc::clone(schema)),
+        );
         Division {
-            common: json!(Common { format: String::new(), schema, stored, spellings: None }),
+            common: json!(Common {
+                format: String::new(),
+                schema,
+                stored,
+                spellings: None
+            }),
             pieces: Vec::new(),
         }
     }
@@ -62,20 +77,55 @@ impl FileSource {
     /// The files that can have rows for `demand`, in pieces, for a source that was planned to have `schema`.
     pub async fn divide(&self, demand: &Demand, schema: &SchemaRef) -> Result<Division> {
         let mut pieces = Vec::new();
-        for file in
-            self.partitions.prune(self.files.len(), &demand.filters).into_iter().map(|number| &self.files[number])
+        for file in self
+            .partitions
+            .prune(self.files.len(), &demand.filters)
+            .into_iter()
+            .map(|number| &self.files[number])
         {
             let (units, count) = self.extent(file).await?;
-            let start = |index: u64| if index < count { (units * index / count) as usize } else { usize::MAX };
+            let start = |index: u64| {
+                if index < count {
+                    (units * index / count) as usize
+                } else {
+                    usize::MAX
+                }
+            };
             for index in 0..count {
-                let (address, partitions, part) =
-                    (file.location.address(), file.partitions.clone(), start(index)..start(index + 1));
-                pieces.push((json!(Piece { address, size: file.size, partitions, part }), file.size / count));
+                let (address, partitions, part) = (
+                    file.location.address(),
+                    file.partitions.clone(),
+                    start(index)..start(index + 1),
+                );
+                pieces.push((
+                    json!(Piece {
+                        address,
+                        size: file.size,
+                        partitions,
+                        part
+                    }),
+                    file.size / count,
+                ));
             }
         }
-        let spellings = if let Content::Records(table) = &self.content { Some(table.to_json()) } else { None };
-        let (schema, stored) = (SentSchema(Arc::clone(schema)), SentSchema(Arc::clone(&self.stored)));
-        Ok(Division { common: json!(Common { format: self.format.name().into(), schema, stored, spellings }), pieces })
+        let spellings = if let Content::Records(table) = &self.content {
+            Some(table.to_json())
+        } else {
+            None
+        };
+        let (schema, stored) = (
+            SentSchema(Arc::clone(schema)),
+            SentSchema(Arc::clone(&self.stored)),
+        );
+        Ok(Division {
+            common: json!(Common {
+                format: self.format.name().into(),
+                schema,
+                stored,
+                spellings
+            }),
+            pieces,
+        })
     }
 
     /// Some pieces of a division, and the columns of the whole. `options` are as the divided source's.
@@ -85,17 +135,47 @@ impl FileSource {
         pieces: &[Json],
         options: impl FnOnce(Format) -> Option<Options>,
     ) -> Result<(Self, SchemaRef)> {
-        let Common { format, schema, stored, spellings } = Common::deserialize(common).at("a task")?;
-        let format = Format::NAMED.into_iter().find(|(name, _)| *name == format).map(|(_, format)| format);
-        let (mut options, format) = (format.and_then(options).unwrap_or_default(), format.unwrap_or(Format::Parquet));
+        let Common {
+            format,
+            schema,
+            stored,
+            spellings,
+        } = Common::deserialize(common).at("a task")?;
+        let format = Format::NAMED
+            .into_iter()
+            .find(|(name, _)| *name == format)
+            .map(|(_, format)| format);
+        let (mut options, format) = (
+            format.and_then(options).unwrap_or_default(),
+            format.unwrap_or(Format::Parquet),
+        );
         let file = |piece: &Json| {
-            let Piece { address, size, partitions, part } = Piece::deserialize(piece).at("a task")?;
+            let Piece {
+                address,
+                size,
+                partitions,
+                part,
+            } = Piece::deserialize(piece).at("a task")?;
             let location = storage.locate(&address, Access::Read)?;
-            Ok(FoundFile { location, size, modified: std::time::UNIX_EPOCH, partitions, part })
+            Ok(FoundFile {
+                location,
+                size,
+                modified: std::time::UNIX_EPOCH,
+                partitions,
+                part,
+            })
         };
         let files = Arc::new(pieces.iter().map(file).collect::<Result<Vec<_>>>()?);
-        let whole = airlock_contract::Contract { fields: schema.0.fields().clone(), ..Default::default() };
-        let partitions = Arc::new(Partitions::new(&files, &stored.0, &whole, &options.spelling)?);
+        let whole = airlock_contract::Contract {
+            fields: schema.0.fields().clone(),
+            ..Default::default()
+        };
+        let partitions = Arc::new(Partitions::new(
+            &files,
+            &stored.0,
+            &whole,
+            &options.spelling,
+        )?);
         options.declared.fields = options
             .declared
             .fields
@@ -105,6 +185,16 @@ impl FileSource {
             .collect();
         let table = spellings.map(|json| Table::from_json(&json, &stored.0, &options));
         let content = table.map_or(Content::Columns, |table| Content::Records(Arc::new(table)));
-        Ok((Self { files, format, options: Arc::new(options), content, stored: stored.0, partitions }, schema.0))
+        Ok((
+            Self {
+                files,
+                format,
+                options: Arc::new(options),
+                content,
+                stored: stored.0,
+                partitions,
+            },
+            schema.0,
+        ))
     }
 }

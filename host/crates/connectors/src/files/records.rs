@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use airlock_dataflow::{Context, Failure, Result, in_parallel, on_thread};
 use airlock_formats::{
-    Chunk, Chunks, Error, Format, Options, Survey, Table, read_geopackage, read_shapefile, read_text,
+    Chunk, Chunks, Error, Format, Options, Survey, Table, read_geopackage, read_shapefile,
+    read_text,
 };
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -31,9 +32,15 @@ fn open(file: &FoundFile, format: Format, options: &Arc<Options>) -> Result<Chun
                 } else {
                     extension.into()
                 })?;
-                tokio::runtime::Handle::current().block_on(found.size())?.map(|size| found.reader(size)).transpose()
+                tokio::runtime::Handle::current()
+                    .block_on(found.size())?
+                    .map(|size| found.reader(size))
+                    .transpose()
             };
-            read_shapefile(|extension| companion(extension).map_err(std::io::Error::other), options)
+            read_shapefile(
+                |extension| companion(extension).map_err(std::io::Error::other),
+                options,
+            )
         }
         (Format::GeoPackage, Some(path)) => read_geopackage(&path, bytes()?, options),
         (Format::GeoPackage, None) => {
@@ -57,8 +64,9 @@ fn chunks(
     let (files, options) = (Arc::clone(files), Arc::clone(options));
     on_thread(2, move |send| {
         for (number, file) in chosen.into_iter().map(|number| (number, &files[number])) {
-            for (index, chunk) in
-                located(open(file, format, &options), file)?.take(range.end.min(file.part.end)).enumerate()
+            for (index, chunk) in located(open(file, format, &options), file)?
+                .take(range.end.min(file.part.end))
+                .enumerate()
             {
                 let chunk = located(chunk, file)?;
                 if index >= range.start.max(file.part.start) && !send((number, chunk)) {
@@ -70,7 +78,11 @@ fn chunks(
     })
 }
 
-pub(super) async fn inspect(files: &Arc<Vec<FoundFile>>, format: Format, options: &Arc<Options>) -> Result<Table> {
+pub(super) async fn inspect(
+    files: &Arc<Vec<FoundFile>>,
+    format: Format,
+    options: &Arc<Options>,
+) -> Result<Table> {
     let mut survey = Survey::default();
     let mut first: Option<(usize, Vec<String>)> = None;
     for range in [0..1, 1..usize::MAX] {
@@ -78,30 +90,51 @@ pub(super) async fn inspect(files: &Arc<Vec<FoundFile>>, format: Format, options
             break;
         }
         let listed = Arc::clone(files);
-        let look =
-            move |(number, chunk): (usize, Box<dyn Chunk>)| Ok((number, located(chunk.survey(), &listed[number])?));
-        let mut surveys =
-            std::pin::pin!(in_parallel(chunks(files, (0..files.len()).collect(), range, format, options), look));
+        let look = move |(number, chunk): (usize, Box<dyn Chunk>)| {
+            Ok((number, located(chunk.survey(), &listed[number])?))
+        };
+        let mut surveys = std::pin::pin!(in_parallel(
+            chunks(files, (0..files.len()).collect(), range, format, options),
+            look
+        ));
         while let Some((number, mut seen)) = surveys.try_next().await? {
             if let Some(header) = seen.header().filter(|_| !options.merge_schema) {
-                let (other, names) =
-                    first.get_or_insert_with(|| (number, header.iter().map(|name| (*name).to_owned()).collect()));
-                if let Some(name) = Survey::odd_name(&names.iter().map(String::as_str).collect::<Vec<_>>(), &header) {
+                let (other, names) = first.get_or_insert_with(|| {
+                    (
+                        number,
+                        header.iter().map(|name| (*name).to_owned()).collect(),
+                    )
+                });
+                if let Some(name) = Survey::odd_name(
+                    &names.iter().map(String::as_str).collect::<Vec<_>>(),
+                    &header,
+                ) {
                     return Err(differing(name, &files[*other], &files[number]));
                 }
             }
-            seen.notices = seen.notices.iter().map(|notice| format!("{}: {notice}", files[number].location)).collect();
+            seen.notices = seen
+                .notices
+                .iter()
+                .map(|notice| format!("{}: {notice}", files[number].location))
+                .collect();
             located(survey.merge(seen), &files[number])?;
         }
     }
     let table = located(survey.settle(options), &files[0])?;
-    survey.notices.iter().take(20).for_each(|notice| tracing::warn!("{notice}"));
+    survey
+        .notices
+        .iter()
+        .take(20)
+        .for_each(|notice| tracing::warn!("{notice}"));
     Ok(table)
 }
 
 pub(super) fn differing(column: &str, first: &FoundFile, second: &FoundFile) -> Failure {
     let advice = "set the option `mergeSchema: true` to read it as null where it is missing";
-    Failure::new(format!("only one of {} and {} has the column `{column}`; {advice}", first.location, second.location))
+    Failure::new(format!(
+        "only one of {} and {} has the column `{column}`; {advice}",
+        first.location, second.location
+    ))
 }
 
 pub(super) fn read(
@@ -114,7 +147,10 @@ pub(super) fn read(
 ) -> impl Stream<Item = Result<(usize, RecordBatch)>> + Send + 'static {
     let (listed, table, columns) = (Arc::clone(files), Arc::clone(table), Arc::clone(columns));
     let parse = move |(number, chunk): (usize, Box<dyn Chunk>)| {
-        Ok((number, located(chunk.batch(&table, &columns), &listed[number])?))
+        Ok((
+            number,
+            located(chunk.batch(&table, &columns), &listed[number])?,
+        ))
     };
     in_parallel(chunks(files, chosen, 0..usize::MAX, format, options), parse)
 }

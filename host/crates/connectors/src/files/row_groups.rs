@@ -37,11 +37,20 @@ struct Group {
 impl Group {
     /// Tells whether it is full.
     fn add(&mut self, batch: RecordBatch, ledger: &Ledger) -> bool {
-        let found: Vec<Option<Place>> = batch.columns().iter().map(|column| ledger.find(column)).collect();
+        let found: Vec<Option<Place>> = batch
+            .columns()
+            .iter()
+            .map(|column| ledger.find(column))
+            .collect();
         let ends_an_original = found.iter().flatten().any(Place::ends_its_group);
         self.places = match self.batches.is_empty() {
             true => found,
-            false => self.places.drain(..).zip(found).map(|(so_far, next)| so_far?.joined(next?)).collect(),
+            false => self
+                .places
+                .drain(..)
+                .zip(found)
+                .map(|(so_far, next)| so_far?.joined(next?))
+                .collect(),
         };
         self.rows += batch.num_rows();
         self.bytes += bytes_of(&batch);
@@ -58,11 +67,23 @@ impl Group {
         schema: &SchemaDescriptor,
         codec: Compression,
     ) -> Result<Vec<Chunk>> {
-        let roots: Vec<usize> = (0..writers.len()).map(|leaf| schema.get_column_root_idx(leaf)).collect();
-        let copy = |(leaf, root): (usize, &usize)| self.places[*root].take()?.chunk(&schema.column(leaf), codec);
+        let roots: Vec<usize> = (0..writers.len())
+            .map(|leaf| schema.get_column_root_idx(leaf))
+            .collect();
+        let copy = |(leaf, root): (usize, &usize)| {
+            self.places[*root]
+                .take()?
+                .chunk(&schema.column(leaf), codec)
+        };
         let copies: Vec<Option<Copied>> = roots.iter().enumerate().map(copy).collect();
         for batch in self.batches {
-            for (root, (field, column)) in batch.schema_ref().fields().iter().zip(batch.columns()).enumerate() {
+            for (root, (field, column)) in batch
+                .schema_ref()
+                .fields()
+                .iter()
+                .zip(batch.columns())
+                .enumerate()
+            {
                 let first = roots.partition_point(|other| *other < root);
                 if copies[first].is_none() {
                     compute_leaves(field, column)?
@@ -80,20 +101,34 @@ impl Group {
     }
 }
 
-pub(super) async fn write<W: Write + Send + 'static>(rows: Rows, codec: Compression, out: W) -> Result<W> {
+pub(super) async fn write<W: Write + Send + 'static>(
+    rows: Rows,
+    codec: Compression,
+    out: W,
+) -> Result<W> {
     // A copied chunk brings no page index, so no chunk has one.
-    let properties =
-        WriterProperties::builder().set_statistics_enabled(EnabledStatistics::Chunk).set_offset_index_disabled(true);
-    let writer = ArrowWriter::try_new(out, Arc::clone(rows.schema()), Some(properties.set_compression(codec).build()))?;
+    let properties = WriterProperties::builder()
+        .set_statistics_enabled(EnabledStatistics::Chunk)
+        .set_offset_index_disabled(true);
+    let writer = ArrowWriter::try_new(
+        out,
+        Arc::clone(rows.schema()),
+        Some(properties.set_compression(codec).build()),
+    )?;
     let (writer, columns) = writer.into_serialized_writer()?;
     let (columns, schema) = (Arc::new(columns), Arc::new(writer.schema_descr().clone()));
     let groups = stream::try_unfold((rows, Ledger::open()), |(mut rows, ledger)| async move {
         let mut group = Group::default();
-        while rows.try_next().await?.is_some_and(|batch| batch.num_rows() == 0 || !group.add(batch, &ledger)) {}
+        while rows
+            .try_next()
+            .await?
+            .is_some_and(|batch| batch.num_rows() == 0 || !group.add(batch, &ledger))
+        {}
         Ok((group.rows > 0).then_some((group, (rows, ledger))))
     });
     // The row group's number matters only to encryption.
-    let encode = move |group: Group| group.encode(columns.create_column_writers(0)?, &schema, codec);
+    let encode =
+        move |group: Group| group.encode(columns.create_column_writers(0)?, &schema, codec);
     let writer = drain(in_parallel(groups, encode), writer, |writer, chunks| {
         let mut group = writer.next_row_group()?;
         for chunk in chunks {

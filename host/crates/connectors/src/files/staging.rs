@@ -24,8 +24,17 @@ pub struct StagedFiles {
 impl StagedFiles {
     fn new(target: &Location, parts: Option<Vec<String>>, workspace: &Workspace) -> Result<Self> {
         let on_disk = target.on_disk();
-        let folder = StagingFolder::near(on_disk.as_deref().and_then(Path::parent).unwrap_or(workspace.spill_folder()));
-        Ok(Self { target: target.clone(), folder: folder.at(target)?, parts })
+        let folder = StagingFolder::near(
+            on_disk
+                .as_deref()
+                .and_then(Path::parent)
+                .unwrap_or(workspace.spill_folder()),
+        );
+        Ok(Self {
+            target: target.clone(),
+            folder: folder.at(target)?,
+            parts,
+        })
     }
 
     /// Stages the one file at `target`.
@@ -54,8 +63,9 @@ impl StagedFiles {
 
     /// A share of the folder `target`, which another process stages `within`.
     pub(super) fn share(target: &Location, within: Option<&Path>) -> Result<Self> {
-        let (within, path) =
-            within.zip(target.on_disk()).ok_or_else(|| Failure::new("only a folder on disk is shared"))?;
+        let (within, path) = within
+            .zip(target.on_disk())
+            .ok_or_else(|| Failure::new("only a folder on disk is shared"))?;
         Ok(Self {
             target: target.clone(),
             folder: StagingFolder::share(within, &path).at(target)?,
@@ -72,7 +82,11 @@ impl StagedFiles {
         let advice = "the folder would be replaced, so name a new one, or a file with an extension";
         let is_part = |path: &str| {
             path.rsplit('/').enumerate().all(|(up, name)| {
-                if up == 0 { name.starts_with("part-") || name == SUCCESS } else { name.contains('=') }
+                if up == 0 {
+                    name.starts_with("part-") || name == SUCCESS
+                } else {
+                    name.contains('=')
+                }
             })
         };
         // The listing of this machine's files leaves out hidden ones, such as a Delta log or a .git folder.
@@ -83,11 +97,23 @@ impl StagedFiles {
             .flatten()
             .flatten()
             .filter(|entry| entry.path().is_dir());
-        let hidden =
-            hidden.map(|entry| entry.file_name().to_string_lossy().into_owned()).filter(|name| !name.contains('='));
-        match target.entries(None).await?.into_iter().map(|(path, ..)| path).chain(hidden).find(|path| !is_part(path)) {
-            Some(path) if path.is_empty() => Err(Failure::new(format!("{target} exists, and is not a folder"))),
-            Some(path) => Err(Failure::new(format!("{target} holds {path}, which is no earlier output; {advice}"))),
+        let hidden = hidden
+            .map(|entry| entry.file_name().to_string_lossy().into_owned())
+            .filter(|name| !name.contains('='));
+        match target
+            .entries(None)
+            .await?
+            .into_iter()
+            .map(|(path, ..)| path)
+            .chain(hidden)
+            .find(|path| !is_part(path))
+        {
+            Some(path) if path.is_empty() => Err(Failure::new(format!(
+                "{target} exists, and is not a folder"
+            ))),
+            Some(path) => Err(Failure::new(format!(
+                "{target} holds {path}, which is no earlier output; {advice}"
+            ))),
             None => Ok(()),
         }
     }
@@ -95,13 +121,23 @@ impl StagedFiles {
     pub(super) fn part(&mut self, path: String) -> Result<File> {
         let staged = self.folder.path().join(&path);
         self.parts.get_or_insert_default().push(path);
-        staged.parent().map(std::fs::create_dir_all).transpose().and_then(|_| File::create(staged)).at(&self.target)
+        staged
+            .parent()
+            .map(std::fs::create_dir_all)
+            .transpose()
+            .and_then(|_| File::create(staged))
+            .at(&self.target)
     }
 
     fn move_into_place(&self, target: &Path) -> io::Result<()> {
-        let staged =
-            if self.parts.is_some() { self.folder.path().to_owned() } else { self.folder.path().join(ONLY_FILE) };
-        walkdir::WalkDir::new(&staged).into_iter().try_for_each(|entry| sync(entry?.path()))?;
+        let staged = if self.parts.is_some() {
+            self.folder.path().to_owned()
+        } else {
+            self.folder.path().join(ONLY_FILE)
+        };
+        walkdir::WalkDir::new(&staged)
+            .into_iter()
+            .try_for_each(|entry| sync(entry?.path()))?;
         let parent = target.parent().unwrap_or(target);
         create_folders(parent)?;
         if let Ok(old) = target.metadata() {
@@ -117,23 +153,47 @@ impl StagedFiles {
 
     /// An object store cannot replace a folder at once: for a moment, the old parts and the new are both there.
     async fn upload(&self) -> Result<()> {
-        let Some(parts) = &self.parts else { return self.target.upload(&self.folder.path().join(ONLY_FILE)).await };
+        let Some(parts) = &self.parts else {
+            return self
+                .target
+                .upload(&self.folder.path().join(ONLY_FILE))
+                .await;
+        };
         let old = self.target.entries(None).await?;
         for (index, part) in parts.iter().enumerate() {
-            if let Err(failure) = self.target.join(part)?.upload(&self.folder.path().join(part)).await {
+            if let Err(failure) = self
+                .target
+                .join(part)?
+                .upload(&self.folder.path().join(part))
+                .await
+            {
                 // The first failure is the one to tell.
                 let _ = self.delete(parts[..index].iter()).await;
                 return Err(failure);
             }
         }
-        self.delete(old.iter().map(|(path, ..)| path).filter(|path| !parts.contains(path))).await
+        self.delete(
+            old.iter()
+                .map(|(path, ..)| path)
+                .filter(|path| !parts.contains(path)),
+        )
+        .await
     }
 
     async fn delete(&self, parts: impl Iterator<Item = &String>) -> Result<()> {
-        let paths = parts.map(|part| Ok(self.target.join(part)?.path().clone())).collect::<Result<Vec<_>>>()?;
-        let deleted: Vec<_> =
-            self.target.store().delete_stream(futures::stream::iter(paths).map(Ok).boxed()).collect().await;
-        deleted.into_iter().try_for_each(|result| result.map(drop)).at(&self.target)
+        let paths = parts
+            .map(|part| Ok(self.target.join(part)?.path().clone()))
+            .collect::<Result<Vec<_>>>()?;
+        let deleted: Vec<_> = self
+            .target
+            .store()
+            .delete_stream(futures::stream::iter(paths).map(Ok).boxed())
+            .collect()
+            .await;
+        deleted
+            .into_iter()
+            .try_for_each(|result| result.map(drop))
+            .at(&self.target)
     }
 }
 
@@ -145,8 +205,13 @@ impl SharedWrite for StagedFiles {
     /// The files' names keep the order of the receipts.
     fn gather(mut self: Box<Self>, receipts: Vec<serde_json::Value>) -> Result<Box<dyn Staged>> {
         for (number, share) in receipts.iter().enumerate() {
-            let adopted =
-                self.folder.adopt(share.as_str().unwrap_or_default(), &format!("part-{number:05}-")).at(&self.target)?;
+            let adopted = self
+                .folder
+                .adopt(
+                    share.as_str().unwrap_or_default(),
+                    &format!("part-{number:05}-"),
+                )
+                .at(&self.target)?;
             self.parts.get_or_insert_default().extend(adopted);
         }
         Ok(self)
@@ -156,8 +221,14 @@ impl SharedWrite for StagedFiles {
 /// Swaps two folders: at once, where the file system can.
 fn exchange(staged: &Path, target: &Path) -> io::Result<()> {
     #[cfg(any(target_os = "linux", target_os = "macos"))]
-    if rustix::fs::renameat_with(rustix::fs::CWD, staged, rustix::fs::CWD, target, rustix::fs::RenameFlags::EXCHANGE)
-        .is_ok()
+    if rustix::fs::renameat_with(
+        rustix::fs::CWD,
+        staged,
+        rustix::fs::CWD,
+        target,
+        rustix::fs::RenameFlags::EXCHANGE,
+    )
+    .is_ok()
     {
         return Ok(());
     }
@@ -175,7 +246,9 @@ impl Staged for StagedFiles {
             self.part(SUCCESS.into())?;
         }
         match target.on_disk() {
-            Some(path) => blocking(move || Ok(self.move_into_place(&path)?)).await.at(&target)?,
+            Some(path) => blocking(move || Ok(self.move_into_place(&path)?))
+                .await
+                .at(&target)?,
             None => self.upload().await?,
         }
         Ok(format!("wrote {target}"))

@@ -33,22 +33,38 @@ impl FileTarget {
         schema: &Schema,
         partitions: Vec<usize>,
     ) -> Result<Self> {
-        let stored: Vec<usize> = (0..schema.fields().len()).filter(|index| !partitions.contains(index)).collect();
+        let stored: Vec<usize> = (0..schema.fields().len())
+            .filter(|index| !partitions.contains(index))
+            .collect();
         options.check(&schema.project(&stored)?)?;
-        let is_folder = !partitions.is_empty() || !location.name().trim_start_matches('.').contains('.');
+        let is_folder =
+            !partitions.is_empty() || !location.name().trim_start_matches('.').contains('.');
         if stored.is_empty() {
-            return Err(Failure::new("`partition_columns` leaves no column for the files"));
-        } else if let Some(nested) =
-            partitions.iter().map(|index| schema.field(*index)).find(|field| field.data_type().is_nested())
+            return Err(Failure::new(
+                "`partition_columns` leaves no column for the files",
+            ));
+        } else if let Some(nested) = partitions
+            .iter()
+            .map(|index| schema.field(*index))
+            .find(|field| field.data_type().is_nested())
         {
-            return Err(Failure::new(format!("the nested column `{}` cannot be a partition column", nested.name())));
+            return Err(Failure::new(format!(
+                "the nested column `{}` cannot be a partition column",
+                nested.name()
+            )));
         }
         if is_folder {
             StagedFiles::check_folder(&location).await?
         } else {
             StagedFiles::check_file(&location)?
         }
-        Ok(Self { location, options, partitions, stored, is_folder })
+        Ok(Self {
+            location,
+            options,
+            partitions,
+            stored,
+            is_folder,
+        })
     }
 
     /// Where it is.
@@ -63,14 +79,27 @@ impl FileTarget {
             encode(rows, &self.options, file).await.at(&self.location)?;
             return Ok(Box::new(staged));
         }
-        Ok(Box::new(self.fill(StagedFiles::folder(&self.location, workspace)?, "part-", rows, workspace).await?))
+        Ok(Box::new(
+            self.fill(
+                StagedFiles::folder(&self.location, workspace)?,
+                "part-",
+                rows,
+                workspace,
+            )
+            .await?,
+        ))
     }
 
     /// Why several processes cannot share the writing.
     pub fn why_not_shared(&self) -> Option<&'static str> {
-        let remote =
-            self.location.on_disk().is_none().then_some("a folder in an object store is replaced by one writer");
-        (!self.is_folder).then_some("one file has one writer").or(remote)
+        let remote = self
+            .location
+            .on_disk()
+            .is_none()
+            .then_some("a folder in an object store is replaced by one writer");
+        (!self.is_folder)
+            .then_some("one file has one writer")
+            .or(remote)
     }
 
     /// Starts a write whose files others make.
@@ -85,7 +114,15 @@ impl FileTarget {
         rows: Rows,
         workspace: &Workspace,
     ) -> Result<serde_json::Value> {
-        Ok(self.fill(StagedFiles::share(&self.location, within)?, "", rows, workspace).await?.receipt())
+        Ok(self
+            .fill(
+                StagedFiles::share(&self.location, within)?,
+                "",
+                rows,
+                workspace,
+            )
+            .await?
+            .receipt())
     }
 
     async fn fill(
@@ -95,11 +132,19 @@ impl FileTarget {
         rows: Rows,
         workspace: &Workspace,
     ) -> Result<StagedFiles> {
-        let name = format!("{prefix}{}.{}", uuid::Uuid::now_v7().simple(), self.options.extension());
+        let name = format!(
+            "{prefix}{}.{}",
+            uuid::Uuid::now_v7().simple(),
+            self.options.extension()
+        );
         if self.partitions.is_empty() {
-            encode(rows, &self.options, staged.part(name)?).await.at(&self.location)?;
+            encode(rows, &self.options, staged.part(name)?)
+                .await
+                .at(&self.location)?;
         } else {
-            self.stage_partitions(rows, &name, &mut staged, workspace).await.at(&self.location)?;
+            self.stage_partitions(rows, &name, &mut staged, workspace)
+                .await
+                .at(&self.location)?;
         }
         Ok(staged)
     }
@@ -113,15 +158,25 @@ impl FileTarget {
         workspace: &Workspace,
     ) -> Result<()> {
         let schema: SchemaRef = Arc::new(rows.schema().project(&self.stored)?);
-        let by: Vec<SortColumn> = self.partitions.iter().map(|index| SortColumn::new(*index, false)).collect();
+        let by: Vec<SortColumn> = self
+            .partitions
+            .iter()
+            .map(|index| SortColumn::new(*index, false))
+            .collect();
         let mut rows = sorted(rows, &by, workspace)?;
-        let mut open: Option<(String, futures::channel::mpsc::Sender<RecordBatch>, Task<std::fs::File>)> = None;
+        let mut open: Option<(
+            String,
+            futures::channel::mpsc::Sender<RecordBatch>,
+            Task<std::fs::File>,
+        )> = None;
         let close = async |open: Option<(String, _, Task<_>)>| match open.map(|(.., task)| task) {
             Some(task) => task.await.map(drop),
             None => Ok(()),
         };
         while let Some(batch) = rows.try_next().await? {
-            for range in arrow::compute::partition(batch.project(&self.partitions)?.columns())?.ranges() {
+            for range in
+                arrow::compute::partition(batch.project(&self.partitions)?.columns())?.ranges()
+            {
                 let folder = self.folder_of(&batch, range.start)?;
                 if open.as_ref().is_none_or(|(current, ..)| *current != folder) {
                     close(open.take()).await?;
@@ -131,7 +186,11 @@ impl FileTarget {
                         self.options.clone(),
                         staged.part(format!("{folder}{name}"))?,
                     );
-                    open = Some((folder, sender, Task::spawn(async move { encode(part, &options, file).await })));
+                    open = Some((
+                        folder,
+                        sender,
+                        Task::spawn(async move { encode(part, &options, file).await }),
+                    ));
                 }
                 let part = batch.project(&self.stored)?.slice(range.start, range.len());
                 if let Some((_, sender, _)) = &mut open
@@ -147,8 +206,14 @@ impl FileTarget {
     fn folder_of(&self, batch: &RecordBatch, row: usize) -> Result<String> {
         let segment = |index: &usize| {
             let column = batch.column(*index);
-            let is_null = column.logical_nulls().is_some_and(|nulls| nulls.is_null(row));
-            let value = if is_null { NULL_PARTITION.to_owned() } else { array_value_to_string(column, row)? };
+            let is_null = column
+                .logical_nulls()
+                .is_some_and(|nulls| nulls.is_null(row));
+            let value = if is_null {
+                NULL_PARTITION.to_owned()
+            } else {
+                array_value_to_string(column, row)?
+            };
             let [name, value] = [batch.schema_ref().field(*index).name(), &value]
                 .map(|text| utf8_percent_encode(text, IN_FOLDER_NAMES).to_string());
             Ok(format!("{name}={value}/"))

@@ -4,7 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Cause, Failure, Feed, Result, Rows, Spool, Workspace, feed_of, quote_name, table_of};
+use airlock_dataflow::{
+    Cause, Failure, Feed, Result, Rows, Spool, Workspace, feed_of, quote_name, table_of,
+};
 use arrow::array::AsArray;
 use arrow::datatypes::{Field, Schema};
 use datafusion::catalog::TableProvider;
@@ -16,21 +18,38 @@ use super::{DELETE_FLAG, IS_CURRENT, LoadType, MergeSource, Vanished};
 pub const FILE_COLUMN: &str = "_airlock_file";
 
 /// `t.a = other.a AND …`, by `operator`.
-fn matching<'a>(other: &str, operator: &str, names: impl IntoIterator<Item = &'a String>) -> String {
-    let pairs: Vec<String> =
-        names.into_iter().map(|name| format!("(t.{0} {operator} {other}.{0})", quote_name(name))).collect();
+fn matching<'a>(
+    other: &str,
+    operator: &str,
+    names: impl IntoIterator<Item = &'a String>,
+) -> String {
+    let pairs: Vec<String> = names
+        .into_iter()
+        .map(|name| format!("(t.{0} {operator} {other}.{0})", quote_name(name)))
+        .collect();
     pairs.join(" AND ")
 }
 
 fn affected_condition(affected: &Spool) -> String {
-    matching("a", "IS NOT DISTINCT FROM", affected.schema().fields().iter().map(|field| field.name()))
+    matching(
+        "a",
+        "IS NOT DISTINCT FROM",
+        affected.schema().fields().iter().map(|field| field.name()),
+    )
 }
 
 impl MergeSource {
     /// Runs `merge` in a workspace that hashes; and if the source is too large for that, in one that sorts.
-    pub async fn within_memory<T, F: Future<Output = Result<T>>>(&self, merge: impl Fn(Workspace) -> F) -> Result<T> {
+    pub async fn within_memory<T, F: Future<Output = Result<T>>>(
+        &self,
+        merge: impl Fn(Workspace) -> F,
+    ) -> Result<T> {
         let held = self.rows.size().unwrap_or(0)
-            + if let Vanished::Among(keys) = &self.vanished { keys.size().unwrap_or(0) } else { 0 };
+            + if let Vanished::Among(keys) = &self.vanished {
+                keys.size().unwrap_or(0)
+            } else {
+                0
+            };
         if held < self.workspace.memory() as u64 / 8 {
             match merge(self.workspace.clone()).await {
                 Err(failure) if failure.cause == Cause::Memory => {
@@ -53,22 +72,46 @@ impl MergeSource {
         let mut matched = self.keys.clone();
         if let Vanished::Among(affected) = &self.vanished {
             joins.push((affected, "a", affected_condition(affected)));
-            matched.extend(affected.schema().fields().iter().map(|field| field.name().clone()));
+            matched.extend(
+                affected
+                    .schema()
+                    .fields()
+                    .iter()
+                    .map(|field| field.name().clone()),
+            );
         }
         // Under `merge_schema`, a column to match on may be new.
         let schema = target.schema();
-        if matches!(self.vanished, Vanished::Deleted) || matched.iter().any(|name| schema.fields().find(name).is_none())
+        if matches!(self.vanished, Vanished::Deleted)
+            || matched
+                .iter()
+                .any(|name| schema.fields().find(name).is_none())
         {
             return Ok(None);
         }
         let mut files = HashSet::new();
         for (spool, alias, condition) in joins.into_iter().filter(|(spool, ..)| spool.count() > 0) {
-            let tables = [("t", Arc::clone(&target)), (alias, table_of(Arc::new(spool.clone())))];
+            let tables = [
+                ("t", Arc::clone(&target)),
+                (alias, table_of(Arc::new(spool.clone()))),
+            ];
             let query = format!(
                 "SELECT DISTINCT CAST(t.{FILE_COLUMN} AS VARCHAR) FROM {alias} RIGHT SEMI JOIN t ON {condition}"
             );
-            for batch in workspace.query(session()?, &tables, &query).await?.collect().await? {
-                files.extend(batch.column(0).as_string::<i32>().iter().flatten().map(str::to_owned));
+            for batch in workspace
+                .query(session()?, &tables, &query)
+                .await?
+                .collect()
+                .await?
+            {
+                files.extend(
+                    batch
+                        .column(0)
+                        .as_string::<i32>()
+                        .iter()
+                        .flatten()
+                        .map(str::to_owned),
+                );
             }
         }
         Ok(Some(files))
@@ -76,15 +119,30 @@ impl MergeSource {
 
     /// The `old` rows in the table's `schema`, the source's columns, and whether the row is among the old and has vanished.
     pub async fn join(&self, old: Rows, schema: &Schema, workspace: &Workspace) -> Result<Rows> {
-        let nullable = schema.fields().iter().map(|field| Field::new(field.name(), field.data_type().clone(), true));
+        let nullable = schema
+            .fields()
+            .iter()
+            .map(|field| Field::new(field.name(), field.data_type().clone(), true));
         let schema = Arc::new(Schema::new(nullable.collect::<Vec<_>>()));
-        let old = old.enforce(Enforcer::new(Arc::clone(&schema), workspace.zone()), Failure::new);
-        let mut tables = vec![("old", table_of(feed_of(old))), ("s", table_of(Arc::new(self.rows.clone())))];
+        let old = old.enforce(
+            Enforcer::new(Arc::clone(&schema), workspace.zone()),
+            Failure::new,
+        );
+        let mut tables = vec![
+            ("old", table_of(feed_of(old))),
+            ("s", table_of(Arc::new(self.rows.clone()))),
+        ];
         let listed = |alias: &str, schema: &Schema| {
             let column = |(index, field): (usize, &Arc<Field>)| {
                 format!("{alias}.{} AS {alias}{index}", quote_name(field.name()))
             };
-            schema.fields().iter().enumerate().map(column).collect::<Vec<_>>().join(", ")
+            schema
+                .fields()
+                .iter()
+                .enumerate()
+                .map(column)
+                .collect::<Vec<_>>()
+                .join(", ")
         };
         let (vanished, from) = match &self.vanished {
             Vanished::Among(affected) => {
@@ -92,17 +150,28 @@ impl MergeSource {
                 let keys = "(SELECT *, true AS _airlock_affected FROM keys) a";
                 (
                     "a._airlock_affected IS NOT NULL".to_owned(),
-                    format!("{keys} RIGHT JOIN old t ON {}", affected_condition(affected)),
+                    format!(
+                        "{keys} RIGHT JOIN old t ON {}",
+                        affected_condition(affected)
+                    ),
                 )
             }
-            other => (matches!(other, Vanished::Deleted).to_string(), "old t".to_owned()),
+            other => (
+                matches!(other, Vanished::Deleted).to_string(),
+                "old t".to_owned(),
+            ),
         };
         let mut condition = matching("s", "=", &self.keys);
         if self.load_type == LoadType::Scd2 {
             // Compared with a column, it is one more key of the join and no filter on it.
-            condition += &format!(" AND t.{IS_CURRENT} = (s.{DELETE_FLAG} OR s.{DELETE_FLAG} IS NOT NULL)");
+            condition +=
+                &format!(" AND t.{IS_CURRENT} = (s.{DELETE_FLAG} OR s.{DELETE_FLAG} IS NOT NULL)");
         }
-        let columns = format!("{}, {}, t._airlock_vanished", listed("t", &schema), listed("s", &self.rows.schema()));
+        let columns = format!(
+            "{}, {}, t._airlock_vanished",
+            listed("t", &schema),
+            listed("s", &self.rows.schema())
+        );
         let query = format!(
             "SELECT {columns} FROM s FULL JOIN (SELECT t.*, {vanished} AS _airlock_vanished FROM {from}) t ON {condition}"
         );

@@ -85,24 +85,39 @@ pub enum Vanished {
 }
 
 fn history_columns() -> [Field; 3] {
-    [(START, DataType::Date32), (END, DataType::Date32), (IS_CURRENT, DataType::Boolean)]
-        .map(|(name, data_type)| Field::new(name, data_type, true))
+    [
+        (START, DataType::Date32),
+        (END, DataType::Date32),
+        (IS_CURRENT, DataType::Boolean),
+    ]
+    .map(|(name, data_type)| Field::new(name, data_type, true))
 }
 
 /// The columns that a write of `input` gives the table.
 pub fn columns_of(input: &Schema, load_type: LoadType) -> Schema {
-    let added = if load_type == LoadType::Scd2 { history_columns().to_vec() } else { Vec::new() };
-    let own = input
-        .fields()
-        .iter()
-        .filter(|field| field.name() != DELETE_FLAG && added.iter().all(|added| added.name() != field.name()));
-    Schema::new(own.map(|field| field.as_ref().clone()).chain(added.clone()).collect::<Vec<_>>())
+    let added = if load_type == LoadType::Scd2 {
+        history_columns().to_vec()
+    } else {
+        Vec::new()
+    };
+    let own = input.fields().iter().filter(|field| {
+        field.name() != DELETE_FLAG && added.iter().all(|added| added.name() != field.name())
+    });
+    Schema::new(
+        own.map(|field| field.as_ref().clone())
+            .chain(added.clone())
+            .collect::<Vec<_>>(),
+    )
 }
 
 /// Bytes that a writer may be given before it closes its files: each open partition buffers a row group, and no writer
 /// tells how much that is.
 pub fn writer_budget(is_partitioned: bool, workspace: &airlock_dataflow::Workspace) -> usize {
-    if is_partitioned { (workspace.memory() / 4).min(256 << 20) } else { usize::MAX }
+    if is_partitioned {
+        (workspace.memory() / 4).min(256 << 20)
+    } else {
+        usize::MAX
+    }
 }
 
 /// Words a value that the table cannot take.

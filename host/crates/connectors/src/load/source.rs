@@ -27,47 +27,80 @@ impl MergeSource {
         vanished: Vanished,
         workspace: &Workspace,
     ) -> Result<Self> {
-        let managed =
-            |name: &String| load_type == LoadType::Scd2 && history_columns().iter().any(|field| field.name() == name);
-        let arriving = columns
-            .fields()
-            .iter()
-            .filter(|field| rows.schema().fields().find(field.name()).is_some() && !managed(field.name()));
-        let columns = arriving.map(|field| Field::new(field.name(), field.data_type().clone(), true));
-        let schema = Arc::new(Schema::new(
-            columns.chain([Field::new(DELETE_FLAG, DataType::Boolean, true)]).collect::<Vec<_>>(),
-        ));
-        let keys = merge_keys.iter().map(|key| schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
-        let (checked, enforcer) = (keys.clone(), Enforcer::new(Arc::clone(&schema), workspace.zone()));
-        let rows = rows.enforce(enforcer, unstorable).map_batches(&schema, move |batch, before| {
-            refuse_null_keys(&batch, &checked, before)?;
-            let (schema, mut columns, count) = batch.into_parts();
-            let flags = columns
-                .pop()
-                .map(|flags| arrow::array::AsArray::as_boolean(&flags).iter().map(|flag| flag == Some(true)).collect());
-            columns.push(Arc::new(flags.unwrap_or_else(|| BooleanArray::from(vec![false; count]))));
-            Ok(RecordBatch::try_new(schema, columns)?)
+        let managed = |name: &String| {
+            load_type == LoadType::Scd2
+                && history_columns().iter().any(|field| field.name() == name)
+        };
+        let arriving = columns.fields().iter().filter(|field| {
+            rows.schema().fields().find(field.name()).is_some() && !managed(field.name())
         });
+        let columns =
+            arriving.map(|field| Field::new(field.name(), field.data_type().clone(), true));
+        let schema = Arc::new(Schema::new(
+            columns
+                .chain([Field::new(DELETE_FLAG, DataType::Boolean, true)])
+                .collect::<Vec<_>>(),
+        ));
+        let keys = merge_keys
+            .iter()
+            .map(|key| schema.index_of(key))
+            .collect::<Result<Vec<_>, _>>()?;
+        let (checked, enforcer) = (
+            keys.clone(),
+            Enforcer::new(Arc::clone(&schema), workspace.zone()),
+        );
+        let rows = rows
+            .enforce(enforcer, unstorable)
+            .map_batches(&schema, move |batch, before| {
+                refuse_null_keys(&batch, &checked, before)?;
+                let (schema, mut columns, count) = batch.into_parts();
+                let flags = columns.pop().map(|flags| {
+                    arrow::array::AsArray::as_boolean(&flags)
+                        .iter()
+                        .map(|flag| flag == Some(true))
+                        .collect()
+                });
+                columns.push(Arc::new(
+                    flags.unwrap_or_else(|| BooleanArray::from(vec![false; count])),
+                ));
+                Ok(RecordBatch::try_new(schema, columns)?)
+            });
         let rows = Spool::of(rows, workspace).await?;
         let key_schema = Arc::new(schema.project(&keys)?);
         let repeats = airlock_dataflow::repeats(
-            rows.rows().map_batches(&key_schema, move |batch, _| Ok(batch.project(&keys)?)),
+            rows.rows()
+                .map_batches(&key_schema, move |batch, _| Ok(batch.project(&keys)?)),
             workspace,
         )
         .await?;
         if repeats.keys > 0 {
             let advice = "a merge needs one row a key; `builtin:deduplicate` can choose it";
-            return Err(Failure::new(format!("its input has repeated `merge_keys`: {repeats}; {advice}")));
+            return Err(Failure::new(format!(
+                "its input has repeated `merge_keys`: {repeats}; {advice}"
+            )));
         }
-        Ok(Self { rows, vanished, load_type, keys: merge_keys.to_vec(), workspace: workspace.clone() })
+        Ok(Self {
+            rows,
+            vanished,
+            load_type,
+            keys: merge_keys.to_vec(),
+            workspace: workspace.clone(),
+        })
     }
 }
 
 fn refuse_null_keys(batch: &RecordBatch, keys: &[usize], before: u64) -> Result<()> {
     let first_null = |key: &usize| batch.column(*key).nulls()?.iter().position(|valid| !valid);
-    let Some(row) = keys.iter().filter_map(first_null).min() else { return Ok(()) };
-    let shown =
-        |key: &usize| format!("{} = {}", batch.schema_ref().field(*key).name(), value_text(batch.column(*key), row));
+    let Some(row) = keys.iter().filter_map(first_null).min() else {
+        return Ok(());
+    };
+    let shown = |key: &usize| {
+        format!(
+            "{} = {}",
+            batch.schema_ref().field(*key).name(),
+            value_text(batch.column(*key), row)
+        )
+    };
     let key = keys.iter().map(shown).collect::<Vec<_>>().join(", ");
     Err(Failure::new(format!(
         "row {} of its input has a null in `merge_keys` ({key}), which matches nothing; filter such rows out",

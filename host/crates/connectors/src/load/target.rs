@@ -87,24 +87,45 @@ impl TableTarget {
     }
 
     /// The table's columns once they have taken `input`'s, or the ways in which they cannot.
-    fn evolved(&self, existing: &Schema, input: &Schema, types: Types) -> Result<Result<Vec<Field>, Mismatch>> {
+    fn evolved(
+        &self,
+        existing: &Schema,
+        input: &Schema,
+        types: Types,
+    ) -> Result<Result<Vec<Field>, Mismatch>> {
         let (mut fields, mut differences) = (Vec::new(), Vec::new());
-        let mut differs = |column: &Field, expected: Option<&Field>, found: Option<&Field>, reason: &str| {
-            let [expected, found] =
-                [expected, found].map(|field| field.map_or("-".into(), |field| type_name(field.data_type())));
-            differences.push(Difference { column: column.name().clone(), expected, found, reason: reason.into() });
-        };
+        let mut differs =
+            |column: &Field, expected: Option<&Field>, found: Option<&Field>, reason: &str| {
+                let [expected, found] = [expected, found]
+                    .map(|field| field.map_or("-".into(), |field| type_name(field.data_type())));
+                differences.push(Difference {
+                    column: column.name().clone(),
+                    expected,
+                    found,
+                    reason: reason.into(),
+                });
+            };
         for known in existing.fields() {
             let Ok(arriving) = input.field_with_name(known.name()) else {
-                if !known.is_nullable() || (self.load_type == LoadType::Overwrite && !self.merge_schema) {
-                    differs(known, Some(known), None, "missing, and the table requires it");
+                if !known.is_nullable()
+                    || (self.load_type == LoadType::Overwrite && !self.merge_schema)
+                {
+                    differs(
+                        known,
+                        Some(known),
+                        None,
+                        "missing, and the table requires it",
+                    );
                 }
                 fields.push(known.as_ref().clone());
                 continue;
             };
             match joined(known.data_type(), arriving.data_type()) {
                 Some(wider) if wider == *known.data_type() || self.merge_schema => {
-                    fields.push(described(known.as_ref().clone().with_data_type(wider), arriving));
+                    fields.push(described(
+                        known.as_ref().clone().with_data_type(wider),
+                        arriving,
+                    ));
                 }
                 Some(_) => differs(
                     known,
@@ -113,46 +134,94 @@ impl TableTarget {
                     "it has new fields; set `merge_schema: true` to add them",
                 ),
                 None if matches!(known.data_type(), DataType::Timestamp(_, None)) => {
-                    differs(known, Some(known), Some(arriving), "the table's has no time zone; convert it first");
+                    differs(
+                        known,
+                        Some(known),
+                        Some(arriving),
+                        "the table's has no time zone; convert it first",
+                    );
                 }
-                None => differs(known, Some(known), Some(arriving), "another type; convert it first"),
+                None => differs(
+                    known,
+                    Some(known),
+                    Some(arriving),
+                    "another type; convert it first",
+                ),
             }
         }
-        for new in input.fields().iter().filter(|field| existing.fields().find(field.name()).is_none()) {
+        for new in input
+            .fields()
+            .iter()
+            .filter(|field| existing.fields().find(field.name()).is_none())
+        {
             fields.push(self.new_column(new, types)?.with_nullable(true));
             if !self.merge_schema {
-                differs(new, None, Some(new), "not in the table; set `merge_schema: true` to add it");
+                differs(
+                    new,
+                    None,
+                    Some(new),
+                    "not in the table; set `merge_schema: true` to add it",
+                );
             }
         }
-        Ok(if differences.is_empty() { Ok(fields) } else { Err(Mismatch(differences)) })
+        Ok(if differences.is_empty() {
+            Ok(fields)
+        } else {
+            Err(Mismatch(differences))
+        })
     }
 
     /// The columns after rows of `input` are written, and whether an overwrite put them in the place of the `existing`.
-    pub fn schema_after(&self, existing: Option<&Schema>, input: &Schema, types: Types) -> Result<(Schema, bool)> {
-        let fresh = || input.fields().iter().map(|field| self.new_column(field, types)).collect::<Result<Vec<_>>>();
-        match existing.map(|existing| self.evolved(existing, input, types)).transpose()? {
+    pub fn schema_after(
+        &self,
+        existing: Option<&Schema>,
+        input: &Schema,
+        types: Types,
+    ) -> Result<(Schema, bool)> {
+        let fresh = || {
+            input
+                .fields()
+                .iter()
+                .map(|field| self.new_column(field, types))
+                .collect::<Result<Vec<_>>>()
+        };
+        match existing
+            .map(|existing| self.evolved(existing, input, types))
+            .transpose()?
+        {
             None => Ok((Schema::new(fresh()?), false)),
             Some(Ok(fields)) => Ok((Schema::new(fields), false)),
-            Some(Err(_)) if self.load_type == LoadType::Overwrite => Ok((Schema::new(fresh()?), true)),
-            Some(Err(mismatch)) => {
-                Err(Failure::new(format!("its input does not fit the table at {}\n{mismatch}", self.location)))
+            Some(Err(_)) if self.load_type == LoadType::Overwrite => {
+                Ok((Schema::new(fresh()?), true))
             }
+            Some(Err(mismatch)) => Err(Failure::new(format!(
+                "its input does not fit the table at {}\n{mismatch}",
+                self.location
+            ))),
         }
     }
 
     /// The partition columns after a write, given the `existing` table's.
-    pub fn partitions_after(&self, existing: Option<Vec<String>>, schema: &Schema) -> Result<Vec<String>> {
+    pub fn partitions_after(
+        &self,
+        existing: Option<Vec<String>>,
+        schema: &Schema,
+    ) -> Result<Vec<String>> {
         let partitions = match (self.partition_columns.clone(), existing) {
-            (Some(stated), Some(existing)) if stated != existing && self.load_type != LoadType::Overwrite => {
+            (Some(stated), Some(existing))
+                if stated != existing && self.load_type != LoadType::Overwrite =>
+            {
                 let (location, existing) = (&self.location, existing.join(", "));
                 return Err(Failure::new(format!(
                     "{location} is partitioned by [{existing}]; only `load_type: overwrite` can change `partition_columns`"
                 )));
             }
             (Some(stated), _) => stated,
-            (None, existing) => {
-                existing.into_iter().flatten().filter(|name| schema.fields().find(name).is_some()).collect()
-            }
+            (None, existing) => existing
+                .into_iter()
+                .flatten()
+                .filter(|name| schema.fields().find(name).is_some())
+                .collect(),
         };
         let unfit = |field: &&Arc<Field>| {
             partitions.contains(field.name())
@@ -160,7 +229,11 @@ impl TableTarget {
         };
         let fault = match schema.fields().iter().find(unfit) {
             Some(field) => {
-                format!("`{}` is {}, and cannot be a partition column", field.name(), type_name(field.data_type()))
+                format!(
+                    "`{}` is {}, and cannot be a partition column",
+                    field.name(),
+                    type_name(field.data_type())
+                )
             }
             None if partitions.len() >= schema.fields().len() => {
                 "`partition_columns` leaves no column for the data files".into()
@@ -169,7 +242,9 @@ impl TableTarget {
                 "`partition_overwrite` needs `partition_columns`".into()
             }
             None => match self.zorder_by.iter().find(|name| partitions.contains(name)) {
-                Some(name) => format!("`{name}` is a partition column, so `zorder_by` cannot have it"),
+                Some(name) => {
+                    format!("`{name}` is a partition column, so `zorder_by` cannot have it")
+                }
                 None => return Ok(partitions),
             },
         };
@@ -178,8 +253,10 @@ impl TableTarget {
 }
 
 fn described(mut column: Field, from: &Field) -> Field {
-    column
-        .metadata_mut()
-        .extend(from.metadata().get(DESCRIPTION_KEY).map(|text| (DESCRIPTION_KEY.into(), text.clone())));
+    column.metadata_mut().extend(
+        from.metadata()
+            .get(DESCRIPTION_KEY)
+            .map(|text| (DESCRIPTION_KEY.into(), text.clone())),
+    );
     column
 }

@@ -12,8 +12,8 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, stream};
 use object_store::path::Path;
 use object_store::{
-    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore, PutMode,
-    PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
+    ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 use url::Url;
 
@@ -31,13 +31,19 @@ pub(super) struct Guard {
 pub(super) fn url_of(root: &Url, path: &Path) -> Url {
     let mut url = root.clone();
     if let Ok(mut segments) = url.path_segments_mut() {
-        segments.pop_if_empty().extend(path.parts().map(|part| part.as_ref().to_owned()));
+        segments
+            .pop_if_empty()
+            .extend(path.parts().map(|part| part.as_ref().to_owned()));
     }
     url
 }
 
 pub(super) fn on_disk(path: &Path) -> PathBuf {
-    PathBuf::from(if cfg!(windows) { path.to_string() } else { format!("/{path}") })
+    PathBuf::from(if cfg!(windows) {
+        path.to_string()
+    } else {
+        format!("/{path}")
+    })
 }
 
 impl Guard {
@@ -47,7 +53,12 @@ impl Guard {
         policy: Option<Arc<Policy>>,
         access: Access,
     ) -> Self {
-        Self { store, root, policy, access }
+        Self {
+            store,
+            root,
+            policy,
+            access,
+        }
     }
 
     pub(super) fn check(&self, path: &Path) -> Result<(), Failure> {
@@ -60,9 +71,15 @@ impl Guard {
 
     fn allow(&self, path: &Path, access: Access) -> Result<()> {
         let read_only = || Failure::new(format!("{path} was opened to be read"));
-        let allowed =
-            if access == Access::Write && self.access == Access::Read { Err(read_only()) } else { self.check(path) };
-        allowed.map_err(|failure| Error::PermissionDenied { path: path.to_string(), source: Box::new(failure) })
+        let allowed = if access == Access::Write && self.access == Access::Read {
+            Err(read_only())
+        } else {
+            self.check(path)
+        };
+        allowed.map_err(|failure| Error::PermissionDenied {
+            path: path.to_string(),
+            source: Box::new(failure),
+        })
     }
 
     fn listing(
@@ -86,19 +103,38 @@ impl fmt::Display for Guard {
 #[async_trait::async_trait]
 impl ObjectStore for Guard {
     /// `object_store` does not sync this machine's files, and a commit must survive a loss of power.
-    async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+    async fn put_opts(
+        &self,
+        location: &Path,
+        payload: PutPayload,
+        options: PutOptions,
+    ) -> Result<PutResult> {
         self.allow(location, Access::Write)?;
         if self.root.is_some() {
             return self.store.put_opts(location, payload, options).await;
         }
         let (path, replace) = (on_disk(location), options.mode == PutMode::Overwrite);
-        match blocking(move || Ok(local::write_durably(&path, &Bytes::from(payload), replace))).await {
-            Ok(Ok(())) => Ok(PutResult { e_tag: None, version: None }),
+        match blocking(move || Ok(local::write_durably(&path, &Bytes::from(payload), replace)))
+            .await
+        {
+            Ok(Ok(())) => Ok(PutResult {
+                e_tag: None,
+                version: None,
+            }),
             Ok(Err(error)) if error.kind() == std::io::ErrorKind::AlreadyExists => {
-                Err(Error::AlreadyExists { path: location.to_string(), source: Box::new(error) })
+                Err(Error::AlreadyExists {
+                    path: location.to_string(),
+                    source: Box::new(error),
+                })
             }
-            Ok(Err(error)) => Err(Error::Generic { store: "LocalFileSystem", source: Box::new(error) }),
-            Err(failure) => Err(Error::Generic { store: "LocalFileSystem", source: Box::new(failure) }),
+            Ok(Err(error)) => Err(Error::Generic {
+                store: "LocalFileSystem",
+                source: Box::new(error),
+            }),
+            Err(failure) => Err(Error::Generic {
+                store: "LocalFileSystem",
+                source: Box::new(failure),
+            }),
         }
     }
 
@@ -109,7 +145,11 @@ impl ObjectStore for Guard {
     ) -> Result<Box<dyn MultipartUpload>> {
         self.allow(location, Access::Write)?;
         let upload = self.store.put_multipart_opts(location, options).await?;
-        Ok(if self.root.is_some() { upload } else { Box::new(local::SyncedUpload(upload, on_disk(location))) })
+        Ok(if self.root.is_some() {
+            upload
+        } else {
+            Box::new(local::SyncedUpload(upload, on_disk(location)))
+        })
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
@@ -122,10 +162,17 @@ impl ObjectStore for Guard {
         self.store.get_ranges(location, ranges).await
     }
 
-    fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+    fn delete_stream(
+        &self,
+        locations: BoxStream<'static, Result<Path>>,
+    ) -> BoxStream<'static, Result<Path>> {
         let guard = self.clone();
         self.store.delete_stream(
-            locations.map(move |path| path.and_then(|path| guard.allow(&path, Access::Write).map(|()| path))).boxed(),
+            locations
+                .map(move |path| {
+                    path.and_then(|path| guard.allow(&path, Access::Write).map(|()| path))
+                })
+                .boxed(),
         )
     }
 
@@ -133,7 +180,11 @@ impl ObjectStore for Guard {
         self.listing(prefix, || self.store.list(prefix))
     }
 
-    fn list_with_offset(&self, prefix: Option<&Path>, offset: &Path) -> BoxStream<'static, Result<ObjectMeta>> {
+    fn list_with_offset(
+        &self,
+        prefix: Option<&Path>,
+        offset: &Path,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
         self.listing(prefix, || self.store.list_with_offset(prefix, offset))
     }
 
@@ -143,7 +194,8 @@ impl ObjectStore for Guard {
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        self.allow(from, Access::Read).and(self.allow(to, Access::Write))?;
+        self.allow(from, Access::Read)
+            .and(self.allow(to, Access::Write))?;
         self.store.copy_opts(from, to, options).await
     }
 }

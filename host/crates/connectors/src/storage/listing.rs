@@ -46,7 +46,11 @@ impl Storage {
     /// The files of `text`, in the order of their paths. It is an error if there are none.
     pub async fn find(&self, text: &str) -> Result<Vec<FoundFile>> {
         let found = self.find_any(text).await?;
-        if found.is_empty() { Err(self.nothing_matches(text)) } else { Ok(found) }
+        if found.is_empty() {
+            Err(self.nothing_matches(text))
+        } else {
+            Ok(found)
+        }
     }
 
     /// The same, where there may be none yet.
@@ -54,21 +58,34 @@ impl Storage {
         let plain = !text.contains(WILDCARDS);
         // A name such as report[1].csv is no glob.
         let exact = match self.locate(text, Access::Read) {
-            Ok(location) if plain || location.on_disk().is_some_and(|path| path.exists()) => Some(location),
+            Ok(location) if plain || location.on_disk().is_some_and(|path| path.exists()) => {
+                Some(location)
+            }
             Err(failure) if plain => return Err(failure),
             _ => None,
         };
         Ok(match exact {
             Some(location) => match location.describe().await? {
                 Some((size, modified)) => {
-                    vec![FoundFile { location, size, modified, partitions: Vec::new(), part: WHOLE }]
+                    vec![FoundFile {
+                        location,
+                        size,
+                        modified,
+                        partitions: Vec::new(),
+                        part: WHOLE,
+                    }]
                 }
                 None => below(&location, None).await?,
             },
             None => {
-                let fixed = text[..text.find(WILDCARDS).unwrap_or(0)].rfind('/').map_or(0, |slash| slash + 1);
-                below(&self.locate(if fixed == 0 { "." } else { &text[..fixed] }, Access::Read)?, Some(&text[fixed..]))
-                    .await?
+                let fixed = text[..text.find(WILDCARDS).unwrap_or(0)]
+                    .rfind('/')
+                    .map_or(0, |slash| slash + 1);
+                below(
+                    &self.locate(if fixed == 0 { "." } else { &text[..fixed] }, Access::Read)?,
+                    Some(&text[fixed..]),
+                )
+                .await?
             }
         })
     }
@@ -79,15 +96,25 @@ impl Storage {
         } else {
             format!(" in {}", self.folder.display())
         };
-        let placeholder =
-            if text.contains("{{") { "; the only placeholders are {{ ds }} and {{ ds_nodash }}" } else { "" };
-        Failure::new(format!("no file matches {text}{}{placeholder}", if from == " in ." { "" } else { &from }))
+        let placeholder = if text.contains("{{") {
+            "; the only placeholders are {{ ds }} and {{ ds_nodash }}"
+        } else {
+            ""
+        };
+        Failure::new(format!(
+            "no file matches {text}{}{placeholder}",
+            if from == " in ." { "" } else { &from }
+        ))
     }
 }
 
 async fn below(folder: &Location, pattern: Option<&str>) -> Result<Vec<FoundFile>> {
     let glob = pattern
-        .map(|pattern| GlobBuilder::new(pattern.trim_end_matches('/')).literal_separator(true).build())
+        .map(|pattern| {
+            GlobBuilder::new(pattern.trim_end_matches('/'))
+                .literal_separator(true)
+                .build()
+        })
         .transpose()
         .at(folder)?;
     let glob = glob.map(|glob| glob.compile_matcher());
@@ -98,18 +125,42 @@ async fn below(folder: &Location, pattern: Option<&str>) -> Result<Vec<FoundFile
     }
     // A glob that matches a folder matches the files in it.
     let matches = |path: &str| {
-        glob.as_ref().is_none_or(|glob| std::path::Path::new(path).ancestors().any(|part| glob.is_match(part)))
+        glob.as_ref().is_none_or(|glob| {
+            std::path::Path::new(path)
+                .ancestors()
+                .any(|part| glob.is_match(part))
+        })
     };
     let mut entries = folder.entries(pattern.map(str::to_owned)).await?;
     entries.retain(|(path, ..)| !path.split('/').any(is_hidden) && matches(path));
     entries.sort();
     let found = |(path, size, modified): Entry| {
-        let decode = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let folders = path.rsplit_once('/').map_or("", |(folders, _)| folders).split('/');
-        let partition =
-            |(name, value): (&str, &str)| (decode(name), Some(decode(value)).filter(|value| value != NULL_PARTITION));
-        let partitions = folders.filter_map(|folder| folder.split_once('=')).map(partition).collect();
-        Ok(FoundFile { location: folder.join(&path)?, size, modified, partitions, part: WHOLE })
+        let decode = |text: &str| {
+            percent_encoding::percent_decode_str(text)
+                .decode_utf8_lossy()
+                .into_owned()
+        };
+        let folders = path
+            .rsplit_once('/')
+            .map_or("", |(folders, _)| folders)
+            .split('/');
+        let partition = |(name, value): (&str, &str)| {
+            (
+                decode(name),
+                Some(decode(value)).filter(|value| value != NULL_PARTITION),
+            )
+        };
+        let partitions = folders
+            .filter_map(|folder| folder.split_once('='))
+            .map(partition)
+            .collect();
+        Ok(FoundFile {
+            location: folder.join(&path)?,
+            size,
+            modified,
+            partitions,
+            part: WHOLE,
+        })
     };
     entries.into_iter().map(found).collect()
 }
@@ -120,7 +171,9 @@ impl Location {
         if let Some(path) = self.on_disk() {
             return match path.metadata() {
                 Ok(file) if file.is_file() => Ok(Some((file.len(), file.modified().at(self)?))),
-                Ok(other) if !other.is_dir() => Err(Failure::new(format!("{self} is not a regular file"))),
+                Ok(other) if !other.is_dir() => {
+                    Err(Failure::new(format!("{self} is not a regular file")))
+                }
                 Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error).at(self),
                 _ => Ok(None),
             };
@@ -131,14 +184,22 @@ impl Location {
         match self.store().head(self.path()).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             // Some stores keep an empty object for a folder.
-            found => found.map(|meta| (meta.size > 0).then(|| (meta.size, meta.last_modified.into()))).at(self),
+            found => found
+                .map(|meta| (meta.size > 0).then(|| (meta.size, meta.last_modified.into())))
+                .at(self),
         }
     }
 
     async fn has_entries(&self) -> Result<bool> {
         match self.on_disk() {
             Some(path) => Ok(path.is_dir()),
-            None => Ok(self.store().list(Some(self.path())).try_next().await.at(self)?.is_some()),
+            None => Ok(self
+                .store()
+                .list(Some(self.path()))
+                .try_next()
+                .await
+                .at(self)?
+                .is_some()),
         }
     }
 
@@ -146,46 +207,74 @@ impl Location {
     pub async fn entries(&self, pattern: Option<String>) -> Result<Vec<Entry>> {
         let Some(root) = self.on_disk() else {
             let relative = |path: &object_store::path::Path| {
-                path.as_ref()[self.path().as_ref().len()..].trim_start_matches('/').to_owned()
+                path.as_ref()[self.path().as_ref().len()..]
+                    .trim_start_matches('/')
+                    .to_owned()
             };
             let listing = self.store().list(Some(self.path()));
             return listing
-                .map_ok(|meta| (relative(&meta.location), meta.size, meta.last_modified.into()))
+                .map_ok(|meta| {
+                    (
+                        relative(&meta.location),
+                        meta.size,
+                        meta.last_modified.into(),
+                    )
+                })
                 .try_collect()
                 .await
                 .at(self);
         };
         let folder = self.clone();
         blocking(move || {
-            let part = |text| GlobBuilder::new(text).build().ok().map(|glob| glob.compile_matcher());
+            let part = |text| {
+                GlobBuilder::new(text)
+                    .build()
+                    .ok()
+                    .map(|glob| glob.compile_matcher())
+            };
             let parts: Vec<_> = pattern
                 .iter()
                 .flat_map(|p| p.split('/'))
                 .take_while(|p| !p.is_empty() && !p.contains("**"))
                 .map_while(part)
                 .collect();
-            let reachable =
-                |depth: usize, name: &std::ffi::OsStr| parts.get(depth - 1).is_none_or(|part| part.is_match(name));
+            let reachable = |depth: usize, name: &std::ffi::OsStr| {
+                parts.get(depth - 1).is_none_or(|part| part.is_match(name))
+            };
             let wanted = |entry: &walkdir::DirEntry| {
                 entry.depth() == 0
-                    || (reachable(entry.depth(), entry.file_name()) && !is_hidden(&entry.file_name().to_string_lossy()))
+                    || (reachable(entry.depth(), entry.file_name())
+                        && !is_hidden(&entry.file_name().to_string_lossy()))
             };
             let mut entries = Vec::new();
-            for entry in walkdir::WalkDir::new(&root).follow_links(true).into_iter().filter_entry(wanted) {
+            for entry in walkdir::WalkDir::new(&root)
+                .follow_links(true)
+                .into_iter()
+                .filter_entry(wanted)
+            {
                 let entry = match entry {
                     Err(error) if error.depth() == 0 && !root.exists() => break,
                     Err(error)
-                        if error.path().and_then(|path| path.file_name()).is_some_and(|name| {
-                            is_hidden(&name.to_string_lossy()) || !reachable(error.depth().max(1), name)
-                        }) =>
+                        if error
+                            .path()
+                            .and_then(|path| path.file_name())
+                            .is_some_and(|name| {
+                                is_hidden(&name.to_string_lossy())
+                                    || !reachable(error.depth().max(1), name)
+                            }) =>
                     {
                         continue;
                     }
                     other => other.at(&folder)?,
                 };
-                let relative = entry.path().strip_prefix(&root).ok().and_then(|path| path.to_str());
-                let relative = relative
-                    .ok_or_else(|| Failure::new(format!("{}: its name is not UTF-8", entry.path().display())))?;
+                let relative = entry
+                    .path()
+                    .strip_prefix(&root)
+                    .ok()
+                    .and_then(|path| path.to_str());
+                let relative = relative.ok_or_else(|| {
+                    Failure::new(format!("{}: its name is not UTF-8", entry.path().display()))
+                })?;
                 let relative = relative.replace(std::path::MAIN_SEPARATOR, "/");
                 if entry.path_is_symlink() {
                     folder.join(&relative)?;

@@ -12,12 +12,19 @@ const LOCK: &str = "lock";
 
 /// Syncs a file, or a folder's entries.
 pub(crate) fn sync(path: &Path) -> io::Result<()> {
-    if cfg!(windows) && path.is_dir() { Ok(()) } else { File::open(path)?.sync_all() }
+    if cfg!(windows) && path.is_dir() {
+        Ok(())
+    } else {
+        File::open(path)?.sync_all()
+    }
 }
 
 /// Creates `folder` and its parents, durably.
 pub(crate) fn create_folders(folder: &Path) -> io::Result<()> {
-    let missing = folder.ancestors().take_while(|folder| !folder.exists()).count();
+    let missing = folder
+        .ancestors()
+        .take_while(|folder| !folder.exists())
+        .count();
     std::fs::create_dir_all(folder)?;
     folder.ancestors().skip(1).take(missing).try_for_each(sync)
 }
@@ -26,8 +33,10 @@ pub(super) fn write_durably(path: &Path, bytes: &[u8], replace: bool) -> io::Res
     let folder = path.parent().unwrap_or(path);
     create_folders(folder)?;
     // Made like any other file, not for its owner alone.
-    let mut file =
-        tempfile::Builder::new().prefix(".").suffix(".tmp").make_in(folder, |path| File::create_new(path))?;
+    let mut file = tempfile::Builder::new()
+        .prefix(".")
+        .suffix(".tmp")
+        .make_in(folder, |path| File::create_new(path))?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
     if replace {
@@ -52,7 +61,10 @@ impl MultipartUpload for SyncedUpload {
         let synced = self.1.ancestors().take(2).try_for_each(sync);
         synced
             .map(|()| result)
-            .map_err(|error| object_store::Error::Generic { store: "LocalFileSystem", source: Box::new(error) })
+            .map_err(|error| object_store::Error::Generic {
+                store: "LocalFileSystem",
+                source: Box::new(error),
+            })
     }
 
     async fn abort(&mut self) -> object_store::Result<()> {
@@ -71,47 +83,85 @@ pub(crate) struct StagingFolder {
 impl StagingFolder {
     /// In `folder`, or the nearest folder above it that exists: a failed run must not leave new folders behind.
     pub(crate) fn near(folder: &Path) -> io::Result<Self> {
-        let parent = folder.ancestors().find(|folder| folder.is_dir()).unwrap_or(folder);
+        let parent = folder
+            .ancestors()
+            .find(|folder| folder.is_dir())
+            .unwrap_or(folder);
         // The target's parents held the staging folder until the target was there.
         parent.ancestors().take(4).for_each(sweep);
-        let folder = tempfile::Builder::new().prefix(STAGING).tempdir_in(parent)?;
+        let folder = tempfile::Builder::new()
+            .prefix(STAGING)
+            .tempdir_in(parent)?;
         // Locked before it has its name, so that no sweep finds it unlocked.
         let lock = tempfile::NamedTempFile::new_in(folder.path())?;
         lock.as_file().lock()?;
         let lock = lock.persist(folder.path().join(LOCK))?;
         let content = folder.path().join("content");
         std::fs::create_dir(&content)?;
-        Ok(Self { content, _owned: Some((folder, lock)) })
+        Ok(Self {
+            content,
+            _owned: Some((folder, lock)),
+        })
     }
 
     /// A folder of its own beside `content`, that of another process's staging folder for `target`.
     pub(crate) fn share(content: &Path, target: &Path) -> io::Result<Self> {
         let is_near = |folder: &&Path| {
-            folder.file_name().is_some_and(|name| name.to_string_lossy().starts_with(STAGING))
-                && folder.parent().is_some_and(|parent| target.starts_with(parent))
+            folder
+                .file_name()
+                .is_some_and(|name| name.to_string_lossy().starts_with(STAGING))
+                && folder
+                    .parent()
+                    .is_some_and(|parent| target.starts_with(parent))
                 && !folder.is_symlink()
         };
-        let folder =
-            content.parent().filter(is_near).ok_or_else(|| io::Error::other("that is not its staging folder"))?;
+        let folder = content
+            .parent()
+            .filter(is_near)
+            .ok_or_else(|| io::Error::other("that is not its staging folder"))?;
         let content = folder.join(uuid::Uuid::new_v4().simple().to_string());
-        std::fs::create_dir(&content).map(|()| Self { content, _owned: None })
+        std::fs::create_dir(&content).map(|()| Self {
+            content,
+            _owned: None,
+        })
     }
 
     pub(crate) fn share_name(&self) -> String {
-        self.content.file_name().unwrap_or_default().to_string_lossy().into_owned()
+        self.content
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned()
     }
 
     /// Moves a share's files into this folder, with `prefix` before their names, and gives their paths within it.
     pub(crate) fn adopt(&self, share: &str, prefix: &str) -> io::Result<Vec<String>> {
-        let share =
-            self.content.with_file_name(uuid::Uuid::try_parse(share).map_err(io::Error::other)?.simple().to_string());
+        let share = self.content.with_file_name(
+            uuid::Uuid::try_parse(share)
+                .map_err(io::Error::other)?
+                .simple()
+                .to_string(),
+        );
         let mut moved = Vec::new();
-        for entry in walkdir::WalkDir::new(&share).into_iter().collect::<Result<Vec<_>, _>>()? {
-            let Some(path) = entry.path().strip_prefix(&share).ok().filter(|_| entry.file_type().is_file()) else {
+        for entry in walkdir::WalkDir::new(&share)
+            .into_iter()
+            .collect::<Result<Vec<_>, _>>()?
+        {
+            let Some(path) = entry
+                .path()
+                .strip_prefix(&share)
+                .ok()
+                .filter(|_| entry.file_type().is_file())
+            else {
                 continue;
             };
-            let path = path.with_file_name(format!("{prefix}{}", entry.file_name().to_string_lossy()));
-            self.content.join(&path).parent().map(std::fs::create_dir_all).transpose()?;
+            let path =
+                path.with_file_name(format!("{prefix}{}", entry.file_name().to_string_lossy()));
+            self.content
+                .join(&path)
+                .parent()
+                .map(std::fs::create_dir_all)
+                .transpose()?;
             std::fs::rename(entry.path(), self.content.join(&path))?;
             moved.push(path.to_string_lossy().into_owned());
         }
@@ -127,11 +177,17 @@ fn sweep(folder: &Path) {
     let entries = folder.read_dir().into_iter().flatten().flatten();
     for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(STAGING)) {
         let lock = entry.path().join(LOCK);
-        let Some(folder) = entry.metadata().ok().filter(|folder| folder.is_dir()) else { continue };
+        let Some(folder) = entry.metadata().ok().filter(|folder| folder.is_dir()) else {
+            continue;
+        };
         let is_left = match lock.symlink_metadata() {
-            Ok(found) => found.is_file() && File::open(lock).is_ok_and(|lock| lock.try_lock().is_ok()),
+            Ok(found) => {
+                found.is_file() && File::open(lock).is_ok_and(|lock| lock.try_lock().is_ok())
+            }
             // A task that outlived its run has made it again. A new one has its lock within moments.
-            Err(_) => folder.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age.as_secs() > 3_600)),
+            Err(_) => folder
+                .modified()
+                .is_ok_and(|time| time.elapsed().is_ok_and(|age| age.as_secs() > 3_600)),
         };
         if is_left {
             // Whoever cannot remove it is no worse off for that.

@@ -27,12 +27,22 @@ pub struct Location {
 
 impl Location {
     pub(super) fn local(shown: &str, real: PathBuf, guard: Guard) -> Result<Self> {
-        let text = real.to_str().ok_or_else(|| Failure::new(format!("{shown}: its name is not UTF-8")))?;
-        Ok(Self::remote(shown, Path::parse(text.replace(std::path::MAIN_SEPARATOR, "/")).at(shown)?, guard))
+        let text = real
+            .to_str()
+            .ok_or_else(|| Failure::new(format!("{shown}: its name is not UTF-8")))?;
+        Ok(Self::remote(
+            shown,
+            Path::parse(text.replace(std::path::MAIN_SEPARATOR, "/")).at(shown)?,
+            guard,
+        ))
     }
 
     pub(super) fn remote(shown: &str, path: Path, guard: Guard) -> Self {
-        Self { shown: shown.to_owned(), path, guard: Arc::new(guard) }
+        Self {
+            shown: shown.to_owned(),
+            path,
+            guard: Arc::new(guard),
+        }
     }
 
     pub(super) fn check(&self) -> Result<()> {
@@ -43,13 +53,22 @@ impl Location {
     pub fn join(&self, relative: &str) -> Result<Self> {
         let shown = format!("{}/{relative}", self.shown.trim_end_matches('/'));
         let path = Path::parse(format!("{}/{relative}", self.path)).at(&shown)?;
-        let joined = Self { shown: shown.trim_start_matches("./").to_owned(), path, guard: Arc::clone(&self.guard) };
+        let joined = Self {
+            shown: shown.trim_start_matches("./").to_owned(),
+            path,
+            guard: Arc::clone(&self.guard),
+        };
         joined.check().map(|()| joined)
     }
 
     /// The file beside this one that differs in its extension.
     pub(crate) fn with_extension(&self, extension: &str) -> Result<Self> {
-        let renamed = |text: &str| format!("{}.{extension}", text.rsplit_once('.').map_or(text, |(stem, _)| stem));
+        let renamed = |text: &str| {
+            format!(
+                "{}.{extension}",
+                text.rsplit_once('.').map_or(text, |(stem, _)| stem)
+            )
+        };
         let sibling = Self {
             shown: renamed(&self.shown),
             path: Path::parse(renamed(self.path.as_ref())).at(self)?,
@@ -67,16 +86,17 @@ impl Location {
     pub fn url(&self) -> Url {
         match &self.guard.root {
             Some(root) => url_of(root, &self.path),
-            None => Url::from_file_path(on_disk(&self.path)).expect("a local location's path is absolute"),
+            None => Url::from_file_path(on_disk(&self.path))
+                .expect("a local location's path is absolute"),
         }
     }
 
     /// What [`super::Storage::locate`] takes for it in any process. Unlike a URL, it is not escaped.
     pub fn address(&self) -> String {
-        self.guard
-            .root
-            .as_ref()
-            .map_or_else(|| on_disk(&self.path).display().to_string(), |root| format!("{root}{}", self.path))
+        self.guard.root.as_ref().map_or_else(
+            || on_disk(&self.path).display().to_string(),
+            |root| format!("{root}{}", self.path),
+        )
     }
 
     /// Its path, if it is on this machine.
@@ -100,12 +120,22 @@ impl Location {
 
     /// All its bytes, for a file known to be small.
     pub async fn read(&self) -> Result<Bytes> {
-        self.guard.get(&self.path).await.at(self)?.bytes().await.at(self)
+        self.guard
+            .get(&self.path)
+            .await
+            .at(self)?
+            .bytes()
+            .await
+            .at(self)
     }
 
     /// Puts `bytes` here, all at once and durably.
     pub async fn write(&self, bytes: Bytes) -> Result<()> {
-        self.guard.put(&self.path, bytes.into()).await.map(drop).at(self)
+        self.guard
+            .put(&self.path, bytes.into())
+            .await
+            .map(drop)
+            .at(self)
     }
 
     /// Writes a file in parts. It is there, durably, once the writer is shut down.
@@ -128,7 +158,8 @@ impl Location {
 
     /// Opens it on this machine, checking again where its links lead now.
     pub(crate) fn open(&self) -> Option<Result<std::fs::File>> {
-        self.on_disk().map(|path| self.check().and_then(|()| Ok(std::fs::File::open(path)?)))
+        self.on_disk()
+            .map(|path| self.check().and_then(|()| Ok(std::fs::File::open(path)?)))
     }
 
     /// Its `size` bytes, for a thread that may block.
@@ -147,7 +178,9 @@ impl Location {
     /// Puts the content of `file` here, all at once.
     pub(crate) async fn upload(&self, file: &std::path::Path) -> Result<()> {
         let mut writer = self.writer();
-        if let Err(error) = tokio::io::copy(&mut tokio::fs::File::open(file).await?, &mut writer).await {
+        if let Err(error) =
+            tokio::io::copy(&mut tokio::fs::File::open(file).await?, &mut writer).await
+        {
             // The first error is the one to tell.
             let _ = writer.abort().await;
             return Err(error).at(self);

@@ -35,7 +35,12 @@ pub struct Storage {
 impl Storage {
     /// Relative paths start from `folder`. `options` are settings of object stores, laid over the environment's.
     pub fn new(folder: &Path, policy: Option<Arc<Policy>>, options: Vec<(String, String)>) -> Self {
-        Self { folder: folder.to_owned(), policy, options, clouds: Mutex::default() }
+        Self {
+            folder: folder.to_owned(),
+            policy,
+            options,
+            clouds: Mutex::default(),
+        }
     }
 
     /// Checks that `key` is a setting of some object store.
@@ -47,8 +52,14 @@ impl Storage {
     pub fn locate(&self, text: &str, access: Access) -> Result<Location> {
         let location = match text.split_once("://") {
             Some(("file", _)) => {
-                let path = Url::parse(text).ok().and_then(|url| url.to_file_path().ok());
-                self.local(text, &path.ok_or_else(|| Failure::new(format!("{text} is no valid URL")))?, access)?
+                let path = Url::parse(text)
+                    .ok()
+                    .and_then(|url| url.to_file_path().ok());
+                self.local(
+                    text,
+                    &path.ok_or_else(|| Failure::new(format!("{text} is no valid URL")))?,
+                    access,
+                )?
             }
             Some((scheme, rest)) => self.remote(text, scheme, rest, access)?,
             None if text.is_empty() => return Err(Failure::new("the path is empty")),
@@ -64,8 +75,16 @@ impl Storage {
     fn local(&self, text: &str, path: &Path, access: Access) -> Result<Location> {
         let path = self.folder.join(path);
         // Before anything is said of what is there.
-        self.policy.iter().try_for_each(|policy| policy.check_path(&path, access)).map_err(Failure::new)?;
-        let guard = Guard::new(Arc::new(LocalFileSystem::new()), None, self.policy.clone(), access);
+        self.policy
+            .iter()
+            .try_for_each(|policy| policy.check_path(&path, access))
+            .map_err(Failure::new)?;
+        let guard = Guard::new(
+            Arc::new(LocalFileSystem::new()),
+            None,
+            self.policy.clone(),
+            access,
+        );
         Location::local(text, real_path(&path).at(text)?, guard)
     }
 
@@ -80,14 +99,26 @@ impl Storage {
         let mut clouds = self.clouds.lock();
         let store = match clouds.get(&root) {
             Some(store) => Arc::clone(store),
-            None => Arc::clone(clouds.entry(root.clone()).or_insert(cloud::connect(&root, &self.options).at(text)?)),
+            None => Arc::clone(
+                clouds
+                    .entry(root.clone())
+                    .or_insert(cloud::connect(&root, &self.options).at(text)?),
+            ),
         };
-        Ok(Location::remote(text, path, Guard::new(store, Some(root), self.policy.clone(), access)))
+        Ok(Location::remote(
+            text,
+            path,
+            Guard::new(store, Some(root), self.policy.clone(), access),
+        ))
     }
 
     /// A folder or file on this machine, if it may be accessed so.
     pub fn local_path(&self, text: &str, access: Access) -> Result<PathBuf> {
         let not_local = || Failure::new(format!("{text} must be on this machine"));
-        if text.contains("://") { Err(not_local()) } else { self.locate(text, access)?.on_disk().ok_or_else(not_local) }
+        if text.contains("://") {
+            Err(not_local())
+        } else {
+            self.locate(text, access)?.on_disk().ok_or_else(not_local)
+        }
     }
 }

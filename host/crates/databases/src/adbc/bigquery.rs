@@ -25,11 +25,16 @@ fn encoded(array: &dyn Array, row: usize) -> Result<Value> {
         _ if array.is_null(row) => Value::Null,
         DataType::List(_) => {
             let items = array.as_list::<i32>().value(row);
-            (0..items.len()).map(|index| encoded(&items, index)).collect::<Result<_>>()?
+            (0..items.len())
+                .map(|index| encoded(&items, index))
+                .collect::<Result<_>>()?
         }
-        DataType::Struct(_) => {
-            array.as_struct().columns().iter().map(|part| encoded(part, row)).collect::<Result<_>>()?
-        }
+        DataType::Struct(_) => array
+            .as_struct()
+            .columns()
+            .iter()
+            .map(|part| encoded(part, row))
+            .collect::<Result<_>>()?,
         _ => array_value_to_string(array, row)?.into(),
     })
 }
@@ -37,10 +42,13 @@ fn encoded(array: &dyn Array, row: usize) -> Result<Value> {
 /// SQL for the value that [`encoded`] put at `path` in `json`.
 fn decoded(json: &str, path: &str, data_type: &DataType) -> Result<String> {
     let text = format!("JSON_VALUE({json}, '{path}')");
-    let unless_null = |value| format!("IF(JSON_QUERY_ARRAY({json}, '{path}') IS NULL, NULL, {value})");
+    let unless_null =
+        |value| format!("IF(JSON_QUERY_ARRAY({json}, '{path}') IS NULL, NULL, {value})");
     Ok(match data_type {
         DataType::List(item) => {
-            let items = format!("UNNEST(JSON_QUERY_ARRAY({json}, '{path}')) AS {json}i WITH OFFSET AS {json}n");
+            let items = format!(
+                "UNNEST(JSON_QUERY_ARRAY({json}, '{path}')) AS {json}i WITH OFFSET AS {json}n"
+            );
             let item = decoded(&format!("{json}i"), "$", item.data_type())?;
             format!("ARRAY(SELECT {item} FROM {items} ORDER BY {json}n)")
         }
@@ -49,7 +57,10 @@ fn decoded(json: &str, path: &str, data_type: &DataType) -> Result<String> {
                 let value = decoded(json, &format!("{path}[{index}]"), field.data_type())?;
                 Ok(format!("{value} AS {}", BigQuery.quote(field.name())))
             });
-            unless_null(format!("STRUCT({})", members.collect::<Result<Vec<_>>>()?.join(", ")))
+            unless_null(format!(
+                "STRUCT({})",
+                members.collect::<Result<Vec<_>>>()?.join(", ")
+            ))
         }
         DataType::Binary => format!("FROM_HEX({text})"),
         other => format!("CAST({text} AS {})", BigQuery.column_type(other)?),
@@ -64,15 +75,31 @@ pub(super) fn fill(
 ) -> Result<()> {
     let (table, mut columns, mut values) = (BigQuery.table(staging), Vec::new(), Vec::new());
     for (index, field) in schema.fields().iter().enumerate() {
-        columns.push(format!("{} {}", field.name(), BigQuery.column_type(field.data_type())?));
+        columns.push(format!(
+            "{} {}",
+            field.name(),
+            BigQuery.column_type(field.data_type())?
+        ));
         values.push(decoded("r", &format!("$[{index}]"), field.data_type())?);
     }
-    execute(connection, BigQuery, &format!("CREATE TABLE {table} ({})", columns.join(", ")))?;
-    let insert = format!("INSERT INTO {table} SELECT {} FROM UNNEST(JSON_QUERY_ARRAY(?)) AS r", values.join(", "));
+    execute(
+        connection,
+        BigQuery,
+        &format!("CREATE TABLE {table} ({})", columns.join(", ")),
+    )?;
+    let insert = format!(
+        "INSERT INTO {table} SELECT {} FROM UNNEST(JSON_QUERY_ARRAY(?)) AS r",
+        values.join(", ")
+    );
     let mut send = |rows: &mut String| {
-        let parameter: ArrayRef = Arc::new(StringArray::from(vec![format!("[{}]", &std::mem::take(rows)[1..])]));
+        let parameter: ArrayRef = Arc::new(StringArray::from(vec![format!(
+            "[{}]",
+            &std::mem::take(rows)[1..]
+        )]));
         let mut statement = statement(connection, &insert)?;
-        statement.bind(RecordBatch::try_from_iter([("rows", parameter)])?).map_err(failure)?;
+        statement
+            .bind(RecordBatch::try_from_iter([("rows", parameter)])?)
+            .map_err(failure)?;
         finish(statement, BigQuery).at("filling the staging table")
     };
     let mut waiting = String::new();
@@ -85,7 +112,11 @@ pub(super) fn fill(
             waiting += &row;
         }
     }
-    if waiting.is_empty() { Ok(()) } else { send(&mut waiting) }
+    if waiting.is_empty() {
+        Ok(())
+    } else {
+        send(&mut waiting)
+    }
 }
 
 #[cfg(test)]
@@ -97,8 +128,14 @@ mod tests {
 
     #[test]
     fn numbers_travel_as_text_and_lists_keep_their_order() {
-        let lists = ListArray::from_iter_primitive::<Int64Type, _, _>([Some([Some(i64::MAX), Some(1)]), None]);
-        assert_eq!(encoded(&lists, 0).unwrap().to_string(), r#"["9223372036854775807","1"]"#);
+        let lists = ListArray::from_iter_primitive::<Int64Type, _, _>([
+            Some([Some(i64::MAX), Some(1)]),
+            None,
+        ]);
+        assert_eq!(
+            encoded(&lists, 0).unwrap().to_string(),
+            r#"["9223372036854775807","1"]"#
+        );
         assert_eq!(encoded(&lists, 1).unwrap(), Value::Null);
         assert_eq!(
             decoded("r", "$[0]", lists.data_type()).unwrap(),

@@ -24,11 +24,20 @@ struct Pending {
     count: u64,
 }
 
-pub(super) async fn stage(server: Arc<Adbc>, script: Script, mut rows: Rows) -> Result<Box<dyn Staged>> {
+pub(super) async fn stage(
+    server: Arc<Adbc>,
+    script: Script,
+    mut rows: Rows,
+) -> Result<Box<dyn Staged>> {
     let (sender, receiver) = tokio::sync::mpsc::channel(2);
     let schema = Arc::clone(rows.schema());
     let ingest = blocking(move || {
-        let mut pending = Pending { connection: server.connect()?, server, script, count: 0 };
+        let mut pending = Pending {
+            connection: server.connect()?,
+            server,
+            script,
+            count: 0,
+        };
         pending.fill(schema, receiver).map(|()| pending)
     });
     let feed = async move {
@@ -44,7 +53,8 @@ pub(super) async fn stage(server: Arc<Adbc>, script: Script, mut rows: Rows) -> 
     // A driver is not told of our failure: it ends as if the rows had, and its staging table is dropped.
     let (fed, ingested) = futures::join!(feed, ingest);
     let (count, mut pending) = (fed?, ingested?);
-    pending.count = count.ok_or_else(|| Failure::new("the driver stopped before it had taken all rows"))?;
+    pending.count =
+        count.ok_or_else(|| Failure::new("the driver stopped before it had taken all rows"))?;
     Ok(Box::new(pending))
 }
 
@@ -53,49 +63,96 @@ impl Pending {
         let (dialect, staging) = (self.server.dialect, &self.script.staging);
         let batches = std::iter::from_fn(move || receiver.blocking_recv());
         let mut statement = self.connection.new_statement().map_err(failure)?;
-        let keys = [OptionStatement::TargetTable, OptionStatement::TargetDbSchema, OptionStatement::TargetCatalog];
-        let temporary = Script::stages_apart(dialect).then(|| (OptionStatement::Temporary, "true".to_owned()));
-        let mut options = keys.into_iter().zip(dialect.parts(staging).into_iter().rev()).chain(temporary);
+        let keys = [
+            OptionStatement::TargetTable,
+            OptionStatement::TargetDbSchema,
+            OptionStatement::TargetCatalog,
+        ];
+        let temporary =
+            Script::stages_apart(dialect).then(|| (OptionStatement::Temporary, "true".to_owned()));
+        let mut options = keys
+            .into_iter()
+            .zip(dialect.parts(staging).into_iter().rev())
+            .chain(temporary);
         match options.try_for_each(|(key, value)| statement.set_option(key, value.into())) {
-            Err(_) if dialect == Dialect::BigQuery => bigquery::fill(&mut self.connection, staging, &schema, batches),
-            Err(error) => Err(failure(error)).at("writing needs a driver that has ADBC's bulk ingestion"),
+            Err(_) if dialect == Dialect::BigQuery => {
+                bigquery::fill(&mut self.connection, staging, &schema, batches)
+            }
+            Err(error) => {
+                Err(failure(error)).at("writing needs a driver that has ADBC's bulk ingestion")
+            }
             Ok(()) => {
-                statement.bind_stream(Box::new(RecordBatchIterator::new(batches.map(Ok), schema))).map_err(failure)?;
+                statement
+                    .bind_stream(Box::new(RecordBatchIterator::new(batches.map(Ok), schema)))
+                    .map_err(failure)?;
                 statement.execute_update().map(drop).map_err(failure)
             }
         }
     }
 
     fn run(&mut self) -> Result<String> {
-        let Self { server, connection, script, count } = self;
-        let (begin, commit) = (["BEGIN TRANSACTION".to_owned()], ["COMMIT TRANSACTION".to_owned()]);
+        let Self {
+            server,
+            connection,
+            script,
+            count,
+        } = self;
+        let (begin, commit) = (
+            ["BEGIN TRANSACTION".to_owned()],
+            ["COMMIT TRANSACTION".to_owned()],
+        );
         let statements = match server.dialect {
             // Its transactions live within one script, and cannot make tables.
-            Dialect::BigQuery => {
-                [&script.definitions[..], &[[&begin, &script.changes[..], &commit].concat().join(";\n")]].concat()
-            }
+            Dialect::BigQuery => [
+                &script.definitions[..],
+                &[[&begin, &script.changes[..], &commit].concat().join(";\n")],
+            ]
+            .concat(),
             // Making a table would commit.
-            Dialect::Snowflake => [&script.definitions[..], &begin, &script.changes, &["COMMIT".into()]].concat(),
+            Dialect::Snowflake => [
+                &script.definitions[..],
+                &begin,
+                &script.changes,
+                &["COMMIT".into()],
+            ]
+            .concat(),
             Dialect::Sqlite => {
-                let keys = script.inputs.iter().enumerate().filter(|(_, name)| script.target.merge_keys.contains(name));
-                let keys = keys.map(|(index, _)| format!("c{index}")).collect::<Vec<_>>().join(", ");
+                let keys = script
+                    .inputs
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, name)| script.target.merge_keys.contains(name));
+                let keys = keys
+                    .map(|(index, _)| format!("c{index}"))
+                    .collect::<Vec<_>>()
+                    .join(", ");
                 // It has no hash join, and would read the whole staging table for each row of the target.
-                let index =
-                    format!("CREATE INDEX temp.airlock_keys ON {} ({keys})", Dialect::Sqlite.table(&script.staging));
-                let first: Vec<String> =
-                    (!keys.is_empty()).then_some(index).into_iter().chain(["BEGIN IMMEDIATE".into()]).collect();
+                let index = format!(
+                    "CREATE INDEX temp.airlock_keys ON {} ({keys})",
+                    Dialect::Sqlite.table(&script.staging)
+                );
+                let first: Vec<String> = (!keys.is_empty())
+                    .then_some(index)
+                    .into_iter()
+                    .chain(["BEGIN IMMEDIATE".into()])
+                    .collect();
                 [&first, &script.definitions[..], &script.changes, &commit].concat()
             }
             _ => [&begin, &script.definitions[..], &script.changes, &commit].concat(),
         };
         for (index, sql) in statements.iter().enumerate() {
-            let Err(failure) = execute(connection, server.dialect, sql) else { continue };
+            let Err(failure) = execute(connection, server.dialect, sql) else {
+                continue;
+            };
             // There may be no transaction left to undo.
             let _ = execute(connection, server.dialect, "ROLLBACK");
-            let may_repeat = index + 1 == statements.len() && script.target.load_type == LoadType::Append;
+            let may_repeat =
+                index + 1 == statements.len() && script.target.load_type == LoadType::Append;
             if may_repeat && failure.cause == Cause::Passing && server.file().is_none() {
-                return Err(Failure::new(format!("it is not known whether the rows were committed: {failure}"))
-                    .caused_by(Cause::Doubt));
+                return Err(Failure::new(format!(
+                    "it is not known whether the rows were committed: {failure}"
+                ))
+                .caused_by(Cause::Doubt));
             }
             return Err(failure);
         }
@@ -107,8 +164,11 @@ impl Drop for Pending {
     fn drop(&mut self) {
         let (dialect, staging) = (self.server.dialect, &self.script.staging);
         if !Script::stages_apart(dialect)
-            && let Err(failure) =
-                execute(&mut self.connection, dialect, &format!("DROP TABLE IF EXISTS {}", dialect.table(staging)))
+            && let Err(failure) = execute(
+                &mut self.connection,
+                dialect,
+                &format!("DROP TABLE IF EXISTS {}", dialect.table(staging)),
+            )
         {
             tracing::warn!("the staging table {staging} is left behind: {failure}");
         }

@@ -21,21 +21,38 @@ use crate::{Column, Dialect, Relation, Script, Server};
 
 fn failure(error: Error) -> Failure {
     let text = error.message.trim();
-    let is_busy = ["database is locked", "Could not set lock", "connection refused", "connection reset", "deadlock"];
-    let passes = error.status == Status::Timeout || is_busy.iter().any(|words| text.contains(words));
-    Failure::new(text).caused_by(if passes { Cause::Passing } else { Cause::Lasting })
+    let is_busy = [
+        "database is locked",
+        "Could not set lock",
+        "connection refused",
+        "connection reset",
+        "deadlock",
+    ];
+    let passes =
+        error.status == Status::Timeout || is_busy.iter().any(|words| text.contains(words));
+    Failure::new(text).caused_by(if passes {
+        Cause::Passing
+    } else {
+        Cause::Lasting
+    })
 }
 
 fn statement(connection: &mut ManagedConnection, sql: &str) -> Result<ManagedStatement> {
     tracing::debug!("{sql}");
     let mut statement = connection.new_statement().map_err(failure)?;
-    statement.set_sql_query(sql).map(|()| statement).map_err(failure)
+    statement
+        .set_sql_query(sql)
+        .map(|()| statement)
+        .map_err(failure)
 }
 
 fn finish(mut statement: ManagedStatement, dialect: Dialect) -> Result<()> {
     // BigQuery runs a statement as a job. Only asking for its answer is sure to wait for the job, and to see it fail.
     if dialect == Dialect::BigQuery {
-        return statement.execute().map_err(failure)?.try_for_each(|batch| Ok(batch.map(drop)?));
+        return statement
+            .execute()
+            .map_err(failure)?
+            .try_for_each(|batch| Ok(batch.map(drop)?));
     }
     statement.execute_update().map(drop).map_err(failure)
 }
@@ -57,8 +74,9 @@ fn query<T>(
 
 fn column(field: &Field, dialect: Dialect) -> Column {
     let extension = field.extension_type_name().unwrap_or_default();
-    let native =
-        ["geography", "json"].into_iter().find(|name| dialect == Dialect::BigQuery && extension.ends_with(name));
+    let native = ["geography", "json"]
+        .into_iter()
+        .find(|name| dialect == Dialect::BigQuery && extension.ends_with(name));
     Column {
         field: Field::new(field.name(), plain(field.data_type()), true),
         sent: plain(field.data_type()),
@@ -86,30 +104,49 @@ impl Server for Adbc {
             let sql = match dialect {
                 Dialect::Sqlite => format!("{from} LIMIT 1000"),
                 // Apache's driver names no columns for an answer without rows, so this has one, of nulls.
-                Dialect::BigQuery => format!("SELECT r.* FROM (SELECT 1) o LEFT JOIN ({from} WHERE 1 = 0) r ON TRUE"),
+                Dialect::BigQuery => {
+                    format!("SELECT r.* FROM (SELECT 1) o LEFT JOIN ({from} WHERE 1 = 0) r ON TRUE")
+                }
                 _ => format!("{from} WHERE 1 = 0"),
             };
             // Drivers do not agree on a status for a table that is not there.
             let is_absent = |failure: &Failure| {
                 let text = failure.message.to_lowercase();
-                ["does not exist", "no such table", "not found", "invalid object name"]
-                    .iter()
-                    .any(|words| text.contains(words))
+                [
+                    "does not exist",
+                    "no such table",
+                    "not found",
+                    "invalid object name",
+                ]
+                .iter()
+                .any(|words| text.contains(words))
             };
-            match (query(&mut connection, &sql, |answer| Ok(answer.schema())), &relation) {
+            match (
+                query(&mut connection, &sql, |answer| Ok(answer.schema())),
+                &relation,
+            ) {
                 (Err(failure), Relation::Table(_)) if is_absent(&failure) => Ok(None),
                 (Ok(first), Relation::Table(table)) if dialect == Dialect::Sqlite => {
                     sqlite::columns(&mut connection, table, &first).map(Some)
                 }
-                (schema, _) => Ok(Some(schema?.fields().iter().map(|field| column(field, dialect)).collect())),
+                (schema, _) => Ok(Some(
+                    schema?
+                        .fields()
+                        .iter()
+                        .map(|field| column(field, dialect))
+                        .collect(),
+                )),
             }
         };
         blocking(describe).await
     }
 
     fn read(self: Arc<Self>, sql: String, sent: &SchemaRef) -> Rows {
-        let (sql, mut extra) =
-            if self.dialect == Dialect::Sqlite { (sqlite::with_types(&sql, sent), 1) } else { (sql, 0) };
+        let (sql, mut extra) = if self.dialect == Dialect::Sqlite {
+            (sqlite::with_types(&sql, sent), 1)
+        } else {
+            (sql, 0)
+        };
         let produce = move |send: &dyn Fn(_) -> bool| {
             query(&mut self.connect()?, &sql, |answer| {
                 for batch in answer {

@@ -16,7 +16,9 @@ fn types_of(declared: &str) -> Option<(DataType, DataType)> {
     let as_text = |seen: DataType| Some((seen, DataType::Utf8));
     let as_it_is = |seen: DataType| Some((seen.clone(), seen));
     match declared.find('(').filter(|_| has(&["decimal", "numeric"])) {
-        Some(size) => as_text(parse_type(&format!("decimal{}", &declared[size..])).unwrap_or(DataType::Utf8)),
+        Some(size) => {
+            as_text(parse_type(&format!("decimal{}", &declared[size..])).unwrap_or(DataType::Utf8))
+        }
         None if has(&["bool"]) => as_text(DataType::Boolean),
         None if has(&["timestamp"]) => as_text(timestamp()),
         None if has(&["datetime"]) => as_text(DataType::Timestamp(TimeUnit::Microsecond, None)),
@@ -30,27 +32,55 @@ fn types_of(declared: &str) -> Option<(DataType, DataType)> {
 }
 
 /// A table's columns, by what it declares; failing that, by the schema of its `first` rows.
-pub(super) fn columns(connection: &mut ManagedConnection, table: &TableName, first: &Schema) -> Result<Vec<Column>> {
-    let within = table.schema().map(|schema| format!("{}.", Dialect::Sqlite.table(&schema))).unwrap_or_default();
+pub(super) fn columns(
+    connection: &mut ManagedConnection,
+    table: &TableName,
+    first: &Schema,
+) -> Result<Vec<Column>> {
+    let within = table
+        .schema()
+        .map(|schema| format!("{}.", Dialect::Sqlite.table(&schema)))
+        .unwrap_or_default();
     let own = Dialect::Sqlite.quote(&Dialect::Sqlite.parts(table).pop().unwrap_or_default());
-    let declared = query(connection, &format!("PRAGMA {within}table_xinfo({own})"), |answer| {
-        let mut declared = Vec::new();
-        for batch in answer {
-            let batch = batch?;
-            let texts = |name| batch.column_by_name(name)?.as_string_opt::<i32>();
-            let pairs = texts("name").into_iter().flatten().zip(texts("type").into_iter().flatten());
-            declared.extend(pairs.filter_map(|(name, kind)| Some((name?.to_owned(), types_of(kind?)?))));
-        }
-        Ok(declared)
-    })?;
+    let declared = query(
+        connection,
+        &format!("PRAGMA {within}table_xinfo({own})"),
+        |answer| {
+            let mut declared = Vec::new();
+            for batch in answer {
+                let batch = batch?;
+                let texts = |name| batch.column_by_name(name)?.as_string_opt::<i32>();
+                let pairs = texts("name")
+                    .into_iter()
+                    .flatten()
+                    .zip(texts("type").into_iter().flatten());
+                declared.extend(
+                    pairs.filter_map(|(name, kind)| Some((name?.to_owned(), types_of(kind?)?))),
+                );
+            }
+            Ok(declared)
+        },
+    )?;
     let typed = |field: &std::sync::Arc<Field>| {
         let found = column(field, Dialect::Sqlite);
-        let Some((_, (seen, sent))) = declared.iter().find(|(name, _)| name == field.name()).cloned() else {
+        let Some((_, (seen, sent))) = declared
+            .iter()
+            .find(|(name, _)| name == field.name())
+            .cloned()
+        else {
             return found;
         };
-        let select =
-            if sent == DataType::Utf8 { format!("CAST({} AS TEXT)", found.select) } else { found.select.clone() };
-        Column { field: Field::new(field.name(), seen, true), sent, select, ..found }
+        let select = if sent == DataType::Utf8 {
+            format!("CAST({} AS TEXT)", found.select)
+        } else {
+            found.select.clone()
+        };
+        Column {
+            field: Field::new(field.name(), seen, true),
+            sent,
+            select,
+            ..found
+        }
     };
     Ok(first.fields().iter().map(typed).collect())
 }
@@ -63,5 +93,12 @@ pub(super) fn with_types(sql: &str, sent: &Schema) -> String {
         DataType::Binary => "x''",
         _ => "0",
     };
-    format!("SELECT {} UNION ALL {sql}", sent.fields().iter().map(example).collect::<Vec<_>>().join(", "))
+    format!(
+        "SELECT {} UNION ALL {sql}",
+        sent.fields()
+            .iter()
+            .map(example)
+            .collect::<Vec<_>>()
+            .join(", ")
+    )
 }

@@ -23,7 +23,11 @@ pub struct Postgres {
 
 impl Postgres {
     /// Reads a `postgresql://` URL, with libpq's parameters. `locate` finds the files that those name.
-    pub fn new(url: &str, login: [Option<String>; 2], locate: impl Fn(&str) -> Result<PathBuf>) -> Result<Self> {
+    pub fn new(
+        url: &str,
+        login: [Option<String>; 2],
+        locate: impl Fn(&str) -> Result<PathBuf>,
+    ) -> Result<Self> {
         let url = url.strip_prefix("jdbc:").unwrap_or(url);
         if !url.starts_with("postgresql://") && !url.starts_with("postgres://") {
             return Err(Failure::new(
@@ -44,10 +48,14 @@ impl Postgres {
                 _ => others.push(pair),
             }
         }
-        let mut config: Config = format!("{address}?{}", others.join("&")).parse().map_err(failure)?;
+        let mut config: Config = format!("{address}?{}", others.join("&"))
+            .parse()
+            .map_err(failure)?;
         let [user, password] = login;
         user.into_iter().for_each(|user| _ = config.user(user));
-        password.into_iter().for_each(|password| _ = config.password(password));
+        password
+            .into_iter()
+            .for_each(|password| _ = config.password(password));
         if config.get_hosts().is_empty() {
             return Err(Failure::new("`url` names no host"));
         }
@@ -55,12 +63,29 @@ impl Postgres {
             Some("disable") => SslMode::Disable,
             None | Some("allow" | "prefer") => SslMode::Prefer,
             Some("require" | "verify-ca" | "verify-full") => SslMode::Require,
-            Some(_) => return Err(Failure::new("`sslmode` is disable, prefer, require, verify-ca or verify-full")),
+            Some(_) => {
+                return Err(Failure::new(
+                    "`sslmode` is disable, prefer, require, verify-ca or verify-full",
+                ));
+            }
         });
-        config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(Duration::from_secs(10)));
-        config.application_name(config.get_application_name().unwrap_or("airlock").to_owned());
+        config.connect_timeout(
+            config
+                .get_connect_timeout()
+                .copied()
+                .unwrap_or(Duration::from_secs(10)),
+        );
+        config.application_name(
+            config
+                .get_application_name()
+                .unwrap_or("airlock")
+                .to_owned(),
+        );
         config.keepalives_idle(config.get_keepalives_idle().min(Duration::from_secs(60)));
-        Ok(Self { config, tls: MakeRustlsConnect::new(tls.settings()?) })
+        Ok(Self {
+            config,
+            tls: MakeRustlsConnect::new(tls.settings()?),
+        })
     }
 
     /// Each host, or socket folder, and port that may be connected to.
@@ -71,16 +96,37 @@ impl Postgres {
             Host::Unix(folder) => folder.display().to_string(),
         };
         let ports = self.config.get_ports();
-        let with_port = |(index, host)| (host, *ports.get(index).or(ports.first()).unwrap_or(&5432));
-        let addresses = self.config.get_hostaddrs().iter().map(ToString::to_string).enumerate();
-        self.config.get_hosts().iter().map(name).enumerate().chain(addresses).map(with_port).collect()
+        let with_port =
+            |(index, host)| (host, *ports.get(index).or(ports.first()).unwrap_or(&5432));
+        let addresses = self
+            .config
+            .get_hostaddrs()
+            .iter()
+            .map(ToString::to_string)
+            .enumerate();
+        self.config
+            .get_hosts()
+            .iter()
+            .map(name)
+            .enumerate()
+            .chain(addresses)
+            .map(with_port)
+            .collect()
     }
 
     pub(super) async fn connect(&self) -> Result<Client> {
         // The library's own time-out ends with the socket's opening.
-        let limit = self.config.get_connect_timeout().copied().unwrap_or_default() * self.servers().len() as u32;
-        let silent = |_| std::io::Error::new(std::io::ErrorKind::TimedOut, "the server does not answer");
-        let connected = tokio::time::timeout(limit, self.config.connect(self.tls.clone())).await.map_err(silent)?;
+        let limit = self
+            .config
+            .get_connect_timeout()
+            .copied()
+            .unwrap_or_default()
+            * self.servers().len() as u32;
+        let silent =
+            |_| std::io::Error::new(std::io::ErrorKind::TimedOut, "the server does not answer");
+        let connected = tokio::time::timeout(limit, self.config.connect(self.tls.clone()))
+            .await
+            .map_err(silent)?;
         let (client, connection) = connected.map_err(failure)?;
         // It ends with the client, and its errors are the client's too.
         tokio::spawn(connection);
@@ -91,7 +137,11 @@ impl Postgres {
 impl fmt::Display for Postgres {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (host, port) = self.servers().into_iter().next().unwrap_or_default();
-        write!(f, "postgresql://{host}:{port}/{}", self.config.get_dbname().unwrap_or_default())
+        write!(
+            f,
+            "postgresql://{host}:{port}/{}",
+            self.config.get_dbname().unwrap_or_default()
+        )
     }
 }
 

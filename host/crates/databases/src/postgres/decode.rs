@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use airlock_contract::Violation;
 use airlock_dataflow::{Failure, Result, Rows, in_parallel};
-use arrow::array::{ArrayRef, BinaryArray, BooleanArray, ListArray, PrimitiveArray, RecordBatch, StringArray};
+use arrow::array::{
+    ArrayRef, BinaryArray, BooleanArray, ListArray, PrimitiveArray, RecordBatch, StringArray,
+};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{
-    ArrowPrimitiveType, DataType, Date32Type, Float32Type, Float64Type, Int32Type, Int64Type, SchemaRef,
-    Time64MicrosecondType, TimestampMicrosecondType,
+    ArrowPrimitiveType, DataType, Date32Type, Float32Type, Float64Type, Int32Type, Int64Type,
+    SchemaRef, Time64MicrosecondType, TimestampMicrosecondType,
 };
 use futures::{TryStreamExt, stream};
 use tokio_postgres::binary_copy::{BinaryCopyOutRow, BinaryCopyOutStream};
@@ -31,7 +33,10 @@ const MALFORMED: &str = "the server sent a value of another type than it had ann
 struct Raw<'a>(&'a [u8]);
 
 impl<'a> FromSql<'a> for Raw<'a> {
-    fn from_sql(_: &Type, bytes: &'a [u8]) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
+    fn from_sql(
+        _: &Type,
+        bytes: &'a [u8],
+    ) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
         Ok(Self(bytes))
     }
 
@@ -41,41 +46,59 @@ impl<'a> FromSql<'a> for Raw<'a> {
 }
 
 fn cell(row: &BinaryCopyOutRow, column: usize) -> Option<&[u8]> {
-    row.try_get::<Option<Raw<'_>>>(column).ok().flatten().map(|raw| raw.0)
+    row.try_get::<Option<Raw<'_>>>(column)
+        .ok()
+        .flatten()
+        .map(|raw| raw.0)
 }
 
 pub(super) fn rows(client: Client, copy: CopyOutStream, schema: &SchemaRef) -> Rows {
     let (width, sent) = (schema.fields().len(), Arc::clone(schema));
     let copy = Box::pin(BinaryCopyOutStream::new(copy, &vec![Type::BYTEA; width]));
-    let groups = stream::try_unfold((Some(copy), client, 0), move |(mut open, client, before)| async move {
-        let (mut rows, mut bytes) = (Vec::new(), 0);
-        while let Some(copy) = open.as_mut().filter(|_| rows.len() < BATCH_ROWS && bytes < BATCH_BYTES) {
-            match copy.try_next().await.map_err(failure)? {
-                Some(row) => {
-                    bytes += (0..width).filter_map(|column| cell(&row, column)).map(<[u8]>::len).sum::<usize>();
-                    rows.push(row);
+    let groups = stream::try_unfold(
+        (Some(copy), client, 0),
+        move |(mut open, client, before)| async move {
+            let (mut rows, mut bytes) = (Vec::new(), 0);
+            while let Some(copy) = open
+                .as_mut()
+                .filter(|_| rows.len() < BATCH_ROWS && bytes < BATCH_BYTES)
+            {
+                match copy.try_next().await.map_err(failure)? {
+                    Some(row) => {
+                        bytes += (0..width)
+                            .filter_map(|column| cell(&row, column))
+                            .map(<[u8]>::len)
+                            .sum::<usize>();
+                        rows.push(row);
+                    }
+                    None => open = None,
                 }
-                None => open = None,
             }
-        }
-        let after = before + rows.len() as u64;
-        Ok((after > before).then_some(((before, rows), (open, client, after))))
-    });
+            let after = before + rows.len() as u64;
+            Ok((after > before).then_some(((before, rows), (open, client, after))))
+        },
+    );
     let decode = move |(before, rows): (u64, Vec<BinaryCopyOutRow>)| {
         let column = |(index, field): (usize, &arrow::datatypes::FieldRef)| {
-            array(&rows.iter().map(|row| cell(row, index)).collect::<Vec<_>>(), field.data_type()).map_err(
-                |(row, reason)| {
-                    Failure::new(Violation {
-                        column: field.name().clone(),
-                        row: Some(before + row as u64 + 1),
-                        reason: reason.into(),
-                    })
-                },
+            array(
+                &rows.iter().map(|row| cell(row, index)).collect::<Vec<_>>(),
+                field.data_type(),
             )
+            .map_err(|(row, reason)| {
+                Failure::new(Violation {
+                    column: field.name().clone(),
+                    row: Some(before + row as u64 + 1),
+                    reason: reason.into(),
+                })
+            })
         };
         Ok(RecordBatch::try_new(
             Arc::clone(&sent),
-            sent.fields().iter().enumerate().map(column).collect::<Result<_>>()?,
+            sent.fields()
+                .iter()
+                .enumerate()
+                .map(column)
+                .collect::<Result<_>>()?,
         )?)
     };
     Rows::new(schema, in_parallel(groups, decode))
@@ -86,7 +109,10 @@ fn each<'a, T, A: FromIterator<Option<T>>>(
     read: impl Fn(&'a [u8]) -> Option<T>,
     reason: &'static str,
 ) -> Result<A, Unreadable> {
-    let one = |(row, cell): (usize, &Option<&'a [u8]>)| cell.map(|bytes| read(bytes).ok_or((row, reason))).transpose();
+    let one = |(row, cell): (usize, &Option<&'a [u8]>)| {
+        cell.map(|bytes| read(bytes).ok_or((row, reason)))
+            .transpose()
+    };
     cells.iter().enumerate().map(one).collect()
 }
 
@@ -96,31 +122,50 @@ fn numbers<T: ArrowPrimitiveType>(
     read: impl Fn(&[u8]) -> Option<T::Native>,
     reason: &'static str,
 ) -> Result<ArrayRef, Unreadable> {
-    Ok(Arc::new(each::<_, PrimitiveArray<T>>(cells, read, reason)?.with_data_type(data_type.clone())))
+    Ok(Arc::new(
+        each::<_, PrimitiveArray<T>>(cells, read, reason)?.with_data_type(data_type.clone()),
+    ))
 }
 
 fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
-    const INFINITE: &str = "it is infinite; leave such values out with a `query`, or cast them to text there";
+    const INFINITE: &str =
+        "it is infinite; leave such values out with a `query`, or cast them to text there";
     let int = |bytes: &[u8]| match *bytes {
         [a, b] => Some(i16::from_be_bytes([a, b]).into()),
         _ => bytes.try_into().ok().map(i32::from_be_bytes),
     };
     let long = |bytes: &[u8]| bytes.try_into().ok().map(i64::from_be_bytes);
     match to {
-        DataType::Boolean => Ok(Arc::new(each::<_, BooleanArray>(cells, |bytes| Some(bytes == [1]), MALFORMED)?)),
-        DataType::Utf8 => {
-            Ok(Arc::new(each::<_, StringArray>(cells, |bytes| str::from_utf8(bytes).ok(), "it is not UTF-8")?))
-        }
+        DataType::Boolean => Ok(Arc::new(each::<_, BooleanArray>(
+            cells,
+            |bytes| Some(bytes == [1]),
+            MALFORMED,
+        )?)),
+        DataType::Utf8 => Ok(Arc::new(each::<_, StringArray>(
+            cells,
+            |bytes| str::from_utf8(bytes).ok(),
+            "it is not UTF-8",
+        )?)),
         DataType::Int32 => numbers::<Int32Type>(cells, to, int, MALFORMED),
         DataType::Int64 => numbers::<Int64Type>(cells, to, long, MALFORMED),
-        DataType::Float32 => {
-            numbers::<Float32Type>(cells, to, |bytes| bytes.try_into().ok().map(f32::from_be_bytes), MALFORMED)
-        }
-        DataType::Float64 => {
-            numbers::<Float64Type>(cells, to, |bytes| bytes.try_into().ok().map(f64::from_be_bytes), MALFORMED)
-        }
+        DataType::Float32 => numbers::<Float32Type>(
+            cells,
+            to,
+            |bytes| bytes.try_into().ok().map(f32::from_be_bytes),
+            MALFORMED,
+        ),
+        DataType::Float64 => numbers::<Float64Type>(
+            cells,
+            to,
+            |bytes| bytes.try_into().ok().map(f64::from_be_bytes),
+            MALFORMED,
+        ),
         DataType::Date32 => {
-            let day = |bytes: &[u8]| int(bytes).filter(|days| *days != i32::MIN)?.checked_add(EPOCH_DAYS);
+            let day = |bytes: &[u8]| {
+                int(bytes)
+                    .filter(|days| *days != i32::MIN)?
+                    .checked_add(EPOCH_DAYS)
+            };
             numbers::<Date32Type>(cells, to, day, INFINITE)
         }
         DataType::Time64(_) => {
@@ -133,19 +178,33 @@ fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
             )
         }
         DataType::Timestamp(..) => {
-            let instant =
-                |bytes: &[u8]| long(bytes).filter(|count| *count != i64::MIN)?.checked_add(EPOCH_MICROSECONDS);
+            let instant = |bytes: &[u8]| {
+                long(bytes)
+                    .filter(|count| *count != i64::MIN)?
+                    .checked_add(EPOCH_MICROSECONDS)
+            };
             numbers::<TimestampMicrosecondType>(cells, to, instant, INFINITE)
         }
         DataType::List(item) => {
-            let lists: Vec<_> = each(cells, items, "it has several dimensions; read it with to_json() in a `query`")?;
-            let offsets = OffsetBuffer::<i32>::from_lengths(lists.iter().map(|list| list.as_ref().map_or(0, Vec::len)));
+            let lists: Vec<_> = each(
+                cells,
+                items,
+                "it has several dimensions; read it with to_json() in a `query`",
+            )?;
+            let offsets = OffsetBuffer::<i32>::from_lengths(
+                lists.iter().map(|list| list.as_ref().map_or(0, Vec::len)),
+            );
             let nulls = lists.iter().map(Option::is_some).collect();
-            let parent = |child: usize| offsets.partition_point(|offset| *offset as usize <= child) - 1;
-            let values = array(&lists.into_iter().flatten().flatten().collect::<Vec<_>>(), item.data_type())
-                .map_err(|(child, reason)| (parent(child), reason))?;
+            let parent =
+                |child: usize| offsets.partition_point(|offset| *offset as usize <= child) - 1;
+            let values = array(
+                &lists.into_iter().flatten().flatten().collect::<Vec<_>>(),
+                item.data_type(),
+            )
+            .map_err(|(child, reason)| (parent(child), reason))?;
             Ok(Arc::new(
-                ListArray::try_new(Arc::clone(item), offsets, values, Some(nulls)).map_err(|_| (0, MALFORMED))?,
+                ListArray::try_new(Arc::clone(item), offsets, values, Some(nulls))
+                    .map_err(|_| (0, MALFORMED))?,
             ))
         }
         _ => Ok(Arc::new(cells.iter().copied().collect::<BinaryArray>())),
@@ -155,10 +214,18 @@ fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
 /// The items of an array with one dimension, or with none.
 fn items(mut bytes: &[u8]) -> Option<Vec<Option<&[u8]>>> {
     fn number(bytes: &mut &[u8]) -> Option<i32> {
-        bytes.split_off(..4)?.try_into().ok().map(i32::from_be_bytes)
+        bytes
+            .split_off(..4)?
+            .try_into()
+            .ok()
+            .map(i32::from_be_bytes)
     }
     // Whether it has nulls, the items' type, and the index of the first follow from the rest or do not matter.
-    let (dimensions, _, _) = (number(&mut bytes)?, number(&mut bytes)?, number(&mut bytes)?);
+    let (dimensions, _, _) = (
+        number(&mut bytes)?,
+        number(&mut bytes)?,
+        number(&mut bytes)?,
+    );
     let count = match dimensions {
         0 => 0,
         1 => (number(&mut bytes)?, number(&mut bytes)?).0,

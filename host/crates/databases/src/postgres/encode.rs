@@ -23,7 +23,11 @@ pub(super) fn rows(batch: &RecordBatch, names: &[String], before: u64) -> Result
         for (column, name) in batch.columns().iter().zip(names) {
             value(column, row, &mut out).map_err(|reason| {
                 let reason = format!("{}: {reason}", value_text(column, row));
-                Failure::new(Violation { column: name.clone(), row: Some(before + row as u64 + 1), reason })
+                Failure::new(Violation {
+                    column: name.clone(),
+                    row: Some(before + row as u64 + 1),
+                    reason,
+                })
             })?;
         }
     }
@@ -45,25 +49,47 @@ fn value(array: &dyn Array, row: usize, out: &mut Vec<u8>) -> Result<(), &'stati
         DataType::Float64 => out.put_f64(array.as_primitive::<Float64Type>().value(row)),
         DataType::Binary => out.put_slice(array.as_binary::<i32>().value(row)),
         DataType::Utf8 => {
-            let text = Some(array.as_string::<i32>().value(row)).filter(|text| !text.contains('\0'));
-            out.put_slice(text.ok_or("PostgreSQL's text cannot hold the character NUL")?.as_bytes());
+            let text =
+                Some(array.as_string::<i32>().value(row)).filter(|text| !text.contains('\0'));
+            out.put_slice(
+                text.ok_or("PostgreSQL's text cannot hold the character NUL")?
+                    .as_bytes(),
+            );
         }
-        DataType::Date32 => {
-            out.put_i32(array.as_primitive::<Date32Type>().value(row).checked_sub(EPOCH_DAYS).ok_or(OUT_OF_RANGE)?)
+        DataType::Date32 => out.put_i32(
+            array
+                .as_primitive::<Date32Type>()
+                .value(row)
+                .checked_sub(EPOCH_DAYS)
+                .ok_or(OUT_OF_RANGE)?,
+        ),
+        DataType::Time64(_) => {
+            out.put_i64(array.as_primitive::<Time64MicrosecondType>().value(row))
         }
-        DataType::Time64(_) => out.put_i64(array.as_primitive::<Time64MicrosecondType>().value(row)),
         DataType::Timestamp(..) => {
             let instant = array.as_primitive::<TimestampMicrosecondType>().value(row);
-            out.put_i64(instant.checked_sub(EPOCH_MICROSECONDS).ok_or(OUT_OF_RANGE)?);
+            out.put_i64(
+                instant
+                    .checked_sub(EPOCH_MICROSECONDS)
+                    .ok_or(OUT_OF_RANGE)?,
+            );
         }
         DataType::List(item) => {
             let items = array.as_list::<i32>().value(row);
-            let (kind, _) =
-                binary_types().into_iter().find(|(_, known)| known == item.data_type()).ok_or(OUT_OF_RANGE)?;
-            // One dimension, whether it has nulls, the items' type, their count, and the first one's index.
-            [1, items.null_count().min(1) as u32, kind.oid(), items.len() as u32, 1]
+            let (kind, _) = binary_types()
                 .into_iter()
-                .for_each(|number| out.put_u32(number));
+                .find(|(_, known)| known == item.data_type())
+                .ok_or(OUT_OF_RANGE)?;
+            // One dimension, whether it has nulls, the items' type, their count, and the first one's index.
+            [
+                1,
+                items.null_count().min(1) as u32,
+                kind.oid(),
+                items.len() as u32,
+                1,
+            ]
+            .into_iter()
+            .for_each(|number| out.put_u32(number));
             (0..items.len()).try_for_each(|index| value(&items, index, out))?;
         }
         _ => return Err(OUT_OF_RANGE),

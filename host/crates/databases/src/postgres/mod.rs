@@ -26,13 +26,29 @@ const DIALECT: Dialect = Dialect::Postgres;
 fn failure(error: tokio_postgres::Error) -> Failure {
     let Some(refusal) = error.as_db_error() else {
         let failure = Failure::with_sources(&error);
-        let lasting = ["certificate", "support TLS", "configuration", "authentication"];
+        let lasting = [
+            "certificate",
+            "support TLS",
+            "configuration",
+            "authentication",
+        ];
         let lasts = lasting.iter().any(|word| failure.message.contains(word));
-        return failure.caused_by(if lasts { Cause::Lasting } else { Cause::Passing });
+        return failure.caused_by(if lasts {
+            Cause::Lasting
+        } else {
+            Cause::Passing
+        });
     };
-    let lines = [Some(refusal.message()), refusal.detail(), refusal.hint(), refusal.where_()];
+    let lines = [
+        Some(refusal.message()),
+        refusal.detail(),
+        refusal.hint(),
+        refusal.where_(),
+    ];
     // A lost connection, a deadlock, a lack of resources, a lock's time-out, and a server that stops or starts.
-    let passes = ["08", "40", "53", "55P03", "57P"].iter().any(|class| refusal.code().code().starts_with(class));
+    let passes = ["08", "40", "53", "55P03", "57P"]
+        .iter()
+        .any(|class| refusal.code().code().starts_with(class));
     Failure::new(lines.into_iter().flatten().collect::<Vec<_>>().join("; ")).caused_by(if passes {
         Cause::Passing
     } else {
@@ -52,8 +68,13 @@ impl Server for Postgres {
             // What is a statement on its own cannot reach out of the brackets that it is put in.
             client.prepare(query).await.map_err(failure)?;
         }
-        match client.prepare(&format!("SELECT * FROM {}", relation.sql(DIALECT))).await {
-            Ok(statement) => Ok(Some(statement.columns().iter().map(types::column).collect())),
+        match client
+            .prepare(&format!("SELECT * FROM {}", relation.sql(DIALECT)))
+            .await
+        {
+            Ok(statement) => Ok(Some(
+                statement.columns().iter().map(types::column).collect(),
+            )),
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(None),
             Err(error) => Err(failure(error)),
         }
@@ -63,8 +84,14 @@ impl Server for Postgres {
         let schema = Arc::clone(sent);
         Rows::deferred(sent, async move {
             let client = self.connect().await?;
-            client.batch_execute("BEGIN READ ONLY; SET LOCAL extra_float_digits = 3").await.map_err(failure)?;
-            let copy = client.copy_out(&format!("COPY ({query}) TO STDOUT (FORMAT binary)")).await.map_err(failure)?;
+            client
+                .batch_execute("BEGIN READ ONLY; SET LOCAL extra_float_digits = 3")
+                .await
+                .map_err(failure)?;
+            let copy = client
+                .copy_out(&format!("COPY ({query}) TO STDOUT (FORMAT binary)"))
+                .await
+                .map_err(failure)?;
             Ok(decode::rows(client, copy, &schema))
         })
     }
@@ -72,26 +99,47 @@ impl Server for Postgres {
     async fn stage(self: Arc<Self>, script: Script, rows: Rows) -> Result<Box<dyn Staged>> {
         let (client, staging) = (self.connect().await?, DIALECT.table(&script.staging));
         let column = |field: &arrow::datatypes::FieldRef| {
-            Ok(format!("{} {}", field.name(), DIALECT.column_type(field.data_type())?))
+            Ok(format!(
+                "{} {}",
+                field.name(),
+                DIALECT.column_type(field.data_type())?
+            ))
         };
-        let columns = rows.schema().fields().iter().map(column).collect::<Result<Vec<_>>>()?.join(", ");
+        let columns = rows
+            .schema()
+            .fields()
+            .iter()
+            .map(column)
+            .collect::<Result<Vec<_>>>()?
+            .join(", ");
         let begin = format!("BEGIN; CREATE TEMPORARY TABLE {staging} ({columns}) ON COMMIT DROP");
         client.batch_execute(&begin).await.map_err(failure)?;
-        let copy = client.copy_in(&format!("COPY {staging} FROM STDIN (FORMAT binary)")).await.map_err(failure)?;
-        let (mut copy, mut before, names) = (std::pin::pin!(copy), 0, Arc::new(script.inputs.clone()));
+        let copy = client
+            .copy_in(&format!("COPY {staging} FROM STDIN (FORMAT binary)"))
+            .await
+            .map_err(failure)?;
+        let (mut copy, mut before, names) =
+            (std::pin::pin!(copy), 0, Arc::new(script.inputs.clone()));
         let numbered = rows.map_ok(move |batch| {
             before += batch.num_rows() as u64;
             (before - batch.num_rows() as u64, batch)
         });
         let mut encoded =
-            std::pin::pin!(in_parallel(numbered, move |(before, batch)| encode::rows(&batch, &names, before)));
+            std::pin::pin!(in_parallel(numbered, move |(before, batch)| encode::rows(
+                &batch, &names, before
+            )));
         copy.send(encode::HEADER).await.map_err(failure)?;
         while let Some(bytes) = encoded.try_next().await? {
             copy.send(bytes).await.map_err(failure)?;
         }
         copy.send(encode::TRAILER).await.map_err(failure)?;
         let count = copy.finish().await.map_err(failure)?;
-        Ok(Box::new(Pending { server: self, client, script, count }))
+        Ok(Box::new(Pending {
+            server: self,
+            client,
+            script,
+            count,
+        }))
     }
 }
 
@@ -106,29 +154,61 @@ struct Pending {
 impl Pending {
     /// Does all but commit, and gives the transaction's number.
     async fn apply(&self) -> Result<i64, tokio_postgres::Error> {
-        let Script { target, exists, staging, definitions, changes, .. } = &self.script;
+        let Script {
+            target,
+            exists,
+            staging,
+            definitions,
+            changes,
+            ..
+        } = &self.script;
         let mut first = vec![format!("ANALYZE {}", DIALECT.table(staging))];
         if *exists && target.load_type != LoadType::Append {
             // Readers go on; another load waits, and then sees this one's rows.
-            first.push(format!("LOCK TABLE {} IN SHARE ROW EXCLUSIVE MODE", DIALECT.table(&target.table)));
+            first.push(format!(
+                "LOCK TABLE {} IN SHARE ROW EXCLUSIVE MODE",
+                DIALECT.table(&target.table)
+            ));
         }
-        if let Some(schema) = target.table.schema().filter(|_| !exists).map(|schema| DIALECT.table(&schema)) {
-            let missing =
-                self.client.query_one("SELECT to_regnamespace($1) IS NULL", &[&schema]).await?.try_get::<_, bool>(0)?;
+        if let Some(schema) = target
+            .table
+            .schema()
+            .filter(|_| !exists)
+            .map(|schema| DIALECT.table(&schema))
+        {
+            let missing = self
+                .client
+                .query_one("SELECT to_regnamespace($1) IS NULL", &[&schema])
+                .await?
+                .try_get::<_, bool>(0)?;
             first.extend(missing.then(|| format!("CREATE SCHEMA {schema}")));
         }
         for statement in first.iter().chain(definitions).chain(changes) {
             self.client.execute(statement, &[]).await?;
         }
-        self.client.query_one("SELECT txid_current()", &[]).await?.try_get(0)
+        self.client
+            .query_one("SELECT txid_current()", &[])
+            .await?
+            .try_get(0)
     }
 
     /// Whether a transaction whose answer was lost has committed, if the server can tell.
     async fn fate(&self, number: i64) -> Option<bool> {
         for _ in 0..30 {
-            let asked =
-                async { self.server.connect().await.ok()?.query_one("SELECT txid_status($1)", &[&number]).await.ok() };
-            match asked.await.and_then(|row| row.try_get::<_, String>(0).ok()).as_deref() {
+            let asked = async {
+                self.server
+                    .connect()
+                    .await
+                    .ok()?
+                    .query_one("SELECT txid_status($1)", &[&number])
+                    .await
+                    .ok()
+            };
+            match asked
+                .await
+                .and_then(|row| row.try_get::<_, String>(0).ok())
+                .as_deref()
+            {
                 Some("committed") => return Some(true),
                 Some("aborted") => return Some(false),
                 _ => tokio::time::sleep(Duration::from_millis(500)).await,
@@ -152,7 +232,9 @@ impl Staged for Pending {
                 Some(false) => return located(error),
                 None => {
                     let (server, advice) = (&self.server, format!("SELECT txid_status({number})"));
-                    let message = format!("{server} was lost during the commit; `{advice}` tells whether it happened");
+                    let message = format!(
+                        "{server} was lost during the commit; `{advice}` tells whether it happened"
+                    );
                     return Err(Failure::new(message).caused_by(Cause::Doubt));
                 }
             }

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use airlock_dataflow::{Context, Failure, Result};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{
+    WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
@@ -22,7 +24,9 @@ pub(super) struct Tls {
 }
 
 fn certificates(file: &PathBuf) -> Result<Vec<CertificateDer<'static>>> {
-    CertificateDer::pem_file_iter(file).and_then(Iterator::collect).at(file.display())
+    CertificateDer::pem_file_iter(file)
+        .and_then(Iterator::collect)
+        .at(file.display())
 }
 
 impl Tls {
@@ -30,18 +34,32 @@ impl Tls {
         let mode = self.mode.as_deref().unwrap_or_default();
         let trusted = match &self.authority {
             Some(file) => Some(certificates(file)?),
-            None => mode.starts_with("verify").then(|| rustls_native_certs::load_native_certs().certs),
+            None => mode
+                .starts_with("verify")
+                .then(|| rustls_native_certs::load_native_certs().certs),
         };
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().flatten().cloned());
         let provider = Arc::new(aws_lc_rs::default_provider());
         let algorithms = provider.signature_verification_algorithms;
-        let verifier = Verifier { trusted, roots, checks_name: mode == "verify-full", algorithms };
-        let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().at("TLS")?;
-        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+        let verifier = Verifier {
+            trusted,
+            roots,
+            checks_name: mode == "verify-full",
+            algorithms,
+        };
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .at("TLS")?;
+        let builder = builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
         match (&self.certificate, &self.key) {
             (Some(certificate), Some(key)) => builder
-                .with_client_auth_cert(certificates(certificate)?, PrivateKeyDer::from_pem_file(key).at(key.display())?)
+                .with_client_auth_cert(
+                    certificates(certificate)?,
+                    PrivateKeyDer::from_pem_file(key).at(key.display())?,
+                )
                 .at("`sslcert`"),
             (None, None) => Ok(builder.with_no_client_auth()),
             _ => Err(Failure::new("`sslcert` and `sslkey` go together")),
@@ -67,11 +85,19 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Some(trusted) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
+        let Some(trusted) = &self.trusted else {
+            return Ok(ServerCertVerified::assertion());
+        };
         let parsed = ParsedCertificate::try_from(own)?;
         // A self-signed one is trusted as itself.
         if trusted.iter().all(|known| known != own) {
-            verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, between, now, self.algorithms.all)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                &self.roots,
+                between,
+                now,
+                self.algorithms.all,
+            )?;
         }
         if self.checks_name {
             verify_server_name(&parsed, name)?;
@@ -85,9 +111,11 @@ impl ServerCertVerifier for Verifier {
         own: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.trusted.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
-            verify_tls12_signature(message, own, signature, &self.algorithms)
-        })
+        self.trusted
+            .as_ref()
+            .map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
+                verify_tls12_signature(message, own, signature, &self.algorithms)
+            })
     }
 
     fn verify_tls13_signature(
@@ -96,9 +124,11 @@ impl ServerCertVerifier for Verifier {
         own: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.trusted.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
-            verify_tls13_signature(message, own, signature, &self.algorithms)
-        })
+        self.trusted
+            .as_ref()
+            .map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
+                verify_tls13_signature(message, own, signature, &self.algorithms)
+            })
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -9,18 +9,25 @@ use airlock_pipeline::{Access, Located, driver_in};
 use crate::plan::Request;
 
 pub(super) fn read_table_name(value: &Value) -> Result<TableName, Fault> {
-    value.converted("a table's name, such as orders or sales.orders", TableName::parse)
+    value.converted(
+        "a table's name, such as orders or sales.orders",
+        TableName::parse,
+    )
 }
 
-pub(super) fn database(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Database> {
+pub(super) fn database(
+    request: &Request<'_>,
+    keys: &mut Keys<'_>,
+    access: Access,
+) -> Option<Database> {
     match (keys.value().get("url"), keys.value().get("driver")) {
         (Some(_), None) => postgres(request, keys),
         (None, Some(_)) => adbc(request, keys, access),
         _ => {
             keys.allow_others();
-            request.refuse(
-                keys.value().fault("a database is named by a `url`, for PostgreSQL, or else by an ADBC `driver`"),
-            )
+            request.refuse(keys.value().fault(
+                "a database is named by a `url`, for PostgreSQL, or else by an ADBC `driver`",
+            ))
         }
     }
 }
@@ -28,17 +35,27 @@ pub(super) fn database(request: &Request<'_>, keys: &mut Keys<'_>, access: Acces
 fn postgres(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Database> {
     let login = ["user", "password"].map(|key| keys.optional(key, Value::string));
     let url = keys.required("url", Located::string)?;
-    let server = Postgres::new(&url.value, login, |path| request.tables().storage.local_path(path, Access::Read));
+    let server = Postgres::new(&url.value, login, |path| {
+        request.tables().storage.local_path(path, Access::Read)
+    });
     let server = request.keep(server, &url.origin)?;
     if let Some(policy) = &request.plan.project.policy {
-        request
-            .keep(server.servers().iter().try_for_each(|(host, port)| policy.check_server(host, *port)), &url.origin)?;
+        request.keep(
+            server
+                .servers()
+                .iter()
+                .try_for_each(|(host, port)| policy.check_server(host, *port)),
+            &url.origin,
+        )?;
     }
     Some(server.into())
 }
 
 fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Database> {
-    let (project, folder) = (&request.plan.project, request.plan.project.pipeline.folder());
+    let (project, folder) = (
+        &request.plan.project,
+        request.plan.project.pipeline.folder(),
+    );
     let texts = |value: &Value| {
         value
             .flattened()?
@@ -46,28 +63,52 @@ fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Da
             .map(|(key, value)| Ok((key, value.string()?)))
             .collect::<Result<BTreeMap<_, _>, _>>()
     };
-    let (options, entrypoint) =
-        (keys.optional("options", texts).unwrap_or_default(), keys.optional("entrypoint", Value::string));
+    let (options, entrypoint) = (
+        keys.optional("options", texts).unwrap_or_default(),
+        keys.optional("entrypoint", Value::string),
+    );
     let stated = keys.optional("dialect", |value| value.choice(&Dialect::NAMED));
-    let driver = keys.required("driver", |value| Located::read(value, |value| driver_in(folder, value)))?;
-    let name = driver.value.rsplit(['/', '\\']).next().unwrap_or_default().to_lowercase();
-    let shown = Dialect::NAMED.iter().find(|(known, _)| name.contains(known)).map(|(_, dialect)| *dialect);
+    let driver = keys.required("driver", |value| {
+        Located::read(value, |value| driver_in(folder, value))
+    })?;
+    let name = driver
+        .value
+        .rsplit(['/', '\\'])
+        .next()
+        .unwrap_or_default()
+        .to_lowercase();
+    let shown = Dialect::NAMED
+        .iter()
+        .find(|(known, _)| name.contains(known))
+        .map(|(_, dialect)| *dialect);
     if let Some(policy) = &project.policy {
         request.keep(policy.check_driver(&driver.value, &options), &driver.origin)?;
         // Another entry point is other code, and another dialect would not be confined.
-        if entrypoint.is_some() || stated.zip(shown).is_some_and(|(stated, shown)| stated != shown) {
-            return request.refuse(driver.fault(policy.refusal("an `entrypoint` or `dialect` of its own choosing")));
+        if entrypoint.is_some()
+            || stated
+                .zip(shown)
+                .is_some_and(|(stated, shown)| stated != shown)
+        {
+            return request.refuse(
+                driver.fault(policy.refusal("an `entrypoint` or `dialect` of its own choosing")),
+            );
         }
     }
-    let unknown =
-        "this driver's name does not show its SQL; set `dialect` to duckdb, sqlite, bigquery, snowflake or sqlserver";
+    let unknown = "this driver's name does not show its SQL; set `dialect` to duckdb, sqlite, bigquery, snowflake or sqlserver";
     let dialect = request.keep(stated.or(shown).ok_or(unknown), &driver.origin)?;
     let mut server = Adbc::new(driver.value.clone(), dialect, options, folder);
     (server.entrypoint, server.confined) = (entrypoint, project.policy.is_some());
     if let Some(file) = server.file() {
-        request.keep(request.tables().storage.local_path(&file.to_string_lossy(), access), &driver.origin)?;
+        request.keep(
+            request
+                .tables()
+                .storage
+                .local_path(&file.to_string_lossy(), access),
+            &driver.origin,
+        )?;
     } else if access == Access::Write && server.is_in_memory() {
-        return request.refuse(driver.fault("a database in memory would lose the rows; set `options.path`"));
+        return request
+            .refuse(driver.fault("a database in memory would lose the rows; set `options.path`"));
     }
     Some(server.into())
 }

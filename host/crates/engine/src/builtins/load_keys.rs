@@ -22,7 +22,10 @@ pub(super) struct Loading {
 }
 
 /// The names of `columns`, if the input has them all.
-pub(super) fn input_columns(request: &Request<'_>, columns: Option<&[Located<String>]>) -> Option<Vec<String>> {
+pub(super) fn input_columns(
+    request: &Request<'_>,
+    columns: Option<&[Located<String>]>,
+) -> Option<Vec<String>> {
     let columns = columns.unwrap_or_default();
     request.columns(&request.inputs()?.first()?.schema, columns)?;
     Some(columns.iter().map(|column| column.value.clone()).collect())
@@ -33,25 +36,46 @@ impl Loading {
         let load_type = keys.optional("load_type", |value| value.choice(&LoadType::NAMED));
         let [partitions, merge_keys] =
             ["partition_columns", "merge_keys"].map(|key| keys.optional(key, Located::strings));
-        let (delete_when, merge_schema) =
-            (keys.optional("delete_when", Located::string), keys.flag("merge_schema", false));
-        let load_type = load_type.or(keys.value().get("load_type").is_none().then_some(LoadType::Overwrite))?;
+        let (delete_when, merge_schema) = (
+            keys.optional("delete_when", Located::string),
+            keys.flag("merge_schema", false),
+        );
+        let load_type = load_type.or(keys
+            .value()
+            .get("load_type")
+            .is_none()
+            .then_some(LoadType::Overwrite))?;
         if load_type.is_keyed() && merge_keys.as_ref().is_none_or(Vec::is_empty) {
-            request.faults.push(keys.value().fault(format!("`load_type: {}` needs `merge_keys`", load_type.name())));
+            request.faults.push(keys.value().fault(format!(
+                "`load_type: {}` needs `merge_keys`",
+                load_type.name()
+            )));
         }
-        let for_keyed = ["merge_keys", "delete_when"].into_iter().filter_map(|key| Some((key, keys.value().get(key)?)));
+        let for_keyed = ["merge_keys", "delete_when"]
+            .into_iter()
+            .filter_map(|key| Some((key, keys.value().get(key)?)));
         for (key, value) in for_keyed.filter(|_| !load_type.is_keyed()) {
-            request.faults.push(value.fault(format!("`{key}` needs `load_type: merge` or `scd2`")));
+            request
+                .faults
+                .push(value.fault(format!("`{key}` needs `load_type: merge` or `scd2`")));
         }
         let schema = request.only_input()?;
         let [partition_names, merge_keys] =
             [&partitions, &merge_keys].map(|columns| input_columns(request, columns.as_deref()));
-        if let Some(field) = schema.fields().iter().find(|field| field.name().starts_with("_airlock_")) {
-            return request
-                .refuse(keys.value().fault(format!("the column name `{}` is reserved; rename it", field.name())));
+        if let Some(field) = schema
+            .fields()
+            .iter()
+            .find(|field| field.name().starts_with("_airlock_"))
+        {
+            return request.refuse(keys.value().fault(format!(
+                "the column name `{}` is reserved; rename it",
+                field.name()
+            )));
         }
-        let condition =
-            |sql: &str| Formula::parse(sql, schema, "source", request.workspace()).and_then(Formula::into_condition);
+        let condition = |sql: &str| {
+            Formula::parse(sql, schema, "source", request.workspace())
+                .and_then(Formula::into_condition)
+        };
         let delete_when = match delete_when {
             Some(sql) => Some(request.keep(condition(&sql.value), &sql.origin)?),
             None => None,
@@ -67,11 +91,16 @@ impl Loading {
 
     /// `rows`, with [`DELETE_FLAG`] if there is a `delete_when`.
     pub(super) fn flagged(&self, rows: Rows) -> Rows {
-        let Some(condition) = self.delete_when.clone() else { return rows };
+        let Some(condition) = self.delete_when.clone() else {
+            return rows;
+        };
         let flag = Arc::new(Field::new(DELETE_FLAG, DataType::Boolean, true));
         let schema = Arc::new(Schema::new([&rows.schema().fields()[..], &[flag]].concat()));
         rows.map_batches(&Arc::clone(&schema), move |batch, _| {
-            Ok(RecordBatch::try_new(Arc::clone(&schema), [batch.columns(), &[condition.evaluate(&batch)?]].concat())?)
+            Ok(RecordBatch::try_new(
+                Arc::clone(&schema),
+                [batch.columns(), &[condition.evaluate(&batch)?]].concat(),
+            )?)
         })
     }
 }

@@ -25,29 +25,48 @@ struct ReadDatabase {
 
 pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let database = database(request, &mut keys, Access::Read);
-    let query = |value: &Value| Relation::query(&value.string()?).map_err(|failure| value.fault(failure));
+    let query =
+        |value: &Value| Relation::query(&value.string()?).map_err(|failure| value.fault(failure));
     let relation = match (keys.get("table"), keys.get("query")) {
-        (Some(_), Some(query)) => request.refuse(query.fault("`table` and `query` both say what to read; keep one")),
-        (None, Some(_)) => keys.required("query", |value| Located::read(value, query)),
-        (_, None) => {
-            keys.required("table", |value| Located::read(value, |value| read_table_name(value).map(Relation::Table)))
+        (Some(_), Some(query)) => {
+            request.refuse(query.fault("`table` and `query` both say what to read; keep one"))
         }
+        (None, Some(_)) => keys.required("query", |value| Located::read(value, query)),
+        (_, None) => keys.required("table", |value| {
+            Located::read(value, |value| read_table_name(value).map(Relation::Table))
+        }),
     };
-    let [cursor, date_column] = ["cursor_column", "date_column"].map(|key| keys.optional(key, Located::string));
+    let [cursor, date_column] =
+        ["cursor_column", "date_column"].map(|key| keys.optional(key, Located::string));
     let filtered = keys.flag("date_filter", cursor.is_none());
-    if let Some(cursor) = cursor.as_ref().filter(|_| filtered || date_column.is_some()) {
-        return request.refuse(cursor.fault("a read by `cursor_column` follows all rows, so it is not by date too"));
+    if let Some(cursor) = cursor
+        .as_ref()
+        .filter(|_| filtered || date_column.is_some())
+    {
+        return request.refuse(
+            cursor.fault("a read by `cursor_column` follows all rows, so it is not by date too"),
+        );
     }
     let (database, relation) = (database?, relation?);
     request.note_dataset(&database);
     let declared = request.component.declared_output().fields;
-    let found =
-        request.patiently(|| database.source(relation.value.clone(), &declared, request.workspace().zone())).await;
+    let found = request
+        .patiently(|| {
+            database.source(
+                relation.value.clone(),
+                &declared,
+                request.workspace().zone(),
+            )
+        })
+        .await;
     let source = request.keep(found, &relation.origin)?;
     let schema = source.schema();
     if let Some(cursor) = &cursor {
         let data_type = schema.field(request.column(&schema, cursor)?).data_type();
-        if !matches!(data_type, DataType::Int32 | DataType::Int64 | DataType::Date32 | DataType::Timestamp(..)) {
+        if !matches!(
+            data_type,
+            DataType::Int32 | DataType::Int64 | DataType::Date32 | DataType::Timestamp(..)
+        ) {
             let found = airlock_contract::type_name(data_type);
             return request.refuse(cursor.fault(format!(
                 "`{}` is {found}, and a cursor is a whole number, a date or a timestamp",
@@ -56,10 +75,18 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         }
     }
     let date_filter = match date_column {
-        Some(column) => Some(RowFilter::on_date(request, schema.field(request.column(&schema, &column)?), &schema)?),
+        Some(column) => Some(RowFilter::on_date(
+            request,
+            schema.field(request.column(&schema, &column)?),
+            &schema,
+        )?),
         None => RowFilter::by_date(request, filtered, &schema)?,
     };
-    Some(Action::Step(Arc::new(ReadDatabase { source, date_filter, cursor: cursor.map(|cursor| cursor.value) })))
+    Some(Action::Step(Arc::new(ReadDatabase {
+        source,
+        date_filter,
+        cursor: cursor.map(|cursor| cursor.value),
+    })))
 }
 
 impl Step for ReadDatabase {
@@ -102,15 +129,26 @@ impl Arrivals for ReadDatabase {
     }
 
     async fn since(&self, position: &mut Position<'_>, workspace: &Workspace) -> Result<Arrived> {
-        let (name, schema) = (self.cursor.as_deref().ok_or_else(|| Failure::new("it has no cursor"))?, self.schema());
+        let (name, schema) = (
+            self.cursor
+                .as_deref()
+                .ok_or_else(|| Failure::new("it has no cursor"))?,
+            self.schema(),
+        );
         let value = |count: i64| {
-            let typed =
-                arrow::compute::cast(&Int64Array::from(vec![count]), schema.field_with_name(name)?.data_type())?;
+            let typed = arrow::compute::cast(
+                &Int64Array::from(vec![count]),
+                schema.field_with_name(name)?.data_type(),
+            )?;
             Ok::<_, Failure>(lit(ScalarValue::try_from_array(&typed, 0)?))
         };
-        let (last, newest) = (position.get("cursor").await?, self.source.greatest(name).await?);
-        let mut condition =
-            newest.map_or(Ok(lit(false)), |newest| value(newest).map(|newest| ident(name).lt_eq(newest)))?;
+        let (last, newest) = (
+            position.get("cursor").await?,
+            self.source.greatest(name).await?,
+        );
+        let mut condition = newest.map_or(Ok(lit(false)), |newest| {
+            value(newest).map(|newest| ident(name).lt_eq(newest))
+        })?;
         if let Some(last) = last {
             condition = condition.and(ident(name).gt(value(last)?));
         } else if position.is_first() {
@@ -119,7 +157,14 @@ impl Arrivals for ReadDatabase {
         if let Some(newest) = newest.filter(|_| newest > last) {
             position.set("cursor", newest).await?;
         }
-        let feed = Arc::new(Between(self.source.clone(), RowFilter::new(name, condition, &schema, workspace)?));
-        Ok(Arrived { feed, any: newest > last, more: false })
+        let feed = Arc::new(Between(
+            self.source.clone(),
+            RowFilter::new(name, condition, &schema, workspace)?,
+        ));
+        Ok(Arrived {
+            feed,
+            any: newest > last,
+            more: false,
+        })
     }
 }

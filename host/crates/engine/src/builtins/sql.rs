@@ -25,20 +25,38 @@ struct Sql {
 
 /// Faults in the query are found, and told, when it is planned.
 pub(super) fn mentioned_views(config: &Value, tables: &Tables) -> Vec<String> {
-    let from_file = || tables.read_text(&config.get("sql_file")?.string().ok()?).ok();
-    let text = config.get("sql").and_then(|sql| sql.string().ok()).or_else(from_file).unwrap_or_default();
+    let from_file = || {
+        tables
+            .read_text(&config.get("sql_file")?.string().ok()?)
+            .ok()
+    };
+    let text = config
+        .get("sql")
+        .and_then(|sql| sql.string().ok())
+        .or_else(from_file)
+        .unwrap_or_default();
     let mut text = Value::from_json(&text.into(), &config.origin);
     fill_dates(&mut text, Default::default());
-    let names = Query::parse(&text.string().unwrap_or_default()).and_then(|query| query.tables()).unwrap_or_default();
-    names.iter().filter(|name| name.schema().is_none()).map(|name| name.table().to_owned()).collect()
+    let names = Query::parse(&text.string().unwrap_or_default())
+        .and_then(|query| query.tables())
+        .unwrap_or_default();
+    names
+        .iter()
+        .filter(|name| name.schema().is_none())
+        .map(|name| name.table().to_owned())
+        .collect()
 }
 
 fn read_text(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Located<String>> {
     match (keys.get("sql"), keys.optional("sql_file", Located::string)) {
-        (Some(_), Some(file)) => request.refuse(file.fault("`sql` and `sql_file` both give the query; keep one")),
+        (Some(_), Some(file)) => {
+            request.refuse(file.fault("`sql` and `sql_file` both give the query; keep one"))
+        }
         (None, Some(file)) => {
             let mut text = Value::from_json(
-                &request.keep(request.tables().read_text(&file.value), &file.origin)?.into(),
+                &request
+                    .keep(request.tables().read_text(&file.value), &file.origin)?
+                    .into(),
                 &file.origin,
             );
             fill_dates(&mut text, request.plan.date);
@@ -48,15 +66,25 @@ fn read_text(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Located<Strin
     }
 }
 
-async fn relation(request: &Request<'_>, name: &TableReference, text: &Located<String>) -> Option<Relation> {
+async fn relation(
+    request: &Request<'_>,
+    name: &TableReference,
+    text: &Located<String>,
+) -> Option<Relation> {
     let inputs = request.inputs()?;
     if name.schema().is_some() {
         let table = Latest::named(request, &name.to_vec().join(".")).await;
-        return request.keep(table, &text.origin).map(|table| Relation::Table(Box::new(table)));
+        return request
+            .keep(table, &text.origin)
+            .map(|table| Relation::Table(Box::new(table)));
     }
     let name = name.table();
     let exact = (0..2).find_map(|which| inputs.iter().position(|input| input.names[which] == name));
-    let found = exact.or_else(|| inputs.iter().position(|input| input.names[0].to_lowercase() == name.to_lowercase()));
+    let found = exact.or_else(|| {
+        inputs
+            .iter()
+            .position(|input| input.names[0].to_lowercase() == name.to_lowercase())
+    });
     found.map(Relation::Input).or_else(|| {
         let others = request
             .plan
@@ -69,8 +97,10 @@ async fn relation(request: &Request<'_>, name: &TableReference, text: &Located<S
             .filter(|other| other.component_type != airlock_pipeline::ComponentType::Sink)
             .map(|other| other.output_view.value.as_str());
         request.refuse(
-            text.fault(format!("the query reads `{name}`, which is no other component's view"))
-                .help(airlock_text::did_you_mean(name, views)),
+            text.fault(format!(
+                "the query reads `{name}`, which is no other component's view"
+            ))
+            .help(airlock_text::did_you_mean(name, views)),
         )
     })
 }
@@ -90,29 +120,58 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     }
     request.inputs()?;
     let planned = request.keep(query.plan(&tables, request.workspace()).await, &text.origin)?;
-    let schema = request.keep(planned.check().await.and_then(|()| planned.schema()), &text.origin)?;
+    let schema = request.keep(
+        planned.check().await.and_then(|()| planned.schema()),
+        &text.origin,
+    )?;
     let mut obstacle = None;
     if request.plan.project.cluster.is_some() {
-        let examples =
-            tables.iter().map(|(name, feed)| (name.clone(), Arc::new(OnCluster::example(feed.schema())) as _));
-        let tried =
-            async { query.plan(&examples.collect::<Vec<_>>(), request.workspace()).await?.for_cluster(2).await };
-        obstacle = tried.await.map_or_else(|failure| Some(failure.message), |plan| Cluster::obstacle(&plan));
+        let examples = tables.iter().map(|(name, feed)| {
+            (
+                name.clone(),
+                Arc::new(OnCluster::example(feed.schema())) as _,
+            )
+        });
+        let tried = async {
+            query
+                .plan(&examples.collect::<Vec<_>>(), request.workspace())
+                .await?
+                .for_cluster(2)
+                .await
+        };
+        obstacle = tried.await.map_or_else(
+            |failure| Some(failure.message),
+            |plan| Cluster::obstacle(&plan),
+        );
     }
-    Some(Action::Step(Arc::new(Sql { obstacle, query, relations, planned, schema })))
+    Some(Action::Step(Arc::new(Sql {
+        obstacle,
+        query,
+        relations,
+        planned,
+        schema,
+    })))
 }
 
 impl Sql {
     fn inputs(&self) -> impl Iterator<Item = (&TableReference, usize)> {
         self.relations.iter().filter_map(|(name, relation)| {
-            if let Relation::Input(input) = relation { Some((name, *input)) } else { None }
+            if let Relation::Input(input) = relation {
+                Some((name, *input))
+            } else {
+                None
+            }
         })
     }
 
     fn tables(&self) -> impl Iterator<Item = &Latest> {
-        self.relations
-            .iter()
-            .filter_map(|(_, relation)| if let Relation::Table(table) = relation { Some(table.as_ref()) } else { None })
+        self.relations.iter().filter_map(|(_, relation)| {
+            if let Relation::Table(table) = relation {
+                Some(table.as_ref())
+            } else {
+                None
+            }
+        })
     }
 
     fn tracer(&self, tracked: &[bool]) -> Tracer<'_> {
@@ -135,22 +194,33 @@ impl Step for Sql {
                 };
                 tables.push((name.clone(), feed));
             }
-            self.query.plan(&tables, site.workspace()).await?.execute().await
+            self.query
+                .plan(&tables, site.workspace())
+                .await?
+                .execute()
+                .await
         })
     }
 
     fn spread(&self) -> Spread<'_> {
         match (&self.relations[..], self.planned.passage(), &self.obstacle) {
             ([], ..) => Spread::Client("it reads no table".into()),
-            (_, Passage::FirstRows, _) => Spread::Client("its LIMIT takes the first rows, in order".into()),
-            ([(_, Relation::Input(0))], Passage::RowByRow, _) if self.openings(0) == 1 => Spread::Rows,
+            (_, Passage::FirstRows, _) => {
+                Spread::Client("its LIMIT takes the first rows, in order".into())
+            }
+            ([(_, Relation::Input(0))], Passage::RowByRow, _) if self.openings(0) == 1 => {
+                Spread::Rows
+            }
             (_, _, Some(obstacle)) => Spread::Client(obstacle.clone()),
             (relations, ..) => Spread::Query(&self.query, &self.planned, relations),
         }
     }
 
     fn openings(&self, input: usize) -> usize {
-        self.inputs().filter(|(_, known)| *known == input).map(|(name, _)| self.planned.scans_of(name)).sum()
+        self.inputs()
+            .filter(|(_, known)| *known == input)
+            .map(|(name, _)| self.planned.scans_of(name))
+            .sum()
     }
 
     fn size(&self) -> Option<u64> {
@@ -165,8 +235,15 @@ impl Step for Sql {
         if self.planned.drifts() {
             return Err("which rows it keeps depends on the time or on chance".into());
         }
-        let index = self.schema.index_of(column).map_err(|error| error.to_string())?;
-        Ok(self.tracer(tracked).keys(&self.planned.optimized, index)?.into_iter().collect())
+        let index = self
+            .schema
+            .index_of(column)
+            .map_err(|error| error.to_string())?;
+        Ok(self
+            .tracer(tracked)
+            .keys(&self.planned.optimized, index)?
+            .into_iter()
+            .collect())
     }
 
     fn only_adds(&self, tracked: &[bool]) -> bool {

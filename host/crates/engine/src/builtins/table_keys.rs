@@ -31,18 +31,25 @@ impl Place {
         } else {
             catalog.place(name, access)
         };
-        Ok(Self { location: location?, iceberg: Some((Arc::clone(catalog), name.into())) })
+        Ok(Self {
+            location: location?,
+            iceberg: Some((Arc::clone(catalog), name.into())),
+        })
     }
 
     /// The table of either format that has this name, or that an earlier sink will give it.
     pub(super) async fn named(request: &Request<'_>, name: &str) -> Result<Self> {
-        let delta = Self { location: request.tables().locate(name, Access::Read)?, iceberg: None };
+        let delta = Self {
+            location: request.tables().locate(name, Access::Read)?,
+            iceberg: None,
+        };
         if delta.promised(request).is_some() {
             return Ok(delta);
         }
         match Self::iceberg(request, name, Access::Read) {
             Ok(iceberg)
-                if iceberg.promised(request).is_some() || request.tables().iceberg_with(name).await?.is_some() =>
+                if iceberg.promised(request).is_some()
+                    || request.tables().iceberg_with(name).await?.is_some() =>
             {
                 Ok(iceberg)
             }
@@ -51,7 +58,9 @@ impl Place {
     }
 
     fn promised(&self, request: &Request<'_>) -> Option<SchemaRef> {
-        request.promised(|written| written.url() == self.location.url())?.schema
+        request
+            .promised(|written| written.url() == self.location.url())?
+            .schema
     }
 
     async fn open(&self, at: At, workspace: &Workspace) -> Result<(Snapshot, Option<Table>)> {
@@ -61,7 +70,13 @@ impl Place {
         }
         let table = Table::open(&self.location, at).await?;
         let version = format!("{}@{}", table.id(), table.version());
-        Ok((Snapshot { feed: table.scan(workspace).await?, version }, Some(table)))
+        Ok((
+            Snapshot {
+                feed: table.scan(workspace).await?,
+                version,
+            },
+            Some(table),
+        ))
     }
 }
 
@@ -73,20 +88,40 @@ pub(super) fn locate(
     name_key: &str,
     access: Access,
 ) -> Option<(Place, Origin)> {
-    let is_iceberg = keys.optional("table_type", |value| value.choice(&[("delta", false), ("iceberg", true)]));
-    let (name, path) = (keys.optional(name_key, Located::string), keys.optional("location", Located::string));
+    let is_iceberg = keys.optional("table_type", |value| {
+        value.choice(&[("delta", false), ("iceberg", true)])
+    });
+    let (name, path) = (
+        keys.optional(name_key, Located::string),
+        keys.optional("location", Located::string),
+    );
     let is_iceberg = is_iceberg.or(keys.value().get("table_type").is_none().then_some(false))?;
-    let delta = |location| Place { location, iceberg: None };
+    let delta = |location| Place {
+        location,
+        iceberg: None,
+    };
     let place = match (&name, &path) {
-        (Some(name), _) if is_iceberg && (path.is_none() || access == Access::Write) => request.keep(
-            request.tables().locate(&name.value, access).and_then(|_| Place::iceberg(request, &name.value, access)),
-            &name.origin,
-        )?,
+        (Some(name), _) if is_iceberg && (path.is_none() || access == Access::Write) => request
+            .keep(
+                request
+                    .tables()
+                    .locate(&name.value, access)
+                    .and_then(|_| Place::iceberg(request, &name.value, access)),
+                &name.origin,
+            )?,
         (Some(_), Some(path)) => {
-            return request.refuse(path.fault(format!("`location` and `{name_key}` both name the table; keep one")));
+            return request.refuse(path.fault(format!(
+                "`location` and `{name_key}` both name the table; keep one"
+            )));
         }
-        (None, Some(path)) if is_iceberg && access == Access::Read && path.value.ends_with(".metadata.json") => {
-            let file = if path.value.contains('/') { path.value.clone() } else { format!("./{}", path.value) };
+        (None, Some(path))
+            if is_iceberg && access == Access::Read && path.value.ends_with(".metadata.json") =>
+        {
+            let file = if path.value.contains('/') {
+                path.value.clone()
+            } else {
+                format!("./{}", path.value)
+            };
             request.keep(Place::iceberg(request, &file, access), &path.origin)?
         }
         (None, Some(path)) if is_iceberg => {
@@ -96,7 +131,9 @@ pub(super) fn locate(
             return request.refuse(path.fault(message));
         }
         (None, Some(path)) => delta(request.locate(path, access)?),
-        (Some(name), None) => delta(request.keep(request.tables().locate(&name.value, access), &name.origin)?),
+        (Some(name), None) => {
+            delta(request.keep(request.tables().locate(&name.value, access), &name.origin)?)
+        }
         (None, None) => return keys.need(name_key).and(None),
     };
     request.note_dataset(place.location.url());
@@ -113,13 +150,26 @@ pub(crate) struct Latest {
 
 impl Latest {
     pub(super) async fn plan(request: &Request<'_>, place: Place, at: At) -> Result<Self> {
-        let seen = request.assignment().and_then(|task| task.versions.get(place.location.url().as_str()));
+        let seen = request
+            .assignment()
+            .and_then(|task| task.versions.get(place.location.url().as_str()));
         let at = seen.map_or(at, |version| At::Version(*version));
-        if let Some(schema) = (at == At::Latest).then(|| place.promised(request)).flatten() {
-            return Ok(Self { place, pinned: None, schema });
+        if let Some(schema) = (at == At::Latest)
+            .then(|| place.promised(request))
+            .flatten()
+        {
+            return Ok(Self {
+                place,
+                pinned: None,
+                schema,
+            });
         }
         let pinned = place.open(at, request.workspace()).await?;
-        Ok(Self { place, schema: pinned.0.feed.schema(), pinned: Some(pinned) })
+        Ok(Self {
+            place,
+            schema: pinned.0.feed.schema(),
+            pinned: Some(pinned),
+        })
     }
 
     pub(super) async fn named(request: &Request<'_>, name: &str) -> Result<Self> {
@@ -139,7 +189,8 @@ impl Latest {
             return Ok(Arc::clone(&snapshot.feed));
         }
         let feed = self.place.open(At::Latest, site.workspace()).await?.0.feed;
-        site.check_promise(&self.schema, &feed.schema()).map(|()| feed)
+        site.check_promise(&self.schema, &feed.schema())
+            .map(|()| feed)
     }
 
     pub(crate) fn is_delta(&self) -> bool {
@@ -148,7 +199,11 @@ impl Latest {
 
     /// The version of a Delta table, by its URL.
     pub(crate) async fn version(&self) -> Result<HashMap<String, u64>> {
-        Ok([(self.place.location.url().into(), self.table().await?.version())].into())
+        Ok([(
+            self.place.location.url().into(),
+            self.table().await?.version(),
+        )]
+        .into())
     }
 
     pub(super) fn size(&self) -> Option<u64> {
@@ -157,7 +212,11 @@ impl Latest {
 
     /// A table that is yet to be written counts as changed.
     pub(super) fn data_version(&self) -> String {
-        self.pinned.as_ref().map_or_else(crate::step::ever_changing, |(snapshot, _)| snapshot.version.clone())
+        self.pinned
+            .as_ref()
+            .map_or_else(crate::step::ever_changing, |(snapshot, _)| {
+                snapshot.version.clone()
+            })
     }
 }
 
@@ -165,6 +224,9 @@ impl Latest {
 impl Divisible for Latest {
     async fn divide(&self) -> Result<(Division, HashMap<String, u64>)> {
         let table = self.table().await?;
-        Ok((table.divide()?, [(self.place.location.url().into(), table.version())].into()))
+        Ok((
+            table.divide()?,
+            [(self.place.location.url().into(), table.version())].into(),
+        ))
     }
 }

@@ -20,24 +20,51 @@ struct WriteDatabase {
 }
 
 pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
-    let (database, loading) = (database(request, &mut keys, Access::Write), Loading::read(request, &mut keys));
+    let (database, loading) = (
+        database(request, &mut keys, Access::Write),
+        Loading::read(request, &mut keys),
+    );
     let table = keys.required("table", |value| Located::read(value, read_table_name));
     let (database, loading, table, schema) = (database?, loading?, table?, request.only_input()?);
     request.note_dataset(format_args!("{database}/{}", table.value));
     let mut target = Target::new(table.value, loading.load_type);
-    (target.partition_columns, target.merge_keys, target.merge_schema) =
-        (loading.partition_columns.clone().unwrap_or_default(), loading.merge_keys.clone(), loading.merge_schema);
+    (
+        target.partition_columns,
+        target.merge_keys,
+        target.merge_schema,
+    ) = (
+        loading.partition_columns.clone().unwrap_or_default(),
+        loading.merge_keys.clone(),
+        loading.merge_schema,
+    );
     if target.load_type == LoadType::PartitionOverwrite && target.partition_columns.is_empty() {
-        return request.refuse(keys.value().fault("`partition_overwrite` needs `partition_columns`"));
+        return request.refuse(
+            keys.value()
+                .fault("`partition_overwrite` needs `partition_columns`"),
+        );
     }
-    request.keep(request.patiently(|| database.check(&target, schema)).await, &table.origin)?;
-    Some(Action::Sink(Arc::new(WriteDatabase { database, target, loading })))
+    request.keep(
+        request.patiently(|| database.check(&target, schema)).await,
+        &table.origin,
+    )?;
+    Some(Action::Sink(Arc::new(WriteDatabase {
+        database,
+        target,
+        loading,
+    })))
 }
 
 #[async_trait::async_trait]
 impl Sink for WriteDatabase {
     async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>> {
-        self.database.stage(&self.target, self.loading.flagged(rows), site.date(), site.workspace()).await
+        self.database
+            .stage(
+                &self.target,
+                self.loading.flagged(rows),
+                site.date(),
+                site.workspace(),
+            )
+            .await
     }
 
     fn promise(&self) -> Option<Promise> {

@@ -21,21 +21,39 @@ struct WriteFile {
 pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let path = keys.required("path", Located::string);
     let stated = keys.optional("format", |value| value.choice(&Format::NAMED));
-    let partitions = keys.optional("partition_columns", Located::strings).unwrap_or_default();
+    let partitions = keys
+        .optional("partition_columns", Located::strings)
+        .unwrap_or_default();
     let options = keys.get("options");
     let path = path?;
     let location = request.locate(&path, Access::Write)?;
     let is_folder = !location.name().contains('.');
-    let format = stated.or(Format::of(location.name())).or(is_folder.then_some(Format::Parquet));
-    let format = request.keep(format.ok_or("this extension does not show a format; set `format`"), &path.origin)?;
+    let format = stated
+        .or(Format::of(location.name()))
+        .or(is_folder.then_some(Format::Parquet));
+    let format = request.keep(
+        format.ok_or("this extension does not show a format; set `format`"),
+        &path.origin,
+    )?;
     let mut write = WriteOptions::new(format, location.name());
     options.iter().for_each(|value| {
-        write.read(&mut Keys::new(value, format!("the options for {}", format.name()), request.faults))
+        write.read(&mut Keys::new(
+            value,
+            format!("the options for {}", format.name()),
+            request.faults,
+        ))
     });
     let schema = Arc::clone(request.only_input()?);
     let partitions = request.columns(&schema, &partitions)?;
-    let target = request.keep(FileTarget::new(location, write, &schema, partitions).await, &path.origin)?;
-    Some(Action::Sink(Arc::new(WriteFile { target, schema, format })))
+    let target = request.keep(
+        FileTarget::new(location, write, &schema, partitions).await,
+        &path.origin,
+    )?;
+    Some(Action::Sink(Arc::new(WriteFile {
+        target,
+        schema,
+        format,
+    })))
 }
 
 #[async_trait::async_trait]
@@ -58,7 +76,9 @@ impl Sink for WriteFile {
         rows: Rows,
         site: &Site,
     ) -> Result<serde_json::Value> {
-        self.target.write_share(within, rows, site.workspace()).await
+        self.target
+            .write_share(within, rows, site.workspace())
+            .await
     }
 
     fn promise(&self) -> Option<Promise> {

@@ -27,8 +27,12 @@ enum OnFail {
     Fail,
 }
 
-const ON_FAIL: [(&str, OnFail); 4] =
-    [("warn", OnFail::Warn), ("drop", OnFail::Drop), ("quarantine", OnFail::Quarantine), ("fail", OnFail::Fail)];
+const ON_FAIL: [(&str, OnFail); 4] = [
+    ("warn", OnFail::Warn),
+    ("drop", OnFail::Drop),
+    ("quarantine", OnFail::Quarantine),
+    ("fail", OnFail::Fail),
+];
 
 enum Rule {
     /// A row fails where this is false; null passes.
@@ -52,25 +56,39 @@ struct Reader<'a, 'b> {
 }
 
 /// A check's type, and how it is read into what it demands and its rule.
-type Entry = (&'static str, fn(&mut Reader<'_, '_>) -> Option<(String, Rule)>);
+type Entry = (
+    &'static str,
+    fn(&mut Reader<'_, '_>) -> Option<(String, Rule)>,
+);
 
 impl Reader<'_, '_> {
     fn column(&mut self) -> Option<(String, DataType)> {
         let column = self.keys.required("column", Located::string)?;
         let index = self.request.column(self.schema, &column)?;
-        Some((column.value, airlock_contract::canonical(self.schema.field(index).data_type())))
+        Some((
+            column.value,
+            airlock_contract::canonical(self.schema.field(index).data_type()),
+        ))
     }
 
     /// `column` or `columns`.
     fn columns(&mut self) -> Option<Vec<String>> {
-        let several = self.keys.optional("columns", Located::strings).filter(|columns| !columns.is_empty());
+        let several = self
+            .keys
+            .optional("columns", Located::strings)
+            .filter(|columns| !columns.is_empty());
         let lone = if several.is_some() {
             self.keys.optional("column", Located::string)
         } else {
             Some(self.keys.required("column", Located::string)?)
         };
-        let columns: Vec<_> = lone.into_iter().chain(several.unwrap_or_default()).collect();
-        self.request.columns(self.schema, &columns).map(|_| columns.into_iter().map(|column| column.value).collect())
+        let columns: Vec<_> = lone
+            .into_iter()
+            .chain(several.unwrap_or_default())
+            .collect();
+        self.request
+            .columns(self.schema, &columns)
+            .map(|_| columns.into_iter().map(|column| column.value).collect())
     }
 }
 
@@ -79,29 +97,61 @@ pub(crate) struct Checks(Arc<Vec<Check>>);
 
 /// The views that a component's checks look rows up in.
 pub(crate) fn referenced_views(component: &Component) -> Vec<Located<String>> {
-    component.quality_checks.iter().filter_map(|check| Located::string(check.get("to")?).ok()).collect()
+    component
+        .quality_checks
+        .iter()
+        .filter_map(|check| Located::string(check.get("to")?).ok())
+        .collect()
 }
 
 impl Checks {
     pub(crate) fn read(request: &Request<'_>, schema: &SchemaRef) -> Self {
-        let rules: Vec<(&str, Entry)> = row::RULES.iter().chain(&table::RULES).map(|entry| (entry.0, *entry)).collect();
+        let rules: Vec<(&str, Entry)> = row::RULES
+            .iter()
+            .chain(&table::RULES)
+            .map(|entry| (entry.0, *entry))
+            .collect();
         let check = |value: &Value| {
-            let mut reader = Reader { keys: Keys::new(value, "a quality check", request.faults), request, schema };
-            let on_fail = reader.keys.optional("on_fail", |value| value.choice(&ON_FAIL)).unwrap_or(OnFail::Fail);
+            let mut reader = Reader {
+                keys: Keys::new(value, "a quality check", request.faults),
+                request,
+                schema,
+            };
+            let on_fail = reader
+                .keys
+                .optional("on_fail", |value| value.choice(&ON_FAIL))
+                .unwrap_or(OnFail::Fail);
             let stated = reader.keys.optional("description", Value::string);
-            let Some((name, read)) = reader.keys.required("type", |value| value.choice(&rules)) else {
+            let Some((name, read)) = reader.keys.required("type", |value| value.choice(&rules))
+            else {
                 reader.keys.allow_others();
                 return None;
             };
             reader.keys.call_it(format!("the check `{name}`"));
             let (description, rule) = read(&mut reader)?;
-            if matches!((&rule, on_fail), (Rule::Table(_), OnFail::Drop | OnFail::Quarantine)) {
-                return request
-                    .refuse(value.fault(format!("`{name}` judges the whole table, so its `on_fail` is fail or warn")));
+            if matches!(
+                (&rule, on_fail),
+                (Rule::Table(_), OnFail::Drop | OnFail::Quarantine)
+            ) {
+                return request.refuse(value.fault(format!(
+                    "`{name}` judges the whole table, so its `on_fail` is fail or warn"
+                )));
             }
-            Some(Check { name, description: stated.unwrap_or(description), on_fail, rule })
+            Some(Check {
+                name,
+                description: stated.unwrap_or(description),
+                on_fail,
+                rule,
+            })
         };
-        Self(Arc::new(request.component.quality_checks.iter().filter_map(check).collect()))
+        Self(Arc::new(
+            request
+                .component
+                .quality_checks
+                .iter()
+                .filter_map(check)
+                .collect(),
+        ))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -109,13 +159,20 @@ impl Checks {
     }
 
     pub(crate) fn quarantines(&self) -> bool {
-        self.0.iter().any(|check| check.on_fail == OnFail::Quarantine)
+        self.0
+            .iter()
+            .any(|check| check.on_fail == OnFail::Quarantine)
     }
 
     /// The columns that they need; none stands for all.
     pub(crate) fn columns(&self) -> Option<Vec<String>> {
         let needed = |check: &Check| match &check.rule {
-            Rule::Row(formula) => formula.reads.fields().iter().map(|field| field.name().clone()).collect(),
+            Rule::Row(formula) => formula
+                .reads
+                .fields()
+                .iter()
+                .map(|field| field.name().clone())
+                .collect(),
             Rule::Table(rule) => rule.columns(),
         };
         (!self.quarantines()).then(|| self.0.iter().flat_map(needed).collect())
@@ -144,7 +201,13 @@ impl Checks {
             if let Some(Rule::Table(rule)) = self.0.get(number).map(|check| &check.rule) {
                 findings.push((
                     number,
-                    rule.judge_elsewhere(parts, site.update(|report| report.rows_out), site, cluster).await?,
+                    rule.judge_elsewhere(
+                        parts,
+                        site.update(|report| report.rows_out),
+                        site,
+                        cluster,
+                    )
+                    .await?,
                 ));
             }
         }
@@ -153,6 +216,10 @@ impl Checks {
 
     /// The rows that stay. They end only once the checks on the whole table have passed.
     pub(crate) fn apply(&self, rows: Rows, site: &Site) -> Rows {
-        if self.is_empty() { rows } else { pass::run(self.clone(), rows, site.clone()) }
+        if self.is_empty() {
+            rows
+        } else {
+            pass::run(self.clone(), rows, site.clone())
+        }
     }
 }

@@ -13,13 +13,19 @@ use crate::sql::{Formula, java_regex};
 
 pub(super) const RULES: [Entry; 9] = [
     ("not_null", not_null),
-    ("min_length", |reader| length(reader, "at least", Expr::gt_eq)),
-    ("max_length", |reader| length(reader, "at most", Expr::lt_eq)),
+    ("min_length", |reader| {
+        length(reader, "at least", Expr::gt_eq)
+    }),
+    ("max_length", |reader| {
+        length(reader, "at most", Expr::lt_eq)
+    }),
     ("value_in", value_in),
     ("regexp_match", regexp_match),
     ("min", |reader| range(reader, Some("value"), None)),
     ("max", |reader| range(reader, None, Some("value"))),
-    ("value_in_range", |reader| range(reader, Some("min_value"), Some("max_value"))),
+    ("value_in_range", |reader| {
+        range(reader, Some("min_value"), Some("max_value"))
+    }),
     ("expression", expression),
 ];
 
@@ -27,16 +33,27 @@ type Read = Option<(String, Rule)>;
 
 impl Reader<'_, '_> {
     fn rule(&self, description: String, passes: Expr) -> Read {
-        let formula = self
-            .request
-            .keep(Formula::new(passes, self.schema, self.request.workspace()), &self.keys.value().origin)?;
+        let formula = self.request.keep(
+            Formula::new(passes, self.schema, self.request.workspace()),
+            &self.keys.value().origin,
+        )?;
         Some((description, Rule::Row(formula)))
     }
 
     fn text_column(&mut self) -> Option<(String, Expr)> {
         let (name, data_type) = self.column()?;
-        let nested = format!("`{name}` is {}, and this check is for text", type_name(&data_type));
-        self.request.keep(if data_type.is_nested() { Err(nested) } else { Ok(()) }, &self.keys.value().origin)?;
+        let nested = format!(
+            "`{name}` is {}, and this check is for text",
+            type_name(&data_type)
+        );
+        self.request.keep(
+            if data_type.is_nested() {
+                Err(nested)
+            } else {
+                Ok(())
+            },
+            &self.keys.value().origin,
+        )?;
         Some((name.clone(), cast(ident(name), DataType::Utf8)))
     }
 
@@ -47,8 +64,15 @@ impl Reader<'_, '_> {
             decimal: Some(DecimalMark::Point),
             ..Spelling::default()
         };
-        match parse_column([Some(value.string()?.as_str())].into_iter(), data_type, &spelling, &mut Err) {
-            Ok(array) => ScalarValue::try_from_array(&array, 0).map(lit).map_err(|error| value.fault(error)),
+        match parse_column(
+            [Some(value.string()?.as_str())].into_iter(),
+            data_type,
+            &spelling,
+            &mut Err,
+        ) {
+            Ok(array) => ScalarValue::try_from_array(&array, 0)
+                .map(lit)
+                .map_err(|error| value.fault(error)),
             Err(_) if data_type.is_numeric() => value.number().map(lit),
             Err(bad) => Err(value.fault(bad.reason)),
         }
@@ -57,34 +81,63 @@ impl Reader<'_, '_> {
 
 fn not_null(reader: &mut Reader<'_, '_>) -> Read {
     let columns = reader.columns()?;
-    let passes = columns.iter().map(|column| ident(column).is_not_null()).reduce(Expr::and)?;
+    let passes = columns
+        .iter()
+        .map(|column| ident(column).is_not_null())
+        .reduce(Expr::and)?;
     reader.rule(format!("`{}` is not null", columns.join("`, `")), passes)
 }
 
 fn length(reader: &mut Reader<'_, '_>, bound: &str, compare: fn(Expr, Expr) -> Expr) -> Read {
     let length = reader.keys.required("length", Value::count);
     let ((name, text), length) = (reader.text_column()?, length?);
-    reader
-        .rule(format!("`{name}` has {bound} {length} characters"), compare(character_length(text), lit(length as i64)))
+    reader.rule(
+        format!("`{name}` has {bound} {length} characters"),
+        compare(character_length(text), lit(length as i64)),
+    )
 }
 
 fn value_in(reader: &mut Reader<'_, '_>) -> Read {
     let values = reader.keys.required("values", Value::items);
     let (name, data_type) = reader.column()?;
-    let values: Vec<&Value> = values?.into_iter().filter(|value| !value.is_null()).collect();
-    let literals = reader
-        .request
-        .faults
-        .keep(values.iter().map(|value| reader.literal(value, &data_type)).collect::<Result<Vec<_>, _>>())?;
-    let listed = values.iter().filter_map(|value| value.string().ok()).collect::<Vec<_>>().join(", ");
-    let passes = if literals.is_empty() { ident(&name).is_null() } else { ident(&name).in_list(literals, false) };
-    reader.rule(format!("`{name}` is one of {}", airlock_text::shortened(&listed, 200)), passes)
+    let values: Vec<&Value> = values?
+        .into_iter()
+        .filter(|value| !value.is_null())
+        .collect();
+    let literals = reader.request.faults.keep(
+        values
+            .iter()
+            .map(|value| reader.literal(value, &data_type))
+            .collect::<Result<Vec<_>, _>>(),
+    )?;
+    let listed = values
+        .iter()
+        .filter_map(|value| value.string().ok())
+        .collect::<Vec<_>>()
+        .join(", ");
+    let passes = if literals.is_empty() {
+        ident(&name).is_null()
+    } else {
+        ident(&name).in_list(literals, false)
+    };
+    reader.rule(
+        format!(
+            "`{name}` is one of {}",
+            airlock_text::shortened(&listed, 200)
+        ),
+        passes,
+    )
 }
 
 fn regexp_match(reader: &mut Reader<'_, '_>) -> Read {
-    let pattern = reader.keys.required("pattern", |value| Ok((value.string()?, java_regex(value)?)));
+    let pattern = reader
+        .keys
+        .required("pattern", |value| Ok((value.string()?, java_regex(value)?)));
     let ((name, text), (written, pattern)) = (reader.text_column()?, pattern?);
-    reader.rule(format!("`{name}` matches {written}"), regexp_like(text, lit(pattern.as_str()), None))
+    reader.rule(
+        format!("`{name}` matches {written}"),
+        regexp_like(text, lit(pattern.as_str()), None),
+    )
 }
 
 fn range(reader: &mut Reader<'_, '_>, least: Option<&str>, most: Option<&str>) -> Read {
@@ -95,26 +148,48 @@ fn range(reader: &mut Reader<'_, '_>, least: Option<&str>, most: Option<&str>) -
     }
     let (name, data_type) = column?;
     let (mut parts, mut passes) = (Vec::new(), Vec::new());
-    for ((words, compare), value) in [("at least", Expr::gt_eq as fn(_, _) -> _), ("at most", Expr::lt_eq)]
-        .into_iter()
-        .zip(bounds)
-        .filter_map(|(bound, value)| Some((bound, value?)))
+    for ((words, compare), value) in [
+        ("at least", Expr::gt_eq as fn(_, _) -> _),
+        ("at most", Expr::lt_eq),
+    ]
+    .into_iter()
+    .zip(bounds)
+    .filter_map(|(bound, value)| Some((bound, value?)))
     {
         if data_type == DataType::Utf8 && matches!(value.kind, Kind::Number(_)) {
-            let fault = value.fault(format!("`{name}` is text, in which \"10\" comes before \"9\""));
-            return reader.request.refuse(fault.help("convert the column to a number first, or quote the bound"));
+            let fault = value.fault(format!(
+                "`{name}` is text, in which \"10\" comes before \"9\""
+            ));
+            return reader
+                .request
+                .refuse(fault.help("convert the column to a number first, or quote the bound"));
         }
-        passes.push(compare(ident(&name), reader.request.faults.keep(reader.literal(value, &data_type))?));
+        passes.push(compare(
+            ident(&name),
+            reader
+                .request
+                .faults
+                .keep(reader.literal(value, &data_type))?,
+        ));
         parts.push(format!("{words} {}", value.string().ok()?));
     }
     if let [Some(least), Some(most)] = bounds
-        && least.number().ok().zip(most.number().ok()).is_some_and(|(least, most)| least > most)
+        && least
+            .number()
+            .ok()
+            .zip(most.number().ok())
+            .is_some_and(|(least, most)| least > most)
     {
-        return reader.request.refuse(least.fault("`min_value` is above `max_value`"));
+        return reader
+            .request
+            .refuse(least.fault("`min_value` is above `max_value`"));
     }
     // Not-a-number sorts above every number, but is in no range.
     passes.extend(data_type.is_floating().then(|| !isnan(ident(&name))));
-    reader.rule(format!("`{name}` is {}", parts.join(" and ")), passes.into_iter().reduce(Expr::and)?)
+    reader.rule(
+        format!("`{name}` is {}", parts.join(" and ")),
+        passes.into_iter().reduce(Expr::and)?,
+    )
 }
 
 fn expression(reader: &mut Reader<'_, '_>) -> Read {
@@ -125,5 +200,12 @@ fn expression(reader: &mut Reader<'_, '_>) -> Read {
         &reader.request.component.output_view.value,
         reader.request.workspace(),
     );
-    Some((sql.value, Rule::Row(reader.request.keep(formula.and_then(Formula::into_condition), &sql.origin)?)))
+    Some((
+        sql.value,
+        Rule::Row(
+            reader
+                .request
+                .keep(formula.and_then(Formula::into_condition), &sql.origin)?,
+        ),
+    ))
 }

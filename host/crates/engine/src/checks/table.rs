@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use airlock_contract::{canonical, convert, fits, timestamp, type_name};
-use airlock_dataflow::{Cause, Demand, Failure, Feed, Result, Rows, Spool, Workspace, quote_name, repeats, table_of};
+use airlock_dataflow::{
+    Cause, Demand, Failure, Feed, Result, Rows, Spool, Workspace, quote_name, repeats, table_of,
+};
 use airlock_hocon::{Value, format_duration};
 use airlock_pipeline::Located;
 use arrow::array::{AsArray, RecordBatch};
@@ -16,8 +18,12 @@ use super::{Entry, Reader, Rule};
 use crate::cluster::{Dispatcher, Parts};
 use crate::run::Site;
 
-pub(super) const RULES: [Entry; 4] =
-    [("unique", unique), ("row_count", row_count), ("relationship", relationship), ("recency", recency)];
+pub(super) const RULES: [Entry; 4] = [
+    ("unique", unique),
+    ("row_count", row_count),
+    ("relationship", relationship),
+    ("recency", recency),
+];
 
 pub(super) enum TableRule {
     Unique(Vec<String>),
@@ -49,45 +55,77 @@ type Read = Option<(String, Rule)>;
 
 fn unique(reader: &mut Reader<'_, '_>) -> Read {
     let columns = reader.columns()?;
-    Some((format!("`{}` is unique", columns.join("`, `")), Rule::Table(TableRule::Unique(columns))))
+    Some((
+        format!("`{}` is unique", columns.join("`, `")),
+        Rule::Table(TableRule::Unique(columns)),
+    ))
 }
 
 fn row_count(reader: &mut Reader<'_, '_>) -> Read {
-    let [least, most] = ["min_value", "max_value"].map(|key| reader.keys.optional(key, Value::count));
+    let [least, most] =
+        ["min_value", "max_value"].map(|key| reader.keys.optional(key, Value::count));
     let description = match (least, most) {
-        (Some(least), Some(most)) if least <= most => format!("the row count is from {least} to {most}"),
+        (Some(least), Some(most)) if least <= most => {
+            format!("the row count is from {least} to {most}")
+        }
         (Some(least), None) => format!("the row count is at least {least}"),
         (None, Some(most)) => format!("the row count is at most {most}"),
         _ => {
-            return reader
-                .request
-                .refuse(reader.keys.value().fault("`row_count` needs `min_value`, `max_value`, or both in order"));
+            return reader.request.refuse(
+                reader
+                    .keys
+                    .value()
+                    .fault("`row_count` needs `min_value`, `max_value`, or both in order"),
+            );
         }
     };
-    Some((description, Rule::Table(TableRule::RowCount { least: least.unwrap_or(0), most: most.unwrap_or(u64::MAX) })))
+    Some((
+        description,
+        Rule::Table(TableRule::RowCount {
+            least: least.unwrap_or(0),
+            most: most.unwrap_or(u64::MAX),
+        }),
+    ))
 }
 
 fn relationship(reader: &mut Reader<'_, '_>) -> Read {
-    let (to, field) = (reader.keys.required("to", Located::string), reader.keys.optional("field", Located::string));
+    let (to, field) = (
+        reader.keys.required("to", Located::string),
+        reader.keys.optional("field", Located::string),
+    );
     let ((column, data_type), to, plan) = (reader.column()?, to?, reader.request.plan);
-    let field = field.unwrap_or(Located { value: column.clone(), origin: to.origin.clone() });
+    let field = field.unwrap_or(Located {
+        value: column.clone(),
+        origin: to.origin.clone(),
+    });
     let is_named = |number: &usize| {
-        [&plan.component(*number).output_view, &plan.component(*number).name].iter().any(|name| name.value == to.value)
+        [
+            &plan.component(*number).output_view,
+            &plan.component(*number).name,
+        ]
+        .iter()
+        .any(|name| name.value == to.value)
     };
-    let other = plan.project.graph.links[reader.request.number].references.iter().copied().find(is_named);
+    let other = plan.project.graph.links[reader.request.number]
+        .references
+        .iter()
+        .copied()
+        .find(is_named);
     let schema = match other {
         Some(other) => &plan.nodes[other].as_ref()?.schema,
         None if is_named(&reader.request.number) => reader.schema,
         // A name that is no component's was told when the graph was linked.
         None => {
-            return plan
-                .project
-                .number_of(&to.value)
-                .ok()
-                .and_then(|_| reader.request.refuse(to.fault("`to` names a sink, which has no output")));
+            return plan.project.number_of(&to.value).ok().and_then(|_| {
+                reader
+                    .request
+                    .refuse(to.fault("`to` names a sink, which has no output"))
+            });
         }
     };
-    let theirs = schema.field(reader.request.column(schema, &field)?).data_type();
+    let theirs = schema
+        .field(reader.request.column(schema, &field)?)
+        .data_type();
     if !fits(theirs, &data_type) && !fits(&data_type, theirs) {
         return reader.request.refuse(field.fault(format!(
             "`{column}` is {}, but `{}` is {}",
@@ -98,7 +136,11 @@ fn relationship(reader: &mut Reader<'_, '_>) -> Read {
     }
     Some((
         format!("each `{column}` is a `{}` of {}", field.value, to.value),
-        Rule::Table(TableRule::Relationship { column, to: other, field: field.value }),
+        Rule::Table(TableRule::Relationship {
+            column,
+            to: other,
+            field: field.value,
+        }),
     ))
 }
 
@@ -110,17 +152,19 @@ fn recency(reader: &mut Reader<'_, '_>) -> Read {
         DataType::Date32 => Default::default(),
         _ if data_type == timestamp() => reader.request.workspace().zone(),
         other => {
-            return reader.request.refuse(
-                reader
-                    .keys
-                    .value()
-                    .fault(format!("`{column}` is {}, and `recency` needs a date or a timestamp", type_name(&other))),
-            );
+            return reader.request.refuse(reader.keys.value().fault(format!(
+                "`{column}` is {}, and `recency` needs a date or a timestamp",
+                type_name(&other)
+            )));
         }
     };
-    let since = airlock_values::instant_in(zone, date.into())?.timestamp_micros() - within.as_micros() as i64;
+    let since = airlock_values::instant_in(zone, date.into())?.timestamp_micros()
+        - within.as_micros() as i64;
     Some((
-        format!("the newest `{column}` is at most {} before {date}", format_duration(within)),
+        format!(
+            "the newest `{column}` is at most {} before {date}",
+            format_duration(within)
+        ),
         Rule::Table(TableRule::Recency { column, since }),
     ))
 }
@@ -130,8 +174,14 @@ impl TableRule {
         match self {
             Self::Unique(columns) => columns.clone(),
             Self::RowCount { .. } => Vec::new(),
-            Self::Relationship { column, to: None, field } if column != field => vec![column.clone(), field.clone()],
-            Self::Relationship { column, .. } | Self::Recency { column, .. } => vec![column.clone()],
+            Self::Relationship {
+                column,
+                to: None,
+                field,
+            } if column != field => vec![column.clone(), field.clone()],
+            Self::Relationship { column, .. } | Self::Recency { column, .. } => {
+                vec![column.clone()]
+            }
         }
     }
 
@@ -147,7 +197,10 @@ impl TableRule {
                 })?)
             }
             Self::Recency { .. } => {
-                let newest_first = arrow::compute::SortOptions { descending: true, nulls_first: false };
+                let newest_first = arrow::compute::SortOptions {
+                    descending: true,
+                    nulls_first: false,
+                };
                 Ok(arrow::compute::take_record_batch(
                     &batch,
                     &arrow::compute::sort_to_indices(batch.column(0), Some(newest_first), Some(1))?,
@@ -168,28 +221,66 @@ impl TableRule {
     ) -> Result<Option<Finding>> {
         match self {
             Self::Unique(columns) => {
-                let listed = columns.iter().map(|column| quote_name(column)).collect::<Vec<_>>().join(", ");
-                let counted = format!("SELECT *, count(*) OVER (PARTITION BY {listed}) AS _airlock_count FROM ours");
+                let listed = columns
+                    .iter()
+                    .map(|column| quote_name(column))
+                    .collect::<Vec<_>>()
+                    .join(", ");
+                let counted = format!(
+                    "SELECT *, count(*) OVER (PARTITION BY {listed}) AS _airlock_count FROM ours"
+                );
                 let query = format!("SELECT {listed} FROM ({counted}) WHERE _airlock_count > 1");
-                self.judge(cluster.query(&site.flow, &query, vec![("ours", kept)]).await?, count, site).await
+                self.judge(
+                    cluster
+                        .query(&site.flow, &query, vec![("ours", kept)])
+                        .await?,
+                    count,
+                    site,
+                )
+                .await
             }
             Self::Relationship { column, to, field } => {
-                let demand = Demand { columns: Some(vec![field.clone()]), filters: Vec::new() };
+                let demand = Demand {
+                    columns: Some(vec![field.clone()]),
+                    filters: Vec::new(),
+                };
                 let theirs = if let Some(other) = to {
                     cluster.parts_of(&site.flow, *other, demand).await?
                 } else {
                     kept.clone()
                 };
                 let tables = vec![("ours", kept), ("theirs", theirs)];
-                unmatched(cluster.query(&site.flow, &orphan_query(column, field), tables).await?.rows()).await
+                unmatched(
+                    cluster
+                        .query(&site.flow, &orphan_query(column, field), tables)
+                        .await?
+                        .rows(),
+                )
+                .await
             }
-            _ => self.judge(Spool::of(kept.open(&Demand::default()), site.workspace()).await?, count, site).await,
+            _ => {
+                self.judge(
+                    Spool::of(kept.open(&Demand::default()), site.workspace()).await?,
+                    count,
+                    site,
+                )
+                .await
+            }
         }
     }
 
     /// Judges a table of `count` rows by what was `kept` of it.
-    pub(super) async fn judge(&self, kept: Spool, count: u64, site: &Site) -> Result<Option<Finding>> {
-        let finding = |rows, samples, found| Finding { rows, samples, found };
+    pub(super) async fn judge(
+        &self,
+        kept: Spool,
+        count: u64,
+        site: &Site,
+    ) -> Result<Option<Finding>> {
+        let finding = |rows, samples, found| Finding {
+            rows,
+            samples,
+            found,
+        };
         Ok(match self {
             Self::Unique(_) => {
                 let repeats = repeats(kept.rows(), site.workspace()).await?;
@@ -197,24 +288,32 @@ impl TableRule {
                     finding(
                         repeats.rows,
                         repeats.samples.clone(),
-                        format!("repeated in {}: {repeats}", airlock_text::counted(repeats.rows, "row")),
+                        format!(
+                            "repeated in {}: {repeats}",
+                            airlock_text::counted(repeats.rows, "row")
+                        ),
                     )
                 })
             }
-            Self::RowCount { least, most } => {
-                (!(*least..=*most).contains(&count)).then(|| finding(0, Vec::new(), format!("there are {count}")))
-            }
+            Self::RowCount { least, most } => (!(*least..=*most).contains(&count))
+                .then(|| finding(0, Vec::new(), format!("there are {count}"))),
             Self::Recency { since, .. } => match newest(&kept, site).await? {
                 Some(newest) if newest >= *since => None,
                 Some(newest) => Some(finding(
                     0,
                     Vec::new(),
-                    format!("the newest is {}", DateTime::from_timestamp_micros(newest).unwrap_or_default()),
+                    format!(
+                        "the newest is {}",
+                        DateTime::from_timestamp_micros(newest).unwrap_or_default()
+                    ),
                 )),
                 None => Some(finding(0, Vec::new(), "there is no value at all".into())),
             },
             Self::Relationship { column, to, field } => {
-                let demand = Demand { columns: Some(vec![field.clone()]), filters: Vec::new() };
+                let demand = Demand {
+                    columns: Some(vec![field.clone()]),
+                    filters: Vec::new(),
+                };
                 let theirs = if let Some(other) = to {
                     Spool::of(site.reference(*other, &demand), site.workspace()).await?
                 } else {
@@ -222,7 +321,12 @@ impl TableRule {
                 };
                 match orphans((&kept, column), (&theirs, field), site.workspace()).await {
                     Err(failure) if failure.cause == Cause::Memory => {
-                        orphans((&kept, column), (&theirs, field), &site.workspace().frugal()).await?
+                        orphans(
+                            (&kept, column),
+                            (&theirs, field),
+                            &site.workspace().frugal(),
+                        )
+                        .await?
                     }
                     found => found?,
                 }
@@ -238,13 +342,20 @@ async fn newest(kept: &Spool, site: &Site) -> Result<Option<i64>> {
         site.workspace().zone()
     };
     let later = async |newest: Option<i64>, batch: RecordBatch| {
-        let named = if let DataType::Timestamp(_, named) = batch.column(0).data_type() { named.clone() } else { None };
+        let named = if let DataType::Timestamp(_, named) = batch.column(0).data_type() {
+            named.clone()
+        } else {
+            None
+        };
         let rounded = arrow::compute::cast(
             batch.column(0),
             &DataType::Timestamp(arrow::datatypes::TimeUnit::Microsecond, named),
         )?;
-        let instants = convert(&rounded, &timestamp(), zone).map_err(|error| Failure::new(error.reason))?;
-        Ok(newest.max(arrow::compute::max(instants.as_primitive::<TimestampMicrosecondType>())))
+        let instants =
+            convert(&rounded, &timestamp(), zone).map_err(|error| Failure::new(error.reason))?;
+        Ok(newest.max(arrow::compute::max(
+            instants.as_primitive::<TimestampMicrosecondType>(),
+        )))
     };
     kept.rows().try_fold(None, later).await
 }
@@ -256,9 +367,25 @@ fn orphan_query(column: &str, field: &str) -> String {
     )
 }
 
-async fn orphans(ours: (&Spool, &str), theirs: (&Spool, &str), workspace: &Workspace) -> Result<Option<Finding>> {
-    let tables = [("ours", table_of(Arc::new(ours.0.clone()))), ("theirs", table_of(Arc::new(theirs.0.clone())))];
-    unmatched(workspace.query(workspace.session()?, &tables, &orphan_query(ours.1, theirs.1)).await?).await
+async fn orphans(
+    ours: (&Spool, &str),
+    theirs: (&Spool, &str),
+    workspace: &Workspace,
+) -> Result<Option<Finding>> {
+    let tables = [
+        ("ours", table_of(Arc::new(ours.0.clone()))),
+        ("theirs", table_of(Arc::new(theirs.0.clone()))),
+    ];
+    unmatched(
+        workspace
+            .query(
+                workspace.session()?,
+                &tables,
+                &orphan_query(ours.1, theirs.1),
+            )
+            .await?,
+    )
+    .await
 }
 
 async fn unmatched(mut rows: Rows) -> Result<Option<Finding>> {
@@ -266,13 +393,23 @@ async fn unmatched(mut rows: Rows) -> Result<Option<Finding>> {
     while let Some(batch) = rows.try_next().await? {
         count += batch.num_rows() as u64;
         samples.extend(
-            (0..batch.num_rows()).take(SAMPLES - samples.len()).map(|row| batch.slice(row, 1)).collect::<Vec<_>>(),
+            (0..batch.num_rows())
+                .take(SAMPLES - samples.len())
+                .map(|row| batch.slice(row, 1))
+                .collect::<Vec<_>>(),
         );
     }
-    let values: Vec<String> = samples.iter().map(|row| airlock_contract::value_text(row.column(0), 0)).collect();
+    let values: Vec<String> = samples
+        .iter()
+        .map(|row| airlock_contract::value_text(row.column(0), 0))
+        .collect();
     Ok((count > 0).then(|| Finding {
         rows: count,
         samples,
-        found: format!("no match for {}, such as {}", airlock_text::counted(count, "row"), values.join(", ")),
+        found: format!(
+            "no match for {}, such as {}",
+            airlock_text::counted(count, "row"),
+            values.join(", ")
+        ),
     }))
 }

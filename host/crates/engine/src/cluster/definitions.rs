@@ -36,14 +36,26 @@ pub(crate) fn holds_secret(json: &Json) -> bool {
 pub(super) fn root(project: &Project) -> Json {
     let (pipeline, catalog) = (&project.pipeline, &project.pipeline.catalog);
     let is_credential = |key: &str| {
-        ["key", "secret", "token", "password", "credential", "account"].iter().any(|word| key.contains(word))
+        [
+            "key",
+            "secret",
+            "token",
+            "password",
+            "credential",
+            "account",
+        ]
+        .iter()
+        .any(|word| key.contains(word))
     };
     let options = catalog.storage_options.iter().filter(|(key, setting)| {
         let key = key.to_lowercase();
         setting.value.starts_with("secret://")
-            || !((is_credential(&key) && !key.ends_with("_name")) || holds_secret(&json!(setting.value)))
+            || !((is_credential(&key) && !key.ends_with("_name"))
+                || holds_secret(&json!(setting.value)))
     });
-    let options: Map<String, Json> = options.map(|(key, setting)| (key.clone(), json!(setting.value))).collect();
+    let options: Map<String, Json> = options
+        .map(|(key, setting)| (key.clone(), json!(setting.value)))
+        .collect();
     json!({
         "name": pipeline.name,
         "timezone": pipeline.timezone.name(),
@@ -57,19 +69,27 @@ pub(super) fn given(name: &str, view: &str) -> Json {
 }
 
 pub(super) fn stand_in(plan: &Plan, number: usize) -> Json {
-    given(&plan.component(number).name.value, &plan.component(number).output_view.value)
+    given(
+        &plan.component(number).name.value,
+        &plan.component(number).output_view.value,
+    )
 }
 
 /// A query whose result is given, and is still to be held to its contract and its checks.
 pub(super) fn result_of(plan: &Plan, number: usize) -> Json {
     let (mut sent, own) = (stand_in(plan, number), &plan.component(number).definition);
-    ["output_schema", "quality_checks"].into_iter().for_each(|key| sent[key] = own[key].clone());
+    ["output_schema", "quality_checks"]
+        .into_iter()
+        .for_each(|key| sent[key] = own[key].clone());
     sent
 }
 
 /// What does nothing but hold a component's main input to its contract.
 pub(super) fn entrance_of(plan: &Plan, number: usize) -> Json {
-    let (component, input) = (plan.component(number), plan.component(plan.node_at(number).inputs[0]));
+    let (component, input) = (
+        plan.component(number),
+        plan.component(plan.node_at(number).inputs[0]),
+    );
     json!({
         "name": component.name.value,
         "component_type": "transformation",
@@ -81,12 +101,28 @@ pub(super) fn entrance_of(plan: &Plan, number: usize) -> Json {
 
 pub(super) fn whole(plan: &Plan, number: usize) -> Result<Json> {
     let (component, node) = (plan.component(number), plan.node_at(number));
-    let mut sent: Json = SENT.into_iter().map(|key| (key, component.definition[key].clone())).collect();
-    sent["depends_on"] = node.inputs.iter().map(|input| plan.component(*input).name.value.clone()).collect();
+    let mut sent: Json = SENT
+        .into_iter()
+        .map(|key| (key, component.definition[key].clone()))
+        .collect();
+    sent["depends_on"] = node
+        .inputs
+        .iter()
+        .map(|input| plan.component(*input).name.value.clone())
+        .collect();
     if let Some(config) = sent["config"].as_object_mut() {
         config.shift_remove("input_view");
-        if let Some(file) = config.shift_remove("sql_file").filter(|_| node.provenance.digest.is_none()) {
-            config.insert("sql".into(), plan.project.tables.read_text(file.as_str().unwrap_or_default())?.into());
+        if let Some(file) = config
+            .shift_remove("sql_file")
+            .filter(|_| node.provenance.digest.is_none())
+        {
+            config.insert(
+                "sql".into(),
+                plan.project
+                    .tables
+                    .read_text(file.as_str().unwrap_or_default())?
+                    .into(),
+            );
         }
     }
     // The client's ceilings hold there too.
@@ -103,7 +139,10 @@ pub(super) fn whole(plan: &Plan, number: usize) -> Result<Json> {
             ("total_time", nanoseconds(found.total_time)),
         ]
     });
-    for (key, limit) in held.into_iter().filter(|limit| node.provenance.digest.is_some() && !free.contains(limit)) {
+    for (key, limit) in held
+        .into_iter()
+        .filter(|limit| node.provenance.digest.is_some() && !free.contains(limit))
+    {
         sent["limits"][key] = limit;
     }
     Ok(sent)

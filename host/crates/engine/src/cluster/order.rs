@@ -97,14 +97,23 @@ pub(super) struct Receipt {
 }
 
 pub(super) fn receipt_schema() -> SchemaRef {
-    static SCHEMA: LazyLock<SchemaRef> =
-        LazyLock::new(|| Arc::new(Schema::new(vec![Field::new("receipt", DataType::LargeUtf8, false)])));
+    static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
+        Arc::new(Schema::new(vec![Field::new(
+            "receipt",
+            DataType::LargeUtf8,
+            false,
+        )]))
+    });
     Arc::clone(&SCHEMA)
 }
 
 /// The tasks or the receipts in `batches`.
 pub(super) fn texts_in(batches: &[RecordBatch]) -> impl Iterator<Item = &str> {
-    batches.iter().flat_map(|batch| batch.column(0).as_string_opt::<i64>()).flatten().flatten()
+    batches
+        .iter()
+        .flat_map(|batch| batch.column(0).as_string_opt::<i64>())
+        .flatten()
+        .flatten()
 }
 
 /// A task's failure. Ballista passes on only a text that it has wrapped and escaped, so this travels within that.
@@ -120,9 +129,21 @@ pub(super) struct Mishap {
 impl Mishap {
     const OPENING: &str = "<airlock:";
 
-    pub(super) fn sealed(failure: Failure, reports: Vec<ComponentReport>, executor: &str) -> Failure {
-        let message = airlock_text::redact(&format!("{} (on the executor at {executor})", failure.message));
-        let mishap = Self { message, component: failure.component, passes: failure.cause == Cause::Passing, reports };
+    pub(super) fn sealed(
+        failure: Failure,
+        reports: Vec<ComponentReport>,
+        executor: &str,
+    ) -> Failure {
+        let message = airlock_text::redact(&format!(
+            "{} (on the executor at {executor})",
+            failure.message
+        ));
+        let mishap = Self {
+            message,
+            component: failure.component,
+            passes: failure.cause == Cause::Passing,
+            reports,
+        };
         Failure::new(format!(
             "{}{}>",
             Self::OPENING,
@@ -131,12 +152,22 @@ impl Mishap {
     }
 
     pub(super) fn within(failure: &Failure) -> Option<Self> {
-        let (sealed, _) = failure.message.split_once(Self::OPENING)?.1.split_once('>')?;
+        let (sealed, _) = failure
+            .message
+            .split_once(Self::OPENING)?
+            .1
+            .split_once('>')?;
         serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(sealed).ok()?).ok()
     }
 
     pub(super) fn failure(&self) -> Failure {
-        let failure = Failure::new(&self.message).caused_by(if self.passes { Cause::Passing } else { Cause::Lasting });
-        self.component.iter().fold(failure, |failure, component| failure.blame(component))
+        let failure = Failure::new(&self.message).caused_by(if self.passes {
+            Cause::Passing
+        } else {
+            Cause::Lasting
+        });
+        self.component
+            .iter()
+            .fold(failure, |failure, component| failure.blame(component))
     }
 }

@@ -26,7 +26,8 @@ impl Feed for Parts {
     }
 
     fn open(&self, demand: &Demand) -> Rows {
-        self.exchange.read(self.parts.clone(), &demand.project(&self.schema))
+        self.exchange
+            .read(self.parts.clone(), &demand.project(&self.schema))
     }
 
     fn size(&self) -> Option<u64> {
@@ -36,17 +37,27 @@ impl Feed for Parts {
 
 impl Parts {
     pub(super) fn tasks(&self) -> Vec<String> {
-        tasks_of(self.parts.iter().map(|part| (json!(part), part.bytes)).collect())
+        tasks_of(
+            self.parts
+                .iter()
+                .map(|part| (json!(part), part.bytes))
+                .collect(),
+        )
     }
 }
 
 /// Neighbouring `pieces` in tasks of about equal size; so the tasks' order is the rows'. There is always one.
 pub(super) fn tasks_of(pieces: Vec<(Json, u64)>) -> Vec<String> {
-    let total = pieces.iter().map(|(_, bytes)| bytes + 1).sum::<u64>().max(1);
+    let total = pieces
+        .iter()
+        .map(|(_, bytes)| bytes + 1)
+        .sum::<u64>()
+        .max(1);
     let count = (total / TASK_BYTES).clamp(*TASKS.start(), *TASKS.end());
     let (mut tasks, mut before) = (Vec::<Task>::new(), 0);
     for (piece, bytes) in pieces {
-        let number = (u128::from(before + bytes / 2) * u128::from(count) / u128::from(total)) as u64;
+        let number =
+            (u128::from(before + bytes / 2) * u128::from(count) / u128::from(total)) as u64;
         match tasks.last_mut().filter(|(last, _)| *last == number) {
             Some((_, pieces)) => pieces.push(piece),
             None => tasks.push((number, vec![piece])),
@@ -69,7 +80,11 @@ pub(crate) struct OnCluster {
 impl OnCluster {
     /// One to try plans on.
     pub(crate) fn example(schema: SchemaRef) -> Self {
-        Self { schema, order: String::new(), tasks: vec![String::new(); 2] }
+        Self {
+            schema,
+            order: String::new(),
+            tasks: vec![String::new(); 2],
+        }
     }
 }
 
@@ -79,7 +94,11 @@ impl Feed for OnCluster {
     }
 
     fn open(&self, _: &Demand) -> Rows {
-        Rows::deferred(&self.schema, async { Err(airlock_dataflow::Failure::new("only executors read this table")) })
+        Rows::deferred(&self.schema, async {
+            Err(airlock_dataflow::Failure::new(
+                "only executors read this table",
+            ))
+        })
     }
 
     fn operator(&self, columns: &SchemaRef) -> Option<Result<Arc<dyn ExecutionPlan>>> {

@@ -20,7 +20,10 @@ const SUBMISSIONS: usize = 3;
 fn explained(failure: Failure, flow: &Flow, members: &[usize]) -> Failure {
     let name = |number: usize| &flow.run.plan.component(number).name.value;
     let Some(mishap) = Mishap::within(&failure) else {
-        return members.iter().take(1).fold(failure, |failure, first| failure.blame(name(*first)));
+        return members
+            .iter()
+            .take(1)
+            .fold(failure, |failure, first| failure.blame(name(*first)));
     };
     let failure = mishap.failure();
     for report in mishap.reports {
@@ -34,7 +37,12 @@ fn explained(failure: Failure, flow: &Flow, members: &[usize]) -> Failure {
 impl Dispatcher {
     /// Runs `job` to its end, with its checks on whole tables. The receipts are in the order of their rows.
     pub(super) async fn run(&self, flow: &Arc<Flow>, job: Job) -> Result<Vec<Receipt>> {
-        let Job { chain, members, below, partitions } = job;
+        let Job {
+            chain,
+            members,
+            below,
+            partitions,
+        } = job;
         for number in &members {
             flow.started_elsewhere(*number).await;
         }
@@ -44,7 +52,9 @@ impl Dispatcher {
         let batches = loop {
             match self.cluster.run(Arc::clone(&plan), config.clone()).await {
                 Err(failure)
-                    if failure.cause == Cause::Passing && submission < SUBMISSIONS && self.cluster.is_there().await =>
+                    if failure.cause == Cause::Passing
+                        && submission < SUBMISSIONS
+                        && self.cluster.is_there().await =>
                 {
                     tracing::warn!("{failure}; the job is submitted again");
                     submission += 1;
@@ -62,24 +72,50 @@ impl Dispatcher {
     }
 
     /// Takes a component's accounts out of the receipts: its counts, its quarantined rows, and what its checks kept.
-    async fn settle(&self, flow: &Arc<Flow>, number: usize, receipts: &mut [Receipt]) -> Result<()> {
-        let (site, name) = (flow.site(number), &flow.run.plan.component(number).name.value);
+    async fn settle(
+        &self,
+        flow: &Arc<Flow>,
+        number: usize,
+        receipts: &mut [Receipt],
+    ) -> Result<()> {
+        let (site, name) = (
+            flow.site(number),
+            &flow.run.plan.component(number).name.value,
+        );
         let (mut set_aside, mut kept) = (Vec::new(), BTreeMap::<usize, Parts>::new());
-        for Receipt { accounts, executor, .. } in receipts {
-            for account in accounts.extract_if(.., |account| account.report.name == *name).take(1) {
-                let report = ComponentReport { executors: vec![executor.clone()], duration_ms: 0, ..account.report };
+        for Receipt {
+            accounts, executor, ..
+        } in receipts
+        {
+            for account in accounts
+                .extract_if(.., |account| account.report.name == *name)
+                .take(1)
+            {
+                let report = ComponentReport {
+                    executors: vec![executor.clone()],
+                    duration_ms: 0,
+                    ..account.report
+                };
                 site.update(|own| own.add(report));
                 set_aside.extend(account.set_aside);
                 for (check, SentSchema(schema), parts) in account.kept {
-                    kept.entry(check).or_insert_with(|| self.parts(&schema, Vec::new())).parts.extend(parts);
+                    kept.entry(check)
+                        .or_insert_with(|| self.parts(&schema, Vec::new()))
+                        .parts
+                        .extend(parts);
                 }
             }
         }
         let node = flow.run.plan.node_at(number);
         if let Some(table) = node.quarantine.as_ref().filter(|_| !set_aside.is_empty()) {
-            table.take(self.exchange.read(set_aside, &table.schema), &site).await?;
+            table
+                .take(self.exchange.read(set_aside, &table.schema), &site)
+                .await?;
         }
-        node.checks.conclude_elsewhere(kept, &site, self).await.map_err(|failure| failure.blame(name))?;
+        node.checks
+            .conclude_elsewhere(kept, &site, self)
+            .await
+            .map_err(|failure| failure.blame(name))?;
         flow.ended_elsewhere(number).await;
         Ok(())
     }

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use airlock_cluster::{ExecutorSettings, Worker};
 use airlock_connectors::{Exchange, SentSchema};
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, SortColumn, Workspace, feed_of, sorted};
+use airlock_dataflow::{
+    Context, Demand, Failure, Feed, Result, Rows, SortColumn, Workspace, feed_of, sorted,
+};
 use airlock_hocon::{Faults, Origin, Value};
 use airlock_pipeline::{Pipeline, Policy};
 use arrow::array::{LargeStringArray, RecordBatch, UInt64Array};
@@ -16,7 +18,9 @@ use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value as Json, json};
 use tokio::runtime::Handle;
 
-use super::order::{Account, Chain, Head, Mishap, Order, POSITION, Receipt, Setting, Task, receipt_schema, texts_in};
+use super::order::{
+    Account, Chain, Head, Mishap, Order, POSITION, Receipt, Setting, Task, receipt_schema, texts_in,
+};
 use super::{Assignment, Parts, definitions};
 use crate::plan::{Plan, Project, Purpose};
 use crate::run::{Flow, Journal, Run};
@@ -38,7 +42,12 @@ pub(crate) struct Executor {
 }
 
 impl Executor {
-    pub(crate) fn new(engine: Engine, policy: Option<PathBuf>, settings: &ExecutorSettings, threads: Handle) -> Self {
+    pub(crate) fn new(
+        engine: Engine,
+        policy: Option<PathBuf>,
+        settings: &ExecutorSettings,
+        threads: Handle,
+    ) -> Self {
         Self {
             engine,
             policy,
@@ -51,42 +60,87 @@ impl Executor {
     fn project(&self, setting: &Setting, components: Vec<Json>) -> Result<Project> {
         let (mut root, faults) = (setting.pipeline.clone(), Faults::default());
         root["components"] = components.into();
-        let policy = self.policy.as_deref().map(Policy::read).transpose().map_err(Failure::new)?.map(Arc::new);
-        let pipeline = Pipeline::of(&Value::from_json(&root, &Origin::named("the task")), &setting.file, [], &faults);
-        let mut project =
-            Project::of(&self.engine, pipeline.ok_or_else(|| Failure::new(&faults))?, policy, &Job::default(), faults);
+        let policy = self
+            .policy
+            .as_deref()
+            .map(Policy::read)
+            .transpose()
+            .map_err(Failure::new)?
+            .map(Arc::new);
+        let pipeline = Pipeline::of(
+            &Value::from_json(&root, &Origin::named("the task")),
+            &setting.file,
+            [],
+            &faults,
+        );
+        let mut project = Project::of(
+            &self.engine,
+            pipeline.ok_or_else(|| Failure::new(&faults))?,
+            policy,
+            &Job::default(),
+            faults,
+        );
         project.memory = project.memory.min(self.memory).min(setting.memory);
-        if project.faults.count() > 0 { Err(Failure::new(project.refusal())) } else { Ok(project) }
+        if project.faults.count() > 0 {
+            Err(Failure::new(project.refusal()))
+        } else {
+            Ok(project)
+        }
     }
 
     /// The rows of a task's parts, numbered if `schema` asks for that.
     async fn read(&self, setting: &Setting, input: Rows, schema: &SchemaRef) -> Result<Rows> {
         let project = self.project(setting, vec![definitions::given("parts", "parts")])?;
-        let (exchange, (number, parts)) =
-            (Exchange::join(&project.tables.storage, &setting.exchange).await?, task_in(input).await?);
-        let stored = Vec::from_iter((0..schema.fields().len()).filter(|index| schema.field(*index).name() != POSITION));
-        let rows =
-            exchange.read(serde_json::from_value(parts.into()).at("a task")?, &Arc::new(schema.project(&stored)?));
+        let (exchange, (number, parts)) = (
+            Exchange::join(&project.tables.storage, &setting.exchange).await?,
+            task_in(input).await?,
+        );
+        let stored = Vec::from_iter(
+            (0..schema.fields().len()).filter(|index| schema.field(*index).name() != POSITION),
+        );
+        let rows = exchange.read(
+            serde_json::from_value(parts.into()).at("a task")?,
+            &Arc::new(schema.project(&stored)?),
+        );
         if stored.len() == schema.fields().len() {
             return Ok(rows);
         }
         let numbered = Arc::clone(schema);
         Ok(rows.map_batches(schema, move |batch, before| {
             let first = (number << 48) + before;
-            let positions = Arc::new(UInt64Array::from_iter_values(first..first + batch.num_rows() as u64));
-            Ok(RecordBatch::try_new(Arc::clone(&numbered), [batch.columns(), &[positions as _]].concat())?)
+            let positions = Arc::new(UInt64Array::from_iter_values(
+                first..first + batch.num_rows() as u64,
+            ));
+            Ok(RecordBatch::try_new(
+                Arc::clone(&numbered),
+                [batch.columns(), &[positions as _]].concat(),
+            )?)
         }))
     }
 
-    async fn plan(&self, setting: &Setting, chain: &Chain, input: Rows) -> Result<(Plan, Exchange, Option<u64>)> {
+    async fn plan(
+        &self,
+        setting: &Setting,
+        chain: &Chain,
+        input: Rows,
+    ) -> Result<(Plan, Exchange, Option<u64>)> {
         let mut project = self.project(setting, chain.components.clone())?;
         let exchange = Exchange::join(&project.tables.storage, &setting.exchange).await?;
-        project.modules.receive((chain.digests.clone(), exchange.clone()));
+        project
+            .modules
+            .receive((chain.digests.clone(), exchange.clone()));
         let parts = |SentSchema(schema): &SentSchema, parts| {
-            Arc::new(Parts { exchange: exchange.clone(), schema: Arc::clone(schema), parts }) as Arc<dyn Feed>
+            Arc::new(Parts {
+                exchange: exchange.clone(),
+                schema: Arc::clone(schema),
+                parts,
+            }) as Arc<dyn Feed>
         };
-        let mut given: HashMap<_, _> =
-            chain.side_inputs.iter().map(|(name, (schema, own))| (name.clone(), parts(schema, own.clone()))).collect();
+        let mut given: HashMap<_, _> = chain
+            .side_inputs
+            .iter()
+            .map(|(name, (schema, own))| (name.clone(), parts(schema, own.clone())))
+            .collect();
         let (mut task, mut pieces) = (None, None);
         match &chain.head {
             Head::Pieces(common) => {
@@ -95,26 +149,51 @@ impl Executor {
             }
             Head::Parts(name, schema) => {
                 let (number, own) = task_in(input).await?;
-                given.insert(name.clone(), parts(schema, serde_json::from_value(own.into()).at("a task")?));
+                given.insert(
+                    name.clone(),
+                    parts(schema, serde_json::from_value(own.into()).at("a task")?),
+                );
                 task = Some(number);
             }
             Head::Plan(name, SentSchema(schema)) => {
-                let workspace = Workspace::new(project.memory, &self.spill, project.pipeline.timezone)?;
-                let by =
-                    Vec::from_iter(input.schema().index_of(POSITION).ok().map(|index| SortColumn::new(index, false)));
-                let rows = sorted(input, &by, &workspace)?
-                    .enforce(Enforcer::new(Arc::clone(schema), workspace.zone()), Failure::new);
+                let workspace =
+                    Workspace::new(project.memory, &self.spill, project.pipeline.timezone)?;
+                let by = Vec::from_iter(
+                    input
+                        .schema()
+                        .index_of(POSITION)
+                        .ok()
+                        .map(|index| SortColumn::new(index, false)),
+                );
+                let rows = sorted(input, &by, &workspace)?.enforce(
+                    Enforcer::new(Arc::clone(schema), workspace.zone()),
+                    Failure::new,
+                );
                 given.insert(name.clone(), feed_of(rows));
             }
         }
-        let quarantines =
-            chain.quarantines.iter().map(|(name, schema)| (name.clone(), Arc::clone(&schema.0))).collect();
+        let quarantines = chain
+            .quarantines
+            .iter()
+            .map(|(name, schema)| (name.clone(), Arc::clone(&schema.0)))
+            .collect();
         let (versions, now, spill) = (chain.versions.clone(), setting.now, self.spill.clone());
-        let purpose = Purpose::Task(Box::new(Assignment { given, pieces, versions, quarantines, now, spill }));
+        let purpose = Purpose::Task(Box::new(Assignment {
+            given,
+            pieces,
+            versions,
+            quarantines,
+            now,
+            spill,
+        }));
         let (all, mut job) = ((0..chain.components.len()).collect(), Job::default());
         job.date = setting.dated.then_some(setting.date);
         let plan = Plan::make(&Arc::new(project), &all, purpose, &job, Some(setting.date)).await;
-        Ok((plan.map_err(|refusal| Failure::new(format!("the task is refused: {refusal}")))?, exchange, task))
+        Ok((
+            plan.map_err(|refusal| Failure::new(format!("the task is refused: {refusal}")))?,
+            exchange,
+            task,
+        ))
     }
 
     /// A failure comes with what the components had found.
@@ -125,11 +204,19 @@ impl Executor {
         input: Rows,
         executor: &str,
     ) -> Result<Receipt, (Failure, Vec<ComponentReport>)> {
-        let (plan, exchange, task) =
-            self.plan(setting, &chain, input).await.map_err(|failure| (failure, Vec::new()))?;
-        let (journal, workspace) = (Arc::new(Journal::new(&plan.project, plan.date)), plan.workspace.clone());
+        let (plan, exchange, task) = self
+            .plan(setting, &chain, input)
+            .await
+            .map_err(|failure| (failure, Vec::new()))?;
+        let (journal, workspace) = (
+            Arc::new(Journal::new(&plan.project, plan.date)),
+            plan.workspace.clone(),
+        );
         journal.report().run_id = setting.run_id.clone();
-        let (members, last): (BTreeSet<usize>, _) = ((0..chain.components.len()).collect(), chain.components.len() - 1);
+        let (members, last): (BTreeSet<usize>, _) = (
+            (0..chain.components.len()).collect(),
+            chain.components.len() - 1,
+        );
         let flow = Flow::new(
             &Run::new(plan, &journal, &Default::default(), None),
             &members,
@@ -140,18 +227,28 @@ impl Executor {
         let _stop_on_drop = flow.guard();
         let save = |rows: Rows| exchange.save(rows, PART_BYTES, workspace.spill_folder());
         let carry_out = async {
-            let (node, demand) =
-                (flow.run.plan.node_at(last), Demand { columns: chain.columns.clone(), filters: Vec::new() });
+            let (node, demand) = (
+                flow.run.plan.node_at(last),
+                Demand {
+                    columns: chain.columns.clone(),
+                    filters: Vec::new(),
+                },
+            );
             let (parts, written) = match &node.action {
                 Some(Action::Sink(sink)) => (
                     Vec::new(),
-                    sink.write_share(chain.folder.as_deref(), flow.sink_input(last), &flow.site(last)).await?,
+                    sink.write_share(
+                        chain.folder.as_deref(),
+                        flow.sink_input(last),
+                        &flow.site(last),
+                    )
+                    .await?,
                 ),
                 _ => (
-                    save(
-                        flow.open(last, demand.clone())
-                            .enforce(Enforcer::new(demand.project(&node.schema), workspace.zone()), Failure::new),
-                    )
+                    save(flow.open(last, demand.clone()).enforce(
+                        Enforcer::new(demand.project(&node.schema), workspace.zone()),
+                        Failure::new,
+                    ))
                     .await?,
                     Json::Null,
                 ),
@@ -169,11 +266,19 @@ impl Executor {
                     account.set_aside = save(rows.rows()).await?;
                 }
                 for (check, kept) in unjudged {
-                    account.kept.push((check, SentSchema(kept.schema()), save(kept.rows()).await?));
+                    account
+                        .kept
+                        .push((check, SentSchema(kept.schema()), save(kept.rows()).await?));
                 }
                 accounts.push(account);
             }
-            Ok(Receipt { task, executor: executor.into(), accounts, parts, written })
+            Ok(Receipt {
+                task,
+                executor: executor.into(),
+                accounts,
+                parts,
+                written,
+            })
         };
         let outcome: Result<Receipt> = carry_out.await;
         let reports = journal.report().components.clone();
@@ -202,15 +307,22 @@ async fn task_in(leaf: Rows) -> Result<Task> {
 
 impl Worker for Executor {
     fn work(self: Arc<Self>, order: &str, input: Rows, schema: &SchemaRef, executor: &str) -> Rows {
-        let (order, wanted, executor) = (serde_json::from_str::<Order>(order), Arc::clone(schema), executor.to_owned());
+        let (order, wanted, executor) = (
+            serde_json::from_str::<Order>(order),
+            Arc::clone(schema),
+            executor.to_owned(),
+        );
         let threads = self.threads.clone();
         let rows = Rows::deferred(schema, async move {
             let Order { setting, chain } = order.at("an order")?;
             let Some(chain) = chain else {
-                let rows = futures::stream::iter([self.read(&setting, input, &wanted).await]).try_flatten();
+                let rows = futures::stream::iter([self.read(&setting, input, &wanted).await])
+                    .try_flatten();
                 return Ok(Rows::new(
                     &wanted,
-                    rows.map(move |batch| batch.map_err(|failure| Mishap::sealed(failure, Vec::new(), &executor))),
+                    rows.map(move |batch| {
+                        batch.map_err(|failure| Mishap::sealed(failure, Vec::new(), &executor))
+                    }),
                 ));
             };
             let receipt = self
@@ -218,7 +330,10 @@ impl Worker for Executor {
                 .await
                 .map_err(|(failure, reports)| Mishap::sealed(failure, reports, &executor))?;
             let text = Arc::new(LargeStringArray::from(vec![json!(receipt).to_string()]));
-            Ok(Rows::of(&wanted, vec![RecordBatch::try_new(receipt_schema(), vec![text])?]))
+            Ok(Rows::of(
+                &wanted,
+                vec![RecordBatch::try_new(receipt_schema(), vec![text])?],
+            ))
         });
         let _within = threads.enter();
         Rows::new(schema, airlock_dataflow::ahead(rows, 2))

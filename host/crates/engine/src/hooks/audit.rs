@@ -19,7 +19,11 @@ pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
     let tables = &reading.plan.project.tables;
     let path = keys.required("audit_trail_path", |value| {
         let path = value.string()?;
-        tables.storage.local_path(&path, Access::Write).map(|_| path).map_err(|failure| value.fault(failure))
+        tables
+            .storage
+            .local_path(&path, Access::Write)
+            .map(|_| path)
+            .map_err(|failure| value.fault(failure))
     });
     Some(Box::new(Audit(path?, Arc::clone(tables))))
 }
@@ -30,13 +34,25 @@ impl Listener for Audit {
         let mut entry = notice.payload();
         entry["format"] = FORMAT.into();
         if let Some(component) = notice.component() {
-            (entry["module"], entry["digest"], entry["signer"], entry["dataset"]) =
-                (json!(component.module), json!(component.digest), json!(component.signer), json!(component.dataset));
+            (
+                entry["module"],
+                entry["digest"],
+                entry["signer"],
+                entry["dataset"],
+            ) = (
+                json!(component.module),
+                json!(component.digest),
+                json!(component.signer),
+                json!(component.dataset),
+            );
         }
         let path = self.1.storage.local_path(&self.0, Access::Write)?;
         let appended = blocking(move || {
             path.parent().map(std::fs::create_dir_all).transpose()?;
-            let mut file = std::fs::File::options().create(true).append(true).open(path)?;
+            let mut file = std::fs::File::options()
+                .create(true)
+                .append(true)
+                .open(path)?;
             // One write, so that the lines of two runs do not mix.
             file.write_all(format!("{entry}\n").as_bytes())?;
             Ok(file.sync_data()?)

@@ -14,11 +14,16 @@ struct Command(Vec<String>, PathBuf);
 pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let project = &reading.plan.project;
     let words = keys.required("command", |value| match (&project.policy, value.list()?) {
-        (Some(policy), _) => Err(value.fault(policy.refusal("command hooks, which run outside the sandbox"))),
+        (Some(policy), _) => {
+            Err(value.fault(policy.refusal("command hooks, which run outside the sandbox")))
+        }
         (None, words) if words.is_empty() => Err(value.expected("a program and its arguments")),
         (None, words) => words.into_iter().map(|word| reading.text(word)).collect(),
     });
-    Some(Box::new(Command(words?, std::path::absolute(project.pipeline.folder()).ok()?)))
+    Some(Box::new(Command(
+        words?,
+        std::path::absolute(project.pipeline.folder()).ok()?,
+    )))
 }
 
 #[async_trait::async_trait]
@@ -45,8 +50,14 @@ impl Listener for Command {
             return Ok(());
         }
         let mut said = Vec::new();
-        errors.rewind().and_then(|()| errors.take(1 << 17).read_to_end(&mut said))?;
+        errors
+            .rewind()
+            .and_then(|()| errors.take(1 << 17).read_to_end(&mut said))?;
         let said = airlock_text::redact(String::from_utf8_lossy(&said).trim());
-        Err(Failure::new(format!("{} ended with {status}. {}", words[0], airlock_text::shortened(&said, 1_000))))
+        Err(Failure::new(format!(
+            "{} ended with {status}. {}",
+            words[0],
+            airlock_text::shortened(&said, 1_000)
+        )))
     }
 }

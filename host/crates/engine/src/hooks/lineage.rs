@@ -19,18 +19,26 @@ struct Lineage {
 }
 
 pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
-    let namespace = keys.optional("namespace", Value::string).unwrap_or_else(|| "airlock".into());
+    let namespace = keys
+        .optional("namespace", Value::string)
+        .unwrap_or_else(|| "airlock".into());
     let api_key = keys.optional("api_key", |value| reading.text(value));
     let mut url = keys.required("url", |value| reading.url(value))?;
     if url.path() == "/" {
         url.set_path("/api/v1/lineage");
     }
-    Some(Box::new(Lineage { url, namespace, api_key }))
+    Some(Box::new(Lineage {
+        url,
+        namespace,
+        api_key,
+    }))
 }
 
 fn facet(version: &str, name: &str, mut content: Json) -> Json {
-    (content["_producer"], content["_schemaURL"]) =
-        (PRODUCER.into(), format!("{SPECIFICATION}/facets/{version}/{name}.json#/$defs/{name}").into());
+    (content["_producer"], content["_schemaURL"]) = (
+        PRODUCER.into(),
+        format!("{SPECIFICATION}/facets/{version}/{name}.json#/$defs/{name}").into(),
+    );
     content
 }
 
@@ -38,7 +46,10 @@ fn dataset(component: &ComponentReport) -> Option<Json> {
     let url = Url::parse(component.dataset.as_ref()?).ok()?;
     let (namespace, name) = match url.to_file_path().ok().filter(|_| url.scheme() == "file") {
         Some(path) => ("file".to_owned(), path.display().to_string()),
-        None => (url[..url::Position::BeforePath].to_owned(), url.path().trim_start_matches('/').to_owned()),
+        None => (
+            url[..url::Position::BeforePath].to_owned(),
+            url.path().trim_start_matches('/').to_owned(),
+        ),
     };
     let fields: Vec<Json> = component
         .schema
@@ -68,7 +79,11 @@ impl Listener for Lineage {
         let error = |message| {
             (
                 "errorMessage".to_owned(),
-                facet("1-0-1", "ErrorMessageRunFacet", json!({"message": message, "programmingLanguage": "Rust"})),
+                facet(
+                    "1-0-1",
+                    "ErrorMessageRunFacet",
+                    json!({"message": message, "programmingLanguage": "Rust"}),
+                ),
             )
         };
         let event = json!({
@@ -86,7 +101,11 @@ impl Listener for Lineage {
             "outputs": datasets("sink"),
         });
         web::send(reqwest::Method::POST, &self.url, |request| {
-            self.api_key.iter().fold(request.json(&event), |request, key| request.bearer_auth(key))
+            self.api_key
+                .iter()
+                .fold(request.json(&event), |request, key| {
+                    request.bearer_auth(key)
+                })
         })
         .await
     }

@@ -56,14 +56,18 @@ impl Notice {
     fn error(&self) -> Option<String> {
         match self.event {
             Event::OnError => self.component()?.error.clone(),
-            Event::PipelineEnd => Some(self.report.errors().join("\n")).filter(|errors| !errors.is_empty()),
+            Event::PipelineEnd => {
+                Some(self.report.errors().join("\n")).filter(|errors| !errors.is_empty())
+            }
             _ => None,
         }
     }
 
     fn payload(&self) -> Json {
         let (report, ended) = (&self.report, self.event == Event::PipelineEnd);
-        let done = self.component().filter(|_| !matches!(self.event, Event::PreRead | Event::PreTransform));
+        let done = self
+            .component()
+            .filter(|_| !matches!(self.event, Event::PreRead | Event::PreTransform));
         let mut payload = json!({
             "event": EVENTS[self.event as usize].0,
             "pipeline": report.pipeline,
@@ -80,7 +84,10 @@ impl Notice {
             "quality_score": report.quality_score.filter(|_| ended),
             "error": self.error(),
         });
-        payload.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+        payload
+            .as_object_mut()
+            .into_iter()
+            .for_each(|members| members.retain(|_, value| !value.is_null()));
         payload
     }
 
@@ -88,9 +95,15 @@ impl Notice {
     fn headline(&self) -> String {
         let what = match (self.event, self.component()) {
             (Event::OnError, Some(component)) => format!("{} failed", component.name),
-            (Event::PreRead | Event::PreTransform, Some(component)) => format!("{} started", component.name),
+            (Event::PreRead | Event::PreTransform, Some(component)) => {
+                format!("{} started", component.name)
+            }
             (_, Some(component)) => {
-                format!("{} finished with {}", component.name, airlock_text::counted(component.rows_out, "row"))
+                format!(
+                    "{} finished with {}",
+                    component.name,
+                    airlock_text::counted(component.rows_out, "row")
+                )
             }
             (Event::PipelineStart, None) => "the run started".into(),
             (_, None) => format!(
@@ -104,8 +117,14 @@ impl Notice {
 
     /// The headline, the error if there is one, and which run it is.
     fn text(&self) -> String {
-        let lines =
-            [Some(self.headline()), self.error(), Some(format!("Run {} for {}", self.report.run_id, self.report.date))];
+        let lines = [
+            Some(self.headline()),
+            self.error(),
+            Some(format!(
+                "Run {} for {}",
+                self.report.run_id, self.report.date
+            )),
+        ];
         lines.into_iter().flatten().collect::<Vec<_>>().join("\n")
     }
 }
@@ -134,34 +153,60 @@ pub(crate) struct Hooks(Vec<Hook>);
 
 impl Hooks {
     /// Fails if a required hook does; any other's failure is a warning.
-    pub(crate) async fn announce(&self, event: Event, component: Option<usize>, journal: &Journal) -> Result<()> {
-        let counts_rows = matches!(event, Event::PostRead | Event::PostTransform | Event::PostSave);
+    pub(crate) async fn announce(
+        &self,
+        event: Event,
+        component: Option<usize>,
+        journal: &Journal,
+    ) -> Result<()> {
+        let counts_rows = matches!(
+            event,
+            Event::PostRead | Event::PostTransform | Event::PostSave
+        );
         let concerns = |hook: &Hook, number: usize| {
             (hook.components.is_empty() || hook.components.contains(&number))
-                && (!counts_rows || journal.update(number, |report| report.rows_out) >= hook.min_rows)
+                && (!counts_rows
+                    || journal.update(number, |report| report.rows_out) >= hook.min_rows)
         };
-        let hears =
-            |hook: &&Hook| hook.events.contains(&event) && component.is_none_or(|number| concerns(hook, number));
+        let hears = |hook: &&Hook| {
+            hook.events.contains(&event) && component.is_none_or(|number| concerns(hook, number))
+        };
         let listening: Vec<&Hook> = self.0.iter().filter(hears).collect();
         if listening.is_empty() {
             return Ok(());
         }
-        let notice = &Notice { event, report: journal.snapshot(), component };
+        let notice = &Notice {
+            event,
+            report: journal.snapshot(),
+            component,
+        };
         let tell = |hook| Hook::tell(hook, notice);
-        futures::future::join_all(listening.into_iter().map(tell)).await.into_iter().collect()
+        futures::future::join_all(listening.into_iter().map(tell))
+            .await
+            .into_iter()
+            .collect()
     }
 }
 
 impl Hook {
     async fn tell(&self, notice: &Notice) -> Result<()> {
         let listener = self.listener.lock().await;
-        let too_slow =
-            |_| Err(Failure::new(format!("it took more than its `timeout` of {}", format_duration(self.timeout))));
-        let Err(failure) = tokio::time::timeout(self.timeout, listener.hear(notice)).await.unwrap_or_else(too_slow)
+        let too_slow = |_| {
+            Err(Failure::new(format!(
+                "it took more than its `timeout` of {}",
+                format_duration(self.timeout)
+            )))
+        };
+        let Err(failure) = tokio::time::timeout(self.timeout, listener.hear(notice))
+            .await
+            .unwrap_or_else(too_slow)
         else {
             return Ok(());
         };
-        let message = format!("hook {} failed on {}: {failure}", self.label, EVENTS[notice.event as usize].0);
+        let message = format!(
+            "hook {} failed on {}: {failure}",
+            self.label, EVENTS[notice.event as usize].0
+        );
         if self.required {
             return Err(Failure::new(format!("the required {message}")));
         }

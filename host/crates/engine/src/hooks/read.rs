@@ -5,7 +5,9 @@ use std::time::Duration;
 use airlock_hocon::{Fault, Keys, Value};
 use url::Url;
 
-use super::{EVENTS, Event, Hook, Hooks, Listener, audit, command, email, lineage, metrics, wasm, web};
+use super::{
+    EVENTS, Event, Hook, Hooks, Listener, audit, command, email, lineage, metrics, wasm, web,
+};
 use crate::plan::Plan;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,7 +32,11 @@ const KINDS: [(&str, Read); 5] = [
 const BLOCKS: [(&str, Read, &[Event]); 3] = [
     ("metrics", metrics::read, &[Event::PipelineEnd]),
     ("audit", audit::read, &[]),
-    ("openlineage", lineage::read, &[Event::PipelineStart, Event::PipelineEnd]),
+    (
+        "openlineage",
+        lineage::read,
+        &[Event::PipelineStart, Event::PipelineEnd],
+    ),
 ];
 
 impl Reading<'_> {
@@ -41,7 +47,11 @@ impl Reading<'_> {
             project.secrets.check(value, false, &project.faults);
             return Ok(None);
         }
-        project.secrets.resolve(&text).map(Some).map_err(|reason| value.fault(reason))
+        project
+            .secrets
+            .resolve(&text)
+            .map(Some)
+            .map_err(|reason| value.fault(reason))
     }
 
     pub(super) fn text(&self, value: &Value) -> Result<String, Fault> {
@@ -50,7 +60,9 @@ impl Reading<'_> {
 
     /// An HTTP URL that the policy allows.
     pub(super) fn url(&self, value: &Value) -> Result<Url, Fault> {
-        let Some(text) = self.secret(value)? else { return Url::parse("secret:unread").map_err(Fault::new) };
+        let Some(text) = self.secret(value)? else {
+            return Url::parse("secret:unread").map_err(Fault::new);
+        };
         let url = Url::parse(&text)
             .ok()
             .filter(|url| matches!(url.scheme(), "http" | "https"))
@@ -65,10 +77,21 @@ impl Reading<'_> {
     }
 }
 
-fn hook(keys: &mut Keys<'_>, kind: &str, events: Vec<Event>, listener: Option<Box<dyn Listener>>) -> Option<Hook> {
-    let (required, timeout) =
-        (keys.flag("required", false), keys.optional("timeout", Value::duration).unwrap_or(TIMEOUT));
-    let events = if events.is_empty() { EVENTS.map(|(_, event)| event).into() } else { events };
+fn hook(
+    keys: &mut Keys<'_>,
+    kind: &str,
+    events: Vec<Event>,
+    listener: Option<Box<dyn Listener>>,
+) -> Option<Hook> {
+    let (required, timeout) = (
+        keys.flag("required", false),
+        keys.optional("timeout", Value::duration).unwrap_or(TIMEOUT),
+    );
+    let events = if events.is_empty() {
+        EVENTS.map(|(_, event)| event).into()
+    } else {
+        events
+    };
     Some(Hook {
         label: format!("`{kind}` at {}", keys.value().origin),
         events,
@@ -85,16 +108,31 @@ impl Hooks {
         let (Some(value), faults) = (&plan.project.pipeline.hooks, &plan.project.faults) else {
             return Self::default();
         };
-        let (mut block, reading, mut hooks) = (Keys::new(value, "`hooks`", faults), Reading { plan }, Vec::new());
+        let (mut block, reading, mut hooks) = (
+            Keys::new(value, "`hooks`", faults),
+            Reading { plan },
+            Vec::new(),
+        );
         for entry in block.optional("on", Value::list).unwrap_or_default() {
             let mut keys = Keys::new(entry, "a hook", faults);
             let events = keys.required("events", |value| {
-                let events =
-                    value.items()?.into_iter().map(|event| event.choice(&EVENTS)).collect::<Result<Vec<_>, _>>()?;
-                if events.is_empty() { Err(value.expected("some events")) } else { Ok(events) }
+                let events = value
+                    .items()?
+                    .into_iter()
+                    .map(|event| event.choice(&EVENTS))
+                    .collect::<Result<Vec<_>, _>>()?;
+                if events.is_empty() {
+                    Err(value.expected("some events"))
+                } else {
+                    Ok(events)
+                }
             });
-            let chosen: Vec<&str> =
-                KINDS.iter().map(|(kind, _)| *kind).chain(["module"]).filter(|kind| keys.get(kind).is_some()).collect();
+            let chosen: Vec<&str> = KINDS
+                .iter()
+                .map(|(kind, _)| *kind)
+                .chain(["module"])
+                .filter(|kind| keys.get(kind).is_some())
+                .collect();
             let listener =
                 match (chosen.as_slice(), KINDS.iter().find(|(kind, _)| chosen.contains(kind))) {
                     ([_], Some((_, read))) => read(&reading, &mut keys),
@@ -106,17 +144,33 @@ impl Hooks {
             let named = |value: &Value| {
                 plan.project
                     .number_of(&value.string()?)
-                    .map_err(|fault| Fault { origin: Some(value.origin.clone()), ..fault })
+                    .map_err(|fault| Fault {
+                        origin: Some(value.origin.clone()),
+                        ..fault
+                    })
             };
             let components = keys
-                .optional("components", |value| value.items()?.into_iter().map(named).collect())
+                .optional("components", |value| {
+                    value.items()?.into_iter().map(named).collect()
+                })
                 .unwrap_or_default();
             let min_rows = keys.optional("min_rows", Value::count).unwrap_or(0);
-            let hook = hook(&mut keys, chosen.first().unwrap_or(&""), events.unwrap_or_default(), listener);
-            hooks.extend(hook.map(|hook| Hook { components, min_rows, ..hook }));
+            let hook = hook(
+                &mut keys,
+                chosen.first().unwrap_or(&""),
+                events.unwrap_or_default(),
+                listener,
+            );
+            hooks.extend(hook.map(|hook| Hook {
+                components,
+                min_rows,
+                ..hook
+            }));
         }
         for (kind, read, events) in BLOCKS {
-            let Some(mut keys) = block.nested(kind) else { continue };
+            let Some(mut keys) = block.nested(kind) else {
+                continue;
+            };
             let (enabled, listener) = (keys.flag("enabled", true), read(&reading, &mut keys));
             hooks.extend(hook(&mut keys, kind, events.into(), listener).filter(|_| enabled));
         }

@@ -14,17 +14,29 @@ struct WasmHook(Arc<Plan>, Secrets, Workspace);
 
 pub(super) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let (plan, faults) = (reading.plan, keys.faults());
-    let mut config = keys.get("config").cloned().unwrap_or_else(|| Value::empty(&keys.value().origin));
+    let mut config = keys
+        .get("config")
+        .cloned()
+        .unwrap_or_else(|| Value::empty(&keys.value().origin));
     let limits = limits(
-        keys.nested("limits").map(|mut keys| LimitSettings::read(&mut keys)).as_ref(),
+        keys.nested("limits")
+            .map(|mut keys| LimitSettings::read(&mut keys))
+            .as_ref(),
         plan.project.policy.as_deref(),
         faults,
     );
-    let grants =
-        grants(keys.nested("grants").map(|mut keys| GrantSettings::read(&mut keys)).as_ref(), &plan.project, faults)?;
+    let grants = grants(
+        keys.nested("grants")
+            .map(|mut keys| GrantSettings::read(&mut keys))
+            .as_ref(),
+        &plan.project,
+        faults,
+    )?;
     let name = keys.required("module", |value| Located::read(value, ModuleName::read))?;
     fill_dates(&mut config, plan.date);
-    plan.project.secrets.check(&config, plan.reads_secrets(), faults);
+    plan.project
+        .secrets
+        .check(&config, plan.reads_secrets(), faults);
     let (module, _) = faults.keep(plan.project.modules.load(&name, &limits).await)?;
     let setup = Setup {
         label: name.value.to_string(),
@@ -35,14 +47,28 @@ pub(super) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
         grants,
         zone: plan.workspace.zone(),
     };
-    let planned =
-        async { module.expect_kind(Kind::Hook).map(|()| module.plan(setup))?.await }.await.map_err(
-            |error| match error {
-                Error::Config(found) => found.take().into_iter().for_each(|fault| faults.push(fault)),
-                error => faults.push(Fault::at(&name.origin, format!("the hook {}: {error}", name.value))),
-            },
-        );
-    Some(Box::new(WasmHook(planned.ok()?, plan.project.secrets.clone(), plan.workspace.clone())))
+    let planned = async {
+        module
+            .expect_kind(Kind::Hook)
+            .map(|()| module.plan(setup))?
+            .await
+    }
+    .await
+    .map_err(|error| match error {
+        Error::Config(found) => found
+            .take()
+            .into_iter()
+            .for_each(|fault| faults.push(fault)),
+        error => faults.push(Fault::at(
+            &name.origin,
+            format!("the hook {}: {error}", name.value),
+        )),
+    });
+    Some(Box::new(WasmHook(
+        planned.ok()?,
+        plan.project.secrets.clone(),
+        plan.workspace.clone(),
+    )))
 }
 
 #[async_trait::async_trait]
@@ -52,8 +78,13 @@ impl Listener for WasmHook {
         // A hook makes no rows, so nothing listens for any.
         let (out, _) = tokio::sync::mpsc::channel(1);
         let config = secrets.filled(plan.config()).map_err(Failure::new)?;
-        let mut instance = Instance::open(plan, &config, 0, RunPool::new(workspace), &out).await.map_err(failure)?;
-        instance.notify(&notice.payload(), &out).await.map_err(failure)?;
+        let mut instance = Instance::open(plan, &config, 0, RunPool::new(workspace), &out)
+            .await
+            .map_err(failure)?;
+        instance
+            .notify(&notice.payload(), &out)
+            .await
+            .map_err(failure)?;
         instance.finish(&out).await.map_err(failure)
     }
 }

@@ -13,14 +13,23 @@ use super::{Event, Listener, Notice};
 const PAGERDUTY: &str = "https://events.pagerduty.com/v2/enqueue";
 
 /// Sends a request that `fill` completes. No redirect is followed: the policy allowed this origin, and no other.
-pub(super) async fn send(method: Method, url: &Url, fill: impl FnOnce(RequestBuilder) -> RequestBuilder) -> Result<()> {
+pub(super) async fn send(
+    method: Method,
+    url: &Url,
+    fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
+) -> Result<()> {
     let origin = url.origin().ascii_serialization();
     let unreachable = |error: reqwest::Error| {
         let error = error.without_url();
-        let root = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source())
-            .last()
-            .map(ToString::to_string);
-        Failure::new(format!("{origin} was not reached: {}", root.unwrap_or_default()))
+        let root = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+            error.source()
+        })
+        .last()
+        .map(ToString::to_string);
+        Failure::new(format!(
+            "{origin} was not reached: {}",
+            root.unwrap_or_default()
+        ))
     };
     let mut client = Client::builder()
         .redirect(reqwest::redirect::Policy::none())
@@ -28,29 +37,51 @@ pub(super) async fn send(method: Method, url: &Url, fill: impl FnOnce(RequestBui
     if url.scheme() == "http" {
         client = client.tls_certs_only([]);
     }
-    let mut response =
-        fill(client.build().map_err(unreachable)?.request(method, url.clone())).send().await.map_err(unreachable)?;
+    let mut response = fill(
+        client
+            .build()
+            .map_err(unreachable)?
+            .request(method, url.clone()),
+    )
+    .send()
+    .await
+    .map_err(unreachable)?;
     if response.status().is_success() {
         return Ok(());
     }
     let start = response.chunk().await.ok().flatten().unwrap_or_default();
-    Err(Failure::new(format!("{origin} answered {}: {}", response.status(), quoted(&String::from_utf8_lossy(&start)))))
+    Err(Failure::new(format!(
+        "{origin} answered {}: {}",
+        response.status(),
+        quoted(&String::from_utf8_lossy(&start))
+    )))
 }
 
 struct Webhook(Url, Vec<(String, String)>);
 
 pub(super) fn webhook(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let headers = keys.optional("headers", |value| {
-        value.object()?.iter().map(|(name, entry)| Ok((name.clone(), reading.text(&entry.value)?))).collect()
+        value
+            .object()?
+            .iter()
+            .map(|(name, entry)| Ok((name.clone(), reading.text(&entry.value)?)))
+            .collect()
     });
-    Some(Box::new(Webhook(keys.required("webhook", |value| reading.url(value))?, headers.unwrap_or_default())))
+    Some(Box::new(Webhook(
+        keys.required("webhook", |value| reading.url(value))?,
+        headers.unwrap_or_default(),
+    )))
 }
 
 #[async_trait::async_trait]
 impl Listener for Webhook {
     async fn hear(&self, notice: &Notice) -> Result<()> {
         send(Method::POST, &self.0, |request| {
-            self.1.iter().fold(request.json(&notice.payload()), |request, (name, value)| request.header(name, value))
+            self.1
+                .iter()
+                .fold(request.json(&notice.payload()), |request, (name, value)| {
+                    request.header(name, value)
+                })
         })
         .await
     }
@@ -59,7 +90,9 @@ impl Listener for Webhook {
 struct Slack(Url);
 
 pub(super) fn slack(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
-    Some(Box::new(Slack(keys.required("slack", |value| reading.url(value))?)))
+    Some(Box::new(Slack(
+        keys.required("slack", |value| reading.url(value))?,
+    )))
 }
 
 #[async_trait::async_trait]
@@ -68,12 +101,22 @@ impl Listener for Slack {
         /// Slack advises 4,000 characters, and takes 3,000 in a block.
         const LONGEST: usize = 2_900;
         // These three are all that Slack reads as markup once `mrkdwn` is off: `<!channel>` would page everybody.
-        let escaped = notice.text().replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        let escaped = notice
+            .text()
+            .replace('&', "&amp;")
+            .replace('<', "&lt;")
+            .replace('>', "&gt;");
         let mut text = shortened(&escaped, LONGEST).into_owned();
-        if let Some(entity) = text.rfind('&').filter(|start| !text[*start..].contains(';')) {
+        if let Some(entity) = text
+            .rfind('&')
+            .filter(|start| !text[*start..].contains(';'))
+        {
             text.replace_range(entity.., "…");
         }
-        send(Method::POST, &self.0, |request| request.json(&json!({"text": text, "mrkdwn": false}))).await
+        send(Method::POST, &self.0, |request| {
+            request.json(&json!({"text": text, "mrkdwn": false}))
+        })
+        .await
     }
 }
 
@@ -86,10 +129,14 @@ struct PagerDuty {
 pub(super) fn pagerduty(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let mut keys = keys.nested("pagerduty")?;
     let severity = keys
-        .optional("severity", |value| value.choice(&["critical", "error", "warning", "info"].map(|name| (name, name))))
+        .optional("severity", |value| {
+            value.choice(&["critical", "error", "warning", "info"].map(|name| (name, name)))
+        })
         .unwrap_or("error");
     let default = Value::from_json(&PAGERDUTY.into(), &keys.value().origin);
-    let url = keys.faults().keep(reading.url(keys.get("url").unwrap_or(&default)));
+    let url = keys
+        .faults()
+        .keep(reading.url(keys.get("url").unwrap_or(&default)));
     Some(Box::new(PagerDuty {
         routing_key: keys.required("routing_key", |value| reading.text(value))?,
         url: url?,
@@ -108,10 +155,14 @@ impl Listener for PagerDuty {
             .chain(report.tenant.as_deref())
             .chain([report.pipeline.as_str()])
             .chain(report.environment.as_deref());
-        let summary =
-            error.iter().fold(notice.headline(), |headline, error| format!("{headline}: {}", error.replace('\n', " ")));
+        let summary = error.iter().fold(notice.headline(), |headline, error| {
+            format!("{headline}: {}", error.replace('\n', " "))
+        });
         let mut details = notice.payload();
-        details["error"] = error.as_deref().map(|error| shortened(error, 100_000)).into();
+        details["error"] = error
+            .as_deref()
+            .map(|error| shortened(error, 100_000))
+            .into();
         let payload = json!({
             "summary": shortened(&summary, 1_020),
             "source": report.pipeline,

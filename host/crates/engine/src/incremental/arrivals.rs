@@ -50,18 +50,26 @@ impl Position<'_> {
     }
 
     pub(crate) async fn get(&mut self, name: &str) -> Result<Option<i64>> {
-        if self.is_first { Ok(None) } else { self.marks.get(&format!("{}/{name}", self.source)).await }
+        if self.is_first {
+            Ok(None)
+        } else {
+            self.marks.get(&format!("{}/{name}", self.source)).await
+        }
     }
 
     pub(crate) async fn set(&mut self, name: &str, value: i64) -> Result<()> {
-        self.marks.swap(&format!("{}/{name}", self.source), Some(value)).await.map(drop)
+        self.marks
+            .swap(&format!("{}/{name}", self.source), Some(value))
+            .await
+            .map(drop)
     }
 
     /// A folder within the target for what is too large for a mark. Delta's tools leave it alone, as it starts with `_`.
     pub(super) fn folder(&self) -> Result<Location> {
-        self.marks
-            .location
-            .join(&format!("_airlock/{:015x}", hashed(&format!("{}/{}", self.marks.prefix, self.source))))
+        self.marks.location.join(&format!(
+            "_airlock/{:015x}",
+            hashed(&format!("{}/{}", self.marks.prefix, self.source))
+        ))
     }
 }
 
@@ -75,22 +83,41 @@ pub(super) struct Gathering<'a> {
 
 impl Gathering<'_> {
     /// None if nothing has come. The first load is always committed, so that the table is there.
-    pub(super) async fn load(&self, full_refresh: bool, workspace: &Workspace) -> Result<Option<Load>> {
-        let (mut marks, mut load) = (Marks::of(self.plan, self.sink, &self.target.location).await?, Load::default());
-        let (is_new, appends) = (marks.swap("at", None).await?.is_none(), self.target.load_type == LoadType::Append);
+    pub(super) async fn load(
+        &self,
+        full_refresh: bool,
+        workspace: &Workspace,
+    ) -> Result<Option<Load>> {
+        let (mut marks, mut load) = (
+            Marks::of(self.plan, self.sink, &self.target.location).await?,
+            Load::default(),
+        );
+        let (is_new, appends) = (
+            marks.swap("at", None).await?.is_none(),
+            self.target.load_type == LoadType::Append,
+        );
         if is_new && appends && !full_refresh && !self.is_glance {
             marks.warn_if_it_has_rows(&self.plan.component(self.sink).name.value);
         }
         let mut any = is_new || full_refresh;
-        for (number, source) in
-            self.design.sources.iter().filter_map(|number| Some((*number, arrivals_at(self.plan, *number)?)))
+        for (number, source) in self
+            .design
+            .sources
+            .iter()
+            .filter_map(|number| Some((*number, arrivals_at(self.plan, *number)?)))
         {
-            let (name, identity) = (&self.plan.component(number).name.value, Some(hashed(&source.identity())));
+            let (name, identity) = (
+                &self.plan.component(number).name.value,
+                Some(hashed(&source.identity())),
+            );
             let is_known = marks.swap(&format!("{name}/table"), identity).await? == identity;
             if appends && !(is_known || is_new || full_refresh) {
-                let reason =
-                    format!("`{name}` is new, or reads something else. Run with --full-refresh to replace the table");
-                return Err(Failure::new(format!("it cannot go on from its watermark: {reason}")));
+                let reason = format!(
+                    "`{name}` is new, or reads something else. Run with --full-refresh to replace the table"
+                );
+                return Err(Failure::new(format!(
+                    "it cannot go on from its watermark: {reason}"
+                )));
             }
             let mut position = Position {
                 marks: &mut marks,
@@ -98,7 +125,10 @@ impl Gathering<'_> {
                 is_first: full_refresh || !is_known,
                 is_glance: self.is_glance,
             };
-            let arrived = source.since(&mut position, workspace).await.map_err(|failure| failure.blame(name))?;
+            let arrived = source
+                .since(&mut position, workspace)
+                .await
+                .map_err(|failure| failure.blame(name))?;
             (any, load.leaves_more) = (any || arrived.any, load.leaves_more || arrived.more);
             load.increments.insert(number, arrived.feed);
         }

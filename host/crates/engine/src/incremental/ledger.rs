@@ -31,33 +31,56 @@ pub(crate) async fn new_files(
 ) -> Result<Vec<FoundFile>> {
     let name = |file: &FoundFile| {
         let address = file.location.address();
-        Path::new(&address).strip_prefix(home).map_or(address.clone(), |within| within.display().to_string())
+        Path::new(&address)
+            .strip_prefix(home)
+            .map_or(address.clone(), |within| within.display().to_string())
     };
     let (folder, last) = (position.folder()?, position.get("files").await?);
     let file = |number: i64| folder.join(&format!("{number}.json"));
-    let mut ledger = Ledger { format: FORMAT, files: BTreeMap::new() };
+    let mut ledger = Ledger {
+        format: FORMAT,
+        files: BTreeMap::new(),
+    };
     if let Some(file) = last.map(file).transpose()? {
         ledger = serde_json::from_slice(&file.read().await?).at(&file)?;
         if ledger.format > FORMAT {
-            return Err(Failure::new(format!("{file} has format {}, which needs a newer Airlock", ledger.format)));
+            return Err(Failure::new(format!(
+                "{file} has format {}, which needs a newer Airlock",
+                ledger.format
+            )));
         }
     }
     let size_read = |file: &FoundFile| ledger.files.get(&name(file)).copied();
-    if let Some(changed) = found.iter().find(|file| size_read(file).is_some_and(|size| size != file.size)) {
-        let advice = "a file should get its name once it is whole. Move it away, or run with --full-refresh";
-        return Err(Failure::new(format!("{} has changed since it was read; {advice}", changed.location)));
+    if let Some(changed) = found
+        .iter()
+        .find(|file| size_read(file).is_some_and(|size| size != file.size))
+    {
+        let advice =
+            "a file should get its name once it is whole. Move it away, or run with --full-refresh";
+        return Err(Failure::new(format!(
+            "{} has changed since it was read; {advice}",
+            changed.location
+        )));
     }
     // One that is still empty has only just been opened by its writer.
     found.retain(|file| size_read(file).is_none() && file.size > 0);
     if position.is_glance || (found.is_empty() && last.is_some()) {
         return Ok(found);
     }
-    ledger.files.extend(found.iter().map(|file| (name(file), file.size)));
+    ledger
+        .files
+        .extend(found.iter().map(|file| (name(file), file.size)));
     let load = last.unwrap_or(0) >> RANDOM_BITS;
     let number = (load + 1) << RANDOM_BITS | i64::from(rand::random::<u32>() >> (32 - RANDOM_BITS));
-    file(number)?.write(serde_json::to_vec(&ledger).at(&folder)?.into()).await?;
+    file(number)?
+        .write(serde_json::to_vec(&ledger).at(&folder)?.into())
+        .await?;
     for (name, ..) in folder.entries(None).await? {
-        if name.trim_end_matches(".json").parse().is_ok_and(|other: i64| other >> RANDOM_BITS < load) {
+        if name
+            .trim_end_matches(".json")
+            .parse()
+            .is_ok_and(|other: i64| other >> RANDOM_BITS < load)
+        {
             folder.join(&name)?.delete().await?;
         }
     }

@@ -7,7 +7,8 @@ use airlock_connectors::delta::{CHANGE_TYPE, Changes, Mark, Table};
 use airlock_connectors::load::{LoadType, TableTarget, Vanished};
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Workspace, feed_of, quote_name, table_of,
+    Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Workspace, feed_of, quote_name,
+    table_of,
 };
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
@@ -51,8 +52,15 @@ impl Default for Load {
 impl Load {
     /// An input that is read whole can give rows of other keys, and those would be computed from too little.
     pub(crate) fn within_keys(&self, rows: Rows, workspace: &Workspace) -> Rows {
-        let Some(affected) = &self.affected else { return rows };
-        let columns = affected.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let Some(affected) = &self.affected else {
+            return rows;
+        };
+        let columns = affected
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect();
         Among {
             rows: feed_of(rows),
             columns,
@@ -80,17 +88,44 @@ impl Feed for Among {
     }
 
     fn open(&self, demand: &Demand) -> Rows {
-        let columns = demand.columns.as_ref().map(|wanted| [&wanted[..], &self.columns].concat());
-        let rows = self.rows.open(&Demand { columns, filters: self.bounds.clone() });
-        let (schema, affected, workspace) = (Arc::clone(rows.schema()), self.affected.clone(), self.workspace.clone());
+        let columns = demand
+            .columns
+            .as_ref()
+            .map(|wanted| [&wanted[..], &self.columns].concat());
+        let rows = self.rows.open(&Demand {
+            columns,
+            filters: self.bounds.clone(),
+        });
+        let (schema, affected, workspace) = (
+            Arc::clone(rows.schema()),
+            self.affected.clone(),
+            self.workspace.clone(),
+        );
         let pair = |(column, key): (&String, &Arc<Field>)| {
-            format!("(r.{} IS NOT DISTINCT FROM k.{})", quote_name(column), quote_name(key.name()))
+            format!(
+                "(r.{} IS NOT DISTINCT FROM k.{})",
+                quote_name(column),
+                quote_name(key.name())
+            )
         };
-        let condition = self.columns.iter().zip(affected.schema().fields()).map(pair).collect::<Vec<_>>().join(" AND ");
+        let condition = self
+            .columns
+            .iter()
+            .zip(affected.schema().fields())
+            .map(pair)
+            .collect::<Vec<_>>()
+            .join(" AND ");
         Rows::deferred(&Arc::clone(&schema), async move {
-            let tables = [("r", table_of(feed_of(rows))), ("k", table_of(Arc::new(affected)))];
+            let tables = [
+                ("r", table_of(feed_of(rows))),
+                ("k", table_of(Arc::new(affected))),
+            ];
             let joined = workspace
-                .query(workspace.session()?, &tables, &format!("SELECT r.* FROM k RIGHT SEMI JOIN r ON {condition}"))
+                .query(
+                    workspace.session()?,
+                    &tables,
+                    &format!("SELECT r.* FROM k RIGHT SEMI JOIN r ON {condition}"),
+                )
                 .await?;
             Ok(joined.enforce(Enforcer::new(schema, workspace.zone()), Failure::new))
         })
@@ -121,12 +156,25 @@ struct Loader<'a> {
 }
 
 fn gathering(plan: &Plan, sink: usize, is_glance: bool) -> Option<Gathering<'_>> {
-    let Some(Action::Sink(action)) = &plan.node_at(sink).action else { return None };
-    Some(Gathering { plan, sink, design: plan.increments.get(&sink)?, target: action.table()?, is_glance })
+    let Some(Action::Sink(action)) = &plan.node_at(sink).action else {
+        return None;
+    };
+    Some(Gathering {
+        plan,
+        sink,
+        design: plan.increments.get(&sink)?,
+        target: action.table()?,
+        is_glance,
+    })
 }
 
 /// What the stage that ends in `root` has to load; none if nothing has changed.
-pub(crate) async fn prepare(run: &Run, root: usize, full_refresh: bool, workspace: &Workspace) -> Result<Option<Load>> {
+pub(crate) async fn prepare(
+    run: &Run,
+    root: usize,
+    full_refresh: bool,
+    workspace: &Workspace,
+) -> Result<Option<Load>> {
     let Some(found @ Gathering { design, target, .. }) = gathering(&run.plan, root, false) else {
         return Ok(Some(Load::default()));
     };
@@ -134,22 +182,47 @@ pub(crate) async fn prepare(run: &Run, root: usize, full_refresh: bool, workspac
         return found.load(full_refresh, workspace).await;
     }
     let marks = Marks::of(&run.plan, root, &target.location).await?;
-    Loader { run, sink: root, design, target, marks, workspace, load: Load::default() }.decide(full_refresh).await
+    Loader {
+        run,
+        sink: root,
+        design,
+        target,
+        marks,
+        workspace,
+        load: Load::default(),
+    }
+    .decide(full_refresh)
+    .await
 }
 
 /// Whether any target has something to load. No rows are read to find that out.
 pub(crate) async fn has_news(plan: &Plan) -> Result<bool> {
-    for found in plan.increments.keys().filter_map(|sink| gathering(plan, *sink, true)) {
-        if matches!(found.design.method, Method::Arrivals) && found.load(false, &plan.workspace).await?.is_some() {
+    for found in plan
+        .increments
+        .keys()
+        .filter_map(|sink| gathering(plan, *sink, true))
+    {
+        if matches!(found.design.method, Method::Arrivals)
+            && found.load(false, &plan.workspace).await?.is_some()
+        {
             return Ok(true);
         }
-        for (number, source) in
-            found.design.sources.iter().filter_map(|number| Some((*number, source_at(plan, *number)?)))
+        for (number, source) in found
+            .design
+            .sources
+            .iter()
+            .filter_map(|number| Some((*number, source_at(plan, *number)?)))
         {
-            let (mut marks, name) =
-                (Marks::of(plan, found.sink, &found.target.location).await?, &plan.component(number).name.value);
-            let table = Table::open(source.location(), airlock_connectors::delta::At::Latest).await?;
-            let watermark = marks.get(&format!("{name}/version")).await?.map(|version| version as u64);
+            let (mut marks, name) = (
+                Marks::of(plan, found.sink, &found.target.location).await?,
+                &plan.component(number).name.value,
+            );
+            let table =
+                Table::open(source.location(), airlock_connectors::delta::At::Latest).await?;
+            let watermark = marks
+                .get(&format!("{name}/version"))
+                .await?
+                .map(|version| version as u64);
             let is_same = marks.get(&format!("{name}/table")).await? == Some(hashed(table.id()))
                 && watermark <= Some(table.version());
             if !is_same || has_changed_rows(&table, watermark).await? {
@@ -164,7 +237,8 @@ pub(crate) async fn has_news(plan: &Plan) -> Result<bool> {
 async fn has_changed_rows(table: &Table, watermark: Option<u64>) -> Result<bool> {
     let from = watermark.map_or(0, |version| version + 1);
     let commits = table.history(|commit| commit.version >= from).await?;
-    Ok(commits.len() as u64 != table.version() + 1 - from || commits.iter().any(|commit| commit.changed_rows))
+    Ok(commits.len() as u64 != table.version() + 1 - from
+        || commits.iter().any(|commit| commit.changed_rows))
 }
 
 impl Loader<'_> {
@@ -185,14 +259,18 @@ impl Loader<'_> {
             feeding.extend(&plan.node_at(number).inputs);
             versions.push(version(number));
         }
-        let definition = (!matches!(self.design.method, Method::Append)).then(|| fingerprint(&plan.project, self.sink));
+        let definition = (!matches!(self.design.method, Method::Append))
+            .then(|| fingerprint(&plan.project, self.sink));
         versions.concat() + &definition.unwrap_or_default()
     }
 
     async fn decide(mut self, full_refresh: bool) -> Result<Option<Load>> {
         let mut sources = Vec::new();
-        for (number, source) in
-            self.design.sources.iter().filter_map(|number| Some((*number, source_at(&self.run.plan, *number)?)))
+        for (number, source) in self
+            .design
+            .sources
+            .iter()
+            .filter_map(|number| Some((*number, source_at(&self.run.plan, *number)?)))
         {
             let (table, name) = (source.table().await?, self.name(number).to_owned());
             let watermark = self
@@ -200,8 +278,11 @@ impl Loader<'_> {
                 .swap(&format!("{name}/version"), Some(table.version() as i64))
                 .await?
                 .map(|version| version as u64);
-            let same_table =
-                self.marks.swap(&format!("{name}/table"), Some(hashed(table.id()))).await? == Some(hashed(table.id()));
+            let same_table = self
+                .marks
+                .swap(&format!("{name}/table"), Some(hashed(table.id())))
+                .await?
+                == Some(hashed(table.id()));
             sources.push(Followed {
                 number,
                 same_table: same_table && watermark <= Some(table.version()),
@@ -210,8 +291,10 @@ impl Loader<'_> {
             });
         }
         let inputs = hashed(&self.other_inputs());
-        let (same_inputs, loaded_at) =
-            (self.marks.swap("inputs", Some(inputs)).await? == Some(inputs), self.marks.swap("at", None).await?);
+        let (same_inputs, loaded_at) = (
+            self.marks.swap("inputs", Some(inputs)).await? == Some(inputs),
+            self.marks.swap("at", None).await?,
+        );
         self.load.marks = std::mem::take(&mut self.marks.noted);
         let Some(loaded_at) = loaded_at.filter(|_| !full_refresh) else {
             if !full_refresh && self.target.load_type == LoadType::Append {
@@ -220,9 +303,16 @@ impl Loader<'_> {
             return self.snapshot(&sources, full_refresh).await.map(Some);
         };
         let reason = match sources.iter().find(|source| !source.same_table) {
-            Some(source) => format!("`{}` is new, or its table was made anew", self.name(source.number)),
-            None if !same_inputs => "the pipeline, or an input that is not incremental, has changed".into(),
-            None if self.was_reset_since(loaded_at as u64).await? => "the target was restored or overwritten".into(),
+            Some(source) => format!(
+                "`{}` is new, or its table was made anew",
+                self.name(source.number)
+            ),
+            None if !same_inputs => {
+                "the pipeline, or an input that is not incremental, has changed".into()
+            }
+            None if self.was_reset_since(loaded_at as u64).await? => {
+                "the target was restored or overwritten".into()
+            }
             None => match self.changes(&sources).await {
                 Ok(true) => return Ok(Some(self.load)),
                 Ok(false) => return Ok(None),
@@ -235,23 +325,37 @@ impl Loader<'_> {
                 "it cannot go on from its watermark: {reason}. Run with --full-refresh to replace the table"
             )));
         }
-        tracing::warn!("{}: reading whole snapshots, because {reason}", self.name(self.sink));
+        tracing::warn!(
+            "{}: reading whole snapshots, because {reason}",
+            self.name(self.sink)
+        );
         self.snapshot(&sources, true).await.map(Some)
     }
 
     async fn was_reset_since(&self, version: u64) -> Result<bool> {
-        let Some(table) = &self.marks.existing else { return Ok(false) };
+        let Some(table) = &self.marks.existing else {
+            return Ok(false);
+        };
         let resets = |commit: &airlock_connectors::delta::Commit| {
             commit.operation == "RESTORE"
-                || commit.details.get("operationParameters").is_some_and(|parameters| parameters["mode"] == "Overwrite")
+                || commit
+                    .details
+                    .get("operationParameters")
+                    .is_some_and(|parameters| parameters["mode"] == "Overwrite")
         };
-        Ok(table.history(|commit| commit.version > version).await?.iter().any(resets))
+        Ok(table
+            .history(|commit| commit.version > version)
+            .await?
+            .iter()
+            .any(resets))
     }
 
     /// With `replace`, the target loses the rows that the snapshots do not give.
     async fn snapshot(mut self, sources: &[Followed], replace: bool) -> Result<Load> {
         for source in sources {
-            self.load.increments.insert(source.number, source.table.scan(self.workspace).await?);
+            self.load
+                .increments
+                .insert(source.number, source.table.scan(self.workspace).await?);
         }
         self.load.starts_over = replace && self.target.load_type == LoadType::Append;
         if replace && self.target.load_type == LoadType::Merge {
@@ -266,7 +370,11 @@ impl Loader<'_> {
             return Ok(None);
         }
         let from = source.watermark.map_or(0, |version| version + 1);
-        source.table.changes(Changes::Versions(from, None), self.workspace).await.map(Some)
+        source
+            .table
+            .changes(Changes::Versions(from, None), self.workspace)
+            .await
+            .map(Some)
     }
 
     /// Fills the load from the change feeds, and tells whether anything changed. They are read to their end here, so
@@ -286,7 +394,10 @@ impl Loader<'_> {
                         || Rows::of(&source.table.schema(), Vec::new()),
                         |feed| self.inserts(source, feed.open(&Demand::default())),
                     );
-                    self.load.increments.insert(source.number, Arc::new(Spool::of(rows, self.workspace).await?));
+                    self.load.increments.insert(
+                        source.number,
+                        Arc::new(Spool::of(rows, self.workspace).await?),
+                    );
                 }
             }
         }
@@ -297,7 +408,9 @@ impl Loader<'_> {
         let (name, schema) = (self.name(source.number).to_owned(), source.table.schema());
         let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
         changes.map_batches(&schema, move |batch, _| {
-            let kinds = batch.column_by_name(CHANGE_TYPE).and_then(|kinds| kinds.as_string_opt::<i32>());
+            let kinds = batch
+                .column_by_name(CHANGE_TYPE)
+                .and_then(|kinds| kinds.as_string_opt::<i32>());
             if kinds.is_none_or(|kinds| kinds.iter().any(|kind| kind != Some("insert"))) {
                 return Err(Failure::new(format!(
                     "rows of `{name}` were updated or deleted, which an append cannot follow"
@@ -316,25 +429,45 @@ impl Loader<'_> {
     ) -> Result<()> {
         let (workspace, written) = (self.workspace, &self.run.plan.node_at(self.sink).schema);
         let field = |(name, _): &Key| {
-            Ok(Field::new(name, airlock_contract::canonical(written.field_with_name(name)?.data_type()), true))
+            Ok(Field::new(
+                name,
+                airlock_contract::canonical(written.field_with_name(name)?.data_type()),
+                true,
+            ))
         };
-        let schema = Arc::new(Schema::new(keys.iter().map(field).collect::<Result<Vec<_>>>()?));
+        let schema = Arc::new(Schema::new(
+            keys.iter().map(field).collect::<Result<Vec<_>>>()?,
+        ));
         let columns_of = |source: &Followed| {
-            keys.iter().map(|(_, from)| from.get(&source.number).cloned()).collect::<Option<Vec<String>>>()
+            keys.iter()
+                .map(|(_, from)| from.get(&source.number).cloned())
+                .collect::<Option<Vec<String>>>()
         };
         let mut touched = SpoolWriter::new(&schema, workspace);
         for (source, feed) in sources.iter().zip(feeds) {
-            let Some((feed, columns)) = feed.zip(columns_of(source)) else { continue };
-            let mut changes = feed.open(&Demand { columns: Some(columns.clone()), filters: Vec::new() });
+            let Some((feed, columns)) = feed.zip(columns_of(source)) else {
+                continue;
+            };
+            let mut changes = feed.open(&Demand {
+                columns: Some(columns.clone()),
+                filters: Vec::new(),
+            });
             while let Some(batch) = changes.try_next().await? {
                 // A key that the target's type cannot hold is in no row of it.
                 let typed = |(column, field): (&String, &Arc<Field>)| {
-                    Ok(arrow::compute::cast(batch.column(batch.schema().index_of(column)?), field.data_type())?)
+                    Ok(arrow::compute::cast(
+                        batch.column(batch.schema().index_of(column)?),
+                        field.data_type(),
+                    )?)
                 };
                 touched
                     .push(RecordBatch::try_new(
                         Arc::clone(&schema),
-                        columns.iter().zip(schema.fields()).map(typed).collect::<Result<_>>()?,
+                        columns
+                            .iter()
+                            .zip(schema.fields())
+                            .map(typed)
+                            .collect::<Result<_>>()?,
                     )?)
                     .await?;
             }
@@ -350,14 +483,24 @@ impl Loader<'_> {
         let bounds = bounds(&affected, workspace).await?;
         for source in sources {
             let rows = source.table.scan(workspace).await?;
-            let Some(columns) = columns_of(source) else { continue };
+            let Some(columns) = columns_of(source) else {
+                continue;
+            };
             let within = |(column, bound): (&String, &Option<(ScalarValue, ScalarValue)>)| {
-                bound.clone().map(|(least, most)| ident(column).between(lit(least), lit(most)))
+                bound
+                    .clone()
+                    .map(|(least, most)| ident(column).between(lit(least), lit(most)))
             };
             let bounds = columns.iter().zip(&bounds).filter_map(within).collect();
             self.load.increments.insert(
                 source.number,
-                Arc::new(Among { rows, columns, affected: affected.clone(), bounds, workspace: workspace.clone() }),
+                Arc::new(Among {
+                    rows,
+                    columns,
+                    affected: affected.clone(),
+                    bounds,
+                    workspace: workspace.clone(),
+                }),
             );
         }
         // A slowly changing dimension keeps the keys that its source no longer has, in a full run too.
@@ -370,18 +513,28 @@ impl Loader<'_> {
 }
 
 /// The least and the greatest of each key that has no null, and whose statistics in a Delta log are exact.
-async fn bounds(keys: &Spool, workspace: &Workspace) -> Result<Vec<Option<(ScalarValue, ScalarValue)>>> {
+async fn bounds(
+    keys: &Spool,
+    workspace: &Workspace,
+) -> Result<Vec<Option<(ScalarValue, ScalarValue)>>> {
     let mut bounds = Vec::new();
     for field in keys.schema().fields() {
         let exact = field.data_type().is_integer()
-            || matches!(field.data_type(), arrow::datatypes::DataType::Date32 | arrow::datatypes::DataType::Utf8);
+            || matches!(
+                field.data_type(),
+                arrow::datatypes::DataType::Date32 | arrow::datatypes::DataType::Utf8
+            );
         let query = format!(
             "SELECT min({0}), max({0}) FROM k HAVING count({0}) = count(*) AND count(*) > 0",
             quote_name(field.name())
         );
         let found = if exact {
             workspace
-                .query(workspace.lean_session()?, &[("k", table_of(Arc::new(keys.clone())))], &query)
+                .query(
+                    workspace.lean_session()?,
+                    &[("k", table_of(Arc::new(keys.clone())))],
+                    &query,
+                )
                 .await?
                 .collect()
                 .await?

@@ -15,7 +15,11 @@ use crate::plan::Plan;
 
 /// A number that a `txn` action can hold.
 pub(crate) fn hashed(text: &str) -> i64 {
-    i64::from_str_radix(&airlock_sandbox::digest_of(text.as_bytes())["sha256:".len()..][..15], 16).unwrap_or_default()
+    i64::from_str_radix(
+        &airlock_sandbox::digest_of(text.as_bytes())["sha256:".len()..][..15],
+        16,
+    )
+    .unwrap_or_default()
 }
 
 pub(super) struct Marks {
@@ -30,14 +34,31 @@ pub(super) struct Marks {
 
 impl Marks {
     pub(super) async fn of(plan: &Plan, sink: usize, location: &Location) -> Result<Self> {
-        let prefix = format!("airlock/1/{}/{}", plan.project.pipeline.name, plan.component(sink).name.value);
+        let prefix = format!(
+            "airlock/1/{}/{}",
+            plan.project.pipeline.name,
+            plan.component(sink).name.value
+        );
         let existing = Table::find(location).await?;
-        Ok(Self { prefix, location: location.clone(), existing, found: HashMap::new(), noted: Vec::new() })
+        Ok(Self {
+            prefix,
+            location: location.clone(),
+            existing,
+            found: HashMap::new(),
+            noted: Vec::new(),
+        })
     }
 
     pub(super) async fn get(&mut self, name: &str) -> Result<Option<i64>> {
-        if let Some(table) = self.existing.as_ref().filter(|_| !self.found.contains_key(name)) {
-            self.found.insert(name.into(), table.mark(&format!("{}/{name}", self.prefix)).await?);
+        if let Some(table) = self
+            .existing
+            .as_ref()
+            .filter(|_| !self.found.contains_key(name))
+        {
+            self.found.insert(
+                name.into(),
+                table.mark(&format!("{}/{name}", self.prefix)).await?,
+            );
         }
         Ok(self.found.get(name).copied().flatten())
     }
@@ -45,7 +66,11 @@ impl Marks {
     /// Notes a mark to commit, and gives what it is now.
     pub(super) async fn swap(&mut self, name: &str, value: Option<i64>) -> Result<Option<i64>> {
         let expected = self.get(name).await?;
-        self.noted.push(Mark { id: format!("{}/{name}", self.prefix), expected, value });
+        self.noted.push(Mark {
+            id: format!("{}/{name}", self.prefix),
+            expected,
+            value,
+        });
         Ok(expected)
     }
 

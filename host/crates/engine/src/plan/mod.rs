@@ -86,18 +86,38 @@ impl Plan {
             Purpose::Task(task) => (&task.spill, Some(task.now)),
             _ => (&temporary, None),
         };
-        let workspace = Workspace::new(project.memory, spill, project.pipeline.timezone).map_err(Fault::new)?;
+        let workspace =
+            Workspace::new(project.memory, spill, project.pipeline.timezone).map_err(Fault::new)?;
         let workspace = now.into_iter().fold(workspace, Workspace::at);
         let date = job.date.or(date).unwrap_or_else(|| project.today());
         let nodes = project.pipeline.components.iter().map(|_| None).collect();
         let ((increments, hooks), project) = (Default::default(), Arc::clone(project));
-        let mut plan = Self { project, workspace, date, dated: job.date.is_some(), purpose, nodes, increments, hooks };
-        for number in plan.project.graph.order.clone().into_iter().filter(|number| chosen.contains(number)) {
+        let mut plan = Self {
+            project,
+            workspace,
+            date,
+            dated: job.date.is_some(),
+            purpose,
+            nodes,
+            increments,
+            hooks,
+        };
+        for number in plan
+            .project
+            .graph
+            .order
+            .clone()
+            .into_iter()
+            .filter(|number| chosen.contains(number))
+        {
             let faults = Faults::default();
             plan.nodes[number] = plan.node(number, &faults).await;
             let name = &plan.component(number).name.value;
             for fault in faults.take() {
-                plan.project.faults.push(Fault { message: format!("component `{name}`: {}", fault.message), ..fault });
+                plan.project.faults.push(Fault {
+                    message: format!("component `{name}`: {}", fault.message),
+                    ..fault
+                });
             }
         }
         if matches!(plan.purpose, Purpose::Validate | Purpose::Run(_)) {
@@ -105,7 +125,11 @@ impl Plan {
             plan.hooks = Hooks::read(&plan).await;
             crate::trial::check_tests(&plan.project);
         }
-        if plan.project.faults.count() > 0 { Err(plan.project.refusal()) } else { Ok(plan) }
+        if plan.project.faults.count() > 0 {
+            Err(plan.project.refusal())
+        } else {
+            Ok(plan)
+        }
     }
 
     pub(crate) fn component(&self, number: usize) -> &Component {
@@ -114,15 +138,25 @@ impl Plan {
 
     /// The planned components, each after those that it depends on.
     pub(crate) fn planned(&self) -> impl DoubleEndedIterator<Item = (usize, &Node)> {
-        self.project.graph.order.iter().filter_map(|number| Some((*number, self.nodes[*number].as_ref()?)))
+        self.project
+            .graph
+            .order
+            .iter()
+            .filter_map(|number| Some((*number, self.nodes[*number].as_ref()?)))
     }
 
     pub(crate) fn node_at(&self, number: usize) -> &Node {
-        self.nodes[number].as_ref().expect("only planned components are referred to")
+        self.nodes[number]
+            .as_ref()
+            .expect("only planned components are referred to")
     }
 
     pub(crate) fn assignment(&self) -> Option<&Assignment> {
-        if let Purpose::Task(task) = &self.purpose { Some(task) } else { None }
+        if let Purpose::Task(task) = &self.purpose {
+            Some(task)
+        } else {
+            None
+        }
     }
 
     /// Whether secrets are needed, and not just their references checked.
@@ -130,7 +164,13 @@ impl Plan {
         !matches!(self.purpose, Purpose::Validate)
     }
 
-    fn bind(&self, contract: &Located<Contract>, schema: &SchemaRef, what: &str, faults: &Faults) -> Option<Enforcer> {
+    fn bind(
+        &self,
+        contract: &Located<Contract>,
+        schema: &SchemaRef,
+        what: &str,
+        faults: &Faults,
+    ) -> Option<Enforcer> {
         let bound = contract.value.bind(schema, self.workspace.zone());
         faults.keep(bound.map_err(|mismatch| contract.fault(format!("{what}\n{mismatch}"))))
     }
@@ -139,18 +179,34 @@ impl Plan {
     fn inputs(&self, number: usize, faults: &Faults) -> Option<(Vec<Input>, Option<Enforcer>)> {
         let input = |from: &usize| {
             let component = self.component(*from);
-            let names = [component.output_view.value.clone(), component.name.value.clone()];
-            Some(Input { names, schema: Arc::clone(&self.nodes[*from].as_ref()?.schema) })
+            let names = [
+                component.output_view.value.clone(),
+                component.name.value.clone(),
+            ];
+            Some(Input {
+                names,
+                schema: Arc::clone(&self.nodes[*from].as_ref()?.schema),
+            })
         };
         let links = &self.project.graph.links[number];
-        let mut inputs = links.inputs.iter().map(input).collect::<Option<Vec<_>>>().filter(|_| !links.broken)?;
-        let (Some(contract), Some(main)) = (&self.component(number).input_schema, inputs.first_mut()) else {
+        let mut inputs = links
+            .inputs
+            .iter()
+            .map(input)
+            .collect::<Option<Vec<_>>>()
+            .filter(|_| !links.broken)?;
+        let (Some(contract), Some(main)) =
+            (&self.component(number).input_schema, inputs.first_mut())
+        else {
             return Some((inputs, None));
         };
         let enforcer = self.bind(
             contract,
             &main.schema,
-            &format!("its input, from `{}`, does not fit its `input_schema`", main.names[1]),
+            &format!(
+                "its input, from `{}`, does not fit its `input_schema`",
+                main.names[1]
+            ),
             faults,
         )?;
         main.schema = Arc::clone(enforcer.schema());
@@ -159,10 +215,20 @@ impl Plan {
 
     async fn node(&self, number: usize, faults: &Faults) -> Option<Node> {
         let component = self.component(number);
-        let trial = if let Purpose::Trial(given) = &self.purpose { Some(given) } else { None };
-        let tried = trial.and_then(|given| given.get(&number)).map(|rows| Arc::new(rows.clone()) as Arc<dyn Feed>);
+        let trial = if let Purpose::Trial(given) = &self.purpose {
+            Some(given)
+        } else {
+            None
+        };
+        let tried = trial
+            .and_then(|given| given.get(&number))
+            .map(|rows| Arc::new(rows.clone()) as Arc<dyn Feed>);
         let given = tried.or_else(|| self.assignment()?.given.get(&component.name.value).cloned());
-        let known = if given.is_some() { Some((Vec::new(), None)) } else { self.inputs(number, faults) };
+        let known = if given.is_some() {
+            Some((Vec::new(), None))
+        } else {
+            self.inputs(number, faults)
+        };
         let mut config = component.config.clone();
         fill_dates(&mut config, self.date);
         let (inputs, input) = known.map_or((None, None), |(inputs, input)| (Some(inputs), input));
@@ -180,7 +246,13 @@ impl Plan {
         };
         if let Some(contract) = component.output_schema.as_ref().filter(|_| !is_sink) {
             schema = Arc::clone(
-                self.bind(contract, &schema, "its output does not fit its `output_schema`", faults)?.schema(),
+                self.bind(
+                    contract,
+                    &schema,
+                    "its output does not fit its `output_schema`",
+                    faults,
+                )?
+                .schema(),
             );
         }
         let checks = Checks::read(&request, &schema);
@@ -189,12 +261,33 @@ impl Plan {
             Some(Action::Sink(sink)) => sink.quarantines(),
             None => None,
         };
-        let set_aside: Vec<SchemaRef> =
-            checks.quarantines().then(|| Arc::clone(&schema)).into_iter().chain(set_aside).collect();
-        let quarantine =
-            if set_aside.is_empty() || trial.is_some() { None } else { Quarantine::plan(&request, &set_aside).await };
-        let inputs = if given.is_some() { Vec::new() } else { self.project.graph.links[number].inputs.clone() };
+        let set_aside: Vec<SchemaRef> = checks
+            .quarantines()
+            .then(|| Arc::clone(&schema))
+            .into_iter()
+            .chain(set_aside)
+            .collect();
+        let quarantine = if set_aside.is_empty() || trial.is_some() {
+            None
+        } else {
+            Quarantine::plan(&request, &set_aside).await
+        };
+        let inputs = if given.is_some() {
+            Vec::new()
+        } else {
+            self.project.graph.links[number].inputs.clone()
+        };
         let (reads_after, provenance, dataset) = request.into_findings();
-        Some(Node { action, inputs, input, schema, checks, quarantine, reads_after, provenance, dataset })
+        Some(Node {
+            action,
+            inputs,
+            input,
+            schema,
+            checks,
+            quarantine,
+            reads_after,
+            provenance,
+            dataset,
+        })
     }
 }

@@ -41,7 +41,15 @@ impl<'a> Request<'a> {
         inputs: Option<Vec<Input>>,
         faults: &'a Faults,
     ) -> Self {
-        Self { plan, number, component: plan.component(number), config, faults, inputs, findings: Mutex::default() }
+        Self {
+            plan,
+            number,
+            component: plan.component(number),
+            config,
+            faults,
+            inputs,
+            findings: Mutex::default(),
+        }
     }
 
     pub(super) fn into_findings(self) -> Findings {
@@ -53,7 +61,10 @@ impl<'a> Request<'a> {
     }
 
     pub(crate) fn note_dataset(&self, address: impl std::fmt::Display) {
-        self.findings.lock().2.get_or_insert_with(|| address.to_string());
+        self.findings
+            .lock()
+            .2
+            .get_or_insert_with(|| address.to_string());
     }
 
     /// In a stream in which no source says that it is followed, the first one is.
@@ -62,10 +73,18 @@ impl<'a> Request<'a> {
         let says_so = |component: &Component| {
             component.module.value.to_string() == "builtin:read_kafka"
                 || component.config.get("cursor_column").is_some()
-                || component.config.get("incremental").is_some_and(|flag| flag.boolean().unwrap_or(false))
+                || component
+                    .config
+                    .get("incremental")
+                    .is_some_and(|flag| flag.boolean().unwrap_or(false))
         };
-        let first = pipeline.components.iter().position(|component| component.component_type == ComponentType::Source);
-        pipeline.trigger.is_some() && first == Some(self.number) && !pipeline.components.iter().any(says_so)
+        let first = pipeline
+            .components
+            .iter()
+            .position(|component| component.component_type == ComponentType::Source);
+        pipeline.trigger.is_some()
+            && first == Some(self.number)
+            && !pipeline.components.iter().any(says_so)
     }
 
     /// Asks a server, as often as the component's `retry` allows.
@@ -78,7 +97,10 @@ impl<'a> Request<'a> {
                 Err(failure) => failure,
                 answer => return answer,
             };
-            tokio::time::sleep(crate::run::next_attempt(self.component, &failure, attempt).ok_or(failure)?).await;
+            tokio::time::sleep(
+                crate::run::next_attempt(self.component, &failure, attempt).ok_or(failure)?,
+            )
+            .await;
         }
         ask().await
     }
@@ -124,68 +146,106 @@ impl<'a> Request<'a> {
     }
 
     /// The value, or nothing once the error is recorded as a fault at `origin`.
-    pub(crate) fn keep<T>(&self, result: Result<T, impl std::fmt::Display>, origin: &Origin) -> Option<T> {
-        self.faults.keep(result.map_err(|error| Fault::at(origin, error)))
+    pub(crate) fn keep<T>(
+        &self,
+        result: Result<T, impl std::fmt::Display>,
+        origin: &Origin,
+    ) -> Option<T> {
+        self.faults
+            .keep(result.map_err(|error| Fault::at(origin, error)))
     }
 
     pub(crate) fn locate(&self, path: &Located<String>, access: Access) -> Option<Location> {
-        self.keep(self.tables().storage.locate(&path.value, access), &path.origin)
-            .inspect(|location| self.note_dataset(location.url()))
+        self.keep(
+            self.tables().storage.locate(&path.value, access),
+            &path.origin,
+        )
+        .inspect(|location| self.note_dataset(location.url()))
     }
 
     /// Where `column` is in `schema`.
     pub(crate) fn column(&self, schema: &Schema, column: &Located<String>) -> Option<usize> {
         schema.index_of(&column.value).ok().or_else(|| {
-            let help =
-                airlock_text::did_you_mean(&column.value, schema.fields().iter().map(|field| field.name().as_str()));
-            self.refuse(column.fault(format!("there is no column `{}`", column.value)).help(help))
+            let help = airlock_text::did_you_mean(
+                &column.value,
+                schema.fields().iter().map(|field| field.name().as_str()),
+            );
+            self.refuse(
+                column
+                    .fault(format!("there is no column `{}`", column.value))
+                    .help(help),
+            )
         })
     }
 
     /// Where each of `columns` is in `schema`; every one that is missing or repeated is a fault.
-    pub(crate) fn columns(&self, schema: &Schema, columns: &[Located<String>]) -> Option<Vec<usize>> {
+    pub(crate) fn columns(
+        &self,
+        schema: &Schema,
+        columns: &[Located<String>],
+    ) -> Option<Vec<usize>> {
         let place = |(index, column): (usize, &Located<String>)| match columns[..index]
             .iter()
             .any(|earlier| earlier.value == column.value)
         {
-            true => self.refuse(column.fault(format!("the column `{}` is listed twice", column.value))),
+            true => {
+                self.refuse(column.fault(format!("the column `{}` is listed twice", column.value)))
+            }
             false => self.column(schema, column),
         };
-        columns.iter().enumerate().map(place).collect::<Vec<_>>().into_iter().collect()
+        columns
+            .iter()
+            .enumerate()
+            .map(place)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .collect()
     }
 
     /// What the last sink before this component will have written where `matches` says. The component then needs that sink.
     pub(crate) fn promised(&self, matches: impl Fn(&Location) -> bool) -> Option<Promise> {
         let before = self.plan.project.graph.before(self.number);
-        let promises =
-            self.plan.planned().filter(|(number, _)| before.contains(number)).filter_map(|(number, node)| match &node
-                .action
-            {
-                Some(Action::Sink(sink)) => {
-                    Some((number, sink.promise().filter(|promise| matches(&promise.location))?))
-                }
+        let promises = self
+            .plan
+            .planned()
+            .filter(|(number, _)| before.contains(number))
+            .filter_map(|(number, node)| match &node.action {
+                Some(Action::Sink(sink)) => Some((
+                    number,
+                    sink.promise()
+                        .filter(|promise| matches(&promise.location))?,
+                )),
                 _ => None,
             });
-        promises.inspect(|(number, _)| self.findings.lock().0.push(*number)).fold(None, |_, (_, promise)| Some(promise))
+        promises
+            .inspect(|(number, _)| self.findings.lock().0.push(*number))
+            .fold(None, |_, (_, promise)| Some(promise))
     }
 
     /// Like [`Self::promised`], for a file, a folder or a glob.
     pub(crate) fn promised_files(&self, path: &str) -> Option<Promise> {
-        let fixed = path
-            .find(['*', '?', '[', '{'])
-            .map_or(path, |wildcard| path[..wildcard].rsplit_once('/').map_or(".", |(folder, _)| folder));
+        let fixed = path.find(['*', '?', '[', '{']).map_or(path, |wildcard| {
+            path[..wildcard]
+                .rsplit_once('/')
+                .map_or(".", |(folder, _)| folder)
+        });
         let place = self.tables().storage.locate(fixed, Access::Read).ok()?;
         self.note_dataset(place.url());
-        let within =
-            |inner: &Location, outer: &Location| format!("{}/", inner.url()).starts_with(&format!("{}/", outer.url()));
+        let within = |inner: &Location, outer: &Location| {
+            format!("{}/", inner.url()).starts_with(&format!("{}/", outer.url()))
+        };
         let extension = |name: &str| {
             name.rsplit_once('.')
                 .map(|(_, extension)| extension.to_owned())
                 .filter(|end| !end.contains(['*', '/', '{']))
         };
         let alike = |written: &Location| {
-            extension(path).zip(extension(written.name())).is_none_or(|(read, written)| read == written)
+            extension(path)
+                .zip(extension(written.name()))
+                .is_none_or(|(read, written)| read == written)
         };
-        self.promised(|written| within(&place, written) || (within(written, &place) && alike(written)))
+        self.promised(|written| {
+            within(&place, written) || (within(written, &place) && alike(written))
+        })
     }
 }

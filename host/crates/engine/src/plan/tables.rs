@@ -15,26 +15,42 @@ pub(crate) struct Tables {
 
 impl Tables {
     #[cfg_attr(not(feature = "iceberg"), expect(unused_variables))]
-    pub(crate) fn new(storage: Storage, catalog: Catalog, secrets: &Secrets, policy: Option<Arc<Policy>>) -> Arc<Self> {
+    pub(crate) fn new(
+        storage: Storage,
+        catalog: Catalog,
+        secrets: &Secrets,
+        policy: Option<Arc<Policy>>,
+    ) -> Arc<Self> {
         let storage = Arc::new(storage);
         let iceberg = cfg_select! {
             feature = "iceberg" => Some(Arc::new(airlock_iceberg::Iceberg::new(&storage, &catalog, secrets, policy)) as _),
             _ => None,
         };
-        Arc::new(Self { storage, catalog, iceberg })
+        Arc::new(Self {
+            storage,
+            catalog,
+            iceberg,
+        })
     }
 
     pub(crate) fn locate(&self, name: &str, access: Access) -> Result<Location> {
-        self.storage.locate(&table_path(&self.catalog, name)?, access)
+        self.storage
+            .locate(&table_path(&self.catalog, name)?, access)
     }
 
     pub(crate) fn iceberg(&self) -> Result<&Arc<dyn TableCatalog>> {
-        self.iceberg.as_ref().ok_or_else(|| Failure::new("this `host` was built without the feature `iceberg`"))
+        self.iceberg
+            .as_ref()
+            .ok_or_else(|| Failure::new("this `host` was built without the feature `iceberg`"))
     }
 
     /// The Iceberg catalog, if that has `name` and no Delta table does.
     pub(crate) async fn iceberg_with(&self, name: &str) -> Result<Option<&Arc<dyn TableCatalog>>> {
-        let Some(iceberg) = self.iceberg.as_ref().filter(|_| name.contains('.') && !name.contains('/')) else {
+        let Some(iceberg) = self
+            .iceberg
+            .as_ref()
+            .filter(|_| name.contains('.') && !name.contains('/'))
+        else {
             return Ok(None);
         };
         if Table::exists(&self.locate(name, Access::Read)?).await? {
@@ -58,7 +74,9 @@ impl Tables {
             Err(std::io::Error::other("there is no such file"))
         };
         opened
-            .and_then(|file| airlock_text::Decoder::new(file.take(LONGEST), None).read_to_string(&mut text))
+            .and_then(|file| {
+                airlock_text::Decoder::new(file.take(LONGEST), None).read_to_string(&mut text)
+            })
             .at(path)?;
         Ok(text)
     }

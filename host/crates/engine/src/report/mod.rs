@@ -37,7 +37,10 @@ pub enum ComponentStatus {
 }
 
 fn name_of(status: impl Serialize) -> String {
-    serde_json::to_value(status).ok().and_then(|name| name.as_str().map(str::to_owned)).unwrap_or_default()
+    serde_json::to_value(status)
+        .ok()
+        .and_then(|name| name.as_str().map(str::to_owned))
+        .unwrap_or_default()
 }
 
 impl std::fmt::Display for RunStatus {
@@ -138,8 +141,16 @@ pub struct ComponentReport {
 impl ComponentReport {
     /// In a run on a cluster, where it ran, in words.
     pub fn place(&self) -> Option<String> {
-        let executors = || format!("on {}", airlock_text::counted(self.executors.len(), "executor"));
-        let client = self.why_local.as_ref().map(|reason| format!("on the client: {reason}"));
+        let executors = || {
+            format!(
+                "on {}",
+                airlock_text::counted(self.executors.len(), "executor")
+            )
+        };
+        let client = self
+            .why_local
+            .as_ref()
+            .map(|reason| format!("on the client: {reason}"));
         client.or_else(|| (!self.executors.is_empty()).then(executors))
     }
 
@@ -154,7 +165,10 @@ impl ComponentReport {
         self.executors.sort();
         self.executors.dedup();
         for (check, other) in self.checks.iter_mut().zip(other.checks) {
-            (check.passed, check.complete) = (check.passed && other.passed, check.complete || other.complete);
+            (check.passed, check.complete) = (
+                check.passed && other.passed,
+                check.complete || other.complete,
+            );
             check.failed_rows += other.failed_rows;
             check.found = check.found.take().or(other.found);
             check.samples.extend(other.samples);
@@ -228,15 +242,23 @@ pub struct Report {
 impl Report {
     /// Every failure, each with the name of its component.
     pub fn errors(&self) -> Vec<String> {
-        let failed =
-            self.components.iter().filter_map(|c| Some(format!("component `{}`: {}", c.name, c.error.as_ref()?)));
+        let failed = self
+            .components
+            .iter()
+            .filter_map(|c| Some(format!("component `{}`: {}", c.name, c.error.as_ref()?)));
         failed.chain(self.error.clone()).collect()
     }
 
     pub(crate) fn score(&self) -> Option<f64> {
-        let decided: Vec<_> =
-            self.components.iter().flat_map(|c| &c.checks).filter(|check| check.complete || !check.passed).collect();
-        (!decided.is_empty())
-            .then(|| 100.0 * decided.iter().filter(|check| check.passed).count() as f64 / decided.len() as f64)
+        let decided: Vec<_> = self
+            .components
+            .iter()
+            .flat_map(|c| &c.checks)
+            .filter(|check| check.complete || !check.passed)
+            .collect();
+        (!decided.is_empty()).then(|| {
+            100.0 * decided.iter().filter(|check| check.passed).count() as f64
+                / decided.len() as f64
+        })
     }
 }

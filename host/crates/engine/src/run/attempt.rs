@@ -38,10 +38,20 @@ enum Ready {
 }
 
 /// How long to wait after attempt number `attempt` has failed, if there is to be another.
-pub(crate) fn next_attempt(component: &Component, failure: &Failure, attempt: usize) -> Option<Duration> {
-    let retry = component.retry.filter(|retry| failure.cause == Cause::Passing && attempt < retry.max_attempts)?;
+pub(crate) fn next_attempt(
+    component: &Component,
+    failure: &Failure,
+    attempt: usize,
+) -> Option<Duration> {
+    let retry = component
+        .retry
+        .filter(|retry| failure.cause == Cause::Passing && attempt < retry.max_attempts)?;
     let delay = retry.delay(attempt, rand::random());
-    tracing::warn!("{failure}; attempt {} starts in {}", attempt + 1, format_duration(delay));
+    tracing::warn!(
+        "{failure}; attempt {} starts in {}",
+        attempt + 1,
+        format_duration(delay)
+    );
     Some(delay)
 }
 
@@ -52,11 +62,21 @@ impl Attempts<'_> {
 
     /// The kept output. A failure is in the journal.
     pub(super) async fn run(self) -> Result<Option<Kept>, ()> {
-        let Run { plan, journal, halt, .. } = self.run.as_ref();
-        let guarded = || self.stage.members.iter().map(|number| plan.component(*number));
-        if let Some((name, failure)) =
-            guarded().find_map(|component| Some((&component.name.value, self.breakers.admit(component).err()?)))
-        {
+        let Run {
+            plan,
+            journal,
+            halt,
+            ..
+        } = self.run.as_ref();
+        let guarded = || {
+            self.stage
+                .members
+                .iter()
+                .map(|number| plan.component(*number))
+        };
+        if let Some((name, failure)) = guarded().find_map(|component| {
+            Some((&component.name.value, self.breakers.admit(component).err()?))
+        }) {
             self.fail(&failure.blame(name)).await;
             return Err(());
         }
@@ -78,20 +98,33 @@ impl Attempts<'_> {
                 workspace = workspace.frugal();
                 continue;
             }
-            let Some(delay) = next_attempt(plan.component(self.culprit(&failure)), &failure, attempt) else {
+            let Some(delay) =
+                next_attempt(plan.component(self.culprit(&failure)), &failure, attempt)
+            else {
                 break Err(failure);
             };
-            if halt.run_until_cancelled(tokio::time::sleep(delay)).await.is_none() {
+            if halt
+                .run_until_cancelled(tokio::time::sleep(delay))
+                .await
+                .is_none()
+            {
                 break Err(failure);
             }
             attempt += 1;
         };
         match &outcome {
-            Ok(_) => self.stage.members.iter().for_each(|number| journal.end(*number, Success)),
+            Ok(_) => self
+                .stage
+                .members
+                .iter()
+                .for_each(|number| journal.end(*number, Success)),
             Err(failure) => self.fail(failure).await,
         }
         for number in &self.stage.members {
-            self.breakers.record(plan.component(*number), journal.update(*number, |report| report.status));
+            self.breakers.record(
+                plan.component(*number),
+                journal.update(*number, |report| report.status),
+            );
         }
         outcome.map_err(drop)
     }
@@ -108,13 +141,29 @@ impl Attempts<'_> {
     async fn fail(&self, failure: &Failure) {
         let (journal, culprit) = (&self.run.journal, self.culprit(failure));
         let stopped = failure.cause == Cause::Stopped && self.run.halt.is_cancelled();
-        for number in self.stage.members.iter().copied().filter(|number| stopped || *number != culprit) {
-            let is_behind = self.run.plan.project.graph.upstream([number], false).contains(&culprit);
+        for number in self
+            .stage
+            .members
+            .iter()
+            .copied()
+            .filter(|number| stopped || *number != culprit)
+        {
+            let is_behind = self
+                .run
+                .plan
+                .project
+                .graph
+                .upstream([number], false)
+                .contains(&culprit);
             if journal.update(number, |report| report.status == Running) || is_behind {
                 journal.end(number, Skipped);
                 journal.note(
                     number,
-                    &if stopped { "the run was stopped".into() } else { format!("`{}` failed", self.name(culprit)) },
+                    &if stopped {
+                        "the run was stopped".into()
+                    } else {
+                        format!("`{}` failed", self.name(culprit))
+                    },
                 );
             }
         }
@@ -129,15 +178,27 @@ impl Attempts<'_> {
         let stopped = || Failure::new("it was stopped").caused_by(Cause::Stopped);
         let load = run
             .halt
-            .run_until_cancelled(incremental::prepare(run, root, self.full_refresh, workspace))
+            .run_until_cancelled(incremental::prepare(
+                run,
+                root,
+                self.full_refresh,
+                workspace,
+            ))
             .await
             .ok_or_else(stopped)??;
         let Some(load) = load else {
             run.journal.note(root, "no input has changed");
             return Ok(None);
         };
-        run.leaves_more.fetch_or(load.leaves_more, Ordering::Relaxed);
-        let flow = Flow::new(run, &self.stage.members, self.inputs.clone(), load, workspace);
+        run.leaves_more
+            .fetch_or(load.leaves_more, Ordering::Relaxed);
+        let flow = Flow::new(
+            run,
+            &self.stage.members,
+            self.inputs.clone(),
+            load,
+            workspace,
+        );
         let _stop_on_drop = flow.guard();
         flow.note_places();
         let ready = run
@@ -157,7 +218,10 @@ impl Attempts<'_> {
         let run_id = run.journal.report().run_id.clone();
         self.checkpoint.committing(&run.plan, root, &run_id)?;
         let summary = Task::spawn(staged.commit()).await;
-        if !summary.as_ref().is_err_and(|failure| failure.cause == Cause::Doubt) {
+        if !summary
+            .as_ref()
+            .is_err_and(|failure| failure.cause == Cause::Doubt)
+        {
             self.checkpoint.settled(self.name(root), summary.is_ok());
         }
         let summary = summary?;
@@ -174,9 +238,15 @@ async fn fill(flow: Arc<Flow>, root: usize, keep: bool) -> Result<Ready> {
         Some(Action::Sink(sink)) if let Some(cluster) = flow.cluster_for(root) => {
             Ready::Commit(cluster.stage(&flow, root, sink.as_ref()).await?)
         }
-        Some(Action::Sink(sink)) => Ready::Commit(sink.stage(flow.sink_input(root), &flow.site(root)).await?),
+        Some(Action::Sink(sink)) => {
+            Ready::Commit(sink.stage(flow.sink_input(root), &flow.site(root)).await?)
+        }
         _ if keep => Ready::Output(Some(flow.keep(root).await?)),
-        _ => flow.open(root, Demand::default()).try_for_each(async |_| Ok(())).await.map(|()| Ready::Output(None))?,
+        _ => flow
+            .open(root, Demand::default())
+            .try_for_each(async |_| Ok(()))
+            .await
+            .map(|()| Ready::Output(None))?,
     };
     flow.settle().await.map(|()| ready)
 }

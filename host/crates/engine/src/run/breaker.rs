@@ -34,16 +34,26 @@ impl<'a> Breakers<'a> {
             .read(FILE)
             .inspect_err(|failure| tracing::warn!("circuit breakers start closed: {failure}"))
             .unwrap_or_default();
-        Self { state, circuits: Mutex::new(circuits) }
+        Self {
+            state,
+            circuits: Mutex::new(circuits),
+        }
     }
 
     /// Fails while the component's circuit is open.
     pub(super) fn admit(&self, component: &Component) -> Result<()> {
         let circuits = self.circuits.lock();
-        let Some((settings, circuit)) = component.circuit_breaker.zip(circuits.get(&component.name.value)) else {
+        let Some((settings, circuit)) = component
+            .circuit_breaker
+            .zip(circuits.get(&component.name.value))
+        else {
             return Ok(());
         };
-        match circuit.opened_at.map(|opened| opened + settings.timeout).filter(|until| *until > Utc::now()) {
+        match circuit
+            .opened_at
+            .map(|opened| opened + settings.timeout)
+            .filter(|until| *until > Utc::now())
+        {
             Some(until) => Err(Failure::new(format!(
                 "its circuit breaker is open after {} failed runs, until {}",
                 circuit.failures,
@@ -54,18 +64,22 @@ impl<'a> Breakers<'a> {
     }
 
     pub(super) fn record(&self, component: &Component, status: ComponentStatus) {
-        let Some(settings) = component.circuit_breaker else { return };
+        let Some(settings) = component.circuit_breaker else {
+            return;
+        };
         let mut circuits = self.circuits.lock();
         let circuit = circuits.entry(component.name.value.clone()).or_default();
         let before = circuit.clone();
         match status {
             ComponentStatus::Failed => {
                 (circuit.failures, circuit.successes) = (circuit.failures + 1, 0);
-                circuit.opened_at =
-                    (circuit.opened_at.is_some() || circuit.failures >= settings.failure_threshold).then(Utc::now);
+                circuit.opened_at = (circuit.opened_at.is_some()
+                    || circuit.failures >= settings.failure_threshold)
+                    .then(Utc::now);
             }
             ComponentStatus::Success
-                if circuit.opened_at.is_some() && circuit.successes + 1 < settings.success_threshold =>
+                if circuit.opened_at.is_some()
+                    && circuit.successes + 1 < settings.success_threshold =>
             {
                 circuit.successes += 1
             }
@@ -75,7 +89,10 @@ impl<'a> Breakers<'a> {
         if *circuit != before
             && let Err(failure) = self.state.write(FILE, &*circuits)
         {
-            tracing::warn!("the circuit breaker of {} could not be saved: {failure}", component.name.value);
+            tracing::warn!(
+                "the circuit breaker of {} could not be saved: {failure}",
+                component.name.value
+            );
         }
     }
 }

@@ -56,20 +56,47 @@ pub(crate) fn fingerprint(project: &Project, number: usize) -> String {
         let mut definition = component.definition.clone();
         if let Some(keys) = definition.as_object_mut() {
             keys.retain(|key, _| {
-                !["retry", "circuit_breaker", "limits", "description", "tags", "layer"].contains(&key.as_str())
+                ![
+                    "retry",
+                    "circuit_breaker",
+                    "limits",
+                    "description",
+                    "tags",
+                    "layer",
+                ]
+                .contains(&key.as_str())
             });
         }
         definition.sort_all_objects();
-        let query =
-            component.config.get("sql_file").and_then(|file| project.tables.read_text(&file.string().ok()?).ok());
-        (component.name.value.clone(), json!([definition, query, project.modules.fingerprint(&component.module.value)]))
+        let query = component
+            .config
+            .get("sql_file")
+            .and_then(|file| project.tables.read_text(&file.string().ok()?).ok());
+        (
+            component.name.value.clone(),
+            json!([
+                definition,
+                query,
+                project.modules.fingerprint(&component.module.value)
+            ]),
+        )
     };
-    let components: BTreeMap<_, _> = project.graph.upstream([number], false).into_iter().map(describe).collect();
+    let components: BTreeMap<_, _> = project
+        .graph
+        .upstream([number], false)
+        .into_iter()
+        .map(describe)
+        .collect();
     let pipeline = &project.pipeline;
     airlock_sandbox::digest_of(
-        json!([components, pipeline.catalog.warehouse, pipeline.catalog.routes, pipeline.timezone.name()])
-            .to_string()
-            .as_bytes(),
+        json!([
+            components,
+            pipeline.catalog.warehouse,
+            pipeline.catalog.routes,
+            pipeline.timezone.name()
+        ])
+        .to_string()
+        .as_bytes(),
     )
 }
 
@@ -84,29 +111,53 @@ impl<'a> Checkpoint<'a> {
         let resume = job.resume && project.pipeline.trigger.is_none();
         let mut entries: Vec<Entry> = match state.read(FILE) {
             Err(failure) if resume => {
-                return Err(Fault::new(format!("the last run cannot be resumed: {failure}")).into());
+                return Err(
+                    Fault::new(format!("the last run cannot be resumed: {failure}")).into(),
+                );
             }
             read => read.unwrap_or_default(),
         };
-        let unfinished = entries.last().filter(|last| resume && !last.succeeded).map(|last| last.date);
+        let unfinished = entries
+            .last()
+            .filter(|last| resume && !last.succeeded)
+            .map(|last| last.date);
         let date = job.date.or(unfinished).unwrap_or_else(|| project.today());
-        let earlier = entries.iter().position(|entry| entry.date == date).map(|index| entries.remove(index));
+        let earlier = entries
+            .iter()
+            .position(|entry| entry.date == date)
+            .map(|index| entries.remove(index));
         let mut entry = Entry {
             date,
             succeeded: false,
-            sinks: earlier.filter(|_| resume).map(|earlier| earlier.sinks).unwrap_or_default(),
+            sinks: earlier
+                .filter(|_| resume)
+                .map(|earlier| earlier.sinks)
+                .unwrap_or_default(),
         };
         let faults = Faults::default();
         for (name, sink) in &mut entry.sinks {
-            let Some(number) = project.number_of(name).ok().filter(|number| chosen.contains(number)) else { continue };
+            let Some(number) = project
+                .number_of(name)
+                .ok()
+                .filter(|number| chosen.contains(number))
+            else {
+                continue;
+            };
             sink.committed = sink.committed
-                || faults.keep(was_committed(project, name, sink).await.map_err(Fault::new)).unwrap_or(false);
+                || faults
+                    .keep(was_committed(project, name, sink).await.map_err(Fault::new))
+                    .unwrap_or(false);
             if sink.in_doubt {
                 let message = format!(
                     "the last run ended while `{name}` was committing, so `--resume` might append its rows twice"
                 );
                 let help = "look at its table; then `--select` the sinks that are still to do";
-                faults.push(project.pipeline.components[number].name.fault(message).help(help));
+                faults.push(
+                    project.pipeline.components[number]
+                        .name
+                        .fault(message)
+                        .help(help),
+                );
             }
             if sink.committed && sink.fingerprint != fingerprint(project, number) {
                 let message = format!(
@@ -122,7 +173,10 @@ impl<'a> Checkpoint<'a> {
         }
         entries.push(entry);
         entries.drain(..entries.len().saturating_sub(DATES_KEPT));
-        faults.into_result(Some(Self { state, entries: Mutex::new(entries) }))
+        faults.into_result(Some(Self {
+            state,
+            entries: Mutex::new(entries),
+        }))
     }
 
     fn change(&self, change: impl FnOnce(&mut Entry)) -> Result<()> {
@@ -132,7 +186,11 @@ impl<'a> Checkpoint<'a> {
     }
 
     pub(super) fn date(&self) -> NaiveDate {
-        self.entries.lock().last().map(|entry| entry.date).unwrap_or_default()
+        self.entries
+            .lock()
+            .last()
+            .map(|entry| entry.date)
+            .unwrap_or_default()
     }
 
     /// Those of the `chosen` that an earlier run has done: committed sinks, and what feeds only them.
@@ -140,10 +198,15 @@ impl<'a> Checkpoint<'a> {
         let entries = self.entries.lock();
         let committed = |number: &usize| {
             let component = &project.pipeline.components[*number];
-            let sink = entries.last().and_then(|entry| entry.sinks.get(&component.name.value));
-            component.component_type == ComponentType::Sink && sink.is_some_and(|sink| sink.committed)
+            let sink = entries
+                .last()
+                .and_then(|entry| entry.sinks.get(&component.name.value));
+            component.component_type == ComponentType::Sink
+                && sink.is_some_and(|sink| sink.committed)
         };
-        let behind_commits = project.graph.upstream(chosen.iter().copied().filter(committed), false);
+        let behind_commits = project
+            .graph
+            .upstream(chosen.iter().copied().filter(committed), false);
         &behind_commits - &project.graph.upstream(chosen - &behind_commits, false)
     }
 
@@ -152,7 +215,9 @@ impl<'a> Checkpoint<'a> {
     }
 
     pub(super) fn committing(&self, plan: &Plan, number: usize, run_id: &str) -> Result<()> {
-        let Some(Action::Sink(sink)) = &plan.node_at(number).action else { return Ok(()) };
+        let Some(Action::Sink(sink)) = &plan.node_at(number).action else {
+            return Ok(());
+        };
         let table = sink.table().map(|table| table.location.to_string());
         let sink = SinkEntry {
             in_doubt: sink.appends() && table.is_none(),
@@ -161,12 +226,18 @@ impl<'a> Checkpoint<'a> {
             table,
             committed: false,
         };
-        self.change(|entry| _ = entry.sinks.insert(plan.component(number).name.value.clone(), sink))
+        self.change(|entry| {
+            _ = entry
+                .sinks
+                .insert(plan.component(number).name.value.clone(), sink)
+        })
     }
 
     pub(super) fn settled(&self, name: &str, committed: bool) {
         let note = |sink: &mut SinkEntry| (sink.committed, sink.in_doubt) = (committed, false);
-        if let Err(failure) = self.change(|entry| entry.sinks.get_mut(name).into_iter().for_each(note)) {
+        if let Err(failure) =
+            self.change(|entry| entry.sinks.get_mut(name).into_iter().for_each(note))
+        {
             tracing::warn!("the outcome of {name}'s commit could not be noted: {failure}");
         }
     }
@@ -177,8 +248,11 @@ impl<'a> Checkpoint<'a> {
 }
 
 async fn was_committed(project: &Project, name: &str, sink: &SinkEntry) -> Result<bool> {
-    let Some(place) = &sink.table else { return Ok(false) };
-    let Some(table) = Table::find(&project.tables.storage.locate(place, Access::Write)?).await? else {
+    let Some(place) = &sink.table else {
+        return Ok(false);
+    };
+    let Some(table) = Table::find(&project.tables.storage.locate(place, Access::Write)?).await?
+    else {
         return Ok(false);
     };
     let mut found = false;

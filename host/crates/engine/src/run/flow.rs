@@ -7,7 +7,9 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Task, Workspace};
+use airlock_dataflow::{
+    Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Task, Workspace,
+};
 use airlock_pipeline::ComponentType;
 use arrow::datatypes::SchemaRef;
 use futures::future::{BoxFuture, Shared};
@@ -71,7 +73,13 @@ pub(crate) struct FlowGuard(Arc<Flow>);
 
 impl Drop for FlowGuard {
     fn drop(&mut self) {
-        let tasks = std::mem::replace(&mut *self.0.progress.lock(), Progress { ended: true, ..Progress::default() });
+        let tasks = std::mem::replace(
+            &mut *self.0.progress.lock(),
+            Progress {
+                ended: true,
+                ..Progress::default()
+            },
+        );
         drop(tasks);
     }
 }
@@ -85,19 +93,33 @@ impl Flow {
         workspace: &Workspace,
     ) -> Arc<Self> {
         let mut openings: HashMap<usize, usize> = HashMap::new();
-        for (number, node) in members.iter().map(|number| (*number, run.plan.node_at(*number))) {
+        for (number, node) in members
+            .iter()
+            .map(|number| (*number, run.plan.node_at(*number)))
+        {
             for (index, input) in node.inputs.iter().enumerate() {
                 *openings.entry(*input).or_default() +=
-                    if let Some(Action::Step(step)) = &node.action { step.openings(index).max(1) } else { 1 };
+                    if let Some(Action::Step(step)) = &node.action {
+                        step.openings(index).max(1)
+                    } else {
+                        1
+                    };
             }
             run.plan.project.graph.links[number]
                 .references
                 .iter()
                 .for_each(|other| *openings.entry(*other).or_default() += 1);
         }
-        let shared = openings.into_iter().filter(|(_, count)| *count > 1).map(|(number, _)| (number, OnceCell::new()));
-        let spools =
-            shared.chain(kept.into_iter().map(|(number, spool)| (number, OnceCell::from(Ok(spool))))).collect();
+        let shared = openings
+            .into_iter()
+            .filter(|(_, count)| *count > 1)
+            .map(|(number, _)| (number, OnceCell::new()));
+        let spools = shared
+            .chain(
+                kept.into_iter()
+                    .map(|(number, spool)| (number, OnceCell::from(Ok(spool)))),
+            )
+            .collect();
         let (run, workspace, members) = (Arc::clone(run), workspace.clone(), members.clone());
         Arc::new(Self {
             run,
@@ -116,7 +138,10 @@ impl Flow {
     }
 
     pub(crate) fn site(self: &Arc<Self>, number: usize) -> Site {
-        Site { flow: Arc::clone(self), number }
+        Site {
+            flow: Arc::clone(self),
+            number,
+        }
     }
 
     fn node(&self, number: usize) -> &Node {
@@ -143,7 +168,10 @@ impl Flow {
         let (flow, schema, batches) = (Arc::clone(self), Arc::clone(rows.schema()), sender.clone());
         let work = async move {
             while let Some(batch) = rows.try_next().await? {
-                if batch.num_rows() > 0 && batches.send(Ok(Some(batch))).await.is_err() && !flow.must_finish(port) {
+                if batch.num_rows() > 0
+                    && batches.send(Ok(Some(batch))).await.is_err()
+                    && !flow.must_finish(port)
+                {
                     break;
                 }
             }
@@ -161,7 +189,9 @@ impl Flow {
         let again = !progress.opened.insert(port) && matches!(port, Port::Output(_));
         if !progress.ended && !again {
             progress.tasks.push(Task::spawn(async move {
-                let outcome = Task::spawn(work).await.map_err(|failure| failure.blame(&name));
+                let outcome = Task::spawn(work)
+                    .await
+                    .map_err(|failure| failure.blame(&name));
                 // If nobody listens, `settle` finds the outcome.
                 let _ = sender.send(outcome.clone().map(|()| None)).await;
                 outcome
@@ -172,7 +202,9 @@ impl Flow {
         Rows::new(
             &schema,
             futures::stream::poll_fn(move |context| {
-                receiver.poll_recv(context).map(|sent| sent.unwrap_or_else(cut_off).transpose())
+                receiver
+                    .poll_recv(context)
+                    .map(|sent| sent.unwrap_or_else(cut_off).transpose())
             }),
         )
     }
@@ -184,18 +216,35 @@ impl Flow {
     pub(super) async fn started(&self, number: usize) {
         let is_source = self.run.plan.component(number).component_type == ComponentType::Source;
         self.run.journal.start(number);
-        self.run.announce(if is_source { Event::PreRead } else { Event::PreTransform }, Some(number)).await;
+        self.run
+            .announce(
+                if is_source {
+                    Event::PreRead
+                } else {
+                    Event::PreTransform
+                },
+                Some(number),
+            )
+            .await;
     }
 
     pub(super) async fn ended(&self, number: usize) {
         let (journal, component) = (&self.run.journal, self.run.plan.component(number));
         journal.end(number, ComponentStatus::Success);
-        let (rows, took) =
-            journal.update(number, |report| (report.rows_out, std::time::Duration::from_millis(report.duration_ms)));
+        let (rows, took) = journal.update(number, |report| {
+            (
+                report.rows_out,
+                std::time::Duration::from_millis(report.duration_ms),
+            )
+        });
         tracing::info!(target: "airlock::progress", "{}: {} in {}", component.name.value, airlock_text::counted(rows, "row"), airlock_hocon::format_duration(took));
         self.run
             .announce(
-                if component.component_type == ComponentType::Source { Event::PostRead } else { Event::PostTransform },
+                if component.component_type == ComponentType::Source {
+                    Event::PostRead
+                } else {
+                    Event::PostTransform
+                },
                 Some(number),
             )
             .await;
@@ -204,22 +253,37 @@ impl Flow {
     /// A member's output, past its contract and its checks.
     pub(crate) fn open(self: &Arc<Self>, number: usize, mut demand: Demand) -> Rows {
         let (node, component) = (self.node(number), self.run.plan.component(number));
-        let Some(Action::Step(step)) = node.action.clone() else { return self.sink_input(number) };
+        let Some(Action::Step(step)) = node.action.clone() else {
+            return self.sink_input(number);
+        };
         if self.is_remote(number) {
             let (flow, schema) = (Arc::clone(self), demand.project(&node.schema));
-            let rows = async move { Ok(flow.made_elsewhere(number, demand).await?.open(&Demand::default())) };
+            let rows = async move {
+                Ok(flow
+                    .made_elsewhere(number, demand)
+                    .await?
+                    .open(&Demand::default()))
+            };
             return self.pump(Port::Output(number), Rows::deferred(&schema, rows));
         }
         if self.must_finish(Port::Output(number)) {
-            let declared = component
-                .output_schema
-                .iter()
-                .flat_map(|contract| contract.value.fields.iter().map(|field| field.name().clone()));
+            let declared = component.output_schema.iter().flat_map(|contract| {
+                contract
+                    .value
+                    .fields
+                    .iter()
+                    .map(|field| field.name().clone())
+            });
             let columns = demand
                 .columns
                 .zip(node.checks.columns())
-                .map(|(wanted, checked)| wanted.into_iter().chain(checked).chain(declared).collect());
-            demand = Demand { columns, filters: Vec::new() };
+                .map(|(wanted, checked)| {
+                    wanted.into_iter().chain(checked).chain(declared).collect()
+                });
+            demand = Demand {
+                columns,
+                filters: Vec::new(),
+            };
         }
         let (site, schema) = (self.site(number), demand.project(&node.schema));
         let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
@@ -227,17 +291,28 @@ impl Flow {
             let flow = Arc::clone(&site.flow);
             flow.started(number).await;
             let inputs = (0..flow.node(number).inputs.len())
-                .map(|index| Arc::new(Edge { site: site.clone(), index }) as _)
+                .map(|index| {
+                    Arc::new(Edge {
+                        site: site.clone(),
+                        index,
+                    }) as _
+                })
                 .collect();
             let rows = step
                 .open(inputs, demand, site.clone())
-                .enforce(enforcer, |violation| Failure::new(format!("its output breaks its contract: {violation}")));
+                .enforce(enforcer, |violation| {
+                    Failure::new(format!("its output breaks its contract: {violation}"))
+                });
             let rows = if flow.node(number).inputs.is_empty() {
                 site.counting(rows, |report| &mut report.rows_in)
             } else {
                 rows
             };
-            Ok(site.counting(flow.node(number).checks.apply(rows, &site), |report| &mut report.rows_out))
+            Ok(
+                site.counting(flow.node(number).checks.apply(rows, &site), |report| {
+                    &mut report.rows_out
+                }),
+            )
         });
         self.pump(Port::Output(number), rows)
     }
@@ -246,9 +321,17 @@ impl Flow {
     pub(crate) fn sink_input(self: &Arc<Self>, number: usize) -> Rows {
         let site = self.site(number);
         self.run.journal.start(number);
-        let rows =
-            self.load.within_keys(Edge { site: site.clone(), index: 0 }.open(&Demand::default()), &self.workspace);
-        site.counting(self.node(number).checks.apply(rows, &site), |report| &mut report.rows_out)
+        let rows = self.load.within_keys(
+            Edge {
+                site: site.clone(),
+                index: 0,
+            }
+            .open(&Demand::default()),
+            &self.workspace,
+        );
+        site.counting(self.node(number).checks.apply(rows, &site), |report| {
+            &mut report.rows_out
+        })
     }
 
     /// Whether its output is read more than once, or by a later stage.
@@ -259,19 +342,36 @@ impl Flow {
     /// A member's whole output.
     pub(super) async fn keep(self: &Arc<Self>, number: usize) -> Result<Kept> {
         match self.is_remote(number) {
-            true => self.made_elsewhere(number, Demand::default()).await.map(Kept::Parts),
-            false => Spool::of(self.open(number, Demand::default()), &self.workspace).await.map(Kept::Spool),
+            true => self
+                .made_elsewhere(number, Demand::default())
+                .await
+                .map(Kept::Parts),
+            false => Spool::of(self.open(number, Demand::default()), &self.workspace)
+                .await
+                .map(Kept::Spool),
         }
     }
 
     /// A shared output, once it is whole.
-    pub(crate) fn kept(self: &Arc<Self>, number: usize) -> Option<Shared<BoxFuture<'static, Result<Kept>>>> {
+    pub(crate) fn kept(
+        self: &Arc<Self>,
+        number: usize,
+    ) -> Option<Shared<BoxFuture<'static, Result<Kept>>>> {
         let flow = self.is_shared(number).then(|| Arc::clone(self))?;
         // In a task of its own: the consumer that asked first may go away before it is whole.
-        let kept = async move { flow.spools[&number].get_or_init(|| flow.keep(number)).await.clone() }.boxed().shared();
+        let kept = async move {
+            flow.spools[&number]
+                .get_or_init(|| flow.keep(number))
+                .await
+                .clone()
+        }
+        .boxed()
+        .shared();
         let mut progress = self.progress.lock();
         if !progress.ended {
-            progress.tasks.push(Task::spawn(kept.clone().map(|kept| kept.map(drop))));
+            progress
+                .tasks
+                .push(Task::spawn(kept.clone().map(|kept| kept.map(drop))));
         }
         Some(kept)
     }
@@ -279,48 +379,88 @@ impl Flow {
     /// The output of a member or of an earlier stage.
     pub(super) fn output(self: &Arc<Self>, number: usize, demand: &Demand) -> Rows {
         match self.kept(number) {
-            Some(kept) => {
-                Rows::deferred(&self.node(number).schema, kept.map(|kept| Ok(kept?.feed().open(&Demand::default()))))
-            }
+            Some(kept) => Rows::deferred(
+                &self.node(number).schema,
+                kept.map(|kept| Ok(kept?.feed().open(&Demand::default()))),
+            ),
             None => self.open(number, demand.clone()),
         }
     }
 
     fn size(&self, number: usize) -> Option<u64> {
-        let own = if let Some(Action::Step(step)) = &self.node(number).action { step.size() } else { None };
-        let spooled =
-            self.spools.get(&number).and_then(OnceCell::get).and_then(|spool| spool.as_ref().ok()?.feed().size());
-        spooled.or_else(|| self.node(number).inputs.iter().map(|input| self.size(*input)).chain([own]).max()?)
+        let own = if let Some(Action::Step(step)) = &self.node(number).action {
+            step.size()
+        } else {
+            None
+        };
+        let spooled = self
+            .spools
+            .get(&number)
+            .and_then(OnceCell::get)
+            .and_then(|spool| spool.as_ref().ok()?.feed().size());
+        spooled.or_else(|| {
+            self.node(number)
+                .inputs
+                .iter()
+                .map(|input| self.size(*input))
+                .chain([own])
+                .max()?
+        })
     }
 
     /// Waits until every contract and check of the stage has seen all its rows.
     pub(crate) async fn settle(self: &Arc<Self>) -> Result<()> {
-        let nothing = Demand { columns: Some(Vec::new()), filters: Vec::new() };
-        let members =
-            self.run.plan.planned().rev().map(|(number, _)| number).filter(|number| self.members.contains(number));
-        let mut ports =
-            members.flat_map(|number| [Port::Output(number), Port::Input(number)]).collect::<Vec<_>>().into_iter();
+        let nothing = Demand {
+            columns: Some(Vec::new()),
+            filters: Vec::new(),
+        };
+        let members = self
+            .run
+            .plan
+            .planned()
+            .rev()
+            .map(|(number, _)| number)
+            .filter(|number| self.members.contains(number));
+        let mut ports = members
+            .flat_map(|number| [Port::Output(number), Port::Input(number)])
+            .collect::<Vec<_>>()
+            .into_iter();
         loop {
             let tasks = std::mem::take(&mut self.progress.lock().tasks);
             if !tasks.is_empty() {
                 futures::future::try_join_all(tasks).await?;
                 continue;
             }
-            match ports.find(|port| self.must_finish(*port) && !self.progress.lock().opened.contains(port)) {
+            match ports
+                .find(|port| self.must_finish(*port) && !self.progress.lock().opened.contains(port))
+            {
                 Some(Port::Output(number)) => drop(self.output(number, &nothing)),
-                Some(Port::Input(number)) => drop(Edge { site: self.site(number), index: 0 }.open(&nothing)),
+                Some(Port::Input(number)) => drop(
+                    Edge {
+                        site: self.site(number),
+                        index: 0,
+                    }
+                    .open(&nothing),
+                ),
                 None => break,
             }
         }
         // An input that was read twice, or in part, counts as what its maker made.
-        for number in self.members.iter().copied().filter(|number| !self.node(*number).inputs.is_empty()) {
+        for number in self
+            .members
+            .iter()
+            .copied()
+            .filter(|number| !self.node(*number).inputs.is_empty())
+        {
             let made = self
                 .node(number)
                 .inputs
                 .iter()
                 .map(|input| self.run.journal.update(*input, |report| report.rows_out))
                 .sum();
-            self.run.journal.update(number, |report| report.rows_in = made);
+            self.run
+                .journal
+                .update(number, |report| report.rows_in = made);
         }
         Ok(())
     }
@@ -338,19 +478,30 @@ impl Edge {
     }
 
     fn contract(&self) -> Option<&Enforcer> {
-        self.site.flow.node(self.site.number).input.as_ref().filter(|_| self.index == 0)
+        self.site
+            .flow
+            .node(self.site.number)
+            .input
+            .as_ref()
+            .filter(|_| self.index == 0)
     }
 }
 
 impl Feed for Edge {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(self.contract().map_or(&self.site.flow.node(self.from()).schema, Enforcer::schema))
+        Arc::clone(
+            self.contract()
+                .map_or(&self.site.flow.node(self.from()).schema, Enforcer::schema),
+        )
     }
 
     fn open(&self, demand: &Demand) -> Rows {
-        let (Site { flow, number }, count) =
-            (&self.site, |rows| self.site.counting(rows, |report| &mut report.rows_in));
-        let Some(contract) = self.contract() else { return count(flow.output(self.from(), demand)) };
+        let (Site { flow, number }, count) = (&self.site, |rows| {
+            self.site.counting(rows, |report| &mut report.rows_in)
+        });
+        let Some(contract) = self.contract() else {
+            return count(flow.output(self.from(), demand));
+        };
         let rows = count(flow.output(self.from(), &Demand::default()));
         flow.pump(
             Port::Input(*number),

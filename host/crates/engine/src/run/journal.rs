@@ -26,25 +26,37 @@ fn safe(text: &str) -> String {
 impl Journal {
     pub(crate) fn new(project: &Project, date: NaiveDate) -> Self {
         let pipeline = &project.pipeline;
-        let component = |(number, component): (usize, &airlock_pipeline::Component)| ComponentReport {
-            name: component.name.value.clone(),
-            ran_on: "local".into(),
-            component_type: component.component_type.to_string(),
-            module: safe(&component.module.value.to_string()),
-            depends_on: project.graph.links[number]
-                .needed(true)
-                .map(|other| pipeline.components[other].name.value.clone())
-                .collect(),
-            layer: component.layer.as_ref().map(|layer| layer.value.clone()),
-            description: component.description.clone(),
-            tags: component.tags.clone(),
-            note: project.is_off(number).then(|| {
-                if component.enabled { "it depends on a disabled component" } else { "it is disabled" }.into()
-            }),
-            input_schema: component.input_schema.as_ref().map(|contract| describe_fields(&contract.value.fields)),
-            output_schema: component.output_schema.as_ref().map(|contract| describe_fields(&contract.value.fields)),
-            ..ComponentReport::default()
-        };
+        let component =
+            |(number, component): (usize, &airlock_pipeline::Component)| ComponentReport {
+                name: component.name.value.clone(),
+                ran_on: "local".into(),
+                component_type: component.component_type.to_string(),
+                module: safe(&component.module.value.to_string()),
+                depends_on: project.graph.links[number]
+                    .needed(true)
+                    .map(|other| pipeline.components[other].name.value.clone())
+                    .collect(),
+                layer: component.layer.as_ref().map(|layer| layer.value.clone()),
+                description: component.description.clone(),
+                tags: component.tags.clone(),
+                note: project.is_off(number).then(|| {
+                    if component.enabled {
+                        "it depends on a disabled component"
+                    } else {
+                        "it is disabled"
+                    }
+                    .into()
+                }),
+                input_schema: component
+                    .input_schema
+                    .as_ref()
+                    .map(|contract| describe_fields(&contract.value.fields)),
+                output_schema: component
+                    .output_schema
+                    .as_ref()
+                    .map(|contract| describe_fields(&contract.value.fields)),
+                ..ComponentReport::default()
+            };
         let report = Report {
             format: REPORT_FORMAT,
             pipeline: pipeline.name.clone(),
@@ -61,17 +73,30 @@ impl Journal {
             error: None,
             quality_score: None,
             micro_batches: pipeline.trigger.map(|_| 1),
-            components: pipeline.components.iter().enumerate().map(component).collect(),
+            components: pipeline
+                .components
+                .iter()
+                .enumerate()
+                .map(component)
+                .collect(),
             history: Vec::new(),
         };
-        Self { report: Mutex::new(report), earlier: Mutex::default(), started: Instant::now() }
+        Self {
+            report: Mutex::new(report),
+            earlier: Mutex::default(),
+            started: Instant::now(),
+        }
     }
 
     pub(crate) fn report(&self) -> MutexGuard<'_, Report> {
         self.report.lock()
     }
 
-    pub(crate) fn update<T>(&self, number: usize, change: impl FnOnce(&mut ComponentReport) -> T) -> T {
+    pub(crate) fn update<T>(
+        &self,
+        number: usize,
+        change: impl FnOnce(&mut ComponentReport) -> T,
+    ) -> T {
         change(&mut self.report().components[number])
     }
 
@@ -82,9 +107,14 @@ impl Journal {
     pub(crate) fn planned(&self, plan: &Plan) {
         for (number, node) in plan.planned() {
             self.update(number, |report| {
-                (report.digest, report.signer) = (node.provenance.digest.clone(), node.provenance.signer.clone());
-                (report.schema, report.dataset) =
-                    (describe_fields(node.schema.fields()), node.dataset.as_deref().map(safe));
+                (report.digest, report.signer) = (
+                    node.provenance.digest.clone(),
+                    node.provenance.signer.clone(),
+                );
+                (report.schema, report.dataset) = (
+                    describe_fields(node.schema.fields()),
+                    node.dataset.as_deref().map(safe),
+                );
                 report.checks = node.checks.blank_reports();
             });
         }
@@ -93,7 +123,8 @@ impl Journal {
     pub(super) fn next_round(&self, plan: &Plan) {
         self.add_earlier();
         let mut report = self.report();
-        (report.date, report.micro_batches) = (plan.date, report.micro_batches.map(|count| count + 1));
+        (report.date, report.micro_batches) =
+            (plan.date, report.micro_batches.map(|count| count + 1));
         *self.earlier.lock() = report.components.clone();
         drop(report);
         for (number, _) in plan.planned() {
@@ -104,7 +135,11 @@ impl Journal {
 
     fn add_earlier(&self) {
         let earlier = std::mem::take(&mut *self.earlier.lock());
-        self.report().components.iter_mut().zip(earlier).for_each(|(report, earlier)| report.add(earlier));
+        self.report()
+            .components
+            .iter_mut()
+            .zip(earlier)
+            .for_each(|(report, earlier)| report.add(earlier));
     }
 
     pub(super) fn resumed(&self, number: usize) {
@@ -114,16 +149,26 @@ impl Journal {
     /// Forgets what an earlier attempt counted.
     pub(super) fn reset(&self, number: usize, plan: &Plan) {
         self.update(number, |report| {
-            (report.rows_in, report.rows_out, report.rows_dropped, report.rows_quarantined) = (0, 0, 0, 0);
+            (
+                report.rows_in,
+                report.rows_out,
+                report.rows_dropped,
+                report.rows_quarantined,
+            ) = (0, 0, 0, 0);
             report.executors.clear();
-            (report.status, report.error, report.checks) =
-                (ComponentStatus::Skipped, None, plan.node_at(number).checks.blank_reports());
+            (report.status, report.error, report.checks) = (
+                ComponentStatus::Skipped,
+                None,
+                plan.node_at(number).checks.blank_reports(),
+            );
         });
     }
 
     pub(super) fn start(&self, number: usize) {
         let now = self.elapsed();
-        self.update(number, |report| (report.status, report.started_ms) = (ComponentStatus::Running, now));
+        self.update(number, |report| {
+            (report.status, report.started_ms) = (ComponentStatus::Running, now)
+        });
     }
 
     /// Stops the component's clock, if that is running.
@@ -146,13 +191,19 @@ impl Journal {
     }
 
     pub(super) fn fail_run(&self, reason: &dyn std::fmt::Display) {
-        self.report().error.get_or_insert_with(|| safe(&reason.to_string()));
+        self.report()
+            .error
+            .get_or_insert_with(|| safe(&reason.to_string()));
     }
 
     pub(crate) fn snapshot(&self) -> Report {
         let mut report = self.report().clone();
         report.total_duration_ms = self.elapsed();
-        for running in report.components.iter_mut().filter(|component| component.status == ComponentStatus::Running) {
+        for running in report
+            .components
+            .iter_mut()
+            .filter(|component| component.status == ComponentStatus::Running)
+        {
             running.duration_ms = self.elapsed() - running.started_ms;
         }
         report
@@ -164,13 +215,19 @@ impl Journal {
         self.add_earlier();
         let mut report = self.report();
         let done = |component: &ComponentReport| {
-            matches!(component.status, ComponentStatus::Success | ComponentStatus::Resumed)
+            matches!(
+                component.status,
+                ComponentStatus::Success | ComponentStatus::Resumed
+            )
         };
         report.status = match (
             report.errors().is_empty(),
             has_committed
                 || report.status == RunStatus::PartialSuccess
-                || report.components.iter().any(|c| c.component_type == "sink" && done(c)),
+                || report
+                    .components
+                    .iter()
+                    .any(|c| c.component_type == "sink" && done(c)),
         ) {
             (true, _) => RunStatus::Success,
             (false, true) => RunStatus::PartialSuccess,

@@ -66,17 +66,35 @@ impl Run {
     }
 
     /// A round of `plan`, on its cluster if it has one.
-    async fn connected(plan: Plan, journal: &Arc<Journal>, halt: &CancellationToken) -> Result<Arc<Self>, Refusal> {
+    async fn connected(
+        plan: Plan,
+        journal: &Arc<Journal>,
+        halt: &CancellationToken,
+    ) -> Result<Arc<Self>, Refusal> {
         let run_id = journal.report().run_id.clone();
-        let cluster =
-            OptionFuture::from(plan.project.cluster.as_ref().map(|address| Dispatcher::open(address, &plan, &run_id)))
-                .await;
-        Ok(Self::new(plan, journal, halt, cluster.transpose().map_err(Fault::new)?))
+        let cluster = OptionFuture::from(
+            plan.project
+                .cluster
+                .as_ref()
+                .map(|address| Dispatcher::open(address, &plan, &run_id)),
+        )
+        .await;
+        Ok(Self::new(
+            plan,
+            journal,
+            halt,
+            cluster.transpose().map_err(Fault::new)?,
+        ))
     }
 
     /// Tells the hooks. If a required one fails, so does the run.
     pub(crate) async fn announce(&self, event: Event, component: Option<usize>) {
-        if let Err(failure) = self.plan.hooks.announce(event, component, &self.journal).await {
+        if let Err(failure) = self
+            .plan
+            .hooks
+            .announce(event, component, &self.journal)
+            .await
+        {
             self.journal.fail_run(&failure);
             self.halt.cancel();
         }
@@ -88,7 +106,10 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
     let mut chosen = project.chosen(job);
     if project.faults.count() > 0 {
         // Planning finds the rest of them.
-        return Err(Plan::make(&project, &chosen, Purpose::Validate, job, None).await.err().unwrap_or_default());
+        return Err(Plan::make(&project, &chosen, Purpose::Validate, job, None)
+            .await
+            .err()
+            .unwrap_or_default());
     }
     let state = State::lock(&project)?;
     let checkpoint = Checkpoint::open(&state, &project, job, &chosen).await?;
@@ -131,7 +152,10 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
     run.journal.close();
     run.announce(Event::PipelineEnd, None).await;
     let mut report = run.journal.close();
-    match checkpoint.end(&report).and_then(|()| state.remember(&report)) {
+    match checkpoint
+        .end(&report)
+        .and_then(|()| state.remember(&report))
+    {
         Ok(history) => report.history = history,
         Err(failure) => tracing::warn!("the run's state could not be saved: {failure}"),
     }
@@ -139,7 +163,9 @@ pub(crate) async fn run(engine: &Engine, job: &Job) -> Result<Report, Refusal> {
 }
 
 async fn watch(run: &Run, job: &Job) {
-    let Some(watcher) = &job.watcher else { return std::future::pending().await };
+    let Some(watcher) = &job.watcher else {
+        return std::future::pending().await;
+    };
     loop {
         watcher(&run.journal.snapshot());
         tokio::time::sleep(Duration::from_millis(100)).await;

@@ -13,7 +13,9 @@ impl Flow {
     pub(crate) fn spread(&self, number: usize) -> Spread<'_> {
         let client = |reason: &str| Spread::Client(reason.into());
         match &self.run.plan.node_at(number).action {
-            _ if self.load.increments.contains_key(&number) => client("an incremental read is not split"),
+            _ if self.load.increments.contains_key(&number) => {
+                client("an incremental read is not split")
+            }
             _ if holds_secret(&self.run.plan.component(number).definition) => {
                 client("a secret's value is in its settings; write secret://…")
             }
@@ -25,8 +27,9 @@ impl Flow {
 
     /// The cluster, if that is where a member runs.
     pub(super) fn cluster_for(&self, number: usize) -> Option<&Dispatcher> {
-        let is_spread =
-            |_: &&Dispatcher| self.members.contains(&number) && !matches!(self.spread(number), Spread::Client(_));
+        let is_spread = |_: &&Dispatcher| {
+            self.members.contains(&number) && !matches!(self.spread(number), Spread::Client(_))
+        };
         self.run.cluster.as_ref().filter(is_spread)
     }
 
@@ -35,14 +38,33 @@ impl Flow {
     }
 
     pub(super) fn note_places(&self) {
-        for number in self.members.iter().copied().filter(|_| self.run.cluster.is_some()) {
-            let why_local = if let Spread::Client(reason) = self.spread(number) { Some(reason) } else { None };
-            let ran_on = if why_local.is_some() { "local" } else { "cluster" };
-            self.run.journal.update(number, |report| (report.ran_on, report.why_local) = (ran_on.into(), why_local));
+        for number in self
+            .members
+            .iter()
+            .copied()
+            .filter(|_| self.run.cluster.is_some())
+        {
+            let why_local = if let Spread::Client(reason) = self.spread(number) {
+                Some(reason)
+            } else {
+                None
+            };
+            let ran_on = if why_local.is_some() {
+                "local"
+            } else {
+                "cluster"
+            };
+            self.run.journal.update(number, |report| {
+                (report.ran_on, report.why_local) = (ran_on.into(), why_local)
+            });
         }
     }
 
-    pub(super) async fn made_elsewhere(self: &Arc<Self>, number: usize, demand: Demand) -> Result<Parts> {
+    pub(super) async fn made_elsewhere(
+        self: &Arc<Self>,
+        number: usize,
+        demand: Demand,
+    ) -> Result<Parts> {
         self.cluster_for(number)
             .ok_or_else(|| Failure::new("it runs on the client"))?
             .output(self, number, demand)
@@ -55,8 +77,14 @@ impl Flow {
 
     /// Its contracts and checks will see all rows there.
     pub(crate) async fn started_elsewhere(&self, number: usize) {
-        [Port::Input(number), Port::Output(number)].into_iter().for_each(|port| self.note_opened(port));
-        if self.is_sink(number) { self.run.journal.start(number) } else { self.started(number).await }
+        [Port::Input(number), Port::Output(number)]
+            .into_iter()
+            .for_each(|port| self.note_opened(port));
+        if self.is_sink(number) {
+            self.run.journal.start(number)
+        } else {
+            self.started(number).await
+        }
     }
 
     /// A sink ends with its commit.
@@ -67,12 +95,24 @@ impl Flow {
     }
 
     /// On an executor, what a component leaves to the client: the rows that it set aside, and those that its checks kept.
-    pub(crate) async fn leavings(&self, number: usize) -> Result<(Option<Spool>, Vec<(usize, Spool)>)> {
-        let set_aside = self.set_aside.lock().await.remove(&number).map(|rows| rows.finish()).transpose()?;
+    pub(crate) async fn leavings(
+        &self,
+        number: usize,
+    ) -> Result<(Option<Spool>, Vec<(usize, Spool)>)> {
+        let set_aside = self
+            .set_aside
+            .lock()
+            .await
+            .remove(&number)
+            .map(|rows| rows.finish())
+            .transpose()?;
         let mut unjudged = self.unjudged.lock();
         Ok((
             set_aside,
-            unjudged.extract_if(.., |(own, ..)| *own == number).map(|(_, check, kept)| (check, kept)).collect(),
+            unjudged
+                .extract_if(.., |(own, ..)| *own == number)
+                .map(|(_, check, kept)| (check, kept))
+                .collect(),
         ))
     }
 }

@@ -25,7 +25,9 @@ async fn next_is_due(run: &Run, job: &Job, mut last: Instant) -> bool {
     if run.leaves_more.load(Ordering::Relaxed) {
         return trigger.is_some() && !job.stop.is_cancelled();
     }
-    let Some(Trigger::Interval(interval)) = trigger else { return false };
+    let Some(Trigger::Interval(interval)) = trigger else {
+        return false;
+    };
     let news = async {
         loop {
             tokio::time::sleep_until(last + interval).await;
@@ -54,20 +56,33 @@ pub(super) async fn run(
         if let Some(cluster) = &run.cluster
             && let Err(failure) = cluster.exchange.close().await
         {
-            tracing::warn!("files are left in {}: {failure}", cluster.exchange.address());
+            tracing::warn!(
+                "files are left in {}: {failure}",
+                cluster.exchange.address()
+            );
         }
         let next = async {
             let is_due = run.journal.report().errors().is_empty();
             (is_due && next_is_due(&run, &job, started).await).then_some(())?;
             let next = async {
-                let plan =
-                    Plan::make(&run.plan.project, chosen, Purpose::Run(state.spill_folder()), &job, None).await?;
+                let plan = Plan::make(
+                    &run.plan.project,
+                    chosen,
+                    Purpose::Run(state.spill_folder()),
+                    &job,
+                    None,
+                )
+                .await?;
                 run.journal.next_round(&plan);
                 Run::connected(plan, &run.journal, &run.halt).await
             };
-            next.await.inspect_err(|refusal| run.journal.fail_run(refusal)).ok()
+            next.await
+                .inspect_err(|refusal| run.journal.fail_run(refusal))
+                .ok()
         };
-        let Some(next) = run.halt.run_until_cancelled(next).await.flatten() else { return };
+        let Some(next) = run.halt.run_until_cancelled(next).await.flatten() else {
+            return;
+        };
         run = next;
     }
 }

@@ -59,7 +59,11 @@ impl Site {
         self.flow.run.journal.update(self.number, change)
     }
 
-    pub(super) fn counting(&self, rows: Rows, counter: fn(&mut ComponentReport) -> &mut u64) -> Rows {
+    pub(super) fn counting(
+        &self,
+        rows: Rows,
+        counter: fn(&mut ComponentReport) -> &mut u64,
+    ) -> Rows {
         let (site, schema) = (self.clone(), Arc::clone(rows.schema()));
         rows.map_batches(&schema, move |batch, _| {
             site.update(|report| *counter(report) += batch.num_rows() as u64);
@@ -76,8 +80,13 @@ impl Site {
                 json!(plan.nodes[number].as_ref()?.provenance.digest.as_ref()?),
             ))
         };
-        let digests: serde_json::Map<_, _> =
-            plan.project.graph.upstream([self.number], false).into_iter().filter_map(digest).collect();
+        let digests: serde_json::Map<_, _> = plan
+            .project
+            .graph
+            .upstream([self.number], false)
+            .into_iter()
+            .filter_map(digest)
+            .collect();
         let report = self.flow.run.journal.report();
         let details = [
             ("pipeline", json!(report.pipeline)),
@@ -88,7 +97,10 @@ impl Site {
             ("digests", digests.into()),
         ];
         Stamp {
-            details: details.into_iter().map(|(key, value)| (key.to_owned(), value)).collect(),
+            details: details
+                .into_iter()
+                .map(|(key, value)| (key.to_owned(), value))
+                .collect(),
             marks,
             date: plan.date,
         }
@@ -96,11 +108,18 @@ impl Site {
 
     /// Fails unless what an earlier sink wrote has the columns that were planned for.
     pub(crate) fn check_promise(&self, planned: &Schema, found: &Schema) -> Result<()> {
-        let contract = Contract { fields: planned.fields().clone(), ..Contract::default() };
+        let contract = Contract {
+            fields: planned.fields().clone(),
+            ..Contract::default()
+        };
         contract
             .bind(found, self.workspace().zone())
             .map(drop)
-            .map_err(|mismatch| Failure::new(format!("what it reads is not what was planned for\n{mismatch}")))
+            .map_err(|mismatch| {
+                Failure::new(format!(
+                    "what it reads is not what was planned for\n{mismatch}"
+                ))
+            })
     }
 
     /// Deals with rows that the component itself set aside, each with its number in the input and the reason.
@@ -122,17 +141,36 @@ impl Site {
             "sink" => report.rows_out -= count,
             _ => {}
         });
-        self.set_aside(rows, reasons.into_iter().map(|(_, reason)| reason).collect(), on_reject == OnReject::Quarantine)
-            .await
+        self.set_aside(
+            rows,
+            reasons.into_iter().map(|(_, reason)| reason).collect(),
+            on_reject == OnReject::Quarantine,
+        )
+        .await
     }
 
     /// Counts `rows` as dropped, or keeps them for the quarantine table.
-    pub(crate) async fn set_aside(&self, rows: RecordBatch, reasons: Vec<String>, quarantine: bool) -> Result<()> {
+    pub(crate) async fn set_aside(
+        &self,
+        rows: RecordBatch,
+        reasons: Vec<String>,
+        quarantine: bool,
+    ) -> Result<()> {
         self.update(|report| {
-            *(if quarantine { &mut report.rows_quarantined } else { &mut report.rows_dropped }) +=
-                rows.num_rows() as u64
+            *(if quarantine {
+                &mut report.rows_quarantined
+            } else {
+                &mut report.rows_dropped
+            }) += rows.num_rows() as u64
         });
-        match self.flow.run.plan.node_at(self.number).quarantine.as_ref().filter(|_| quarantine && rows.num_rows() > 0)
+        match self
+            .flow
+            .run
+            .plan
+            .node_at(self.number)
+            .quarantine
+            .as_ref()
+            .filter(|_| quarantine && rows.num_rows() > 0)
         {
             Some(table) => table.keep(&rows, reasons, self).await,
             None => Ok(()),

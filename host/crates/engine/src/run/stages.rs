@@ -21,16 +21,32 @@ pub(super) fn cut(plan: &Plan) -> Vec<Stage> {
     let links = &plan.project.graph.links;
     let mut consumers: BTreeMap<usize, BTreeSet<usize>> = BTreeMap::new();
     for (number, _) in plan.planned() {
-        links[number].needed(false).for_each(|input| _ = consumers.entry(input).or_default().insert(number));
+        links[number]
+            .needed(false)
+            .for_each(|input| _ = consumers.entry(input).or_default().insert(number));
     }
-    let layer = |number: usize| plan.component(number).layer.as_ref().map(|layer| &layer.value);
+    let layer = |number: usize| {
+        plan.component(number)
+            .layer
+            .as_ref()
+            .map(|layer| &layer.value)
+    };
     // Each target has its own watermark, so what follows an incremental source is run for each.
-    let incremental = |number: usize| plan.increments.values().any(|design| design.tracked.contains(&number));
-    let is_root = |number: usize| match consumers.get(&number).map(|all| Vec::from_iter(all.iter().copied())).as_deref()
+    let incremental = |number: usize| {
+        plan.increments
+            .values()
+            .any(|design| design.tracked.contains(&number))
+    };
+    let is_root = |number: usize| match consumers
+        .get(&number)
+        .map(|all| Vec::from_iter(all.iter().copied()))
+        .as_deref()
     {
         None => true,
         _ if incremental(number) => false,
-        Some([only]) => layer(*only) != layer(number) || incremental(*only) && consumers.contains_key(only),
+        Some([only]) => {
+            layer(*only) != layer(number) || incremental(*only) && consumers.contains_key(only)
+        }
         Some(_) => true,
     };
     let stage = |root: usize| {
@@ -47,15 +63,26 @@ pub(super) fn cut(plan: &Plan) -> Vec<Stage> {
                 stage.reads.insert(number);
             } else if stage.members.insert(number) {
                 pending.extend(links[number].needed(false));
-                let planned_root = |other: &&usize| plan.nodes[**other].is_some() && is_root(**other);
+                let planned_root =
+                    |other: &&usize| plan.nodes[**other].is_some() && is_root(**other);
+                stage.needs.extend(
+                    links[number]
+                        .after
+                        .iter()
+                        .chain(&plan.node_at(number).reads_after)
+                        .filter(planned_root),
+                );
                 stage
-                    .needs
-                    .extend(links[number].after.iter().chain(&plan.node_at(number).reads_after).filter(planned_root));
-                stage.follows.extend(links[number].behind.iter().filter(planned_root));
+                    .follows
+                    .extend(links[number].behind.iter().filter(planned_root));
             }
         }
         stage.needs.extend(&stage.reads);
         stage
     };
-    plan.planned().map(|(number, _)| number).filter(|number| is_root(*number)).map(stage).collect()
+    plan.planned()
+        .map(|(number, _)| number)
+        .filter(|number| is_root(*number))
+        .map(stage)
+        .collect()
 }

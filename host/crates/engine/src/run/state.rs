@@ -30,19 +30,31 @@ pub(super) struct State {
 impl State {
     pub(super) fn lock(project: &Project) -> Result<Self, Fault> {
         let pipeline = &project.pipeline;
-        let name = pipeline.environment.iter().fold(pipeline.name.clone(), |name, environment| {
-            format!("{name}@{}", environment.replace(['/', '\\'], "_"))
-        });
-        let owner = project.policy.as_ref().map_or(vec!["pipelines"], |policy| vec!["tenants", &policy.tenant]);
+        let name = pipeline
+            .environment
+            .iter()
+            .fold(pipeline.name.clone(), |name, environment| {
+                format!("{name}@{}", environment.replace(['/', '\\'], "_"))
+            });
+        let owner = project
+            .policy
+            .as_ref()
+            .map_or(vec!["pipelines"], |policy| vec!["tenants", &policy.tenant]);
         let mut folder = pipeline.folder().to_owned();
         let unusable = |path: &std::path::Path, error: std::io::Error| {
-            Fault::new(format!("cannot keep the run's state in {}: {error}", path.display()))
+            Fault::new(format!(
+                "cannot keep the run's state in {}: {error}",
+                path.display()
+            ))
         };
         for part in [&[".airlock"], &owner[..], &[&name, "lock"]].concat() {
             folder.push(part);
             // A tenant may own the pipeline's folder, and a link would turn our writes on the operator's files.
             if project.policy.is_some() && folder.is_symlink() {
-                return Err(unusable(&folder, std::io::Error::other("it is a symbolic link")));
+                return Err(unusable(
+                    &folder,
+                    std::io::Error::other("it is a symbolic link"),
+                ));
             }
         }
         let path = folder.clone();
@@ -65,9 +77,13 @@ impl State {
             }
             other => other.map_err(|error| unusable(&folder, error.into()))?,
         }
-        let state = Self { folder, _lock: lock };
+        let state = Self {
+            folder,
+            _lock: lock,
+        };
         state.clear_spill();
-        std::fs::create_dir(state.spill_folder()).map_err(|error| unusable(&state.folder, error))?;
+        std::fs::create_dir(state.spill_folder())
+            .map_err(|error| unusable(&state.folder, error))?;
         Ok(state)
     }
 
@@ -102,10 +118,17 @@ impl State {
         let path = self.folder.join(name);
         let attempt = || {
             let mut file = tempfile::NamedTempFile::new_in(self.spill_folder())?;
-            file.write_all(&serde_json::to_vec_pretty(&Versioned { format: FORMAT, content })?)?;
+            file.write_all(&serde_json::to_vec_pretty(&Versioned {
+                format: FORMAT,
+                content,
+            })?)?;
             file.as_file().sync_all()?;
             file.persist(&path)?;
-            if cfg!(unix) { File::open(&self.folder)?.sync_all() } else { Ok(()) }
+            if cfg!(unix) {
+                File::open(&self.folder)?.sync_all()
+            } else {
+                Ok(())
+            }
         };
         attempt().at(path.display())
     }
@@ -113,12 +136,25 @@ impl State {
     /// Adds the run to the history, and gives that.
     pub(super) fn remember(&self, report: &Report) -> Result<Vec<PastRun>> {
         const HISTORY: &str = "history.json";
-        let Report { run_id, started_at, status, total_duration_ms, quality_score, .. } = report.clone();
+        let Report {
+            run_id,
+            started_at,
+            status,
+            total_duration_ms,
+            quality_score,
+            ..
+        } = report.clone();
         let mut runs: Vec<PastRun> = self
             .read(HISTORY)
             .inspect_err(|failure| tracing::warn!("the history starts anew: {failure}"))
             .unwrap_or_default();
-        runs.push(PastRun { run_id, started_at, status, total_duration_ms, quality_score });
+        runs.push(PastRun {
+            run_id,
+            started_at,
+            status,
+            total_duration_ms,
+            quality_score,
+        });
         runs.drain(..runs.len().saturating_sub(RUNS_KEPT));
         self.write(HISTORY, &runs).map(|()| runs)
     }

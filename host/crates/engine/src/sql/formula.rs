@@ -23,9 +23,17 @@ fn read<T>(
     rule: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
 ) -> Result<T> {
     let mut tokens = tokens(text)?;
-    case::align(&mut tokens, &[(TableReference::bare(qualifier), feed_of(Rows::of(schema, Vec::new())))]);
+    case::align(
+        &mut tokens,
+        &[(
+            TableReference::bare(qualifier),
+            feed_of(Rows::of(schema, Vec::new())),
+        )],
+    );
     let mut parser = parser(&tokens);
-    rule(&mut parser).and_then(|parsed| parser.expect_token(&Token::EOF).map(|_| parsed)).map_err(invalid)
+    rule(&mut parser)
+        .and_then(|parsed| parser.expect_token(&Token::EOF).map(|_| parsed))
+        .map_err(invalid)
 }
 
 /// An expression on single rows, ready to be evaluated on any batch that has its columns.
@@ -39,7 +47,12 @@ pub(crate) struct Formula {
 
 impl Formula {
     /// Columns may also be written `qualifier.name`.
-    pub(crate) fn parse(text: &str, schema: &SchemaRef, qualifier: &str, workspace: &Workspace) -> Result<Self> {
+    pub(crate) fn parse(
+        text: &str,
+        schema: &SchemaRef,
+        qualifier: &str,
+        workspace: &Workspace,
+    ) -> Result<Self> {
         Self::from_syntax(
             super::shallow(read(text, schema, qualifier, Parser::parse_expr)?)?,
             schema,
@@ -59,7 +72,10 @@ impl Formula {
                 descending: term.options.asc == Some(false),
                 nulls_first: term.options.nulls_first == Some(true),
             };
-            Ok((Self::from_syntax(term.expr, schema, "input", workspace)?, options))
+            Ok((
+                Self::from_syntax(term.expr, schema, "input", workspace)?,
+                options,
+            ))
         };
         super::shallow(read(text, schema, "input", |parser| {
             parser.parse_comma_separated(Parser::parse_order_by_expr)
@@ -69,45 +85,79 @@ impl Formula {
         .collect()
     }
 
-    fn from_syntax(expr: ast::Expr, schema: &SchemaRef, qualifier: &str, workspace: &Workspace) -> Result<Self> {
+    fn from_syntax(
+        expr: ast::Expr,
+        schema: &SchemaRef,
+        qualifier: &str,
+        workspace: &Workspace,
+    ) -> Result<Self> {
         let state = workspace.state(&workspace.lean_session()?);
         let columns = DFSchema::try_from_qualified_schema(TableReference::bare(qualifier), schema)?;
         let expression = state
             .create_logical_expr_from_sql_expr(ast::ExprWithAlias { expr, alias: None }, &columns)
             .map_err(case::explain)?;
-        if let Some(unknown) = expression.column_refs().into_iter().find(|column| !columns.has_column(column)) {
-            let help =
-                airlock_text::did_you_mean(&unknown.name, schema.fields().iter().map(|field| field.name().as_str()));
-            return Err(Failure::new(format!("there is no column `{}`; {help}", unknown.flat_name())));
+        if let Some(unknown) = expression
+            .column_refs()
+            .into_iter()
+            .find(|column| !columns.has_column(column))
+        {
+            let help = airlock_text::did_you_mean(
+                &unknown.name,
+                schema.fields().iter().map(|field| field.name().as_str()),
+            );
+            return Err(Failure::new(format!(
+                "there is no column `{}`; {help}",
+                unknown.flat_name()
+            )));
         }
         Self::compile(unnormalize_col(expression), schema, &state)
     }
 
     pub(crate) fn new(expression: Expr, schema: &SchemaRef, workspace: &Workspace) -> Result<Self> {
-        Self::compile(expression, schema, &workspace.state(&workspace.lean_session()?))
+        Self::compile(
+            expression,
+            schema,
+            &workspace.state(&workspace.lean_session()?),
+        )
     }
 
     fn compile(expression: Expr, schema: &Schema, state: &SessionState) -> Result<Self> {
         let used = expression.column_refs();
-        let fields = schema.fields().iter().filter(|field| used.iter().any(|column| column.name == *field.name()));
-        let reads =
-            Arc::new(Schema::new(fields.map(|field| field.as_ref().clone().with_nullable(true)).collect::<Vec<_>>()));
+        let fields = schema
+            .fields()
+            .iter()
+            .filter(|field| used.iter().any(|column| column.name == *field.name()));
+        let reads = Arc::new(Schema::new(
+            fields
+                .map(|field| field.as_ref().clone().with_nullable(true))
+                .collect::<Vec<_>>(),
+        ));
         let columns = Arc::new(DFSchema::try_from(Arc::clone(&reads))?);
         // Only the optimizer gives `now()` and `coalesce` a value, and finds a literal that its column's type cannot hold.
-        let rows = LogicalPlanBuilder::from(LogicalPlan::EmptyRelation(datafusion::logical_expr::EmptyRelation {
-            produce_one_row: true,
-            schema: Arc::clone(&columns),
-        }));
+        let rows = LogicalPlanBuilder::from(LogicalPlan::EmptyRelation(
+            datafusion::logical_expr::EmptyRelation {
+                produce_one_row: true,
+                schema: Arc::clone(&columns),
+            },
+        ));
         let plan = state.analyzer().execute_and_check(
             rows.project([expression.alias("_")])?.build()?,
             state.config_options(),
             |_, _| {},
         )?;
         let simplify = datafusion::optimizer::simplify_expressions::SimplifyExpressions::new();
-        let simplified = datafusion::optimizer::OptimizerRule::rewrite(&simplify, plan, state)?.data;
-        let expression = simplified.expressions().pop().ok_or_else(|| Failure::new("the expression is empty"))?;
+        let simplified =
+            datafusion::optimizer::OptimizerRule::rewrite(&simplify, plan, state)?.data;
+        let expression = simplified
+            .expressions()
+            .pop()
+            .ok_or_else(|| Failure::new("the expression is empty"))?;
         let data_type = expression.get_type(columns.as_ref())?;
-        Ok(Self { expression: state.create_physical_expr(expression, &columns)?, reads, data_type })
+        Ok(Self {
+            expression: state.create_physical_expr(expression, &columns)?,
+            reads,
+            data_type,
+        })
     }
 
     /// Fails unless it gives true or false.
@@ -125,7 +175,10 @@ impl Formula {
         let read = airlock_contract::Enforcer::new(Arc::clone(&self.reads), Default::default())
             .apply(batch, 0)
             .map_err(Failure::new)?;
-        Ok(self.expression.evaluate(&read)?.into_array(batch.num_rows())?)
+        Ok(self
+            .expression
+            .evaluate(&read)?
+            .into_array(batch.num_rows())?)
     }
 
     pub(crate) fn holds(&self, batch: &RecordBatch) -> Result<BooleanArray> {

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, Join, JoinType, LogicalPlan, Volatility};
+use datafusion::logical_expr::{
+    Distinct, Expr, ExprSchemable, Join, JoinType, LogicalPlan, Volatility,
+};
 
 type Keys = Result<BTreeSet<(usize, String)>, String>;
 
@@ -16,7 +18,10 @@ fn column_of(expression: &Expr, plan: &LogicalPlan) -> Option<usize> {
     match expression {
         Expr::Alias(alias) => column_of(&alias.expr, plan),
         Expr::Cast(cast)
-            if airlock_contract::fits(&cast.expr.get_type(plan.schema().as_ref()).ok()?, cast.field.data_type()) =>
+            if airlock_contract::fits(
+                &cast.expr.get_type(plan.schema().as_ref()).ok()?,
+                cast.field.data_type(),
+            ) =>
         {
             column_of(&cast.expr, plan).filter(|_| !cast.field.data_type().is_temporal())
         }
@@ -27,39 +32,72 @@ fn column_of(expression: &Expr, plan: &LogicalPlan) -> Option<usize> {
 
 impl Tracer<'_> {
     fn input_of(&self, plan: &LogicalPlan) -> Option<usize> {
-        let LogicalPlan::TableScan(scan) = plan else { return None };
-        self.0.iter().find(|(table, _)| **table == scan.table_name).map(|(_, input)| *input)
+        let LogicalPlan::TableScan(scan) = plan else {
+            return None;
+        };
+        self.0
+            .iter()
+            .find(|(table, _)| **table == scan.table_name)
+            .map(|(_, input)| *input)
     }
 
     fn follows(&self, plan: &LogicalPlan) -> bool {
         let search = |plan: &LogicalPlan| {
-            Ok(if self.input_of(plan).is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+            Ok(if self.input_of(plan).is_some() {
+                TreeNodeRecursion::Stop
+            } else {
+                TreeNodeRecursion::Continue
+            })
         };
-        !matches!(plan.apply_with_subqueries(search), Ok(TreeNodeRecursion::Continue))
+        !matches!(
+            plan.apply_with_subqueries(search),
+            Ok(TreeNodeRecursion::Continue)
+        )
     }
 
     /// Whether a subquery in one of `plan`'s own expressions reads a followed table.
     fn looks_aside(&self, plan: &LogicalPlan) -> bool {
         let search = |subquery: &LogicalPlan| {
-            Ok(if self.follows(subquery) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+            Ok(if self.follows(subquery) {
+                TreeNodeRecursion::Stop
+            } else {
+                TreeNodeRecursion::Continue
+            })
         };
-        !matches!(plan.apply_subqueries(search), Ok(TreeNodeRecursion::Continue))
+        !matches!(
+            plan.apply_subqueries(search),
+            Ok(TreeNodeRecursion::Continue)
+        )
     }
 
     /// Whether which rows pass depends on the time or on chance. `plan` is as written: the optimizer puts a value for `now()`.
     pub(crate) fn drifts(plan: &LogicalPlan) -> bool {
         let unsteady = |part: &Expr| {
-            Ok(matches!(part, Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable))
+            Ok(
+                matches!(part, Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable),
+            )
         };
-        let decides = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
-        plan.exists(|plan| Ok(decides(plan) && plan.expressions().iter().any(|e| e.exists(unsteady).unwrap_or(true))))
-            .unwrap_or(true)
+        let decides =
+            |plan: &LogicalPlan| matches!(plan, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
+        plan.exists(|plan| {
+            Ok(decides(plan)
+                && plan
+                    .expressions()
+                    .iter()
+                    .any(|e| e.exists(unsteady).unwrap_or(true)))
+        })
+        .unwrap_or(true)
     }
 
     /// The columns of followed tables whose value decides which rows of `plan` have that value in column `index`.
     pub(crate) fn keys(&self, plan: &LogicalPlan, index: usize) -> Keys {
         let through = |expression: Option<&Expr>, input: &LogicalPlan, otherwise: &str| {
-            self.keys(input, expression.and_then(|expression| column_of(expression, input)).ok_or(otherwise)?)
+            self.keys(
+                input,
+                expression
+                    .and_then(|expression| column_of(expression, input))
+                    .ok_or(otherwise)?,
+            )
         };
         match plan {
             _ if !self.follows(plan) => Ok(BTreeSet::new()),
@@ -69,19 +107,30 @@ impl Tracer<'_> {
                 .map(|input| (input, plan.schema().field(index).name().clone()))
                 .into_iter()
                 .collect()),
-            LogicalPlan::Projection(projection) => {
-                through(projection.expr.get(index), &projection.input, "the column is computed")
-            }
+            LogicalPlan::Projection(projection) => through(
+                projection.expr.get(index),
+                &projection.input,
+                "the column is computed",
+            ),
             LogicalPlan::Aggregate(aggregate)
-                if !aggregate.group_expr.iter().any(|group| matches!(group, Expr::GroupingSet(_))) =>
+                if !aggregate
+                    .group_expr
+                    .iter()
+                    .any(|group| matches!(group, Expr::GroupingSet(_))) =>
             {
-                through(aggregate.group_expr.get(index), &aggregate.input, "it aggregates across keys")
+                through(
+                    aggregate.group_expr.get(index),
+                    &aggregate.input,
+                    "it aggregates across keys",
+                )
             }
             LogicalPlan::Window(window) => {
                 let partitioned = |function: &Expr| match function.clone().unalias() {
-                    Expr::WindowFunction(call) => {
-                        call.params.partition_by.iter().any(|by| column_of(by, &window.input) == Some(index))
-                    }
+                    Expr::WindowFunction(call) => call
+                        .params
+                        .partition_by
+                        .iter()
+                        .any(|by| column_of(by, &window.input) == Some(index)),
                     _ => false,
                 };
                 if window.window_expr.iter().all(partitioned) {
@@ -92,18 +141,28 @@ impl Tracer<'_> {
             }
             LogicalPlan::Unnest(unnest) => {
                 let from = unnest.dependency_indices[index];
-                let unnested = unnest.list_type_columns.iter().any(|(list, _)| *list == from)
+                let unnested = unnest
+                    .list_type_columns
+                    .iter()
+                    .any(|(list, _)| *list == from)
                     || unnest.struct_type_columns.contains(&from);
-                if unnested { Err("the column is computed".into()) } else { self.keys(&unnest.input, from) }
+                if unnested {
+                    Err("the column is computed".into())
+                } else {
+                    self.keys(&unnest.input, from)
+                }
             }
             LogicalPlan::Join(join) => self.join_keys(join, index),
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.keys(&sort.input, index),
             LogicalPlan::Filter(_)
             | LogicalPlan::SubqueryAlias(_)
             | LogicalPlan::Union(_)
-            | LogicalPlan::Distinct(Distinct::All(_)) => {
-                plan.inputs().into_iter().try_fold(BTreeSet::new(), |all, input| Ok(&all | &self.keys(input, index)?))
-            }
+            | LogicalPlan::Distinct(Distinct::All(_)) => plan
+                .inputs()
+                .into_iter()
+                .try_fold(BTreeSet::new(), |all, input| {
+                    Ok(&all | &self.keys(input, index)?)
+                }),
             _ => Err("it limits rows, or otherwise looks across keys".into()),
         }
     }
@@ -111,21 +170,38 @@ impl Tracer<'_> {
     fn join_keys(&self, join: &Join, index: usize) -> Keys {
         let column = datafusion::common::Column::from(join.schema.qualified_field(index));
         let on_left = join.left.schema().maybe_index_of_column(&column);
-        let (own, other) = if on_left.is_some() { (&join.left, &join.right) } else { (&join.right, &join.left) };
+        let (own, other) = if on_left.is_some() {
+            (&join.left, &join.right)
+        } else {
+            (&join.right, &join.left)
+        };
         let padded = matches!(
             (join.join_type, on_left),
             (JoinType::Full, _) | (JoinType::Left, None) | (JoinType::Right, Some(_))
         );
-        let index = own.schema().maybe_index_of_column(&column).filter(|_| !padded && !join.null_aware);
+        let index = own
+            .schema()
+            .maybe_index_of_column(&column)
+            .filter(|_| !padded && !join.null_aware);
         let index = index.ok_or("the column comes from the outer side of a join")?;
         let keys = self.keys(own, index)?;
         if !self.follows(other) {
             return Ok(keys);
         }
-        let pairs = join.on.iter().map(|(left, right)| if on_left.is_some() { (left, right) } else { (right, left) });
-        let same = |found: usize| found == index || (!keys.is_empty() && self.keys(own, found).as_ref() == Ok(&keys));
+        let pairs = join.on.iter().map(|(left, right)| {
+            if on_left.is_some() {
+                (left, right)
+            } else {
+                (right, left)
+            }
+        });
+        let same = |found: usize| {
+            found == index || (!keys.is_empty() && self.keys(own, found).as_ref() == Ok(&keys))
+        };
         let matched = pairs.filter(|(ours, _)| column_of(ours, own).is_some_and(same));
-        let theirs = matched.filter_map(|(_, theirs)| self.keys(other, column_of(theirs, other)?).ok()).next();
+        let theirs = matched
+            .filter_map(|(_, theirs)| self.keys(other, column_of(theirs, other)?).ok())
+            .next();
         Ok(&keys | &theirs.ok_or("it joins an incremental input on other columns")?)
     }
 
@@ -137,11 +213,17 @@ impl Tracer<'_> {
             LogicalPlan::TableScan(scan) => scan.fetch.is_none(),
             LogicalPlan::Sort(sort) => sort.fetch.is_none() && self.only_adds(&sort.input),
             LogicalPlan::Join(join) if !self.follows(&join.right) => {
-                matches!(join.join_type, Inner | Left | LeftSemi | LeftAnti | LeftMark) && self.only_adds(&join.left)
+                matches!(
+                    join.join_type,
+                    Inner | Left | LeftSemi | LeftAnti | LeftMark
+                ) && self.only_adds(&join.left)
             }
             LogicalPlan::Join(join) => {
                 !self.follows(&join.left)
-                    && matches!(join.join_type, Inner | Right | RightSemi | RightAnti | RightMark)
+                    && matches!(
+                        join.join_type,
+                        Inner | Right | RightSemi | RightAnti | RightMark
+                    )
                     && self.only_adds(&join.right)
             }
             LogicalPlan::Projection(_)

@@ -34,9 +34,18 @@ const MOST_TOKENS: usize = 100_000;
 pub(crate) type Named = [(TableReference, Arc<dyn Feed>)];
 
 fn tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
-    let tokens = Tokenizer::new(&GenericDialect, text).tokenize_with_location().map_err(invalid)?;
-    if tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() > MOST_TOKENS {
-        return Err(Failure::new(format!("SQL may have {MOST_TOKENS} words and signs at most")));
+    let tokens = Tokenizer::new(&GenericDialect, text)
+        .tokenize_with_location()
+        .map_err(invalid)?;
+    if tokens
+        .iter()
+        .filter(|token| !matches!(token.token, Token::Whitespace(_)))
+        .count()
+        > MOST_TOKENS
+    {
+        return Err(Failure::new(format!(
+            "SQL may have {MOST_TOKENS} words and signs at most"
+        )));
     }
     Ok(tokens)
 }
@@ -50,7 +59,11 @@ fn shallow<T: ast::Visit>(syntax: T) -> Result<T> {
 
         fn pre_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
             self.0 += 1;
-            if self.0 > MOST_LEVELS { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            if self.0 > MOST_LEVELS {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
         }
 
         fn post_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
@@ -58,13 +71,23 @@ fn shallow<T: ast::Visit>(syntax: T) -> Result<T> {
             ControlFlow::Continue(())
         }
     }
-    let too_deep =
-        || format!("an expression may chain {MOST_LEVELS} operators at most; use IN, or group them in brackets");
-    syntax.visit(&mut Depth(0)).continue_value().map(|()| syntax).ok_or_else(|| Failure::new(too_deep()))
+    let too_deep = || {
+        format!(
+            "an expression may chain {MOST_LEVELS} operators at most; use IN, or group them in brackets"
+        )
+    };
+    syntax
+        .visit(&mut Depth(0))
+        .continue_value()
+        .map(|()| syntax)
+        .ok_or_else(|| Failure::new(too_deep()))
 }
 
 fn invalid(error: impl std::fmt::Display) -> Failure {
-    Failure::new(format!("the SQL is not valid: {}", error.to_string().trim_start_matches("sql parser error: ")))
+    Failure::new(format!(
+        "the SQL is not valid: {}",
+        error.to_string().trim_start_matches("sql parser error: ")
+    ))
 }
 
 fn parser(tokens: &[TokenWithSpan]) -> Parser<'static> {
@@ -78,9 +101,12 @@ pub(crate) struct Query(Vec<TokenWithSpan>);
 impl Query {
     pub(crate) fn parse(text: &str) -> Result<Self> {
         let tokens = tokens(text)?;
-        let first = tokens.iter().find(|token| !matches!(token.token, Token::Whitespace(_)));
-        let starts =
-            |word: &str| ["select", "with", "values", "from", "("].contains(&word.to_ascii_lowercase().as_str());
+        let first = tokens
+            .iter()
+            .find(|token| !matches!(token.token, Token::Whitespace(_)));
+        let starts = |word: &str| {
+            ["select", "with", "values", "from", "("].contains(&word.to_ascii_lowercase().as_str())
+        };
         if !first.is_some_and(|first| starts(&first.to_string())) {
             return Err(not_a_query());
         }
@@ -89,7 +115,9 @@ impl Query {
 
     fn statement(tokens: &[TokenWithSpan]) -> Result<Statement> {
         match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(invalid)?) {
-            Ok([query @ ast::Statement::Query(_)]) => Ok(Statement::Statement(Box::new(shallow(query)?))),
+            Ok([query @ ast::Statement::Query(_)]) => {
+                Ok(Statement::Statement(Box::new(shallow(query)?)))
+            }
             _ => Err(not_a_query()),
         }
     }
@@ -98,11 +126,16 @@ impl Query {
     pub(crate) fn tables(&self) -> Result<Vec<TableReference>> {
         let mut tokens = self.0.clone();
         case::align(&mut tokens, &[]);
-        let (tables, _) = datafusion::sql::resolve::resolve_table_references(&Self::statement(&tokens)?, false)?;
+        let (tables, _) =
+            datafusion::sql::resolve::resolve_table_references(&Self::statement(&tokens)?, false)?;
         let is_function = |table: &TableReference| {
-            table.schema().is_none() && ["generate_series", "range"].contains(&table.table().to_lowercase().as_str())
+            table.schema().is_none()
+                && ["generate_series", "range"].contains(&table.table().to_lowercase().as_str())
         };
-        Ok(tables.into_iter().filter(|table| !is_function(table)).collect())
+        Ok(tables
+            .into_iter()
+            .filter(|table| !is_function(table))
+            .collect())
     }
 
     pub(crate) async fn plan(&self, tables: &Named, workspace: &Workspace) -> Result<Planned> {
@@ -112,8 +145,10 @@ impl Query {
             if session.catalog(catalog).is_none() {
                 session.register_catalog(catalog, Arc::new(MemoryCatalogProvider::new()));
             }
-            if let Some((schema, catalog)) =
-                name.schema().zip(session.catalog(catalog)).filter(|(schema, catalog)| catalog.schema(schema).is_none())
+            if let Some((schema, catalog)) = name
+                .schema()
+                .zip(session.catalog(catalog))
+                .filter(|(schema, catalog)| catalog.schema(schema).is_none())
             {
                 catalog.register_schema(schema, Arc::new(MemorySchemaProvider::new()))?;
             }
@@ -135,14 +170,20 @@ impl Query {
             .verify_plan(&plan)
             .map_err(|_| not_a_query())?;
         if plan.schema().fields().is_empty() {
-            return Err(Failure::new("the query gives no column; start it with SELECT *"));
+            return Err(Failure::new(
+                "the query gives no column; start it with SELECT *",
+            ));
         }
         // Spreading rows over cores would shuffle them, and a query of this kind is expected to keep their order.
         if passage(&plan) != Passage::Mixed {
             state.config_mut().options_mut().execution.target_partitions = 1;
         }
         let optimized = state.optimize(&plan)?;
-        Ok(Planned { state, plan, optimized })
+        Ok(Planned {
+            state,
+            plan,
+            optimized,
+        })
     }
 }
 
@@ -161,11 +202,16 @@ pub(crate) enum Passage {
 fn passage(plan: &LogicalPlan) -> Passage {
     use LogicalPlan::*;
     let own = match plan {
-        Projection(_) | Filter(_) | SubqueryAlias(_) | TableScan(_) | Unnest(_) => Passage::RowByRow,
+        Projection(_) | Filter(_) | SubqueryAlias(_) | TableScan(_) | Unnest(_) => {
+            Passage::RowByRow
+        }
         Limit(_) => Passage::FirstRows,
         _ => Passage::Mixed,
     };
-    plan.inputs().into_iter().map(passage).fold(own, Passage::max)
+    plan.inputs()
+        .into_iter()
+        .map(passage)
+        .fold(own, Passage::max)
 }
 
 /// A query that fits its tables.
@@ -193,18 +239,28 @@ impl Planned {
 
     /// Checks that it can be run at all.
     pub(crate) async fn check(&self) -> Result<()> {
-        Ok(self.state.create_physical_plan(&self.plan).await.map(drop)?)
+        Ok(self
+            .state
+            .create_physical_plan(&self.plan)
+            .await
+            .map(drop)?)
     }
 
     /// How often it reads `table`; a recursive query counts as often.
     pub(crate) fn scans_of(&self, table: &TableReference) -> usize {
         let (mut scans, mut recursive) = (0, false);
         let counted = self.optimized.apply_with_subqueries(|plan| {
-            scans += usize::from(matches!(plan, LogicalPlan::TableScan(scan) if scan.table_name == *table));
+            scans += usize::from(
+                matches!(plan, LogicalPlan::TableScan(scan) if scan.table_name == *table),
+            );
             recursive |= matches!(plan, LogicalPlan::RecursiveQuery(_));
             Ok(TreeNodeRecursion::Continue)
         });
-        if recursive || counted.is_err() { 2 } else { scans }
+        if recursive || counted.is_err() {
+            2
+        } else {
+            scans
+        }
     }
 
     pub(crate) fn passage(&self) -> Passage {
@@ -218,7 +274,12 @@ impl Planned {
             if let LogicalPlan::TableScan(scan) = plan
                 && scan.table_name == *table
             {
-                names.extend(scan.projected_schema.fields().iter().map(|field| field.name().clone()));
+                names.extend(
+                    scan.projected_schema
+                        .fields()
+                        .iter()
+                        .map(|field| field.name().clone()),
+                );
             }
             Ok(TreeNodeRecursion::Continue)
         });
@@ -228,7 +289,8 @@ impl Planned {
     /// Its plan for Ballista, with shuffles into `partitions`.
     pub(crate) async fn for_cluster(&self, partitions: usize) -> Result<Arc<dyn ExecutionPlan>> {
         let mut state = self.state.clone();
-        *state.config_mut() = airlock_cluster::Cluster::configure(state.config().clone(), partitions);
+        *state.config_mut() =
+            airlock_cluster::Cluster::configure(state.config().clone(), partitions);
         Ok(state.create_physical_plan(&self.plan).await?)
     }
 

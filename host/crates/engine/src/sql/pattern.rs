@@ -2,8 +2,8 @@ use airlock_hocon::{Fault, Value};
 use regex::Regex;
 
 const POSIX: [&str; 13] = [
-    "Lower", "Upper", "ASCII", "Alpha", "Digit", "Alnum", "Punct", "Graph", "Print", "Blank", "Cntrl", "XDigit",
-    "Space",
+    "Lower", "Upper", "ASCII", "Alpha", "Digit", "Alnum", "Punct", "Graph", "Print", "Blank",
+    "Cntrl", "XDigit", "Space",
 ];
 
 /// A Java regular expression, in which `\d`, `\w`, `\s` and `\p{Alpha}` are ASCII, and `\Q…\E` quotes.
@@ -18,8 +18,14 @@ pub(crate) fn java_regex(value: &Value) -> Result<Regex, Fault> {
         };
         rest = &after[letter.len_utf8()..];
         let negation = if letter.is_ascii_uppercase() { "^" } else { "" };
-        let posix =
-            POSIX.iter().find_map(|name| Some((name, rest.strip_prefix('{')?.strip_prefix(name)?.strip_prefix('}')?)));
+        let posix = POSIX.iter().find_map(|name| {
+            Some((
+                name,
+                rest.strip_prefix('{')?
+                    .strip_prefix(name)?
+                    .strip_prefix('}')?,
+            ))
+        });
         translated += &match (letter, posix) {
             ('d' | 'D', _) => format!("[[:{negation}digit:]]"),
             ('w' | 'W', _) => format!("[[:{negation}word:]]"),
@@ -40,7 +46,11 @@ pub(crate) fn java_regex(value: &Value) -> Result<Regex, Fault> {
     Regex::new(&(translated + rest)).map_err(|error| {
         value.fault(format!(
             "this pattern is not supported: {}",
-            error.to_string().rsplit("error: ").next().unwrap_or_default()
+            error
+                .to_string()
+                .rsplit("error: ")
+                .next()
+                .unwrap_or_default()
         ))
     })
 }
@@ -51,9 +61,23 @@ mod tests {
 
     #[test]
     fn classes_mean_what_they_do_in_java() {
-        let regex = |text: &str| java_regex(&Value::from_json(&text.into(), &airlock_hocon::Origin::named("")));
+        let regex = |text: &str| {
+            java_regex(&Value::from_json(
+                &text.into(),
+                &airlock_hocon::Origin::named(""),
+            ))
+        };
         let digits = regex(r"^[\d-]+\Q.*\E\p{Alpha}\\d$").unwrap();
-        assert!(digits.is_match(r"1-2.*a\d") && !digits.is_match(r"๑.*a\d") && !digits.is_match(r"1.*é\d"));
-        assert!(regex("(?<=a)b").unwrap_err().message.contains("look-around"));
+        assert!(
+            digits.is_match(r"1-2.*a\d")
+                && !digits.is_match(r"๑.*a\d")
+                && !digits.is_match(r"1.*é\d")
+        );
+        assert!(
+            regex("(?<=a)b")
+                .unwrap_err()
+                .message
+                .contains("look-around")
+        );
     }
 }

@@ -54,12 +54,22 @@ pub(super) struct Crew {
 impl Crew {
     async fn start(&self, index: usize, out: &mpsc::Sender<Emitted>) -> Result<Instance> {
         let pool = RunPool::new(self.site.workspace());
-        let mut instance =
-            Instance::open(&self.wasm.plan, &self.wasm.config()?, index as u64, pool, out).await.map_err(failure)?;
+        let mut instance = Instance::open(
+            &self.wasm.plan,
+            &self.wasm.config()?,
+            index as u64,
+            pool,
+            out,
+        )
+        .await
+        .map_err(failure)?;
         for (input, spool) in (1..).zip(&self.side_inputs) {
             let (mut rows, mut before) = (spool.rows(), 0);
             while let Some(batch) = rows.try_next().await? {
-                instance.process(input, &batch, before, out).await.map_err(failure)?;
+                instance
+                    .process(input, &batch, before, out)
+                    .await
+                    .map_err(failure)?;
                 before += batch.num_rows() as u64;
             }
         }
@@ -74,9 +84,16 @@ impl Crew {
         work: Work,
         out: &mpsc::Sender<Emitted>,
     ) -> Result<Option<Instance>> {
-        let mut instance = if let Some(instance) = instance { instance } else { self.start(index, out).await? };
+        let mut instance = if let Some(instance) = instance {
+            instance
+        } else {
+            self.start(index, out).await?
+        };
         match work {
-            Work::Batch(batch, before) => instance.process(0, &batch, before, out).await.map_err(failure)?,
+            Work::Batch(batch, before) => instance
+                .process(0, &batch, before, out)
+                .await
+                .map_err(failure)?,
             Work::File(file, name) => instance.read(file, out).await.map_err(failure).at(name)?,
             Work::Finish => return instance.finish(out).await.map(|()| None).map_err(failure),
         }
@@ -88,7 +105,10 @@ impl Crew {
         let task = Task::spawn(async move {
             let mut instance = None;
             while let Some((work, out, done)) = orders.recv().await {
-                let outcome = crew.perform(instance.take(), index, work, &out).await.map(|kept| instance = kept);
+                let outcome = crew
+                    .perform(instance.take(), index, work, &out)
+                    .await
+                    .map(|kept| instance = kept);
                 let failed = outcome.is_err();
                 if done.send(outcome).is_err() || failed {
                     break;
@@ -111,7 +131,11 @@ impl Crew {
             let (mut units, mut hands) = (std::pin::pin!(units), vec![crew.hire(0)]);
             let mut finished = 0;
             while finished < hands.len() {
-                let next = if finished == 0 { units.try_next().await? } else { None };
+                let next = if finished == 0 {
+                    units.try_next().await?
+                } else {
+                    None
+                };
                 finished += usize::from(next.is_none());
                 let (index, work) = next.unwrap_or_else(|| (finished - 1, Work::Finish));
                 hands.extend((hands.len()..=index).map(|new| crew.hire(new)));
@@ -124,21 +148,32 @@ impl Crew {
                 }
             }
             drop(turns);
-            futures::future::try_join_all(hands.into_iter().map(|(_, task)| task).collect::<Vec<_>>()).await.map(drop)
+            futures::future::try_join_all(
+                hands.into_iter().map(|(_, task)| task).collect::<Vec<_>>(),
+            )
+            .await
+            .map(drop)
         });
-        let turn = |(mut emitted, outcome): (mpsc::Receiver<Emitted>, oneshot::Receiver<Result<()>>)| {
-            let ended = stream::once(outcome).filter_map(|outcome| async { outcome.ok()?.err().map(Err) });
-            stream::poll_fn(move |context| emitted.poll_recv(context)).map(Ok).chain(ended)
-        };
+        let turn =
+            |(mut emitted, outcome): (mpsc::Receiver<Emitted>, oneshot::Receiver<Result<()>>)| {
+                let ended = stream::once(outcome)
+                    .filter_map(|outcome| async { outcome.ok()?.err().map(Err) });
+                stream::poll_fn(move |context| emitted.poll_recv(context))
+                    .map(Ok)
+                    .chain(ended)
+            };
         let ended = stream::once(foreman).filter_map(|ended| async { ended.err().map(Err) });
-        stream::poll_fn(move |context| waiting.poll_recv(context)).flat_map(turn).chain(ended).try_filter_map(
-            move |emitted| {
+        stream::poll_fn(move |context| waiting.poll_recv(context))
+            .flat_map(turn)
+            .chain(ended)
+            .try_filter_map(move |emitted| {
                 let (site, on_reject) = (self.site.clone(), self.wasm.on_reject);
                 async move {
-                    let Emitted::Rejected { rows, reasons } = emitted else { return Ok(Some(emitted)) };
+                    let Emitted::Rejected { rows, reasons } = emitted else {
+                        return Ok(Some(emitted));
+                    };
                     site.reject(rows, reasons, on_reject).await.map(|()| None)
                 }
-            },
-        )
+            })
     }
 }

@@ -36,7 +36,9 @@ pub(crate) struct Wasm {
 pub(crate) fn failure(error: Error) -> Failure {
     match error {
         Error::Io(error) => error.into(),
-        Error::Failed { retryable: true, .. } => Failure::new(error).caused_by(Cause::Passing),
+        Error::Failed {
+            retryable: true, ..
+        } => Failure::new(error).caused_by(Cause::Passing),
         Error::Stopped => Failure::new(error).caused_by(Cause::Stopped),
         _ => Failure::new(error),
     }
@@ -44,9 +46,14 @@ pub(crate) fn failure(error: Error) -> Failure {
 
 pub(crate) async fn plan(request: &Request<'_>) -> Option<Action> {
     let (component, project) = (request.component, &request.plan.project);
-    let limits =
-        limits(component.limits.as_ref().map(|stated| &stated.value), project.policy.as_deref(), request.faults);
-    let (module, provenance) = request.faults.keep(project.modules.load(&component.module, &limits).await)?;
+    let limits = limits(
+        component.limits.as_ref().map(|stated| &stated.value),
+        project.policy.as_deref(),
+        request.faults,
+    );
+    let (module, provenance) = request
+        .faults
+        .keep(project.modules.load(&component.module, &limits).await)?;
     request.note_provenance(provenance);
     let kind = match component.component_type {
         ComponentType::Source => Kind::Source,
@@ -54,27 +61,52 @@ pub(crate) async fn plan(request: &Request<'_>) -> Option<Action> {
         ComponentType::Sink => Kind::Sink,
     };
     request.keep(
-        module.expect_kind(kind).map_err(|error| format!("{}: {error}", component.module.value)),
+        module
+            .expect_kind(kind)
+            .map_err(|error| format!("{}: {error}", component.module.value)),
         &component.module.origin,
     )?;
     // An executor resolves its own.
-    let is_needed = request.plan.reads_secrets() && (project.cluster.is_none() || kind != Kind::Transformation);
-    project.secrets.check(&request.config, is_needed, request.faults);
-    let path = match request.config.get("path").filter(|_| kind != Kind::Transformation) {
+    let is_needed =
+        request.plan.reads_secrets() && (project.cluster.is_none() || kind != Kind::Transformation);
+    project
+        .secrets
+        .check(&request.config, is_needed, request.faults);
+    let path = match request
+        .config
+        .get("path")
+        .filter(|_| kind != Kind::Transformation)
+    {
         Some(path) => Some(request.faults.keep(Located::string(path))?),
         None => None,
     };
-    let inputs: Vec<SchemaRef> = request.inputs()?.iter().map(|input| Arc::clone(&input.schema)).collect();
+    let inputs: Vec<SchemaRef> = request
+        .inputs()?
+        .iter()
+        .map(|input| Arc::clone(&input.schema))
+        .collect();
     match kind {
         Kind::Source => source::plan(request, &module, path).await,
         Kind::Sink => {
-            let target = if let Some(path) = &path { Some(request.locate(path, Access::Write)?) } else { None };
-            sink::plan(request, Wasm::plan(request, &module, request.config.clone(), inputs, None).await?, target)
+            let target = if let Some(path) = &path {
+                Some(request.locate(path, Access::Write)?)
+            } else {
+                None
+            };
+            sink::plan(
+                request,
+                Wasm::plan(request, &module, request.config.clone(), inputs, None).await?,
+                target,
+            )
         }
-        _ if inputs.is_empty() => {
-            request.refuse(component.name.fault("it is a transformation with no input; name one in `depends_on`"))
-        }
-        _ => Some(Action::Step(Arc::new(Wasm::plan(request, &module, request.config.clone(), inputs, None).await?))),
+        _ if inputs.is_empty() => request.refuse(
+            component
+                .name
+                .fault("it is a transformation with no input; name one in `depends_on`"),
+        ),
+        _ => Some(Action::Step(Arc::new(
+            Wasm::plan(request, &module, request.config.clone(), inputs, None).await?,
+        ))),
     }
 }
 
@@ -93,9 +125,20 @@ impl Wasm {
             project.policy.as_deref(),
             &Default::default(),
         );
-        let grants = grants(component.grants.as_ref().map(|stated| &stated.value), project, request.faults)?;
-        let granted = component.grants.iter().flat_map(|stated| stated.value.columns.iter().flatten());
-        for column in granted.filter(|column| inputs.iter().all(|input| input.fields().find(&column.value).is_none())) {
+        let grants = grants(
+            component.grants.as_ref().map(|stated| &stated.value),
+            project,
+            request.faults,
+        )?;
+        let granted = component
+            .grants
+            .iter()
+            .flat_map(|stated| stated.value.columns.iter().flatten());
+        for column in granted.filter(|column| {
+            inputs
+                .iter()
+                .all(|input| input.fields().find(&column.value).is_none())
+        }) {
             inputs.first().and_then(|main| request.column(main, column));
         }
         let has_folders = !(grants.read.is_empty() && grants.write.is_empty());
@@ -110,20 +153,38 @@ impl Wasm {
             zone: request.workspace().zone(),
         };
         let plan = module.plan(setup).await.map_err(|error| match error {
-            Error::Config(faults) => faults.take().into_iter().for_each(|fault| request.faults.push(fault)),
+            Error::Config(faults) => faults
+                .take()
+                .into_iter()
+                .for_each(|fault| request.faults.push(fault)),
             error => request.faults.push(Fault::at(&origin, error)),
         });
-        let on_reject = component.on_reject.as_ref().map(|stated| stated.value).unwrap_or_default();
-        Some(Self { plan: plan.ok()?, secrets: project.secrets.clone(), on_reject, has_folders, input })
+        let on_reject = component
+            .on_reject
+            .as_ref()
+            .map(|stated| stated.value)
+            .unwrap_or_default();
+        Some(Self {
+            plan: plan.ok()?,
+            secrets: project.secrets.clone(),
+            on_reject,
+            has_folders,
+            input,
+        })
     }
 
     fn config(&self) -> Result<serde_json::Value> {
-        self.secrets.filled(self.plan.config()).map_err(Failure::new)
+        self.secrets
+            .filled(self.plan.config())
+            .map_err(Failure::new)
     }
 
     fn set_aside_schema(&self) -> Option<SchemaRef> {
-        (self.on_reject == OnReject::Quarantine)
-            .then(|| self.input.clone().unwrap_or_else(|| Arc::clone(self.plan.emitted_schema())))
+        (self.on_reject == OnReject::Quarantine).then(|| {
+            self.input
+                .clone()
+                .unwrap_or_else(|| Arc::clone(self.plan.emitted_schema()))
+        })
     }
 
     /// Holds the rows that the component emitted to its own contract.
@@ -145,7 +206,9 @@ impl Step for Wasm {
     }
 
     fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
-        Rows::deferred(&self.schema(), async move { Ok(self.checked(operator::run(&self, inputs, &site).await?)) })
+        Rows::deferred(&self.schema(), async move {
+            Ok(self.checked(operator::run(&self, inputs, &site).await?))
+        })
     }
 
     fn spread(&self) -> Spread<'_> {
@@ -166,9 +229,12 @@ impl Step for Wasm {
     }
 
     fn lineage(&self, column: &str, tracked: &[bool]) -> Lineage {
-        let by_key = self.plan.run() == Run::Stateless || self.plan.keys().iter().any(|key| key == column);
+        let by_key =
+            self.plan.run() == Run::Stateless || self.plan.keys().iter().any(|key| key == column);
         match () {
-            () if tracked[1..].contains(&true) => Err("any row may depend on its side input".into()),
+            () if tracked[1..].contains(&true) => {
+                Err("any row may depend on its side input".into())
+            }
             () if !by_key => Err("it keeps state across keys".into()),
             () if !self.carries(column) => Err("the column is computed".into()),
             () => Ok(vec![(0, column.into())]),
@@ -176,6 +242,8 @@ impl Step for Wasm {
     }
 
     fn only_adds(&self, tracked: &[bool]) -> bool {
-        self.plan.run() == Run::Stateless && self.plan.shape() != Shape::Table && !tracked[1..].contains(&true)
+        self.plan.run() == Run::Stateless
+            && self.plan.shape() != Shape::Table
+            && !tracked[1..].contains(&true)
     }
 }

@@ -40,7 +40,11 @@ pub(crate) struct Modules {
 
 /// What a bundle's three files are called in an exchange.
 fn shipped_names(digest: &str) -> [String; 3] {
-    let hex: String = digest.trim_start_matches("sha256:").chars().filter(char::is_ascii_hexdigit).collect();
+    let hex: String = digest
+        .trim_start_matches("sha256:")
+        .chars()
+        .filter(char::is_ascii_hexdigit)
+        .collect();
     ["wasm", "vet.json", "sig.json"].map(|extension| format!("{hex}.{extension}"))
 }
 
@@ -55,7 +59,10 @@ impl Modules {
         // If the keys or the list cannot be read, that refuses the run; meanwhile nothing is trusted.
         let trust = |policy: &Policy| {
             faults
-                .keep(Trust::read(&policy.trust.keys, policy.trust.revocations.as_deref()).map_err(Fault::new))
+                .keep(
+                    Trust::read(&policy.trust.keys, policy.trust.revocations.as_deref())
+                        .map_err(Fault::new),
+                )
                 .unwrap_or_default()
         };
         let policy = policy.map(|policy| (Arc::clone(&policy), trust(&policy)));
@@ -77,13 +84,24 @@ impl Modules {
     }
 
     /// Leaves a module where executors find it by its `digest`, with its record and signature.
-    pub(crate) async fn ship(&self, name: &ModuleName, digest: &str, exchange: &Exchange) -> Result<(), Failure> {
+    pub(crate) async fn ship(
+        &self,
+        name: &ModuleName,
+        digest: &str,
+        exchange: &Exchange,
+    ) -> Result<(), Failure> {
         let bundle = match name {
-            ModuleName::File(path) => Bundle::read(&self.folder.join(path)).map_err(Failure::new)?,
+            ModuleName::File(path) => {
+                Bundle::read(&self.folder.join(path)).map_err(Failure::new)?
+            }
             ModuleName::Registry(_) => self.fetch(name).await.map_err(Failure::new)?.0,
             _ => return Ok(()),
         };
-        for (file, bytes) in shipped_names(digest).iter().zip([Some(bundle.wasm), bundle.record, bundle.signature]) {
+        for (file, bytes) in
+            shipped_names(digest)
+                .iter()
+                .zip([Some(bundle.wasm), bundle.record, bundle.signature])
+        {
             if let Some(bytes) = bytes {
                 exchange.put(file, bytes.into()).await?;
             }
@@ -97,16 +115,25 @@ impl Modules {
         let bundle = if let ModuleName::Standard(name) = name {
             Bundle::of(standard_component(name)?)
         } else {
-            let [wasm, record, signature] = shipped_names(digest.ok_or("the client sent no digest for it")?);
-            let mut bundle = Bundle::of(exchange.get(&wasm, LARGEST).await?.ok_or("the client did not send it")?);
-            (bundle.record, bundle.signature) =
-                (exchange.get(&record, LARGEST).await?, exchange.get(&signature, LARGEST).await?);
+            let [wasm, record, signature] =
+                shipped_names(digest.ok_or("the client sent no digest for it")?);
+            let mut bundle = Bundle::of(
+                exchange
+                    .get(&wasm, LARGEST)
+                    .await?
+                    .ok_or("the client did not send it")?,
+            );
+            (bundle.record, bundle.signature) = (
+                exchange.get(&record, LARGEST).await?,
+                exchange.get(&signature, LARGEST).await?,
+            );
             bundle
         };
         match digest.filter(|digest| **digest != digest_of(&bundle.wasm)) {
-            Some(digest) => {
-                Err(format!("its bytes here are not those of {digest}, which the client planned with").into())
-            }
+            Some(digest) => Err(format!(
+                "its bytes here are not those of {digest}, which the client planned with"
+            )
+            .into()),
             None => Ok(bundle),
         }
     }
@@ -132,17 +159,27 @@ impl Modules {
         if let Some(known) = self.loaded.lock().get(&name.value.to_string()) {
             return Ok(known.clone());
         }
-        let found =
-            self.verified(&name.value, limits).await.map_err(|error| name.fault(format!("{}: {error}", name.value)))?;
-        self.loaded.lock().insert(name.value.to_string(), found.clone());
+        let found = self
+            .verified(&name.value, limits)
+            .await
+            .map_err(|error| name.fault(format!("{}: {error}", name.value)))?;
+        self.loaded
+            .lock()
+            .insert(name.value.to_string(), found.clone());
         Ok(found)
     }
 
-    async fn verified(&self, name: &ModuleName, limits: &Limits) -> Result<(Module, Provenance), Error> {
+    async fn verified(
+        &self,
+        name: &ModuleName,
+        limits: &Limits,
+    ) -> Result<(Module, Provenance), Error> {
         let (bundle, registry) = self.fetch(name).await?;
         let is_standard = matches!(name, ModuleName::Standard(_));
         let verified = match &self.policy {
-            Some((_, trust)) if is_standard => trust.check_not_revoked(&digest_of(&bundle.wasm)).map(|()| None)?,
+            Some((_, trust)) if is_standard => trust
+                .check_not_revoked(&digest_of(&bundle.wasm))
+                .map(|()| None)?,
             Some((_, trust)) => Some(trust.verify(&bundle)?),
             None => None,
         };
@@ -151,9 +188,16 @@ impl Modules {
             .zip(&verified)
             .try_for_each(|(registry, verified)| registry.check_identity(&verified.statement))?;
         let module = self.runtime.load(bundle.wasm, limits).await?;
-        verified.iter().try_for_each(|verified| verified.statement.check_manifest(module.manifest()))?;
-        let signer = verified.map(|verified| verified.signer).or(is_standard.then(|| "airlock".into()));
-        let provenance = Provenance { digest: Some(module.digest().into()), signer };
+        verified
+            .iter()
+            .try_for_each(|verified| verified.statement.check_manifest(module.manifest()))?;
+        let signer = verified
+            .map(|verified| verified.signer)
+            .or(is_standard.then(|| "airlock".into()));
+        let provenance = Provenance {
+            digest: Some(module.digest().into()),
+            signer,
+        };
         Ok((module, provenance))
     }
 
@@ -162,16 +206,30 @@ impl Modules {
             _ if let Some(shipment) = &self.shipment => Self::received(name, shipment).await?,
             ModuleName::Standard(name) => Bundle::of(standard_component(name)?),
             ModuleName::File(path) if !self.folder.join(path).exists() => {
-                return Err("there is no such file; `host component build` makes one from its source".into());
+                return Err(
+                    "there is no such file; `host component build` makes one from its source"
+                        .into(),
+                );
             }
-            ModuleName::File(path) if self.policy.is_some() => Bundle::read(&self.folder.join(path))?,
+            ModuleName::File(path) if self.policy.is_some() => {
+                Bundle::read(&self.folder.join(path))?
+            }
             ModuleName::File(path) => Bundle::of(read_module(&self.folder.join(path))?),
             ModuleName::Builtin(_) => return Err("it is not Wasm".into()),
             ModuleName::Registry(reference) => {
-                let (registry, mut slot) = (Registry::new(reference, false)?, self.lock.lock().await);
-                let lock = slot.take().map_or_else(|| Lock::read(&self.file, self.update_lock), Ok)?;
-                let bundle =
-                    slot.insert(lock).pull(reference, &registry, airlock_sandbox::cache_folder().as_deref()).await?;
+                let (registry, mut slot) =
+                    (Registry::new(reference, false)?, self.lock.lock().await);
+                let lock = slot
+                    .take()
+                    .map_or_else(|| Lock::read(&self.file, self.update_lock), Ok)?;
+                let bundle = slot
+                    .insert(lock)
+                    .pull(
+                        reference,
+                        &registry,
+                        airlock_sandbox::cache_folder().as_deref(),
+                    )
+                    .await?;
                 return Ok((bundle, Some(registry)));
             }
         };
@@ -181,12 +239,19 @@ impl Modules {
     /// What changes when a module's code does, found without loading it.
     pub(crate) fn fingerprint(&self, name: &ModuleName) -> Option<String> {
         match name {
-            ModuleName::File(path) => read_module(&self.folder.join(path)).ok().map(|bytes| digest_of(&bytes)),
+            ModuleName::File(path) => read_module(&self.folder.join(path))
+                .ok()
+                .map(|bytes| digest_of(&bytes)),
             _ => None,
         }
     }
 
     pub(crate) async fn save_lock(&self) -> Result<(), Fault> {
-        self.lock.lock().await.iter().try_for_each(Lock::save).map_err(Fault::new)
+        self.lock
+            .lock()
+            .await
+            .iter()
+            .try_for_each(Lock::save)
+            .map_err(Fault::new)
     }
 }

@@ -24,25 +24,57 @@ impl Ceilings<'_> {
         show: fn(T) -> D,
     ) -> T {
         let wanted = stated.as_ref().map_or(default, |stated| stated.value);
-        let Some((ceiling, policy)) = ceiling.as_ref().map(|ceiling| ceiling.value).zip(self.policy) else {
+        let Some((ceiling, policy)) = ceiling
+            .as_ref()
+            .map(|ceiling| ceiling.value)
+            .zip(self.policy)
+        else {
             return wanted;
         };
         if let Some(stated) = stated.as_ref().filter(|stated| stated.value > ceiling) {
-            self.faults.push(stated.fault(policy.refusal(format_args!("`limits.{key}` above {}", show(ceiling)))));
+            self.faults.push(
+                stated
+                    .fault(policy.refusal(format_args!("`limits.{key}` above {}", show(ceiling)))),
+            );
         }
         wanted.min(ceiling)
     }
 }
 
-pub(crate) fn limits(stated: Option<&LimitSettings>, policy: Option<&Policy>, faults: &Faults) -> Limits {
+pub(crate) fn limits(
+    stated: Option<&LimitSettings>,
+    policy: Option<&Policy>,
+    faults: &Faults,
+) -> Limits {
     let none = LimitSettings::default();
-    let (stated, most, default) =
-        (stated.unwrap_or(&none), policy.map_or(&none, |policy| &policy.limits), Limits::default());
+    let (stated, most, default) = (
+        stated.unwrap_or(&none),
+        policy.map_or(&none, |policy| &policy.limits),
+        Limits::default(),
+    );
     let ceilings = Ceilings { policy, faults };
     Limits {
-        memory: ceilings.limit("memory", &stated.memory, &most.memory, default.memory, format_size),
-        timeout: ceilings.limit("timeout", &stated.timeout, &most.timeout, default.timeout, format_duration),
-        output: ceilings.limit("output", &stated.output, &most.output, default.output, format_size),
+        memory: ceilings.limit(
+            "memory",
+            &stated.memory,
+            &most.memory,
+            default.memory,
+            format_size,
+        ),
+        timeout: ceilings.limit(
+            "timeout",
+            &stated.timeout,
+            &most.timeout,
+            default.timeout,
+            format_duration,
+        ),
+        output: ceilings.limit(
+            "output",
+            &stated.output,
+            &most.output,
+            default.output,
+            format_size,
+        ),
         output_rows: ceilings.limit(
             "output_rows",
             &stated.output_rows,
@@ -67,28 +99,64 @@ pub(crate) fn limits(stated: Option<&LimitSettings>, policy: Option<&Policy>, fa
     }
 }
 
-pub(crate) fn grants(stated: Option<&GrantSettings>, project: &Project, faults: &Faults) -> Option<Grants> {
-    let Some(stated) = stated else { return Some(Grants::default()) };
+pub(crate) fn grants(
+    stated: Option<&GrantSettings>,
+    project: &Project,
+    faults: &Faults,
+) -> Option<Grants> {
+    let Some(stated) = stated else {
+        return Some(Grants::default());
+    };
     let before = faults.count();
     let folders = |names: &[Located<String>], accesses: &[Access]| {
         let folder = |name: &Located<String>| {
-            let located = accesses.iter().map(|access| project.tables.storage.local_path(&name.value, *access));
-            let path = located.collect::<Result<Vec<_>, _>>().map_err(|failure| name.fault(failure))?.remove(0);
-            let missing =
-                || name.fault(format!("{} is not a folder", name.value)).help("grants are of folders that exist");
-            path.is_dir().then(|| Folder { name: name.value.clone(), path }).ok_or_else(missing)
+            let located = accesses
+                .iter()
+                .map(|access| project.tables.storage.local_path(&name.value, *access));
+            let path = located
+                .collect::<Result<Vec<_>, _>>()
+                .map_err(|failure| name.fault(failure))?
+                .remove(0);
+            let missing = || {
+                name.fault(format!("{} is not a folder", name.value))
+                    .help("grants are of folders that exist")
+            };
+            path.is_dir()
+                .then(|| Folder {
+                    name: name.value.clone(),
+                    path,
+                })
+                .ok_or_else(missing)
         };
-        names.iter().filter_map(|name| faults.keep(folder(name))).collect()
+        names
+            .iter()
+            .filter_map(|name| faults.keep(folder(name)))
+            .collect()
     };
-    for (origin, policy) in stated.http.iter().filter_map(|origin| Some((origin, project.policy.as_ref()?))) {
-        faults.keep(policy.check_origin(&origin.value).map_err(|refusal| origin.fault(refusal)));
+    for (origin, policy) in stated
+        .http
+        .iter()
+        .filter_map(|origin| Some((origin, project.policy.as_ref()?)))
+    {
+        faults.keep(
+            policy
+                .check_origin(&origin.value)
+                .map_err(|refusal| origin.fault(refusal)),
+        );
     }
     let grants = Grants {
-        columns: stated.columns.as_ref().map(|columns| columns.iter().map(|column| column.value.clone()).collect()),
+        columns: stated
+            .columns
+            .as_ref()
+            .map(|columns| columns.iter().map(|column| column.value.clone()).collect()),
         read: folders(&stated.read, &[Access::Read]),
         // WASI has no folder that can be written but not read.
         write: folders(&stated.write, &[Access::Write, Access::Read]),
-        http: stated.http.iter().map(|origin| origin.value.clone()).collect(),
+        http: stated
+            .http
+            .iter()
+            .map(|origin| origin.value.clone())
+            .collect(),
         clock: stated.clock,
         random: stated.random,
     };

@@ -28,7 +28,11 @@ impl InputFile for Opened {
     }
 
     async fn read_at(&self, range: Range<u64>) -> std::io::Result<Bytes> {
-        self.0.location.read_range(range).await.map_err(std::io::Error::other)
+        self.0
+            .location
+            .read_range(range)
+            .await
+            .map_err(std::io::Error::other)
     }
 }
 
@@ -39,16 +43,33 @@ struct WasmSource {
     promised: Option<(String, Arc<Tables>)>,
 }
 
-pub(super) async fn plan(request: &Request<'_>, module: &Module, path: Option<Located<String>>) -> Option<Action> {
-    let promised = path.as_ref().filter(|path| request.promised_files(&path.value).is_some());
+pub(super) async fn plan(
+    request: &Request<'_>,
+    module: &Module,
+    path: Option<Located<String>>,
+) -> Option<Action> {
+    let promised = path
+        .as_ref()
+        .filter(|path| request.promised_files(&path.value).is_some());
     let files = match path.as_ref().filter(|_| promised.is_none()) {
-        Some(path) => request.keep(request.tables().storage.find(&path.value).await, &path.origin)?,
+        Some(path) => request.keep(
+            request.tables().storage.find(&path.value).await,
+            &path.origin,
+        )?,
         None => Vec::new(),
     };
-    let first = files.first().map(|file| Arc::new(Opened(file.clone())) as _);
-    let wasm = Arc::new(Wasm::plan(request, module, request.config.clone(), Vec::new(), first).await?);
-    let promised = promised.map(|path| (path.value.clone(), Arc::clone(&request.plan.project.tables)));
-    Some(Action::Step(Arc::new(WasmSource { wasm, files, promised })))
+    let first = files
+        .first()
+        .map(|file| Arc::new(Opened(file.clone())) as _);
+    let wasm =
+        Arc::new(Wasm::plan(request, module, request.config.clone(), Vec::new(), first).await?);
+    let promised =
+        promised.map(|path| (path.value.clone(), Arc::clone(&request.plan.project.tables)));
+    Some(Action::Step(Arc::new(WasmSource {
+        wasm,
+        files,
+        promised,
+    })))
 }
 
 impl Step for WasmSource {
@@ -63,14 +84,27 @@ impl Step for WasmSource {
             } else {
                 self.files.clone()
             };
-            let named = |file: FoundFile| Work::File(Arc::new(Opened(file.clone())), file.location.to_string());
+            let named = |file: FoundFile| {
+                Work::File(Arc::new(Opened(file.clone())), file.location.to_string())
+            };
             let mut work: Vec<Work> = files.into_iter().map(named).collect();
             if work.is_empty() {
-                work.push(Work::File(Arc::new((String::new(), Bytes::new())), "reading".into()));
+                work.push(Work::File(
+                    Arc::new((String::new(), Bytes::new())),
+                    "reading".into(),
+                ));
             }
-            let instances = if self.wasm.plan.run() == Run::Stateless { cores() } else { 1 };
+            let instances = if self.wasm.plan.run() == Run::Stateless {
+                cores()
+            } else {
+                1
+            };
             let units = futures::stream::iter((0..instances).cycle().zip(work).map(Ok));
-            let crew = Crew { wasm: Arc::clone(&self.wasm), side_inputs: Vec::new(), site };
+            let crew = Crew {
+                wasm: Arc::clone(&self.wasm),
+                side_inputs: Vec::new(),
+                site,
+            };
             Ok(self.wasm.checked(rows_of(crew.run(units), &self.wasm.plan)))
         })
     }
@@ -89,6 +123,10 @@ impl Step for WasmSource {
 
     /// One with no files makes its rows up, or fetches them.
     fn data_version(&self) -> String {
-        if self.files.is_empty() { uuid::Uuid::new_v4().to_string() } else { files_version(&self.files) }
+        if self.files.is_empty() {
+            uuid::Uuid::new_v4().to_string()
+        } else {
+            files_version(&self.files)
+        }
     }
 }

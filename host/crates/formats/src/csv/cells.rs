@@ -23,7 +23,11 @@ impl Index {
     pub(super) fn for_bytes(count: usize) -> Self {
         let mut starts = Vec::with_capacity(count / 6 + BLOCK);
         starts.push(0);
-        Self { starts, records: Vec::with_capacity(count / 64), offsets: vec![0] }
+        Self {
+            starts,
+            records: Vec::with_capacity(count / 64),
+            offsets: vec![0],
+        }
     }
 }
 
@@ -35,9 +39,17 @@ struct Ends {
 
 /// Hands `visit` each block's start and ends, with a line end after the last byte. Tells whether the text ends within
 /// quotes; none if a quote is neither at the edge of a cell nor, where that is allowed, `doubled`.
-fn scan(bytes: &[u8], dialect: &Dialect, doubled: bool, visit: impl FnMut(usize, Ends)) -> Option<bool> {
+fn scan(
+    bytes: &[u8],
+    dialect: &Dialect,
+    doubled: bool,
+    visit: impl FnMut(usize, Ends),
+) -> Option<bool> {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("popcnt") {
+    if is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("bmi1")
+        && is_x86_feature_detected!("popcnt")
+    {
         // SAFETY: the processor has all that the function is compiled for.
         return unsafe { scan_with_avx2(bytes, dialect, doubled, visit) };
     }
@@ -47,16 +59,31 @@ fn scan(bytes: &[u8], dialect: &Dialect, doubled: bool, visit: impl FnMut(usize,
 /// A bit for each byte of `block` that is `mark`.
 #[inline(always)]
 fn places(block: &[u8; BLOCK], mark: u8) -> u64 {
-    let part = |sixteen: &[u8; 16]| u8x16::from(*sixteen).simd_eq(u8x16::splat(mark)).to_bitmask();
-    block.as_chunks().0.iter().rev().fold(0, |bits, sixteen| bits << 16 | u64::from(part(sixteen)))
+    let part = |sixteen: &[u8; 16]| {
+        u8x16::from(*sixteen)
+            .simd_eq(u8x16::splat(mark))
+            .to_bitmask()
+    };
+    block
+        .as_chunks()
+        .0
+        .iter()
+        .rev()
+        .fold(0, |bits, sixteen| bits << 16 | u64::from(part(sixteen)))
 }
 
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx2,bmi1,popcnt")]
-fn scan_with_avx2(bytes: &[u8], dialect: &Dialect, doubled: bool, visit: impl FnMut(usize, Ends)) -> Option<bool> {
+fn scan_with_avx2(
+    bytes: &[u8],
+    dialect: &Dialect,
+    doubled: bool,
+    visit: impl FnMut(usize, Ends),
+) -> Option<bool> {
     use std::arch::x86_64::{__m256i, _mm256_cmpeq_epi8, _mm256_movemask_epi8, _mm256_set1_epi8};
     scan_with(bytes, dialect, doubled, visit, |block, mark| {
-        let ([low, high], marks): ([__m256i; 2], _) = (wide::bytemuck::cast(*block), _mm256_set1_epi8(mark as i8));
+        let ([low, high], marks): ([__m256i; 2], _) =
+            (wide::bytemuck::cast(*block), _mm256_set1_epi8(mark as i8));
         let low = _mm256_movemask_epi8(_mm256_cmpeq_epi8(low, marks)) as u32;
         u64::from(low) | (_mm256_movemask_epi8(_mm256_cmpeq_epi8(high, marks)) as u64) << 32
     })
@@ -70,7 +97,9 @@ fn scan_with(
     mut visit: impl FnMut(usize, Ends),
     places: impl Fn(&[u8; BLOCK], u8) -> u64,
 ) -> Option<bool> {
-    let escapes = dialect.escape.is_some_and(|escape| Some(escape) != dialect.quote);
+    let escapes = dialect
+        .escape
+        .is_some_and(|escape| Some(escape) != dialect.quote);
     if escapes
         || dialect.padded
         || dialect.comment.is_some()
@@ -85,17 +114,34 @@ fn scan_with(
     // Of the byte before the block: whether it is within quotes, lets a quote open, and closed one.
     let (mut within, mut may_open, mut closed) = (0u64, 1, 0);
     for (number, block) in blocks.iter().chain([&last]).enumerate() {
-        let quotes = if let Some(quote) = dialect.quote { places(block, quote) } else { 0 };
+        let quotes = if let Some(quote) = dialect.quote {
+            places(block, quote)
+        } else {
+            0
+        };
         let lines = places(block, b'\n') | places(block, b'\r');
         // Each bit becomes the parity of the quotes up to it.
-        let quoted = [1, 2, 4, 8, 16, 32].into_iter().fold(quotes, |sum, shift| sum ^ sum << shift) ^ within;
+        let quoted = [1, 2, 4, 8, 16, 32]
+            .into_iter()
+            .fold(quotes, |sum, shift| sum ^ sum << shift)
+            ^ within;
         let cells = (lines | places(block, dialect.delimiter)) & !quoted;
-        let (opening, closing, edges) = (quotes & quoted, quotes & !quoted, cells | if doubled { quotes } else { 0 });
+        let (opening, closing, edges) = (
+            quotes & quoted,
+            quotes & !quoted,
+            cells | if doubled { quotes } else { 0 },
+        );
         if opening & !(edges << 1 | may_open) != 0 || (closing << 1 | closed) & !edges != 0 {
             return None;
         }
         (within, may_open, closed) = ((quoted >> 63).wrapping_neg(), edges >> 63, closing >> 63);
-        visit(number * BLOCK, Ends { cells, lines: lines & !quoted });
+        visit(
+            number * BLOCK,
+            Ends {
+                cells,
+                lines: lines & !quoted,
+            },
+        );
     }
     Some(within != 0)
 }
@@ -107,7 +153,11 @@ pub(super) fn whole_records(bytes: &[u8], dialect: &Dialect) -> Option<usize> {
         if start + BLOCK > bytes.len() {
             lines &= !(1 << (bytes.len() - start));
         }
-        whole = if lines == 0 { whole } else { start + BLOCK - lines.leading_zeros() as usize };
+        whole = if lines == 0 {
+            whole
+        } else {
+            start + BLOCK - lines.leading_zeros() as usize
+        };
     };
     scan(bytes, dialect, true, visit).map(|_| whole)
 }
@@ -139,7 +189,9 @@ pub(super) fn find(bytes: &[u8], dialect: &Dialect) -> Option<Index> {
                 let past = before + (cells & (lines - 1) & !lines).count_ones() as usize;
                 if index.starts[past] - index.starts[first] > 1 {
                     index.records.push(first as u32..past as u32);
-                    index.offsets.push(bytes.len().min(index.starts[past] as usize));
+                    index
+                        .offsets
+                        .push(bytes.len().min(index.starts[past] as usize));
                 }
                 (first, lines) = (past, lines & (lines - 1));
             }
@@ -155,7 +207,16 @@ mod tests {
     /// A processor with AVX2 does not use it otherwise.
     #[test]
     fn the_portable_search_finds_each_place() {
-        let block = std::array::from_fn(|place| if [0, 15, 16, 40, 63].contains(&place) { b',' } else { 0xac });
-        assert_eq!(places(&block, b','), 1 | 1 << 15 | 1 << 16 | 1 << 40 | 1 << 63);
+        let block = std::array::from_fn(|place| {
+            if [0, 15, 16, 40, 63].contains(&place) {
+                b','
+            } else {
+                0xac
+            }
+        });
+        assert_eq!(
+            places(&block, b','),
+            1 | 1 << 15 | 1 << 16 | 1 << 40 | 1 << 63
+        );
     }
 }

@@ -42,7 +42,11 @@ fn is_typed<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
 
 /// A year often heads a column.
 pub(super) fn is_value(cell: &str) -> bool {
-    is_typed([cell].into_iter()) && !cell.trim().parse().is_ok_and(|year: u16| (1900..2200).contains(&year))
+    is_typed([cell].into_iter())
+        && !cell
+            .trim()
+            .parse()
+            .is_ok_and(|year: u16| (1900..2200).contains(&year))
 }
 
 fn lines_length(bytes: &[u8], lines: u64) -> usize {
@@ -52,12 +56,23 @@ fn lines_length(bytes: &[u8], lines: u64) -> usize {
 impl<'a> Sample<'a> {
     fn new(bytes: &'a [u8], dialect: Dialect) -> Option<Self> {
         let records = Records::parse(bytes, &dialect).ok()?;
-        let rows = (0..records.len()).filter(|row| !records.is_blank(*row)).take(SAMPLE).collect();
-        Some(Self { bytes, dialect, records, rows })
+        let rows = (0..records.len())
+            .filter(|row| !records.is_blank(*row))
+            .take(SAMPLE)
+            .collect();
+        Some(Self {
+            bytes,
+            dialect,
+            records,
+            rows,
+        })
     }
 
     fn filled(&self, index: usize) -> usize {
-        self.records.cells(self.rows[index]).filter(|cell| !cell.trim().is_empty()).count()
+        self.records
+            .cells(self.rows[index])
+            .filter(|cell| !cell.trim().is_empty())
+            .count()
     }
 
     fn width(&self, index: usize) -> usize {
@@ -65,31 +80,50 @@ impl<'a> Sample<'a> {
     }
 
     fn names(&self, index: usize) -> Vec<&str> {
-        self.records.cells(self.rows[index]).map(|cell| cell.trim().trim_start_matches('\u{feff}')).collect()
+        self.records
+            .cells(self.rows[index])
+            .map(|cell| cell.trim().trim_start_matches('\u{feff}'))
+            .collect()
     }
 
     /// The columns that hold numbers or dates below `index`.
     fn typed_below(&self, index: usize) -> impl Iterator<Item = usize> {
-        let below = move |column| self.rows[index + 1..].iter().map(move |row| self.records.cell(*row, column));
+        let below = move |column| {
+            self.rows[index + 1..]
+                .iter()
+                .map(move |row| self.records.cell(*row, column))
+        };
         (0..self.width(index)).filter(move |column| is_typed(below(*column)))
     }
 
     /// Whether what stands above `index` is a title and not a header, or data, that the rest fails to match.
     fn follows_title(&self, index: usize) -> bool {
-        let line = |index: usize| self.records.lines_before(self.rows[index], self.bytes, &self.dialect);
-        let narrower =
-            (0..index).all(|above| self.filled(above) < self.filled(index) || self.width(above) != self.width(index));
-        let fitting = (index..self.rows.len()).filter(|below| self.width(*below) == self.width(index)).count();
+        let line = |index: usize| {
+            self.records
+                .lines_before(self.rows[index], self.bytes, &self.dialect)
+        };
+        let narrower = (0..index).all(|above| {
+            self.filled(above) < self.filled(index) || self.width(above) != self.width(index)
+        });
+        let fitting = (index..self.rows.len())
+            .filter(|below| self.width(*below) == self.width(index))
+            .count();
         let wide = self.filled(index) >= 2 && fitting * 2 > self.rows.len() - index;
         if !(narrower && wide) || self.names(index).into_iter().any(is_value) {
             return false;
         }
-        let set_apart = line(index) > self.records.lines_through(self.rows[index - 1], self.bytes, &self.dialect);
-        let comments =
-            (0..index).all(|above| self.names(above)[0].starts_with('#') && self.width(above) != self.width(index));
-        let lone_cells = (0..index).all(|above| self.filled(above) == 1 && !self.names(above)[0].is_empty());
+        let set_apart = line(index)
+            > self
+                .records
+                .lines_through(self.rows[index - 1], self.bytes, &self.dialect);
+        let comments = (0..index).all(|above| {
+            self.names(above)[0].starts_with('#') && self.width(above) != self.width(index)
+        });
+        let lone_cells =
+            (0..index).all(|above| self.filled(above) == 1 && !self.names(above)[0].is_empty());
         let typed = self.typed_below(index).next().is_some();
-        let unlike_a_table = (0..index).all(|above| self.width(above) != self.width(index) || self.filled(above) <= 2);
+        let unlike_a_table = (0..index)
+            .all(|above| self.width(above) != self.width(index) || self.filled(above) <= 2);
         comments
             || (set_apart && (lone_cells || (typed && unlike_a_table)))
             || (lone_cells && (typed || self.filled(index) >= 3))
@@ -97,21 +131,57 @@ impl<'a> Sample<'a> {
 
     /// Which of `rows` is the header, and how many declared columns it names.
     fn header(&self, options: &Options) -> (usize, usize) {
-        let searched = if options.header == Some(false) || options.skip_rows.is_some() { 1 } else { LOWEST_HEADER };
+        let searched = if options.header == Some(false) || options.skip_rows.is_some() {
+            1
+        } else {
+            LOWEST_HEADER
+        };
         let candidates = 0..self.rows.len().min(searched);
-        let declared: Vec<&str> = options.declared.fields.iter().map(|field| field.name().as_str()).collect();
-        let named = |index: usize| match_all(&declared, &self.names(index)).iter().flatten().count();
-        match candidates.clone().map(|index| (named(index), Reverse(index))).max() {
-            Some((count, Reverse(index))) if count > 0 && (index == 0 || count == declared.len()) => (index, count),
-            _ => (candidates.skip(1).find(|index| self.follows_title(*index)).unwrap_or(0), 0),
+        let declared: Vec<&str> = options
+            .declared
+            .fields
+            .iter()
+            .map(|field| field.name().as_str())
+            .collect();
+        let named = |index: usize| {
+            match_all(&declared, &self.names(index))
+                .iter()
+                .flatten()
+                .count()
+        };
+        match candidates
+            .clone()
+            .map(|index| (named(index), Reverse(index)))
+            .max()
+        {
+            Some((count, Reverse(index)))
+                if count > 0 && (index == 0 || count == declared.len()) =>
+            {
+                (index, count)
+            }
+            _ => (
+                candidates
+                    .skip(1)
+                    .find(|index| self.follows_title(*index))
+                    .unwrap_or(0),
+                0,
+            ),
         }
     }
 
     /// The better a dialect fits, the greater.
     fn score(&self, options: &Options) -> impl Ord + use<> {
         let (index, named) = self.header(options);
-        let fitting = (index..self.rows.len()).filter(|below| self.width(*below) == self.width(index)).count();
-        (named, self.width(index) > 1, fitting * 10 / (self.rows.len() - index), Reverse(index), self.width(index))
+        let fitting = (index..self.rows.len())
+            .filter(|below| self.width(*below) == self.width(index))
+            .count();
+        (
+            named,
+            self.width(index) > 1,
+            fitting * 10 / (self.rows.len() - index),
+            Reverse(index),
+            self.width(index),
+        )
     }
 }
 
@@ -123,40 +193,103 @@ impl Header {
         delimiter: Option<u8>,
         options: &Options,
     ) -> Result<Option<(Self, usize)>, Misplaced> {
-        let whole = if ended { start.len() } else { memchr::memrchr2(b'\n', b'\r', start).map_or(0, |end| end + 1) };
+        let whole = if ended {
+            start.len()
+        } else {
+            memchr::memrchr2(b'\n', b'\r', start).map_or(0, |end| end + 1)
+        };
         let blank = whole - start[..whole].trim_ascii_start().len();
         let bytes = &start[..blank + lines_length(&start[blank..whole], 2 * SAMPLE as u64)];
-        let (quote, escape, comment) = (options.quote.unwrap_or(Some(b'"')), options.escape, options.comment);
-        let dialects = delimiter.as_ref().map_or(&b"|\t;,"[..], std::slice::from_ref).iter();
-        let samples = dialects
-            .filter_map(|&delimiter| Sample::new(bytes, Dialect { delimiter, quote, escape, comment, padded: false }));
+        let (quote, escape, comment) = (
+            options.quote.unwrap_or(Some(b'"')),
+            options.escape,
+            options.comment,
+        );
+        let dialects = delimiter
+            .as_ref()
+            .map_or(&b"|\t;,"[..], std::slice::from_ref)
+            .iter();
+        let samples = dialects.filter_map(|&delimiter| {
+            Sample::new(
+                bytes,
+                Dialect {
+                    delimiter,
+                    quote,
+                    escape,
+                    comment,
+                    padded: false,
+                },
+            )
+        });
         // Of equals, the last wins: the comma.
-        let Some(mut sample) =
-            samples.filter(|sample| !sample.rows.is_empty()).max_by_key(|sample| sample.score(options))
+        let Some(mut sample) = samples
+            .filter(|sample| !sample.rows.is_empty())
+            .max_by_key(|sample| sample.score(options))
         else {
-            return if ended { Ok(None) } else { Err((0, "no header was found in the first 1MiB".into())) };
+            return if ended {
+                Ok(None)
+            } else {
+                Err((0, "no header was found in the first 1MiB".into()))
+            };
         };
         let index = sample.header(options).0;
-        let cells = || sample.records.cells(sample.rows[index]).skip(1).filter(|cell| !cell.is_empty());
+        let cells = || {
+            sample
+                .records
+                .cells(sample.rows[index])
+                .skip(1)
+                .filter(|cell| !cell.is_empty())
+        };
         if cells().next().is_some() && cells().all(|cell| cell.starts_with(' ')) {
-            sample = Sample::new(bytes, Dialect { padded: true, ..sample.dialect })
-                .filter(|padded| padded.rows.len() > index)
-                .unwrap_or(sample);
+            sample = Sample::new(
+                bytes,
+                Dialect {
+                    padded: true,
+                    ..sample.dialect
+                },
+            )
+            .filter(|padded| padded.rows.len() > index)
+            .unwrap_or(sample);
         }
         let row = sample.rows[index];
-        let offset = lines_length(bytes, sample.records.lines_before(row, bytes, &sample.dialect));
+        let offset = lines_length(
+            bytes,
+            sample.records.lines_before(row, bytes, &sample.dialect),
+        );
         let header = Self::new(&sample, index, options).map_err(|message| (offset, message))?;
-        let through = lines_length(bytes, sample.records.lines_through(row, bytes, &sample.dialect));
-        sample.dialect.whole_records(&bytes[offset..through], true).map_err(|(at, message)| (offset + at, message))?;
-        Ok(Some((header, if options.header == Some(false) { offset } else { through })))
+        let through = lines_length(
+            bytes,
+            sample.records.lines_through(row, bytes, &sample.dialect),
+        );
+        sample
+            .dialect
+            .whole_records(&bytes[offset..through], true)
+            .map_err(|(at, message)| (offset + at, message))?;
+        Ok(Some((
+            header,
+            if options.header == Some(false) {
+                offset
+            } else {
+                through
+            },
+        )))
     }
 
     fn new(sample: &Sample<'_>, index: usize, options: &Options) -> Result<Self, String> {
-        let declared: Vec<&str> = options.declared.fields.iter().map(|field| field.name().as_str()).collect();
+        let declared: Vec<&str> = options
+            .declared
+            .fields
+            .iter()
+            .map(|field| field.name().as_str())
+            .collect();
         let (dialect, written) = (sample.dialect, sample.names(index));
         if options.header == Some(false) {
             let names: Vec<String> = (0..written.len())
-                .map(|at| declared.get(at).map_or(format!("_c{at}"), |name| (*name).to_owned()))
+                .map(|at| {
+                    declared
+                        .get(at)
+                        .map_or(format!("_c{at}"), |name| (*name).to_owned())
+                })
                 .collect();
             return Ok(Self {
                 dialect,
@@ -172,19 +305,24 @@ impl Header {
         let like_data = !typed.is_empty() && typed.iter().all(|column| is_value(written[*column]));
         if options.header.is_none() && like_data && places.iter().all(Option::is_none) {
             let text = airlock_text::quoted(&written.join(", "));
-            return Err(format!("{text} looks like data, not like a header; set the option `header` to false or true"));
+            return Err(format!(
+                "{text} looks like data, not like a header; set the option `header` to false or true"
+            ));
         }
-        let name = |(at, cell): (usize, &&str)| match places.iter().position(|place| *place == Some(at)) {
-            Some(field) => declared[field].to_owned(),
-            None if cell.is_empty() => format!("_c{at}"),
-            None => (*cell).to_owned(),
-        };
+        let name =
+            |(at, cell): (usize, &&str)| match places.iter().position(|place| *place == Some(at)) {
+                Some(field) => declared[field].to_owned(),
+                None if cell.is_empty() => format!("_c{at}"),
+                None => (*cell).to_owned(),
+            };
         let names: Vec<String> = written.iter().enumerate().map(name).collect();
         let mut seen = std::collections::HashSet::new();
         if let Some(twice) = names.iter().find(|name| !seen.insert(*name)) {
-            let advice =
-                "rename one, or set the options `header: false` and `skipRows` and name the columns in `output_schema`";
-            return Err(format!("the header has {} twice; {advice}", airlock_text::quoted(twice)));
+            let advice = "rename one, or set the options `header: false` and `skipRows` and name the columns in `output_schema`";
+            return Err(format!(
+                "the header has {} twice; {advice}",
+                airlock_text::quoted(twice)
+            ));
         }
         let title = (index > 0).then(|| airlock_text::quoted(sample.names(0)[0]));
         Ok(Self {
@@ -200,12 +338,20 @@ impl Header {
     /// A quick test of a record's `first` cell, that it is neither blank nor the header again.
     #[inline]
     pub(super) fn is_plainly_data(&self, first: &str) -> bool {
-        let own = self.written.first().and_then(|name| name.as_bytes().first());
-        first.as_bytes().first().is_some_and(|byte| byte.is_ascii_graphic() && Some(byte) != own)
+        let own = self
+            .written
+            .first()
+            .and_then(|name| name.as_bytes().first());
+        first
+            .as_bytes()
+            .first()
+            .is_some_and(|byte| byte.is_ascii_graphic() && Some(byte) != own)
     }
 
     /// Files that were joined end to end have their header again.
     pub(super) fn is_repeated_by<'a>(&self, cells: impl Iterator<Item = &'a str>) -> bool {
-        cells.map(|cell| cell.trim().trim_start_matches('\u{feff}')).eq(&self.written)
+        cells
+            .map(|cell| cell.trim().trim_start_matches('\u{feff}'))
+            .eq(&self.written)
     }
 }

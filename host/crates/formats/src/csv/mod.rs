@@ -36,7 +36,8 @@ struct Splitter {
 
 impl Splitter {
     fn fill(&mut self, size: usize) -> Result<(), Error> {
-        self.pending.reserve(size.saturating_sub(self.pending.len()));
+        self.pending
+            .reserve(size.saturating_sub(self.pending.len()));
         while !self.ended && self.pending.len() < size {
             let text = self.text.fill_buf()?;
             let count = text.len().min(size - self.pending.len());
@@ -66,11 +67,20 @@ impl Splitter {
         let mut size = CHUNK_BYTES;
         loop {
             self.fill(size)?;
-            let located = |(offset, message)| Error::at(self.line + line_ends(&self.pending[..offset]), message);
-            match header.dialect.whole_records(&self.pending, self.ended).map_err(located)? {
+            let located = |(offset, message)| {
+                Error::at(self.line + line_ends(&self.pending[..offset]), message)
+            };
+            match header
+                .dialect
+                .whole_records(&self.pending, self.ended)
+                .map_err(located)?
+            {
                 0 if !self.ended && size < LONGEST_RECORD => size *= 2,
                 0 if !self.ended => {
-                    return Err(Error::at(self.line, "this record is longer than 64MiB; is a quote not closed?"));
+                    return Err(Error::at(
+                        self.line,
+                        "this record is longer than 64MiB; is a quote not closed?",
+                    ));
                 }
                 length => return Ok(self.take(length)),
             }
@@ -79,9 +89,17 @@ impl Splitter {
 }
 
 pub(crate) fn chunks(text: Text, options: &Arc<Options>) -> Result<Chunks, Error> {
-    let mut splitter = Splitter { text, pending: Vec::new(), ended: false, line: 1 };
+    let mut splitter = Splitter {
+        text,
+        pending: Vec::new(),
+        ended: false,
+        line: 1,
+    };
     for _ in 0..options.skip_rows.unwrap_or(0) {
-        if splitter.skip_line().map(|()| splitter.ended && splitter.pending.is_empty())? {
+        if splitter
+            .skip_line()
+            .map(|()| splitter.ended && splitter.pending.is_empty())?
+        {
             break;
         }
     }
@@ -94,9 +112,18 @@ pub(crate) fn chunks(text: Text, options: &Arc<Options>) -> Result<Chunks, Error
     if named.is_some() {
         splitter.skip_line()?;
     }
-    let found = Header::find(&splitter.pending, splitter.ended, options.delimiter.or(named), options);
-    let Some((header, length)) = found
-        .map_err(|(offset, message)| Error::at(splitter.line + line_ends(&splitter.pending[..offset]), message))?
+    let found = Header::find(
+        &splitter.pending,
+        splitter.ended,
+        options.delimiter.or(named),
+        options,
+    );
+    let Some((header, length)) = found.map_err(|(offset, message)| {
+        Error::at(
+            splitter.line + line_ends(&splitter.pending[..offset]),
+            message,
+        )
+    })?
     else {
         return Ok(Box::new(std::iter::empty()));
     };
@@ -140,7 +167,10 @@ impl Part {
             }
             if found != width
                 && (found < self.header.least_width
-                    || records.cells(row).skip(width).any(|cell| !cell.trim().is_empty()))
+                    || records
+                        .cells(row)
+                        .skip(width)
+                        .any(|cell| !cell.trim().is_empty()))
             {
                 let text = airlock_text::quoted(
                     &records
@@ -168,7 +198,14 @@ impl Part {
 
     #[inline(always)]
     fn cell<'a>(&self, records: &'a Records, row: usize, column: usize) -> Option<&'a str> {
-        let is_null = |cell: &str| cell.is_empty() || self.options.null_values.iter().any(|null| null == cell.trim());
+        let is_null = |cell: &str| {
+            cell.is_empty()
+                || self
+                    .options
+                    .null_values
+                    .iter()
+                    .any(|null| null == cell.trim())
+        };
         Some(records.cell(row, column)).filter(|cell| !is_null(cell))
     }
 }
@@ -176,10 +213,16 @@ impl Part {
 /// The first word in a column that starts with mostly numbers or dates: a total, a unit, or a stand-in for null.
 fn stray_word<'a>(cells: impl Iterator<Item = &'a str> + Clone) -> Option<&'a str> {
     const SAMPLE: usize = 20;
-    let (sampled, values) =
-        cells.clone().take(SAMPLE).fold((0, 0), |(all, values), cell| (all + 1, values + usize::from(is_value(cell))));
+    let (sampled, values) = cells
+        .clone()
+        .take(SAMPLE)
+        .fold((0, 0), |(all, values), cell| {
+            (all + 1, values + usize::from(is_value(cell)))
+        });
     let is_code = |cell: &str| cell.trim().bytes().all(|byte| byte.is_ascii_digit());
-    cells.take_while(|_| values * 2 > sampled).find(|cell| !is_code(cell) && !is_value(cell))
+    cells
+        .take_while(|_| values * 2 > sampled)
+        .find(|cell| !is_code(cell) && !is_value(cell))
 }
 
 impl Chunk for Part {
@@ -190,15 +233,21 @@ impl Chunk for Part {
         for tile in rows.chunks(TILE_ROWS) {
             for (column, profile) in profiles.iter_mut().enumerate() {
                 profile.observe_all(
-                    tile.iter().filter_map(|row| self.cell(&records, *row, column)),
+                    tile.iter()
+                        .filter_map(|row| self.cell(&records, *row, column)),
                     &self.options.spelling,
                 );
             }
         }
         for (column, (name, profile)) in self.header.names.iter().zip(profiles).enumerate() {
-            let cells = rows.iter().filter_map(|row| self.cell(&records, *row, column));
+            let cells = rows
+                .iter()
+                .filter_map(|row| self.cell(&records, *row, column));
             if profile.data_type(&self.options.spelling) == Ok(DataType::Utf8) {
-                strays.extend(stray_word(cells).map(|cell| (name.clone(), airlock_text::quoted(cell).to_string())));
+                strays.extend(
+                    stray_word(cells)
+                        .map(|cell| (name.clone(), airlock_text::quoted(cell).to_string())),
+                );
             }
             columns.insert(name.clone(), Shape::Cells(profile));
         }
@@ -206,7 +255,12 @@ impl Chunk for Part {
             columns,
             strays,
             from_header: true,
-            unnamed: self.header.unnamed.iter().map(|column| self.header.names[*column].clone()).collect(),
+            unnamed: self
+                .header
+                .unnamed
+                .iter()
+                .map(|column| self.header.names[*column].clone())
+                .collect(),
             delimiters: [self.header.dialect.delimiter].into(),
             notices: self
                 .header
@@ -220,35 +274,76 @@ impl Chunk for Part {
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
         let (records, rows) = self.rows()?;
-        for column in self.header.unnamed.iter().filter(|column| table.ignored.contains(&self.header.names[**column])) {
-            if let Some(row) =
-                rows.iter().find(|row| self.cell(&records, **row, *column).is_some_and(|cell| !cell.trim().is_empty()))
-            {
+        for column in self
+            .header
+            .unnamed
+            .iter()
+            .filter(|column| table.ignored.contains(&self.header.names[**column]))
+        {
+            if let Some(row) = rows.iter().find(|row| {
+                self.cell(&records, **row, *column)
+                    .is_some_and(|cell| !cell.trim().is_empty())
+            }) {
                 return Err(Error::at(
                     self.line_of(&records, *row),
                     format!("cell {} has a value, but no name in the header", column + 1),
                 ));
             }
         }
-        let known: Vec<&str> = table.schema.fields().iter().map(|field| field.name().as_str()).collect();
-        let places = match_all(&known, &self.header.names.iter().map(String::as_str).collect::<Vec<_>>());
+        let known: Vec<&str> = table
+            .schema
+            .fields()
+            .iter()
+            .map(|field| field.name().as_str())
+            .collect();
+        let places = match_all(
+            &known,
+            &self
+                .header
+                .names
+                .iter()
+                .map(String::as_str)
+                .collect::<Vec<_>>(),
+        );
         let array = |field: &FieldRef| {
-            let Some(column) = table.schema.index_of(field.name()).ok().and_then(|index| places[index]) else {
+            let Some(column) = table
+                .schema
+                .index_of(field.name())
+                .ok()
+                .and_then(|index| places[index])
+            else {
                 return Ok(new_null_array(field.data_type(), rows.len()));
             };
             let cells = rows.iter().map(|row| self.cell(&records, *row, column));
-            parse_column(cells, field.data_type(), &table.spellings[field.name()], &mut Err).map_err(|bad| {
-                let cell = records.cell(rows[bad.index], column).trim().to_ascii_lowercase();
-                let placeholder =
-                    ["na", "n/a", "#n/a", "null", "none", "nan", "-", "\\n", "?"].contains(&cell.as_str());
-                let advice = if placeholder { "; if it stands for null, set the option `nullValue`" } else { "" };
+            parse_column(
+                cells,
+                field.data_type(),
+                &table.spellings[field.name()],
+                &mut Err,
+            )
+            .map_err(|bad| {
+                let cell = records
+                    .cell(rows[bad.index], column)
+                    .trim()
+                    .to_ascii_lowercase();
+                let placeholder = ["na", "n/a", "#n/a", "null", "none", "nan", "-", "\\n", "?"]
+                    .contains(&cell.as_str());
+                let advice = if placeholder {
+                    "; if it stands for null, set the option `nullValue`"
+                } else {
+                    ""
+                };
                 Error::at(
                     self.line_of(&records, rows[bad.index]),
                     format!("column `{}`: {}{advice}", field.name(), bad.reason),
                 )
             })
         };
-        let arrays = columns.fields().iter().map(array).collect::<Result<_, _>>()?;
+        let arrays = columns
+            .fields()
+            .iter()
+            .map(array)
+            .collect::<Result<_, _>>()?;
         Ok(RecordBatch::try_new_with_options(
             Arc::clone(columns),
             arrays,

@@ -17,7 +17,11 @@ pub(super) struct Records<'a> {
 impl<'a> Records<'a> {
     pub(super) fn parse(bytes: &'a [u8], dialect: &Dialect) -> Result<Self, Error> {
         match cells::find(bytes, dialect).zip(str::from_utf8(bytes).ok()) {
-            Some((index, text)) => Ok(Self { text: text.into(), index, quote: dialect.quote }),
+            Some((index, text)) => Ok(Self {
+                text: text.into(),
+                index,
+                quote: dialect.quote,
+            }),
             None => Self::unescaped(&dialect.unpadded(bytes), dialect),
         }
     }
@@ -27,7 +31,11 @@ impl<'a> Records<'a> {
             .delimiter(dialect.delimiter)
             .quoting(dialect.quote.is_some())
             .quote(dialect.quote.unwrap_or(b'"'))
-            .escape(dialect.escape.filter(|escape| Some(*escape) != dialect.quote))
+            .escape(
+                dialect
+                    .escape
+                    .filter(|escape| Some(*escape) != dialect.quote),
+            )
             .comment(dialect.comment)
             .build();
         let (mut text, mut index) = (vec![0; bytes.len() + 2], Index::for_bytes(bytes.len()));
@@ -41,7 +49,9 @@ impl<'a> Records<'a> {
                     let past = index.starts.len() as u32;
                     index.starts.push(written as u32);
                     if record_end {
-                        index.records.push(std::mem::replace(&mut first, past)..past);
+                        index
+                            .records
+                            .push(std::mem::replace(&mut first, past)..past);
                         index.offsets.push(read);
                     }
                 }
@@ -50,7 +60,11 @@ impl<'a> Records<'a> {
             }
         }
         text.truncate(written);
-        Ok(Self { text: String::from_utf8(text).map_err(Error::new)?.into(), index, quote: None })
+        Ok(Self {
+            text: String::from_utf8(text).map_err(Error::new)?.into(),
+            index,
+            quote: None,
+        })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -66,7 +80,11 @@ impl<'a> Records<'a> {
     pub(super) fn cell(&self, row: usize, column: usize) -> &str {
         let cells = &self.index.records[row];
         let place = cells.start as usize + column;
-        let Some(&[start, next]) = self.index.starts.get(place..place + 2).filter(|_| place < cells.end as usize)
+        let Some(&[start, next]) = self
+            .index
+            .starts
+            .get(place..place + 2)
+            .filter(|_| place < cells.end as usize)
         else {
             return "";
         };
@@ -90,7 +108,10 @@ impl<'a> Records<'a> {
     pub(super) fn lines_before(&self, row: usize, bytes: &[u8], dialect: &Dialect) -> u64 {
         let bytes = dialect.unpadded(bytes);
         let mut start = self.index.offsets[row];
-        while bytes.get(start).is_some_and(|byte| matches!(byte, b'\n' | b'\r') || Some(*byte) == dialect.comment) {
+        while bytes
+            .get(start)
+            .is_some_and(|byte| matches!(byte, b'\n' | b'\r') || Some(*byte) == dialect.comment)
+        {
             start += line_length(&bytes[start..]);
         }
         line_ends(&bytes[..start])
@@ -109,10 +130,19 @@ mod tests {
 
     #[test]
     fn both_parsers_agree_on_every_short_text() {
-        let dialect = Dialect { delimiter: b',', quote: Some(b'"'), escape: None, comment: None, padded: false };
+        let dialect = Dialect {
+            delimiter: b',',
+            quote: Some(b'"'),
+            escape: None,
+            comment: None,
+            padded: false,
+        };
         let read = |records: &Records<'_>, text: &[u8]| {
             let row = |row| {
-                (records.cells(row).map(str::to_owned).collect::<Vec<_>>(), records.lines_before(row, text, &dialect))
+                (
+                    records.cells(row).map(str::to_owned).collect::<Vec<_>>(),
+                    records.lines_before(row, text, &dialect),
+                )
             };
             (0..records.len()).map(row).collect::<Vec<_>>()
         };
@@ -126,8 +156,16 @@ mod tests {
                 "{:?}",
                 str::from_utf8(&text)
             );
-            let [quick, careful] = [Records::parse(&text, &dialect), Records::unescaped(&text, &dialect)];
-            assert_eq!(read(&quick.unwrap(), &text), read(&careful.unwrap(), &text), "{:?}", str::from_utf8(&text));
+            let [quick, careful] = [
+                Records::parse(&text, &dialect),
+                Records::unescaped(&text, &dialect),
+            ];
+            assert_eq!(
+                read(&quick.unwrap(), &text),
+                read(&careful.unwrap(), &text),
+                "{:?}",
+                str::from_utf8(&text)
+            );
         }
     }
 }

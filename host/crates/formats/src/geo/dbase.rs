@@ -23,26 +23,41 @@ pub(super) enum Record {
 fn decode(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<String, String> {
     let mut text = String::new();
     let decoded = match encoding {
-        Some(encoding) => {
-            encoding.decode_without_bom_handling_and_without_replacement(bytes).map(|decoded| text = decoded.into())
-        }
-        None => std::str::from_utf8(bytes).ok().map(|decoded| text = decoded.into()),
+        Some(encoding) => encoding
+            .decode_without_bom_handling_and_without_replacement(bytes)
+            .map(|decoded| text = decoded.into()),
+        None => std::str::from_utf8(bytes)
+            .ok()
+            .map(|decoded| text = decoded.into()),
     };
-    decoded.map(|()| text).ok_or("its text is in another encoding than was taken; set the option `encoding`".into())
+    decoded
+        .map(|()| text)
+        .ok_or("its text is in another encoding than was taken; set the option `encoding`".into())
 }
 
 impl<R: Read> Attributes<R> {
     pub(super) fn new(mut input: R, encoding: Option<&'static Encoding>) -> Result<Self, String> {
         let mut head = [0; 32];
-        input.read_exact(&mut head).map_err(|_| "its .dbf is cut short")?;
+        input
+            .read_exact(&mut head)
+            .map_err(|_| "its .dbf is cut short")?;
         let length = |at: usize| usize::from(u16::from_le_bytes([head[at], head[at + 1]]));
         // The language driver ids for Windows-1252.
-        let encoding =
-            encoding.or_else(|| airlock_text::encoding_named("1252").filter(|_| matches!(head[29], 0x03 | 0x57)));
+        let encoding = encoding.or_else(|| {
+            airlock_text::encoding_named("1252").filter(|_| matches!(head[29], 0x03 | 0x57))
+        });
         let mut descriptors = vec![0; length(8).saturating_sub(head.len())];
-        input.read_exact(&mut descriptors).map_err(|_| "its .dbf is cut short")?;
+        input
+            .read_exact(&mut descriptors)
+            .map_err(|_| "its .dbf is cut short")?;
         let field = |descriptor: &[u8]| {
-            let name = decode(descriptor[..11].split(|byte| *byte == 0).next().unwrap_or_default(), encoding)?;
+            let name = decode(
+                descriptor[..11]
+                    .split(|byte| *byte == 0)
+                    .next()
+                    .unwrap_or_default(),
+                encoding,
+            )?;
             let data_type = match (descriptor[11], descriptor[16], descriptor[17]) {
                 (b'N', ..=20, 0) => DataType::Int64,
                 (b'N' | b'F', ..) => DataType::Float64,
@@ -58,8 +73,11 @@ impl<R: Read> Attributes<R> {
             };
             Ok((name, data_type, usize::from(descriptor[16])))
         };
-        let fields: Vec<_> =
-            descriptors.chunks_exact(32).take_while(|d| d[0] != b'\r').map(field).collect::<Result<_, _>>()?;
+        let fields: Vec<_> = descriptors
+            .chunks_exact(32)
+            .take_while(|d| d[0] != b'\r')
+            .map(field)
+            .collect::<Result<_, _>>()?;
         if fields.iter().map(|(.., width)| width).sum::<usize>() >= length(10) {
             return Err("its .dbf has fields wider than its records".into());
         }
@@ -73,9 +91,13 @@ impl<R: Read> Attributes<R> {
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Record>, String> {
-        let Some(left) = self.left.checked_sub(1) else { return Ok(None) };
+        let Some(left) = self.left.checked_sub(1) else {
+            return Ok(None);
+        };
         self.left = left;
-        self.input.read_exact(&mut self.record).map_err(|_| "the .dbf is cut short")?;
+        self.input
+            .read_exact(&mut self.record)
+            .map_err(|_| "the .dbf is cut short")?;
         let mut rest = &self.record[1..];
         let cell = |(_, data_type, width): &(String, DataType, usize)| {
             let text = decode(rest.split_off(..*width).unwrap_or_default(), self.encoding)?;
@@ -90,7 +112,12 @@ impl<R: Read> Attributes<R> {
         Ok(Some(if self.record[0] == b'*' {
             Record::Deleted
         } else {
-            Record::Live(self.fields.iter().map(cell).collect::<Result<_, String>>()?)
+            Record::Live(
+                self.fields
+                    .iter()
+                    .map(cell)
+                    .collect::<Result<_, String>>()?,
+            )
         }))
     }
 }

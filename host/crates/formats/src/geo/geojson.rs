@@ -4,7 +4,11 @@ use crate::json::Json;
 /// A feature's properties, its `id` unless a property has that name, and its geometry. A bare geometry has only that.
 pub(crate) fn flatten_feature(feature: Json<'_>) -> Result<Json<'_>, String> {
     let is_feature = feature.member("type", 0).text() == Some("Feature");
-    let geometry = match if is_feature { feature.member(GEOMETRY, 0) } else { &feature } {
+    let geometry = match if is_feature {
+        feature.member(GEOMETRY, 0)
+    } else {
+        &feature
+    } {
         Json::Null => Json::Null,
         geometry => Json::Text(wkt(geometry)?.into()),
     };
@@ -13,7 +17,9 @@ pub(crate) fn flatten_feature(feature: Json<'_>) -> Result<Json<'_>, String> {
         _ => Vec::new(),
     };
     if members.iter().any(|(name, _)| name == GEOMETRY) {
-        return Err(format!("a property is called `{GEOMETRY}`, as the geometry's column is; rename it"));
+        return Err(format!(
+            "a property is called `{GEOMETRY}`, as the geometry's column is; rename it"
+        ));
     }
     if feature.member("id", 0).text().is_some() && members.iter().all(|(name, _)| name != "id") {
         members.insert(0, ("id".into(), feature.member("id", 0).clone()));
@@ -46,10 +52,18 @@ fn wkt(geometry: &Json<'_>) -> Result<String, String> {
         "LineString" => nested(coordinates, 1, &mut size)?,
         "Polygon" | "MultiLineString" => nested(coordinates, 2, &mut size)?,
         "MultiPolygon" => nested(coordinates, 3, &mut size)?,
-        "GeometryCollection" => {
-            group(items(geometry.member("geometries", 1))?.iter().map(wkt).collect::<Result<Vec<_>, _>>()?)
+        "GeometryCollection" => group(
+            items(geometry.member("geometries", 1))?
+                .iter()
+                .map(wkt)
+                .collect::<Result<Vec<_>, _>>()?,
+        ),
+        other => {
+            return Err(format!(
+                "{} is no GeoJSON type",
+                airlock_text::quoted(other)
+            ));
         }
-        other => return Err(format!("{} is no GeoJSON type", airlock_text::quoted(other))),
     };
     let dimensions = match size {
         Some(3) => " Z",
@@ -63,14 +77,24 @@ fn wkt(geometry: &Json<'_>) -> Result<String, String> {
 fn nested(value: &Json<'_>, depth: usize, size: &mut Option<usize>) -> Result<String, String> {
     let items = items(value)?;
     if depth > 0 {
-        return Ok(group(items.iter().map(|item| nested(item, depth - 1, size)).collect::<Result<Vec<_>, _>>()?));
+        return Ok(group(
+            items
+                .iter()
+                .map(|item| nested(item, depth - 1, size))
+                .collect::<Result<Vec<_>, _>>()?,
+        ));
     }
     let number = |item: &Json<'_>| {
-        if let Json::Number(text) = item { text.parse::<f64>().ok().map(|n| n.to_string()) } else { None }
+        if let Json::Number(text) = item {
+            text.parse::<f64>().ok().map(|n| n.to_string())
+        } else {
+            None
+        }
     };
     let numbers = items.iter().map(number).collect::<Option<Vec<_>>>();
-    let numbers = numbers
-        .filter(|numbers| (2..=4).contains(&numbers.len()) && *size.get_or_insert(numbers.len()) == numbers.len());
+    let numbers = numbers.filter(|numbers| {
+        (2..=4).contains(&numbers.len()) && *size.get_or_insert(numbers.len()) == numbers.len()
+    });
     numbers
         .map(|numbers| numbers.join(" "))
         .ok_or("a geometry's positions must all have two, three or four numbers".into())

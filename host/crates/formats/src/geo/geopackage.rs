@@ -21,22 +21,43 @@ fn pairs(
     query: &str,
     parameters: impl rusqlite::Params,
 ) -> Result<Vec<(String, String)>, Error> {
-    let rows =
-        database.prepare(query).and_then(|mut query| query.query_map(parameters, |row| row.try_into())?.collect());
+    let rows = database
+        .prepare(query)
+        .and_then(|mut query| query.query_map(parameters, |row| row.try_into())?.collect());
     rows.map_err(unreadable)
 }
 
 /// The chunks of a layer of the GeoPackage at `path`, without the feature ids. `guard` lives as long as they do.
-pub fn read_geopackage(path: &Path, guard: impl Send + 'static, options: &Options) -> Result<Chunks, Error> {
-    let database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(unreadable)?;
+pub fn read_geopackage(
+    path: &Path,
+    guard: impl Send + 'static,
+    options: &Options,
+) -> Result<Chunks, Error> {
+    let database =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(unreadable)?;
     // Only real tables: a view is a program that the file's author wrote.
-    database.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_VIEW, false).map_err(unreadable)?;
-    let layers = pairs(&database, "SELECT table_name, column_name FROM gpkg_geometry_columns ORDER BY 1", [])?;
+    database
+        .set_db_config(
+            rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_VIEW,
+            false,
+        )
+        .map_err(unreadable)?;
+    let layers = pairs(
+        &database,
+        "SELECT table_name, column_name FROM gpkg_geometry_columns ORDER BY 1",
+        [],
+    )?;
     let names = || layers.iter().map(|(name, _)| name.as_str());
     let (layer, geometry) = match (&options.layer, layers.as_slice()) {
-        (Some(wanted), _) => layers.iter().find(|(name, _)| name == wanted).ok_or_else(|| {
-            Error::new(format!("it has no layer `{wanted}`; {}", airlock_text::did_you_mean(wanted, names())))
-        })?,
+        (Some(wanted), _) => layers
+            .iter()
+            .find(|(name, _)| name == wanted)
+            .ok_or_else(|| {
+                Error::new(format!(
+                    "it has no layer `{wanted}`; {}",
+                    airlock_text::did_you_mean(wanted, names())
+                ))
+            })?,
         (None, [only]) => only,
         (None, _) => {
             return Err(Error::new(format!(
@@ -50,10 +71,17 @@ pub fn read_geopackage(path: &Path, guard: impl Send + 'static, options: &Option
         .into_iter()
         .map(|(name, declared)| (name, data_type(&declared)))
         .collect();
-    let selected: Vec<String> =
-        columns.iter().map(|(name, _)| name).chain([geometry]).map(|name| quoted(name)).collect();
-    let query =
-        format!("SELECT {}, rowid FROM {} WHERE rowid >= ?1 ORDER BY rowid", selected.join(", "), quoted(layer));
+    let selected: Vec<String> = columns
+        .iter()
+        .map(|(name, _)| name)
+        .chain([geometry])
+        .map(|name| quoted(name))
+        .collect();
+    let query = format!(
+        "SELECT {}, rowid FROM {} WHERE rowid >= ?1 ORDER BY rowid",
+        selected.join(", "),
+        quoted(layer)
+    );
     let columns = with_geometry(columns)?;
     let (mut count, mut from, mut first) = (0, Some(i64::MIN), true);
     Ok(chunks_from(move || {
@@ -61,12 +89,26 @@ pub fn read_geopackage(path: &Path, guard: impl Send + 'static, options: &Option
         let mut statement = database.prepare(&query).map_err(unreadable)?;
         let mut rows = statement.query([from]).map_err(unreadable)?;
         let features = Features::gather(&columns, &mut count, || {
-            let Some(row) = rows.next().map_err(|error| error.to_string())? else { return Ok(None) };
-            from = row.get::<_, i64>(columns.len()).map_err(|error| error.to_string())?.checked_add(1);
-            let cell = |index| text(row.get_ref(index).map_err(|error| error.to_string())?, index + 1 == columns.len());
-            (0..columns.len()).map(cell).collect::<Result<_, _>>().map(Some)
+            let Some(row) = rows.next().map_err(|error| error.to_string())? else {
+                return Ok(None);
+            };
+            from = row
+                .get::<_, i64>(columns.len())
+                .map_err(|error| error.to_string())?
+                .checked_add(1);
+            let cell = |index| {
+                text(
+                    row.get_ref(index).map_err(|error| error.to_string())?,
+                    index + 1 == columns.len(),
+                )
+            };
+            (0..columns.len())
+                .map(cell)
+                .collect::<Result<_, _>>()
+                .map(Some)
         })?;
-        Ok(Some(features).filter(|features| std::mem::take(&mut first) || !features.rows.is_empty()))
+        Ok(Some(features)
+            .filter(|features| std::mem::take(&mut first) || !features.rows.is_empty()))
     }))
 }
 
@@ -91,13 +133,17 @@ fn text(value: ValueRef<'_>, is_geometry: bool) -> Result<Option<String>, String
         ValueRef::Blob(blob) => BASE64_STANDARD.encode(blob),
         ValueRef::Integer(number) => number.to_string(),
         ValueRef::Real(number) => format!("{number:?}"),
-        ValueRef::Text(bytes) => std::str::from_utf8(bytes).map_err(|_| "a text is not UTF-8")?.to_owned(),
+        ValueRef::Text(bytes) => std::str::from_utf8(bytes)
+            .map_err(|_| "a text is not UTF-8")?
+            .to_owned(),
     }))
 }
 
 /// A header, an optional envelope, then WKB.
 fn wkt(blob: &[u8]) -> Option<String> {
-    let [b'G', b'P', _, flags, ..] = blob else { return None };
+    let [b'G', b'P', _, flags, ..] = blob else {
+        return None;
+    };
     let wkb = blob.get(8 + [0, 32, 48, 48, 64].get(usize::from(flags >> 1 & 7))?..)?;
     skip_wkb(&mut &*wkb, 0)?;
     let mut text = String::new();
@@ -108,14 +154,24 @@ fn wkt(blob: &[u8]) -> Option<String> {
 
 /// Checks that every count in a geometry has its bytes, as the parser allocates by them.
 fn skip_wkb(rest: &mut &[u8], depth: usize) -> Option<()> {
-    let little = *rest.split_off_first().filter(|order| **order < 2 && depth < MOST_DEPTH)? == 1;
+    let little = *rest
+        .split_off_first()
+        .filter(|order| **order < 2 && depth < MOST_DEPTH)?
+        == 1;
     let word = |rest: &mut &[u8]| {
-        Some(if little { u32::from_le_bytes } else { u32::from_be_bytes }(rest.split_off(..4)?.try_into().ok()?)
-            as usize)
+        Some(if little {
+            u32::from_le_bytes
+        } else {
+            u32::from_be_bytes
+        }(rest.split_off(..4)?.try_into().ok()?) as usize)
     };
     let kind = word(rest)?;
     let position = [16, 24, 24, 32].get(kind / 1_000)?;
-    let path = |rest: &mut &[u8]| word(rest).and_then(|count| rest.split_off(..count * position)).map(drop);
+    let path = |rest: &mut &[u8]| {
+        word(rest)
+            .and_then(|count| rest.split_off(..count * position))
+            .map(drop)
+    };
     match kind % 1_000 {
         1 => rest.split_off(..*position).map(drop),
         2 => path(rest),

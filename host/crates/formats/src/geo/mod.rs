@@ -33,8 +33,11 @@ pub fn wkt_to_wkb(text: &str) -> Result<Vec<u8>, String> {
     }
     let geometry = wkt::Wkt::<f64>::from_str(text.trim())?;
     let mut bytes = Vec::new();
-    let options = wkb::writer::WriteOptions { endianness: wkb::Endianness::LittleEndian };
-    wkb::writer::write_geometry(&mut bytes, &geometry, &options).map_err(|error| error.to_string())?;
+    let options = wkb::writer::WriteOptions {
+        endianness: wkb::Endianness::LittleEndian,
+    };
+    wkb::writer::write_geometry(&mut bytes, &geometry, &options)
+        .map_err(|error| error.to_string())?;
     Ok(bytes)
 }
 
@@ -59,37 +62,60 @@ impl Features {
         let (mut rows, mut bytes) = (Vec::new(), 0);
         while bytes < CHUNK_BYTES {
             let at = |reason| Error::new(format!("feature {}: {reason}", *before + rows.len() + 1));
-            let Some(row) = next().map_err(at)? else { break };
-            bytes += row.iter().map(|cell| 24 + cell.as_ref().map_or(0, String::len)).sum::<usize>();
+            let Some(row) = next().map_err(at)? else {
+                break;
+            };
+            bytes += row
+                .iter()
+                .map(|cell| 24 + cell.as_ref().map_or(0, String::len))
+                .sum::<usize>();
             rows.push(row);
         }
         let first = std::mem::replace(before, *before + rows.len());
-        Ok(Self { columns: Arc::clone(columns), before: first, rows, notice: None })
+        Ok(Self {
+            columns: Arc::clone(columns),
+            before: first,
+            rows,
+            notice: None,
+        })
     }
 }
 
 fn with_geometry(mut columns: Vec<(String, DataType)>) -> Result<Columns, Error> {
     columns.push((GEOMETRY.into(), DataType::Utf8));
-    match columns.iter().enumerate().find(|(index, (name, _))| columns[..*index].iter().any(|(other, _)| other == name))
+    match columns
+        .iter()
+        .enumerate()
+        .find(|(index, (name, _))| columns[..*index].iter().any(|(other, _)| other == name))
     {
-        Some((_, (name, _))) => {
-            Err(Error::new(format!("two columns would be called `{name}`; rename one in the file")))
-        }
+        Some((_, (name, _))) => Err(Error::new(format!(
+            "two columns would be called `{name}`; rename one in the file"
+        ))),
         None => Ok(Arc::new(columns)),
     }
 }
 
 impl Chunk for Features {
     fn survey(&self) -> Result<Survey, Error> {
-        let columns =
-            self.columns.iter().map(|(name, data_type)| (name.clone(), Shape::Typed(data_type.clone()))).collect();
-        Ok(Survey { columns, from_header: true, notices: self.notice.iter().cloned().collect(), ..Survey::default() })
+        let columns = self
+            .columns
+            .iter()
+            .map(|(name, data_type)| (name.clone(), Shape::Typed(data_type.clone())))
+            .collect();
+        Ok(Survey {
+            columns,
+            from_header: true,
+            notices: self.notice.iter().cloned().collect(),
+            ..Survey::default()
+        })
     }
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
         let array = |field: &FieldRef| {
-            let Some(index) = crate::survey::matching(field.name(), self.columns.iter().map(|(name, _)| name.as_str()))
-            else {
+            let Some(index) = crate::survey::matching(
+                field.name(),
+                self.columns.iter().map(|(name, _)| name.as_str()),
+            ) else {
                 return Ok(new_null_array(field.data_type(), self.rows.len()));
             };
             parse_column(
@@ -107,7 +133,11 @@ impl Chunk for Features {
                 ))
             })
         };
-        let arrays = columns.fields().iter().map(array).collect::<Result<_, _>>()?;
+        let arrays = columns
+            .fields()
+            .iter()
+            .map(array)
+            .collect::<Result<_, _>>()?;
         Ok(RecordBatch::try_new_with_options(
             Arc::clone(columns),
             arrays,
@@ -119,7 +149,11 @@ impl Chunk for Features {
 /// `(a, b, …)`, or `EMPTY`.
 fn group(parts: impl IntoIterator<Item = String>) -> String {
     let parts: Vec<String> = parts.into_iter().collect();
-    if parts.is_empty() { "EMPTY".into() } else { format!("({})", parts.join(", ")) }
+    if parts.is_empty() {
+        "EMPTY".into()
+    } else {
+        format!("({})", parts.join(", "))
+    }
 }
 
 #[cfg(test)]
@@ -130,9 +164,18 @@ mod tests {
     fn wkt_is_read_whole_or_not_at_all() {
         assert_eq!(
             wkt_to_wkb("POINT (1 2)").unwrap(),
-            [&[1, 1, 0, 0, 0][..], &1f64.to_le_bytes(), &2f64.to_le_bytes()].concat()
+            [
+                &[1, 1, 0, 0, 0][..],
+                &1f64.to_le_bytes(),
+                &2f64.to_le_bytes()
+            ]
+            .concat()
         );
-        for text in ["POINT (1)", "POINT (1 2) POINT (3 4)", &"GEOMETRYCOLLECTION(".repeat(100_000)] {
+        for text in [
+            "POINT (1)",
+            "POINT (1 2) POINT (3 4)",
+            &"GEOMETRYCOLLECTION(".repeat(100_000),
+        ] {
             assert!(wkt_to_wkb(text).is_err());
         }
     }

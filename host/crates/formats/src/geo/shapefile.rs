@@ -15,20 +15,26 @@ pub fn read_shapefile(
     options: &Options,
 ) -> Result<Chunks, Error> {
     let needed = |extension| {
-        open(extension)?.map(BufReader::new).ok_or_else(|| Error::new(format!("its .{extension} file is missing")))
+        open(extension)?
+            .map(BufReader::new)
+            .ok_or_else(|| Error::new(format!("its .{extension} file is missing")))
     };
     let text = |extension| -> Result<String, Error> {
         let mut bytes = Vec::new();
-        open(extension)?.map(|file| file.take(1 << 16).read_to_end(&mut bytes)).transpose()?;
+        open(extension)?
+            .map(|file| file.take(1 << 16).read_to_end(&mut bytes))
+            .transpose()?;
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     };
-    let encoding = options
-        .encoding
-        .or(airlock_text::encoding_named(&text("cpg")?.replace("ANSI ", "").replace("8859", "iso-8859"))
-            .or(airlock_text::encoding_named(&text("cpg")?)));
-    let notice = text("prj")?
-        .starts_with("PROJCS")
-        .then(|| "its coordinates are projected, not longitude and latitude, and stay so".to_owned());
+    let encoding = options.encoding.or(airlock_text::encoding_named(
+        &text("cpg")?
+            .replace("ANSI ", "")
+            .replace("8859", "iso-8859"),
+    )
+    .or(airlock_text::encoding_named(&text("cpg")?)));
+    let notice = text("prj")?.starts_with("PROJCS").then(|| {
+        "its coordinates are projected, not longitude and latitude, and stay so".to_owned()
+    });
     let mut attributes = Attributes::new(needed("dbf")?, encoding).map_err(Error::new)?;
     let mut shapes = needed("shp")?;
     let mut header = [0; 100];
@@ -36,10 +42,16 @@ pub fn read_shapefile(
         return Err(Error::new("it is not a Shapefile"));
     }
     let columns = with_geometry(
-        attributes.fields.iter().map(|(name, data_type, _)| (name.clone(), data_type.clone())).collect(),
+        attributes
+            .fields
+            .iter()
+            .map(|(name, data_type, _)| (name.clone(), data_type.clone()))
+            .collect(),
     )?;
     let mut next = move || loop {
-        let Some(record) = attributes.next()? else { return Ok(None) };
+        let Some(record) = attributes.next()? else {
+            return Ok(None);
+        };
         let geometry = wkt(&next_shape(&mut shapes)?)?;
         if let Record::Live(cells) = record {
             return Ok(Some(cells.into_iter().chain([geometry]).collect()));
@@ -47,30 +59,58 @@ pub fn read_shapefile(
     };
     let (mut count, mut first) = (0, true);
     Ok(chunks_from(move || {
-        let features = Features { notice: notice.clone(), ..Features::gather(&columns, &mut count, &mut next)? };
-        Ok(Some(features).filter(|features| std::mem::take(&mut first) || !features.rows.is_empty()))
+        let features = Features {
+            notice: notice.clone(),
+            ..Features::gather(&columns, &mut count, &mut next)?
+        };
+        Ok(Some(features)
+            .filter(|features| std::mem::take(&mut first) || !features.rows.is_empty()))
     }))
 }
 
 fn next_shape(shapes: &mut impl Read) -> Result<Shape, String> {
     let mut head = [0; 8];
-    shapes.read_exact(&mut head).map_err(|_| "the .shp has fewer shapes than the .dbf has records")?;
+    shapes
+        .read_exact(&mut head)
+        .map_err(|_| "the .shp has fewer shapes than the .dbf has records")?;
     let length = u32::from_be_bytes([head[4], head[5], head[6], head[7]]) as usize * 2;
     let mut bytes = Vec::new();
     if length > LARGEST_SHAPE
-        || shapes.take(length as u64).read_to_end(&mut bytes).map_err(|error| error.to_string())? < length
+        || shapes
+            .take(length as u64)
+            .read_to_end(&mut bytes)
+            .map_err(|error| error.to_string())?
+            < length
     {
         return Err("its shape is cut short, or larger than 256MiB".into());
     }
     // The parser allocates what a shape's counts and part offsets say, so they are held against its length first.
-    let words: Vec<usize> = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word) as usize).collect();
+    let words: Vec<usize> = bytes
+        .as_chunks()
+        .0
+        .iter()
+        .map(|word| u32::from_le_bytes(*word) as usize)
+        .collect();
     let sound = match words.as_slice() {
         [8 | 18 | 28, _, _, _, _, _, _, _, _, points, ..] => points * 16 <= length,
-        [3 | 5 | 13 | 15 | 23 | 25 | 31, _, _, _, _, _, _, _, _, parts, points, rest @ ..] => {
+        [
+            3 | 5 | 13 | 15 | 23 | 25 | 31,
+            _,
+            _,
+            _,
+            _,
+            _,
+            _,
+            _,
+            _,
+            parts,
+            points,
+            rest @ ..,
+        ] => {
             points * 16 <= length
-                && rest
-                    .get(..*parts)
-                    .is_some_and(|starts| starts.is_sorted() && starts.last().is_none_or(|last| last < points))
+                && rest.get(..*parts).is_some_and(|starts| {
+                    starts.is_sorted() && starts.last().is_none_or(|last| last < points)
+                })
         }
         _ => true,
     };
@@ -148,7 +188,11 @@ fn points<P: Position>(points: &[P], several: bool) -> String {
 }
 
 fn lines<P: Position>(parts: &[Vec<P>]) -> String {
-    one_or_several::<P>("LINESTRING", parts.iter().map(|part| path(part)).collect(), parts.len() != 1)
+    one_or_several::<P>(
+        "LINESTRING",
+        parts.iter().map(|part| path(part)).collect(),
+        parts.len() != 1,
+    )
 }
 
 fn edges<P: Position>(ring: &[P]) -> impl Iterator<Item = ((f64, f64), (f64, f64))> {
@@ -159,21 +203,36 @@ fn edges<P: Position>(ring: &[P]) -> impl Iterator<Item = ((f64, f64), (f64, f64
 fn encloses<P: Position>(outer: &[P], hole: &[P]) -> bool {
     let inside = |(x, y): (f64, f64)| {
         edges(outer)
-            .filter(|((x1, y1), (x2, y2))| (*y1 > y) != (*y2 > y) && x < x1 + (y - y1) * (x2 - x1) / (y2 - y1))
+            .filter(|((x1, y1), (x2, y2))| {
+                (*y1 > y) != (*y2 > y) && x < x1 + (y - y1) * (x2 - x1) / (y2 - y1)
+            })
             .count()
             % 2
             == 1
     };
-    hole.iter().take(3).filter(|vertex| inside(vertex.xy())).count() >= 2
+    hole.iter()
+        .take(3)
+        .filter(|vertex| inside(vertex.xy()))
+        .count()
+        >= 2
 }
 
 /// The format does not say whose hole a hole is: it is that of the smallest ring around it.
 fn polygons<P: Position>(rings: &[PolygonRing<P>]) -> String {
-    let area = |ring: &[P]| edges(ring).map(|((x1, y1), (x2, y2))| x1 * y2 - x2 * y1).sum::<f64>().abs();
-    let (outer, holes): (Vec<_>, Vec<_>) = rings.iter().partition(|ring| matches!(ring, PolygonRing::Outer(_)));
+    let area = |ring: &[P]| {
+        edges(ring)
+            .map(|((x1, y1), (x2, y2))| x1 * y2 - x2 * y1)
+            .sum::<f64>()
+            .abs()
+    };
+    let (outer, holes): (Vec<_>, Vec<_>) = rings
+        .iter()
+        .partition(|ring| matches!(ring, PolygonRing::Outer(_)));
     let mut polygons: Vec<Vec<&[P]>> = outer.iter().map(|ring| vec![ring.points()]).collect();
     for hole in holes.iter().map(|ring| ring.points()) {
-        let around = polygons.iter_mut().filter(|polygon| encloses(polygon[0], hole));
+        let around = polygons
+            .iter_mut()
+            .filter(|polygon| encloses(polygon[0], hole));
         match around.min_by(|a, b| area(a[0]).total_cmp(&area(b[0]))) {
             Some(polygon) => polygon.push(hole),
             None => polygons.push(vec![hole]),
@@ -182,7 +241,10 @@ fn polygons<P: Position>(rings: &[PolygonRing<P>]) -> String {
     let several = polygons.len() != 1;
     one_or_several::<P>(
         "POLYGON",
-        polygons.into_iter().map(|rings| group(rings.into_iter().map(path))).collect(),
+        polygons
+            .into_iter()
+            .map(|rings| group(rings.into_iter().map(path)))
+            .collect(),
         several,
     )
 }

@@ -21,11 +21,18 @@ use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_fr
 pub(crate) fn chunks(text: Text, features: bool, options: &Arc<Options>) -> Chunks {
     let (mut scanner, options) = (Scanner::new(text, features), Arc::clone(options));
     chunks_from(move || {
-        let mut part =
-            Part { bytes: Vec::new(), records: Vec::new(), features, options: Arc::clone(&options), guessed: false };
+        let mut part = Part {
+            bytes: Vec::new(),
+            records: Vec::new(),
+            features,
+            options: Arc::clone(&options),
+            guessed: false,
+        };
         while part.bytes.len() < CHUNK_BYTES {
             let start = part.bytes.len();
-            let Some(line) = scanner.record(&mut part.bytes)? else { break };
+            let Some(line) = scanner.record(&mut part.bytes)? else {
+                break;
+            };
             part.records.push((start..part.bytes.len(), line));
         }
         part.guessed = scanner.text.guessed();
@@ -44,14 +51,22 @@ struct Part {
 
 impl Part {
     fn parse(&self, (range, line): &(Range<usize>, u64)) -> Result<Json<'_>, Error> {
-        let text = std::str::from_utf8(&self.bytes[range.clone()]).map_err(|error| Error::at(*line, error))?;
-        let record = Json::parse(text).map_err(|(lines, message)| Error::at(line + lines, message))?;
+        let text = std::str::from_utf8(&self.bytes[range.clone()])
+            .map_err(|error| Error::at(*line, error))?;
+        let record =
+            Json::parse(text).map_err(|(lines, message)| Error::at(line + lines, message))?;
         match record {
             Json::Object(..) if self.features => {
                 geo::flatten_feature(record).map_err(|message| Error::at(*line, message))
             }
             Json::Object(..) => Ok(record),
-            _ => Err(Error::at(*line, format!("a record must be a JSON object, not {}", airlock_text::quoted(text)))),
+            _ => Err(Error::at(
+                *line,
+                format!(
+                    "a record must be a JSON object, not {}",
+                    airlock_text::quoted(text)
+                ),
+            )),
         }
     }
 }
@@ -65,7 +80,11 @@ fn observe(shape: &mut Shape, value: &Json<'_>) {
         (_, Json::Boolean(_)) => shape.merge(Shape::Typed(DataType::Boolean)),
         (_, Json::Number(text)) => {
             let mantissa = text.split(['e', 'E']).next().unwrap_or_default();
-            let digits = mantissa.trim_matches(['-', '0', '.']).bytes().filter(u8::is_ascii_digit).count();
+            let digits = mantissa
+                .trim_matches(['-', '0', '.'])
+                .bytes()
+                .filter(u8::is_ascii_digit)
+                .count();
             let exact = if text.contains(['.', 'e', 'E']) {
                 digits <= 17
             } else {
@@ -79,7 +98,9 @@ fn observe(shape: &mut Shape, value: &Json<'_>) {
         _ => *shape = Shape::Typed(DataType::Utf8),
     }
     match (shape, value) {
-        (Shape::List(item), Json::List(items, _)) => items.iter().for_each(|value| observe(item, value)),
+        (Shape::List(item), Json::List(items, _)) => {
+            items.iter().for_each(|value| observe(item, value))
+        }
         (Shape::Object(fields), Json::Object(members, _)) => {
             for (name, value) in members {
                 let index = fields
@@ -95,16 +116,27 @@ fn observe(shape: &mut Shape, value: &Json<'_>) {
 impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let mut survey = Survey {
-            notices: self.guessed.then(|| GUESSED_ENCODING.to_owned()).into_iter().collect(),
+            notices: self
+                .guessed
+                .then(|| GUESSED_ENCODING.to_owned())
+                .into_iter()
+                .collect(),
             ..Survey::default()
         };
         for record in &self.records {
-            let Json::Object(members, _) = self.parse(record)? else { continue };
+            let Json::Object(members, _) = self.parse(record)? else {
+                continue;
+            };
             for (name, value) in members {
                 let index = survey
                     .columns
                     .get_index_of(name.as_ref())
-                    .unwrap_or_else(|| survey.columns.insert_full(name.to_string(), Shape::Unknown).0);
+                    .unwrap_or_else(|| {
+                        survey
+                            .columns
+                            .insert_full(name.to_string(), Shape::Unknown)
+                            .0
+                    });
                 if self.options.declared.fields.find(&name).is_none() {
                     observe(&mut survey.columns[index], &value);
                 }
@@ -114,14 +146,31 @@ impl Chunk for Part {
     }
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
-        let records = self.records.iter().map(|record| self.parse(record)).collect::<Result<Vec<_>, _>>()?;
+        let records = self
+            .records
+            .iter()
+            .map(|record| self.parse(record))
+            .collect::<Result<Vec<_>, _>>()?;
         let array = |(index, field): (usize, &FieldRef)| {
-            let values: Vec<&Json<'_>> = records.iter().map(|record| record.member(field.name(), index)).collect();
-            arrays::build(&values, field.data_type(), &table.spellings[field.name()]).map_err(|bad| {
-                Error::at(self.records[bad.index].1, format!("column `{}`: {}", field.name(), bad.reason))
-            })
+            let values: Vec<&Json<'_>> = records
+                .iter()
+                .map(|record| record.member(field.name(), index))
+                .collect();
+            arrays::build(&values, field.data_type(), &table.spellings[field.name()]).map_err(
+                |bad| {
+                    Error::at(
+                        self.records[bad.index].1,
+                        format!("column `{}`: {}", field.name(), bad.reason),
+                    )
+                },
+            )
         };
-        let arrays = columns.fields().iter().enumerate().map(array).collect::<Result<_, _>>()?;
+        let arrays = columns
+            .fields()
+            .iter()
+            .enumerate()
+            .map(array)
+            .collect::<Result<_, _>>()?;
         Ok(RecordBatch::try_new_with_options(
             Arc::clone(columns),
             arrays,

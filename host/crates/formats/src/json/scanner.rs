@@ -30,7 +30,14 @@ pub(super) struct Scanner {
 
 impl Scanner {
     pub(super) fn new(text: Text, features: bool) -> Self {
-        Self { text, features, place: Place::Top, in_collection: false, line: 1, after_return: false }
+        Self {
+            text,
+            features,
+            place: Place::Top,
+            in_collection: false,
+            line: 1,
+            after_return: false,
+        }
     }
 
     fn count_line(line: &mut u64, after_return: &mut bool, byte: u8) {
@@ -69,16 +76,24 @@ impl Scanner {
             match (self.place, self.peek()?) {
                 (Place::Top, None) => return Ok(None),
                 (Place::InArray(line, _), None) => {
-                    return Err(Error::at(line, "this array is never closed; is the file cut short?"));
+                    return Err(Error::at(
+                        line,
+                        "this array is never closed; is the file cut short?",
+                    ));
                 }
                 (Place::Top, Some(b',')) => self.text.consume(1),
                 (Place::Top, Some(b'[')) => self.enter(Place::InArray(self.line, false)),
-                (Place::InArray(..), Some(b']')) => {
-                    self.enter(if self.in_collection { Place::InObject } else { Place::Top })
-                }
+                (Place::InArray(..), Some(b']')) => self.enter(if self.in_collection {
+                    Place::InObject
+                } else {
+                    Place::Top
+                }),
                 (Place::InArray(line, true), Some(b',')) => self.enter(Place::InArray(line, false)),
                 (Place::InArray(_, true), _) => {
-                    return Err(Error::at(self.line, "a comma is missing between two records"));
+                    return Err(Error::at(
+                        self.line,
+                        "a comma is missing between two records",
+                    ));
                 }
                 (Place::InArray(line, false), _) => {
                     self.place = Place::InArray(line, true);
@@ -135,24 +150,37 @@ impl Scanner {
             if available.is_empty() && depth == 0 && !in_text && out.len() > start {
                 break;
             } else if available.is_empty() || out.len() - start > LONGEST_RECORD {
-                let what =
-                    if available.is_empty() { "is never closed; is it cut short?" } else { "is longer than 256MiB" };
-                return Err(Error::at(first_line, format!("the record that starts here {what}")));
+                let what = if available.is_empty() {
+                    "is never closed; is it cut short?"
+                } else {
+                    "is longer than 256MiB"
+                };
+                return Err(Error::at(
+                    first_line,
+                    format!("the record that starts here {what}"),
+                ));
             }
             let mut length = 0;
             for &byte in available {
                 match byte {
-                    b'\n' | b'\r' if in_text => return Err(Error::at(self.line, "a string is not closed on its line")),
+                    b'\n' | b'\r' if in_text => {
+                        return Err(Error::at(self.line, "a string is not closed on its line"));
+                    }
                     _ if escaped => escaped = false,
                     b'\\' => escaped = in_text,
                     b'"' => (in_text, ended) = (!in_text, in_text && depth == 0),
                     _ if in_text => {}
                     b'{' | b'[' if depth == MOST_DEPTH => {
-                        return Err(Error::at(self.line, format!("values nest more than {MOST_DEPTH} deep")));
+                        return Err(Error::at(
+                            self.line,
+                            format!("values nest more than {MOST_DEPTH} deep"),
+                        ));
                     }
                     b'{' | b'[' => depth += 1,
                     b'}' | b']' if depth > 0 => (depth, ended) = (depth - 1, depth == 1),
-                    b'}' | b']' | b',' | b'\n' | b'\r' if depth == 0 && out.len() + length > start => {
+                    b'}' | b']' | b',' | b'\n' | b'\r'
+                        if depth == 0 && out.len() + length > start =>
+                    {
                         ended = true;
                         break;
                     }

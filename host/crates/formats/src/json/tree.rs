@@ -39,10 +39,18 @@ type Fault = (u64, String);
 
 fn invalid(text: &str, error: serde_json::Error) -> Fault {
     let (message, below) = (error.to_string(), error.line().saturating_sub(1));
-    let what = message.rsplit_once(" at line ").map_or(message.as_str(), |(what, _)| what);
+    let what = message
+        .rsplit_once(" at line ")
+        .map_or(message.as_str(), |(what, _)| what);
     let line = text.lines().nth(below).unwrap_or_default();
     let rest = &line[line.floor_char_boundary(error.column().saturating_sub(1))..];
-    (below as u64, format!("this is not valid JSON: {what}, at {}", airlock_text::quoted(rest)))
+    (
+        below as u64,
+        format!(
+            "this is not valid JSON: {what}, at {}",
+            airlock_text::quoted(rest)
+        ),
+    )
 }
 
 impl<'a> Json<'a> {
@@ -52,7 +60,11 @@ impl<'a> Json<'a> {
         if text.starts_with(['{', '[']) {
             Self::of(text)
         } else {
-            Self::of(serde_json::from_str::<&RawValue>(text).map_err(invalid)?.get())
+            Self::of(
+                serde_json::from_str::<&RawValue>(text)
+                    .map_err(invalid)?
+                    .get(),
+            )
         }
     }
 
@@ -61,11 +73,19 @@ impl<'a> Json<'a> {
         Ok(match text.as_bytes().first() {
             Some(b'{') => {
                 let mut parser = serde_json::Deserializer::from_str(text);
-                let members = serde::Deserializer::deserialize_map(&mut parser, Members).map_err(invalid)?;
-                let mut names: Vec<&str> = members.iter().map(|(name, _)| name.0.as_ref()).collect();
+                let members =
+                    serde::Deserializer::deserialize_map(&mut parser, Members).map_err(invalid)?;
+                let mut names: Vec<&str> =
+                    members.iter().map(|(name, _)| name.0.as_ref()).collect();
                 names.sort_unstable();
                 if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
-                    return Err((0, format!("an object has the key {} twice", airlock_text::quoted(pair[0]))));
+                    return Err((
+                        0,
+                        format!(
+                            "an object has the key {} twice",
+                            airlock_text::quoted(pair[0])
+                        ),
+                    ));
                 }
                 Self::Object(
                     members
@@ -77,9 +97,19 @@ impl<'a> Json<'a> {
             }
             Some(b'[') => {
                 let items: Vec<&RawValue> = serde_json::from_str(text).map_err(invalid)?;
-                Self::List(items.into_iter().map(|raw| Self::of(raw.get())).collect::<Result<_, _>>()?, text)
+                Self::List(
+                    items
+                        .into_iter()
+                        .map(|raw| Self::of(raw.get()))
+                        .collect::<Result<_, _>>()?,
+                    text,
+                )
             }
-            Some(b'"') => Self::Text(serde_json::from_str::<Borrowed<'_>>(text).map_err(invalid)?.0),
+            Some(b'"') => Self::Text(
+                serde_json::from_str::<Borrowed<'_>>(text)
+                    .map_err(invalid)?
+                    .0,
+            ),
             Some(b't' | b'f') => Self::Boolean(text),
             Some(b'n') | None => Self::Null,
             Some(_) => Self::Number(text),
@@ -88,7 +118,9 @@ impl<'a> Json<'a> {
 
     /// The member called `name`, or null. Records mostly list their members in one order, so `likely` is tried first.
     pub(crate) fn member(&self, name: &str, likely: usize) -> &Self {
-        let Self::Object(members, _) = self else { return &Json::Null };
+        let Self::Object(members, _) = self else {
+            return &Json::Null;
+        };
         members
             .get(likely)
             .into_iter()
@@ -102,7 +134,10 @@ impl<'a> Json<'a> {
         match self {
             Self::Null => None,
             Self::Text(text) => Some(text),
-            Self::Boolean(text) | Self::Number(text) | Self::List(_, text) | Self::Object(_, text) => Some(text),
+            Self::Boolean(text)
+            | Self::Number(text)
+            | Self::List(_, text)
+            | Self::Object(_, text) => Some(text),
         }
     }
 }

@@ -23,7 +23,12 @@ pub(crate) struct Version {
 
 impl Version {
     pub(crate) async fn read(file: String, files: &Files) -> Result<Self> {
-        Ok(Self { metadata: TableMetadata::read_from(&files.io(), &file).await.at(&file)?, file: Some(file) })
+        Ok(Self {
+            metadata: TableMetadata::read_from(&files.io(), &file)
+                .await
+                .at(&file)?,
+            file: Some(file),
+        })
     }
 }
 
@@ -32,12 +37,22 @@ pub(crate) trait Catalog: Send + Sync {
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>>;
 
     /// What a new table would be made as. A catalog may choose its ids, and its place unless the user has.
-    async fn draft(&self, _table: &TableIdent, wanted: TableMetadata, _is_placed: bool) -> Result<TableMetadata> {
+    async fn draft(
+        &self,
+        _table: &TableIdent,
+        wanted: TableMetadata,
+        _is_placed: bool,
+    ) -> Result<TableMetadata> {
         Ok(wanted)
     }
 
     /// Writes the new metadata's file, unless the catalog does that itself.
-    async fn prepare(&self, _old: &Version, _new: &TableMetadataBuildResult, _files: &Files) -> Result<Option<String>> {
+    async fn prepare(
+        &self,
+        _old: &Version,
+        _new: &TableMetadataBuildResult,
+        _files: &Files,
+    ) -> Result<Option<String>> {
         Ok(None)
     }
 
@@ -58,7 +73,11 @@ pub(crate) fn of(
     policy: Option<Arc<Policy>>,
 ) -> Arc<dyn Catalog> {
     let settings = &names.iceberg;
-    let file = match settings.uri.as_ref().map(|uri| uri.strip_prefix("sqlite:///")) {
+    let file = match settings
+        .uri
+        .as_ref()
+        .map(|uri| uri.strip_prefix("sqlite:///"))
+    {
         Some(None) => return Arc::new(rest::Rest::new(settings.clone(), secrets.clone(), policy)),
         Some(Some(path)) => path.to_owned(),
         None => format!("{}/iceberg.db", names.warehouse.trim_end_matches('/')),

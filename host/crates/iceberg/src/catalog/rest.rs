@@ -38,30 +38,63 @@ struct Refused(StatusCode, Failure);
 impl Session {
     fn url(&self, parts: &[&str]) -> Url {
         let mut url = self.base.clone();
-        url.path_segments_mut().into_iter().for_each(|mut path| _ = path.pop_if_empty().extend(parts));
+        url.path_segments_mut()
+            .into_iter()
+            .for_each(|mut path| _ = path.pop_if_empty().extend(parts));
         url
     }
 
     fn tables(&self, table: &TableIdent, name: Option<&str>) -> Url {
-        self.url(&[&["namespaces", &table.namespace().to_url_string(), "tables"], name.as_slice()].concat())
+        self.url(
+            &[
+                &["namespaces", &table.namespace().to_url_string(), "tables"],
+                name.as_slice(),
+            ]
+            .concat(),
+        )
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<Result<Json, Refused>> {
         let lost = |error: reqwest::Error| Failure::with_sources(&error).caused_by(Cause::Passing);
-        let response = self.token.iter().fold(request, RequestBuilder::bearer_auth).send().await.map_err(lost)?;
+        let response = self
+            .token
+            .iter()
+            .fold(request, RequestBuilder::bearer_auth)
+            .send()
+            .await
+            .map_err(lost)?;
         let status = response.status();
-        let body: Json = serde_json::from_slice(&response.bytes().await.map_err(lost)?).unwrap_or_default();
-        let reason = body["error"]["message"].as_str().or(body["error_description"].as_str()).unwrap_or_default();
-        let failure = Failure::new(format!("the catalog answered {status} {}", airlock_text::shortened(reason, 500)));
-        let cause = if status.is_server_error() { Cause::Passing } else { Cause::Lasting };
-        Ok(if status.is_success() { Ok(body) } else { Err(Refused(status, failure.caused_by(cause))) })
+        let body: Json =
+            serde_json::from_slice(&response.bytes().await.map_err(lost)?).unwrap_or_default();
+        let reason = body["error"]["message"]
+            .as_str()
+            .or(body["error_description"].as_str())
+            .unwrap_or_default();
+        let failure = Failure::new(format!(
+            "the catalog answered {status} {}",
+            airlock_text::shortened(reason, 500)
+        ));
+        let cause = if status.is_server_error() {
+            Cause::Passing
+        } else {
+            Cause::Lasting
+        };
+        Ok(if status.is_success() {
+            Ok(body)
+        } else {
+            Err(Refused(status, failure.caused_by(cause)))
+        })
     }
 
     /// For requests that do no harm if they are repeated.
-    async fn ask(&self, request: impl Fn(&Client) -> RequestBuilder) -> Result<Result<Json, Refused>> {
+    async fn ask(
+        &self,
+        request: impl Fn(&Client) -> RequestBuilder,
+    ) -> Result<Result<Json, Refused>> {
         for wait in [200, 1_000, 3_000] {
             match self.send(request(&self.client)).await {
-                Ok(Err(Refused(status, _))) if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {}
+                Ok(Err(Refused(status, _)))
+                    if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {}
                 Err(_) => {}
                 answer => return answer,
             }
@@ -72,50 +105,117 @@ impl Session {
 }
 
 impl Rest {
-    pub(super) fn new(settings: IcebergSettings, secrets: Secrets, policy: Option<Arc<Policy>>) -> Self {
-        Self { settings, secrets, policy, session: Default::default() }
+    pub(super) fn new(
+        settings: IcebergSettings,
+        secrets: Secrets,
+        policy: Option<Arc<Policy>>,
+    ) -> Self {
+        Self {
+            settings,
+            secrets,
+            policy,
+            session: Default::default(),
+        }
     }
 
     fn setting(&self, setting: &Option<String>) -> Result<Option<String>> {
-        setting.as_deref().map(|text| self.secrets.resolve(text)).transpose().map_err(Failure::new)
+        setting
+            .as_deref()
+            .map(|text| self.secrets.resolve(text))
+            .transpose()
+            .map_err(Failure::new)
     }
 
     fn allowed(&self, text: &str) -> Result<Url> {
         let url = Url::parse(text).at("`catalog.iceberg`")?;
-        self.policy.iter().try_for_each(|policy| policy.check_origin(&url)).map_err(Failure::new).map(|()| url)
+        self.policy
+            .iter()
+            .try_for_each(|policy| policy.check_origin(&url))
+            .map_err(Failure::new)
+            .map(|()| url)
     }
 
     async fn open(&self) -> Result<Session> {
-        let IcebergSettings { uri, warehouse, token, credential, scope, oauth2_server_uri, .. } = &self.settings;
-        let client = Client::builder().redirect(reqwest::redirect::Policy::none()).timeout(Duration::from_secs(60));
-        let base = self.allowed(&format!("{}/v1", self.setting(uri)?.unwrap_or_default().trim_end_matches('/')))?;
-        let mut session = Session { client: client.build().at("HTTP")?, base, token: self.setting(token)? };
+        let IcebergSettings {
+            uri,
+            warehouse,
+            token,
+            credential,
+            scope,
+            oauth2_server_uri,
+            ..
+        } = &self.settings;
+        let client = Client::builder()
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(Duration::from_secs(60));
+        let base = self.allowed(&format!(
+            "{}/v1",
+            self.setting(uri)?.unwrap_or_default().trim_end_matches('/')
+        ))?;
+        let mut session = Session {
+            client: client.build().at("HTTP")?,
+            base,
+            token: self.setting(token)?,
+        };
         if let Some(credential) = self.setting(credential)? {
             let (id, secret) = credential.split_once(':').unwrap_or(("", &credential));
             let server = self.setting(oauth2_server_uri)?;
-            let url = server.map_or_else(|| Ok(session.url(&["oauth", "tokens"])), |url| self.allowed(&url))?;
+            let url = server.map_or_else(
+                || Ok(session.url(&["oauth", "tokens"])),
+                |url| self.allowed(&url),
+            )?;
             let scope = scope.as_deref().unwrap_or("catalog");
-            let pairs =
-                [("grant_type", "client_credentials"), ("client_id", id), ("client_secret", secret), ("scope", scope)];
-            let form = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish();
+            let pairs = [
+                ("grant_type", "client_credentials"),
+                ("client_id", id),
+                ("client_secret", secret),
+                ("scope", scope),
+            ];
+            let form = url::form_urlencoded::Serializer::new(String::new())
+                .extend_pairs(pairs)
+                .finish();
             let kind = "application/x-www-form-urlencoded";
-            let answer =
-                session.ask(|client| client.post(url.clone()).header("content-type", kind).body(form.clone())).await?;
-            session.token = answer.map_err(|refused| refused.1)?["access_token"].as_str().map(Into::into);
+            let answer = session
+                .ask(|client| {
+                    client
+                        .post(url.clone())
+                        .header("content-type", kind)
+                        .body(form.clone())
+                })
+                .await?;
+            session.token = answer.map_err(|refused| refused.1)?["access_token"]
+                .as_str()
+                .map(Into::into);
         }
-        session.token.iter().for_each(|token| airlock_text::remember_secret(token));
+        session
+            .token
+            .iter()
+            .for_each(|token| airlock_text::remember_secret(token));
         let mut url = session.url(&["config"]);
-        self.setting(warehouse)?.iter().for_each(|name| _ = url.query_pairs_mut().append_pair("warehouse", name));
-        let config = session.ask(|client| client.get(url.clone())).await?.map_err(|refused| refused.1)?;
-        if let Some(prefix) = config["overrides"]["prefix"].as_str().or(config["defaults"]["prefix"].as_str()) {
-            session.base.set_path(&format!("{}/{prefix}", session.base.path()));
+        self.setting(warehouse)?
+            .iter()
+            .for_each(|name| _ = url.query_pairs_mut().append_pair("warehouse", name));
+        let config = session
+            .ask(|client| client.get(url.clone()))
+            .await?
+            .map_err(|refused| refused.1)?;
+        if let Some(prefix) = config["overrides"]["prefix"]
+            .as_str()
+            .or(config["defaults"]["prefix"].as_str())
+        {
+            session
+                .base
+                .set_path(&format!("{}/{prefix}", session.base.path()));
         }
         Ok(session)
     }
 
     async fn session(&self) -> Result<Session> {
         let mut slot = self.session.lock().await;
-        match slot.as_ref().filter(|(_, since)| since.elapsed() < SESSION_TIME) {
+        match slot
+            .as_ref()
+            .filter(|(_, since)| since.elapsed() < SESSION_TIME)
+        {
             Some((session, _)) => Ok(session.clone()),
             None => Ok(slot.insert((self.open().await?, Instant::now())).0.clone()),
         }
@@ -123,7 +223,13 @@ impl Rest {
 }
 
 fn metadata_in(mut answer: Json) -> Result<TableMetadata> {
-    serde_json::from_value(answer.get_mut("metadata").map(Json::take).unwrap_or_default()).at("the catalog's answer")
+    serde_json::from_value(
+        answer
+            .get_mut("metadata")
+            .map(Json::take)
+            .unwrap_or_default(),
+    )
+    .at("the catalog's answer")
 }
 
 /// All that makes a table out of nothing.
@@ -131,15 +237,37 @@ fn creation(draft: &TableMetadata) -> Vec<TableUpdate> {
     const LAST_ADDED: i32 = -1;
     vec![
         TableUpdate::AssignUuid { uuid: draft.uuid() },
-        TableUpdate::UpgradeFormatVersion { format_version: draft.format_version() },
-        TableUpdate::AddSchema { schema: draft.current_schema().as_ref().clone() },
-        TableUpdate::SetCurrentSchema { schema_id: LAST_ADDED },
-        TableUpdate::AddSpec { spec: draft.default_partition_spec().as_ref().clone().into_unbound() },
-        TableUpdate::SetDefaultSpec { spec_id: LAST_ADDED },
-        TableUpdate::AddSortOrder { sort_order: draft.default_sort_order().as_ref().clone() },
-        TableUpdate::SetDefaultSortOrder { sort_order_id: LAST_ADDED.into() },
-        TableUpdate::SetLocation { location: draft.location().into() },
-        TableUpdate::SetProperties { updates: draft.properties().clone() },
+        TableUpdate::UpgradeFormatVersion {
+            format_version: draft.format_version(),
+        },
+        TableUpdate::AddSchema {
+            schema: draft.current_schema().as_ref().clone(),
+        },
+        TableUpdate::SetCurrentSchema {
+            schema_id: LAST_ADDED,
+        },
+        TableUpdate::AddSpec {
+            spec: draft
+                .default_partition_spec()
+                .as_ref()
+                .clone()
+                .into_unbound(),
+        },
+        TableUpdate::SetDefaultSpec {
+            spec_id: LAST_ADDED,
+        },
+        TableUpdate::AddSortOrder {
+            sort_order: draft.default_sort_order().as_ref().clone(),
+        },
+        TableUpdate::SetDefaultSortOrder {
+            sort_order_id: LAST_ADDED.into(),
+        },
+        TableUpdate::SetLocation {
+            location: draft.location().into(),
+        },
+        TableUpdate::SetProperties {
+            updates: draft.properties().clone(),
+        },
     ]
 }
 
@@ -147,17 +275,33 @@ fn creation(draft: &TableMetadata) -> Vec<TableUpdate> {
 impl Catalog for Rest {
     async fn load(&self, table: &TableIdent, _: &Files) -> Result<Option<Version>> {
         let session = self.session().await?;
-        match session.ask(|client| client.get(session.tables(table, Some(table.name())))).await? {
+        match session
+            .ask(|client| client.get(session.tables(table, Some(table.name()))))
+            .await?
+        {
             Ok(answer) => {
-                let file = Some(answer["metadata-location"].as_str().unwrap_or_default().to_owned());
-                Ok(Some(Version { metadata: metadata_in(answer)?, file }))
+                let file = Some(
+                    answer["metadata-location"]
+                        .as_str()
+                        .unwrap_or_default()
+                        .to_owned(),
+                );
+                Ok(Some(Version {
+                    metadata: metadata_in(answer)?,
+                    file,
+                }))
             }
             Err(Refused(StatusCode::NOT_FOUND, _)) => Ok(None),
             Err(Refused(_, failure)) => Err(failure),
         }
     }
 
-    async fn draft(&self, table: &TableIdent, wanted: TableMetadata, is_placed: bool) -> Result<TableMetadata> {
+    async fn draft(
+        &self,
+        table: &TableIdent,
+        wanted: TableMetadata,
+        is_placed: bool,
+    ) -> Result<TableMetadata> {
         let session = self.session().await?;
         let mut body = json!({
             "name": table.name(),
@@ -174,7 +318,9 @@ impl Catalog for Rest {
         if matches!(answer, Err(Refused(StatusCode::NOT_FOUND, _))) {
             let namespace = json!({"namespace": table.namespace(), "properties": {}});
             // If it cannot be made, the table's own answer says so.
-            let _ = session.ask(|client| client.post(session.url(&["namespaces"])).json(&namespace)).await?;
+            let _ = session
+                .ask(|client| client.post(session.url(&["namespaces"])).json(&namespace))
+                .await?;
             answer = session.ask(create).await?;
         }
         metadata_in(answer.map_err(|refused| refused.1)?)
@@ -197,16 +343,30 @@ impl Catalog for Rest {
                         r#ref: MAIN_BRANCH.into(),
                         snapshot_id: was.current_snapshot_id(),
                     },
-                    TableRequirement::CurrentSchemaIdMatch { current_schema_id: was.current_schema_id() },
-                    TableRequirement::LastAssignedFieldIdMatch { last_assigned_field_id: was.last_column_id() },
-                    TableRequirement::DefaultSpecIdMatch { default_spec_id: was.default_partition_spec_id() },
+                    TableRequirement::CurrentSchemaIdMatch {
+                        current_schema_id: was.current_schema_id(),
+                    },
+                    TableRequirement::LastAssignedFieldIdMatch {
+                        last_assigned_field_id: was.last_column_id(),
+                    },
+                    TableRequirement::DefaultSpecIdMatch {
+                        default_spec_id: was.default_partition_spec_id(),
+                    },
                 ];
                 (unchanged, Vec::new())
             }
         };
         let updates = [first, new.changes.clone()].concat();
         let body = json!({"identifier": table, "requirements": requirements, "updates": updates});
-        match session.send(session.client.post(session.tables(table, Some(table.name()))).json(&body)).await? {
+        match session
+            .send(
+                session
+                    .client
+                    .post(session.tables(table, Some(table.name())))
+                    .json(&body),
+            )
+            .await?
+        {
             Ok(_) => Ok(true),
             Err(Refused(StatusCode::CONFLICT | StatusCode::TOO_MANY_REQUESTS, _)) => Ok(false),
             Err(Refused(_, failure)) => Err(failure),

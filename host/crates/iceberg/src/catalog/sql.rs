@@ -31,27 +31,44 @@ pub(super) struct Sql {
 }
 
 fn open(path: PathBuf, access: Access) -> rusqlite::Result<Connection> {
-    let flags = if access == Access::Read { OpenFlags::SQLITE_OPEN_READ_ONLY } else { OpenFlags::default() };
+    let flags = if access == Access::Read {
+        OpenFlags::SQLITE_OPEN_READ_ONLY
+    } else {
+        OpenFlags::default()
+    };
     let connection = Connection::open_with_flags(path, flags)?;
-    connection.busy_timeout(Duration::from_secs(30)).map(|()| connection)
+    connection
+        .busy_timeout(Duration::from_secs(30))
+        .map(|()| connection)
 }
 
 impl Sql {
     fn path(&self, access: Access) -> Result<PathBuf> {
         let advice = "the SQL catalog is a file on this machine; set `catalog.iceberg.uri` to sqlite:///PATH, or to a REST catalog";
-        self.storage.locate(&self.file, access)?.on_disk().ok_or_else(|| Failure::new(advice))
+        self.storage
+            .locate(&self.file, access)?
+            .on_disk()
+            .ok_or_else(|| Failure::new(advice))
     }
 
     fn key(&self, table: &TableIdent) -> [String; 3] {
-        [self.name.clone(), table.namespace().join("."), table.name().into()]
+        [
+            self.name.clone(),
+            table.namespace().join("."),
+            table.name().into(),
+        ]
     }
 }
 
 #[async_trait::async_trait]
 impl Catalog for Sql {
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>> {
-        let (path, key, access, shown) =
-            (self.path(files.access())?, self.key(table), files.access(), self.file.clone());
+        let (path, key, access, shown) = (
+            self.path(files.access())?,
+            self.key(table),
+            files.access(),
+            self.file.clone(),
+        );
         if !path.exists() {
             return Ok(None);
         }
@@ -61,7 +78,9 @@ impl Catalog for Sql {
                 return Ok(None);
             }
             let query = format!("SELECT metadata_location FROM iceberg_tables WHERE {THE_TABLE}");
-            connection.query_row(&query, key, |row| row.get::<_, String>(0)).optional()
+            connection
+                .query_row(&query, key, |row| row.get::<_, String>(0))
+                .optional()
         };
         match blocking(move || look_up().at(shown)).await? {
             Some(file) => Version::read(file, files).await.map(Some),
@@ -69,13 +88,28 @@ impl Catalog for Sql {
         }
     }
 
-    async fn prepare(&self, old: &Version, new: &TableMetadataBuildResult, files: &Files) -> Result<Option<String>> {
-        let file = match old.file.as_ref().and_then(|file| file.parse::<MetadataLocation>().ok()) {
-            Some(file) => file.with_next_version().try_with_new_metadata(&new.metadata),
+    async fn prepare(
+        &self,
+        old: &Version,
+        new: &TableMetadataBuildResult,
+        files: &Files,
+    ) -> Result<Option<String>> {
+        let file = match old
+            .file
+            .as_ref()
+            .and_then(|file| file.parse::<MetadataLocation>().ok())
+        {
+            Some(file) => file
+                .with_next_version()
+                .try_with_new_metadata(&new.metadata),
             None => MetadataLocation::try_new_with_metadata(&new.metadata),
         };
         let file = file.at("its metadata")?;
-        new.metadata.write_to(&files.io(), &file).await.at(&file).map(|()| Some(file.to_string()))
+        new.metadata
+            .write_to(&files.io(), &file)
+            .await
+            .at(&file)
+            .map(|()| Some(file.to_string()))
     }
 
     async fn commit(
@@ -85,11 +119,16 @@ impl Catalog for Sql {
         _: &TableMetadataBuildResult,
         file: Option<String>,
     ) -> Result<bool> {
-        let (path, [catalog, namespace, name], old) = (self.path(Access::Write)?, self.key(table), old.file.clone());
-        path.parent().map(std::fs::create_dir_all).transpose().at(&self.file)?;
+        let (path, [catalog, namespace, name], old) =
+            (self.path(Access::Write)?, self.key(table), old.file.clone());
+        path.parent()
+            .map(std::fs::create_dir_all)
+            .transpose()
+            .at(&self.file)?;
         let swap = move || {
             let mut connection = open(path, Access::Write)?;
-            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let transaction =
+                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             transaction.execute_batch(DEFINITIONS)?;
             let statement = match old {
                 Some(_) => format!(
@@ -101,7 +140,8 @@ impl Catalog for Sql {
                     VALUES (?1, ?2, ?3, ?4, ?5)"
                     .into(),
             };
-            let changed = transaction.execute(&statement, (&catalog, &namespace, &name, &file, &old))?;
+            let changed =
+                transaction.execute(&statement, (&catalog, &namespace, &name, &file, &old))?;
             let exists = "INSERT OR IGNORE INTO iceberg_namespace_properties VALUES (?1, ?2, 'exists', 'true')";
             transaction.execute(exists, (&catalog, &namespace))?;
             transaction.commit().map(|()| changed == 1)

@@ -28,14 +28,23 @@ pub(super) struct Frames<'a> {
 
 impl<'a> Frames<'a> {
     pub(super) fn new(stream: &'a [u8]) -> Self {
-        Self { stream, position: 0, count: 0 }
+        Self {
+            stream,
+            position: 0,
+            count: 0,
+        }
     }
 
     fn advance(&mut self, length: i64, what: &str) -> Result<Range<usize>, Error> {
         let left = self.stream.len() - self.position;
-        let fitting = usize::try_from(length).ok().filter(|length| *length <= left);
-        let length =
-            fitting.ok_or_else(|| malformed(format!("{what} has a length of {length}, and {left} bytes are left")))?;
+        let fitting = usize::try_from(length)
+            .ok()
+            .filter(|length| *length <= left);
+        let length = fitting.ok_or_else(|| {
+            malformed(format!(
+                "{what} has a length of {length}, and {left} bytes are left"
+            ))
+        })?;
         self.position += length;
         Ok(self.position - length..self.position)
     }
@@ -51,7 +60,9 @@ impl<'a> Frames<'a> {
         };
         self.count += 1;
         match i32::from_le_bytes(*length) {
-            _ if *marker != MARKER => Err(malformed("a frame does not start with the continuation marker")),
+            _ if *marker != MARKER => Err(malformed(
+                "a frame does not start with the continuation marker",
+            )),
             0 if self.position == stream.len() => Ok(None),
             0 => Err(malformed("there are trailing bytes after its end")),
             _ if self.count > MOST_FRAMES => Err(malformed("it has too many frames")),
@@ -60,12 +71,15 @@ impl<'a> Frames<'a> {
                 if metadata.len() > METADATA_SIZE {
                     return Err(malformed("a frame's metadata is larger than 4MiB"));
                 }
-                let message =
-                    root_as_message(metadata).map_err(|_| malformed("a frame's metadata is no valid FlatBuffer"))?;
+                let message = root_as_message(metadata)
+                    .map_err(|_| malformed("a frame's metadata is no valid FlatBuffer"))?;
                 if message.version() != MetadataVersion::V5 {
                     return Err(malformed("its metadata version is not V5"));
                 }
-                Ok(Some(Frame { message, body: self.advance(message.bodyLength(), "a frame's body")? }))
+                Ok(Some(Frame {
+                    message,
+                    body: self.advance(message.bodyLength(), "a frame's body")?,
+                }))
             }
         }
     }
@@ -109,18 +123,40 @@ impl Body {
             }
             Ok(range)
         };
-        let view_buffers =
-            batch.variadicBufferCounts().into_iter().flatten().map(|number| count(number, "a buffer count"));
+        let view_buffers = batch
+            .variadicBufferCounts()
+            .into_iter()
+            .flatten()
+            .map(|number| count(number, "a buffer count"));
         Ok(Self {
             rows: count(batch.length(), "a row count")?,
-            nodes: batch.nodes().into_iter().flatten().map(node).collect::<Result<_, Error>>()?,
-            buffers: batch.buffers().into_iter().flatten().map(&mut range).collect::<Result<_, _>>()?,
+            nodes: batch
+                .nodes()
+                .into_iter()
+                .flatten()
+                .map(node)
+                .collect::<Result<_, Error>>()?,
+            buffers: batch
+                .buffers()
+                .into_iter()
+                .flatten()
+                .map(&mut range)
+                .collect::<Result<_, _>>()?,
             view_buffers: view_buffers.collect::<Result<_, _>>()?,
         })
     }
 
     pub(super) fn parts(self, stream: &Buffer) -> Parts {
-        let buffers = self.buffers.iter().map(|range| stream.slice_with_length(range.start, range.len())).collect();
-        Parts { rows: self.rows, nodes: self.nodes.into(), buffers, view_buffers: self.view_buffers.into() }
+        let buffers = self
+            .buffers
+            .iter()
+            .map(|range| stream.slice_with_length(range.start, range.len()))
+            .collect();
+        Parts {
+            rows: self.rows,
+            nodes: self.nodes.into(),
+            buffers,
+            view_buffers: self.view_buffers.into(),
+        }
     }
 }

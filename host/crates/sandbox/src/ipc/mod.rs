@@ -52,8 +52,9 @@ pub(crate) struct Layout {
 }
 
 pub(crate) fn encode(batch: &RecordBatch) -> Result<Bytes, Error> {
-    let mut message =
-        Vec::with_capacity(batch_weight(batch) as usize + batch.num_columns() * (batch.num_rows() / 8 + 256) + 1_024);
+    let mut message = Vec::with_capacity(
+        batch_weight(batch) as usize + batch.num_columns() * (batch.num_rows() / 8 + 256) + 1_024,
+    );
     let options = IpcWriteOptions::try_new(16, false, MetadataVersion::V5)?;
     let mut writer = StreamWriter::try_new_with_options(&mut message, batch.schema_ref(), options)?;
     writer.write(batch)?;
@@ -66,11 +67,23 @@ pub(crate) fn encode(batch: &RecordBatch) -> Result<Bytes, Error> {
 pub(crate) fn layout_of(message: &[u8]) -> Result<Layout, Error> {
     let mut frames = Frames::new(message);
     while let Some(frame) = frames.next()? {
-        let Some(batch) = frame.message.header_as_record_batch() else { continue };
+        let Some(batch) = frame.message.header_as_record_batch() else {
+            continue;
+        };
         let body = frames::Body::of(batch, &frame.body)?;
-        let spans =
-            body.buffers.iter().map(|range| Span { offset: range.start as u32, length: range.len() as u32 }).collect();
-        return Ok(Layout { rows: body.rows, nodes: body.nodes, spans });
+        let spans = body
+            .buffers
+            .iter()
+            .map(|range| Span {
+                offset: range.start as u32,
+                length: range.len() as u32,
+            })
+            .collect();
+        return Ok(Layout {
+            rows: body.rows,
+            nodes: body.nodes,
+            spans,
+        });
     }
     Err(malformed("it has no batch"))
 }
@@ -99,19 +112,32 @@ impl Decoder<'_> {
         let mut assembler = Assembler::new(self.limits);
         let dictionary_fields: HashMap<i64, FieldRef> = schema::dictionaries(&fields)?;
         let frame = loop {
-            let frame = frames.next()?.ok_or_else(|| malformed("it has no record batch"))?;
+            let frame = frames
+                .next()?
+                .ok_or_else(|| malformed("it has no record batch"))?;
             if frame.message.header_type() != MessageHeader::DictionaryBatch {
                 break frame;
             }
-            let dictionary = frame.message.header_as_dictionary_batch().filter(|dictionary| !dictionary.isDelta());
+            let dictionary = frame
+                .message
+                .header_as_dictionary_batch()
+                .filter(|dictionary| !dictionary.isDelta());
             let (id, batch) = dictionary
                 .and_then(|d| Some((d.id(), d.data()?)))
                 .ok_or_else(|| malformed("a dictionary is a delta, or empty"))?;
-            let field = dictionary_fields.get(&id).ok_or_else(|| malformed(format!("no field has dictionary {id}")))?;
-            assembler.dictionary(id, field, frames::Body::of(batch, &frame.body)?.parts(message))?;
+            let field = dictionary_fields
+                .get(&id)
+                .ok_or_else(|| malformed(format!("no field has dictionary {id}")))?;
+            assembler.dictionary(
+                id,
+                field,
+                frames::Body::of(batch, &frame.body)?.parts(message),
+            )?;
         };
-        let batch =
-            frame.message.header_as_record_batch().ok_or_else(|| malformed("a record batch must follow the schema"))?;
+        let batch = frame
+            .message
+            .header_as_record_batch()
+            .ok_or_else(|| malformed("a record batch must follow the schema"))?;
         let parts = frames::Body::of(batch, &frame.body)?.parts(message);
         if frames.next()?.is_some() {
             return Err(malformed("it has more than one batch"));
@@ -120,7 +146,12 @@ impl Decoder<'_> {
     }
 
     /// For `emit-buffers`.
-    pub(crate) fn assemble(&self, rows: u32, nodes: &[Node], buffers: Vec<Buffer>) -> Result<Columns, Error> {
+    pub(crate) fn assemble(
+        &self,
+        rows: u32,
+        nodes: &[Node],
+        buffers: Vec<Buffer>,
+    ) -> Result<Columns, Error> {
         let size = buffers.iter().map(Buffer::len).sum();
         let parts = arrays::Parts {
             rows,
@@ -150,13 +181,21 @@ impl Decoder<'_> {
                 return Err(self.limits.past_output());
             }
         }
-        Ok(Columns { arrays, rows, size: size as u64, weight: total })
+        Ok(Columns {
+            arrays,
+            rows,
+            size: size as u64,
+            weight: total,
+        })
     }
 
     /// Any layout of the planned types will do.
     fn check_schema(&self, fields: &Fields) -> Result<(), Error> {
         let names = |fields: &Fields| {
-            fields.iter().map(|f| format!("{}: {}", f.name(), type_name(f.data_type()))).collect::<Vec<_>>()
+            fields
+                .iter()
+                .map(|f| format!("{}: {}", f.name(), type_name(f.data_type())))
+                .collect::<Vec<_>>()
         };
         let same = |(found, planned): (&FieldRef, &FieldRef)| {
             found.name() == planned.name()
@@ -178,10 +217,22 @@ impl Decoder<'_> {
 /// Decodes one untrusted message of any schema within `limits`, and brings it to plain layouts: the guard on its own.
 pub fn decode_untrusted(message: &[u8], limits: &Limits) -> Result<Vec<ArrayRef>, Error> {
     let planned = schema::read(&mut Frames::new(message))?;
-    let columns =
-        Decoder { planned: &planned, limits, rows_left: limits.output_rows }.decode(&Buffer::from(message))?;
+    let columns = Decoder {
+        planned: &planned,
+        limits,
+        rows_left: limits.output_rows,
+    }
+    .decode(&Buffer::from(message))?;
     let plain = |array: &ArrayRef| {
-        airlock_contract::convert(array, &airlock_contract::canonical(array.data_type()), Default::default())
+        airlock_contract::convert(
+            array,
+            &airlock_contract::canonical(array.data_type()),
+            Default::default(),
+        )
     };
-    columns.arrays.iter().map(|array| plain(array).map_err(|error| malformed(error.reason))).collect()
+    columns
+        .arrays
+        .iter()
+        .map(|array| plain(array).map_err(|error| malformed(error.reason)))
+        .collect()
 }

@@ -51,21 +51,44 @@ fn column(keys: &mut Keys<'_>) -> Option<Column> {
 impl Answer {
     pub(super) fn parse(text: &str, kind: Kind) -> Result<Self, Error> {
         let answer = read_document("plan", text, |keys| {
-            let shapes = [("columns", Shape::Columns), ("rows", Shape::Rows), ("table", Shape::Table)];
-            let runs = [("stateless", Run::Stateless), ("keyed", Run::Keyed), ("single", Run::Single)];
-            let shape = keys.optional("shape", |value| value.choice(&shapes)).unwrap_or(Shape::Columns);
-            let run = keys.optional("run", |value| value.choice(&runs)).unwrap_or(Run::Stateless);
+            let shapes = [
+                ("columns", Shape::Columns),
+                ("rows", Shape::Rows),
+                ("table", Shape::Table),
+            ];
+            let runs = [
+                ("stateless", Run::Stateless),
+                ("keyed", Run::Keyed),
+                ("single", Run::Single),
+            ];
+            let shape = keys
+                .optional("shape", |value| value.choice(&shapes))
+                .unwrap_or(Shape::Columns);
+            let run = keys
+                .optional("run", |value| value.choice(&runs))
+                .unwrap_or(Run::Stateless);
             Some(Self {
-                shape: if kind == Kind::Transformation { shape } else { Shape::Table },
+                shape: if kind == Kind::Transformation {
+                    shape
+                } else {
+                    Shape::Table
+                },
                 // There is one file to write.
-                run: if kind == Kind::Sink && run == Run::Stateless { Run::Single } else { run },
+                run: if kind == Kind::Sink && run == Run::Stateless {
+                    Run::Single
+                } else {
+                    run
+                },
                 reads: keys.each("reads", column),
                 makes: keys.each("makes", column),
                 drops: keys.optional("drops", names).unwrap_or_default(),
                 keys: keys.optional("keys", names).unwrap_or_default(),
                 order_by: keys.each("order_by", |keys| {
                     keys.allow_others();
-                    Some(SortKey { descending: keys.flag("descending", false), column: keys.required("column", name)? })
+                    Some(SortKey {
+                        descending: keys.flag("descending", false),
+                        column: keys.required("column", name)?,
+                    })
                 }),
                 exact_layouts: keys.flag("exact_layouts", false),
             })
@@ -76,7 +99,9 @@ impl Answer {
     fn check(&self, kind: Kind) -> Result<(), Error> {
         for columns in [&self.reads, &self.makes] {
             let mut size = SchemaSize::default();
-            columns.iter().try_for_each(|column| count(&column.name, column.data_type.as_ref(), 1, &mut size))?;
+            columns.iter().try_for_each(|column| {
+                count(&column.name, column.data_type.as_ref(), 1, &mut size)
+            })?;
         }
         let mut size = SchemaSize::default();
         self.keys
@@ -85,7 +110,9 @@ impl Answer {
             .chain(self.order_by.iter().map(|key| &key.column))
             .try_for_each(|name| size.add(name, 1))?;
         let fault = match () {
-            () if (self.run == Run::Keyed) == self.keys.is_empty() => "has `keys` if, and only if, it is keyed",
+            () if (self.run == Run::Keyed) == self.keys.is_empty() => {
+                "has `keys` if, and only if, it is keyed"
+            }
             () if self.run == Run::Stateless && !self.order_by.is_empty() => {
                 "has `order_by` only if it is keyed or single"
             }
@@ -98,12 +125,19 @@ impl Answer {
     }
 }
 
-fn count(name: &str, data_type: Option<&DataType>, depth: usize, size: &mut SchemaSize) -> Result<(), Error> {
+fn count(
+    name: &str,
+    data_type: Option<&DataType>,
+    depth: usize,
+    size: &mut SchemaSize,
+) -> Result<(), Error> {
     size.add(name, depth)?;
     let children = match data_type {
         Some(DataType::List(child) | DataType::Map(child, _)) => std::slice::from_ref(child),
         Some(DataType::Struct(fields)) => fields,
         _ => &[],
     };
-    children.iter().try_for_each(|child| count(child.name(), Some(child.data_type()), depth + 1, size))
+    children
+        .iter()
+        .try_for_each(|child| count(child.name(), Some(child.data_type()), depth + 1, size))
 }

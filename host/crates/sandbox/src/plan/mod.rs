@@ -104,13 +104,24 @@ impl Module {
         if let (true, airlock_hocon::Kind::Object(keys)) = (is_the_hosts, &mut setup.config.kind) {
             keys.retain(|key, _| key != "path");
         }
-        let config = config::conform(&setup.config, &manifest.config_schema).map_err(Error::Config)?;
-        let binder = Binder { setup: &setup, manifest };
+        let config =
+            config::conform(&setup.config, &manifest.config_schema).map_err(Error::Config)?;
+        let binder = Binder {
+            setup: &setup,
+            manifest,
+        };
         let input = binder.own_input()?;
-        let mut guest = Guest::start(&self.code, Surroundings::bare(&setup.label, &setup.limits)).await?;
+        let mut guest =
+            Guest::start(&self.code, Surroundings::bare(&setup.label, &setup.limits)).await?;
         guest.state().file = setup.first_file.clone();
         guest.restart_timeout();
-        let answer: String = guest.call(LIFECYCLE, "plan", (binder.request(&config).to_string().as_str(),)).await?;
+        let answer: String = guest
+            .call(
+                LIFECYCLE,
+                "plan",
+                (binder.request(&config).to_string().as_str(),),
+            )
+            .await?;
         let answer = Answer::parse(&answer, manifest.kind)?;
         let reads = binder.reads(&answer)?;
         let makes = binder.makes(&answer, &reads)?;
@@ -167,7 +178,10 @@ impl Plan {
 
     /// The order in which the main input must arrive: by the keys, then as the component asked.
     pub fn order(&self) -> Vec<SortKey> {
-        let keys = self.keys().iter().map(|column| SortKey { column: column.clone(), descending: false });
+        let keys = self.keys().iter().map(|column| SortKey {
+            column: column.clone(),
+            descending: false,
+        });
         keys.chain(self.answer.order_by.iter().cloned()).collect()
     }
 
@@ -194,28 +208,48 @@ impl Plan {
     pub(crate) fn surroundings(&self) -> Surroundings {
         let Setup { limits, grants, .. } = &self.setup;
         let transcript = Arc::clone(&self.transcript);
-        Surroundings { limits: *limits, grants: grants.clone(), pool: Arc::new(Unlimited), transcript, seed: 0 }
+        Surroundings {
+            limits: *limits,
+            grants: grants.clone(),
+            pool: Arc::new(Unlimited),
+            transcript,
+            seed: 0,
+        }
     }
 
     pub(crate) fn open_request(&self, config: &Json) -> String {
         let table = |fields: &Fields| json!({"fields": describe_fields(fields)});
-        let mut request = Binder { setup: &self.setup, manifest: self.module.manifest() }.request(config);
-        request["reads"] = self.reads.iter().map(|reading| table(reading.enforcer.schema().fields())).collect();
+        let mut request = Binder {
+            setup: &self.setup,
+            manifest: self.module.manifest(),
+        }
+        .request(config);
+        request["reads"] = self
+            .reads
+            .iter()
+            .map(|reading| table(reading.enforcer.schema().fields()))
+            .collect();
         request["makes"] = table(&self.makes);
         request.to_string()
     }
 
     pub(crate) fn check_input(&self, batch: &RecordBatch, rows_before: u64) -> Result<(), Error> {
-        self.input
-            .iter()
-            .try_for_each(|contract| contract.apply(batch, rows_before).map(drop).map_err(Error::Violation))
+        self.input.iter().try_for_each(|contract| {
+            contract
+                .apply(batch, rows_before)
+                .map(drop)
+                .map_err(Error::Violation)
+        })
     }
 
     /// Brings emitted columns from the layout that the guest chose to the planned one.
     pub(crate) fn conform(&self, columns: Vec<ArrayRef>) -> Result<Vec<ArrayRef>, Error> {
         let conform = |(column, field): (ArrayRef, &arrow::datatypes::FieldRef)| {
-            let malformed = |reason: &str| Error::Malformed(format!("column `{}`: {}", field.name(), tamed(reason)));
-            convert(&column, field.data_type(), self.setup.zone).map_err(|error| malformed(&error.reason))
+            let malformed = |reason: &str| {
+                Error::Malformed(format!("column `{}`: {}", field.name(), tamed(reason)))
+            };
+            convert(&column, field.data_type(), self.setup.zone)
+                .map_err(|error| malformed(&error.reason))
         };
         columns.into_iter().zip(&self.makes).map(conform).collect()
     }
@@ -223,8 +257,9 @@ impl Plan {
 
 impl Binder<'_> {
     fn request(&self, config: &Json) -> Json {
-        let inputs: Vec<Json> =
-            (0..self.setup.inputs.len()).map(|input| json!({"fields": describe_fields(&self.shown(input))})).collect();
+        let inputs: Vec<Json> = (0..self.setup.inputs.len())
+            .map(|input| json!({"fields": describe_fields(&self.shown(input))}))
+            .collect();
         let file = self.setup.first_file.as_deref().map(describe_file);
         json!({"config": config, "inputs": inputs, "file": file, "timezone": self.setup.zone.name()})
     }

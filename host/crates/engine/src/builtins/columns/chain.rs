@@ -24,16 +24,24 @@ pub(super) struct Rejects(Vec<(String, Bad)>);
 
 impl Rejects {
     pub(super) fn of(&mut self, column: &str) -> &mut Bad {
-        &mut self.0.push_mut((column.trim_start_matches(TEMPORARY).to_owned(), Bad::new())).1
+        &mut self
+            .0
+            .push_mut((column.trim_start_matches(TEMPORARY).to_owned(), Bad::new()))
+            .1
     }
 
     pub(super) fn by_row(self) -> BTreeMap<usize, String> {
         let mut rows: BTreeMap<usize, String> = BTreeMap::new();
-        for (column, (row, reason)) in
-            self.0.into_iter().flat_map(|(column, bad)| bad.into_iter().map(move |entry| (column.clone(), entry)))
+        for (column, (row, reason)) in self
+            .0
+            .into_iter()
+            .flat_map(|(column, bad)| bad.into_iter().map(move |entry| (column.clone(), entry)))
         {
             let reasons = rows.entry(row).or_default();
-            *reasons += &format!("{}column `{column}`: {reason}", if reasons.is_empty() { "" } else { "; " });
+            *reasons += &format!(
+                "{}column `{column}`: {reason}",
+                if reasons.is_empty() { "" } else { "; " }
+            );
         }
         rows
     }
@@ -54,16 +62,27 @@ impl Chain {
         data_type: DataType,
         evaluate: impl Fn(&RecordBatch, &mut Bad) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
-        Self { data_type, evaluate: Box::new(evaluate), repeats: None }
+        Self {
+            data_type,
+            evaluate: Box::new(evaluate),
+            repeats: None,
+        }
     }
 
     fn of_path(path: Path) -> Self {
         let repeats = path.below.is_empty().then(|| path.column.clone());
-        Self { repeats, ..Self::new(path.data_type.clone(), move |frame, _| path.read(frame)) }
+        Self {
+            repeats,
+            ..Self::new(path.data_type.clone(), move |frame, _| path.read(frame))
+        }
     }
 
     pub(super) fn copy(field: &Field) -> Self {
-        Self::of_path(Path { column: field.name().clone(), below: Vec::new(), data_type: field.data_type().clone() })
+        Self::of_path(Path {
+            column: field.name().clone(),
+            below: Vec::new(),
+            data_type: field.data_type().clone(),
+        })
     }
 
     pub(super) fn then(
@@ -71,7 +90,9 @@ impl Chain {
         data_type: DataType,
         step: impl Fn(&ArrayRef, &mut Bad) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
-        Self::new(data_type, move |frame, bad| step(&self.evaluate(frame, bad)?, bad))
+        Self::new(data_type, move |frame, bad| {
+            step(&self.evaluate(frame, bad)?, bad)
+        })
     }
 
     pub(super) fn evaluate(&self, frame: &RecordBatch, bad: &mut Bad) -> Result<ArrayRef> {
@@ -85,20 +106,30 @@ impl Chain {
 
 /// A column's description, and its type in a warehouse, as metadata.
 pub(super) fn read_metadata(keys: &mut Keys<'_>) -> HashMap<String, String> {
-    [("description", DESCRIPTION_KEY), ("bigquery_type", "bigquery_type")]
-        .into_iter()
-        .filter_map(|(key, name)| Some((name.to_owned(), keys.optional(key, Value::string)?)))
-        .collect()
+    [
+        ("description", DESCRIPTION_KEY),
+        ("bigquery_type", "bigquery_type"),
+    ]
+    .into_iter()
+    .filter_map(|(key, name)| Some((name.to_owned(), keys.optional(key, Value::string)?)))
+    .collect()
 }
 
 impl Planner<'_> {
     /// A path into the frame; failing that, an earlier output column.
     pub(super) fn source(&self, text: &Located<String>) -> Option<Chain> {
-        match (Path::resolve(text, &self.frame), self.made.iter().find(|(field, _)| *field.name() == text.value)) {
+        match (
+            Path::resolve(text, &self.frame),
+            self.made
+                .iter()
+                .find(|(field, _)| *field.name() == text.value),
+        ) {
             (Err(_), Some((_, earlier))) => {
                 let earlier = Arc::clone(earlier);
                 // Its bad values are noted under its own name.
-                Some(Chain::new(earlier.data_type.clone(), move |frame, _| earlier.evaluate(frame, &mut Bad::new())))
+                Some(Chain::new(earlier.data_type.clone(), move |frame, _| {
+                    earlier.evaluate(frame, &mut Bad::new())
+                }))
             }
             (found, _) => self.request.faults.keep(found).map(Chain::of_path),
         }
@@ -106,31 +137,60 @@ impl Planner<'_> {
 
     pub(super) fn converted(&self, chain: Chain, to: &DataType, origin: &Origin) -> Option<Chain> {
         let (zone, target) = (self.request.workspace().zone(), to.clone());
-        self.request.keep(convert::check(&chain.data_type, to), origin)?;
-        let repeats = chain
-            .repeats
-            .clone()
-            .filter(|_| chain.data_type == *to || (fits(&chain.data_type, to) && !to.is_temporal()));
-        Some(Chain { repeats, ..chain.then(to.clone(), move |array, bad| convert::to_type(array, &target, zone, bad)) })
+        self.request
+            .keep(convert::check(&chain.data_type, to), origin)?;
+        let repeats = chain.repeats.clone().filter(|_| {
+            chain.data_type == *to || (fits(&chain.data_type, to) && !to.is_temporal())
+        });
+        Some(Chain {
+            repeats,
+            ..chain.then(to.clone(), move |array, bad| {
+                convert::to_type(array, &target, zone, bad)
+            })
+        })
     }
 
     /// Adds an entry of `columns` to those that are made.
     pub(super) async fn column(&mut self, mut keys: Keys<'_>) -> Option<()> {
-        let (source, data_type) = (keys.optional("source_column", Located::string), keys.optional("type", read_type));
-        let (metadata, steps) =
-            (read_metadata(&mut keys), keys.optional("transformations", Value::list).unwrap_or_default());
+        let (source, data_type) = (
+            keys.optional("source_column", Located::string),
+            keys.optional("type", read_type),
+        );
+        let (metadata, steps) = (
+            read_metadata(&mut keys),
+            keys.optional("transformations", Value::list)
+                .unwrap_or_default(),
+        );
         let name = keys.required("name", Located::string)?;
-        if self.made.iter().any(|(field, _)| *field.name() == name.value) {
-            return self.request.refuse(name.fault(format!("the column `{}` is made twice", name.value)));
+        if self
+            .made
+            .iter()
+            .any(|(field, _)| *field.name() == name.value)
+        {
+            return self
+                .request
+                .refuse(name.fault(format!("the column `{}` is made twice", name.value)));
         }
         let mut start = Start::Named(source.unwrap_or_else(|| name.clone()));
         for step in steps {
-            start = Start::Chain(self.step(Keys::new(step, "a transformation", self.request.faults), start).await?);
+            start = Start::Chain(
+                self.step(
+                    Keys::new(step, "a transformation", self.request.faults),
+                    start,
+                )
+                .await?,
+            );
         }
         let chain = start.chain(self)?;
-        let chain = if let Some(to) = data_type { self.converted(chain, &to, &keys.value().origin)? } else { chain };
-        self.made
-            .push((Field::new(name.value, chain.data_type.clone(), true).with_metadata(metadata), Arc::new(chain)));
+        let chain = if let Some(to) = data_type {
+            self.converted(chain, &to, &keys.value().origin)?
+        } else {
+            chain
+        };
+        self.made.push((
+            Field::new(name.value, chain.data_type.clone(), true).with_metadata(metadata),
+            Arc::new(chain),
+        ));
         Some(())
     }
 
@@ -149,7 +209,9 @@ impl Planner<'_> {
             return plan(self, &mut keys, start);
         }
         let label = format!("{TEMPORARY}label{}", self.stages.len());
-        let output_columns = keys.required("boundary_value_col", Value::string).map(|column| json!({column: label}));
+        let output_columns = keys
+            .required("boundary_value_col", Value::string)
+            .map(|column| json!({column: label}));
         self.locate(&mut keys, output_columns).await?;
         self.frame.field_with_name(&label).ok().map(Chain::copy)
     }

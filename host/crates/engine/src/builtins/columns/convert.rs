@@ -15,14 +15,26 @@ use super::moments;
 /// Any column as text; nested values as JSON.
 pub(crate) fn as_text(array: &ArrayRef) -> Result<ArrayRef> {
     if !canonical(array.data_type()).is_nested() {
-        return Ok(cast_with_options(array, &DataType::Utf8, &CastOptions { safe: false, ..CastOptions::default() })?);
+        return Ok(cast_with_options(
+            array,
+            &DataType::Utf8,
+            &CastOptions {
+                safe: false,
+                ..CastOptions::default()
+            },
+        )?);
     }
-    let rows =
-        airlock_formats::rows_of(&RecordBatch::try_from_iter([("", Arc::clone(array))])?).map_err(Failure::new)?;
+    let rows = airlock_formats::rows_of(&RecordBatch::try_from_iter([("", Arc::clone(array))])?)
+        .map_err(Failure::new)?;
     let value = |(index, row): (usize, &String)| {
-        row.strip_prefix("{\"\":")?.strip_suffix('}').filter(|_| array.is_valid(index)).map(str::to_owned)
+        row.strip_prefix("{\"\":")?
+            .strip_suffix('}')
+            .filter(|_| array.is_valid(index))
+            .map(str::to_owned)
     };
-    Ok(Arc::new(rows.iter().enumerate().map(value).collect::<StringArray>()))
+    Ok(Arc::new(
+        rows.iter().enumerate().map(value).collect::<StringArray>(),
+    ))
 }
 
 /// Fails if no value of one type could become the other.
@@ -33,13 +45,28 @@ pub(super) fn check(from: &DataType, to: &DataType) -> Result<(), String> {
         _ if fits(from, to) => true,
         (_, Utf8) => true,
         (Utf8, _) => !to.is_nested(),
-        (Date32 | Timestamp(..), Date32 | Timestamp(..)) | (Timestamp(..), Time64(_)) | (Int32 | Int64, Date32) => true,
+        (Date32 | Timestamp(..), Date32 | Timestamp(..))
+        | (Timestamp(..), Time64(_))
+        | (Int32 | Int64, Date32) => true,
         _ => (plain.is_numeric() || plain == Boolean) && (to.is_numeric() || *to == Boolean),
     };
-    if possible { Ok(()) } else { Err(format!("{} cannot be converted to {}", type_name(from), type_name(to))) }
+    if possible {
+        Ok(())
+    } else {
+        Err(format!(
+            "{} cannot be converted to {}",
+            type_name(from),
+            type_name(to)
+        ))
+    }
 }
 
-pub(super) fn to_type(array: &ArrayRef, to: &DataType, zone: Tz, bad: &mut Bad) -> Result<ArrayRef> {
+pub(super) fn to_type(
+    array: &ArrayRef,
+    to: &DataType,
+    zone: Tz,
+    bad: &mut Bad,
+) -> Result<ArrayRef> {
     let from = canonical(array.data_type());
     match (&from, to) {
         (
@@ -51,20 +78,28 @@ pub(super) fn to_type(array: &ArrayRef, to: &DataType, zone: Tz, bad: &mut Bad) 
         }
         (DataType::Timestamp(..), DataType::Timestamp(..)) => moments::retype(array, to, zone),
         (_, DataType::Utf8) => as_text(array),
-        (DataType::Utf8, DataType::Binary) | (DataType::Boolean, _) => Ok(arrow::compute::cast(array, to)?),
+        (DataType::Utf8, DataType::Binary) | (DataType::Boolean, _) => {
+            Ok(arrow::compute::cast(array, to)?)
+        }
         _ => {
             let mut note = |cell: airlock_values::BadCell| {
                 // There are no such options here: steps do that work.
-                let reason = cell.reason.split_once("; set the option").map_or(cell.reason.clone(), |(doubt, _)| {
-                    format!("{doubt}; say which with `regexp_replace` or `to_date`")
-                });
+                let reason = cell
+                    .reason
+                    .split_once("; set the option")
+                    .map_or(cell.reason.clone(), |(doubt, _)| {
+                        format!("{doubt}; say which with `regexp_replace` or `to_date`")
+                    });
                 bad.push((cell.index, reason));
                 Ok(())
             };
             parse_column(
                 as_text(array)?.as_string::<i32>().iter(),
                 to,
-                &Spelling { zone, ..Spelling::default() },
+                &Spelling {
+                    zone,
+                    ..Spelling::default()
+                },
                 &mut note,
             )
             .map_err(|cell| Failure::new(cell.reason))

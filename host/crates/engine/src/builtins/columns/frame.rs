@@ -6,7 +6,9 @@ use airlock_contract::{canonical, convert, fits, type_name};
 use airlock_dataflow::{Failure, Result};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::Located;
-use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, StringArray, StructArray, UInt32Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, ListArray, RecordBatch, StringArray, StructArray, UInt32Array,
+};
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::{interleave, take};
 use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
@@ -43,7 +45,10 @@ pub(super) struct Explode {
 }
 
 fn entry_type(key: DataType, value: DataType) -> DataType {
-    DataType::Struct(Fields::from(vec![Field::new("key", key, true), Field::new("value", value, true)]))
+    DataType::Struct(Fields::from(vec![
+        Field::new("key", key, true),
+        Field::new("value", value, true),
+    ]))
 }
 
 /// The type of the items of `source`. A struct's values keep their type if one holds them all, and are text otherwise.
@@ -54,44 +59,84 @@ fn item_type(kind: Kind, source: &DataType) -> Option<DataType> {
                 .iter()
                 .map(|field| field.data_type())
                 .find(|wide| fields.iter().all(|field| fits(field.data_type(), wide)));
-            Some(entry_type(DataType::Utf8, widest.cloned().unwrap_or(DataType::Utf8)))
+            Some(entry_type(
+                DataType::Utf8,
+                widest.cloned().unwrap_or(DataType::Utf8),
+            ))
         }
-        (_, DataType::Map(entry, _)) if let DataType::Struct(pair) = entry.data_type() => {
-            Some(entry_type(pair[0].data_type().clone(), pair[1].data_type().clone()))
+        (_, DataType::Map(entry, _)) if let DataType::Struct(pair) = entry.data_type() => Some(
+            entry_type(pair[0].data_type().clone(), pair[1].data_type().clone()),
+        ),
+        (Kind::Explode | Kind::ExplodeOuter, DataType::List(item)) => {
+            Some(item.data_type().clone())
         }
-        (Kind::Explode | Kind::ExplodeOuter, DataType::List(item)) => Some(item.data_type().clone()),
         _ => None,
     }
 }
 
 impl Planner<'_> {
     /// Adds a transformation. `needed` has the paths that are used after it, if not all columns are.
-    pub(super) async fn reshape(&mut self, mut keys: Keys<'_>, needed: Option<Vec<String>>) -> Option<()> {
-        let kind = keys.required("type", |value| value.choice(&KINDS)).or_else(|| {
-            keys.allow_others();
-            None
-        })?;
+    pub(super) async fn reshape(
+        &mut self,
+        mut keys: Keys<'_>,
+        needed: Option<Vec<String>>,
+    ) -> Option<()> {
+        let kind = keys
+            .required("type", |value| value.choice(&KINDS))
+            .or_else(|| {
+                keys.allow_others();
+                None
+            })?;
         if kind == Kind::PointInPolygon {
             let output_columns = keys.need("output_columns").map(Value::to_json);
             return self.locate(&mut keys, output_columns).await;
         }
-        let alias = keys
-            .optional("alias", Value::string)
-            .unwrap_or_else(|| if kind == Kind::ExplodeMap { "exploded_map" } else { "exploded" }.into());
+        let alias = keys.optional("alias", Value::string).unwrap_or_else(|| {
+            if kind == Kind::ExplodeMap {
+                "exploded_map"
+            } else {
+                "exploded"
+            }
+            .into()
+        });
         let column = keys.required("column", Located::string)?;
-        let source = self.request.faults.keep(Path::resolve(&column, &self.frame))?;
-        let wanted = if kind == Kind::ExplodeMap { "a map or a struct" } else { "an array" };
-        let item = item_type(kind, &source.data_type)
-            .ok_or_else(|| format!("`{}` is {}, not {wanted}", column.value, type_name(&source.data_type)));
+        let source = self
+            .request
+            .faults
+            .keep(Path::resolve(&column, &self.frame))?;
+        let wanted = if kind == Kind::ExplodeMap {
+            "a map or a struct"
+        } else {
+            "an array"
+        };
+        let item = item_type(kind, &source.data_type).ok_or_else(|| {
+            format!(
+                "`{}` is {}, not {wanted}",
+                column.value,
+                type_name(&source.data_type)
+            )
+        });
         let item = self.request.keep(item, &column.origin)?;
         // Repeating a whole array for each of its items would take the square of its size, so only what is used stays.
         let texts = needed.unwrap_or_else(|| {
-            self.frame.fields().iter().map(|field| format!("`{}`", field.name().replace('`', "``"))).collect()
+            self.frame
+                .fields()
+                .iter()
+                .map(|field| format!("`{}`", field.name().replace('`', "``")))
+                .collect()
         });
         let resolved = texts
             .into_iter()
             .filter(|text| parts(text)[0] != alias)
-            .map(|value| Path::resolve(&Located { value, origin: column.origin.clone() }, &self.frame));
+            .map(|value| {
+                Path::resolve(
+                    &Located {
+                        value,
+                        origin: column.origin.clone(),
+                    },
+                    &self.frame,
+                )
+            });
         let mut carried: Vec<Path> = Vec::new();
         for path in resolved.flatten() {
             if carried.iter().all(|known| known.name() != path.name()) {
@@ -103,7 +148,13 @@ impl Planner<'_> {
             .map(|path| Field::new(path.name(), path.data_type.clone(), true))
             .chain([Field::new(&alias, item.clone(), true)]);
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        let explode = Explode { source, item, outer: kind == Kind::ExplodeOuter, carried, schema: Arc::clone(&schema) };
+        let explode = Explode {
+            source,
+            item,
+            outer: kind == Kind::ExplodeOuter,
+            carried,
+            schema: Arc::clone(&schema),
+        };
         self.push(Stage::Explode(Arc::new(explode)), schema, &[alias]);
         Some(())
     }
@@ -115,7 +166,10 @@ impl Explode {
         let plain = |array: &ArrayRef, to: &DataType| {
             convert(array, to, Default::default()).map_err(|error| Failure::new(error.reason))
         };
-        let source = plain(&self.source.read(frame)?, &canonical(&self.source.data_type))?;
+        let source = plain(
+            &self.source.read(frame)?,
+            &canonical(&self.source.data_type),
+        )?;
         let (DataType::Struct(pair), None) = (&self.item, source.as_list_opt::<i32>()) else {
             return Ok(source.as_list().clone());
         };
@@ -133,11 +187,19 @@ impl Explode {
                     })
                 };
                 let fields = names.iter().map(typed).collect::<Result<Vec<_>>>()?;
-                let order: Vec<(usize, usize)> =
-                    (0..source.len()).flat_map(|row| (0..names.len()).map(move |field| (field, row))).collect();
-                let values = interleave(&fields.iter().map(AsRef::as_ref).collect::<Vec<_>>(), &order)?;
-                let keys = StringArray::from_iter_values(order.iter().map(|(field, _)| names[*field]));
-                (OffsetBuffer::from_repeated_length(names.len(), source.len()), vec![Arc::new(keys) as _, values])
+                let order: Vec<(usize, usize)> = (0..source.len())
+                    .flat_map(|row| (0..names.len()).map(move |field| (field, row)))
+                    .collect();
+                let values = interleave(
+                    &fields.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
+                    &order,
+                )?;
+                let keys =
+                    StringArray::from_iter_values(order.iter().map(|(field, _)| names[*field]));
+                (
+                    OffsetBuffer::from_repeated_length(names.len(), source.len()),
+                    vec![Arc::new(keys) as _, values],
+                )
             }
         };
         let entries = Arc::new(StructArray::try_new(pair.clone(), columns, None)?);
@@ -155,24 +217,43 @@ impl Explode {
         frame: &RecordBatch,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let lists = self.lists(frame)?;
-        let carried = self.carried.iter().map(|path| path.read(frame)).collect::<Result<Vec<_>>>()?;
-        let bytes: usize = carried.iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum();
+        let carried = self
+            .carried
+            .iter()
+            .map(|path| path.read(frame))
+            .collect::<Result<Vec<_>>>()?;
+        let bytes: usize = carried
+            .iter()
+            .map(|column| column.to_data().get_slice_memory_size().unwrap_or(0))
+            .sum();
         let piece = (PIECE_BYTES as usize * frame.num_rows() / bytes.max(1)).clamp(1, PIECE_ROWS);
         let (outer, items) = (self.outer, Arc::clone(lists.values()));
         let pairs = (0..lists.len()).flat_map(move |row| {
-            let own =
-                if lists.is_valid(row) { lists.offsets()[row] as u32..lists.offsets()[row + 1] as u32 } else { 0..0 };
+            let own = if lists.is_valid(row) {
+                lists.offsets()[row] as u32..lists.offsets()[row + 1] as u32
+            } else {
+                0..0
+            };
             let padding = (outer && own.is_empty()).then_some(None);
-            own.map(Some).chain(padding).map(move |item| (row as u32, item))
+            own.map(Some)
+                .chain(padding)
+                .map(move |item| (row as u32, item))
         });
         let mut pairs = pairs.fuse();
         Ok(std::iter::from_fn(move || {
-            let (parents, chosen): (Vec<u32>, Vec<Option<u32>>) = pairs.by_ref().take(piece).unzip();
+            let (parents, chosen): (Vec<u32>, Vec<Option<u32>>) =
+                pairs.by_ref().take(piece).unzip();
             let (parents, chosen) = (UInt32Array::from(parents), UInt32Array::from(chosen));
-            let columns =
-                carried.iter().map(|column| take(column, &parents, None)).chain([take(&items, &chosen, None)]);
-            (!parents.is_empty())
-                .then(|| Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_, _>>()?)?))
+            let columns = carried
+                .iter()
+                .map(|column| take(column, &parents, None))
+                .chain([take(&items, &chosen, None)]);
+            (!parents.is_empty()).then(|| {
+                Ok(RecordBatch::try_new(
+                    Arc::clone(&self.schema),
+                    columns.collect::<Result<_, _>>()?,
+                )?)
+            })
         }))
     }
 }

@@ -26,7 +26,13 @@ pub(super) struct Locate {
 }
 
 pub(super) fn named_view(boundary: &Value) -> Option<String> {
-    boundary.get("view").or(boundary.get("table").filter(|_| boundary.get("schema").is_none()))?.string().ok()
+    boundary
+        .get("view")
+        .or(boundary
+            .get("table")
+            .filter(|_| boundary.get("schema").is_none()))?
+        .string()
+        .ok()
 }
 
 impl Planner<'_> {
@@ -36,8 +42,12 @@ impl Planner<'_> {
         let mut geometry = keys.optional("geometry_col", Value::string);
         let (mut name, mut view) = (Vec::new(), None);
         if let Some(mut boundary) = keys.nested("boundary") {
-            boundary.optional("type", |value| value.choice(&[("delta", ()), ("iceberg", ()), ("view", ())]));
-            geometry = boundary.optional("geometry_col", Value::string).or(geometry);
+            boundary.optional("type", |value| {
+                value.choice(&[("delta", ()), ("iceberg", ()), ("view", ())])
+            });
+            geometry = boundary
+                .optional("geometry_col", Value::string)
+                .or(geometry);
             name = ["catalog", "schema", "table", "view"]
                 .into_iter()
                 .filter_map(|key| boundary.optional(key, Value::string))
@@ -62,7 +72,11 @@ impl Planner<'_> {
     }
 
     /// Adds the boundaries' columns to the frame, under the names in `output_columns`.
-    pub(super) async fn locate(&mut self, keys: &mut Keys<'_>, output_columns: Option<Json>) -> Option<()> {
+    pub(super) async fn locate(
+        &mut self,
+        keys: &mut Keys<'_>,
+        output_columns: Option<Json>,
+    ) -> Option<()> {
         let (request, origin) = (self.request, keys.value().origin.clone());
         if !keys.flag("broadcast", true) {
             tracing::warn!(
@@ -72,26 +86,44 @@ impl Planner<'_> {
         let axes = ["longitude", "latitude"].map(|axis| {
             let column = keys
                 .optional(&format!("{axis}_col"), Located::string)
-                .unwrap_or(Located { value: axis.into(), origin: origin.clone() });
-            let chain = self.converted(self.source(&column)?, &DataType::Float64, &column.origin)?;
-            Some((Field::new(format!("{TEMPORARY}{axis}"), DataType::Float64, true), Arc::new(chain)))
+                .unwrap_or(Located {
+                    value: axis.into(),
+                    origin: origin.clone(),
+                });
+            let chain =
+                self.converted(self.source(&column)?, &DataType::Float64, &column.origin)?;
+            Some((
+                Field::new(format!("{TEMPORARY}{axis}"), DataType::Float64, true),
+                Arc::new(chain),
+            ))
         });
         let ((boundaries, geometry), [longitude, latitude], output_columns) =
             (self.boundaries(keys).await?, axes, output_columns?);
         let axes = [longitude?, latitude?];
         let config = json!({"longitude_col": axes[0].0.name(), "latitude_col": axes[1].0.name(), "geometry_col": geometry, "output_columns": output_columns});
-        let others =
-            self.copies().into_iter().filter(|(field, _)| axes.iter().all(|(axis, _)| axis.name() != field.name()));
+        let others = self
+            .copies()
+            .into_iter()
+            .filter(|(field, _)| axes.iter().all(|(axis, _)| axis.name() != field.name()));
         self.compute(others.chain(axes.clone()).collect());
 
         let project = &request.plan.project;
         let limits = limits(
-            request.component.limits.as_ref().map(|stated| &stated.value),
+            request
+                .component
+                .limits
+                .as_ref()
+                .map(|stated| &stated.value),
             project.policy.as_deref(),
             request.faults,
         );
-        let name = Located { value: ModuleName::Standard("point_in_polygon".into()), origin: origin.clone() };
-        let (module, provenance) = request.faults.keep(project.modules.load_part_of_builtin(&name, &limits).await)?;
+        let name = Located {
+            value: ModuleName::Standard("point_in_polygon".into()),
+            origin: origin.clone(),
+        };
+        let (module, provenance) = request
+            .faults
+            .keep(project.modules.load_part_of_builtin(&name, &limits).await)?;
         request.note_provenance(provenance);
         let side = match &boundaries {
             Boundaries::Input(input) => &request.inputs()?[*input].schema,
@@ -121,16 +153,28 @@ impl Planner<'_> {
 
 impl Locate {
     pub(super) fn input(&self) -> Option<usize> {
-        if let Boundaries::Input(input) = self.boundaries { Some(input) } else { None }
+        if let Boundaries::Input(input) = self.boundaries {
+            Some(input)
+        } else {
+            None
+        }
     }
 
     pub(super) fn table(&self) -> Option<&Latest> {
-        if let Boundaries::Table(table) = &self.boundaries { Some(table) } else { None }
+        if let Boundaries::Table(table) = &self.boundaries {
+            Some(table)
+        } else {
+            None
+        }
     }
 
     pub(super) fn open(&self, points: Rows, inputs: &[Arc<dyn Feed>], site: &Site) -> Rows {
-        let (wasm, boundaries, inputs, site) =
-            (Arc::clone(&self.wasm), self.boundaries.clone(), inputs.to_vec(), site.clone());
+        let (wasm, boundaries, inputs, site) = (
+            Arc::clone(&self.wasm),
+            self.boundaries.clone(),
+            inputs.to_vec(),
+            site.clone(),
+        );
         Rows::deferred(&self.wasm.schema(), async move {
             let side = match boundaries {
                 Boundaries::Input(input) => Arc::clone(&inputs[input]),

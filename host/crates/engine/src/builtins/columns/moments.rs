@@ -7,8 +7,12 @@ use airlock_dataflow::Result;
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::Located;
 use airlock_values::{DatePattern, Moment};
-use arrow::array::{ArrayRef, AsArray, Date32Array, StringArray, Time64MicrosecondArray, TimestampMicrosecondArray};
-use arrow::datatypes::{DataType, Date32Type, Time64MicrosecondType, TimeUnit, TimestampMicrosecondType};
+use arrow::array::{
+    ArrayRef, AsArray, Date32Array, StringArray, Time64MicrosecondArray, TimestampMicrosecondArray,
+};
+use arrow::datatypes::{
+    DataType, Date32Type, Time64MicrosecondType, TimeUnit, TimestampMicrosecondType,
+};
 use chrono::{DateTime, Datelike, NaiveTime, Offset};
 
 use super::chain::{Bad, Chain};
@@ -20,53 +24,64 @@ const TIME: DataType = DataType::Time64(TimeUnit::Microsecond);
 /// A column of dates, times or timestamps as clocks in `zone` show them. None for any other type.
 fn typed(array: &ArrayRef, zone: Tz) -> Result<Option<Vec<Option<Moment>>>> {
     let as_type = |to: &DataType| arrow::compute::cast(array, to);
-    Ok(Some(match (canonical(array.data_type()), array.data_type()) {
-        (DataType::Date32, _) => {
-            let date = |days: Option<i32>| {
-                Some(Moment {
-                    date: Some(arrow::temporal_conversions::date32_to_datetime(days?)?.date()),
-                    ..Moment::default()
-                })
-            };
-            as_type(&DataType::Date32)?.as_primitive::<Date32Type>().iter().map(date).collect()
-        }
-        (DataType::Time64(_), _) => {
-            let time = |micros: Option<i64>| {
-                Some(Moment {
-                    time: Some(arrow::temporal_conversions::time64us_to_time(micros?)?),
-                    ..Moment::default()
-                })
-            };
-            as_type(&TIME)?.as_primitive::<Time64MicrosecondType>().iter().map(time).collect()
-        }
-        (_, DataType::Timestamp(_, named)) => {
-            let moment = |micros: Option<i64>| {
-                let shown = DateTime::from_timestamp_micros(micros?)?.with_timezone(if named.is_some() {
-                    &zone
-                } else {
-                    &Tz::UTC
-                });
-                Some(Moment {
-                    date: Some(shown.date_naive()),
-                    time: Some(shown.time()),
-                    offset: named.as_ref().map(|_| shown.offset().fix().local_minus_utc()),
-                })
-            };
-            as_type(&DataType::Timestamp(TimeUnit::Microsecond, named.clone()))?
-                .as_primitive::<TimestampMicrosecondType>()
-                .iter()
-                .map(moment)
-                .collect()
-        }
-        _ => return Ok(None),
-    }))
+    Ok(Some(
+        match (canonical(array.data_type()), array.data_type()) {
+            (DataType::Date32, _) => {
+                let date = |days: Option<i32>| {
+                    Some(Moment {
+                        date: Some(arrow::temporal_conversions::date32_to_datetime(days?)?.date()),
+                        ..Moment::default()
+                    })
+                };
+                as_type(&DataType::Date32)?
+                    .as_primitive::<Date32Type>()
+                    .iter()
+                    .map(date)
+                    .collect()
+            }
+            (DataType::Time64(_), _) => {
+                let time = |micros: Option<i64>| {
+                    Some(Moment {
+                        time: Some(arrow::temporal_conversions::time64us_to_time(micros?)?),
+                        ..Moment::default()
+                    })
+                };
+                as_type(&TIME)?
+                    .as_primitive::<Time64MicrosecondType>()
+                    .iter()
+                    .map(time)
+                    .collect()
+            }
+            (_, DataType::Timestamp(_, named)) => {
+                let moment = |micros: Option<i64>| {
+                    let shown = DateTime::from_timestamp_micros(micros?)?
+                        .with_timezone(if named.is_some() { &zone } else { &Tz::UTC });
+                    Some(Moment {
+                        date: Some(shown.date_naive()),
+                        time: Some(shown.time()),
+                        offset: named
+                            .as_ref()
+                            .map(|_| shown.offset().fix().local_minus_utc()),
+                    })
+                };
+                as_type(&DataType::Timestamp(TimeUnit::Microsecond, named.clone()))?
+                    .as_primitive::<TimestampMicrosecondType>()
+                    .iter()
+                    .map(moment)
+                    .collect()
+            }
+            _ => return Ok(None),
+        },
+    ))
 }
 
 fn array_of(moments: impl Iterator<Item = Option<Moment>>, to: &DataType, zone: Tz) -> ArrayRef {
     match to {
-        DataType::Date32 => {
-            Arc::new(moments.map(|moment| moment?.date.map(Date32Type::from_naive_date)).collect::<Date32Array>())
-        }
+        DataType::Date32 => Arc::new(
+            moments
+                .map(|moment| moment?.date.map(Date32Type::from_naive_date))
+                .collect::<Date32Array>(),
+        ),
         DataType::Time64(_) => Arc::new(
             moments
                 .map(|moment| (moment?.time? - NaiveTime::MIN).num_microseconds())
@@ -83,7 +98,11 @@ fn array_of(moments: impl Iterator<Item = Option<Moment>>, to: &DataType, zone: 
 
 /// A date as its midnight in `zone`, or a timestamp as its date or time there.
 pub(super) fn retype(array: &ArrayRef, to: &DataType, zone: Tz) -> Result<ArrayRef> {
-    Ok(array_of(typed(array, zone)?.into_iter().flatten(), to, zone))
+    Ok(array_of(
+        typed(array, zone)?.into_iter().flatten(),
+        to,
+        zone,
+    ))
 }
 
 /// Reads a column by a pattern.
@@ -111,13 +130,15 @@ impl Reader {
                 .and_then(|pattern| pattern.check_readable(date).map(|()| pattern))
         };
         let read = |value: &Value| {
-            check(&value.string()?).map_err(|reason| value.fault(format!("this pattern is not supported: {reason}")))
+            check(&value.string()?)
+                .map_err(|reason| value.fault(format!("this pattern is not supported: {reason}")))
         };
         let pattern = match default.filter(|_| keys.get(key).is_none()) {
             Some(default) => check(default).ok()?,
             None => keys.required(key, read)?,
         };
-        let relocate = keys.value().get("timezone").is_some() && !pattern.text().contains(['X', 'x', 'Z', 'z', 'V']);
+        let relocate = keys.value().get("timezone").is_some()
+            && !pattern.text().contains(['X', 'x', 'Z', 'z', 'V']);
         Some(Self {
             source: source?,
             pattern,
@@ -127,7 +148,11 @@ impl Reader {
         })
     }
 
-    fn read(&self, frame: &arrow::array::RecordBatch, bad: &mut Bad) -> Result<Vec<Option<Moment>>> {
+    fn read(
+        &self,
+        frame: &arrow::array::RecordBatch,
+        bad: &mut Bad,
+    ) -> Result<Vec<Option<Moment>>> {
         let array = self.source.evaluate(frame, bad)?;
         let (typed, texts) = (typed(&array, self.pipeline_zone)?, as_text(&array)?);
         let moment = |(row, text): (usize, Option<&str>)| {
@@ -139,33 +164,64 @@ impl Reader {
             if moment.is_none() {
                 bad.push((
                     row,
-                    format!("{} does not fit the pattern {}", airlock_text::quoted(text), self.pattern.text()),
+                    format!(
+                        "{} does not fit the pattern {}",
+                        airlock_text::quoted(text),
+                        self.pattern.text()
+                    ),
                 ));
             }
             moment
         };
-        Ok(texts.as_string::<i32>().iter().enumerate().map(moment).collect())
+        Ok(texts
+            .as_string::<i32>()
+            .iter()
+            .enumerate()
+            .map(moment)
+            .collect())
     }
 
     /// A value that type inference has read already, without knowing its era or zone.
     fn adjusted(&self, moment: Moment) -> Option<Moment> {
-        let date =
-            if self.buddhist_era { Some(moment.date?.with_year(moment.date?.year() - 543)?) } else { moment.date };
-        Some(Moment { date, offset: moment.offset.filter(|_| !self.relocate && !self.buddhist_era), ..moment })
+        let date = if self.buddhist_era {
+            Some(moment.date?.with_year(moment.date?.year() - 543)?)
+        } else {
+            moment.date
+        };
+        Some(Moment {
+            date,
+            offset: moment
+                .offset
+                .filter(|_| !self.relocate && !self.buddhist_era),
+            ..moment
+        })
     }
 }
 
 fn read_zone(planner: &Planner<'_>, keys: &mut Keys<'_>) -> Tz {
     let named = keys.optional("timezone", |value| {
-        value.converted("a time zone such as \"Asia/Bangkok\"", |name| name.parse().ok())
+        value.converted("a time zone such as \"Asia/Bangkok\"", |name| {
+            name.parse().ok()
+        })
     });
     named.unwrap_or(planner.request.workspace().zone())
 }
 
-fn parsed(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start, to: DataType, zone: Tz) -> Option<Chain> {
-    let source = keys.optional("from_column", Located::string).map_or(start, Start::Named).chain(planner);
+fn parsed(
+    planner: &Planner<'_>,
+    keys: &mut Keys<'_>,
+    start: Start,
+    to: DataType,
+    zone: Tz,
+) -> Option<Chain> {
+    let source = keys
+        .optional("from_column", Located::string)
+        .map_or(start, Start::Named)
+        .chain(planner);
     let reader = Reader::plan(planner, keys, ("format", None), to != TIME, source)?;
-    Some(Chain::new(to.clone(), move |frame, bad| Ok(array_of(reader.read(frame, bad)?.into_iter(), &to, zone))))
+    Some(Chain::new(to.clone(), move |frame, bad| {
+        Ok(array_of(reader.read(frame, bad)?.into_iter(), &to, zone))
+    }))
 }
 
 pub(super) fn to_date(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chain> {
@@ -176,26 +232,58 @@ pub(super) fn to_time(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) 
     parsed(planner, keys, start, TIME, Tz::UTC)
 }
 
-pub(super) fn to_timestamp(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chain> {
+pub(super) fn to_timestamp(
+    planner: &Planner<'_>,
+    keys: &mut Keys<'_>,
+    start: Start,
+) -> Option<Chain> {
     let zone = read_zone(planner, keys);
     parsed(planner, keys, start, timestamp(), zone)
 }
 
-pub(super) fn combine_date_time(planner: &Planner<'_>, keys: &mut Keys<'_>, _: Start) -> Option<Chain> {
+pub(super) fn combine_date_time(
+    planner: &Planner<'_>,
+    keys: &mut Keys<'_>,
+    _: Start,
+) -> Option<Chain> {
     let zone = read_zone(planner, keys);
     let [dates, times] = [("date", "yyyy-MM-dd"), ("time", "HH:mm:ss")].map(|(part, default)| {
-        let source =
-            keys.required(&format!("{part}_column"), Located::string).and_then(|column| planner.source(&column));
-        Reader::plan(planner, keys, (&format!("{part}_format"), Some(default)), part == "date", source)
+        let source = keys
+            .required(&format!("{part}_column"), Located::string)
+            .and_then(|column| planner.source(&column));
+        Reader::plan(
+            planner,
+            keys,
+            (&format!("{part}_format"), Some(default)),
+            part == "date",
+            source,
+        )
     });
     let (dates, times) = (dates?, times?);
     Some(Chain::new(timestamp(), move |frame, bad| {
-        let both = |(date, time): (Option<Moment>, Option<Moment>)| Some(Moment { date: date?.date, ..time? });
-        Ok(array_of(dates.read(frame, bad)?.into_iter().zip(times.read(frame, bad)?).map(both), &timestamp(), zone))
+        let both = |(date, time): (Option<Moment>, Option<Moment>)| {
+            Some(Moment {
+                date: date?.date,
+                ..time?
+            })
+        };
+        Ok(array_of(
+            dates
+                .read(frame, bad)?
+                .into_iter()
+                .zip(times.read(frame, bad)?)
+                .map(both),
+            &timestamp(),
+            zone,
+        ))
     }))
 }
 
-pub(super) fn date_format(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chain> {
+pub(super) fn date_format(
+    planner: &Planner<'_>,
+    keys: &mut Keys<'_>,
+    start: Start,
+) -> Option<Chain> {
     let zone = read_zone(planner, keys);
     let pattern = keys.required("format", |value| {
         DatePattern::new(&value.string()?)
@@ -207,11 +295,19 @@ pub(super) fn date_format(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Sta
     }
     Some(source.then(DataType::Utf8, move |array, _| {
         let text = |moment: Option<Moment>| {
-            let dated = Moment { date: moment?.date.or(Some(Default::default())), ..moment? };
-            Some(pattern.format(&DateTime::from_timestamp_micros(dated.microseconds(zone)?)?.with_timezone(&zone)))
+            let dated = Moment {
+                date: moment?.date.or(Some(Default::default())),
+                ..moment?
+            };
+            Some(pattern.format(
+                &DateTime::from_timestamp_micros(dated.microseconds(zone)?)?.with_timezone(&zone),
+            ))
         };
-        let moments = typed(array, zone)?
-            .ok_or_else(|| airlock_dataflow::Failure::new("`date_format` needs a date, a time or a timestamp"))?;
-        Ok(Arc::new(moments.into_iter().map(text).collect::<StringArray>()))
+        let moments = typed(array, zone)?.ok_or_else(|| {
+            airlock_dataflow::Failure::new("`date_format` needs a date, a time or a timestamp")
+        })?;
+        Ok(Arc::new(
+            moments.into_iter().map(text).collect::<StringArray>(),
+        ))
     }))
 }

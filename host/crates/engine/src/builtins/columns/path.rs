@@ -27,10 +27,24 @@ pub(super) fn parts(text: &str) -> Vec<String> {
 
 /// Every text in later `steps` and `columns` that may be a path. One too many costs little.
 pub(super) fn mentioned(steps: &[&Value], columns: &[&Value]) -> Vec<String> {
-    let steps = steps.iter().copied().chain(columns.iter().flat_map(|column| listed(column, "transformations")));
-    let keys = ["column", "from_column", "from_columns", "date_column", "time_column", "latitude_col", "longitude_col"];
+    let steps = steps.iter().copied().chain(
+        columns
+            .iter()
+            .flat_map(|column| listed(column, "transformations")),
+    );
+    let keys = [
+        "column",
+        "from_column",
+        "from_columns",
+        "date_column",
+        "time_column",
+        "latitude_col",
+        "longitude_col",
+    ];
     let in_steps = steps.flat_map(|step| keys.into_iter().filter_map(|key| step.get(key)));
-    let sources = columns.iter().filter_map(|column| column.get("source_column").or(column.get("name")));
+    let sources = columns
+        .iter()
+        .filter_map(|column| column.get("source_column").or(column.get("name")));
     in_steps
         .chain(sources)
         .flat_map(|value| value.strings().unwrap_or_default())
@@ -46,21 +60,35 @@ pub(super) struct Path {
 }
 
 /// The field whose name is the longest start of `parts`, joined by dots; and the parts that are left.
-fn longest<'a, 'b>(fields: &'a Fields, parts: &'b [String]) -> Option<(&'a arrow::datatypes::Field, &'b [String])> {
-    (1..=parts.len())
-        .rev()
-        .find_map(|count| Some((fields.find(&parts[..count].join("."))?.1.as_ref(), &parts[count..])))
+fn longest<'a, 'b>(
+    fields: &'a Fields,
+    parts: &'b [String],
+) -> Option<(&'a arrow::datatypes::Field, &'b [String])> {
+    (1..=parts.len()).rev().find_map(|count| {
+        Some((
+            fields.find(&parts[..count].join("."))?.1.as_ref(),
+            &parts[count..],
+        ))
+    })
 }
 
 impl Path {
     pub(super) fn resolve(text: &Located<String>, schema: &Schema) -> Result<Self, Fault> {
         let missing = |name: &String, fields: &Fields| {
             text.fault(format!("there is no column `{}`", text.value))
-                .help(airlock_text::did_you_mean(name, fields.iter().map(|field| field.name().as_str())))
+                .help(airlock_text::did_you_mean(
+                    name,
+                    fields.iter().map(|field| field.name().as_str()),
+                ))
         };
         let parts = parts(&text.value);
-        let (field, mut rest) = longest(schema.fields(), &parts).ok_or_else(|| missing(&parts[0], schema.fields()))?;
-        let mut path = Self { column: field.name().clone(), below: Vec::new(), data_type: field.data_type().clone() };
+        let (field, mut rest) =
+            longest(schema.fields(), &parts).ok_or_else(|| missing(&parts[0], schema.fields()))?;
+        let mut path = Self {
+            column: field.name().clone(),
+            below: Vec::new(),
+            data_type: field.data_type().clone(),
+        };
         while let Some(next) = rest.first() {
             let (name, data_type, left) = match &path.data_type {
                 DataType::Struct(fields) => longest(fields, rest)
@@ -70,9 +98,15 @@ impl Path {
                     (next.clone(), pair[1].data_type().clone(), &rest[1..])
                 }
                 other => {
-                    let fault =
-                        text.fault(format!("`{next}` cannot be looked up in {}", airlock_contract::type_name(other)));
-                    return Err(if other.is_nested() { fault.help("explode the array first") } else { fault });
+                    let fault = text.fault(format!(
+                        "`{next}` cannot be looked up in {}",
+                        airlock_contract::type_name(other)
+                    ));
+                    return Err(if other.is_nested() {
+                        fault.help("explode the array first")
+                    } else {
+                        fault
+                    });
                 }
             };
             path.below.push(name);
@@ -83,28 +117,46 @@ impl Path {
 
     /// Its name as a column of its own.
     pub(super) fn name(&self) -> String {
-        [std::slice::from_ref(&self.column), &self.below].concat().join(".")
+        [std::slice::from_ref(&self.column), &self.below]
+            .concat()
+            .join(".")
     }
 
     pub(super) fn read(&self, frame: &RecordBatch) -> Result<ArrayRef> {
         let column = frame
             .column_by_name(&self.column)
             .ok_or_else(|| Failure::new(format!("the column `{}` has gone", self.column)))?;
-        self.below.iter().try_fold(Arc::clone(column), |array, name| member(&array, name))
+        self.below
+            .iter()
+            .try_fold(Arc::clone(column), |array, name| member(&array, name))
     }
 }
 
 /// A struct's field or a map's entry; null where the struct or the map is.
 pub(super) fn member(array: &ArrayRef, name: &str) -> Result<ArrayRef> {
-    if let Some(field) = array.as_struct_opt().and_then(|structure| structure.column_by_name(name)) {
+    if let Some(field) = array
+        .as_struct_opt()
+        .and_then(|structure| structure.column_by_name(name))
+    {
         let rows = UInt32Array::new((0..array.len() as u32).collect(), array.nulls().cloned());
-        return Ok(if array.null_count() == 0 { Arc::clone(field) } else { take(field, &rows, None)? });
+        return Ok(if array.null_count() == 0 {
+            Arc::clone(field)
+        } else {
+            take(field, &rows, None)?
+        });
     }
-    let map = array.as_map_opt().ok_or_else(|| Failure::new(format!("there is no field `{name}`")))?;
+    let map = array
+        .as_map_opt()
+        .ok_or_else(|| Failure::new(format!("there is no field `{name}`")))?;
     let keys = super::as_text(map.keys())?;
     let entry = |row: usize| {
-        (map.offsets()[row] as u32..map.offsets()[row + 1] as u32)
-            .find(|entry| map.is_valid(row) && keys.as_string::<i32>().value(*entry as usize) == name)
+        (map.offsets()[row] as u32..map.offsets()[row + 1] as u32).find(|entry| {
+            map.is_valid(row) && keys.as_string::<i32>().value(*entry as usize) == name
+        })
     };
-    Ok(take(map.values(), &(0..map.len()).map(entry).collect::<UInt32Array>(), None)?)
+    Ok(take(
+        map.values(),
+        &(0..map.len()).map(entry).collect::<UInt32Array>(),
+        None,
+    )?)
 }

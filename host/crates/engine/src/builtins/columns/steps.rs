@@ -32,7 +32,10 @@ impl Start {
     }
 
     fn text(self, planner: &Planner<'_>) -> Option<Chain> {
-        Some(self.chain(planner)?.then(DataType::Utf8, |array, _| as_text(array)))
+        Some(
+            self.chain(planner)?
+                .then(DataType::Utf8, |array, _| as_text(array)),
+        )
     }
 }
 
@@ -40,10 +43,16 @@ type Plan = fn(&Planner<'_>, &mut Keys<'_>, Start) -> Option<Chain>;
 
 pub(super) const STEPS: [(&str, Plan); 14] = [
     ("trim", |planner, keys, start| {
-        on_text(planner, keys, start, |text| btrim(vec![text, lit(" \t\r\n\u{a0}\u{2007}\u{202f}\u{3000}")]))
+        on_text(planner, keys, start, |text| {
+            btrim(vec![text, lit(" \t\r\n\u{a0}\u{2007}\u{202f}\u{3000}")])
+        })
     }),
-    ("lower", |planner, keys, start| on_text(planner, keys, start, lower)),
-    ("upper", |planner, keys, start| on_text(planner, keys, start, upper)),
+    ("lower", |planner, keys, start| {
+        on_text(planner, keys, start, lower)
+    }),
+    ("upper", |planner, keys, start| {
+        on_text(planner, keys, start, upper)
+    }),
     ("substring", part),
     ("regexp_replace", regexp_replace),
     ("to_date", moments::to_date),
@@ -74,20 +83,23 @@ fn on_text(
     start: Start,
     expression: impl FnOnce(Expr) -> Expr,
 ) -> Option<Chain> {
-    let formula = Formula::new(expression(ident(VALUE)), &schema_of(DataType::Utf8), planner.request.workspace());
+    let formula = Formula::new(
+        expression(ident(VALUE)),
+        &schema_of(DataType::Utf8),
+        planner.request.workspace(),
+    );
     let formula = planner.request.keep(formula, &keys.value().origin)?;
-    Some(
-        start
-            .text(planner)?
-            .then(DataType::Utf8, move |array, _| as_text(&formula.evaluate(&alone(Arc::clone(array))?)?)),
-    )
+    Some(start.text(planner)?.then(DataType::Utf8, move |array, _| {
+        as_text(&formula.evaluate(&alone(Arc::clone(array))?)?)
+    }))
 }
 
 /// As in Spark: from 1, where 0 is 1 too, and a negative start counts from the end.
 fn part(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chain> {
     let bounded = |number: i64| number.clamp(i32::MIN.into(), i32::MAX.into());
-    let length =
-        keys.optional("length", Value::count).map(|length| lit(bounded(length.try_into().unwrap_or(i64::MAX))));
+    let length = keys
+        .optional("length", Value::count)
+        .map(|length| lit(bounded(length.try_into().unwrap_or(i64::MAX))));
     let from = bounded(keys.required("start", Value::integer)?);
     on_text(planner, keys, start, |text| match (from, length) {
         (..0, Some(length)) => left(right(text, lit(-from)), length),
@@ -98,11 +110,15 @@ fn part(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chai
 }
 
 fn regexp_replace(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chain> {
-    let (pattern, replacement) = (keys.required("pattern", java_regex), keys.required("replacement", Located::string));
+    let (pattern, replacement) = (
+        keys.required("pattern", java_regex),
+        keys.required("replacement", Located::string),
+    );
     let (pattern, replacement) = (pattern?, replacement?);
-    let template = planner
-        .request
-        .keep(airlock_values::replacement_template(&replacement.value, pattern.capture_names()), &replacement.origin)?;
+    let template = planner.request.keep(
+        airlock_values::replacement_template(&replacement.value, pattern.capture_names()),
+        &replacement.origin,
+    )?;
     Some(start.text(planner)?.then(DataType::Utf8, move |array, _| {
         Ok(Arc::new(
             array
@@ -122,10 +138,15 @@ fn binning(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<C
         ("long", DataType::Int64),
         ("double", DataType::Float64),
     ];
-    let number = keys.optional("input_type", |value| value.choice(&kinds)).unwrap_or(DataType::Int64);
+    let number = keys
+        .optional("input_type", |value| value.choice(&kinds))
+        .unwrap_or(DataType::Int64);
     keys.need("rules");
     let rules = keys.each("rules", |rule| {
-        let (sql, label) = (rule.required("expr", Located::string), rule.required("label", Value::string));
+        let (sql, label) = (
+            rule.required("expr", Located::string),
+            rule.required("label", Value::string),
+        );
         let sql = sql?;
         let formula = Formula::parse(
             &sql.value.replace("{col}", VALUE),
@@ -134,28 +155,47 @@ fn binning(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<C
             planner.request.workspace(),
         );
         Some((
-            planner.request.keep(formula.and_then(Formula::into_condition), &sql.origin)?,
+            planner
+                .request
+                .keep(formula.and_then(Formula::into_condition), &sql.origin)?,
             StringArray::new_scalar(label?),
         ))
     });
     Some(start.text(planner)?.then(DataType::Utf8, move |text, _| {
-        let parsed = super::convert::to_type(text, &DataType::Float64, Default::default(), &mut Bad::new())?;
+        let parsed = super::convert::to_type(
+            text,
+            &DataType::Float64,
+            Default::default(),
+            &mut Bad::new(),
+        )?;
         let numbers = alone(arrow::compute::cast(&parsed, &number)?)?;
         let is_number = is_not_null(numbers.column(0))?;
-        rules.iter().rev().try_fold(Arc::clone(text), |labels, (rule, label)| {
-            let holds = arrow::compute::and(&rule.holds(&numbers)?, &is_number)?;
-            let holds = if arrow::array::Array::null_count(&holds) > 0 { prep_null_mask_filter(&holds) } else { holds };
-            Ok(zip(&holds, label, &labels)?)
-        })
+        rules
+            .iter()
+            .rev()
+            .try_fold(Arc::clone(text), |labels, (rule, label)| {
+                let holds = arrow::compute::and(&rule.holds(&numbers)?, &is_number)?;
+                let holds = if arrow::array::Array::null_count(&holds) > 0 {
+                    prep_null_mask_filter(&holds)
+                } else {
+                    holds
+                };
+                Ok(zip(&holds, label, &labels)?)
+            })
     }))
 }
 
 /// Columns of which no type holds all are taken as text.
 fn coalesce(planner: &Planner<'_>, keys: &mut Keys<'_>, _: Start) -> Option<Chain> {
     let columns = keys.required("from_columns", |value| {
-        Some(Located::strings(value)?).filter(|all| !all.is_empty()).ok_or_else(|| value.expected("some columns"))
+        Some(Located::strings(value)?)
+            .filter(|all| !all.is_empty())
+            .ok_or_else(|| value.expected("some columns"))
     })?;
-    let sources = columns.iter().map(|column| planner.source(column)).collect::<Option<Vec<_>>>()?;
+    let sources = columns
+        .iter()
+        .map(|column| planner.source(column))
+        .collect::<Option<Vec<_>>>()?;
     let widest = sources
         .iter()
         .map(|source| &source.data_type)
@@ -167,17 +207,35 @@ fn coalesce(planner: &Planner<'_>, keys: &mut Keys<'_>, _: Start) -> Option<Chai
         .collect::<Option<Vec<_>>>()?;
     let first = sources.remove(0);
     Some(Chain::new(common, move |frame, bad| {
-        sources.iter().try_fold(first.evaluate(frame, bad)?, |found, next| {
-            Ok(zip(&is_not_null(&found)?, &found, &next.evaluate(frame, bad)?)?)
-        })
+        sources
+            .iter()
+            .try_fold(first.evaluate(frame, bad)?, |found, next| {
+                Ok(zip(
+                    &is_not_null(&found)?,
+                    &found,
+                    &next.evaluate(frame, bad)?,
+                )?)
+            })
     }))
 }
 
 fn static_value(_: &Planner<'_>, keys: &mut Keys<'_>, _: Start) -> Option<Chain> {
-    let is_null = keys.value().object().ok()?.get(VALUE).is_some_and(|entry| entry.value.is_null());
-    let value = if is_null { keys.optional(VALUE, Value::string) } else { Some(keys.required(VALUE, Value::string)?) };
+    let is_null = keys
+        .value()
+        .object()
+        .ok()?
+        .get(VALUE)
+        .is_some_and(|entry| entry.value.is_null());
+    let value = if is_null {
+        keys.optional(VALUE, Value::string)
+    } else {
+        Some(keys.required(VALUE, Value::string)?)
+    };
     Some(Chain::new(DataType::Utf8, move |frame, _| {
-        Ok(Arc::new(StringArray::from(vec![value.as_deref(); frame.num_rows()])))
+        Ok(Arc::new(StringArray::from(vec![
+            value.as_deref();
+            frame.num_rows()
+        ])))
     }))
 }
 
@@ -189,6 +247,13 @@ fn to_wkb(planner: &Planner<'_>, _: &mut Keys<'_>, start: Start) -> Option<Chain
                 .map_err(|reason| bad.push((row, format!("{} is not WKT: {reason}", quoted(text)))))
                 .ok()
         };
-        Ok(Arc::new(array.as_string::<i32>().iter().enumerate().map(binary).collect::<BinaryArray>()))
+        Ok(Arc::new(
+            array
+                .as_string::<i32>()
+                .iter()
+                .enumerate()
+                .map(binary)
+                .collect::<BinaryArray>(),
+        ))
     }))
 }

@@ -33,16 +33,31 @@ struct ReadKafka {
 
 /// Sets the `options` that are librdkafka's, which all have a dot, and gives the others.
 fn settings(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<(Settings, Value)> {
-    let (timeout, options) = (keys.optional("timeout", Value::duration), keys.get("options"));
+    let (timeout, options) = (
+        keys.optional("timeout", Value::duration),
+        keys.get("options"),
+    );
     let brokers = keys.required("brokers", |value| Located::read(value, Value::strings))?;
-    let mut settings =
-        request.keep(Settings::new(&brokers.value, request.plan.project.policy.clone()), &brokers.origin)?;
+    let mut settings = request.keep(
+        Settings::new(&brokers.value, request.plan.project.policy.clone()),
+        &brokers.origin,
+    )?;
     settings.timeout = timeout.unwrap_or(settings.timeout);
-    let mut others = options.cloned().unwrap_or_else(|| Value::empty(&keys.value().origin));
-    for (key, value) in request.faults.keep(others.flattened())?.into_iter().filter(|(key, _)| key.contains('.')) {
+    let mut others = options
+        .cloned()
+        .unwrap_or_else(|| Value::empty(&keys.value().origin));
+    for (key, value) in request
+        .faults
+        .keep(others.flattened())?
+        .into_iter()
+        .filter(|(key, _)| key.contains('.'))
+    {
         let locate = |path: &str| request.tables().storage.local_path(path, Access::Read);
         let key = key.strip_prefix("kafka.").unwrap_or(&key);
-        request.keep(settings.set(key, &request.faults.keep(value.string())?, locate), &value.origin)?;
+        request.keep(
+            settings.set(key, &request.faults.keep(value.string())?, locate),
+            &value.origin,
+        )?;
     }
     if let airlock_hocon::Kind::Object(entries) = &mut others.kind {
         entries.retain(|key, entry| !key.contains('.') && entry.value.object().is_err());
@@ -57,12 +72,23 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         keys.allow_others();
         return Some(Action::Step(Arc::clone(step)));
     }
-    let (found, name) = (settings(request, &mut keys), keys.required("topic", Located::string));
-    let incremental = keys.optional("incremental", Value::boolean).or(trigger.map(|_| true));
-    let starts_at_end =
-        keys.optional("starting_offsets", |value| value.choice(&[("earliest", false), ("latest", true)]));
-    let accepts_loss = keys.optional("on_data_loss", |value| value.choice(&[("fail", false), ("warn", true)]));
-    let most = keys.optional("max_messages", Value::positive).or(trigger.map(|_| MOST_MESSAGES)).unwrap_or(usize::MAX);
+    let (found, name) = (
+        settings(request, &mut keys),
+        keys.required("topic", Located::string),
+    );
+    let incremental = keys
+        .optional("incremental", Value::boolean)
+        .or(trigger.map(|_| true));
+    let starts_at_end = keys.optional("starting_offsets", |value| {
+        value.choice(&[("earliest", false), ("latest", true)])
+    });
+    let accepts_loss = keys.optional("on_data_loss", |value| {
+        value.choice(&[("fail", false), ("warn", true)])
+    });
+    let most = keys
+        .optional("max_messages", Value::positive)
+        .or(trigger.map(|_| MOST_MESSAGES))
+        .unwrap_or(usize::MAX);
     let stated = records::Stated::read(&mut keys);
     let ((settings, options), name) = (found?, name?);
     let topic = request.keep(Topic::new(&name.value, settings), &name.origin)?;
@@ -77,18 +103,37 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         most,
         ends: (!matches!(trigger, Some(Trigger::Interval(_)))).then(OnceLock::new),
     });
-    request.plan.project.lasting.lock().insert(request.number, Arc::clone(&step) as _);
+    request
+        .plan
+        .project
+        .lasting
+        .lock()
+        .insert(request.number, Arc::clone(&step) as _);
     Some(Action::Step(step))
 }
 
 /// Cuts `wanted` to about `most` messages, from all partitions alike. Tells whether any are left out.
 fn limit(wanted: &mut Offsets, most: usize) -> bool {
-    let share = most.div_ceil(wanted.values().filter(|range| !range.is_empty()).count().max(1));
+    let share = most.div_ceil(
+        wanted
+            .values()
+            .filter(|range| !range.is_empty())
+            .count()
+            .max(1),
+    );
     let cut = |range: &mut std::ops::Range<i64>| {
-        let end = range.start.saturating_add(share.try_into().unwrap_or(i64::MAX)).min(range.end);
+        let end = range
+            .start
+            .saturating_add(share.try_into().unwrap_or(i64::MAX))
+            .min(range.end);
         std::mem::replace(&mut range.end, end) > end
     };
-    wanted.values_mut().map(cut).filter(|is_cut| *is_cut).count() > 0
+    wanted
+        .values_mut()
+        .map(cut)
+        .filter(|is_cut| *is_cut)
+        .count()
+        > 0
 }
 
 struct Messages(Arc<Topic>, Offsets);
@@ -147,30 +192,50 @@ impl Arrivals for ReadKafka {
 
     async fn since(&self, position: &mut Position<'_>, _: &Workspace) -> Result<Arrived> {
         let (held, mut wanted) = (self.topic.offsets().await?, Offsets::new());
-        let ends = self.ends.as_ref().map_or(&held, |ends| ends.get_or_init(|| held.clone()));
+        let ends = self
+            .ends
+            .as_ref()
+            .map_or(&held, |ends| ends.get_or_init(|| held.clone()));
         for (partition, held) in &held {
-            let first = if self.starts_at_end && position.is_first() { held.end } else { held.start };
-            let mut next = position.get(&format!("offset/{partition}")).await?.unwrap_or(first);
+            let first = if self.starts_at_end && position.is_first() {
+                held.end
+            } else {
+                held.start
+            };
+            let mut next = position
+                .get(&format!("offset/{partition}"))
+                .await?
+                .unwrap_or(first);
             if next < held.start || next > held.end {
                 let (topic, std::ops::Range { start, end }) = (self.topic.name(), held);
                 let loss = format!(
                     "partition {partition} of {topic} was read up to offset {next}, but now holds {start} to {end}"
                 );
                 if !self.accepts_loss {
-                    let advice =
-                        "messages expired unread, or the topic was made anew; to go on, set `on_data_loss: warn`";
+                    let advice = "messages expired unread, or the topic was made anew; to go on, set `on_data_loss: warn`";
                     return Err(Failure::new(format!("{loss}: {advice}")));
                 }
                 tracing::warn!("{loss}; it goes on from {start}");
                 next = held.start;
             }
-            wanted.insert(*partition, next..ends.get(partition).map_or(next, |range| range.end.max(next)));
+            wanted.insert(
+                *partition,
+                next..ends
+                    .get(partition)
+                    .map_or(next, |range| range.end.max(next)),
+            );
         }
         let more = limit(&mut wanted, self.most);
         for (partition, range) in &wanted {
-            position.set(&format!("offset/{partition}"), range.end).await?;
+            position
+                .set(&format!("offset/{partition}"), range.end)
+                .await?;
         }
         let any = wanted.values().any(|range| !range.is_empty());
-        Ok(Arrived { feed: Arc::new(Messages(Arc::clone(&self.topic), wanted)), any, more })
+        Ok(Arrived {
+            feed: Arc::new(Messages(Arc::clone(&self.topic), wanted)),
+            any,
+            more,
+        })
     }
 }

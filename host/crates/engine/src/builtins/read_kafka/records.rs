@@ -9,7 +9,9 @@ use airlock_formats::{Format, Options, infer_messages, parse_messages};
 use airlock_hocon::{Keys, Value};
 use airlock_kafka::{KEY, OFFSET, Offsets, PARTITION, TIMESTAMP, Topic, VALUE, message_schema};
 use airlock_pipeline::OnReject;
-use arrow::array::{ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, RecordBatchOptions, StringArray};
+use arrow::array::{
+    ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, RecordBatchOptions, StringArray,
+};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use futures::TryStreamExt;
@@ -39,9 +41,16 @@ impl Stated {
         let [json, csv] = [Format::Json, Format::Csv].map(Content::Record);
         let [text, binary] = [DataType::Utf8, DataType::Binary].map(Content::Whole);
         let content = keys.optional("format", |value| {
-            value.choice(&[("json", json.clone()), ("csv", csv), ("text", text), ("binary", binary)])
+            value.choice(&[
+                ("json", json.clone()),
+                ("csv", csv),
+                ("text", text),
+                ("binary", binary),
+            ])
         });
-        let on_error = keys.optional("on_error", |value| value.choice(&OnReject::NAMED)).unwrap_or_default();
+        let on_error = keys
+            .optional("on_error", |value| value.choice(&OnReject::NAMED))
+            .unwrap_or_default();
         let with_metadata = keys.flag("metadata", false);
         Some(Self {
             content: content.or(keys.value().get("format").is_none().then_some(json))?,
@@ -66,7 +75,10 @@ fn raw<'a>(messages: &'a RecordBatch, name: &str) -> Result<&'a ArrayRef> {
 /// The messages that were set aside: as text, and as bytes too where they are not UTF-8.
 fn set_aside(messages: &RecordBatch) -> Result<RecordBatch> {
     let lossy = |name| {
-        let texts = raw(messages, name)?.as_binary::<i32>().iter().map(|bytes| bytes.map(String::from_utf8_lossy));
+        let texts = raw(messages, name)?
+            .as_binary::<i32>()
+            .iter()
+            .map(|bytes| bytes.map(String::from_utf8_lossy));
         Ok::<_, Failure>(Arc::new(texts.collect::<StringArray>()) as ArrayRef)
     };
     let bytes = raw(messages, VALUE)?
@@ -82,17 +94,28 @@ fn set_aside(messages: &RecordBatch) -> Result<RecordBatch> {
         ("_message", lossy(VALUE)?),
         ("_bytes", Arc::new(bytes.collect::<BinaryArray>())),
     ];
-    Ok(RecordBatch::try_from_iter_with_nullable(columns.map(|(name, column)| (name, column, true)))?)
+    Ok(RecordBatch::try_from_iter_with_nullable(
+        columns.map(|(name, column)| (name, column, true)),
+    )?)
 }
 
-async fn inferred(topic: &Arc<Topic>, mut offsets: Offsets, options: &Options) -> Result<SchemaRef> {
+async fn inferred(
+    topic: &Arc<Topic>,
+    mut offsets: Offsets,
+    options: &Options,
+) -> Result<SchemaRef> {
     super::limit(&mut offsets, SAMPLE);
     let (mut messages, mut values, mut bytes) = (topic.read(offsets), Vec::new(), 0);
     while let Some(batch) = messages.try_next().await?.filter(|_| bytes < 64 << 20) {
         bytes += airlock_dataflow::bytes_of(&batch);
         values.push(Arc::clone(raw(&batch, VALUE)?));
     }
-    let found = infer_messages(values.iter().flat_map(|values| values.as_binary::<i32>().iter().flatten()), options);
+    let found = infer_messages(
+        values
+            .iter()
+            .flat_map(|values| values.as_binary::<i32>().iter().flatten()),
+        options,
+    );
     let unknown = "the topic has no JSON object yet, so its columns are not known; declare them in `output_schema`";
     found.at(topic.name())?.ok_or_else(|| Failure::new(unknown))
 }
@@ -106,40 +129,80 @@ impl Records {
         offsets: Offsets,
     ) -> Option<Self> {
         let declared = request.component.declared_output();
-        let own = declared.fields.iter().filter(|field| !ABOUT.contains(&field.name().as_str()));
-        let contract = Contract { fields: own.cloned().collect(), ..declared.clone() };
-        let (mut read, origin) = (Options::new(contract, request.workspace().zone()), &request.component.name.origin);
+        let own = declared
+            .fields
+            .iter()
+            .filter(|field| !ABOUT.contains(&field.name().as_str()));
+        let contract = Contract {
+            fields: own.cloned().collect(),
+            ..declared.clone()
+        };
+        let (mut read, origin) = (
+            Options::new(contract, request.workspace().zone()),
+            &request.component.name.origin,
+        );
         let mut keys = Keys::new(options, "the options", request.faults);
         match &stated.content {
             Content::Whole(data_type) => {
-                read.declared.fields = [Field::new("value", data_type.clone(), true)].into_iter().collect()
+                read.declared.fields = [Field::new("value", data_type.clone(), true)]
+                    .into_iter()
+                    .collect()
             }
             Content::Record(format) => read.read(&mut keys, *format),
         }
         if read.declared.fields.is_empty() {
             let is_json = stated.content == Content::Record(Format::Json);
             request.keep(
-                is_json.then_some(()).ok_or("CSV messages have no header; declare the columns in `output_schema`"),
+                is_json
+                    .then_some(())
+                    .ok_or("CSV messages have no header; declare the columns in `output_schema`"),
                 origin,
             )?;
-            let schema = request.keep(request.patiently(|| inferred(topic, offsets.clone(), &read)).await, origin)?;
+            let schema = request.keep(
+                request
+                    .patiently(|| inferred(topic, offsets.clone(), &read))
+                    .await,
+                origin,
+            )?;
             // Nobody has said that a new field may be left out.
-            read.declared = Contract { fields: schema.fields().clone(), extra_columns: ExtraColumns::Fail };
+            read.declared = Contract {
+                fields: schema.fields().clone(),
+                extra_columns: ExtraColumns::Fail,
+            };
         }
         let about = |name: &str| {
-            let stated_type = declared.fields.find(name).map(|(_, field)| field.data_type());
+            let stated_type = declared
+                .fields
+                .find(name)
+                .map(|(_, field)| field.data_type());
             let is_text = name == KEY && stated_type != Some(&DataType::Binary);
             let own = message_schema().field_with_name(name).ok()?.clone();
-            let field = if is_text { own.with_data_type(DataType::Utf8) } else { own };
+            let field = if is_text {
+                own.with_data_type(DataType::Utf8)
+            } else {
+                own
+            };
             (stated.with_metadata || stated_type.is_some()).then(|| Arc::new(field))
         };
-        let fields: Vec<FieldRef> =
-            read.declared.fields.iter().cloned().chain(ABOUT.into_iter().filter_map(about)).collect();
-        Some(Self { topic: topic.name().into(), stated, options: read, schema: Arc::new(Schema::new(fields)) })
+        let fields: Vec<FieldRef> = read
+            .declared
+            .fields
+            .iter()
+            .cloned()
+            .chain(ABOUT.into_iter().filter_map(about))
+            .collect();
+        Some(Self {
+            topic: topic.name().into(),
+            stated,
+            options: read,
+            schema: Arc::new(Schema::new(fields)),
+        })
     }
 
     pub(super) fn quarantines(&self) -> Option<SchemaRef> {
-        let schema = set_aside(&RecordBatch::new_empty(message_schema())).ok()?.schema();
+        let schema = set_aside(&RecordBatch::new_empty(message_schema()))
+            .ok()?
+            .schema();
         (self.stated.on_error == OnReject::Quarantine).then_some(schema)
     }
 
@@ -147,40 +210,77 @@ impl Records {
     fn parse(&self, messages: &RecordBatch) -> Result<(RecordBatch, RecordBatch, Vec<String>)> {
         let mut bad = BTreeMap::new();
         for (column, name, what) in [(KEY, KEY, "its key"), (VALUE, "value", "it")] {
-            let is_text = self.schema.field_with_name(name).is_ok_and(|field| *field.data_type() == DataType::Utf8);
-            let cells = raw(messages, column)?.as_binary::<i32>().iter().enumerate().filter(|_| is_text);
-            let broken = cells.filter(|(_, bytes)| bytes.is_some_and(|bytes| str::from_utf8(bytes).is_err()));
+            let is_text = self
+                .schema
+                .field_with_name(name)
+                .is_ok_and(|field| *field.data_type() == DataType::Utf8);
+            let cells = raw(messages, column)?
+                .as_binary::<i32>()
+                .iter()
+                .enumerate()
+                .filter(|_| is_text);
+            let broken = cells
+                .filter(|(_, bytes)| bytes.is_some_and(|bytes| str::from_utf8(bytes).is_err()));
             bad.extend(broken.map(|(place, _)| (place, format!("{what} is not UTF-8"))));
         }
         let only = |bad: &BTreeMap<usize, String>, wanted: bool| {
             filter_record_batch(
                 messages,
-                &(0..messages.num_rows()).map(|row| bad.contains_key(&row) == wanted).collect::<BooleanArray>(),
+                &(0..messages.num_rows())
+                    .map(|row| bad.contains_key(&row) == wanted)
+                    .collect::<BooleanArray>(),
             )
         };
         let mut columns = match &self.stated.content {
-            Content::Whole(data_type) => vec![arrow::compute::cast(raw(&only(&bad, false)?, VALUE)?, data_type)?],
+            Content::Whole(data_type) => vec![arrow::compute::cast(
+                raw(&only(&bad, false)?, VALUE)?,
+                data_type,
+            )?],
             Content::Record(format) => {
-                let (values, places) = (raw(messages, VALUE)?.as_binary::<i32>(), 0..messages.num_rows());
+                let (values, places) = (
+                    raw(messages, VALUE)?.as_binary::<i32>(),
+                    0..messages.num_rows(),
+                );
                 let places: Vec<usize> = places.filter(|place| !bad.contains_key(place)).collect();
                 // A tombstone is a row of nulls.
-                let tombstone = if *format == Format::Json { &b"{}"[..] } else { b"" };
-                let texts = places
-                    .iter()
-                    .map(|place| Some(values.value(*place)).filter(|_| arrow::array::Array::is_valid(values, *place)));
-                let parsed = parse_messages(texts.map(|text| text.unwrap_or(tombstone)), *format, &self.options)
-                    .at(&self.topic)?;
-                bad.extend(parsed.bad.into_iter().map(|(index, reason)| (places[index], reason)));
+                let tombstone = if *format == Format::Json {
+                    &b"{}"[..]
+                } else {
+                    b""
+                };
+                let texts = places.iter().map(|place| {
+                    Some(values.value(*place))
+                        .filter(|_| arrow::array::Array::is_valid(values, *place))
+                });
+                let parsed = parse_messages(
+                    texts.map(|text| text.unwrap_or(tombstone)),
+                    *format,
+                    &self.options,
+                )
+                .at(&self.topic)?;
+                bad.extend(
+                    parsed
+                        .bad
+                        .into_iter()
+                        .map(|(index, reason)| (places[index], reason)),
+                );
                 parsed.rows.columns().to_vec()
             }
         };
         let good = only(&bad, false)?;
         for field in self.schema.fields().iter().skip(columns.len()) {
-            columns.push(arrow::compute::cast(raw(&good, field.name())?, field.data_type())?);
+            columns.push(arrow::compute::cast(
+                raw(&good, field.name())?,
+                field.data_type(),
+            )?);
         }
         let count = RecordBatchOptions::new().with_row_count(Some(good.num_rows()));
         let rows = RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &count)?;
-        Ok((rows, set_aside(&only(&bad, true)?)?, bad.into_values().collect()))
+        Ok((
+            rows,
+            set_aside(&only(&bad, true)?)?,
+            bad.into_values().collect(),
+        ))
     }
 
     pub(super) fn of(self: Arc<Self>, messages: Rows, site: Site) -> Rows {
@@ -190,17 +290,30 @@ impl Records {
             async move {
                 if let (OnReject::Fail, Some(reason)) = (records.stated.on_error, reasons.first()) {
                     let shown = |name| raw(&bad, name).map(|column| value_text(column, 0));
-                    let [partition, offset] = [shown(PARTITION)?, shown(OFFSET)?].map(|number| number.replace('"', ""));
-                    let (topic, message, advice) =
-                        (&records.topic, shown("_message")?, "to go on, set `on_error: quarantine`");
+                    let [partition, offset] =
+                        [shown(PARTITION)?, shown(OFFSET)?].map(|number| number.replace('"', ""));
+                    let (topic, message, advice) = (
+                        &records.topic,
+                        shown("_message")?,
+                        "to go on, set `on_error: quarantine`",
+                    );
                     return Err(Failure::new(format!(
                         "topic {topic}, partition {partition}, offset {offset}, {message}: {reason}; {advice}"
                     )));
                 }
                 site.update(|report| report.rows_in += bad.num_rows() as u64);
-                site.set_aside(bad, reasons, records.stated.on_error == OnReject::Quarantine).await.map(|()| rows)
+                site.set_aside(
+                    bad,
+                    reasons,
+                    records.stated.on_error == OnReject::Quarantine,
+                )
+                .await
+                .map(|()| rows)
             }
         };
-        Rows::new(&schema, in_parallel(messages, move |batch| records.parse(&batch)).and_then(settle))
+        Rows::new(
+            &schema,
+            in_parallel(messages, move |batch| records.parse(&batch)).and_then(settle),
+        )
     }
 }
