@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use airlock_connectors::Storage;
 use airlock_connectors::files::{FileSource, WriteOptions, encode};
-use airlock_dataflow::{Demand, Feed, Rows, in_parallel};
+use airlock_dataflow::{BatchSource, Pushdown, Rows, in_parallel};
 use airlock_formats::{Format, Options};
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Schema};
@@ -22,7 +22,7 @@ pub(crate) async fn mask(key: &str, rule: &str, from: &str, to: &str) -> anyhow:
         .await?;
     let rows = FileSource::inspect(files, Format::Parquet, Options::default())
         .await?
-        .open(&Demand::default());
+        .open(&Pushdown::default());
     let (index, mut fields) = (
         rows.schema().index_of(&rule.name)?,
         rows.schema().fields().to_vec(),

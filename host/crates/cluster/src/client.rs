@@ -30,7 +30,7 @@ impl Cluster {
                 Failure::new(format!(
                     "the scheduler at {address} cannot be reached: {error}"
                 ))
-                .caused_by(Cause::Passing)
+                .caused_by(Cause::Transient)
             })
     }
 
@@ -114,7 +114,7 @@ impl Cluster {
                 "the scheduler at {} was lost, so nothing was committed; start it and run again",
                 self.0
             );
-            return Err(Failure::new(message).caused_by(Cause::Passing));
+            return Err(Failure::new(message).caused_by(Cause::Transient));
         }
         // An executor can go between the job's end and the fetching of its rows.
         let is_lasting = failure.message.contains("runtime execution error")
@@ -122,7 +122,7 @@ impl Cluster {
         Err(if is_lasting {
             Failure::new(innermost(&failure.message))
         } else {
-            failure.caused_by(Cause::Passing)
+            failure.caused_by(Cause::Transient)
         })
     }
 }

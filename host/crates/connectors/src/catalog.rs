@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use airlock_dataflow::{Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Result, Rows, Workspace};
 use airlock_pipeline::Access;
 use arrow::datatypes::{Schema, SchemaRef};
 
@@ -12,7 +12,7 @@ use crate::{Location, Staged};
 #[derive(Clone)]
 pub struct Snapshot {
     /// Its rows.
-    pub feed: Arc<dyn Feed>,
+    pub feed: Arc<dyn BatchSource>,
     /// What tells it from all other versions.
     pub version: String,
 }

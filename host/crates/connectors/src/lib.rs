@@ -56,5 +56,5 @@ pub async fn until_committed<F: Future<Output = Result<Option<String>>>>(
     let message = format!(
         "another writer kept changing {table} meanwhile, so nothing was committed; run again"
     );
-    Err(Failure::new(message).caused_by(Cause::Passing))
+    Err(Failure::new(message).caused_by(Cause::Transient))
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::Tz;
-use airlock_dataflow::{Comparison, Context, Demand, Failure, Feed, Result, Rows};
+use airlock_dataflow::{BatchSource, Comparison, Context, Failure, Pushdown, Result, Rows};
 use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Field, Fields, Int64Type, Schema, SchemaRef};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
@@ -46,7 +46,7 @@ impl Relation {
     }
 }
 
-/// A table or a query whose columns are known. The server gets the demand's columns, and its simpler filters.
+/// A table or a query whose columns are known. The server gets the pushdown's columns, and its simpler filters.
 #[derive(Clone)]
 pub struct DatabaseSource {
     database: Database,
@@ -167,7 +167,7 @@ impl DatabaseSource {
     }
 }
 
-impl Feed for DatabaseSource {
+impl BatchSource for DatabaseSource {
     fn schema(&self) -> SchemaRef {
         Arc::new(Schema::new(
             self.columns
@@ -177,8 +177,8 @@ impl Feed for DatabaseSource {
         ))
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
-        let wanted = demand.project(&self.schema());
+    fn open(&self, pushdown: &Pushdown) -> Rows {
+        let wanted = pushdown.project(&self.schema());
         let mut columns: Vec<Column> = wanted
             .fields()
             .iter()
@@ -211,7 +211,7 @@ impl Feed for DatabaseSource {
         };
         self.select(
             &columns,
-            &demand
+            &pushdown
                 .comparisons()
                 .into_iter()
                 .filter_map(condition)

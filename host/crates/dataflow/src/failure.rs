@@ -12,13 +12,13 @@ pub type Result<T, E = Failure> = std::result::Result<T, E>;
 pub enum Cause {
     /// Only a change to the data or the pipeline.
     #[default]
-    Lasting,
+    Permanent,
     /// Trying again later.
-    Passing,
+    Transient,
     /// More memory, or a plan that needs less.
     Memory,
     /// Finding out whether a commit whose answer was lost has happened.
-    Doubt,
+    CommitUnknown,
     /// Nothing is wrong: the run is being stopped.
     Stopped,
 }
@@ -47,11 +47,11 @@ impl Failure {
         )
     }
 
-    /// A lasting failure.
+    /// A permanent failure.
     pub fn new(message: impl fmt::Display) -> Self {
         Self {
             message: message.to_string(),
-            cause: Cause::Lasting,
+            cause: Cause::Permanent,
             component: None,
         }
     }
@@ -109,7 +109,7 @@ fn cause_of(error: &(dyn std::error::Error + 'static)) -> Option<Cause> {
     let kind = error
         .downcast_ref::<std::io::Error>()
         .map(std::io::Error::kind);
-    let passing = matches!(
+    let transient = matches!(
         kind,
         Some(
             TimedOut
@@ -120,7 +120,7 @@ fn cause_of(error: &(dyn std::error::Error + 'static)) -> Option<Cause> {
                 | StaleNetworkFileHandle
         )
     );
-    (remote || passing).then_some(Cause::Passing)
+    (remote || transient).then_some(Cause::Transient)
 }
 
 impl fmt::Display for Failure {

@@ -8,7 +8,7 @@ use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::sorts::sort::SortExec;
 
-use crate::{Result, Rows, Workspace, feed_of, scan_of};
+use crate::{Result, Rows, Workspace, scan_of, source_of};
 
 /// A column to sort by.
 #[derive(Clone, Copy, Debug)]
@@ -70,7 +70,7 @@ pub fn sorted(rows: Rows, by: &[SortColumn], workspace: &Workspace) -> Result<Ro
         )?)
     });
     let sorted = Rows::from(
-        SortExec::new(ordering, scan_of(feed_of(rows)))
+        SortExec::new(ordering, scan_of(source_of(rows)))
             .execute(0, workspace.lean_session()?.task_ctx())?,
     );
     Ok(sorted.map_batches(&Arc::clone(&schema), move |batch, _| {

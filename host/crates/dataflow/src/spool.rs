@@ -10,7 +10,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use futures::{StreamExt, TryStreamExt};
 use tempfile::{NamedTempFile, TempPath};
 
-use crate::{Context, Demand, Feed, Result, Rows, Workspace, blocking, on_thread};
+use crate::{BatchSource, Context, Pushdown, Result, Rows, Workspace, blocking, on_thread};
 
 /// Bytes that a spool keeps in memory at most.
 const IN_MEMORY: usize = 16 << 20;
@@ -149,12 +149,12 @@ impl Spool {
     }
 }
 
-impl Feed for Spool {
+impl BatchSource for Spool {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    fn open(&self, _: &Demand) -> Rows {
+    fn open(&self, _: &Pushdown) -> Rows {
         self.rows()
     }
 

@@ -35,7 +35,7 @@ pub struct Workspace {
     spill: PathBuf,
     zone: Tz,
     now: DateTime<Utc>,
-    frugal: bool,
+    spilling_joins: bool,
 }
 
 impl Workspace {
@@ -60,7 +60,7 @@ impl Workspace {
             spill: spill.into(),
             zone,
             now: Utc::now().trunc_subsecs(6),
-            frugal: false,
+            spilling_joins: false,
         })
     }
 
@@ -86,9 +86,9 @@ impl Workspace {
     }
 
     /// The same workspace, whose joins sort and spill instead of hashing in memory.
-    pub fn frugal(&self) -> Self {
+    pub fn with_spilling_joins(&self) -> Self {
         Self {
-            frugal: true,
+            spilling_joins: true,
             ..self.clone()
         }
     }
@@ -125,7 +125,10 @@ impl Workspace {
 
     /// A session for users' queries. It reaches no file or store until one is registered.
     pub fn session(&self) -> Result<SessionContext> {
-        self.session_within(self.memory / 4 * 3, if self.frugal { 1 } else { cores() })
+        self.session_within(
+            self.memory / 4 * 3,
+            if self.spilling_joins { 1 } else { cores() },
+        )
     }
 
     /// A session for work that can always spill, which need not hold much whatever the size of the pool.
@@ -141,7 +144,7 @@ impl Workspace {
         options.execution.parquet.schema_force_view_types = false;
         options.execution.time_zone = Some(self.zone.name().into());
         options.execution.sort_spill_reservation_bytes = (bytes / 16 / partitions).min(10 << 20);
-        if self.frugal {
+        if self.spilling_joins {
             // DataFusion considers a sort-merge join only where it would repartition.
             options.optimizer.prefer_hash_join = false;
             options.execution.target_partitions = 2;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use airlock_connectors::load::TableTarget;
 use airlock_connectors::{Location, SharedWrite, Staged};
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows};
+use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows};
 use arrow::datatypes::SchemaRef;
 
 use crate::cluster::Spread;
@@ -18,7 +18,12 @@ pub(crate) trait Step: Send + Sync {
     fn schema(&self) -> SchemaRef;
 
     /// Its output, with at least what is demanded.
-    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows;
+    fn open(
+        self: Arc<Self>,
+        inputs: Vec<Arc<dyn BatchSource>>,
+        pushdown: Pushdown,
+        site: Site,
+    ) -> Rows;
 
     /// How its work can be shared among executors.
     fn spread(&self) -> Spread<'_> {
@@ -26,7 +31,7 @@ pub(crate) trait Step: Send + Sync {
     }
 
     /// The tables that it reads whole, in each task.
-    fn boundaries(&self) -> Vec<&crate::builtins::Latest> {
+    fn boundaries(&self) -> Vec<&crate::builtins::TableRef> {
         Vec::new()
     }
 
@@ -125,15 +130,15 @@ pub(crate) trait Sink: Send + Sync {
 }
 
 /// Rows that stand in for a component.
-pub(crate) struct Given(pub(crate) Arc<dyn Feed>);
+pub(crate) struct Given(pub(crate) Arc<dyn BatchSource>);
 
 impl Step for Given {
     fn schema(&self) -> SchemaRef {
         self.0.schema()
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, _: Site) -> Rows {
-        self.0.open(&demand)
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, pushdown: Pushdown, _: Site) -> Rows {
+        self.0.open(&pushdown)
     }
 }
 

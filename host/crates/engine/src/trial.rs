@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use airlock_dataflow::{Demand, Rows};
+use airlock_dataflow::{Pushdown, Rows};
 use airlock_formats::{batch_from_rows, diff_rows, read_rows};
 use airlock_hocon::{Fault, Keys, Value};
 use arrow::array::RecordBatch;
@@ -46,7 +46,7 @@ async fn output(
         Default::default(),
         &workspace,
     );
-    let (rows, guard) = (flow.open(number, Demand::default()), flow.guard());
+    let (rows, guard) = (flow.open(number, Pushdown::default()), flow.guard());
     let schema = Arc::clone(rows.schema());
     let settled = futures::stream::once(async move {
         let _stop_on_drop = guard;

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use airlock_connectors::delta::Stamp;
 use airlock_connectors::load::{LoadType, MergeSource, Outcome, TableTarget, Vanished, columns_of};
 use airlock_connectors::{Staged, until_committed};
-use airlock_dataflow::{Cause, Context, Demand, Failure, Feed, Result, Rows, Workspace, table_of};
+use airlock_dataflow::{
+    BatchSource, Cause, Context, Failure, Pushdown, Result, Rows, Workspace, table_of,
+};
 use arrow::datatypes::Schema;
 use futures::TryStreamExt;
 use iceberg::TableIdent;
@@ -135,7 +137,7 @@ impl Pending {
         let (schema, mut data) = (scan.schema(), DataFiles::new(now, files, &workspace)?);
         let mut outcome = Outcome::new(source, &schema, None, self.stamp.date);
         let mut joined = source
-            .join(scan.open(&Demand::default()), &schema, &workspace)
+            .join(scan.open(&Pushdown::default()), &schema, &workspace)
             .await?;
         while let Some(batch) = joined.try_next().await? {
             for rows in outcome.of(&batch)?.0 {
@@ -167,13 +169,13 @@ impl Pending {
             ))
         };
         let version = catalog.load(ident, files).await?.or(self.draft.clone());
-        let version = version.ok_or_else(|| overtaken("dropped it").caused_by(Cause::Passing))?;
+        let version = version.ok_or_else(|| overtaken("dropped it").caused_by(Cause::Transient))?;
         let mut builder = self.table.after(&version, &self.input)?;
         let now = builder.clone().build().at("its metadata")?.metadata;
         if now.current_schema().as_struct() != self.staged.current_schema().as_struct()
             || now.default_partition_spec() != self.staged.default_partition_spec()
         {
-            return Err(overtaken("changed its schema").caused_by(Cause::Passing));
+            return Err(overtaken("changed its schema").caused_by(Cause::Transient));
         }
         let (added, removal, summary) = match &self.content {
             Content::Keyed(source) => {
@@ -218,7 +220,7 @@ impl Pending {
         let mut outcome = catalog.commit(ident, &version, &built, file).await;
         // A catalog may have taken the commit and then lost its answer. Trying again then would repeat the rows.
         if let (Err(failure), Some(id)) = (&outcome, id)
-            && failure.cause == Cause::Passing
+            && failure.cause == Cause::Transient
         {
             let doubt = Failure::new(format!(
                 "it is not known whether snapshot {id} was committed: {failure}"
@@ -228,7 +230,7 @@ impl Pending {
             // It may yet be at work on it, so its absence proves nothing.
             outcome = Ok(has_it
                 .then_some(true)
-                .ok_or(doubt.caused_by(Cause::Doubt))?);
+                .ok_or(doubt.caused_by(Cause::CommitUnknown))?);
         }
         if !matches!(outcome, Ok(true)) {
             files.give_back(written);

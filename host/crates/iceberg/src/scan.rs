@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use airlock_connectors::load::FILE_COLUMN;
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Comparison, Context, Demand, Failure, Feed, Result, Rows, in_order};
+use airlock_dataflow::{
+    BatchSource, Comparison, Context, Failure, Pushdown, Result, Rows, in_order,
+};
 use arrow::array::{RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
@@ -129,7 +131,11 @@ impl Scan {
     }
 
     /// In the order in which their rows were added.
-    async fn tasks(&self, wanted: &Schema, demand: &Demand) -> iceberg::Result<Vec<FileScanTask>> {
+    async fn tasks(
+        &self,
+        wanted: &Schema,
+        pushdown: &Pushdown,
+    ) -> iceberg::Result<Vec<FileScanTask>> {
         let Some(snapshot) = self.snapshot else {
             return Ok(Vec::new());
         };
@@ -148,7 +154,7 @@ impl Scan {
                 .filter(|_| names.is_empty()),
         );
         let mut scan = self.table.scan().snapshot_id(snapshot).select(names);
-        if let Some(filter) = demand
+        if let Some(filter) = pushdown
             .comparisons()
             .into_iter()
             .filter_map(|term| self.predicate(term))
@@ -173,15 +179,19 @@ impl Scan {
     }
 }
 
-impl Feed for Scan {
+impl BatchSource for Scan {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
-        let (scan, demand, wanted) = (self.clone(), demand.clone(), demand.project(&self.schema));
+    fn open(&self, pushdown: &Pushdown) -> Rows {
+        let (scan, pushdown, wanted) = (
+            self.clone(),
+            pushdown.clone(),
+            pushdown.project(&self.schema),
+        );
         Rows::deferred(&Arc::clone(&wanted), async move {
-            let tasks = scan.tasks(&wanted, &demand).await.at(&scan.name)?;
+            let tasks = scan.tasks(&wanted, &pushdown).await.at(&scan.name)?;
             let reader = scan
                 .table
                 .reader_builder()

@@ -308,7 +308,7 @@ impl Topic {
                         .map_err(failure)?;
                     let shrunk = || {
                         Failure::new(format!("partition {partition} has lost its last messages"))
-                            .caused_by(Cause::Passing)
+                            .caused_by(Cause::Transient)
                     };
                     (end >= left[&partition].end)
                         .then_some(Some(partition))
@@ -317,9 +317,8 @@ impl Topic {
                 Some(Err(error)) if lasts(&error) => return Err(failure(error)),
                 _ if heard.elapsed() < self.settings.timeout => continue,
                 _ => {
-                    return Err(
-                        Failure::new("no message came within `timeout`").caused_by(Cause::Passing)
-                    );
+                    return Err(Failure::new("no message came within `timeout`")
+                        .caused_by(Cause::Transient));
                 }
             };
             if let Some(partition) = ended {
@@ -337,8 +336,8 @@ impl Topic {
 
 fn failure(error: KafkaError) -> Failure {
     Failure::new(&error).caused_by(if lasts(&error) {
-        Cause::Lasting
+        Cause::Permanent
     } else {
-        Cause::Passing
+        Cause::Transient
     })
 }

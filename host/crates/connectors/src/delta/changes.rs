@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use airlock_dataflow::{Context, Failure, Feed, Result, Rows, Workspace, feed_of};
+use airlock_dataflow::{BatchSource, Context, Failure, Result, Rows, Workspace, source_of};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use chrono::{DateTime, TimeDelta, Utc};
 use deltalake::delta_datafusion::DeltaCdfTableProvider;
@@ -90,10 +90,14 @@ impl Table {
 
     /// The rows that changed in a range of this version's history, with `_change_type`, `_commit_version` and
     /// `_commit_timestamp`.
-    pub async fn changes(&self, changes: Changes, workspace: &Workspace) -> Result<Arc<dyn Feed>> {
+    pub async fn changes(
+        &self,
+        changes: Changes,
+        workspace: &Workspace,
+    ) -> Result<Arc<dyn BatchSource>> {
         let versions = self.versions(changes).await?;
         if versions.is_empty() {
-            return Ok(feed_of(Rows::of(
+            return Ok(source_of(Rows::of(
                 &with_change_columns(&self.schema()),
                 Vec::new(),
             )));

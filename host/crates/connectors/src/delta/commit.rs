@@ -88,7 +88,7 @@ impl Pending {
             "another writer {what} {} meanwhile, so nothing was committed; run again",
             self.target.location
         );
-        Failure::new(message).caused_by(Cause::Passing)
+        Failure::new(message).caused_by(Cause::Transient)
     }
 
     async fn check(&self, table: Option<&Table>) -> Result<Layout> {
@@ -265,7 +265,7 @@ impl Pending {
             match log
                 .read_commit_entry(version)
                 .await
-                .map_err(|_| Failure::new(doubt).caused_by(Cause::Doubt))?
+                .map_err(|_| Failure::new(doubt).caused_by(Cause::CommitUnknown))?
             {
                 Some(found) if found == entry => {}
                 Some(_) => return Ok(None),

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use airlock_dataflow::{Context, Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Context, Result, Rows, Workspace};
 use arrow::array::StringArray;
 use arrow::datatypes::{DataType, Field, Schema};
 use chrono::NaiveDate;

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Context, Failure, Pushdown, Result, Rows, Workspace};
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
@@ -69,24 +69,28 @@ impl Table {
             .await
     }
 
-    /// Its rows. A demand's filters rule out partitions and files.
-    pub async fn scan(&self, workspace: &Workspace) -> Result<Arc<dyn Feed>> {
+    /// Its rows. A pushdown's filters rule out partitions and files.
+    pub async fn scan(&self, workspace: &Workspace) -> Result<Arc<dyn BatchSource>> {
         Ok(Arc::new(self.scan_with(self.provider(), workspace).await?))
     }
 }
 
-impl Feed for Scan {
+impl BatchSource for Scan {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
-        let (scan, demand, schema) = (self.clone(), demand.clone(), demand.project(&self.schema));
+    fn open(&self, pushdown: &Pushdown) -> Rows {
+        let (scan, pushdown, schema) = (
+            self.clone(),
+            pushdown.clone(),
+            pushdown.project(&self.schema),
+        );
         let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
         let rows = Rows::deferred(&schema, async move {
             let session = scan.table.session(scan.workspace.session()?);
             let mut frame = session.read_table(scan.provider)?;
-            for filter in demand.filters {
+            for filter in pushdown.filters {
                 frame = frame.filter(unnormalize_col(filter))?;
             }
             let plan = frame

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use airlock_dataflow::{Context, Failure, Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Context, Failure, Result, Rows, Workspace};
 use arrow::datatypes::Schema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
@@ -46,9 +46,9 @@ impl Table {
         &self,
         pieces: &[Json],
         workspace: &Workspace,
-    ) -> Result<Arc<dyn Feed>> {
+    ) -> Result<Arc<dyn BatchSource>> {
         if pieces.is_empty() {
-            return Ok(airlock_dataflow::feed_of(Rows::of(
+            return Ok(airlock_dataflow::source_of(Rows::of(
                 &self.schema(),
                 Vec::new(),
             )));

@@ -22,7 +22,7 @@ use parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 
-use super::originals::Original;
+use super::chunk_copy::Original;
 use super::records::differing;
 use crate::FoundFile;
 

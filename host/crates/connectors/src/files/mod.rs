@@ -1,9 +1,9 @@
 //! Plain files: a [`FileSource`] reads a file, a folder or a glob, and a [`FileTarget`] replaces a file or a folder.
 
+mod chunk_copy;
 mod columnar;
 mod encode;
 mod hive;
-mod originals;
 mod pieces;
 mod records;
 mod row_groups;

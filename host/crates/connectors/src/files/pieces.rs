@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use airlock_dataflow::{Context, Demand, Result};
+use airlock_dataflow::{Context, Pushdown, Result};
 use airlock_formats::{CHUNK_BYTES, Compression, Format, Options, Table};
 use airlock_pipeline::Access;
 use arrow::datatypes::SchemaRef;
@@ -74,12 +74,12 @@ impl FileSource {
         }
     }
 
-    /// The files that can have rows for `demand`, in pieces, for a source that was planned to have `schema`.
-    pub async fn divide(&self, demand: &Demand, schema: &SchemaRef) -> Result<Division> {
+    /// The files that can have rows for `pushdown`, in pieces, for a source that was planned to have `schema`.
+    pub async fn divide(&self, pushdown: &Pushdown, schema: &SchemaRef) -> Result<Division> {
         let mut pieces = Vec::new();
         for file in self
             .partitions
-            .prune(self.files.len(), &demand.filters)
+            .prune(self.files.len(), &pushdown.filters)
             .into_iter()
             .map(|number| &self.files[number])
         {

@@ -12,8 +12,8 @@ use parquet::basic::Compression;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::SchemaDescriptor;
 
+use super::chunk_copy::{ChunkRegistry, Copied, Place};
 use super::encode::drain;
-use super::originals::{Copied, Ledger, Place};
 
 const GROUP_ROWS: usize = 128 * 1_024;
 const GROUP_BYTES: usize = 16 << 20;
@@ -36,11 +36,11 @@ struct Group {
 
 impl Group {
     /// Tells whether it is full.
-    fn add(&mut self, batch: RecordBatch, ledger: &Ledger) -> bool {
+    fn add(&mut self, batch: RecordBatch, registry: &ChunkRegistry) -> bool {
         let found: Vec<Option<Place>> = batch
             .columns()
             .iter()
-            .map(|column| ledger.find(column))
+            .map(|column| registry.find(column))
             .collect();
         let ends_an_original = found.iter().flatten().any(Place::ends_its_group);
         self.places = match self.batches.is_empty() {
@@ -117,15 +117,19 @@ pub(super) async fn write<W: Write + Send + 'static>(
     )?;
     let (writer, columns) = writer.into_serialized_writer()?;
     let (columns, schema) = (Arc::new(columns), Arc::new(writer.schema_descr().clone()));
-    let groups = stream::try_unfold((rows, Ledger::open()), |(mut rows, ledger)| async move {
-        let mut group = Group::default();
-        while rows
-            .try_next()
-            .await?
-            .is_some_and(|batch| batch.num_rows() == 0 || !group.add(batch, &ledger))
-        {}
-        Ok((group.rows > 0).then_some((group, (rows, ledger))))
-    });
+    let groups = stream::try_unfold(
+        (rows, ChunkRegistry::open()),
+        |(mut rows, registry)| async move {
+            let mut group = Group::default();
+            while rows
+                .try_next()
+                .await?
+                .is_some_and(|batch| batch.num_rows() == 0 || !group.add(batch, &registry))
+            {
+            }
+            Ok((group.rows > 0).then_some((group, (rows, registry))))
+        },
+    );
     // The row group's number matters only to encryption.
     let encode =
         move |group: Group| group.encode(columns.create_column_writers(0)?, &schema, codec);

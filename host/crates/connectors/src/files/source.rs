@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows};
+use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows};
 use airlock_formats::{Format, Options, Table};
 use arrow::datatypes::SchemaRef;
 use futures::StreamExt;
@@ -161,14 +161,17 @@ impl FileSource {
     }
 }
 
-impl Feed for FileSource {
+impl BatchSource for FileSource {
     fn schema(&self) -> SchemaRef {
         self.partitions.extend(&self.stored)
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
-        let (schema, stored) = (demand.project(&self.schema()), demand.project(&self.stored));
-        let chosen = self.partitions.prune(self.files.len(), &demand.filters);
+    fn open(&self, pushdown: &Pushdown) -> Rows {
+        let (schema, stored) = (
+            pushdown.project(&self.schema()),
+            pushdown.project(&self.stored),
+        );
+        let chosen = self.partitions.prune(self.files.len(), &pushdown.filters);
         let batches = match &self.content {
             Content::Records(table) => records::read(
                 &self.files,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    Cause, Failure, Feed, Result, Rows, Spool, Workspace, feed_of, quote_name, table_of,
+    BatchSource, Cause, Failure, Result, Rows, Spool, Workspace, quote_name, source_of, table_of,
 };
 use arrow::array::AsArray;
 use arrow::datatypes::{Field, Schema};
@@ -58,7 +58,7 @@ impl MergeSource {
                 done => return done,
             }
         }
-        merge(self.workspace.frugal()).await
+        merge(self.workspace.with_spilling_joins()).await
     }
 
     /// The values of [`FILE_COLUMN`] in the rows of `target` that the merge may change; none stands for all.
@@ -129,7 +129,7 @@ impl MergeSource {
             Failure::new,
         );
         let mut tables = vec![
-            ("old", table_of(feed_of(old))),
+            ("old", table_of(source_of(old))),
             ("s", table_of(Arc::new(self.rows.clone()))),
         ];
         let listed = |alias: &str, schema: &Schema| {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::{Enforcer, value_text};
-use airlock_dataflow::{Failure, Feed, Result};
+use airlock_dataflow::{BatchSource, Failure, Result};
 use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Date32Array, RecordBatch, StringArray, make_comparator,
 };

@@ -148,11 +148,11 @@ impl Pending {
             let _ = execute(connection, server.dialect, "ROLLBACK");
             let may_repeat =
                 index + 1 == statements.len() && script.target.load_type == LoadType::Append;
-            if may_repeat && failure.cause == Cause::Passing && server.file().is_none() {
+            if may_repeat && failure.cause == Cause::Transient && server.file().is_none() {
                 return Err(Failure::new(format!(
                     "it is not known whether the rows were committed: {failure}"
                 ))
-                .caused_by(Cause::Doubt));
+                .caused_by(Cause::CommitUnknown));
             }
             return Err(failure);
         }

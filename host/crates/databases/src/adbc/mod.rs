@@ -31,9 +31,9 @@ fn failure(error: Error) -> Failure {
     let passes =
         error.status == Status::Timeout || is_busy.iter().any(|words| text.contains(words));
     Failure::new(text).caused_by(if passes {
-        Cause::Passing
+        Cause::Transient
     } else {
-        Cause::Lasting
+        Cause::Permanent
     })
 }
 

@@ -34,9 +34,9 @@ fn failure(error: tokio_postgres::Error) -> Failure {
         ];
         let lasts = lasting.iter().any(|word| failure.message.contains(word));
         return failure.caused_by(if lasts {
-            Cause::Lasting
+            Cause::Permanent
         } else {
-            Cause::Passing
+            Cause::Transient
         });
     };
     let lines = [
@@ -50,9 +50,9 @@ fn failure(error: tokio_postgres::Error) -> Failure {
         .iter()
         .any(|class| refusal.code().code().starts_with(class));
     Failure::new(lines.into_iter().flatten().collect::<Vec<_>>().join("; ")).caused_by(if passes {
-        Cause::Passing
+        Cause::Transient
     } else {
-        Cause::Lasting
+        Cause::Permanent
     })
 }
 
@@ -235,7 +235,7 @@ impl Staged for Pending {
                     let message = format!(
                         "{server} was lost during the commit; `{advice}` tells whether it happened"
                     );
-                    return Err(Failure::new(message).caused_by(Cause::Doubt));
+                    return Err(Failure::new(message).caused_by(Cause::CommitUnknown));
                 }
             }
         }

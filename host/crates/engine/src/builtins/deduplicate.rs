@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use airlock_dataflow::{Demand, Feed, Result, Rows, SortColumn, Workspace, sorted};
+use airlock_dataflow::{BatchSource, Pushdown, Result, Rows, SortColumn, Workspace, sorted};
 use airlock_hocon::Keys;
 use airlock_pipeline::Located;
 use arrow::array::{BooleanArray, RecordBatch};
@@ -130,9 +130,9 @@ impl Step for Deduplicate {
         Arc::clone(&self.schema)
     }
 
-    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
-            self.first_rows(inputs[0].open(&Demand::default()), site.workspace())
+            self.first_rows(inputs[0].open(&Pushdown::default()), site.workspace())
         })
     }
 

@@ -23,7 +23,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 pub(crate) use self::columns::as_text;
-pub(crate) use self::table_keys::Latest;
+pub(crate) use self::table_keys::TableRef;
 use crate::plan::{Request, Tables};
 use crate::step::Action;
 

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use airlock_databases::{DatabaseSource, Relation};
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, Workspace};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Access, Located};
 use arrow::array::Int64Array;
@@ -51,7 +51,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     request.note_dataset(&database);
     let declared = request.component.declared_output().fields;
     let found = request
-        .patiently(|| {
+        .with_retry(|| {
             database.source(
                 relation.value.clone(),
                 &declared,
@@ -94,10 +94,10 @@ impl Step for ReadDatabase {
         self.source.schema()
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, pushdown: Pushdown, site: Site) -> Rows {
         match site.increment() {
-            Some(feed) => feed.open(&demand),
-            None => RowFilter::open(self.date_filter.as_ref(), &self.source, demand),
+            Some(feed) => feed.open(&pushdown),
+            None => RowFilter::open(self.date_filter.as_ref(), &self.source, pushdown),
         }
     }
 
@@ -112,13 +112,13 @@ impl Step for ReadDatabase {
 
 struct Between(DatabaseSource, RowFilter);
 
-impl Feed for Between {
+impl BatchSource for Between {
     fn schema(&self) -> SchemaRef {
         self.0.schema()
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
-        RowFilter::open(Some(&self.1), &self.0, demand.clone())
+    fn open(&self, pushdown: &Pushdown) -> Rows {
+        RowFilter::open(Some(&self.1), &self.0, pushdown.clone())
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use airlock_connectors::files::{FileSource, choose_files};
 use airlock_connectors::{Division, FoundFile};
 use airlock_contract::{Contract, ExtraColumns, canonical};
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, Workspace, feed_of};
+use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, Workspace, source_of};
 use airlock_formats::{Format, Options};
 use airlock_hocon::Keys;
 use airlock_pipeline::{Located, real_path};
@@ -199,10 +199,14 @@ fn promised_schema(promise: &Promise, format: Format, declared: &Contract) -> Op
 
 impl Awaited {
     /// `found`, if they have the `planned` columns.
-    async fn feed(&self, found: Vec<FoundFile>, planned: &SchemaRef) -> Result<Arc<dyn Feed>> {
+    async fn feed(
+        &self,
+        found: Vec<FoundFile>,
+        planned: &SchemaRef,
+    ) -> Result<Arc<dyn BatchSource>> {
         let source = self.source(found, planned).await?;
         Ok(source.map_or_else(
-            || feed_of(Rows::of(planned, Vec::new())),
+            || source_of(Rows::of(planned, Vec::new())),
             |source| Arc::new(source),
         ))
     }
@@ -267,7 +271,7 @@ impl Arrivals for ReadFile {
 #[async_trait::async_trait]
 impl Divisible for ReadFile {
     async fn divide(&self) -> Result<(Division, HashMap<String, u64>)> {
-        let demand = Demand {
+        let pushdown = Pushdown {
             columns: None,
             filters: self
                 .date_filter
@@ -276,10 +280,10 @@ impl Divisible for ReadFile {
                 .collect(),
         };
         let division = match &self.files {
-            Files::Found(source) => source.divide(&demand, &self.schema).await?,
+            Files::Found(source) => source.divide(&pushdown, &self.schema).await?,
             Files::Promised(awaited) | Files::Followed(awaited) => {
                 match awaited.source(awaited.found().await?, &self.schema).await? {
-                    Some(source) => source.divide(&demand, &self.schema).await?,
+                    Some(source) => source.divide(&pushdown, &self.schema).await?,
                     None => FileSource::empty_division(&self.schema),
                 }
             }
@@ -293,9 +297,10 @@ impl Step for ReadFile {
         Arc::clone(&self.schema)
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, pushdown: Pushdown, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
-            let open = |feed: &dyn Feed| RowFilter::open(self.date_filter.as_ref(), feed, demand);
+            let open =
+                |feed: &dyn BatchSource| RowFilter::open(self.date_filter.as_ref(), feed, pushdown);
             Ok(match (site.increment(), &self.files) {
                 (Some(feed), _) => open(feed.as_ref()),
                 (_, Files::Found(source)) => open(source),

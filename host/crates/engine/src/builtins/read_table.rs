@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use airlock_connectors::delta::{At, Changes, Table};
-use airlock_dataflow::{Demand, Feed, Result, Rows};
+use airlock_dataflow::{BatchSource, Pushdown, Result, Rows};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_pipeline::{Access, Located};
 use airlock_values::{Spelling, parse_column};
@@ -10,7 +10,7 @@ use arrow::datatypes::{SchemaRef, TimestampMicrosecondType};
 use chrono::{DateTime, Utc};
 
 use super::row_filter::RowFilter;
-use super::table_keys::{Latest, locate};
+use super::table_keys::{TableRef, locate};
 use crate::cluster::Spread;
 use crate::incremental;
 use crate::plan::Request;
@@ -18,9 +18,9 @@ use crate::run::Site;
 use crate::step::{Action, Step};
 
 struct ReadTable {
-    table: Latest,
+    table: TableRef,
     /// What it reads, if not the whole table: changes, or a task's pieces.
-    part: Option<Arc<dyn Feed>>,
+    part: Option<Arc<dyn BatchSource>>,
     date_filter: Option<RowFilter>,
     /// The stated `keys`, if it is incremental.
     incremental: Option<Vec<String>>,
@@ -101,7 +101,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     };
     request.keep(conflict.map_or(Ok(()), Err), &keys.value().origin)?;
     let table = request.keep(
-        Latest::plan(request, place, version.or(time).unwrap_or(At::Latest)).await,
+        TableRef::plan(request, place, version.or(time).unwrap_or(At::Latest)).await,
         &origin,
     )?;
     let key_columns = key_columns.unwrap_or_default();
@@ -142,7 +142,7 @@ impl Step for ReadTable {
             .map_or_else(|| Arc::clone(&self.table.schema), |part| part.schema())
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, demand: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, pushdown: Pushdown, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
             let feed = match site.increment().or_else(|| self.part.clone()) {
                 Some(feed) => feed,
@@ -151,7 +151,7 @@ impl Step for ReadTable {
             Ok(RowFilter::open(
                 self.date_filter.as_ref(),
                 feed.as_ref(),
-                demand,
+                pushdown,
             ))
         })
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::{canonical, timestamp};
-use airlock_dataflow::{Demand, Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Pushdown, Result, Rows, Workspace};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Date32Type, Field, SchemaRef};
 use datafusion::common::ScalarValue;
@@ -112,21 +112,25 @@ impl RowFilter {
     }
 
     /// Opens `feed` through `filter`, if there is one.
-    pub(super) fn open(filter: Option<&Self>, feed: &dyn Feed, mut demand: Demand) -> Rows {
+    pub(super) fn open(
+        filter: Option<&Self>,
+        feed: &dyn BatchSource,
+        mut pushdown: Pushdown,
+    ) -> Rows {
         let Some(Self {
             column,
             condition,
             formula,
         }) = filter
         else {
-            return feed.open(&demand);
+            return feed.open(&pushdown);
         };
-        demand.filters.push(condition.clone());
-        demand
+        pushdown.filters.push(condition.clone());
+        pushdown
             .columns
             .iter_mut()
             .for_each(|columns| columns.push(column.clone()));
-        let (rows, formula) = (feed.open(&demand), formula.clone());
+        let (rows, formula) = (feed.open(&pushdown), formula.clone());
         let schema = Arc::clone(rows.schema());
         rows.map_batches(&schema, move |batch, _| {
             Ok(filter_record_batch(&batch, &formula.holds(&batch)?)?)

@@ -1,13 +1,13 @@
 use std::sync::Arc;
 
 use airlock_cluster::Cluster;
-use airlock_dataflow::{Demand, Feed, Rows, feed_of};
+use airlock_dataflow::{BatchSource, Pushdown, Rows, source_of};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Located, fill_dates};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 
-use super::table_keys::Latest;
+use super::table_keys::TableRef;
 use crate::cluster::{OnCluster, Relation, Spread};
 use crate::plan::{Request, Tables};
 use crate::run::Site;
@@ -73,7 +73,7 @@ async fn relation(
 ) -> Option<Relation> {
     let inputs = request.inputs()?;
     if name.schema().is_some() {
-        let table = Latest::named(request, &name.to_vec().join(".")).await;
+        let table = TableRef::named(request, &name.to_vec().join(".")).await;
         return request
             .keep(table, &text.origin)
             .map(|table| Relation::Table(Box::new(table)));
@@ -115,7 +115,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             Relation::Input(input) => &request.inputs()?[*input].schema,
             Relation::Table(table) => &table.schema,
         };
-        tables.push((name.clone(), feed_of(Rows::of(schema, Vec::new()))));
+        tables.push((name.clone(), source_of(Rows::of(schema, Vec::new()))));
         relations.push((name, relation));
     }
     request.inputs()?;
@@ -164,7 +164,7 @@ impl Sql {
         })
     }
 
-    fn tables(&self) -> impl Iterator<Item = &Latest> {
+    fn tables(&self) -> impl Iterator<Item = &TableRef> {
         self.relations.iter().filter_map(|(_, relation)| {
             if let Relation::Table(table) = relation {
                 Some(table.as_ref())
@@ -184,7 +184,7 @@ impl Step for Sql {
         Arc::clone(&self.schema)
     }
 
-    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
             let mut tables = Vec::new();
             for (name, relation) in &self.relations {
@@ -224,11 +224,11 @@ impl Step for Sql {
     }
 
     fn size(&self) -> Option<u64> {
-        self.tables().filter_map(Latest::size).max()
+        self.tables().filter_map(TableRef::size).max()
     }
 
     fn data_version(&self) -> String {
-        self.tables().map(Latest::data_version).collect()
+        self.tables().map(TableRef::data_version).collect()
     }
 
     fn lineage(&self, column: &str, tracked: &[bool]) -> Lineage {

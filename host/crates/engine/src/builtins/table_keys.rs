@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use airlock_connectors::delta::{At, Table};
 use airlock_connectors::{Division, Location, Snapshot, TableCatalog};
-use airlock_dataflow::{Failure, Feed, Result, Workspace};
+use airlock_dataflow::{BatchSource, Failure, Result, Workspace};
 use airlock_hocon::{Keys, Origin};
 use airlock_pipeline::{Access, Located};
 use arrow::datatypes::SchemaRef;
@@ -142,13 +142,13 @@ pub(super) fn locate(
 
 /// The newest version of a table: as it was at planning, unless an earlier sink of the same run writes it.
 #[derive(Clone)]
-pub(crate) struct Latest {
+pub(crate) struct TableRef {
     pub(crate) place: Place,
     pinned: Option<(Snapshot, Option<Table>)>,
     pub(crate) schema: SchemaRef,
 }
 
-impl Latest {
+impl TableRef {
     pub(super) async fn plan(request: &Request<'_>, place: Place, at: At) -> Result<Self> {
         let seen = request
             .assignment()
@@ -184,7 +184,7 @@ impl Latest {
         }
     }
 
-    pub(crate) async fn feed(&self, site: &Site) -> Result<Arc<dyn Feed>> {
+    pub(crate) async fn feed(&self, site: &Site) -> Result<Arc<dyn BatchSource>> {
         if let Some((snapshot, _)) = &self.pinned {
             return Ok(Arc::clone(&snapshot.feed));
         }
@@ -221,7 +221,7 @@ impl Latest {
 }
 
 #[async_trait::async_trait]
-impl Divisible for Latest {
+impl Divisible for TableRef {
     async fn divide(&self) -> Result<(Division, HashMap<String, u64>)> {
         let table = self.table().await?;
         Ok((

@@ -44,7 +44,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         );
     }
     request.keep(
-        request.patiently(|| database.check(&target, schema)).await,
+        request.with_retry(|| database.check(&target, schema)).await,
         &table.origin,
     )?;
     Some(Action::Sink(Arc::new(WriteDatabase {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::value_text;
-use airlock_dataflow::{Demand, Failure, Result, Rows, SpoolWriter, in_parallel};
+use airlock_dataflow::{Failure, Pushdown, Result, Rows, SpoolWriter, in_parallel};
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
@@ -36,7 +36,7 @@ pub(super) fn run(checks: Checks, rows: Rows, site: Site) -> Rows {
         let Rule::Table(rule) = &check.rule else {
             return None;
         };
-        let columns = Demand {
+        let columns = Pushdown {
             columns: Some(rule.columns()),
             filters: Vec::new(),
         }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use airlock_contract::{canonical, convert, fits, timestamp, type_name};
 use airlock_dataflow::{
-    Cause, Demand, Failure, Feed, Result, Rows, Spool, Workspace, quote_name, repeats, table_of,
+    BatchSource, Cause, Failure, Pushdown, Result, Rows, Spool, Workspace, quote_name, repeats,
+    table_of,
 };
 use airlock_hocon::{Value, format_duration};
 use airlock_pipeline::Located;
@@ -240,12 +241,12 @@ impl TableRule {
                 .await
             }
             Self::Relationship { column, to, field } => {
-                let demand = Demand {
+                let pushdown = Pushdown {
                     columns: Some(vec![field.clone()]),
                     filters: Vec::new(),
                 };
                 let theirs = if let Some(other) = to {
-                    cluster.parts_of(&site.flow, *other, demand).await?
+                    cluster.parts_of(&site.flow, *other, pushdown).await?
                 } else {
                     kept.clone()
                 };
@@ -260,7 +261,7 @@ impl TableRule {
             }
             _ => {
                 self.judge(
-                    Spool::of(kept.open(&Demand::default()), site.workspace()).await?,
+                    Spool::of(kept.open(&Pushdown::default()), site.workspace()).await?,
                     count,
                     site,
                 )
@@ -310,12 +311,12 @@ impl TableRule {
                 None => Some(finding(0, Vec::new(), "there is no value at all".into())),
             },
             Self::Relationship { column, to, field } => {
-                let demand = Demand {
+                let pushdown = Pushdown {
                     columns: Some(vec![field.clone()]),
                     filters: Vec::new(),
                 };
                 let theirs = if let Some(other) = to {
-                    Spool::of(site.reference(*other, &demand), site.workspace()).await?
+                    Spool::of(site.reference(*other, &pushdown), site.workspace()).await?
                 } else {
                     kept.clone()
                 };
@@ -324,7 +325,7 @@ impl TableRule {
                         orphans(
                             (&kept, column),
                             (&theirs, field),
-                            &site.workspace().frugal(),
+                            &site.workspace().with_spilling_joins(),
                         )
                         .await?
                     }

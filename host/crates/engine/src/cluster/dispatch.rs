@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use airlock_cluster::{Address, Cluster, tasks, work};
 use airlock_connectors::{Exchange, SentSchema, Staged};
-use airlock_dataflow::{Context, Demand, Failure, Feed, Result, Rows, Spool, Task, Workspace};
+use airlock_dataflow::{
+    BatchSource, Context, Failure, Pushdown, Result, Rows, Spool, Task, Workspace,
+};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::TableReference;
 use datafusion::physical_expr::expressions::col;
@@ -18,7 +20,7 @@ use serde_json::{Value as Json, json};
 use super::order::{Chain, Head, Order, POSITION, Setting};
 use super::parts::tasks_of;
 use super::{OnCluster, Parts, Relation, Spread, definitions};
-use crate::builtins::Latest;
+use crate::builtins::TableRef;
 use crate::plan::Plan;
 use crate::run::{Flow, Kept};
 use crate::sql::Query;
@@ -122,7 +124,7 @@ impl Dispatcher {
         &'a self,
         flow: &'a Arc<Flow>,
         number: usize,
-        demand: Demand,
+        pushdown: Pushdown,
     ) -> BoxFuture<'a, Result<Parts>> {
         async move {
             match futures::future::OptionFuture::from(flow.kept(number))
@@ -131,8 +133,8 @@ impl Dispatcher {
             {
                 Some(Kept::Parts(parts)) => Ok(parts),
                 Some(Kept::Spool(spool)) => self.upload(spool.rows()).await,
-                None if flow.is_remote(number) => self.output(flow, number, demand).await,
-                None => self.upload(flow.open(number, demand)).await,
+                None if flow.is_remote(number) => self.output(flow, number, pushdown).await,
+                None => self.upload(flow.open(number, pushdown)).await,
             }
         }
         .boxed()
@@ -143,13 +145,13 @@ impl Dispatcher {
         &self,
         flow: &Arc<Flow>,
         number: usize,
-        demand: Demand,
+        pushdown: Pushdown,
     ) -> Result<Parts> {
         let (mut job, schema) = (
             self.job(flow, number).await?,
-            demand.project(&flow.run.plan.node_at(number).schema),
+            pushdown.project(&flow.run.plan.node_at(number).schema),
         );
-        job.chain.columns = demand.columns;
+        job.chain.columns = pushdown.columns;
         self.saved(flow, job, &schema).await
     }
 
@@ -198,7 +200,7 @@ impl Dispatcher {
         }
         let (plan, parts) = (
             &flow.run.plan,
-            self.parts_of(flow, number, Demand::default()).await?,
+            self.parts_of(flow, number, Pushdown::default()).await?,
         );
         let head = Head::Parts(
             plan.component(number).name.value.clone(),
@@ -236,13 +238,13 @@ impl Dispatcher {
                     (own, side_inputs) = (definitions::result_of(plan, number), &[]);
                     let mut tables = Vec::new();
                     for (table, relation) in relations {
-                        let demand = Demand {
+                        let pushdown = Pushdown {
                             columns: planned.columns_of(table),
                             filters: Vec::new(),
                         };
                         tables.push((
                             table.clone(),
-                            self.relation(flow, number, relation, demand).await?,
+                            self.relation(flow, number, relation, pushdown).await?,
                         ));
                     }
                     self.query_job(query, tables, &name(number)).await?
@@ -260,7 +262,7 @@ impl Dispatcher {
                 .chain(references)
             {
                 let parts = if is_read {
-                    self.parts_of(flow, other, Demand::default()).await?.parts
+                    self.parts_of(flow, other, Pushdown::default()).await?.parts
                 } else {
                     Vec::new()
                 };
@@ -321,7 +323,7 @@ impl Dispatcher {
     async fn shuffled(&self, flow: &Arc<Flow>, input: usize, keys: &[String]) -> Result<Job> {
         let (plan, parts) = (
             &flow.run.plan,
-            self.parts_of(flow, input, Demand::default()).await?,
+            self.parts_of(flow, input, Pushdown::default()).await?,
         );
         let position = Arc::new(Field::new(POSITION, DataType::UInt64, false));
         let (numbered, leaves) = (
@@ -356,7 +358,7 @@ impl Dispatcher {
         flow: &Arc<Flow>,
         number: usize,
         relation: &Relation,
-        demand: Demand,
+        pushdown: Pushdown,
     ) -> Result<(SchemaRef, Parts)> {
         let (plan, node) = (&flow.run.plan, flow.run.plan.node_at(number));
         let (mut job, schema) = match (relation, &node.input) {
@@ -371,7 +373,7 @@ impl Dispatcher {
                 let input = node.inputs[*input];
                 return Ok((
                     Arc::clone(&plan.node_at(input).schema),
-                    self.parts_of(flow, input, demand).await?,
+                    self.parts_of(flow, input, pushdown).await?,
                 ));
             }
             (Relation::Table(table), _) => match self.scan_job(table).await? {
@@ -379,19 +381,19 @@ impl Dispatcher {
                 None => {
                     return Ok((
                         Arc::clone(&table.schema),
-                        self.upload(table.feed(&flow.site(number)).await?.open(&demand))
+                        self.upload(table.feed(&flow.site(number)).await?.open(&pushdown))
                             .await?,
                     ));
                 }
             },
         };
-        job.chain.columns = demand.columns.clone();
-        let parts = self.saved(flow, job, &demand.project(&schema)).await?;
+        job.chain.columns = pushdown.columns.clone();
+        let parts = self.saved(flow, job, &pushdown.project(&schema)).await?;
         Ok((schema, parts))
     }
 
     /// None for a table that is not Delta's.
-    async fn scan_job(&self, table: &Latest) -> Result<Option<Job>> {
+    async fn scan_job(&self, table: &TableRef) -> Result<Option<Job>> {
         if !table.is_delta() {
             return Ok(None);
         }
@@ -424,7 +426,7 @@ impl Dispatcher {
                     schema,
                     order: self.order(None),
                     tasks,
-                }) as Arc<dyn Feed>,
+                }) as Arc<dyn BatchSource>,
             )
         };
         let tables: Vec<_> = tables.into_iter().map(table).collect();
@@ -465,7 +467,7 @@ impl Dispatcher {
             Spool::of(
                 self.saved(flow, job, &schema)
                     .await?
-                    .open(&Demand::default()),
+                    .open(&Pushdown::default()),
                 &self.workspace,
             )
             .await

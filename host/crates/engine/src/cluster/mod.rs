@@ -17,7 +17,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use airlock_connectors::{Division, Exchange};
-use airlock_dataflow::{Feed, Result};
+use airlock_dataflow::{BatchSource, Result};
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, Utc};
 use datafusion::common::TableReference;
@@ -27,7 +27,7 @@ pub(crate) use self::definitions::holds_secret;
 pub(crate) use self::dispatch::Dispatcher;
 pub(crate) use self::parts::{OnCluster, Parts};
 pub(crate) use self::worker::Executor;
-use crate::builtins::Latest;
+use crate::builtins::TableRef;
 use crate::sql::{Planned, Query};
 
 /// How a component's work can be shared among executors.
@@ -46,7 +46,7 @@ pub(crate) enum Spread<'a> {
 
 pub(crate) enum Relation {
     Input(usize),
-    Table(Box<Latest>),
+    Table(Box<TableRef>),
 }
 
 #[async_trait::async_trait]
@@ -59,7 +59,7 @@ pub(crate) trait Divisible: Send + Sync {
 #[derive(Clone)]
 pub(crate) struct Assignment {
     /// Rows that stand in for components, by name.
-    pub(crate) given: HashMap<String, Arc<dyn Feed>>,
+    pub(crate) given: HashMap<String, Arc<dyn BatchSource>>,
     /// What the source is to read: what its pieces have in common, and those of this task.
     pub(crate) pieces: Option<(Json, Vec<Json>)>,
     /// The versions of tables that the client sees, by URL.

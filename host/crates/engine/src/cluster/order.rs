@@ -141,7 +141,7 @@ impl Mishap {
         let mishap = Self {
             message,
             component: failure.component,
-            passes: failure.cause == Cause::Passing,
+            passes: failure.cause == Cause::Transient,
             reports,
         };
         Failure::new(format!(
@@ -162,9 +162,9 @@ impl Mishap {
 
     pub(super) fn failure(&self) -> Failure {
         let failure = Failure::new(&self.message).caused_by(if self.passes {
-            Cause::Passing
+            Cause::Transient
         } else {
-            Cause::Lasting
+            Cause::Permanent
         });
         self.component
             .iter()

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use airlock_connectors::{Exchange, Part};
-use airlock_dataflow::{Demand, Feed, Result, Rows};
+use airlock_dataflow::{BatchSource, Pushdown, Result, Rows};
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_plan::ExecutionPlan;
 use serde_json::{Value as Json, json};
@@ -20,14 +20,14 @@ pub(crate) struct Parts {
     pub(super) parts: Vec<Part>,
 }
 
-impl Feed for Parts {
+impl BatchSource for Parts {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
+    fn open(&self, pushdown: &Pushdown) -> Rows {
         self.exchange
-            .read(self.parts.clone(), &demand.project(&self.schema))
+            .read(self.parts.clone(), &pushdown.project(&self.schema))
     }
 
     fn size(&self) -> Option<u64> {
@@ -88,12 +88,12 @@ impl OnCluster {
     }
 }
 
-impl Feed for OnCluster {
+impl BatchSource for OnCluster {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    fn open(&self, _: &Demand) -> Rows {
+    fn open(&self, _: &Pushdown) -> Rows {
         Rows::deferred(&self.schema, async {
             Err(airlock_dataflow::Failure::new(
                 "only executors read this table",

@@ -52,7 +52,7 @@ impl Dispatcher {
         let batches = loop {
             match self.cluster.run(Arc::clone(&plan), config.clone()).await {
                 Err(failure)
-                    if failure.cause == Cause::Passing
+                    if failure.cause == Cause::Transient
                         && submission < SUBMISSIONS
                         && self.cluster.is_there().await =>
                 {

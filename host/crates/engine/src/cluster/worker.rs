@@ -8,7 +8,7 @@ use airlock_cluster::{ExecutorSettings, Worker};
 use airlock_connectors::{Exchange, SentSchema};
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    Context, Demand, Failure, Feed, Result, Rows, SortColumn, Workspace, feed_of, sorted,
+    BatchSource, Context, Failure, Pushdown, Result, Rows, SortColumn, Workspace, sorted, source_of,
 };
 use airlock_hocon::{Faults, Origin, Value};
 use airlock_pipeline::{Pipeline, Policy};
@@ -134,7 +134,7 @@ impl Executor {
                 exchange: exchange.clone(),
                 schema: Arc::clone(schema),
                 parts,
-            }) as Arc<dyn Feed>
+            }) as Arc<dyn BatchSource>
         };
         let mut given: HashMap<_, _> = chain
             .side_inputs
@@ -169,7 +169,7 @@ impl Executor {
                     Enforcer::new(Arc::clone(schema), workspace.zone()),
                     Failure::new,
                 );
-                given.insert(name.clone(), feed_of(rows));
+                given.insert(name.clone(), source_of(rows));
             }
         }
         let quarantines = chain
@@ -227,9 +227,9 @@ impl Executor {
         let _stop_on_drop = flow.guard();
         let save = |rows: Rows| exchange.save(rows, PART_BYTES, workspace.spill_folder());
         let carry_out = async {
-            let (node, demand) = (
+            let (node, pushdown) = (
                 flow.run.plan.node_at(last),
-                Demand {
+                Pushdown {
                     columns: chain.columns.clone(),
                     filters: Vec::new(),
                 },
@@ -245,8 +245,8 @@ impl Executor {
                     .await?,
                 ),
                 _ => (
-                    save(flow.open(last, demand.clone()).enforce(
-                        Enforcer::new(demand.project(&node.schema), workspace.zone()),
+                    save(flow.open(last, pushdown.clone()).enforce(
+                        Enforcer::new(pushdown.project(&node.schema), workspace.zone()),
                         Failure::new,
                     ))
                     .await?,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use airlock_connectors::Location;
 use airlock_connectors::load::{LoadType, TableTarget, Vanished};
-use airlock_dataflow::{Failure, Feed, Result, Workspace};
+use airlock_dataflow::{BatchSource, Failure, Result, Workspace};
 
 use super::design::{Design, arrivals_at};
 use super::load::Load;
@@ -13,7 +13,7 @@ use crate::plan::Plan;
 
 /// What has come to a source.
 pub(crate) struct Arrived {
-    pub(crate) feed: Arc<dyn Feed>,
+    pub(crate) feed: Arc<dyn BatchSource>,
     /// Whether there is anything in it.
     pub(crate) any: bool,
     /// Whether more was left for the next time.

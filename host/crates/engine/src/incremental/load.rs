@@ -7,8 +7,8 @@ use airlock_connectors::delta::{CHANGE_TYPE, Changes, Mark, Table};
 use airlock_connectors::load::{LoadType, TableTarget, Vanished};
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Workspace, feed_of, quote_name,
-    table_of,
+    BatchSource, Cause, Failure, Pushdown, Result, Rows, Spool, SpoolWriter, Workspace, quote_name,
+    source_of, table_of,
 };
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
@@ -25,7 +25,7 @@ use crate::step::Action;
 
 pub(crate) struct Load {
     /// What each incremental source reads.
-    pub(crate) increments: HashMap<usize, Arc<dyn Feed>>,
+    pub(crate) increments: HashMap<usize, Arc<dyn BatchSource>>,
     pub(crate) vanished: Vanished,
     pub(crate) marks: Vec<Mark>,
     /// Whether an append replaces the table instead.
@@ -62,19 +62,19 @@ impl Load {
             .map(|field| field.name().clone())
             .collect();
         Among {
-            rows: feed_of(rows),
+            rows: source_of(rows),
             columns,
             affected: affected.clone(),
             bounds: Vec::new(),
             workspace: workspace.clone(),
         }
-        .open(&Demand::default())
+        .open(&Pushdown::default())
     }
 }
 
 /// The rows whose `columns` are one of the `affected` keys.
 struct Among {
-    rows: Arc<dyn Feed>,
+    rows: Arc<dyn BatchSource>,
     columns: Vec<String>,
     affected: Spool,
     /// Ranges that hold all keys, by which files are passed over.
@@ -82,17 +82,17 @@ struct Among {
     workspace: Workspace,
 }
 
-impl Feed for Among {
+impl BatchSource for Among {
     fn schema(&self) -> SchemaRef {
         self.rows.schema()
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
-        let columns = demand
+    fn open(&self, pushdown: &Pushdown) -> Rows {
+        let columns = pushdown
             .columns
             .as_ref()
             .map(|wanted| [&wanted[..], &self.columns].concat());
-        let rows = self.rows.open(&Demand {
+        let rows = self.rows.open(&Pushdown {
             columns,
             filters: self.bounds.clone(),
         });
@@ -117,7 +117,7 @@ impl Feed for Among {
             .join(" AND ");
         Rows::deferred(&Arc::clone(&schema), async move {
             let tables = [
-                ("r", table_of(feed_of(rows))),
+                ("r", table_of(source_of(rows))),
                 ("k", table_of(Arc::new(affected))),
             ];
             let joined = workspace
@@ -316,7 +316,7 @@ impl Loader<'_> {
             None => match self.changes(&sources).await {
                 Ok(true) => return Ok(Some(self.load)),
                 Ok(false) => return Ok(None),
-                Err(failure) if failure.cause == Cause::Lasting => failure.message,
+                Err(failure) if failure.cause == Cause::Permanent => failure.message,
                 Err(failure) => return Err(failure),
             },
         };
@@ -365,7 +365,7 @@ impl Loader<'_> {
     }
 
     /// The changes of a source since its watermark, if any commit changed rows.
-    async fn feed(&self, source: &Followed) -> Result<Option<Arc<dyn Feed>>> {
+    async fn feed(&self, source: &Followed) -> Result<Option<Arc<dyn BatchSource>>> {
         if !has_changed_rows(&source.table, source.watermark).await? {
             return Ok(None);
         }
@@ -392,7 +392,7 @@ impl Loader<'_> {
                 for (source, feed) in sources.iter().zip(feeds) {
                     let rows = feed.map_or_else(
                         || Rows::of(&source.table.schema(), Vec::new()),
-                        |feed| self.inserts(source, feed.open(&Demand::default())),
+                        |feed| self.inserts(source, feed.open(&Pushdown::default())),
                     );
                     self.load.increments.insert(
                         source.number,
@@ -424,7 +424,7 @@ impl Loader<'_> {
     async fn affected_rows(
         &mut self,
         sources: &[Followed],
-        feeds: Vec<Option<Arc<dyn Feed>>>,
+        feeds: Vec<Option<Arc<dyn BatchSource>>>,
         keys: &[Key],
     ) -> Result<()> {
         let (workspace, written) = (self.workspace, &self.run.plan.node_at(self.sink).schema);
@@ -448,7 +448,7 @@ impl Loader<'_> {
             let Some((feed, columns)) = feed.zip(columns_of(source)) else {
                 continue;
             };
-            let mut changes = feed.open(&Demand {
+            let mut changes = feed.open(&Pushdown {
                 columns: Some(columns.clone()),
                 filters: Vec::new(),
             });

@@ -6,7 +6,7 @@
 
 mod arrivals;
 mod design;
-mod ledger;
+mod ingested_files;
 mod load;
 mod marks;
 
@@ -16,7 +16,7 @@ use airlock_dataflow::Result;
 
 pub(crate) use self::arrivals::{Arrivals, Arrived, Position};
 pub(crate) use self::design::{Design, designs};
-pub(crate) use self::ledger::new_files;
+pub(crate) use self::ingested_files::new_files;
 pub(crate) use self::load::{Load, has_news, prepare};
 
 /// A source that reads a table incrementally.

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use airlock_contract::{Contract, Enforcer};
-use airlock_dataflow::{Feed, Workspace};
+use airlock_dataflow::{BatchSource, Workspace};
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Component, ComponentType, Located, ModuleName, fill_dates};
 use arrow::array::RecordBatch;
@@ -222,7 +222,7 @@ impl Plan {
         };
         let tried = trial
             .and_then(|given| given.get(&number))
-            .map(|rows| Arc::new(rows.clone()) as Arc<dyn Feed>);
+            .map(|rows| Arc::new(rows.clone()) as Arc<dyn BatchSource>);
         let given = tried.or_else(|| self.assignment()?.given.get(&component.name.value).cloned());
         let known = if given.is_some() {
             Some((Vec::new(), None))

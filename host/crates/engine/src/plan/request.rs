@@ -88,7 +88,7 @@ impl<'a> Request<'a> {
     }
 
     /// Asks a server, as often as the component's `retry` allows.
-    pub(crate) async fn patiently<T, F: Future<Output = Result<T, Failure>>>(
+    pub(crate) async fn with_retry<T, F: Future<Output = Result<T, Failure>>>(
         &self,
         ask: impl Fn() -> F,
     ) -> Result<T, Failure> {

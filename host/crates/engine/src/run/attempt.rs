@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use airlock_connectors::Staged;
-use airlock_dataflow::{Cause, Demand, Failure, Result, Task, Workspace};
+use airlock_dataflow::{Cause, Failure, Pushdown, Result, Task, Workspace};
 use airlock_hocon::format_duration;
 use airlock_pipeline::Component;
 use futures::TryStreamExt;
@@ -45,7 +45,7 @@ pub(crate) fn next_attempt(
 ) -> Option<Duration> {
     let retry = component
         .retry
-        .filter(|retry| failure.cause == Cause::Passing && attempt < retry.max_attempts)?;
+        .filter(|retry| failure.cause == Cause::Transient && attempt < retry.max_attempts)?;
     let delay = retry.delay(attempt, rand::random());
     tracing::warn!(
         "{failure}; attempt {} starts in {}",
@@ -95,7 +95,7 @@ impl Attempts<'_> {
                     "{}: out of memory; starting again with joins that spill",
                     failure.component.unwrap_or_default()
                 );
-                workspace = workspace.frugal();
+                workspace = workspace.with_spilling_joins();
                 continue;
             }
             let Some(delay) =
@@ -220,7 +220,7 @@ impl Attempts<'_> {
         let summary = Task::spawn(staged.commit()).await;
         if !summary
             .as_ref()
-            .is_err_and(|failure| failure.cause == Cause::Doubt)
+            .is_err_and(|failure| failure.cause == Cause::CommitUnknown)
         {
             self.checkpoint.settled(self.name(root), summary.is_ok());
         }
@@ -243,7 +243,7 @@ async fn fill(flow: Arc<Flow>, root: usize, keep: bool) -> Result<Ready> {
         }
         _ if keep => Ready::Output(Some(flow.keep(root).await?)),
         _ => flow
-            .open(root, Demand::default())
+            .open(root, Pushdown::default())
             .try_for_each(async |_| Ok(()))
             .await
             .map(|()| Ready::Output(None))?,

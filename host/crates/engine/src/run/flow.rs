@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    Cause, Demand, Failure, Feed, Result, Rows, Spool, SpoolWriter, Task, Workspace,
+    BatchSource, Cause, Failure, Pushdown, Result, Rows, Spool, SpoolWriter, Task, Workspace,
 };
 use airlock_pipeline::ComponentType;
 use arrow::datatypes::SchemaRef;
@@ -47,7 +47,7 @@ pub(crate) enum Kept {
 }
 
 impl Kept {
-    fn feed(&self) -> &dyn Feed {
+    fn feed(&self) -> &dyn BatchSource {
         match self {
             Self::Spool(spool) => spool,
             Self::Parts(parts) => parts,
@@ -251,18 +251,18 @@ impl Flow {
     }
 
     /// A member's output, past its contract and its checks.
-    pub(crate) fn open(self: &Arc<Self>, number: usize, mut demand: Demand) -> Rows {
+    pub(crate) fn open(self: &Arc<Self>, number: usize, mut pushdown: Pushdown) -> Rows {
         let (node, component) = (self.node(number), self.run.plan.component(number));
         let Some(Action::Step(step)) = node.action.clone() else {
             return self.sink_input(number);
         };
         if self.is_remote(number) {
-            let (flow, schema) = (Arc::clone(self), demand.project(&node.schema));
+            let (flow, schema) = (Arc::clone(self), pushdown.project(&node.schema));
             let rows = async move {
                 Ok(flow
-                    .made_elsewhere(number, demand)
+                    .made_elsewhere(number, pushdown)
                     .await?
-                    .open(&Demand::default()))
+                    .open(&Pushdown::default()))
             };
             return self.pump(Port::Output(number), Rows::deferred(&schema, rows));
         }
@@ -274,18 +274,18 @@ impl Flow {
                     .iter()
                     .map(|field| field.name().clone())
             });
-            let columns = demand
+            let columns = pushdown
                 .columns
                 .zip(node.checks.columns())
                 .map(|(wanted, checked)| {
                     wanted.into_iter().chain(checked).chain(declared).collect()
                 });
-            demand = Demand {
+            pushdown = Pushdown {
                 columns,
                 filters: Vec::new(),
             };
         }
-        let (site, schema) = (self.site(number), demand.project(&node.schema));
+        let (site, schema) = (self.site(number), pushdown.project(&node.schema));
         let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
         let rows = Rows::deferred(&schema, async move {
             let flow = Arc::clone(&site.flow);
@@ -299,7 +299,7 @@ impl Flow {
                 })
                 .collect();
             let rows = step
-                .open(inputs, demand, site.clone())
+                .open(inputs, pushdown, site.clone())
                 .enforce(enforcer, |violation| {
                     Failure::new(format!("its output breaks its contract: {violation}"))
                 });
@@ -326,7 +326,7 @@ impl Flow {
                 site: site.clone(),
                 index: 0,
             }
-            .open(&Demand::default()),
+            .open(&Pushdown::default()),
             &self.workspace,
         );
         site.counting(self.node(number).checks.apply(rows, &site), |report| {
@@ -343,10 +343,10 @@ impl Flow {
     pub(super) async fn keep(self: &Arc<Self>, number: usize) -> Result<Kept> {
         match self.is_remote(number) {
             true => self
-                .made_elsewhere(number, Demand::default())
+                .made_elsewhere(number, Pushdown::default())
                 .await
                 .map(Kept::Parts),
-            false => Spool::of(self.open(number, Demand::default()), &self.workspace)
+            false => Spool::of(self.open(number, Pushdown::default()), &self.workspace)
                 .await
                 .map(Kept::Spool),
         }
@@ -377,13 +377,13 @@ impl Flow {
     }
 
     /// The output of a member or of an earlier stage.
-    pub(super) fn output(self: &Arc<Self>, number: usize, demand: &Demand) -> Rows {
+    pub(super) fn output(self: &Arc<Self>, number: usize, pushdown: &Pushdown) -> Rows {
         match self.kept(number) {
             Some(kept) => Rows::deferred(
                 &self.node(number).schema,
-                kept.map(|kept| Ok(kept?.feed().open(&Demand::default()))),
+                kept.map(|kept| Ok(kept?.feed().open(&Pushdown::default()))),
             ),
-            None => self.open(number, demand.clone()),
+            None => self.open(number, pushdown.clone()),
         }
     }
 
@@ -410,7 +410,7 @@ impl Flow {
 
     /// Waits until every contract and check of the stage has seen all its rows.
     pub(crate) async fn settle(self: &Arc<Self>) -> Result<()> {
-        let nothing = Demand {
+        let nothing = Pushdown {
             columns: Some(Vec::new()),
             filters: Vec::new(),
         };
@@ -487,7 +487,7 @@ impl Edge {
     }
 }
 
-impl Feed for Edge {
+impl BatchSource for Edge {
     fn schema(&self) -> SchemaRef {
         Arc::clone(
             self.contract()
@@ -495,14 +495,14 @@ impl Feed for Edge {
         )
     }
 
-    fn open(&self, demand: &Demand) -> Rows {
+    fn open(&self, pushdown: &Pushdown) -> Rows {
         let (Site { flow, number }, count) = (&self.site, |rows| {
             self.site.counting(rows, |report| &mut report.rows_in)
         });
         let Some(contract) = self.contract() else {
-            return count(flow.output(self.from(), demand));
+            return count(flow.output(self.from(), pushdown));
         };
-        let rows = count(flow.output(self.from(), &Demand::default()));
+        let rows = count(flow.output(self.from(), &Pushdown::default()));
         flow.pump(
             Port::Input(*number),
             rows.enforce(contract.clone(), |violation| {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use airlock_dataflow::{Demand, Failure, Result, Spool};
+use airlock_dataflow::{Failure, Pushdown, Result, Spool};
 
 use super::Flow;
 use super::flow::Port;
@@ -63,11 +63,11 @@ impl Flow {
     pub(super) async fn made_elsewhere(
         self: &Arc<Self>,
         number: usize,
-        demand: Demand,
+        pushdown: Pushdown,
     ) -> Result<Parts> {
         self.cluster_for(number)
             .ok_or_else(|| Failure::new("it runs on the client"))?
-            .output(self, number, demand)
+            .output(self, number, pushdown)
             .await
     }
 

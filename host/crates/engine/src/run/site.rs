@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use airlock_connectors::delta::{Mark, Stamp};
 use airlock_contract::Contract;
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, Workspace};
 use airlock_pipeline::OnReject;
 use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
@@ -42,13 +42,13 @@ impl Site {
     }
 
     /// What an incremental source reads in this stage, if that is not its whole table.
-    pub(crate) fn increment(&self) -> Option<Arc<dyn Feed>> {
+    pub(crate) fn increment(&self) -> Option<Arc<dyn BatchSource>> {
         self.flow.load.increments.get(&self.number).cloned()
     }
 
     /// Another component's output, for a check.
-    pub(crate) fn reference(&self, number: usize, demand: &Demand) -> Rows {
-        self.flow.output(number, demand)
+    pub(crate) fn reference(&self, number: usize, pushdown: &Pushdown) -> Rows {
+        self.flow.output(number, pushdown)
     }
 
     pub(crate) async fn settle(&self) -> Result<()> {

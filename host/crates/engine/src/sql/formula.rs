@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use airlock_dataflow::{Failure, Result, Rows, Workspace, feed_of};
+use airlock_dataflow::{Failure, Result, Rows, Workspace, source_of};
 use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::compute::SortOptions;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
@@ -27,7 +27,7 @@ fn read<T>(
         &mut tokens,
         &[(
             TableReference::bare(qualifier),
-            feed_of(Rows::of(schema, Vec::new())),
+            source_of(Rows::of(schema, Vec::new())),
         )],
     );
     let mut parser = parser(&tokens);

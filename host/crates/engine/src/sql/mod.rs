@@ -8,7 +8,7 @@ mod pattern;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use airlock_dataflow::{Failure, Feed, Result, Rows, Workspace, table_of};
+use airlock_dataflow::{BatchSource, Failure, Result, Rows, Workspace, table_of};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::{MemoryCatalogProvider, MemorySchemaProvider};
 use datafusion::common::TableReference;
@@ -31,7 +31,7 @@ pub(crate) use self::pattern::java_regex;
 const MOST_TOKENS: usize = 100_000;
 
 /// Tables under the names that a query gives them.
-pub(crate) type Named = [(TableReference, Arc<dyn Feed>)];
+pub(crate) type Named = [(TableReference, Arc<dyn BatchSource>)];
 
 fn tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
     let tokens = Tokenizer::new(&GenericDialect, text)

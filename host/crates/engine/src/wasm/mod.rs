@@ -9,7 +9,7 @@ mod source;
 
 use std::sync::Arc;
 
-use airlock_dataflow::{Cause, Demand, Failure, Feed, Result, Rows};
+use airlock_dataflow::{BatchSource, Cause, Failure, Pushdown, Result, Rows};
 use airlock_hocon::{Fault, Value};
 use airlock_pipeline::{Access, ComponentType, Located, OnReject, Secrets};
 use airlock_sandbox::{Error, InputFile, Kind, Module, Run, Setup, Shape};
@@ -38,7 +38,7 @@ pub(crate) fn failure(error: Error) -> Failure {
         Error::Io(error) => error.into(),
         Error::Failed {
             retryable: true, ..
-        } => Failure::new(error).caused_by(Cause::Passing),
+        } => Failure::new(error).caused_by(Cause::Transient),
         Error::Stopped => Failure::new(error).caused_by(Cause::Stopped),
         _ => Failure::new(error),
     }
@@ -205,7 +205,7 @@ impl Step for Wasm {
         Arc::clone(self.plan.output().schema())
     }
 
-    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
             Ok(self.checked(operator::run(&self, inputs, &site).await?))
         })

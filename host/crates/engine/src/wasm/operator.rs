@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use airlock_dataflow::{
-    Demand, Feed, Result, Rows, SortColumn, Spool, cores, feed_of, scan_of, sorted,
+    BatchSource, Pushdown, Result, Rows, SortColumn, Spool, cores, scan_of, sorted, source_of,
 };
 use airlock_sandbox::{Emitted, Plan, Run};
 use arrow::array::RecordBatch;
@@ -43,13 +43,17 @@ pub(super) fn ordered(rows: Rows, plan: &Plan, site: &Site) -> Result<Rows> {
 }
 
 /// What the component emits, not yet held to its output contract.
-pub(super) async fn run(wasm: &Arc<Wasm>, inputs: Vec<Arc<dyn Feed>>, site: &Site) -> Result<Rows> {
+pub(super) async fn run(
+    wasm: &Arc<Wasm>,
+    inputs: Vec<Arc<dyn BatchSource>>,
+    site: &Site,
+) -> Result<Rows> {
     let mut side_inputs = Vec::new();
     for side in &inputs[1..] {
-        side_inputs.push(Spool::of(side.open(&Demand::default()), site.workspace()).await?);
+        side_inputs.push(Spool::of(side.open(&Pushdown::default()), site.workspace()).await?);
     }
-    let child = scan_of(feed_of(ordered(
-        inputs[0].open(&Demand::default()),
+    let child = scan_of(source_of(ordered(
+        inputs[0].open(&Pushdown::default()),
         &wasm.plan,
         site,
     )?));

@@ -2,7 +2,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use airlock_connectors::FoundFile;
-use airlock_dataflow::{Demand, Feed, Rows, cores};
+use airlock_dataflow::{BatchSource, Pushdown, Rows, cores};
 use airlock_pipeline::Located;
 use airlock_sandbox::{InputFile, Module, Run};
 use arrow::datatypes::SchemaRef;
@@ -77,7 +77,7 @@ impl Step for WasmSource {
         self.wasm.schema()
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
             let files = if let Some((path, tables)) = &self.promised {
                 tables.storage.find(path).await?

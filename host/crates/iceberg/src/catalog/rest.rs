@@ -55,7 +55,8 @@ impl Session {
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<Result<Json, Refused>> {
-        let lost = |error: reqwest::Error| Failure::with_sources(&error).caused_by(Cause::Passing);
+        let lost =
+            |error: reqwest::Error| Failure::with_sources(&error).caused_by(Cause::Transient);
         let response = self
             .token
             .iter()
@@ -75,9 +76,9 @@ impl Session {
             airlock_text::shortened(reason, 500)
         ));
         let cause = if status.is_server_error() {
-            Cause::Passing
+            Cause::Transient
         } else {
-            Cause::Lasting
+            Cause::Permanent
         };
         Ok(if status.is_success() {
             Ok(body)

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use airlock_dataflow::{Demand, Feed, Rows, feed_of};
+use airlock_dataflow::{BatchSource, Pushdown, Rows, source_of};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Located, ModuleName};
 use arrow::datatypes::{DataType, Field};
 use serde_json::{Value as Json, json};
 
 use super::{Planner, Stage, TEMPORARY};
-use crate::builtins::table_keys::Latest;
+use crate::builtins::table_keys::TableRef;
 use crate::run::Site;
 use crate::step::Step;
 use crate::wasm::{Wasm, limits};
@@ -17,7 +17,7 @@ use crate::wasm::{Wasm, limits};
 #[derive(Clone)]
 enum Boundaries {
     Input(usize),
-    Table(Box<Latest>),
+    Table(Box<TableRef>),
 }
 
 pub(super) struct Locate {
@@ -66,7 +66,7 @@ impl Planner<'_> {
                 Err("`point_in_polygon` needs boundaries: a second input, or a `boundary` with a `view` or a `table`"),
                 &origin,
             ),
-            None => Boundaries::Table(Box::new(request.keep(Latest::named(request, &name.join(".")).await, &origin)?)),
+            None => Boundaries::Table(Box::new(request.keep(TableRef::named(request, &name.join(".")).await, &origin)?)),
         };
         Some((found, geometry))
     }
@@ -160,7 +160,7 @@ impl Locate {
         }
     }
 
-    pub(super) fn table(&self) -> Option<&Latest> {
+    pub(super) fn table(&self) -> Option<&TableRef> {
         if let Boundaries::Table(table) = &self.boundaries {
             Some(table)
         } else {
@@ -168,7 +168,7 @@ impl Locate {
         }
     }
 
-    pub(super) fn open(&self, points: Rows, inputs: &[Arc<dyn Feed>], site: &Site) -> Rows {
+    pub(super) fn open(&self, points: Rows, inputs: &[Arc<dyn BatchSource>], site: &Site) -> Rows {
         let (wasm, boundaries, inputs, site) = (
             Arc::clone(&self.wasm),
             self.boundaries.clone(),
@@ -180,7 +180,7 @@ impl Locate {
                 Boundaries::Input(input) => Arc::clone(&inputs[input]),
                 Boundaries::Table(table) => table.feed(&site).await?,
             };
-            Ok(wasm.open(vec![feed_of(points), side], Demand::default(), site))
+            Ok(wasm.open(vec![source_of(points), side], Pushdown::default(), site))
         })
     }
 }

@@ -15,7 +15,7 @@ mod technical;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, in_parallel};
+use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, in_parallel};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::OnReject;
 use arrow::array::{BooleanArray, RecordBatch, RecordBatchOptions};
@@ -303,9 +303,9 @@ impl Step for Columns {
         Arc::clone(&self.schema)
     }
 
-    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
         self.stages.iter().fold(
-            inputs[0].open(&Demand::default()),
+            inputs[0].open(&Pushdown::default()),
             |rows, stage| match stage {
                 Stage::Compute(schema, chains) => self.compute(rows, schema, chains, &site),
                 Stage::Locate(locate) => locate.open(rows, &inputs, &site),
@@ -333,7 +333,7 @@ impl Step for Columns {
         }
     }
 
-    fn boundaries(&self) -> Vec<&super::Latest> {
+    fn boundaries(&self) -> Vec<&super::TableRef> {
         self.locates().filter_map(Locate::table).collect()
     }
 
@@ -354,7 +354,7 @@ impl Step for Columns {
     fn data_version(&self) -> String {
         self.boundaries()
             .into_iter()
-            .map(super::Latest::data_version)
+            .map(super::TableRef::data_version)
             .collect()
     }
 

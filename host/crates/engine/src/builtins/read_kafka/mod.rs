@@ -4,7 +4,7 @@ mod records;
 
 use std::sync::{Arc, OnceLock};
 
-use airlock_dataflow::{Demand, Failure, Feed, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, Workspace};
 use airlock_hocon::{Keys, Value};
 use airlock_kafka::{Offsets, Settings, Topic, message_schema};
 use airlock_pipeline::{Access, Located, Trigger};
@@ -93,7 +93,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let ((settings, options), name) = (found?, name?);
     let topic = request.keep(Topic::new(&name.value, settings), &name.origin)?;
     request.note_dataset(format_args!("kafka:{}", name.value));
-    let offsets = request.keep(request.patiently(|| topic.offsets()).await, &name.origin)?;
+    let offsets = request.keep(request.with_retry(|| topic.offsets()).await, &name.origin)?;
     let step = Arc::new(ReadKafka {
         records: Arc::new(Records::plan(request, stated?, &options, &topic, offsets).await?),
         topic,
@@ -138,12 +138,12 @@ fn limit(wanted: &mut Offsets, most: usize) -> bool {
 
 struct Messages(Arc<Topic>, Offsets);
 
-impl Feed for Messages {
+impl BatchSource for Messages {
     fn schema(&self) -> SchemaRef {
         message_schema()
     }
 
-    fn open(&self, _: &Demand) -> Rows {
+    fn open(&self, _: &Pushdown) -> Rows {
         self.0.read(self.1.clone())
     }
 }
@@ -153,10 +153,10 @@ impl Step for ReadKafka {
         Arc::clone(&self.records.schema)
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn Feed>>, _: Demand, site: Site) -> Rows {
+    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
         Rows::deferred(&self.schema(), async move {
             let messages = match site.increment() {
-                Some(feed) => feed.open(&Demand::default()),
+                Some(feed) => feed.open(&Pushdown::default()),
                 None => self.topic.read(self.topic.offsets().await?),
             };
             Ok(Arc::clone(&self.records).of(messages, site))

@@ -160,7 +160,7 @@ impl Records {
             )?;
             let schema = request.keep(
                 request
-                    .patiently(|| inferred(topic, offsets.clone(), &read))
+                    .with_retry(|| inferred(topic, offsets.clone(), &read))
                     .await,
                 origin,
             )?;

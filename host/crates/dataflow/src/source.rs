@@ -26,7 +26,7 @@ use crate::{Failure, Rows};
 
 /// What a consumer needs of a feed. The feed may give more; the consumer applies the filters again.
 #[derive(Clone, Debug, Default)]
-pub struct Demand {
+pub struct Pushdown {
     /// The only columns that it reads.
     pub columns: Option<Vec<String>>,
     /// Conditions that every row it wants meets.
@@ -44,7 +44,7 @@ pub struct Comparison {
     pub value: ScalarValue,
 }
 
-impl Demand {
+impl Pushdown {
     /// Those of the filters' terms that compare a column with a value, for a source that has its own language.
     pub fn comparisons(&self) -> Vec<Comparison> {
         let comparison = |term: &Expr| {
@@ -92,12 +92,12 @@ impl Demand {
 }
 
 /// Rows that can be opened.
-pub trait Feed: Send + Sync {
+pub trait BatchSource: Send + Sync {
     /// All its columns.
     fn schema(&self) -> SchemaRef;
 
     /// At least the demanded rows and columns.
-    fn open(&self, demand: &Demand) -> Rows;
+    fn open(&self, pushdown: &Pushdown) -> Rows;
 
     /// What gives its `columns` in a query, if that is not to open it.
     fn operator(&self, _columns: &SchemaRef) -> Option<crate::Result<Arc<dyn ExecutionPlan>>> {
@@ -110,24 +110,24 @@ pub trait Feed: Send + Sync {
     }
 }
 
-impl Feed for arrow::array::RecordBatch {
+impl BatchSource for arrow::array::RecordBatch {
     fn schema(&self) -> SchemaRef {
         Arc::clone(self.schema_ref())
     }
 
-    fn open(&self, _: &Demand) -> Rows {
+    fn open(&self, _: &Pushdown) -> Rows {
         Rows::of(self.schema_ref(), vec![self.clone()])
     }
 }
 
 struct Once(SchemaRef, Mutex<Option<Rows>>);
 
-impl Feed for Once {
+impl BatchSource for Once {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.0)
     }
 
-    fn open(&self, _: &Demand) -> Rows {
+    fn open(&self, _: &Pushdown) -> Rows {
         let rows = self.1.lock().take();
         rows.unwrap_or_else(|| {
             Rows::deferred(&self.0, async {
@@ -138,35 +138,35 @@ impl Feed for Once {
 }
 
 /// A feed that can be opened once.
-pub fn feed_of(rows: Rows) -> Arc<dyn Feed> {
+pub fn source_of(rows: Rows) -> Arc<dyn BatchSource> {
     Arc::new(Once(Arc::clone(rows.schema()), Mutex::new(Some(rows))))
 }
 
-/// A feed as a table. The optimizer cannot see into it: only a [`Demand`] gets through.
-pub fn table_of(feed: Arc<dyn Feed>) -> Arc<dyn TableProvider> {
-    Arc::new(Scan::new(feed.schema(), feed, Demand::default()))
+/// A feed as a table. The optimizer cannot see into it: only a [`Pushdown`] gets through.
+pub fn table_of(feed: Arc<dyn BatchSource>) -> Arc<dyn TableProvider> {
+    Arc::new(Scan::new(feed.schema(), feed, Pushdown::default()))
 }
 
 /// A feed as an operator with no children.
-pub fn scan_of(feed: Arc<dyn Feed>) -> Arc<dyn ExecutionPlan> {
-    Arc::new(Scan::new(feed.schema(), feed, Demand::default()))
+pub fn scan_of(feed: Arc<dyn BatchSource>) -> Arc<dyn ExecutionPlan> {
+    Arc::new(Scan::new(feed.schema(), feed, Pushdown::default()))
 }
 
 struct Scan {
-    feed: Arc<dyn Feed>,
-    demand: Demand,
+    feed: Arc<dyn BatchSource>,
+    pushdown: Pushdown,
     properties: Arc<PlanProperties>,
 }
 
 impl Scan {
-    fn new(schema: SchemaRef, feed: Arc<dyn Feed>, demand: Demand) -> Self {
+    fn new(schema: SchemaRef, feed: Arc<dyn BatchSource>, pushdown: Pushdown) -> Self {
         let (columns, partitions) = (
             EquivalenceProperties::new(schema),
             Partitioning::UnknownPartitioning(1),
         );
         Self {
             feed,
-            demand,
+            pushdown,
             properties: Arc::new(PlanProperties::new(
                 columns,
                 partitions,
@@ -179,7 +179,7 @@ impl Scan {
 
 impl fmt::Debug for Scan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "FeedExec: {:?}", self.demand)
+        write!(f, "FeedExec: {:?}", self.pushdown)
     }
 }
 
@@ -236,7 +236,7 @@ impl TableProvider for Scan {
         Ok(Arc::new(Self::new(
             schema,
             Arc::clone(&self.feed),
-            Demand {
+            Pushdown {
                 columns: Some(columns),
                 filters: filters.to_vec(),
             },
@@ -280,7 +280,7 @@ impl ExecutionPlan for Scan {
             airlock_contract::Enforcer::new(ExecutionPlan::schema(self), Default::default());
         Ok(self
             .feed
-            .open(&self.demand)
+            .open(&self.pushdown)
             .enforce(enforcer, Failure::new)
             .into())
     }

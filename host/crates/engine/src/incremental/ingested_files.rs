@@ -18,7 +18,7 @@ const FORMAT: u32 = 1;
 const RANDOM_BITS: u32 = 24;
 
 #[derive(Serialize, Deserialize)]
-struct Ledger {
+struct IngestedFiles {
     format: u32,
     files: BTreeMap<String, u64>,
 }
@@ -37,7 +37,7 @@ pub(crate) async fn new_files(
     };
     let (folder, last) = (position.folder()?, position.get("files").await?);
     let file = |number: i64| folder.join(&format!("{number}.json"));
-    let mut ledger = Ledger {
+    let mut ledger = IngestedFiles {
         format: FORMAT,
         files: BTreeMap::new(),
     };

@@ -1,5 +1,5 @@
 //! Tells which arrays are still the very ones that were read from a Parquet file, so that a writer can copy their
-//! encoded chunks. The test is identity of memory: the ledger holds each array, so that it can be neither changed nor
+//! encoded chunks. The test is identity of memory: the registry holds each array, so that it can be neither changed nor
 //! freed and reused.
 
 use std::collections::{HashMap, VecDeque};
@@ -23,7 +23,7 @@ const LEAST_ROWS: i64 = 16_384;
 const ON_THEIR_WAY: usize = 64;
 
 /// It lasts while any writer holds it.
-static LEDGER: Mutex<Weak<Ledger>> = Mutex::new(Weak::new());
+static REGISTRY: Mutex<Weak<ChunkRegistry>> = Mutex::new(Weak::new());
 
 /// A row group of an open file.
 pub(super) struct Original {
@@ -47,7 +47,7 @@ pub(super) struct Place {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger(Mutex<VecDeque<Entry>>);
+pub(super) struct ChunkRegistry(Mutex<VecDeque<Entry>>);
 
 /// Bytes a row in the first buffer.
 fn width(data_type: &DataType) -> Option<usize> {
@@ -86,7 +86,7 @@ impl Original {
     }
 
     pub(super) fn note(self: &Arc<Self>, batch: &RecordBatch, first_row: usize) {
-        let Some(ledger) = LEDGER.lock().upgrade() else {
+        let Some(registry) = REGISTRY.lock().upgrade() else {
             return;
         };
         let named = batch.schema_ref().fields().iter().zip(batch.columns());
@@ -95,7 +95,7 @@ impl Original {
         let columns = flat
             .map(|(name, data)| (address(&data), (name, data)))
             .collect();
-        let mut entries = ledger.0.lock();
+        let mut entries = registry.0.lock();
         entries.retain(|entry| {
             entry
                 .columns
@@ -113,12 +113,12 @@ impl Original {
     }
 }
 
-impl Ledger {
+impl ChunkRegistry {
     pub(super) fn open() -> Arc<Self> {
-        let mut shared = LEDGER.lock();
-        let ledger = shared.upgrade().unwrap_or_default();
-        *shared = Arc::downgrade(&ledger);
-        ledger
+        let mut shared = REGISTRY.lock();
+        let registry = shared.upgrade().unwrap_or_default();
+        *shared = Arc::downgrade(&registry);
+        registry
     }
 
     pub(super) fn find(&self, array: &ArrayRef) -> Option<Place> {
