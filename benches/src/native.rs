@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use airlock_connectors::Storage;
 use airlock_connectors::files::{FileSource, WriteOptions, encode};
-use airlock_dataflow::{BatchSource, Pushdown, Rows, in_parallel};
+use airlock_dataflow::{BatchSource, Parallelism, Pushdown, Rows};
 use airlock_formats::{Format, Options};
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Schema};
@@ -30,7 +30,7 @@ pub(crate) async fn mask(key: &str, rule: &str, from: &str, to: &str) -> anyhow:
     Arc::make_mut(&mut fields[index]).set_data_type(DataType::Utf8);
     let schema = Arc::new(Schema::new(fields));
     let made = Arc::clone(&schema);
-    let masked = in_parallel(rows, move |batch: RecordBatch| {
+    let masked = Parallelism::default().map(rows, move |batch: RecordBatch| {
         let mut columns = batch.columns().to_vec();
         let text = arrow::compute::cast(&columns[index], &DataType::Utf8)?;
         columns[index] = Arc::new(masker.apply(text.as_string()));

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use airlock_dataflow::{Workspace, cores};
+use airlock_dataflow::{Parallelism, Workspace};
 
 /// `HOST:PORT`.
 #[derive(Clone, Debug, PartialEq)]
@@ -93,8 +93,11 @@ pub struct ExecutorSettings {
 impl ExecutorSettings {
     /// The defaults for an executor of `scheduler`.
     pub fn new(scheduler: Address) -> Self {
-        let (cores, memory, work_folder) =
-            (cores(), Workspace::default_memory(), std::env::temp_dir());
+        let (cores, memory, work_folder) = (
+            Parallelism::default().threads(),
+            Workspace::default_memory(),
+            std::env::temp_dir(),
+        );
         let (bind, advertise, port, control_port) = (Ipv4Addr::LOCALHOST.into(), None, None, None);
         Self {
             scheduler,

@@ -1,10 +1,13 @@
 //! The names that earlier releases offered.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+
+use futures::{Stream, StreamExt, stream};
 
 /// The earlier name of [`BatchSource`]. A trait's alias cannot be marked as deprecated.
 pub use crate::BatchSource as Feed;
-use crate::{BatchSource, Cause, Pushdown, Rows, Workspace};
+use crate::{BatchSource, Cause, Parallelism, Pushdown, Result, Rows, Workspace};
 
 /// The earlier name of [`Pushdown`].
 #[deprecated(note = "use `Pushdown`")]
@@ -35,4 +38,48 @@ impl Workspace {
     pub fn frugal(&self) -> Self {
         self.with_spilling_joins()
     }
+}
+
+/// The machine's cores. Only [`use_one_core`] changes it, and a run with a setting ignores it.
+static DEFAULT_THREADS: LazyLock<AtomicUsize> = LazyLock::new(|| {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    AtomicUsize::new(cores)
+});
+
+pub(crate) fn default_threads() -> usize {
+    DEFAULT_THREADS.load(Ordering::Relaxed)
+}
+
+/// The threads of [`Parallelism::default`].
+#[deprecated(note = "use `Workspace::parallelism`")]
+pub fn cores() -> usize {
+    default_threads()
+}
+
+/// From now on, [`Parallelism::default`] has one thread.
+#[deprecated(note = "use `Workspace::with_threads`")]
+pub fn use_one_core() {
+    DEFAULT_THREADS.store(1, Ordering::Relaxed);
+}
+
+/// Applies `work` to an item a core, and gives the results in order.
+#[deprecated(note = "use `Parallelism::map`")]
+pub fn in_parallel<T: Send + 'static, U: Send + 'static>(
+    items: impl Stream<Item = Result<T>> + Send + 'static,
+    work: impl Fn(T) -> Result<U> + Clone + Send + 'static,
+) -> impl Stream<Item = Result<U>> + Send + 'static {
+    let with_work = items.map(move |item| Ok((item?, work.clone())));
+    Parallelism::default().map(with_work, |(item, work)| work(item))
+}
+
+/// Runs a stream a core, each up to `ahead` items ahead, and gives their items one stream after
+/// another.
+#[deprecated(note = "use `Parallelism::concat`")]
+pub fn in_order<T: Send + 'static, S: Stream<Item = Result<T>> + Send + 'static>(
+    streams: impl Iterator<Item = S> + Send + 'static,
+    ahead: usize,
+) -> impl Stream<Item = Result<T>> + Send + 'static {
+    const ITEM_BYTES: usize = 64 << 10;
+    let streams = stream::iter(streams).map(Ok);
+    Parallelism::default().concat(streams, ahead.saturating_mul(ITEM_BYTES), |_| ITEM_BYTES)
 }

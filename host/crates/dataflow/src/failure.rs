@@ -1,7 +1,12 @@
+use std::any::Any;
+use std::error::Error;
 use std::fmt;
 use std::io::ErrorKind;
+use std::sync::Arc;
 
+use airlock_contract::Violation;
 use datafusion::error::DataFusionError;
+use serde::{Deserialize, Serialize};
 
 /// The result of anything that moves rows.
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
@@ -23,8 +28,32 @@ pub enum Cause {
     Stopped,
 }
 
-/// Why rows stopped moving.
-#[derive(Clone, Debug, PartialEq)]
+/// What it was that failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum FailureKind {
+    /// A value broke a contract.
+    Contract,
+    /// A quality check.
+    Check,
+    /// A Wasm component failed, trapped, or went past a limit.
+    Guest,
+    /// A query could not be planned or computed.
+    Query,
+    /// Data could not be decoded or converted.
+    Data,
+    /// A disk, a store or a connection.
+    Storage,
+    /// The run's memory ran out.
+    Memory,
+    /// Anything else.
+    #[default]
+    Other,
+}
+
+/// Why rows stopped moving. The library's error behind it, if any, is its [`Error::source`].
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Failure {
     /// For the user.
@@ -33,12 +62,24 @@ pub struct Failure {
     pub cause: Cause,
     /// The component at fault, once that is known. It stays as the failure travels downstream.
     pub component: Option<String>,
+    /// What it was that failed.
+    pub kind: FailureKind,
+    source: Option<Arc<dyn Error + Send + Sync>>,
+}
+
+/// Failures that tell the user the same are equal.
+impl PartialEq for Failure {
+    fn eq(&self, other: &Self) -> bool {
+        self.message == other.message
+            && self.cause == other.cause
+            && self.component == other.component
+    }
 }
 
 impl Failure {
     /// An error of a library that tells the reason only in its sources.
-    pub fn with_sources(error: &dyn std::error::Error) -> Self {
-        let errors = std::iter::successors(Some(error), |error| error.source());
+    pub fn with_sources(error: &dyn Error) -> Self {
+        let errors = std::iter::successors(Some(error), |&error| error.source());
         Self::new(
             errors
                 .map(ToString::to_string)
@@ -53,7 +94,32 @@ impl Failure {
             message: message.to_string(),
             cause: Cause::Permanent,
             component: None,
+            kind: FailureKind::Other,
+            source: None,
         }
+    }
+
+    /// What ends work that the run no longer needs.
+    pub fn stopped() -> Self {
+        Self::new("it was stopped").caused_by(Cause::Stopped)
+    }
+
+    /// The same with another kind.
+    pub fn of_kind(self, kind: FailureKind) -> Self {
+        Self { kind, ..self }
+    }
+
+    /// The same, with the error behind it.
+    pub fn with_source(mut self, source: impl Error + Send + Sync + 'static) -> Self {
+        self.source = Some(Arc::new(source));
+        self
+    }
+
+    /// A value that breaks a contract; `what` says whose.
+    pub fn of_violation(what: &str, violation: Violation) -> Self {
+        Self::new(format!("{what}: {violation}"))
+            .of_kind(FailureKind::Contract)
+            .with_source(violation)
     }
 
     /// The same with another cause.
@@ -68,7 +134,7 @@ impl Failure {
     }
 
     /// A library's error: one of ours that it wraps, or else its message and the cause that its chain shows.
-    pub fn of(error: &(dyn std::error::Error + 'static)) -> Self {
+    pub fn of(error: &(dyn Error + 'static)) -> Self {
         let chain = || std::iter::successors(Some(error), |error| inner(*error));
         if let Some(ours) = chain().find_map(|error| error.downcast_ref::<Self>()) {
             return ours.clone();
@@ -77,20 +143,78 @@ impl Failure {
             Some(error) => error.find_root().message().into_owned(),
             None => error.to_string(),
         };
-        match chain().find_map(cause_of).unwrap_or_default() {
-            Cause::Memory => Self::new(format!(
-                "the run is out of memory; see `--memory`\n{message}"
-            ))
-            .caused_by(Cause::Memory),
-            cause => Self::new(message).caused_by(cause),
+        let cause = chain().find_map(cause_of).unwrap_or_default();
+        let failure = if cause == Cause::Memory {
+            let message = format!("the run is out of memory; see `--memory`\n{message}");
+            Self::new(message).of_kind(FailureKind::Memory)
+        } else {
+            Self::new(message).of_kind(chain().find_map(kind_of).unwrap_or_default())
+        };
+        failure.caused_by(cause).with_source(Recorded::of(error))
+    }
+
+    /// Like [`Self::of`], and keeps `error` itself as the source if its type is one that we know.
+    fn of_owned<E: Error + 'static>(error: E) -> Self {
+        let mut failure = Self::of(&error);
+        let mut errors = std::iter::successors(Some(&error as &dyn Error), |error| inner(*error));
+        if errors.any(|error| error.is::<Self>()) {
+            return failure;
+        }
+        let mut slot = Some(error);
+        let known = take_as::<std::io::Error>(&mut slot)
+            .or_else(|| take_as::<arrow::error::ArrowError>(&mut slot))
+            .or_else(|| take_as::<parquet::errors::ParquetError>(&mut slot))
+            .or_else(|| take_as::<object_store::Error>(&mut slot))
+            .or_else(|| take_as::<DataFusionError>(&mut slot));
+        failure.source = known.or(failure.source);
+        failure
+    }
+}
+
+/// Takes the error out of `slot`, if that is an `Option<E>`.
+fn take_as<E: Error + Send + Sync + 'static>(
+    slot: &mut dyn Any,
+) -> Option<Arc<dyn Error + Send + Sync>> {
+    let error = slot.downcast_mut::<Option<E>>()?.take()?;
+    Some(Arc::new(error))
+}
+
+/// The messages of an error and its sources, where the error itself cannot be kept.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct Recorded {
+    message: String,
+    source: Option<Box<Recorded>>,
+}
+
+impl Recorded {
+    fn of(error: &dyn Error) -> Self {
+        Self {
+            message: error.to_string(),
+            source: error.source().map(Self::of).map(Box::new),
         }
     }
 }
 
+fn kind_of(error: &(dyn Error + 'static)) -> Option<FailureKind> {
+    if let Some(error) = error.downcast_ref::<DataFusionError>() {
+        return Some(match error.find_root() {
+            DataFusionError::IoError(_) | DataFusionError::ObjectStore(_) => FailureKind::Storage,
+            DataFusionError::ParquetError(_) => FailureKind::Data,
+            _ => FailureKind::Query,
+        });
+    }
+    if error.is::<std::io::Error>() || error.is::<object_store::Error>() {
+        return Some(FailureKind::Storage);
+    }
+    if error.is::<arrow::error::ArrowError>() || error.is::<parquet::errors::ParquetError>() {
+        return Some(FailureKind::Data);
+    }
+    error.is::<Violation>().then_some(FailureKind::Contract)
+}
+
 /// An `io::Error` skips the error that it wraps when asked for its source.
-fn inner<'a>(
-    error: &'a (dyn std::error::Error + 'static),
-) -> Option<&'a (dyn std::error::Error + 'static)> {
+fn inner<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
     let wrapped = error
         .downcast_ref::<std::io::Error>()
         .and_then(|error| error.get_ref());
@@ -99,7 +223,7 @@ fn inner<'a>(
         .or_else(|| error.source())
 }
 
-fn cause_of(error: &(dyn std::error::Error + 'static)) -> Option<Cause> {
+fn cause_of(error: &(dyn Error + 'static)) -> Option<Cause> {
     use ErrorKind::*;
     if let Some(DataFusionError::ResourcesExhausted(_)) = error.downcast_ref() {
         return Some(Cause::Memory);
@@ -132,13 +256,17 @@ impl fmt::Display for Failure {
     }
 }
 
-impl std::error::Error for Failure {}
+impl Error for Failure {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.source.as_deref().map(|source| source as _)
+    }
+}
 
 macro_rules! from_libraries {
     ($($error:ty),*) => {$(
         impl From<$error> for Failure {
             fn from(error: $error) -> Self {
-                Self::of(&error)
+                Self::of_owned(error)
             }
         }
     )*};
@@ -164,14 +292,30 @@ pub trait Context<T> {
     fn at(self, place: impl fmt::Display) -> Result<T>;
 }
 
-impl<T, E: std::error::Error + 'static> Context<T> for Result<T, E> {
+impl<T, E: Error + 'static> Context<T> for Result<T, E> {
     fn at(self, place: impl fmt::Display) -> Result<T> {
-        self.map_err(|error| match Failure::of(&error) {
+        self.map_err(|error| match Failure::of_owned(error) {
             failure if failure.component.is_some() => failure,
             failure => Failure {
                 message: format!("{place}: {}", failure.message),
                 ..failure
             },
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_keeps_its_source_and_kind_on_the_way_through_datafusion() {
+        let missing: Result<(), _> = Err(std::io::Error::from(ErrorKind::NotFound));
+        let wrapped = DataFusionError::from(missing.at("a.csv").unwrap_err());
+        let failure = Failure::from(wrapped);
+        assert_eq!(failure.message, "a.csv: entity not found");
+        assert_eq!(failure.kind, FailureKind::Storage);
+        let source = failure.source().unwrap().downcast_ref::<std::io::Error>();
+        assert_eq!(source.unwrap().kind(), ErrorKind::NotFound);
     }
 }

@@ -10,7 +10,8 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 
-use crate::{Failure, Result};
+use crate::task::panic_failure;
+use crate::{Failure, Parallelism, Result};
 
 /// The bytes of a batch's own rows, however large the buffers that it is a slice of.
 pub fn bytes_of(batch: &RecordBatch) -> usize {
@@ -70,6 +71,36 @@ impl Rows {
             change(batch, before)
         };
         Self::new(schema, self.batches.map(numbered))
+    }
+
+    /// Each batch with the number of rows before it.
+    pub fn numbered(self) -> impl Stream<Item = Result<(RecordBatch, u64)>> + Send + 'static {
+        let mut seen = 0;
+        self.batches.map_ok(move |batch| {
+            let before = seen;
+            seen += batch.num_rows() as u64;
+            (batch, before)
+        })
+    }
+
+    /// Like [`Self::map_batches`], on several batches at once.
+    pub fn par_map_batches(
+        self,
+        parallelism: Parallelism,
+        schema: &SchemaRef,
+        change: impl Fn(RecordBatch, u64) -> Result<RecordBatch> + Send + Sync + 'static,
+    ) -> Self {
+        let changed = parallelism.map(self.numbered(), move |(batch, before)| {
+            change(batch, before)
+        });
+        Self::new(schema, changed)
+    }
+
+    /// The same, where a library's panic becomes a failure.
+    pub fn catching_panics(self) -> Self {
+        let caught = std::panic::AssertUnwindSafe(self.batches).catch_unwind();
+        let batches = caught.map(|batch| batch.unwrap_or_else(|panic| Err(panic_failure(panic))));
+        Self::new(&self.schema, batches)
     }
 
     /// Holds each batch to `enforcer`; `explain` words a violation.

@@ -2,13 +2,15 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, UInt64Array};
 use arrow::compute::SortOptions;
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::Partitioning;
+use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 
-use crate::{Result, Rows, Workspace, scan_of, source_of};
+use crate::{PhysicalPlan, Result, Rows, Workspace, scan_of, source_of};
 
 /// A column to sort by.
 #[derive(Clone, Copy, Debug)]
@@ -30,53 +32,55 @@ impl SortColumn {
             },
         }
     }
+
+    fn expression(&self, schema: &Schema) -> PhysicalSortExpr {
+        let column = Column::new(schema.field(self.index).name(), self.index);
+        PhysicalSortExpr::new(Arc::new(column), self.options)
+    }
 }
 
-/// Sorts `rows`, spilling as needed. Ties keep their order, so the result is the same on every run.
+/// Sorts `rows` on the run's threads, spilling as needed. Ties keep their order, so the result is
+/// the same on every run and on any number of threads.
 pub fn sorted(rows: Rows, by: &[SortColumn], workspace: &Workspace) -> Result<Rows> {
-    if by.is_empty() {
+    let Some((first, others)) = by.split_first() else {
         return Ok(rows);
-    }
+    };
     let schema = Arc::clone(rows.schema());
     let width = schema.fields().len();
-    let fields =
-        schema
-            .fields()
-            .iter()
-            .cloned()
-            .chain([Arc::new(Field::new("", DataType::UInt64, false))]);
-    let numbered = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    let key = |column: &SortColumn| {
-        PhysicalSortExpr::new(
-            Arc::new(Column::new(
-                numbered.field(column.index).name(),
-                column.index,
-            )),
-            column.options,
-        )
-    };
-    let Some(ordering) =
-        LexOrdering::new(by.iter().chain([&SortColumn::new(width, false)]).map(key))
-    else {
-        return Ok(rows);
-    };
-    let rows = rows.map_batches(&Arc::clone(&numbered), move |batch, before| {
-        let numbers = Arc::new(UInt64Array::from_iter_values(
-            before..before + batch.num_rows() as u64,
-        ));
-        Ok(RecordBatch::try_new(
-            Arc::clone(&numbered),
-            [batch.columns(), &[numbers as _]].concat(),
-        )?)
-    });
-    let sorted = Rows::from(
-        SortExec::new(ordering, scan_of(source_of(rows)))
-            .execute(0, workspace.lean_session()?.task_ctx())?,
-    );
-    Ok(sorted.map_batches(&Arc::clone(&schema), move |batch, _| {
-        Ok(RecordBatch::try_new(
-            Arc::clone(&schema),
-            batch.columns()[..width].to_vec(),
-        )?)
-    }))
+    let rows = with_row_numbers(rows);
+    let tie_breaker = SortColumn::new(width, false);
+    let mut ordering = LexOrdering::from([first.expression(rows.schema())]);
+    for column in others.iter().chain([&tie_breaker]) {
+        ordering.push(column.expression(rows.schema()));
+    }
+
+    let session = workspace.sort_session()?;
+    let context = session.task_ctx();
+    let partitions = context.session_config().target_partitions();
+    let plan = sort_plan(scan_of(source_of(rows)), ordering, partitions)?;
+    let sorted = Rows::from(plan.execute(0, context)?);
+    let own_columns = Vec::from_iter(0..width);
+    Ok(sorted.map_batches(&schema, move |batch, _| Ok(batch.project(&own_columns)?)))
+}
+
+fn sort_plan(input: PhysicalPlan, by: LexOrdering, partitions: usize) -> Result<PhysicalPlan> {
+    if partitions == 1 {
+        return Ok(Arc::new(SortExec::new(by, input)));
+    }
+    let dealt = RepartitionExec::try_new(input, Partitioning::RoundRobinBatch(partitions))?;
+    let runs = SortExec::new(by.clone(), Arc::new(dealt)).with_preserve_partitioning(true);
+    Ok(Arc::new(SortPreservingMergeExec::new(by, Arc::new(runs))))
+}
+
+/// `rows` with a last column that counts them.
+fn with_row_numbers(rows: Rows) -> Rows {
+    let mut fields = rows.schema().fields().to_vec();
+    fields.push(Arc::new(Field::new("", DataType::UInt64, false)));
+    let schema: SchemaRef = Arc::new(Schema::new(fields));
+    rows.map_batches(&Arc::clone(&schema), move |batch, before| {
+        let (_, mut columns, count) = batch.into_parts();
+        let numbers = UInt64Array::from_iter_values(before..before + count as u64);
+        columns.push(Arc::new(numbers));
+        Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
+    })
 }

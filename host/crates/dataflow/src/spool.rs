@@ -6,11 +6,14 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
+use datafusion::common::stats::{Precision, Statistics};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use futures::{StreamExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt};
 use tempfile::{NamedTempFile, TempPath};
 
-use crate::{BatchSource, Context, Pushdown, Result, Rows, Workspace, blocking, on_thread};
+use crate::{
+    BatchSource, Context, Pushdown, Result, Rows, Workspace, ahead, blocking, blocking_iter,
+};
 
 /// Bytes that a spool keeps in memory at most.
 const IN_MEMORY: usize = 16 << 20;
@@ -129,24 +132,18 @@ impl Spool {
 
     /// Its rows, from the first.
     pub fn rows(&self) -> Rows {
-        let from_file = |path: Arc<TempPath>| {
-            on_thread(2, move |send| {
-                for batch in StreamReader::try_new(BufReader::new(File::open(&*path)?), None)? {
-                    if !send(batch?) {
-                        break;
-                    }
-                }
-                Ok(())
-            })
-        };
-        let spilled = futures::stream::iter(self.file.clone()).flat_map(from_file);
-        Rows::new(
-            &self.schema,
-            futures::stream::iter(self.held.0.clone())
-                .map(Ok)
-                .chain(spilled),
-        )
+        let held = futures::stream::iter(self.held.0.clone()).map(Ok);
+        let spilled = futures::stream::iter(self.file.clone()).flat_map(read_file);
+        Rows::new(&self.schema, held.chain(spilled))
     }
+}
+
+fn read_file(path: Arc<TempPath>) -> impl Stream<Item = Result<RecordBatch>> {
+    let batches = blocking_iter(move || {
+        let reader = StreamReader::try_new(BufReader::new(File::open(&*path)?), None)?;
+        Ok(reader.map(|batch| Ok(batch?)))
+    });
+    ahead(batches, 2)
 }
 
 impl BatchSource for Spool {
@@ -160,5 +157,9 @@ impl BatchSource for Spool {
 
     fn size(&self) -> Option<u64> {
         Some(self.bytes)
+    }
+
+    fn statistics(&self) -> Statistics {
+        Statistics::new_unknown(&self.schema).with_num_rows(Precision::Exact(self.rows as usize))
     }
 }

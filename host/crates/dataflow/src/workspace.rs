@@ -20,7 +20,10 @@ use parking_lot::Mutex;
 use url::Url;
 
 use crate::pool::Share;
-use crate::{Result, Rows, cores};
+use crate::{Parallelism, Result, Rows};
+
+/// Bytes that one partition of a query or a sort needs to be worth its while.
+const PARTITION_BYTES: usize = 48 << 20;
 
 /// `name` as a quoted SQL identifier.
 pub fn quote_name(name: &str) -> String {
@@ -31,7 +34,10 @@ pub fn quote_name(name: &str) -> String {
 #[derive(Clone, Debug)]
 pub struct Workspace {
     runtime: Arc<RuntimeEnv>,
+    /// What all sorts outside queries share, so that together they leave room for the rest.
+    sort_pool: Arc<dyn MemoryPool>,
     memory: usize,
+    threads: usize,
     spill: PathBuf,
     zone: Tz,
     now: DateTime<Utc>,
@@ -53,10 +59,13 @@ impl Workspace {
         let runtime = RuntimeEnvBuilder::new()
             .with_memory_pool(Arc::new(GreedyMemoryPool::new(memory)))
             .with_disk_manager_builder(disk);
+        let runtime = runtime.build_arc()?;
         // Tables hold microseconds, so a finer `now()` could not be stored.
         Ok(Self {
-            runtime: runtime.build_arc()?,
+            sort_pool: Arc::new(Share::new(&runtime.memory_pool, memory / 2)),
+            runtime,
             memory,
+            threads: Parallelism::default().threads(),
             spill: spill.into(),
             zone,
             now: Utc::now().trunc_subsecs(6),
@@ -98,6 +107,16 @@ impl Workspace {
         Self { now, ..self }
     }
 
+    /// The same workspace, whose work goes on `threads` at once. By default, one a core.
+    pub fn with_threads(self, threads: usize) -> Self {
+        Self { threads, ..self }
+    }
+
+    /// How much of the run's work may go on at once.
+    pub fn parallelism(&self) -> Parallelism {
+        Parallelism::new(self.threads, self.memory)
+    }
+
     /// The run's whole pool.
     pub fn pool(&self) -> &Arc<dyn MemoryPool> {
         &self.runtime.memory_pool
@@ -125,19 +144,46 @@ impl Workspace {
 
     /// A session for users' queries. It reaches no file or store until one is registered.
     pub fn session(&self) -> Result<SessionContext> {
-        self.session_within(
-            self.memory / 4 * 3,
-            if self.spilling_joins { 1 } else { cores() },
-        )
+        let bytes = self.memory / 4 * 3;
+        let partitions = if self.spilling_joins {
+            1
+        } else {
+            self.partitions()
+        };
+        self.session_within(Arc::new(Share::new(self.pool(), bytes)), bytes, partitions)
     }
 
     /// A session for work that can always spill, which need not hold much whatever the size of the pool.
     pub fn lean_session(&self) -> Result<SessionContext> {
-        self.session_within((self.memory / 2).min(256 << 20), 1)
+        let bytes = (self.memory / 2).min(256 << 20);
+        self.session_within(Arc::new(Share::new(self.pool(), bytes)), bytes, 1)
     }
 
-    fn session_within(&self, bytes: usize, partitions: usize) -> Result<SessionContext> {
-        let mut config = SessionConfig::new().with_target_partitions(partitions);
+    /// A session for [`crate::sorted`].
+    pub(crate) fn sort_session(&self) -> Result<SessionContext> {
+        let bytes = self.memory / 2;
+        let partitions = self.threads.min(bytes / PARTITION_BYTES).max(1);
+        let sorting = Self {
+            spilling_joins: false,
+            ..self.clone()
+        };
+        sorting.session_within(Arc::clone(&self.sort_pool), bytes, partitions)
+    }
+
+    fn partitions(&self) -> usize {
+        self.parallelism().holding(PARTITION_BYTES).threads()
+    }
+
+    /// A session whose `pool` has `bytes`.
+    fn session_within(
+        &self,
+        pool: Arc<dyn MemoryPool>,
+        bytes: usize,
+        partitions: usize,
+    ) -> Result<SessionContext> {
+        let mut config = SessionConfig::new()
+            .with_target_partitions(partitions)
+            .with_extension(Arc::new(self.parallelism()));
         let options = config.options_mut();
         options.sql_parser.enable_ident_normalization = false;
         options.sql_parser.map_string_types_to_utf8view = false;
@@ -152,7 +198,7 @@ impl Workspace {
             config = config.with_batch_size(1_024);
         }
         let runtime = RuntimeEnvBuilder::from_runtime_env(&self.runtime)
-            .with_memory_pool(Arc::new(Share::new(self.pool(), bytes)))
+            .with_memory_pool(pool)
             .with_object_store_registry(Arc::new(Stores::default()));
         let mut state = SessionStateBuilder::new()
             .with_config(config)
@@ -169,7 +215,16 @@ impl Workspace {
         state
     }
 
-    /// Runs `plan`.
+    /// The state in which views are planned. It leaves their plans unoptimized, so that
+    /// [`crate::optimize`] does that once, for the whole.
+    pub fn view_state(&self) -> Result<SessionState> {
+        let state = SessionStateBuilder::new_from_existing(self.session()?.state());
+        let mut state = state.with_physical_optimizer_rules(Vec::new()).build();
+        state.execution_props_mut().query_execution_start_time = Some(self.now);
+        Ok(state)
+    }
+
+    /// Runs `plan`, whose rows have no order unless it sorts them.
     pub async fn execute(state: &SessionState, plan: &LogicalPlan) -> Result<Rows> {
         Ok(execute_stream(state.create_physical_plan(plan).await?, state.task_ctx())?.into())
     }
