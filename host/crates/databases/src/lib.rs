@@ -16,7 +16,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use airlock_connectors::Staged;
-use airlock_dataflow::{Result, Rows};
+use airlock_dataflow::{Parallelism, Result, Rows};
 use arrow::datatypes::{DataType, Field, SchemaRef};
 
 pub use self::adbc::Adbc;
@@ -49,10 +49,15 @@ trait Server: fmt::Display + Send + Sync {
     async fn columns(&self, relation: &Relation) -> Result<Option<Vec<Column>>>;
 
     /// Runs a query whose columns are about those of `sent`.
-    fn read(self: Arc<Self>, query: String, sent: &SchemaRef) -> Rows;
+    fn read(self: Arc<Self>, query: String, sent: &SchemaRef, parallelism: Parallelism) -> Rows;
 
     /// Fills the script's staging table with `rows`. Committing runs the script.
-    async fn stage(self: Arc<Self>, script: Script, rows: Rows) -> Result<Box<dyn Staged>>;
+    async fn stage(
+        self: Arc<Self>,
+        script: Script,
+        rows: Rows,
+        parallelism: Parallelism,
+    ) -> Result<Box<dyn Staged>>;
 }
 
 /// A database to read or write. Nothing is connected until it is used.

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use airlock_contract::Tz;
-use airlock_dataflow::{BatchSource, Comparison, Context, Failure, Pushdown, Result, Rows};
+use airlock_dataflow::{
+    BatchSource, Comparison, Context, Failure, Parallelism, Pushdown, Result, Rows, Splits,
+};
 use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Field, Fields, Int64Type, Schema, SchemaRef};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
@@ -123,7 +125,7 @@ impl DatabaseSource {
             && (column.sent.is_integer() || column.sent.is_temporal())
     }
 
-    fn select(&self, columns: &[Column], conditions: &[String]) -> Rows {
+    fn select(&self, columns: &[Column], conditions: &[String], parallelism: Parallelism) -> Rows {
         let dialect = self.database.0.dialect();
         let schema = |of: fn(&Column) -> Field| {
             Arc::new(Schema::new(columns.iter().map(of).collect::<Vec<_>>()))
@@ -143,7 +145,7 @@ impl DatabaseSource {
         }
         let (wanted, database) = (schema(|column| column.field.clone()), self.database.clone());
         let rows = conformed(
-            Arc::clone(&database.0).read(query, &sent),
+            Arc::clone(&database.0).read(query, &sent, parallelism),
             &wanted,
             self.zone,
         );
@@ -163,7 +165,9 @@ impl DatabaseSource {
             let counts = arrow::compute::cast(batch.column(0), &DataType::Int64)?;
             Ok(most.max(arrow::compute::max(counts.as_primitive::<Int64Type>())))
         };
-        self.select(&[column], &[]).try_fold(None, greater).await
+        self.select(&[column], &[], Parallelism::new(1, usize::MAX))
+            .try_fold(None, greater)
+            .await
     }
 }
 
@@ -178,6 +182,10 @@ impl BatchSource for DatabaseSource {
     }
 
     fn open(&self, pushdown: &Pushdown) -> Rows {
+        self.read(pushdown, Parallelism::default())
+    }
+
+    fn splits(&self, pushdown: &Pushdown, parallelism: Parallelism) -> Splits {
         let wanted = pushdown.project(&self.schema());
         let mut columns: Vec<Column> = wanted
             .fields()
@@ -209,13 +217,8 @@ impl BatchSource for DatabaseSource {
                 self.database.0.dialect().literal(&value)?
             ))
         };
-        self.select(
-            &columns,
-            &pushdown
-                .comparisons()
-                .into_iter()
-                .filter_map(condition)
-                .collect::<Vec<_>>(),
-        )
+        let comparisons = pushdown.comparisons().into_iter();
+        let conditions: Vec<String> = comparisons.filter_map(condition).collect();
+        self.select(&columns, &conditions, parallelism).into()
     }
 }

@@ -298,7 +298,10 @@ impl Database {
                 )?)
             },
         );
-        Arc::clone(&self.0).stage(script, rows).await.at(self)
+        Arc::clone(&self.0)
+            .stage(script, rows, workspace.parallelism())
+            .await
+            .at(self)
     }
 }
 

@@ -11,7 +11,7 @@ use adbc_core::error::{Error, Status};
 use adbc_core::{Connection, Statement};
 use adbc_driver_manager::{ManagedConnection, ManagedStatement};
 use airlock_connectors::Staged;
-use airlock_dataflow::{Cause, Failure, Result, Rows, blocking, on_thread};
+use airlock_dataflow::{Cause, Failure, Parallelism, Result, Rows, blocking, on_thread};
 use arrow::array::RecordBatchReader;
 use arrow::datatypes::{Field, SchemaRef};
 
@@ -141,7 +141,7 @@ impl Server for Adbc {
         blocking(describe).await
     }
 
-    fn read(self: Arc<Self>, sql: String, sent: &SchemaRef) -> Rows {
+    fn read(self: Arc<Self>, sql: String, sent: &SchemaRef, _: Parallelism) -> Rows {
         let (sql, mut extra) = if self.dialect == Dialect::Sqlite {
             (sqlite::with_types(&sql, sent), 1)
         } else {
@@ -162,7 +162,12 @@ impl Server for Adbc {
         Rows::new(sent, on_thread(2, produce))
     }
 
-    async fn stage(self: Arc<Self>, script: Script, rows: Rows) -> Result<Box<dyn Staged>> {
+    async fn stage(
+        self: Arc<Self>,
+        script: Script,
+        rows: Rows,
+        _: Parallelism,
+    ) -> Result<Box<dyn Staged>> {
         load::stage(self, script, rows).await
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::Violation;
-use airlock_dataflow::{Failure, Result, Rows, in_parallel};
+use airlock_dataflow::{Failure, Parallelism, Result, Rows};
 use arrow::array::{
     ArrayRef, BinaryArray, BooleanArray, ListArray, PrimitiveArray, RecordBatch, StringArray,
 };
@@ -52,7 +52,12 @@ fn cell(row: &BinaryCopyOutRow, column: usize) -> Option<&[u8]> {
         .map(|raw| raw.0)
 }
 
-pub(super) fn rows(client: Client, copy: CopyOutStream, schema: &SchemaRef) -> Rows {
+pub(super) fn rows(
+    client: Client,
+    copy: CopyOutStream,
+    schema: &SchemaRef,
+    parallelism: Parallelism,
+) -> Rows {
     let (width, sent) = (schema.fields().len(), Arc::clone(schema));
     let copy = Box::pin(BinaryCopyOutStream::new(copy, &vec![Type::BYTEA; width]));
     let groups = stream::try_unfold(
@@ -101,7 +106,7 @@ pub(super) fn rows(client: Client, copy: CopyOutStream, schema: &SchemaRef) -> R
                 .collect::<Result<_>>()?,
         )?)
     };
-    Rows::new(schema, in_parallel(groups, decode))
+    Rows::new(schema, parallelism.map(groups, decode))
 }
 
 fn each<'a, T, A: FromIterator<Option<T>>>(

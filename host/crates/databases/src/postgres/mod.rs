@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use airlock_connectors::Staged;
 use airlock_connectors::load::LoadType;
-use airlock_dataflow::{Cause, Failure, Result, Rows, in_parallel};
+use airlock_dataflow::{Cause, Failure, Parallelism, Result, Rows};
 use arrow::datatypes::SchemaRef;
 use futures::{SinkExt, TryStreamExt};
 use tokio_postgres::Client;
@@ -80,7 +80,7 @@ impl Server for Postgres {
         }
     }
 
-    fn read(self: Arc<Self>, query: String, sent: &SchemaRef) -> Rows {
+    fn read(self: Arc<Self>, query: String, sent: &SchemaRef, parallelism: Parallelism) -> Rows {
         let schema = Arc::clone(sent);
         Rows::deferred(sent, async move {
             let client = self.connect().await?;
@@ -92,11 +92,16 @@ impl Server for Postgres {
                 .copy_out(&format!("COPY ({query}) TO STDOUT (FORMAT binary)"))
                 .await
                 .map_err(failure)?;
-            Ok(decode::rows(client, copy, &schema))
+            Ok(decode::rows(client, copy, &schema, parallelism))
         })
     }
 
-    async fn stage(self: Arc<Self>, script: Script, rows: Rows) -> Result<Box<dyn Staged>> {
+    async fn stage(
+        self: Arc<Self>,
+        script: Script,
+        rows: Rows,
+        parallelism: Parallelism,
+    ) -> Result<Box<dyn Staged>> {
         let (client, staging) = (self.connect().await?, DIALECT.table(&script.staging));
         let column = |field: &arrow::datatypes::FieldRef| {
             Ok(format!(
@@ -118,16 +123,12 @@ impl Server for Postgres {
             .copy_in(&format!("COPY {staging} FROM STDIN (FORMAT binary)"))
             .await
             .map_err(failure)?;
-        let (mut copy, mut before, names) =
-            (std::pin::pin!(copy), 0, Arc::new(script.inputs.clone()));
-        let numbered = rows.map_ok(move |batch| {
-            before += batch.num_rows() as u64;
-            (before - batch.num_rows() as u64, batch)
+        let mut copy = std::pin::pin!(copy);
+        let names = script.inputs.clone();
+        let encoded = parallelism.map(rows.numbered(), move |(batch, before)| {
+            encode::rows(&batch, &names, before)
         });
-        let mut encoded =
-            std::pin::pin!(in_parallel(numbered, move |(before, batch)| encode::rows(
-                &batch, &names, before
-            )));
+        let mut encoded = std::pin::pin!(encoded);
         copy.send(encode::HEADER).await.map_err(failure)?;
         while let Some(bytes) = encoded.try_next().await? {
             copy.send(bytes).await.map_err(failure)?;
