@@ -95,6 +95,7 @@ pub struct Survey {
     /// For columns of mostly numbers or dates, a cell that makes them text.
     pub(crate) strays: BTreeMap<String, String>,
     pub(crate) delimiters: BTreeSet<u8>,
+    pub(crate) records: u64,
     /// What the user should know of how the file is read.
     pub notices: BTreeSet<String>,
 }
@@ -202,6 +203,11 @@ pub(crate) fn match_all(wanted: &[&str], names: &[&str]) -> Vec<Option<usize>> {
 }
 
 impl Survey {
+    /// How many records it has seen.
+    pub fn records(&self) -> u64 {
+        self.records
+    }
+
     /// The names in the header, if the columns come from one.
     pub fn header(&self) -> Option<Vec<&str>> {
         self.from_header.then(|| {
@@ -239,6 +245,7 @@ impl Survey {
 
     /// Adds what `later` records show.
     pub fn merge(&mut self, later: Survey) -> Result<(), Error> {
+        self.records += later.records;
         let names: Vec<&str> = later.columns.keys().map(String::as_str).collect();
         let places = match later.from_header {
             true => match_all(

@@ -255,6 +255,7 @@ impl Chunk for Part {
             columns,
             strays,
             from_header: true,
+            records: rows.len() as u64,
             unnamed: self
                 .header
                 .unnamed

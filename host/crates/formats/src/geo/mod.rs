@@ -105,6 +105,7 @@ impl Chunk for Features {
         Ok(Survey {
             columns,
             from_header: true,
+            records: self.rows.len() as u64,
             notices: self.notice.iter().cloned().collect(),
             ..Survey::default()
         })

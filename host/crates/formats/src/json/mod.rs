@@ -121,6 +121,7 @@ impl Chunk for Part {
                 .then(|| GUESSED_ENCODING.to_owned())
                 .into_iter()
                 .collect(),
+            records: self.records.len() as u64,
             ..Survey::default()
         };
         for record in &self.records {
