@@ -3,14 +3,16 @@
 use std::io::{BufReader, BufWriter, Write};
 use std::sync::Arc;
 
-use airlock_dataflow::{Context, Failure, Result, Rows, blocking, bytes_of, on_thread};
+use airlock_contract::Enforcer;
+use airlock_dataflow::{Context, Failure, Result, Rows, blocking, blocking_iter, bytes_of};
 use airlock_pipeline::Access;
+use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use crate::storage::StagingFolder;
@@ -193,26 +195,30 @@ impl Exchange {
 
     /// The columns of `schema` in `parts`, in order.
     pub fn read(&self, parts: Vec<Part>, schema: &SchemaRef) -> Rows {
-        let (folder, wanted) = (self.folder.clone(), Arc::clone(schema));
-        let produce = move |send: &dyn Fn(_) -> bool| {
-            for Part { name, bytes } in parts {
-                let file = folder.join(&name)?;
-                let reader =
-                    StreamReader::try_new(BufReader::new(file.reader(bytes).at(&file)?), None)
-                        .at(&file)?;
-                let places = places_of(&wanted, &reader.schema())?;
-                for batch in reader {
-                    if !send(batch.at(&file)?.project(&places)?) {
-                        return Ok(());
-                    }
-                }
-            }
-            Ok(())
-        };
-        Rows::new(schema, on_thread(2, produce)).enforce(
-            airlock_contract::Enforcer::new(Arc::clone(schema), Default::default()),
-            Failure::new,
-        )
+        let folder = self.folder.clone();
+        let wanted = Arc::clone(schema);
+        let batches = stream::iter(parts).flat_map(move |part| {
+            let folder = folder.clone();
+            let wanted = Arc::clone(&wanted);
+            blocking_iter(move || part.read(&folder, &wanted))
+        });
+        let enforcer = Enforcer::new(Arc::clone(schema), Default::default());
+        Rows::new(schema, batches).enforce(enforcer, Failure::new)
+    }
+}
+
+impl Part {
+    /// It may block.
+    fn read(
+        self,
+        folder: &Location,
+        wanted: &Schema,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+        let file = folder.join(&self.name)?;
+        let bytes = BufReader::new(file.reader(self.bytes).at(&file)?);
+        let reader = StreamReader::try_new(bytes, None).at(&file)?;
+        let places = places_of(wanted, &reader.schema())?;
+        Ok(reader.map(move |batch| Ok(batch.at(&file)?.project(&places)?)))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use airlock_dataflow::{BatchSource, Context, Failure, Result, Rows, Workspace, source_of};
+use airlock_dataflow::{BatchSource, Context, Failure, Result, Workspace, empty_source};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use chrono::{DateTime, TimeDelta, Utc};
 use deltalake::delta_datafusion::DeltaCdfTableProvider;
@@ -97,10 +97,7 @@ impl Table {
     ) -> Result<Arc<dyn BatchSource>> {
         let versions = self.versions(changes).await?;
         if versions.is_empty() {
-            return Ok(source_of(Rows::of(
-                &with_change_columns(&self.schema()),
-                Vec::new(),
-            )));
+            return Ok(empty_source(&with_change_columns(&self.schema())));
         }
         self.check_recorded(&versions).await?;
         let table = self.at_version(*versions.end()).await?;
@@ -115,7 +112,7 @@ impl Table {
             schema: with_change_columns(&table.schema()),
             table,
             provider,
-            size: None,
+            extent: None,
             workspace: workspace.clone(),
         }))
     }

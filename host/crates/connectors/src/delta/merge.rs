@@ -121,7 +121,7 @@ pub(super) async fn merge(
         Some(table) => table
             .scan_files(touched.iter().map(|file| file.path().into()), workspace)
             .await?
-            .open(&Default::default()),
+            .read(&Default::default(), workspace.parallelism()),
         None => Rows::of(&layout.schema, Vec::new()),
     };
     let mut joined = source.join(old, &layout.schema, workspace).await?;

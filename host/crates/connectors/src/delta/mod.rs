@@ -1,18 +1,21 @@
 //! Delta Lake tables.
 //!
 //! A [`Table`] is one version of a table, to be scanned or asked for its changes. A [`crate::load::TableTarget`] writes one.
-//! `deltalake` reads the log and writes data files; merging and committing are done here, so that every load type
+//! `deltalake` reads the log and the data files; writing, merging and committing are done here, so that every load type
 //! stages first, spills, syncs to disk, and checks its watermarks against the very version that it follows.
 
 mod changes;
 mod commit;
 mod data;
+mod file_layout;
 mod history;
 mod layout;
 mod merge;
 mod names;
 mod scan;
 mod shared;
+mod splits;
+mod stats;
 mod table;
 mod target;
 

@@ -1,15 +1,20 @@
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{BatchSource, Context, Failure, Pushdown, Result, Rows, Workspace};
+use airlock_dataflow::{
+    BatchSource, Context, Parallelism, Pushdown, Result, Rows, Split, Splits, Workspace,
+    statistics_by_size,
+};
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
+use datafusion::common::stats::{Precision, Statistics};
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::prelude::{SessionContext, ident};
 use deltalake::delta_datafusion::TableProviderBuilder;
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::Table;
+use super::splits::{FilePlan, SPLIT_BYTES, WriteTimes};
 
 /// Rows that `deltalake` reads, in the table's plain types.
 #[derive(Clone)]
@@ -17,11 +22,53 @@ pub(super) struct Scan {
     pub(super) table: Table,
     pub(super) provider: Arc<dyn TableProvider>,
     pub(super) schema: SchemaRef,
-    pub(super) size: Option<u64>,
+    /// Not known of a change feed.
+    pub(super) extent: Option<Extent>,
     pub(super) workspace: Workspace,
 }
 
+/// How much a table holds, by its log.
+#[derive(Clone, Copy)]
+pub(super) struct Extent {
+    stored_bytes: u64,
+    /// None if a file has no statistics.
+    rows: Option<usize>,
+    splits: usize,
+}
+
 impl Table {
+    fn extent(&self) -> Extent {
+        let mut extent = Extent {
+            stored_bytes: 0,
+            rows: Some(0),
+            splits: 0,
+        };
+        for file in self.snapshot.log_data().iter() {
+            let bytes = file.size().max(0) as u64;
+            extent.stored_bytes += bytes;
+            extent.splits += bytes.div_ceil(SPLIT_BYTES) as usize;
+            extent.rows = extent
+                .rows
+                .zip(file.num_records())
+                .map(|(sum, own)| sum.saturating_add(own));
+        }
+        extent
+    }
+
+    fn write_times(&self) -> WriteTimes {
+        let files = self.snapshot.log_data().into_iter();
+        let named = files.filter_map(|file| {
+            let name = file.object_store_path().filename()?.to_owned();
+            Some((name, file.modification_time()))
+        });
+        named.collect()
+    }
+
+    fn has_deletion_vectors(&self) -> bool {
+        let mut files = self.snapshot.log_data().into_iter();
+        files.any(|file| file.deletion_vector_descriptor().is_some())
+    }
+
     /// A session that reaches the table's store, within the policy, and no other.
     pub(super) fn session(&self, session: SessionContext) -> SessionContext {
         session.register_object_store(&self.location.url(), self.location.store());
@@ -37,19 +84,13 @@ impl Table {
         provider: TableProviderBuilder,
         workspace: &Workspace,
     ) -> Result<Scan> {
-        let bytes: i64 = self
-            .snapshot
-            .log_data()
-            .iter()
-            .map(|file| file.size())
-            .sum();
         let provider = Arc::new(provider.build().await.at(&self.location)?);
-        // Parquet is packed to about a quarter.
+
         Ok(Scan {
             table: self.clone(),
             provider,
             schema: self.schema(),
-            size: Some(bytes as u64 * 4),
+            extent: Some(self.extent()),
             workspace: workspace.clone(),
         })
     }
@@ -69,9 +110,29 @@ impl Table {
             .await
     }
 
-    /// Its rows. A pushdown's filters rule out partitions and files.
+    /// Its rows. A pushdown's filters rule out partitions, files, row groups and pages.
     pub async fn scan(&self, workspace: &Workspace) -> Result<Arc<dyn BatchSource>> {
         Ok(Arc::new(self.scan_with(self.provider(), workspace).await?))
+    }
+}
+
+impl Scan {
+    async fn list_splits(self, pushdown: Pushdown, wanted: SchemaRef) -> Result<Vec<Split>> {
+        let session = self.table.session(self.workspace.lean_session()?);
+        let mut frame = session.read_table(self.provider)?;
+        // The library evaluates them on rows too, even on those that an earlier step would drop.
+        for filter in pushdown.harmless_filters() {
+            frame = frame.filter(unnormalize_col(filter))?;
+        }
+        let columns = wanted.fields().iter().map(|field| ident(field.name()));
+        let logical = frame.select(columns)?.into_unoptimized_plan();
+        let state = self.workspace.state(&session);
+        let plan = FilePlan {
+            plan: state.create_physical_plan(&logical).await?,
+            context: state.task_ctx(),
+        };
+        let whole = self.extent.is_none() || self.table.has_deletion_vectors();
+        plan.into_splits(&self.table.write_times(), whole)
     }
 }
 
@@ -81,36 +142,41 @@ impl BatchSource for Scan {
     }
 
     fn open(&self, pushdown: &Pushdown) -> Rows {
-        let (scan, pushdown, schema) = (
-            self.clone(),
-            pushdown.clone(),
-            pushdown.project(&self.schema),
-        );
+        self.read(pushdown, self.workspace.parallelism())
+    }
+
+    fn splits(&self, pushdown: &Pushdown, _: Parallelism) -> Splits {
+        let schema = pushdown.project(&self.schema);
         let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
-        let rows = Rows::deferred(&schema, async move {
-            let session = scan.table.session(scan.workspace.session()?);
-            let mut frame = session.read_table(scan.provider)?;
-            for filter in pushdown.filters {
-                frame = frame.filter(unnormalize_col(filter))?;
-            }
-            let plan = frame
-                .select(
-                    enforcer
-                        .schema()
-                        .fields()
-                        .iter()
-                        .map(|field| ident(field.name())),
-                )?
-                .into_unoptimized_plan();
-            Ok(Workspace::execute(&scan.workspace.state(&session), &plan)
-                .await?
-                .enforce(enforcer, Failure::new))
-        });
         let location = self.table.location.clone();
-        Rows::new(&schema, rows.map(move |batch| batch.at(&location)))
+        let listed = self
+            .clone()
+            .list_splits(pushdown.clone(), Arc::clone(&schema));
+        let splits = stream::once(listed).map_ok(|splits| stream::iter(splits).map(Ok));
+        let located = splits.try_flatten().map(move |split: Result<Split>| {
+            let enforcer = enforcer.clone();
+            let location = location.clone();
+            Ok(split
+                .at(&location)?
+                .map(move |batch| enforcer.apply(&batch.at(&location)?, 0).at(&location)))
+        });
+        Splits::new(&schema, located)
+    }
+
+    fn split_count(&self) -> usize {
+        self.extent.map_or(1, |extent| extent.splits)
     }
 
     fn size(&self) -> Option<u64> {
-        self.size
+        // Parquet is packed to about a quarter.
+        Some(self.extent?.stored_bytes * 4)
+    }
+
+    fn statistics(&self) -> Statistics {
+        let guessed = statistics_by_size(&self.schema, self.size());
+        match self.extent.and_then(|extent| extent.rows) {
+            Some(rows) => guessed.with_num_rows(Precision::Inexact(rows)),
+            None => guessed,
+        }
     }
 }

@@ -48,10 +48,7 @@ impl Table {
         workspace: &Workspace,
     ) -> Result<Arc<dyn BatchSource>> {
         if pieces.is_empty() {
-            return Ok(airlock_dataflow::source_of(Rows::of(
-                &self.schema(),
-                Vec::new(),
-            )));
+            return Ok(airlock_dataflow::empty_source(&self.schema()));
         }
         Ok(Arc::new(
             self.scan_files(
@@ -113,7 +110,7 @@ impl TableTarget {
             adds,
             rows,
             ..
-        } = files.write_all(rows, workspace).await?;
+        } = files.write_all(rows).await?;
         Ok(json!(Receipt {
             share: staging.as_deref().map(StagingFolder::share_name),
             adds,

@@ -63,7 +63,7 @@ impl TableTarget {
             ))
         } else {
             let files = DataFiles::new(&self.location, &layout.schema, &layout, workspace)?;
-            Content::Files(files.write_all(rows, workspace).await?)
+            Content::Files(files.write_all(rows).await?)
         };
         Ok(Box::new(Pending {
             target: self.clone(),

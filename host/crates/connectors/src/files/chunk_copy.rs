@@ -5,9 +5,10 @@
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
 use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
-use airlock_dataflow::{Result, cores};
+use airlock_dataflow::{Parallelism, Result};
 use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
 use parking_lot::Mutex;
@@ -19,7 +20,7 @@ use parquet::schema::types::ColumnDescriptor;
 
 /// Smaller row groups are better joined than kept.
 const LEAST_ROWS: i64 = 16_384;
-/// Batches that may be on their way at once, a core.
+/// Batches that may be on their way at once, a thread.
 const ON_THEIR_WAY: usize = 64;
 
 /// It lasts while any writer holds it.
@@ -47,7 +48,11 @@ pub(super) struct Place {
 }
 
 #[derive(Default)]
-pub(super) struct ChunkRegistry(Mutex<VecDeque<Entry>>);
+pub(super) struct ChunkRegistry {
+    entries: Mutex<VecDeque<Entry>>,
+    /// Beyond this many entries the oldest is forgotten, and its chunks are encoded anew.
+    capacity: AtomicUsize,
+}
 
 /// Bytes a row in the first buffer.
 fn width(data_type: &DataType) -> Option<usize> {
@@ -95,14 +100,14 @@ impl Original {
         let columns = flat
             .map(|(name, data)| (address(&data), (name, data)))
             .collect();
-        let mut entries = registry.0.lock();
+        let mut entries = registry.entries.lock();
         entries.retain(|entry| {
             entry
                 .columns
                 .values()
                 .any(|(_, data)| data.buffers()[0].strong_count() > 1)
         });
-        if entries.len() >= ON_THEIR_WAY * cores() {
+        if entries.len() >= registry.capacity.load(Ordering::Relaxed) {
             entries.pop_front();
         }
         entries.push_back(Entry {
@@ -114,15 +119,21 @@ impl Original {
 }
 
 impl ChunkRegistry {
-    pub(super) fn open() -> Arc<Self> {
+    pub(super) fn open(parallelism: Parallelism) -> Arc<Self> {
         let mut shared = REGISTRY.lock();
         let registry = shared.upgrade().unwrap_or_default();
         *shared = Arc::downgrade(&registry);
+        let capacity = ON_THEIR_WAY * parallelism.threads();
+        registry.capacity.fetch_max(capacity, Ordering::Relaxed);
         registry
     }
 
     pub(super) fn find(&self, array: &ArrayRef) -> Option<Place> {
-        let (width, data, entries) = (width(array.data_type())?, array.to_data(), self.0.lock());
+        let (width, data, entries) = (
+            width(array.data_type())?,
+            array.to_data(),
+            self.entries.lock(),
+        );
         let (entry, (name, read)) = entries
             .iter()
             .find_map(|entry| Some((entry, entry.columns.get(&address(&data))?)))?;

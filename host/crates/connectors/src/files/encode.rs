@@ -1,10 +1,10 @@
-//! Rows to the bytes of a file, on all cores and in order.
+//! Rows to the bytes of a file, on all threads and in order.
 
 use std::io::Write;
 use std::sync::Arc;
 
 use airlock_contract::{Enforcer, canonical, type_name};
-use airlock_dataflow::{Failure, Result, Rows, blocking, in_parallel};
+use airlock_dataflow::{Failure, Parallelism, Result, Rows, blocking};
 use airlock_formats::{Compression, Format, Options, rows_of};
 use airlock_hocon::Keys;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
@@ -206,11 +206,21 @@ pub(super) async fn drain<T: Send + 'static, W: Send + 'static>(
         .await
 }
 
-/// Writes `rows` to `out`, and gives it back.
+/// Like [`encode_with`], on all the machine's cores.
 pub async fn encode<W: Write + Send + 'static>(
     rows: Rows,
     options: &WriteOptions,
     out: W,
+) -> Result<W> {
+    encode_with(rows, options, out, Parallelism::default()).await
+}
+
+/// Writes `rows` to `out`, and gives it back.
+pub async fn encode_with<W: Write + Send + 'static>(
+    rows: Rows,
+    options: &WriteOptions,
+    out: W,
+    parallelism: Parallelism,
 ) -> Result<W> {
     match options.format {
         Format::Parquet => {
@@ -218,7 +228,8 @@ pub async fn encode<W: Write + Send + 'static>(
             let is_bare = |data_type: &DataType| {
                 matches!(data_type, Timestamp(Second, _) | Time32(Second) | Date64)
             };
-            super::row_groups::write(without(rows, is_bare), options.codec, out).await
+            super::parquet_encoder::write(without(rows, is_bare), options.codec, out, parallelism)
+                .await
         }
         Format::Arrow => {
             // The file format has one dictionary a column, and batches each bring their own.
@@ -236,7 +247,7 @@ pub async fn encode<W: Write + Send + 'static>(
                 &options.text(&RecordBatch::new_empty(Arc::clone(rows.schema())), true)?,
             )?;
             drain(
-                in_parallel(rows, move |batch| options.text(&batch, false)),
+                parallelism.map(rows, move |batch| options.text(&batch, false)),
                 out,
                 |out, bytes| Ok(out.write_all(&bytes)?),
             )

@@ -10,6 +10,7 @@ use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 
+use super::extent::Extent;
 use super::hive::Partitions;
 use super::source::{Content, FileSource};
 use crate::{Division, FoundFile, SentSchema, Storage};
@@ -43,7 +44,7 @@ impl FileSource {
             file.location.on_disk().is_some() && Compression::of(file.location.name()).0.is_none();
         Ok(match self.format {
             Format::Parquet if wanted > 1 => {
-                let groups = super::columnar::footer(file)
+                let groups = super::parquet_scan::footer(file)
                     .await
                     .at(&file.location)?
                     .metadata()
@@ -184,6 +185,7 @@ impl FileSource {
             .cloned()
             .collect();
         let table = spellings.map(|json| Table::from_json(&json, &stored.0, &options));
+        let extent = Extent::new(None, files.len());
         let content = table.map_or(Content::Columns, |table| Content::Records(Arc::new(table)));
         Ok((
             Self {
@@ -193,6 +195,7 @@ impl FileSource {
                 content,
                 stored: stored.0,
                 partitions,
+                extent,
             },
             schema.0,
         ))

@@ -1,17 +1,27 @@
-//! Files that are read record by record: one thread cuts them into chunks, and all cores parse those.
+//! Files that are read record by record: each is cut into chunks, several files at once, and
+//! all threads parse those.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use airlock_dataflow::{Context, Failure, Result, in_parallel, on_thread};
+use airlock_dataflow::{Context, Failure, Parallelism, Result, Split, blocking_iter};
 use airlock_formats::{
-    Chunk, Chunks, Error, Format, Options, Survey, Table, read_geopackage, read_shapefile,
-    read_text,
+    CHUNK_BYTES, Chunk, Chunks, Compression, Error, Format, Options, Survey, Table,
+    read_geopackage, read_shapefile, read_text,
 };
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use futures::{Stream, TryStreamExt};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
+use super::extent::Extent;
 use crate::FoundFile;
+
+/// Warnings about the files that are shown.
+const MOST_NOTICES: usize = 20;
+
+type FileChunks = Box<dyn Iterator<Item = Result<FileChunk>> + Send>;
 
 fn located<T>(result: Result<T, Error>, file: &FoundFile) -> Result<T> {
     match result {
@@ -53,80 +63,180 @@ fn open(file: &FoundFile, format: Format, options: &Arc<Options>) -> Result<Chun
     }
 }
 
-/// The chunks in `range` of each `chosen` file, with the file's number.
-fn chunks(
-    files: &Arc<Vec<FoundFile>>,
-    chosen: Vec<usize>,
-    range: std::ops::Range<usize>,
-    format: Format,
-    options: &Arc<Options>,
-) -> impl Stream<Item = Result<(usize, Box<dyn Chunk>)>> + Send + 'static {
-    let (files, options) = (Arc::clone(files), Arc::clone(options));
-    on_thread(2, move |send| {
-        for (number, file) in chosen.into_iter().map(|number| (number, &files[number])) {
-            for (index, chunk) in located(open(file, format, &options), file)?
-                .take(range.end.min(file.part.end))
-                .enumerate()
-            {
-                let chunk = located(chunk, file)?;
-                if index >= range.start.max(file.part.start) && !send((number, chunk)) {
-                    return Ok(());
-                }
-            }
-        }
-        Ok(())
-    })
+/// A chunk, and the number of its file.
+struct FileChunk {
+    file: usize,
+    chunk: Box<dyn Chunk>,
 }
 
-pub(super) async fn inspect(
-    files: &Arc<Vec<FoundFile>>,
-    format: Format,
-    options: &Arc<Options>,
-) -> Result<Table> {
-    let mut survey = Survey::default();
-    let mut first: Option<(usize, Vec<String>)> = None;
-    for range in [0..1, 1..usize::MAX] {
-        if range.start > 0 && !survey.needs_all_records(options) {
-            break;
-        }
-        let listed = Arc::clone(files);
-        let look = move |(number, chunk): (usize, Box<dyn Chunk>)| {
-            Ok((number, located(chunk.survey(), &listed[number])?))
-        };
-        let mut surveys = std::pin::pin!(in_parallel(
-            chunks(files, (0..files.len()).collect(), range, format, options),
-            look
-        ));
-        while let Some((number, mut seen)) = surveys.try_next().await? {
-            if let Some(header) = seen.header().filter(|_| !options.merge_schema) {
-                let (other, names) = first.get_or_insert_with(|| {
-                    (
-                        number,
-                        header.iter().map(|name| (*name).to_owned()).collect(),
-                    )
-                });
-                if let Some(name) = Survey::odd_name(
-                    &names.iter().map(String::as_str).collect::<Vec<_>>(),
-                    &header,
-                ) {
-                    return Err(differing(name, &files[*other], &files[number]));
-                }
-            }
-            seen.notices = seen
-                .notices
-                .iter()
-                .map(|notice| format!("{}: {notice}", files[number].location))
-                .collect();
-            located(survey.merge(seen), &files[number])?;
-        }
+/// Files of one format.
+#[derive(Clone)]
+pub(super) struct RecordFiles {
+    pub(super) files: Arc<Vec<FoundFile>>,
+    pub(super) format: Format,
+    pub(super) options: Arc<Options>,
+    pub(super) parallelism: Parallelism,
+}
+
+impl RecordFiles {
+    /// The chunks in `range` of one file. An error before the range is given too.
+    fn cut(&self, number: usize, range: Range<usize>) -> Result<FileChunks> {
+        let file = self.files[number].clone();
+        let first = range.start.max(file.part.start);
+        let chunks = located(open(&file, self.format, &self.options), &file)?;
+        let numbered = chunks.take(range.end.min(file.part.end)).enumerate();
+        let wanted = numbered.filter(move |(index, chunk)| *index >= first || chunk.is_err());
+        Ok(Box::new(wanted.map(move |(_, chunk)| {
+            Ok(FileChunk {
+                file: number,
+                chunk: located(chunk, &file)?,
+            })
+        })))
     }
-    let table = located(survey.settle(options), &files[0])?;
-    survey
-        .notices
-        .iter()
-        .take(20)
-        .for_each(|notice| tracing::warn!("{notice}"));
-    Ok(table)
+
+    /// The chunks in `range` of each `chosen` file, in order.
+    fn chunks(
+        &self,
+        chosen: Vec<usize>,
+        range: Range<usize>,
+    ) -> impl Stream<Item = Result<FileChunk>> + Send + 'static {
+        // Unpacking is slow, so later files get well ahead of their turn. Plain text is cut as fast
+        // as it is read.
+        let mut names = self.files.iter().map(|file| file.location.name());
+        let ahead_bytes = if names.any(|name| Compression::of(name).0.is_some()) {
+            self.parallelism.read_ahead_bytes()
+        } else {
+            2 * CHUNK_BYTES
+        };
+        let source = self.clone();
+        let files = stream::iter(chosen).map(move |number| {
+            let source = source.clone();
+            let range = range.clone();
+            Ok(blocking_iter(move || source.cut(number, range)))
+        });
+        self.parallelism.concat(files, ahead_bytes, |_| CHUNK_BYTES)
+    }
+
+    /// What each chunk in `range` of each file shows, with the file's number.
+    fn surveys(&self, range: Range<usize>) -> BoxStream<'static, Result<(usize, Survey)>> {
+        let chunks = self.chunks(Vec::from_iter(0..self.files.len()), range);
+        let files = Arc::clone(&self.files);
+        let surveys = self
+            .parallelism
+            .map(chunks, move |FileChunk { file, chunk }| {
+                Ok((file, located(chunk.survey(), &files[file])?))
+            });
+        surveys.boxed()
+    }
+
+    /// Infers the columns from each file's first chunk, and from all others if that is not enough.
+    pub(super) async fn inspect(&self) -> Result<(Table, Extent)> {
+        let mut inference = Inference {
+            source: self,
+            survey: Survey::default(),
+            first_header: None,
+        };
+        let mut estimated_rows = 0;
+        let mut surveys = self.surveys(0..1);
+        while let Some((file, seen)) = surveys.try_next().await? {
+            estimated_rows += seen.records() * chunk_count(&self.files[file]);
+            inference.add(file, seen)?;
+        }
+        if inference.survey.needs_all_records(&self.options) {
+            let mut surveys = self.surveys(1..usize::MAX);
+            while let Some((file, seen)) = surveys.try_next().await? {
+                inference.add(file, seen)?;
+            }
+            estimated_rows = inference.survey.records();
+        }
+
+        let table = located(inference.survey.settle(&self.options), &self.files[0])?;
+        for notice in inference.survey.notices.iter().take(MOST_NOTICES) {
+            tracing::warn!("{notice}");
+        }
+        let chunks: u64 = self.files.iter().map(chunk_count).sum();
+        Ok((table, Extent::new(Some(estimated_rows), chunks as usize)))
+    }
+
+    /// A split for each chunk of the `chosen` files, with its file's number.
+    pub(super) fn splits(
+        &self,
+        chosen: Vec<usize>,
+        table: &Arc<Table>,
+        columns: &SchemaRef,
+    ) -> impl Stream<Item = Result<(usize, Split)>> + Send + 'static {
+        let files = Arc::clone(&self.files);
+        let table = Arc::clone(table);
+        let columns = Arc::clone(columns);
+        let chunks = self.chunks(chosen, 0..usize::MAX);
+        chunks.map_ok(move |FileChunk { file, chunk }| {
+            let unparsed = Arc::new(Unparsed {
+                chunk: Mutex::new(chunk),
+                file: files[file].clone(),
+                table: Arc::clone(&table),
+                columns: Arc::clone(&columns),
+            });
+            (
+                file,
+                Split::new(move || stream::once(Arc::clone(&unparsed).parse())),
+            )
+        })
+    }
+}
+
+/// About how many chunks `file` has.
+fn chunk_count(file: &FoundFile) -> u64 {
+    const PACKING: u64 = 4;
+    let is_packed = Compression::of(file.location.name()).0.is_some();
+    let text_bytes = if is_packed {
+        file.size * PACKING
+    } else {
+        file.size
+    };
+    text_bytes.div_ceil(CHUNK_BYTES as u64)
+}
+
+struct Unparsed {
+    chunk: Mutex<Box<dyn Chunk>>,
+    file: FoundFile,
+    table: Arc<Table>,
+    columns: SchemaRef,
+}
+
+impl Unparsed {
+    async fn parse(self: Arc<Self>) -> Result<RecordBatch> {
+        let batch = self.chunk.lock().batch(&self.table, &self.columns);
+        located(batch, &self.file)
+    }
+}
+
+/// What the chunks so far show of the columns.
+struct Inference<'a> {
+    source: &'a RecordFiles,
+    survey: Survey,
+    /// The first file that has a header, and its names.
+    first_header: Option<(usize, Vec<String>)>,
+}
+
+impl Inference<'_> {
+    fn add(&mut self, number: usize, mut seen: Survey) -> Result<()> {
+        let files = &self.source.files;
+        let file = &files[number];
+        if let Some(header) = seen.header().filter(|_| !self.source.options.merge_schema) {
+            let (first, names) = self
+                .first_header
+                .get_or_insert_with(|| (number, header.iter().map(ToString::to_string).collect()));
+            let names: Vec<&str> = names.iter().map(String::as_str).collect();
+            if let Some(name) = Survey::odd_name(&names, &header) {
+                return Err(differing(name, &files[*first], file));
+            }
+        }
+        let notices = seen.notices.iter();
+        seen.notices = notices
+            .map(|notice| format!("{}: {notice}", file.location))
+            .collect();
+        located(self.survey.merge(seen), file)
+    }
 }
 
 pub(super) fn differing(column: &str, first: &FoundFile, second: &FoundFile) -> Failure {
@@ -135,22 +245,4 @@ pub(super) fn differing(column: &str, first: &FoundFile, second: &FoundFile) -> 
         "only one of {} and {} has the column `{column}`; {advice}",
         first.location, second.location
     ))
-}
-
-pub(super) fn read(
-    files: &Arc<Vec<FoundFile>>,
-    chosen: Vec<usize>,
-    format: Format,
-    options: &Arc<Options>,
-    table: &Arc<Table>,
-    columns: &SchemaRef,
-) -> impl Stream<Item = Result<(usize, RecordBatch)>> + Send + 'static {
-    let (listed, table, columns) = (Arc::clone(files), Arc::clone(table), Arc::clone(columns));
-    let parse = move |(number, chunk): (usize, Box<dyn Chunk>)| {
-        Ok((
-            number,
-            located(chunk.batch(&table, &columns), &listed[number])?,
-        ))
-    };
-    in_parallel(chunks(files, chosen, 0..usize::MAX, format, options), parse)
 }

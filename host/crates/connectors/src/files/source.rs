@@ -2,13 +2,20 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows};
+use airlock_dataflow::{
+    BatchSource, Failure, Parallelism, Pushdown, Result, Rows, Split, Splits, statistics_by_size,
+};
 use airlock_formats::{Format, Options, Table};
 use arrow::datatypes::SchemaRef;
-use futures::StreamExt;
+use datafusion::common::Statistics;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
 
+use super::extent::Extent;
 use super::hive::Partitions;
-use super::{columnar, records};
+use super::pruning::Pruner;
+use super::records::RecordFiles;
+use super::{arrow_scan, columnar, parquet_scan};
 use crate::FoundFile;
 
 /// Beside a Shapefile or in a data folder, but no data.
@@ -106,14 +113,21 @@ pub struct FileSource {
     /// The columns that the files themselves hold.
     pub(super) stored: SchemaRef,
     pub(super) partitions: Arc<Partitions>,
+    pub(super) extent: Extent,
 }
 
 impl FileSource {
+    /// Like [`Self::inspect_with`], on all the machine's cores.
+    pub async fn inspect(files: Vec<FoundFile>, format: Format, options: Options) -> Result<Self> {
+        Self::inspect_with(files, format, options, Parallelism::default()).await
+    }
+
     /// Finds the schema of `files`. For text whose types are not all declared, that reads every record.
-    pub async fn inspect(
+    pub async fn inspect_with(
         files: Vec<FoundFile>,
         format: Format,
         mut options: Options,
+        parallelism: Parallelism,
     ) -> Result<Self> {
         let files = Arc::new(files);
         let in_paths: BTreeSet<&String> = files
@@ -129,14 +143,24 @@ impl FileSource {
             .cloned()
             .collect();
         let options = Arc::new(options);
-        let (stored, content) = match format {
-            Format::Parquet | Format::Arrow => (
-                columnar::schema(&files, format, &options).await?,
-                Content::Columns,
-            ),
+        let (stored, extent, content) = match format {
+            Format::Parquet | Format::Arrow => {
+                let (stored, extent) = columnar::inspect(&files, format, &options).await?;
+                (stored, extent, Content::Columns)
+            }
             _ => {
-                let table = records::inspect(&files, format, &options).await?;
-                (Arc::clone(&table.schema), Content::Records(Arc::new(table)))
+                let records = RecordFiles {
+                    files: Arc::clone(&files),
+                    format,
+                    options: Arc::clone(&options),
+                    parallelism,
+                };
+                let (table, extent) = records.inspect().await?;
+                (
+                    Arc::clone(&table.schema),
+                    extent,
+                    Content::Records(Arc::new(table)),
+                )
             }
         };
         let partitions = Arc::new(Partitions::new(
@@ -152,12 +176,50 @@ impl FileSource {
             content,
             stored,
             partitions,
+            extent,
         })
     }
 
     /// The files.
     pub fn files(&self) -> &[FoundFile] {
         &self.files
+    }
+
+    /// Whether the files store columns apart, so that a second scan costs only what it reads.
+    pub fn is_columnar(&self) -> bool {
+        self.format == Format::Parquet
+    }
+
+    /// The splits of the files that can have wanted rows, each with its file's number. They lack
+    /// the columns that folder names hold.
+    fn stored_splits(
+        &self,
+        pushdown: &Pushdown,
+        parallelism: Parallelism,
+    ) -> BoxStream<'static, Result<(usize, Split)>> {
+        let stored = pushdown.project(&self.stored);
+        let chosen = self.partitions.prune(self.files.len(), &pushdown.filters);
+        if let Content::Records(table) = &self.content {
+            let records = RecordFiles {
+                files: Arc::clone(&self.files),
+                format: self.format,
+                options: Arc::clone(&self.options),
+                parallelism,
+            };
+            return records.splits(chosen, table, &stored).boxed();
+        }
+        let enforcer = Enforcer::new(stored, self.options.spelling.zone);
+        let files = chosen
+            .into_iter()
+            .map(|number| (number, self.files[number].clone()));
+        let files: Vec<(usize, FoundFile)> = files.collect();
+        if self.format == Format::Parquet {
+            let pruner = Pruner::new(&self.stored, &pushdown.filters);
+            return parquet_scan::splits(files, enforcer, pruner).boxed();
+        }
+        let splits = stream::iter(files)
+            .map(move |(number, file)| Ok((number, arrow_scan::split(file, enforcer.clone()))));
+        splits.boxed()
     }
 }
 
@@ -167,33 +229,33 @@ impl BatchSource for FileSource {
     }
 
     fn open(&self, pushdown: &Pushdown) -> Rows {
-        let (schema, stored) = (
-            pushdown.project(&self.schema()),
-            pushdown.project(&self.stored),
-        );
-        let chosen = self.partitions.prune(self.files.len(), &pushdown.filters);
-        let batches = match &self.content {
-            Content::Records(table) => records::read(
-                &self.files,
-                chosen,
-                self.format,
-                &self.options,
-                table,
-                &stored,
-            )
-            .boxed(),
-            Content::Columns => {
-                let enforcer = Enforcer::new(Arc::clone(&stored), self.options.spelling.zone);
-                columnar::read(&self.files, chosen, self.format, enforcer).boxed()
-            }
-        };
-        let (partitions, whole) = (Arc::clone(&self.partitions), Arc::clone(&schema));
-        Rows::new(
-            &schema,
-            batches.map(move |read| {
-                read.and_then(|(file, batch)| partitions.fill(file, batch, &whole))
-            }),
-        )
+        self.read(pushdown, Parallelism::default())
+    }
+
+    fn splits(&self, pushdown: &Pushdown, parallelism: Parallelism) -> Splits {
+        let schema = pushdown.project(&self.schema());
+        let whole = Arc::clone(&schema);
+        let partitions = Arc::clone(&self.partitions);
+        let splits = self
+            .stored_splits(pushdown, parallelism)
+            .map_ok(move |(file, split)| {
+                let whole = Arc::clone(&whole);
+                let partitions = Arc::clone(&partitions);
+                split.map(move |batch| partitions.fill(file, batch?, &whole))
+            });
+        Splits::new(&schema, splits)
+    }
+
+    fn split_count(&self) -> usize {
+        self.extent.splits
+    }
+
+    fn statistics(&self) -> Statistics {
+        let schema = self.schema();
+        match self.extent.rows {
+            Some(_) => self.extent.statistics(&schema),
+            None => statistics_by_size(&schema, self.size()),
+        }
     }
 
     fn size(&self) -> Option<u64> {

@@ -8,7 +8,7 @@ use arrow::util::display::array_value_to_string;
 use futures::{SinkExt, StreamExt, TryStreamExt};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{StagedFiles, WriteOptions, encode};
+use super::{StagedFiles, WriteOptions, encode_with};
 use crate::storage::NULL_PARTITION;
 use crate::{Location, SharedWrite, Staged};
 
@@ -76,7 +76,9 @@ impl FileTarget {
     pub async fn stage(&self, rows: Rows, workspace: &Workspace) -> Result<Box<dyn Staged>> {
         if !self.is_folder {
             let (staged, file) = StagedFiles::file(&self.location, workspace)?;
-            encode(rows, &self.options, file).await.at(&self.location)?;
+            encode_with(rows, &self.options, file, workspace.parallelism())
+                .await
+                .at(&self.location)?;
             return Ok(Box::new(staged));
         }
         Ok(Box::new(
@@ -138,9 +140,14 @@ impl FileTarget {
             self.options.extension()
         );
         if self.partitions.is_empty() {
-            encode(rows, &self.options, staged.part(name)?)
-                .await
-                .at(&self.location)?;
+            encode_with(
+                rows,
+                &self.options,
+                staged.part(name)?,
+                workspace.parallelism(),
+            )
+            .await
+            .at(&self.location)?;
         } else {
             self.stage_partitions(rows, &name, &mut staged, workspace)
                 .await
@@ -163,6 +170,7 @@ impl FileTarget {
             .iter()
             .map(|index| SortColumn::new(*index, false))
             .collect();
+        let parallelism = workspace.parallelism();
         let mut rows = sorted(rows, &by, workspace)?;
         let mut open: Option<(
             String,
@@ -189,7 +197,9 @@ impl FileTarget {
                     open = Some((
                         folder,
                         sender,
-                        Task::spawn(async move { encode(part, &options, file).await }),
+                        Task::spawn(
+                            async move { encode_with(part, &options, file, parallelism).await },
+                        ),
                     ));
                 }
                 let part = batch.project(&self.stored)?.slice(range.start, range.len());

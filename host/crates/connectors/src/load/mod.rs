@@ -122,5 +122,5 @@ pub fn writer_budget(is_partitioned: bool, workspace: &airlock_dataflow::Workspa
 
 /// Words a value that the table cannot take.
 pub fn unstorable(violation: airlock_contract::Violation) -> Failure {
-    Failure::new(format!("its input does not fit the table: {violation}"))
+    Failure::of_violation("its input does not fit the table", violation)
 }

@@ -1,0 +1,189 @@
+//! What a table's log says of each column of a data file. It is taken from the rows themselves.
+
+use std::sync::Arc;
+
+use airlock_dataflow::Result;
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
+use arrow::compute::{filter, is_null, not, nullif};
+use arrow::datatypes::{DataType, FieldRef, Fields, Float32Type, Float64Type};
+use datafusion::common::ScalarValue;
+
+use super::Bounds;
+
+/// Characters of a text's bound. A log would otherwise hold whole documents.
+const BOUND_CHARACTERS: usize = 64;
+
+/// One column, or one field of a struct at any depth. A list or a map has only its count of nulls.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ColumnSummary {
+    /// The names from the column down to the field.
+    pub path: Vec<String>,
+    /// The field.
+    pub field: FieldRef,
+    /// Rows in which it, or a struct above it, is null.
+    pub nulls: u64,
+    /// Rows in which it is NaN.
+    pub nans: u64,
+    /// Of its other values.
+    bounds: Option<Bounds>,
+}
+
+impl ColumnSummary {
+    /// Of the first `most` columns and fields of `batch`.
+    pub(super) fn of_batch(batch: &RecordBatch, most: usize) -> Result<Vec<Self>> {
+        let mut summaries = Vec::new();
+        let fields = batch.schema_ref().fields();
+        summarize(fields, batch.columns(), &[], most, &mut summaries)?;
+        Ok(summaries)
+    }
+
+    /// Adds `more` rows of the same columns to `all`.
+    pub(super) fn merge(all: &mut Vec<Self>, more: Vec<Self>) {
+        if all.is_empty() {
+            *all = more;
+            return;
+        }
+        for (summary, other) in all.iter_mut().zip(more) {
+            summary.nulls += other.nulls;
+            summary.nans += other.nans;
+            match (&mut summary.bounds, other.bounds) {
+                (Some(bounds), Some(other)) => bounds.widen(other),
+                (bounds @ None, other) => *bounds = other,
+                (Some(_), None) => {}
+            }
+        }
+    }
+
+    /// No value is below it, but for NaN. Long text is cut short.
+    pub fn lower_bound(&self) -> Option<ScalarValue> {
+        Some(match &self.bounds.as_ref()?.min {
+            ScalarValue::Utf8(Some(text)) => {
+                String::from_iter(text.chars().take(BOUND_CHARACTERS)).into()
+            }
+            other => other.clone(),
+        })
+    }
+
+    /// No value is above it, but for NaN. Long text is cut short, and then raised.
+    pub fn upper_bound(&self) -> Option<ScalarValue> {
+        match &self.bounds.as_ref()?.max {
+            ScalarValue::Utf8(Some(text)) => short_upper_bound(text).map(ScalarValue::from),
+            other => Some(other.clone()),
+        }
+    }
+}
+
+fn short_upper_bound(text: &str) -> Option<String> {
+    let mut kept: Vec<char> = text.chars().take(BOUND_CHARACTERS + 1).collect();
+    if kept.len() <= BOUND_CHARACTERS {
+        return Some(text.to_owned());
+    }
+    kept.pop();
+    while let Some(last) = kept.pop() {
+        if let Some(next) = (last..=char::MAX).nth(1) {
+            kept.push(next);
+            return Some(String::from_iter(kept));
+        }
+    }
+    None
+}
+
+fn summarize(
+    fields: &Fields,
+    columns: &[ArrayRef],
+    above: &[String],
+    most: usize,
+    summaries: &mut Vec<ColumnSummary>,
+) -> Result<()> {
+    for (field, column) in fields.iter().zip(columns) {
+        if summaries.len() >= most {
+            break;
+        }
+        let mut path = above.to_vec();
+        path.push(field.name().clone());
+        let Some(record) = column.as_struct_opt() else {
+            summaries.push(summarize_leaf(path, field, column)?);
+            continue;
+        };
+        // A field may hold anything in the rows where its struct is null.
+        let is_absent = is_null(record)?;
+        let members = record
+            .columns()
+            .iter()
+            .map(|member| nullif(member, &is_absent));
+        let members = members.collect::<Result<Vec<_>, _>>()?;
+        summarize(record.fields(), &members, &path, most, summaries)?;
+    }
+    Ok(())
+}
+
+fn summarize_leaf(path: Vec<String>, field: &FieldRef, column: &ArrayRef) -> Result<ColumnSummary> {
+    let is_nan = match column.data_type() {
+        DataType::Float32 => Some(BooleanArray::from_unary(
+            column.as_primitive::<Float32Type>(),
+            f32::is_nan,
+        )),
+        DataType::Float64 => Some(BooleanArray::from_unary(
+            column.as_primitive::<Float64Type>(),
+            f64::is_nan,
+        )),
+        _ => None,
+    };
+    let nans = is_nan.as_ref().map_or(0, BooleanArray::true_count);
+    let ordered = match is_nan.filter(|_| nans > 0) {
+        Some(is_nan) => filter(column, &not(&is_nan)?)?,
+        None => Arc::clone(column),
+    };
+    let data_type = column.data_type();
+    let has_order =
+        data_type.is_primitive() || matches!(data_type, DataType::Utf8 | DataType::Boolean);
+    Ok(ColumnSummary {
+        path,
+        field: Arc::clone(field),
+        nulls: column.logical_null_count() as u64,
+        nans: nans as u64,
+        bounds: if has_order {
+            Bounds::between(&ordered, &ordered)?
+        } else {
+            None
+        },
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Float64Array, StructArray};
+    use arrow::datatypes::Field;
+
+    use super::*;
+
+    #[test]
+    fn a_cut_upper_bound_stays_above_its_text() {
+        for letter in ['a', '\u{7f}', 'é', '\u{d7ff}'] {
+            let text = String::from_iter([letter; 100]);
+            let bound = short_upper_bound(&text).unwrap();
+            assert!(bound > text && bound.chars().count() == BOUND_CHARACTERS);
+        }
+        assert_eq!(
+            short_upper_bound(&String::from_iter([char::MAX; 100])),
+            None
+        );
+    }
+
+    #[test]
+    fn nan_and_values_under_a_null_struct_are_outside_the_bounds() {
+        let values = Float64Array::from(vec![2.0, f64::NAN, 99.0, -1.0]);
+        let record = StructArray::new(
+            vec![Field::new("x", DataType::Float64, false)].into(),
+            vec![Arc::new(values)],
+            Some(vec![true, true, false, true].into()),
+        );
+        let batch = RecordBatch::try_from_iter([("s", Arc::new(record) as ArrayRef)]).unwrap();
+        let summary = &ColumnSummary::of_batch(&batch, 32).unwrap()[0];
+        assert_eq!(summary.path, ["s", "x"]);
+        assert_eq!((summary.nulls, summary.nans), (1, 1));
+        assert_eq!(summary.lower_bound(), Some((-1.0).into()));
+        assert_eq!(summary.upper_bound(), Some(2.0.into()));
+    }
+}

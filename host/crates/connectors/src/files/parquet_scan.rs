@@ -1,0 +1,226 @@
+//! Parquet files as splits: one for each row group that the filters leave.
+
+use std::fs::File;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use airlock_contract::Enforcer;
+use airlock_dataflow::{Context, Failure, Result, Split, Task, blocking};
+use arrow::array::RecordBatch;
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
+use parquet::arrow::arrow_reader::{
+    ArrowReaderBuilder, ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
+use parquet::arrow::async_reader::AsyncFileReader;
+use parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
+use parquet::errors::ParquetError;
+use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader};
+
+use super::chunk_copy::Original;
+use super::pruning::{Pruner, Selected};
+use crate::FoundFile;
+
+pub(super) const BATCH_ROWS: usize = 8_192;
+const BATCH_BYTES: i64 = 2 << 20;
+/// Footers that are fetched at once, ahead of their files' turn.
+pub(super) const FOOTERS_AHEAD: usize = 16;
+
+struct RemoteFile(FoundFile);
+
+impl AsyncFileReader for RemoteFile {
+    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, ParquetError>> {
+        self.get_byte_ranges(vec![range])
+            .map(|found| Ok(found?.pop().unwrap_or_default()))
+            .boxed()
+    }
+
+    fn get_byte_ranges(
+        &mut self,
+        ranges: Vec<Range<u64>>,
+    ) -> BoxFuture<'_, Result<Vec<Bytes>, ParquetError>> {
+        let location = &self.0.location;
+        async move {
+            Ok(location
+                .store()
+                .get_ranges(location.path(), &ranges)
+                .await?)
+        }
+        .boxed()
+    }
+
+    fn get_metadata<'a>(
+        &'a mut self,
+        options: Option<&'a ArrowReaderOptions>,
+    ) -> BoxFuture<'a, Result<Arc<ParquetMetaData>, ParquetError>> {
+        let pages = options.map_or(PageIndexPolicy::Skip, |own| own.column_index_policy());
+        let reader = ParquetMetaDataReader::new()
+            .with_prefetch_hint(Some(64 << 10))
+            .with_page_index_policy(pages);
+        let size = self.0.size;
+        let footer = reader.load_and_finish(self, size);
+        footer.map(|footer| footer.map(Arc::new)).boxed()
+    }
+}
+
+/// Opens a file of this machine, if it is one.
+///
+/// It is opened for its footer, for each row group, and by each scan. So it must still be the file
+/// that was listed, or their rows would be of different versions.
+fn open_unchanged(file: &FoundFile) -> Result<Option<File>> {
+    let Some(opened) = file.location.open().transpose()? else {
+        return Ok(None);
+    };
+    let now = opened.metadata()?;
+    // An executor is told only the size.
+    let is_as_old = file.modified == UNIX_EPOCH || now.modified()? == file.modified;
+    if now.len() != file.size || !is_as_old {
+        let advice = "run again once its writer has finished";
+        return Err(Failure::new(format!(
+            "it changed while the run was reading it; {advice}"
+        )));
+    }
+    Ok(Some(opened))
+}
+
+pub(super) async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {
+    load_footer(file, PageIndexPolicy::Skip).await
+}
+
+async fn load_footer(file: &FoundFile, pages: PageIndexPolicy) -> Result<ArrowReaderMetadata> {
+    let options = ArrowReaderOptions::new().with_page_index_policy(pages);
+    match open_unchanged(file)? {
+        Some(opened) => blocking(move || Ok(ArrowReaderMetadata::load(&opened, options)?)).await,
+        None => Ok(ArrowReaderMetadata::load_async(&mut RemoteFile(file.clone()), options).await?),
+    }
+}
+
+/// The splits of `files`, each with the number that its file came with. Their batches have the
+/// columns of `enforcer`.
+pub(super) fn splits(
+    files: Vec<(usize, FoundFile)>,
+    enforcer: Enforcer,
+    pruner: Option<Pruner>,
+) -> impl Stream<Item = Result<(usize, Split)>> + Send + 'static {
+    let pruner = pruner.map(Arc::new);
+    let opened = stream::iter(files).map(move |(number, file)| {
+        let enforcer = enforcer.clone();
+        let pruner = pruner.clone();
+        Task::spawn(async move {
+            let location = file.location.clone();
+            let splits = file_splits(file, enforcer, pruner).await.at(location)?;
+            Ok(stream::iter(splits).map(move |split| Ok((number, split))))
+        })
+    });
+    opened.buffered(FOOTERS_AHEAD).try_flatten()
+}
+
+async fn file_splits(
+    file: FoundFile,
+    enforcer: Enforcer,
+    pruner: Option<Arc<Pruner>>,
+) -> Result<Vec<Split>> {
+    // A page index only saves work, so a file is read without one that is damaged.
+    let footer = match &pruner {
+        Some(_) => match load_footer(&file, PageIndexPolicy::Optional).await {
+            Ok(footer) => footer,
+            Err(_) => footer(&file).await?,
+        },
+        None => footer(&file).await?,
+    };
+    let mut selected = match pruner {
+        Some(pruner) => pruner.select(&footer),
+        None => Selected::all(&footer),
+    };
+    selected.retain(|selected| file.part.contains(&selected.group));
+    let file = Arc::new(ParquetFile {
+        file,
+        footer,
+        enforcer,
+    });
+    let splits = selected.into_iter().map(|selected| {
+        let file = Arc::clone(&file);
+        Split::new(move || Arc::clone(&file).read(selected.clone()))
+    });
+    Ok(splits.collect())
+}
+
+struct ParquetFile {
+    file: FoundFile,
+    footer: ArrowReaderMetadata,
+    enforcer: Enforcer,
+}
+
+impl ParquetFile {
+    fn read(self: Arc<Self>, selected: Selected) -> impl Stream<Item = Result<RecordBatch>> + Send {
+        let earlier = &self.footer.metadata().row_groups()[..selected.group];
+        let mut rows_before: u64 = earlier.iter().map(|group| group.num_rows() as u64).sum();
+        let file = Arc::clone(&self);
+        let batches = stream::once(async move { file.open(selected) }).try_flatten();
+        batches.map(move |batch| {
+            let location = &self.file.location;
+            let batch = batch.at(location)?;
+            let converted = self.enforcer.apply(&batch, rows_before).at(location);
+            rows_before += batch.num_rows() as u64;
+            converted
+        })
+    }
+
+    fn open(&self, selected: Selected) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let footer = self.footer.clone();
+        let Some(opened) = open_unchanged(&self.file)? else {
+            let remote = RemoteFile(self.file.clone());
+            let builder = ParquetRecordBatchStreamBuilder::new_with_metadata(remote, footer);
+            return Ok(self.narrowed(builder, selected).build()?.err_into().boxed());
+        };
+        // Only a whole row group can be copied.
+        let original = match selected.rows {
+            None => Original::new(&opened, footer.metadata(), selected.group),
+            Some(_) => None,
+        };
+        // A local file is read page by page, so a row group of any size takes little memory.
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(opened, footer);
+        let mut first_row = 0;
+        let batches = self.narrowed(builder, selected).build()?.map(move |batch| {
+            let batch = batch?;
+            if let Some(original) = &original {
+                original.note(&batch, first_row);
+            }
+            first_row += batch.num_rows();
+            Ok(batch)
+        });
+        Ok(stream::iter(batches).boxed())
+    }
+
+    /// `builder`, for the selected rows of the wanted columns, in batches of a bounded size.
+    fn narrowed<T>(
+        &self,
+        builder: ArrowReaderBuilder<T>,
+        selected: Selected,
+    ) -> ArrowReaderBuilder<T> {
+        let wanted = self.enforcer.schema().fields().iter();
+        let roots = wanted.filter_map(|field| builder.schema().index_of(field.name()).ok());
+        let mask = ProjectionMask::roots(builder.parquet_schema(), roots);
+        let group = builder.metadata().row_group(selected.group);
+        let mut bytes: i64 = 1;
+        for (leaf, column) in group.columns().iter().enumerate() {
+            if mask.leaf_included(leaf) {
+                // A dictionary can make the stored size far smaller than that of the values.
+                let values = column.unencoded_byte_array_data_bytes();
+                bytes = bytes.saturating_add(values.unwrap_or(column.uncompressed_size()).max(0));
+            }
+        }
+        let rows = group.num_rows().saturating_mul(BATCH_BYTES) / bytes;
+        let builder = builder
+            .with_projection(mask)
+            .with_row_groups(vec![selected.group])
+            .with_batch_size(rows.clamp(1, BATCH_ROWS as i64) as usize);
+        match selected.rows {
+            Some(rows) => builder.with_row_selection(rows),
+            None => builder,
+        }
+    }
+}

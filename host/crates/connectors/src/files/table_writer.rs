@@ -1,0 +1,330 @@
+//! Rows to the Parquet files of a table, for Delta and Iceberg alike.
+//!
+//! Batches are checked and cut by partition on all threads, gathered into row groups, encoded on
+//! all threads, and appended to their partition's open file. Each step keeps its order, so a
+//! partition's rows are in their input's order, and the files are the same on any number of threads.
+
+use std::hash::Hash;
+use std::sync::Arc;
+
+use airlock_dataflow::{Failure, Parallelism, Result, Rows, Task, Workspace};
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use indexmap::IndexMap;
+use object_store::buffered::BufWriter;
+use parquet::basic::Compression;
+use parquet::file::metadata::RowGroupMetaData;
+use parquet::file::properties::WriterProperties;
+use parquet::file::writer::SerializedFileWriter;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::mpsc;
+
+use super::ColumnSummary;
+use super::parquet_encoder::{EncodedGroup, ParquetEncoder, RowGroup};
+use crate::load::writer_budget;
+
+/// A file is closed once it has this many bytes.
+const FILE_BYTES: usize = 128 << 20;
+/// What an open file buffers before it sends a part to its store.
+const UPLOAD_BYTES: usize = 10 << 20;
+
+/// What a table format decides about its data files.
+pub trait FileLayout: Send + Sync + 'static {
+    /// What the rows of one file have in common.
+    type Partition: Clone + Eq + Hash + Send + Sync + 'static;
+
+    /// The columns that are stored in a file.
+    fn file_schema(&self) -> SchemaRef;
+
+    /// How many columns, counting each field of a struct, get a [`ColumnSummary`].
+    fn summarized_columns(&self) -> usize;
+
+    /// Checks a batch that `rows_before` rows came before, and cuts it by partition into batches of
+    /// [`Self::file_schema`].
+    fn partition(
+        &self,
+        batch: RecordBatch,
+        rows_before: u64,
+    ) -> Result<Vec<(Self::Partition, RecordBatch)>>;
+
+    /// The name of the write's file with this `number`, and where its bytes go.
+    fn create(&self, partition: &Self::Partition, number: usize) -> Result<(String, BufWriter)>;
+}
+
+/// A closed file.
+#[non_exhaustive]
+pub struct TableFile<P> {
+    /// What its rows have in common.
+    pub partition: P,
+    /// As [`FileLayout::create`] gave it.
+    pub name: String,
+    /// Its size.
+    pub bytes: u64,
+    /// How many rows it has.
+    pub rows: u64,
+    /// What its columns hold.
+    pub columns: Vec<ColumnSummary>,
+    /// Its row groups.
+    pub row_groups: Vec<RowGroupMetaData>,
+}
+
+/// Writes a table's data files. Dropping it stops that.
+pub struct TableWriter<P> {
+    batches: mpsc::Sender<Result<RecordBatch>>,
+    /// None once it has failed.
+    task: Option<Task<Vec<TableFile<P>>>>,
+}
+
+impl<P: Clone + Eq + Hash + Send + Sync + 'static> TableWriter<P> {
+    /// A writer that has no file yet.
+    pub fn new(layout: impl FileLayout<Partition = P>, workspace: &Workspace) -> Self {
+        let (batches, mut received) = mpsc::channel(1);
+        let received = stream::poll_fn(move |context| received.poll_recv(context));
+        // Only the batches' own schemas are looked at.
+        let rows = Rows::new(&layout.file_schema(), received);
+        let budget = writer_budget(true, workspace);
+        let work = write_files(rows, Arc::new(layout), budget, workspace.parallelism());
+        Self {
+            batches,
+            task: Some(Task::spawn(work)),
+        }
+    }
+
+    /// Adds a batch. A failure may be that of an earlier one.
+    pub async fn write(&mut self, batch: RecordBatch) -> Result<()> {
+        if batch.num_rows() == 0 {
+            return Ok(());
+        }
+        self.send(Ok(batch)).await
+    }
+
+    async fn send(&mut self, item: Result<RecordBatch>) -> Result<()> {
+        if self.batches.send(item).await.is_ok() {
+            return Ok(());
+        }
+        // The task stops listening only when it has failed.
+        self.task.take().ok_or_else(Failure::stopped)?.await?;
+        Err(Failure::stopped())
+    }
+
+    /// Writes all of `rows`, and closes the files.
+    pub async fn write_all(mut self, mut rows: Rows) -> Result<Vec<TableFile<P>>> {
+        while let Some(batch) = rows.next().await {
+            match batch {
+                Ok(batch) => self.write(batch).await?,
+                Err(failure) => {
+                    // It queues up behind the batches so far, so that one of theirs is told first.
+                    self.send(Err(failure)).await?;
+                    break;
+                }
+            }
+        }
+        self.finish().await
+    }
+
+    /// Closes the files.
+    pub async fn finish(self) -> Result<Vec<TableFile<P>>> {
+        drop(self.batches);
+        self.task.ok_or_else(Failure::stopped)?.await
+    }
+}
+
+/// A row group on its way to a file.
+struct Addressed<P, G> {
+    partition: P,
+    group: G,
+    /// Whether no more rows of the partition will come.
+    is_last: bool,
+}
+
+/// An encoded row group, with what the log is to say of it.
+struct Summarized {
+    encoded: EncodedGroup,
+    columns: Vec<ColumnSummary>,
+}
+
+async fn write_files<L: FileLayout>(
+    rows: Rows,
+    layout: Arc<L>,
+    budget: usize,
+    parallelism: Parallelism,
+) -> Result<Vec<TableFile<L::Partition>>> {
+    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY);
+    let encoder = Arc::new(ParquetEncoder::new(
+        &layout.file_schema(),
+        properties.build(),
+    )?);
+    let mut files = OpenFiles {
+        layout: Arc::clone(&layout),
+        encoder: Arc::clone(&encoder),
+        most_open: (budget / UPLOAD_BYTES).max(1),
+        open: IndexMap::new(),
+        closed: Vec::new(),
+    };
+
+    let summarized_columns = layout.summarized_columns();
+    let parts = parallelism.map(rows.numbered(), move |(batch, before)| {
+        layout.partition(batch, before)
+    });
+    let groups = gathered(parts, budget);
+    let encoded = ParquetEncoder::within(parallelism).map(groups, move |addressed| {
+        Ok(Addressed {
+            partition: addressed.partition,
+            group: encode(addressed.group, &encoder, summarized_columns)?,
+            is_last: addressed.is_last,
+        })
+    });
+
+    let mut encoded = encoded.boxed();
+    while let Some(addressed) = encoded.try_next().await? {
+        files.append(addressed).await?;
+    }
+    files.close_all().await
+}
+
+fn encode(group: RowGroup, encoder: &ParquetEncoder, most: usize) -> Result<Summarized> {
+    let mut columns = Vec::new();
+    for batch in &group.batches {
+        ColumnSummary::merge(&mut columns, ColumnSummary::of_batch(batch, most)?);
+    }
+    let encoded = encoder.encode(group)?;
+    Ok(Summarized { encoded, columns })
+}
+
+/// Each partition's rows, in row groups. No more than `budget` bytes wait for their group to fill.
+fn gathered<P: Clone + Eq + Hash + Send>(
+    parts: impl Stream<Item = Result<Vec<(P, RecordBatch)>>> + Send,
+    budget: usize,
+) -> impl Stream<Item = Result<Addressed<P, RowGroup>>> + Send {
+    let mut waiting = WaitingGroups {
+        groups: IndexMap::new(),
+        bytes: 0,
+        budget,
+    };
+    let with_end = parts.map_ok(Some).chain(stream::iter([Ok(None)]));
+    let ready = with_end.map_ok(move |parts| {
+        let ready = match parts {
+            Some(parts) => waiting.add(parts),
+            None => waiting.take_all(true),
+        };
+        stream::iter(ready).map(Ok)
+    });
+    ready.try_flatten()
+}
+
+struct WaitingGroups<P> {
+    groups: IndexMap<P, RowGroup>,
+    bytes: usize,
+    budget: usize,
+}
+
+impl<P: Clone + Eq + Hash> WaitingGroups<P> {
+    /// Gives the groups that are now to be encoded.
+    fn add(&mut self, parts: Vec<(P, RecordBatch)>) -> Vec<Addressed<P, RowGroup>> {
+        let mut ready = Vec::new();
+        for (partition, batch) in parts {
+            let group = self.groups.entry(partition.clone()).or_default();
+            self.bytes -= group.bytes;
+            group.push(batch);
+            if group.is_full() {
+                ready.push(Addressed {
+                    partition,
+                    group: std::mem::take(group),
+                    is_last: false,
+                });
+            }
+            self.bytes += group.bytes;
+        }
+        if self.bytes > self.budget {
+            ready.extend(self.take_all(false));
+        }
+        ready
+    }
+
+    fn take_all(&mut self, is_last: bool) -> Vec<Addressed<P, RowGroup>> {
+        self.bytes = 0;
+        let groups = self.groups.drain(..).filter(|(_, group)| group.rows > 0);
+        let addressed = groups.map(|(partition, group)| Addressed {
+            partition,
+            group,
+            is_last,
+        });
+        addressed.collect()
+    }
+}
+
+struct OpenFile {
+    name: String,
+    /// Its bytes are moved on to `upload` after each row group.
+    parquet: SerializedFileWriter<Vec<u8>>,
+    upload: BufWriter,
+    uploaded: usize,
+    columns: Vec<ColumnSummary>,
+}
+
+struct OpenFiles<L: FileLayout> {
+    layout: Arc<L>,
+    encoder: Arc<ParquetEncoder>,
+    /// Beyond this many, a partition gets a file for each row group.
+    most_open: usize,
+    open: IndexMap<L::Partition, OpenFile>,
+    closed: Vec<TableFile<L::Partition>>,
+}
+
+impl<L: FileLayout> OpenFiles<L> {
+    async fn append(&mut self, addressed: Addressed<L::Partition, Summarized>) -> Result<()> {
+        let mut file = match self.open.shift_remove(&addressed.partition) {
+            Some(file) => file,
+            None => self.create(&addressed.partition)?,
+        };
+        addressed.group.encoded.append_to(&mut file.parquet)?;
+        ColumnSummary::merge(&mut file.columns, addressed.group.columns);
+        let bytes = std::mem::take(file.parquet.inner_mut());
+        file.uploaded += bytes.len();
+        file.upload.put(bytes.into()).await?;
+
+        if addressed.is_last || file.uploaded >= FILE_BYTES || self.open.len() >= self.most_open {
+            self.close(addressed.partition, file).await
+        } else {
+            self.open.insert(addressed.partition, file);
+            Ok(())
+        }
+    }
+
+    fn create(&self, partition: &L::Partition) -> Result<OpenFile> {
+        let number = self.open.len() + self.closed.len();
+        let (name, upload) = self.layout.create(partition, number)?;
+        Ok(OpenFile {
+            name,
+            parquet: self.encoder.start_file(Vec::new())?,
+            upload,
+            uploaded: 0,
+            columns: Vec::new(),
+        })
+    }
+
+    async fn close(&mut self, partition: L::Partition, mut file: OpenFile) -> Result<()> {
+        let row_groups = file.parquet.flushed_row_groups().to_vec();
+        let footer = file.parquet.into_inner()?;
+        let bytes = file.uploaded + footer.len();
+        file.upload.put(footer.into()).await?;
+        file.upload.shutdown().await?;
+        self.closed.push(TableFile {
+            partition,
+            name: file.name,
+            bytes: bytes as u64,
+            rows: row_groups.iter().map(|group| group.num_rows() as u64).sum(),
+            columns: file.columns,
+            row_groups,
+        });
+        Ok(())
+    }
+
+    async fn close_all(mut self) -> Result<Vec<TableFile<L::Partition>>> {
+        for (partition, file) in std::mem::take(&mut self.open) {
+            self.close(partition, file).await?;
+        }
+        Ok(self.closed)
+    }
+}
