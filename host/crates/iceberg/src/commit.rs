@@ -58,7 +58,7 @@ impl Table {
         )
     }
 
-    pub(crate) async fn stage(self, mut rows: Rows, stamp: Stamp) -> Result<Box<dyn Staged>> {
+    pub(crate) async fn stage(self, rows: Rows, stamp: Stamp) -> Result<Box<dyn Staged>> {
         let Self {
             catalog,
             ident,
@@ -97,11 +97,11 @@ impl Table {
             );
             Content::Keyed(Box::new(source.await?))
         } else {
-            let mut data = DataFiles::new(&staged, files, workspace)?;
-            while let Some(batch) = rows.try_next().await? {
-                data.write(&batch).await?;
-            }
-            Content::Files(data.finish().await?)
+            Content::Files(
+                DataFiles::new(&staged, files, workspace)?
+                    .write_all(rows)
+                    .await?,
+            )
         };
         Ok(Box::new(Pending {
             table: self,
@@ -137,11 +137,15 @@ impl Pending {
         let (schema, mut data) = (scan.schema(), DataFiles::new(now, files, &workspace)?);
         let mut outcome = Outcome::new(source, &schema, None, self.stamp.date);
         let mut joined = source
-            .join(scan.open(&Pushdown::default()), &schema, &workspace)
+            .join(
+                scan.read(&Pushdown::default(), workspace.parallelism()),
+                &schema,
+                &workspace,
+            )
             .await?;
         while let Some(batch) = joined.try_next().await? {
             for rows in outcome.of(&batch)?.0 {
-                data.write(&rows).await?;
+                data.write(rows).await?;
             }
         }
         if outcome.counts == [0; 3] {

@@ -1,129 +1,236 @@
 //! Writing data files.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use airlock_connectors::load::{unstorable, writer_budget};
+use airlock_connectors::files::{ColumnSummary, FileLayout, TableFile, TableWriter};
+use airlock_connectors::load::unstorable;
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Context, Result, Workspace, bytes_of};
+use airlock_dataflow::{Context, Result, Rows, Workspace};
 use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::ScalarValue;
 use iceberg::arrow::RecordBatchPartitionSplitter;
-use iceberg::spec::{DataFile, DataFileFormat, PartitionKey, Struct, TableMetadata};
-use iceberg::writer::base_writer::data_file_writer::DataFileWriterBuilder;
-use iceberg::writer::file_writer::ParquetWriterBuilder;
-use iceberg::writer::file_writer::location_generator::{
-    DefaultFileNameGenerator, DefaultLocationGenerator, LocationGenerator,
+use iceberg::spec::{
+    DataContentType, DataFile, DataFileBuilder, DataFileFormat, Datum, PrimitiveType, Schema,
+    Struct, TableMetadata,
 };
-use iceberg::writer::file_writer::rolling_writer::RollingFileWriterBuilder;
-use iceberg::writer::partitioning::PartitioningWriter;
-use iceberg::writer::partitioning::fanout_writer::FanoutWriter;
-use parquet_58::basic::Compression;
-use parquet_58::file::properties::WriterProperties;
+use iceberg::writer::file_writer::location_generator::{
+    DefaultLocationGenerator, LocationGenerator,
+};
+use object_store::buffered::BufWriter;
 
-use crate::bridge::{exact_schema, theirs};
+use crate::bridge::{exact_schema, ours, theirs};
 use crate::files::Files;
 
-const FILE_BYTES: usize = 128 << 20;
-const GROUP_ROWS: usize = 128 * 1_024;
+/// Iceberg's default for `write.metadata.metrics.max-inferred-column-defaults`.
+const COLUMNS_WITH_METRICS: usize = 100;
 
-/// Manifests know each file's partition, so no value has to be fit for a folder's name.
-#[derive(Clone)]
-struct Flat(DefaultLocationGenerator);
+enum Partitioning {
+    /// All rows have this value.
+    None(Struct),
+    By(Box<RecordBatchPartitionSplitter>),
+}
 
-impl LocationGenerator for Flat {
-    fn generate_location(&self, _: Option<&PartitionKey>, name: &str) -> String {
-        self.0.generate_location(None, name)
+struct IcebergFiles {
+    files: Files,
+    folder: DefaultLocationGenerator,
+    /// Tells this write's files from all others.
+    write_id: uuid::Uuid,
+    /// Its fields have their ids.
+    enforcer: Enforcer,
+    partitioning: Partitioning,
+}
+
+impl FileLayout for IcebergFiles {
+    type Partition = Struct;
+
+    fn file_schema(&self) -> SchemaRef {
+        Arc::clone(self.enforcer.schema())
+    }
+
+    fn summarized_columns(&self) -> usize {
+        COLUMNS_WITH_METRICS
+    }
+
+    fn partition(
+        &self,
+        batch: RecordBatch,
+        rows_before: u64,
+    ) -> Result<Vec<(Struct, RecordBatch)>> {
+        let exact = self
+            .enforcer
+            .apply(&batch, rows_before)
+            .map_err(unstorable)?;
+        let splitter = match &self.partitioning {
+            Partitioning::None(only) => return Ok(vec![(only.clone(), exact)]),
+            Partitioning::By(splitter) => splitter,
+        };
+        let mut parts = Vec::new();
+        for (key, part) in splitter.split(&theirs(&exact)?).at("its partitioning")? {
+            parts.push((key.data().clone(), ours(&part)?));
+        }
+        // The library gives them in no order, and the files are numbered as their partitions come.
+        parts.sort_by_cached_key(|(key, _)| format!("{key:?}"));
+        Ok(parts)
+    }
+
+    /// Manifests know each file's partition, so no value has to be fit for a folder's name.
+    fn create(&self, _: &Struct, number: usize) -> Result<(String, BufWriter)> {
+        let name = format!("{}-{number:05}.parquet", self.write_id);
+        let path = self.folder.generate_location(None, &name);
+        let upload = self.files.new_file(&path).at("a data file")?.writer();
+        Ok((path, upload))
     }
 }
 
+/// Files that are being written.
 pub(crate) struct DataFiles {
-    rolling: RollingFileWriterBuilder<ParquetWriterBuilder, Flat, DefaultFileNameGenerator>,
-    open: Option<
-        FanoutWriter<DataFileWriterBuilder<ParquetWriterBuilder, Flat, DefaultFileNameGenerator>>,
-    >,
-    enforcer: Enforcer,
-    /// How rows are told apart, or the key that they all have.
-    partitions: Result<RecordBatchPartitionSplitter, PartitionKey>,
-    closed: Vec<DataFile>,
-    rows: u64,
-    /// Bytes given to the open files, and how many may be before they are closed.
-    buffered: usize,
-    budget: usize,
+    writer: TableWriter<Struct>,
+    describer: Describer,
 }
 
 impl DataFiles {
     pub(crate) fn new(table: &TableMetadata, files: &Files, workspace: &Workspace) -> Result<Self> {
-        let (schema, spec) = (table.current_schema(), table.default_partition_spec());
-        let properties = WriterProperties::builder()
-            .set_compression(Compression::SNAPPY)
-            .set_max_row_group_row_count(Some(GROUP_ROWS));
-        let parquet = ParquetWriterBuilder::new(properties.build(), Arc::clone(schema));
-        let folder = Flat(DefaultLocationGenerator::new(table).at("its data folder")?);
-        let names = DefaultFileNameGenerator::new(
-            uuid::Uuid::now_v7().to_string(),
-            None,
-            DataFileFormat::Parquet,
-        );
-        let partitions = if spec.is_unpartitioned() {
-            let nulls: Struct = spec.fields().iter().map(|_| None).collect();
-            Err(PartitionKey::new(
-                spec.as_ref().clone(),
-                Arc::clone(schema),
-                nulls,
-            ))
+        let schema = table.current_schema();
+        let spec = table.default_partition_spec();
+        let partitioning = if spec.is_unpartitioned() {
+            Partitioning::None(spec.fields().iter().map(|_| None).collect())
         } else {
-            Ok(RecordBatchPartitionSplitter::try_new_with_computed_values(
+            let splitter = RecordBatchPartitionSplitter::try_new_with_computed_values(
                 Arc::clone(schema),
                 Arc::clone(spec),
-            )
-            .at("its partitioning")?)
+            );
+            Partitioning::By(Box::new(splitter.at("its partitioning")?))
+        };
+        let layout = IcebergFiles {
+            files: files.clone(),
+            folder: DefaultLocationGenerator::new(table).at("its data folder")?,
+            write_id: uuid::Uuid::now_v7(),
+            enforcer: Enforcer::new(exact_schema(schema)?, workspace.zone()),
+            partitioning,
         };
         Ok(Self {
-            rolling: RollingFileWriterBuilder::new(parquet, FILE_BYTES, files.io(), folder, names),
-            open: None,
-            enforcer: Enforcer::new(exact_schema(schema)?, workspace.zone()),
-            budget: writer_budget(partitions.is_ok(), workspace),
-            partitions,
-            closed: Vec::new(),
-            rows: 0,
-            buffered: 0,
+            writer: TableWriter::new(layout, workspace),
+            describer: Describer {
+                schema: Arc::clone(schema),
+                spec_id: spec.spec_id(),
+            },
         })
     }
 
-    pub(crate) async fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        if batch.num_rows() == 0 {
-            return Ok(());
-        }
-        let exact = theirs(&self.enforcer.apply(batch, self.rows).map_err(unstorable)?)?;
-        let parts = match &self.partitions {
-            Ok(splitter) => splitter.split(&exact).at("its partitioning")?,
-            Err(only) => vec![(only.clone(), exact)],
-        };
-        let open = self.open.get_or_insert_with(|| {
-            FanoutWriter::new(DataFileWriterBuilder::new(self.rolling.clone()))
-        });
-        for (key, part) in parts {
-            open.write(key, part).await.at("a data file")?;
-        }
-        (self.rows, self.buffered) = (
-            self.rows + batch.num_rows() as u64,
-            self.buffered + bytes_of(batch),
-        );
-        if self.buffered > self.budget {
-            self.close().await
-        } else {
-            Ok(())
-        }
+    pub(crate) async fn write(&mut self, batch: RecordBatch) -> Result<()> {
+        self.writer.write(batch).await
     }
 
-    async fn close(&mut self) -> Result<()> {
-        self.buffered = 0;
-        if let Some(open) = self.open.take() {
-            self.closed.extend(open.close().await.at("a data file")?);
-        }
-        Ok(())
+    pub(crate) async fn write_all(self, rows: Rows) -> Result<Vec<DataFile>> {
+        self.describer
+            .describe_all(self.writer.write_all(rows).await?)
     }
 
-    pub(crate) async fn finish(mut self) -> Result<Vec<DataFile>> {
-        self.close().await.map(|()| self.closed)
+    pub(crate) async fn finish(self) -> Result<Vec<DataFile>> {
+        self.describer.describe_all(self.writer.finish().await?)
     }
+}
+
+/// Makes the manifest's entry for a file.
+struct Describer {
+    schema: Arc<Schema>,
+    spec_id: i32,
+}
+
+/// A file's metrics, each by field id.
+#[derive(Default)]
+struct Metrics {
+    sizes: HashMap<i32, u64>,
+    values: HashMap<i32, u64>,
+    nulls: HashMap<i32, u64>,
+    nans: HashMap<i32, u64>,
+    lower_bounds: HashMap<i32, Datum>,
+    upper_bounds: HashMap<i32, Datum>,
+}
+
+impl Describer {
+    fn describe_all(&self, files: Vec<TableFile<Struct>>) -> Result<Vec<DataFile>> {
+        files.into_iter().map(|file| self.describe(file)).collect()
+    }
+
+    fn describe(&self, file: TableFile<Struct>) -> Result<DataFile> {
+        let mut metrics = Metrics::default();
+        for chunk in file.row_groups.iter().flat_map(|group| group.columns()) {
+            let stored = chunk.column_descr().self_type().get_basic_info();
+            if stored.has_id() {
+                *metrics.sizes.entry(stored.id()).or_default() += chunk.compressed_size() as u64;
+                *metrics.values.entry(stored.id()).or_default() += chunk.num_values() as u64;
+            }
+        }
+        for column in &file.columns {
+            self.add_column(column, &mut metrics);
+        }
+        let offsets = file
+            .row_groups
+            .iter()
+            .filter_map(|group| group.file_offset());
+        DataFileBuilder::default()
+            .content(DataContentType::Data)
+            .file_path(file.name)
+            .file_format(DataFileFormat::Parquet)
+            .partition(file.partition)
+            .partition_spec_id(self.spec_id)
+            .record_count(file.rows)
+            .file_size_in_bytes(file.bytes)
+            .column_sizes(metrics.sizes)
+            .value_counts(metrics.values)
+            .null_value_counts(metrics.nulls)
+            .nan_value_counts(metrics.nans)
+            .lower_bounds(metrics.lower_bounds)
+            .upper_bounds(metrics.upper_bounds)
+            .split_offsets(Some(offsets.collect()))
+            .build()
+            .at("a data file")
+    }
+
+    /// Only fields of a primitive type have metrics.
+    fn add_column(&self, column: &ColumnSummary, metrics: &mut Metrics) -> Option<()> {
+        let id: i32 = column
+            .field
+            .metadata()
+            .get("PARQUET:field_id")?
+            .parse()
+            .ok()?;
+        let own_type = self
+            .schema
+            .field_by_id(id)?
+            .field_type
+            .as_primitive_type()?;
+        metrics.nulls.insert(id, column.nulls);
+        if column.field.data_type().is_floating() {
+            metrics.nans.insert(id, column.nans);
+        }
+        metrics
+            .lower_bounds
+            .insert(id, datum(column.lower_bound()?, own_type)?);
+        metrics
+            .upper_bounds
+            .insert(id, datum(column.upper_bound()?, own_type)?);
+        Some(())
+    }
+}
+
+/// `value`, by way of the spec's single-value serialization.
+fn datum(value: ScalarValue, own_type: &PrimitiveType) -> Option<Datum> {
+    let bytes: Vec<u8> = match value {
+        ScalarValue::Boolean(flag) => vec![flag?.into()],
+        ScalarValue::Int32(number) | ScalarValue::Date32(number) => number?.to_le_bytes().into(),
+        ScalarValue::Int64(number)
+        | ScalarValue::Time64Microsecond(number)
+        | ScalarValue::TimestampMicrosecond(number, _)
+        | ScalarValue::TimestampNanosecond(number, _) => number?.to_le_bytes().into(),
+        ScalarValue::Float32(number) => number?.to_le_bytes().into(),
+        ScalarValue::Float64(number) => number?.to_le_bytes().into(),
+        ScalarValue::Decimal128(digits, ..) => digits?.to_be_bytes().into(),
+        ScalarValue::Utf8(text) => text?.into_bytes(),
+        _ => return None,
+    };
+    Datum::try_from_bytes(&bytes, own_type.clone()).ok()
 }

@@ -100,7 +100,8 @@ impl Files {
         self.written.0.lock().extend(written);
     }
 
-    fn new_file(&self, name: &str) -> Result<Location> {
+    /// Where a file goes that is removed again unless a commit names it.
+    pub(crate) fn new_file(&self, name: &str) -> Result<Location> {
         self.locate(name)
             .inspect(|location| self.written.0.lock().push(location.clone()))
             .map_err(wrapped)

@@ -2,6 +2,7 @@
 //! that the file has, and the others are filled with nulls afterwards.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use airlock_dataflow::{Context, Result};
@@ -72,14 +73,24 @@ pub(crate) async fn as_stored(task: FileScanTask, files: &Files) -> Result<FileS
         .fields()
         .iter()
         .map(|field| pruned(field, &ids));
+    let schema = Schema::builder().with_fields(fields).build().at(&file)?;
+    let bytes = task.start()..task.start() + task.length();
+    narrowed(&task, Arc::new(schema), bytes)
+}
+
+/// `task`, for the fields of `schema` in the row groups that lie in `bytes`.
+pub(crate) fn narrowed(
+    task: &FileScanTask,
+    schema: Arc<Schema>,
+    bytes: Range<u64>,
+) -> Result<FileScanTask> {
+    let is_whole = bytes.end - bytes.start == task.length();
     FileScanTask::builder()
-        .with_schema(Arc::new(
-            Schema::builder().with_fields(fields).build().at(&file)?,
-        ))
+        .with_schema(schema)
         .with_file_size_in_bytes(task.file_size_in_bytes())
-        .with_start(task.start())
-        .with_length(task.length())
-        .with_record_count(task.record_count())
+        .with_start(bytes.start)
+        .with_length(bytes.end - bytes.start)
+        .with_record_count(task.record_count().filter(|_| is_whole))
         .with_first_row_id(task.first_row_id())
         .with_data_sequence_number(task.data_sequence_number())
         .with_data_file_path(task.data_file_path().into())
@@ -92,5 +103,5 @@ pub(crate) async fn as_stored(task: FileScanTask, files: &Files) -> Result<FileS
         .with_name_mapping(task.name_mapping().cloned())
         .with_case_sensitive(task.case_sensitive())
         .build()
-        .at(&file)
+        .at(task.data_file_path())
 }

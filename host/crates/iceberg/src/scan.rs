@@ -5,13 +5,16 @@ use std::sync::Arc;
 use airlock_connectors::load::FILE_COLUMN;
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    BatchSource, Comparison, Context, Failure, Pushdown, Result, Rows, in_order,
+    BatchSource, Comparison, Context, Parallelism, Pushdown, Result, Rows, Split, Splits,
+    statistics_by_size,
 };
-use arrow::array::{RecordBatch, StringArray};
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
+use datafusion::common::stats::{Precision, Statistics};
 use datafusion::logical_expr::Operator;
 use futures::{StreamExt, TryStreamExt, stream};
+use iceberg::arrow::ArrowReader;
 use iceberg::expr::{Predicate, Reference};
 use iceberg::scan::FileScanTask;
 use iceberg::spec::{Datum, PrimitiveType, TableMetadata};
@@ -20,11 +23,11 @@ use iceberg::{Runtime, TableIdent};
 
 use crate::bridge::{ours, plain_schema};
 use crate::files::Files;
-use crate::nested::as_stored;
+use crate::nested::{as_stored, narrowed};
 
 const BATCH_ROWS: usize = 8_192;
-/// Batches that a file may be read ahead of its turn.
-const AHEAD: usize = 4;
+/// Stored bytes of a split. Each row group is in the split that holds its middle.
+const SPLIT_BYTES: u64 = 8 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Scan {
@@ -179,90 +182,134 @@ impl Scan {
     }
 }
 
+impl Scan {
+    /// A figure of the snapshot's summary.
+    fn total(&self, name: &str) -> Option<u64> {
+        let snapshot = self.table.metadata().snapshot_by_id(self.snapshot?)?;
+        snapshot
+            .summary()
+            .additional_properties
+            .get(name)?
+            .parse()
+            .ok()
+    }
+
+    async fn list_splits(self, wanted: SchemaRef, pushdown: Pushdown) -> Result<Vec<Split>> {
+        let tasks = self.tasks(&wanted, &pushdown).await.at(&self.name)?;
+        let has_nested = wanted
+            .fields()
+            .iter()
+            .any(|field| field.data_type().is_nested());
+        let reader = self
+            .table
+            .reader_builder()
+            .with_batch_size(BATCH_ROWS)
+            .with_data_file_concurrency_limit(1);
+        let reader = Arc::new(TaskReader {
+            reader: reader.build(),
+            enforcer: Enforcer::new(wanted, Default::default()),
+            may_have_grown: has_nested && self.table.metadata().schemas_iter().len() > 1,
+            files: self.files,
+        });
+        let mut splits = Vec::new();
+        for task in &tasks {
+            for part in byte_ranges(task)? {
+                let reader = Arc::clone(&reader);
+                splits.push(Split::new(move || {
+                    stream::once(Arc::clone(&reader).read(part.clone())).try_flatten()
+                }));
+            }
+        }
+        Ok(splits)
+    }
+}
+
+/// A file that has deletes stays whole, so that they are applied once.
+fn byte_ranges(task: &FileScanTask) -> Result<Vec<FileScanTask>> {
+    if task.length() <= SPLIT_BYTES || !task.deletes().is_empty() {
+        return Ok(vec![task.clone()]);
+    }
+    let end = task.start() + task.length();
+    let starts = (task.start()..end).step_by(SPLIT_BYTES as usize);
+    let parts =
+        starts.map(|start| narrowed(task, task.schema_ref(), start..end.min(start + SPLIT_BYTES)));
+    parts.collect()
+}
+
+struct TaskReader {
+    reader: ArrowReader,
+    enforcer: Enforcer,
+    /// Whether a struct may have gained a field since a file was written.
+    may_have_grown: bool,
+    files: Files,
+}
+
+impl TaskReader {
+    async fn read(self: Arc<Self>, mut task: FileScanTask) -> Result<Rows> {
+        let path = task.data_file_path().to_owned();
+        if self.may_have_grown {
+            task = as_stored(task, &self.files).await?;
+        }
+        let batches = self
+            .reader
+            .clone()
+            .read(stream::iter([Ok(task)]).boxed())
+            .at(&path)?
+            .stream();
+        let schema = Arc::clone(self.enforcer.schema());
+        let converted = batches.map(move |batch| self.convert(ours(&batch.at(&path)?)?, &path));
+        Ok(Rows::new(&schema, converted))
+    }
+
+    fn convert(&self, mut batch: RecordBatch, path: &str) -> Result<RecordBatch> {
+        if self.enforcer.schema().fields().find(FILE_COLUMN).is_some() {
+            let file: ArrayRef = Arc::new(StringArray::new_repeated(path, batch.num_rows()));
+            let names = batch
+                .schema_ref()
+                .fields()
+                .iter()
+                .map(|field| field.name().as_str());
+            let own = names.zip(batch.columns().iter().cloned());
+            batch = RecordBatch::try_from_iter(own.chain([(FILE_COLUMN, file)]))?;
+        }
+        self.enforcer.apply(&batch, 0).at(path)
+    }
+}
+
 impl BatchSource for Scan {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
     fn open(&self, pushdown: &Pushdown) -> Rows {
-        let (scan, pushdown, wanted) = (
-            self.clone(),
-            pushdown.clone(),
-            pushdown.project(&self.schema),
-        );
-        Rows::deferred(&Arc::clone(&wanted), async move {
-            let tasks = scan.tasks(&wanted, &pushdown).await.at(&scan.name)?;
-            let reader = scan
-                .table
-                .reader_builder()
-                .with_batch_size(BATCH_ROWS)
-                .with_data_file_concurrency_limit(1)
-                .build();
-            let enforcer = Enforcer::new(Arc::clone(&wanted), Default::default());
-            let may_have_grown = scan.table.metadata().schemas_iter().len() > 1
-                && wanted
-                    .fields()
-                    .iter()
-                    .any(|field| field.data_type().is_nested());
-            let file = move |task: FileScanTask| {
-                let (path, enforcer, reader, files) = (
-                    task.data_file_path().to_owned(),
-                    enforcer.clone(),
-                    reader.clone(),
-                    scan.files.clone(),
-                );
-                let open = async move {
-                    let (path, task) = (
-                        task.data_file_path().to_owned(),
-                        if may_have_grown {
-                            as_stored(task, &files).await?
-                        } else {
-                            task
-                        },
-                    );
-                    let batches = reader
-                        .read(stream::iter([Ok(task)]).boxed())
-                        .at(&path)?
-                        .stream();
-                    Ok::<_, Failure>(batches.map(move |batch| batch.at(&path)))
-                };
-                stream::once(open).try_flatten().map(move |batch| {
-                    let mut batch = ours(&batch?)?;
-                    if enforcer.schema().fields().find(FILE_COLUMN).is_some() {
-                        let file = (
-                            FILE_COLUMN,
-                            Arc::new(StringArray::new_repeated(&path, batch.num_rows())) as _,
-                        );
-                        let own = batch
-                            .schema_ref()
-                            .fields()
-                            .iter()
-                            .map(|f| f.name().as_str())
-                            .zip(batch.columns().iter().cloned());
-                        batch = RecordBatch::try_from_iter(own.chain([file]))?;
-                    }
-                    enforcer.apply(&batch, 0).map_err(Failure::new).at(&path)
-                })
-            };
-            Ok(Rows::new(
-                &wanted,
-                in_order(tasks.into_iter().map(file), AHEAD),
-            ))
-        })
+        self.read(pushdown, Parallelism::default())
+    }
+
+    fn splits(&self, pushdown: &Pushdown, _: Parallelism) -> Splits {
+        let wanted = pushdown.project(&self.schema);
+        let listed = self
+            .clone()
+            .list_splits(Arc::clone(&wanted), pushdown.clone());
+        let splits = stream::once(listed).map_ok(|splits| stream::iter(splits).map(Ok));
+        Splits::new(&wanted, splits.try_flatten())
+    }
+
+    fn split_count(&self) -> usize {
+        let files = self.total("total-data-files").unwrap_or(1);
+        let bytes = self.total("total-files-size").unwrap_or(0);
+        files.max(bytes / SPLIT_BYTES) as usize
     }
 
     fn size(&self) -> Option<u64> {
-        let summary = self
-            .table
-            .metadata()
-            .snapshot_by_id(self.snapshot?)?
-            .summary();
         // Parquet is packed to about a quarter.
-        summary
-            .additional_properties
-            .get("total-files-size")?
-            .parse::<u64>()
-            .ok()
-            .map(|bytes| bytes.saturating_mul(4))
+        Some(self.total("total-files-size")?.saturating_mul(4))
+    }
+
+    fn statistics(&self) -> Statistics {
+        let guessed = statistics_by_size(&self.schema, self.size());
+        match self.total("total-records") {
+            Some(rows) => guessed.with_num_rows(Precision::Inexact(rows as usize)),
+            None => guessed,
+        }
     }
 }
