@@ -85,7 +85,7 @@ impl Instance {
 
     /// Gives it a batch of input number `input` that `rows_before` rows came before, cut to fit its memory.
     ///
-    /// The batch has all the columns that the plan was made for. Side inputs, from 1, come before the main input, 0.
+    /// The batch has the columns of [`Plan::batch_schema`]. Side inputs, from 1, come before the main input, 0.
     pub async fn process(
         &mut self,
         input: usize,

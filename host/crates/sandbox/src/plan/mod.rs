@@ -2,6 +2,7 @@
 
 mod answer;
 mod binding;
+mod narrowing;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -81,7 +82,9 @@ pub struct Plan {
     module: Module,
     setup: Setup,
     config: Json,
-    answer: Answer,
+    answer: Arc<Answer>,
+    /// The columns that a batch of each input must have.
+    batch_schemas: Vec<SchemaRef>,
     /// The manifest's contract on the main input.
     input: Option<Enforcer>,
     pub(crate) reads: Vec<Reading>,
@@ -90,7 +93,7 @@ pub struct Plan {
     emitted: SchemaRef,
     output: Enforcer,
     transcript: Arc<Transcript>,
-    pub(crate) total_output: AtomicU64,
+    pub(crate) total_output: Arc<AtomicU64>,
 }
 
 impl Module {
@@ -127,12 +130,13 @@ impl Module {
         let makes = binder.makes(&answer, &reads)?;
         let (places, emitted, output) = binder.output(&answer, &makes)?;
         let transcript = Arc::new(Transcript::new(&setup.label));
-        let (module, total_output) = (self.clone(), AtomicU64::new(0));
+
         Ok(Arc::new(Plan {
-            module,
+            module: self.clone(),
+            batch_schemas: setup.inputs.clone(),
             setup,
             config,
-            answer,
+            answer: Arc::new(answer),
             input,
             reads,
             makes,
@@ -140,7 +144,7 @@ impl Module {
             emitted,
             output,
             transcript,
-            total_output,
+            total_output: Arc::default(),
         }))
     }
 }
