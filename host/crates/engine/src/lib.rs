@@ -25,7 +25,7 @@ mod hooks;
 mod incremental;
 mod job;
 mod plan;
-mod report;
+
 mod run;
 mod sql;
 mod step;
@@ -40,5 +40,7 @@ pub use tokio_util::sync::CancellationToken;
 pub use self::drawing::{Drawing, GraphFormat};
 pub use self::engine::{Engine, Warehouse};
 pub use self::job::Job;
-pub use self::report::{CheckReport, ComponentReport, ComponentStatus, PastRun, Report, RunStatus};
 pub use self::trial::TestOutcome;
+pub use airlock_report::{
+    CheckReport, ComponentReport, ComponentStatus, PastRun, Report, RunStatus,
+};

@@ -179,12 +179,12 @@ impl Checks {
     }
 
     pub(crate) fn blank_reports(&self) -> Vec<CheckReport> {
-        let report = |check: &Check| CheckReport {
-            check_type: check.name.into(),
-            description: airlock_text::redact(&check.description),
-            on_fail: ON_FAIL[check.on_fail as usize].0.into(),
-            passed: true,
-            ..CheckReport::default()
+        let report = |check: &Check| {
+            CheckReport::new(
+                check.name,
+                &airlock_text::redact(&check.description),
+                ON_FAIL[check.on_fail as usize].0,
+            )
         };
         self.0.iter().map(report).collect()
     }

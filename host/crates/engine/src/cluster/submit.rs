@@ -10,7 +10,7 @@ use airlock_dataflow::{Cause, Context, Failure, Result};
 use super::dispatch::Job;
 use super::order::{Mishap, Receipt, receipt_schema, texts_in};
 use super::{Dispatcher, Parts};
-use crate::ComponentReport;
+
 use crate::run::Flow;
 
 /// How often a job is submitted that fails for no fault of ours.
@@ -91,11 +91,9 @@ impl Dispatcher {
                 .extract_if(.., |account| account.report.name == *name)
                 .take(1)
             {
-                let report = ComponentReport {
-                    executors: vec![executor.clone()],
-                    duration_ms: 0,
-                    ..account.report
-                };
+                let mut report = account.report;
+                report.executors = vec![executor.clone()];
+                report.duration_ms = 0;
                 site.update(|own| own.add(report));
                 set_aside.extend(account.set_aside);
                 for (check, SentSchema(schema), parts) in account.kept {

@@ -4,13 +4,11 @@ use std::time::Instant;
 
 use airlock_contract::describe_fields;
 use airlock_text::{printable, redact};
-use chrono::{NaiveDate, Utc};
+use chrono::NaiveDate;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::plan::{Plan, Project};
 use crate::{ComponentReport, ComponentStatus, Report, RunStatus};
-
-const REPORT_FORMAT: u32 = 1;
 
 pub(crate) struct Journal {
     report: Mutex<Report>,
@@ -23,64 +21,51 @@ fn safe(text: &str) -> String {
     redact(&printable(text))
 }
 
+/// What the pipeline file alone says of a component.
+fn blank_report(project: &Project, id: usize) -> ComponentReport {
+    let components = &project.pipeline.components;
+    let component = &components[id];
+    let mut report = ComponentReport::default();
+    report.name = component.name.value.clone();
+    report.ran_on = "local".into();
+    report.component_type = component.component_type.to_string();
+    report.module = safe(&component.module.value.to_string());
+    let needed = project.graph.links[id].needed(true);
+    report.depends_on = needed
+        .map(|other| components[other].name.value.clone())
+        .collect();
+    report.layer = component.layer.as_ref().map(|layer| layer.value.clone());
+    report.description = component.description.clone();
+    report.tags = component.tags.clone();
+    if !component.enabled {
+        report.note = Some("it is disabled".into());
+    } else if project.is_off(id) {
+        report.note = Some("it depends on a disabled component".into());
+    }
+    report.input_schema = component
+        .input_schema
+        .as_ref()
+        .map(|contract| describe_fields(&contract.value.fields));
+    report.output_schema = component
+        .output_schema
+        .as_ref()
+        .map(|contract| describe_fields(&contract.value.fields));
+    report
+}
+
 impl Journal {
     pub(crate) fn new(project: &Project, date: NaiveDate) -> Self {
         let pipeline = &project.pipeline;
-        let component =
-            |(number, component): (usize, &airlock_pipeline::Component)| ComponentReport {
-                name: component.name.value.clone(),
-                ran_on: "local".into(),
-                component_type: component.component_type.to_string(),
-                module: safe(&component.module.value.to_string()),
-                depends_on: project.graph.links[number]
-                    .needed(true)
-                    .map(|other| pipeline.components[other].name.value.clone())
-                    .collect(),
-                layer: component.layer.as_ref().map(|layer| layer.value.clone()),
-                description: component.description.clone(),
-                tags: component.tags.clone(),
-                note: project.is_off(number).then(|| {
-                    if component.enabled {
-                        "it depends on a disabled component"
-                    } else {
-                        "it is disabled"
-                    }
-                    .into()
-                }),
-                input_schema: component
-                    .input_schema
-                    .as_ref()
-                    .map(|contract| describe_fields(&contract.value.fields)),
-                output_schema: component
-                    .output_schema
-                    .as_ref()
-                    .map(|contract| describe_fields(&contract.value.fields)),
-                ..ComponentReport::default()
-            };
-        let report = Report {
-            format: REPORT_FORMAT,
-            pipeline: pipeline.name.clone(),
-            run_id: uuid::Uuid::now_v7().to_string(),
-            status: RunStatus::Success,
-            total_duration_ms: 0,
-            version: pipeline.version.clone(),
-            description: pipeline.description.clone(),
-            tags: pipeline.tags.clone(),
-            environment: pipeline.environment.clone(),
-            tenant: project.policy.as_ref().map(|policy| policy.tenant.clone()),
-            date,
-            started_at: Utc::now(),
-            error: None,
-            quality_score: None,
-            micro_batches: pipeline.trigger.map(|_| 1),
-            components: pipeline
-                .components
-                .iter()
-                .enumerate()
-                .map(component)
-                .collect(),
-            history: Vec::new(),
-        };
+        let mut report = Report::new(&pipeline.name, uuid::Uuid::now_v7().to_string(), date);
+        report.version = pipeline.version.clone();
+        report.description = pipeline.description.clone();
+        report.tags = pipeline.tags.clone();
+        report.environment = pipeline.environment.clone();
+        report.tenant = project.policy.as_ref().map(|policy| policy.tenant.clone());
+        report.micro_batches = pipeline.trigger.map(|_| 1);
+        report.components = (0..pipeline.components.len())
+            .map(|id| blank_report(project, id))
+            .collect();
         Self {
             report: Mutex::new(report),
             earlier: Mutex::default(),

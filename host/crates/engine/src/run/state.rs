@@ -136,25 +136,11 @@ impl State {
     /// Adds the run to the history, and gives that.
     pub(super) fn remember(&self, report: &Report) -> Result<Vec<PastRun>> {
         const HISTORY: &str = "history.json";
-        let Report {
-            run_id,
-            started_at,
-            status,
-            total_duration_ms,
-            quality_score,
-            ..
-        } = report.clone();
         let mut runs: Vec<PastRun> = self
             .read(HISTORY)
             .inspect_err(|failure| tracing::warn!("the history starts anew: {failure}"))
             .unwrap_or_default();
-        runs.push(PastRun {
-            run_id,
-            started_at,
-            status,
-            total_duration_ms,
-            quality_score,
-        });
+        runs.push(PastRun::from(report));
         runs.drain(..runs.len().saturating_sub(RUNS_KEPT));
         self.write(HISTORY, &runs).map(|()| runs)
     }

@@ -1,9 +1,12 @@
-//! What a run did.
+//! What a run did: a [`Report`] with a [`ComponentReport`] for each component. It serializes as
+//! JSON, and [`Report::to_html`] makes a page of it.
 
 mod html;
 
 use chrono::{DateTime, NaiveDate, Utc};
 use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
 
 /// How a run ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -155,7 +158,7 @@ impl ComponentReport {
     }
 
     /// Adds what the same component did with `other` rows.
-    pub(crate) fn add(&mut self, other: Self) {
+    pub fn add(&mut self, other: Self) {
         self.rows_in += other.rows_in;
         self.rows_out += other.rows_out;
         self.rows_dropped += other.rows_dropped;
@@ -179,7 +182,18 @@ impl ComponentReport {
 
 impl CheckReport {
     /// Failing rows that it shows.
-    pub(crate) const SAMPLES: usize = 5;
+    pub const SAMPLES: usize = 5;
+
+    /// That of a check which has seen no row yet.
+    pub fn new(check_type: &str, description: &str, on_fail: &str) -> Self {
+        Self {
+            check_type: check_type.into(),
+            description: description.into(),
+            on_fail: on_fail.into(),
+            passed: true,
+            ..Self::default()
+        }
+    }
 }
 
 /// An earlier run of the same pipeline.
@@ -239,7 +253,42 @@ pub struct Report {
     pub history: Vec<PastRun>,
 }
 
+impl From<&Report> for PastRun {
+    fn from(report: &Report) -> Self {
+        Self {
+            run_id: report.run_id.clone(),
+            started_at: report.started_at,
+            status: report.status,
+            total_duration_ms: report.total_duration_ms,
+            quality_score: report.quality_score,
+        }
+    }
+}
+
 impl Report {
+    /// That of a run which starts now, and has no components yet.
+    pub fn new(pipeline: &str, run_id: String, date: NaiveDate) -> Self {
+        Self {
+            format: FORMAT,
+            pipeline: pipeline.into(),
+            run_id,
+            status: RunStatus::Success,
+            total_duration_ms: 0,
+            version: None,
+            description: None,
+            tags: Vec::new(),
+            environment: None,
+            tenant: None,
+            date,
+            started_at: Utc::now(),
+            error: None,
+            quality_score: None,
+            micro_batches: None,
+            components: Vec::new(),
+            history: Vec::new(),
+        }
+    }
+
     /// Every failure, each with the name of its component.
     pub fn errors(&self) -> Vec<String> {
         let failed = self
@@ -249,7 +298,8 @@ impl Report {
         failed.chain(self.error.clone()).collect()
     }
 
-    pub(crate) fn score(&self) -> Option<f64> {
+    /// The share of the decided checks that passed, from 0 to 100.
+    pub fn score(&self) -> Option<f64> {
         let decided: Vec<_> = self
             .components
             .iter()
