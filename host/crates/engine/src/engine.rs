@@ -13,7 +13,7 @@ use futures::future::OptionFuture;
 use crate::ExecutorSettings;
 use crate::cluster::Executor;
 use crate::plan::{Plan, Project, Purpose, Tables};
-use crate::{Drawing, Job, Refusal, Report, TestOutcome, run, sql, trial};
+use crate::{Drawing, Job, Refusal, Report, TestOutcome, run, trial};
 
 /// Runs pipelines. One can serve many, side by side; clones share their compiled components.
 #[derive(Clone)]
@@ -134,7 +134,7 @@ impl Warehouse {
 
     /// Runs a query on the tables.
     pub async fn query(&self, text: &str) -> Result<Rows, Failure> {
-        let query = sql::Query::parse(text)?;
+        let query = airlock_sql::Query::parse(text)?;
         let mut tables = Vec::new();
         for name in query.tables()? {
             let text = name.to_vec().join(".");

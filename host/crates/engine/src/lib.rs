@@ -27,7 +27,6 @@ mod job;
 mod plan;
 
 mod run;
-mod sql;
 mod step;
 mod trial;
 mod wasm;

@@ -11,8 +11,8 @@ use arrow::row::{OwnedRow, RowConverter, SortField};
 use crate::cluster::Spread;
 use crate::plan::Request;
 use crate::run::Site;
-use crate::sql::Formula;
 use crate::step::{Action, Lineage, Step};
+use airlock_sql::Formula;
 
 struct Deduplicate {
     schema: SchemaRef,

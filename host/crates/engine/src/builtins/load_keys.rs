@@ -10,7 +10,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema};
 
 use crate::plan::Request;
-use crate::sql::Formula;
+use airlock_sql::Formula;
 
 #[derive(Clone)]
 pub(super) struct Loading {

@@ -10,7 +10,7 @@ use datafusion::common::ScalarValue;
 use datafusion::prelude::{Expr, ident, left, lit};
 
 use crate::plan::Request;
-use crate::sql::Formula;
+use airlock_sql::Formula;
 
 pub(super) struct RowFilter {
     column: String,

@@ -11,8 +11,8 @@ use super::table_keys::TableRef;
 use crate::cluster::{OnCluster, Relation, Spread};
 use crate::plan::{Request, Tables};
 use crate::run::Site;
-use crate::sql::{Passage, Planned, Query, Tracer};
 use crate::step::{Action, Lineage, Step};
+use airlock_sql::{Passage, Planned, Query, Tracer};
 
 struct Sql {
     /// Why it cannot run on a cluster, if there is one.
@@ -136,7 +136,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             query
                 .plan(&examples.collect::<Vec<_>>(), request.workspace())
                 .await?
-                .for_cluster(2)
+                .plan_under(|config| Cluster::configure(config, 2))
                 .await
         };
         obstacle = tried.await.map_or_else(

@@ -17,7 +17,7 @@ use crate::CheckReport;
 use crate::cluster::{Dispatcher, Parts};
 use crate::plan::Request;
 use crate::run::Site;
-use crate::sql::Formula;
+use airlock_sql::Formula;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum OnFail {

@@ -9,7 +9,7 @@ use datafusion::common::ScalarValue;
 use datafusion::prelude::{Expr, cast, character_length, ident, isnan, lit, regexp_like};
 
 use super::{Entry, Reader, Rule};
-use crate::sql::{Formula, java_regex};
+use airlock_sql::{Formula, java_regex};
 
 pub(super) const RULES: [Entry; 9] = [
     ("not_null", not_null),

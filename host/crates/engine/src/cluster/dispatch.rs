@@ -23,8 +23,8 @@ use super::{OnCluster, Parts, Relation, Spread, definitions};
 use crate::builtins::TableRef;
 use crate::plan::Plan;
 use crate::run::{Flow, Kept};
-use crate::sql::Query;
 use crate::step::{Action, Sink};
+use airlock_sql::Query;
 
 /// Of a part that the client writes.
 const PART_BYTES: usize = 16 << 20;
@@ -432,7 +432,9 @@ impl Dispatcher {
         let tables: Vec<_> = tables.into_iter().map(table).collect();
         let planned = query.plan(&tables, &self.workspace).await?;
         let head = Head::Plan(name.into(), SentSchema(planned.schema()?));
-        let plan = planned.for_cluster(partitions).await?;
+        let plan = planned
+            .plan_under(|config| Cluster::configure(config, partitions))
+            .await?;
         if let Some(reason) = Cluster::obstacle(&plan) {
             return Err(Failure::new(format!(
                 "it cannot run on a cluster: {reason}"

@@ -28,7 +28,7 @@ pub(crate) use self::dispatch::Dispatcher;
 pub(crate) use self::parts::{OnCluster, Parts};
 pub(crate) use self::worker::Executor;
 use crate::builtins::TableRef;
-use crate::sql::{Planned, Query};
+use airlock_sql::{Planned, Query};
 
 /// How a component's work can be shared among executors.
 pub(crate) enum Spread<'a> {

@@ -15,7 +15,7 @@ use datafusion::prelude::{Expr, ident, lit};
 
 use super::chain::{Bad, Chain};
 use super::{Planner, as_text, moments};
-use crate::sql::{Formula, java_regex};
+use airlock_sql::{Formula, java_regex};
 
 /// What a step is applied to. Some ignore it, and then the column need not exist.
 pub(super) enum Start {

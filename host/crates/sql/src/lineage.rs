@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
 type Keys = Result<BTreeSet<(usize, String)>, String>;
 
 /// The tables whose changes are followed, each with its input's number.
-pub(crate) struct Tracer<'a>(pub(crate) Vec<(&'a TableReference, usize)>);
+pub struct Tracer<'a>(pub(crate) Vec<(&'a TableReference, usize)>);
 
 /// Where the column that `expression` merely repeats, or widens, is in `plan`'s output.
 fn column_of(expression: &Expr, plan: &LogicalPlan) -> Option<usize> {
@@ -71,7 +71,7 @@ impl Tracer<'_> {
     }
 
     /// Whether which rows pass depends on the time or on chance. `plan` is as written: the optimizer puts a value for `now()`.
-    pub(crate) fn drifts(plan: &LogicalPlan) -> bool {
+    pub fn drifts(plan: &LogicalPlan) -> bool {
         let unsteady = |part: &Expr| {
             Ok(
                 matches!(part, Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable),
@@ -90,7 +90,7 @@ impl Tracer<'_> {
     }
 
     /// The columns of followed tables whose value decides which rows of `plan` have that value in column `index`.
-    pub(crate) fn keys(&self, plan: &LogicalPlan, index: usize) -> Keys {
+    pub fn keys(&self, plan: &LogicalPlan, index: usize) -> Keys {
         let through = |expression: Option<&Expr>, input: &LogicalPlan, otherwise: &str| {
             self.keys(
                 input,
@@ -206,7 +206,7 @@ impl Tracer<'_> {
     }
 
     /// Whether new rows in the followed tables only add the rows that they would give on their own.
-    pub(crate) fn only_adds(&self, plan: &LogicalPlan) -> bool {
+    pub fn only_adds(&self, plan: &LogicalPlan) -> bool {
         use JoinType::*;
         match plan {
             _ if !self.follows(plan) || self.looks_aside(plan) => false,

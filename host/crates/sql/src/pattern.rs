@@ -7,7 +7,7 @@ const POSIX: [&str; 13] = [
 ];
 
 /// A Java regular expression, in which `\d`, `\w`, `\s` and `\p{Alpha}` are ASCII, and `\Q…\E` quotes.
-pub(crate) fn java_regex(value: &Value) -> Result<Regex, Fault> {
+pub fn java_regex(value: &Value) -> Result<Regex, Fault> {
     let text = value.string()?;
     let (mut translated, mut rest) = (String::new(), text.as_str());
     while let Some((before, after)) = rest.split_once('\\') {

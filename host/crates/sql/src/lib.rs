@@ -1,4 +1,7 @@
 //! Users' SQL: queries only, on the tables that they are given and nothing else.
+//!
+//! A [`Query`] is parsed once, and becomes [`Planned`] against its tables' schemas. A [`Formula`] is
+//! an expression on single rows. A [`Tracer`] tells which input rows a query's rows depend on.
 
 mod case;
 mod formula;
@@ -16,22 +19,22 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::prelude::SQLOptions;
+use datafusion::prelude::{SQLOptions, SessionConfig};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
-pub(crate) use self::formula::Formula;
-pub(crate) use self::lineage::Tracer;
-pub(crate) use self::pattern::java_regex;
+pub use self::formula::Formula;
+pub use self::lineage::Tracer;
+pub use self::pattern::java_regex;
 
 /// Tokens of one text. Planning recurses as deep as an expression is long.
 const MOST_TOKENS: usize = 100_000;
 
 /// Tables under the names that a query gives them.
-pub(crate) type Named = [(TableReference, Arc<dyn BatchSource>)];
+pub type Named = [(TableReference, Arc<dyn BatchSource>)];
 
 fn tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
     let tokens = Tokenizer::new(&GenericDialect, text)
@@ -96,10 +99,11 @@ fn parser(tokens: &[TokenWithSpan]) -> Parser<'static> {
 
 /// One parsed query.
 #[derive(Clone)]
-pub(crate) struct Query(Vec<TokenWithSpan>);
+pub struct Query(Vec<TokenWithSpan>);
 
 impl Query {
-    pub(crate) fn parse(text: &str) -> Result<Self> {
+    /// Anything but one query is refused.
+    pub fn parse(text: &str) -> Result<Self> {
         let tokens = tokens(text)?;
         let first = tokens
             .iter()
@@ -123,7 +127,7 @@ impl Query {
     }
 
     /// The tables that it names, as it spells them.
-    pub(crate) fn tables(&self) -> Result<Vec<TableReference>> {
+    pub fn tables(&self) -> Result<Vec<TableReference>> {
         let mut tokens = self.0.clone();
         case::align(&mut tokens, &[]);
         let (tables, _) =
@@ -138,7 +142,8 @@ impl Query {
             .collect())
     }
 
-    pub(crate) async fn plan(&self, tables: &Named, workspace: &Workspace) -> Result<Planned> {
+    /// Binds its names to `tables`, and optimizes it. No table is read.
+    pub async fn plan(&self, tables: &Named, workspace: &Workspace) -> Result<Planned> {
         let session = workspace.session()?;
         for (name, feed) in tables {
             let catalog = name.catalog().unwrap_or("datafusion");
@@ -193,9 +198,12 @@ fn not_a_query() -> Failure {
 
 /// How rows pass through a query.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Passage {
+pub enum Passage {
+    /// Each on its own.
     RowByRow,
+    /// Each on its own, up to a `LIMIT`.
     FirstRows,
+    /// They are joined, grouped or sorted.
     Mixed,
 }
 
@@ -215,15 +223,16 @@ fn passage(plan: &LogicalPlan) -> Passage {
 }
 
 /// A query that fits its tables.
-pub(crate) struct Planned {
+pub struct Planned {
     state: SessionState,
     plan: LogicalPlan,
-    pub(crate) optimized: LogicalPlan,
+    /// As DataFusion would run it.
+    pub optimized: LogicalPlan,
 }
 
 impl Planned {
     /// Every column may be null: DataFusion's own word on that is no contract.
-    pub(crate) fn schema(&self) -> Result<SchemaRef> {
+    pub fn schema(&self) -> Result<SchemaRef> {
         let mut fields: Vec<Field> = Vec::new();
         for field in self.optimized.schema().fields() {
             if fields.iter().any(|earlier| earlier.name() == field.name()) {
@@ -238,7 +247,7 @@ impl Planned {
     }
 
     /// Checks that it can be run at all.
-    pub(crate) async fn check(&self) -> Result<()> {
+    pub async fn check(&self) -> Result<()> {
         Ok(self
             .state
             .create_physical_plan(&self.plan)
@@ -247,7 +256,7 @@ impl Planned {
     }
 
     /// How often it reads `table`; a recursive query counts as often.
-    pub(crate) fn scans_of(&self, table: &TableReference) -> usize {
+    pub fn scans_of(&self, table: &TableReference) -> usize {
         let (mut scans, mut recursive) = (0, false);
         let counted = self.optimized.apply_with_subqueries(|plan| {
             scans += usize::from(
@@ -263,12 +272,13 @@ impl Planned {
         }
     }
 
-    pub(crate) fn passage(&self) -> Passage {
+    /// How rows pass through it.
+    pub fn passage(&self) -> Passage {
         passage(&self.plan)
     }
 
     /// The columns that it reads of `table`.
-    pub(crate) fn columns_of(&self, table: &TableReference) -> Option<Vec<String>> {
+    pub fn columns_of(&self, table: &TableReference) -> Option<Vec<String>> {
         let mut names = Vec::new();
         let found = self.optimized.apply_with_subqueries(|plan| {
             if let LogicalPlan::TableScan(scan) = plan
@@ -286,19 +296,23 @@ impl Planned {
         found.ok().map(|_| names)
     }
 
-    /// Its plan for Ballista, with shuffles into `partitions`.
-    pub(crate) async fn for_cluster(&self, partitions: usize) -> Result<Arc<dyn ExecutionPlan>> {
+    /// Its physical plan under other settings, such as a cluster's.
+    pub async fn plan_under(
+        &self,
+        configure: impl FnOnce(SessionConfig) -> SessionConfig,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut state = self.state.clone();
-        *state.config_mut() =
-            airlock_cluster::Cluster::configure(state.config().clone(), partitions);
+        *state.config_mut() = configure(state.config().clone());
         Ok(state.create_physical_plan(&self.plan).await?)
     }
 
-    pub(crate) fn drifts(&self) -> bool {
+    /// Whether which rows it keeps depends on the time or on chance.
+    pub fn drifts(&self) -> bool {
         Tracer::drifts(&self.plan)
     }
 
-    pub(crate) async fn execute(&self) -> Result<Rows> {
+    /// Runs it on the tables that it was planned with.
+    pub async fn execute(&self) -> Result<Rows> {
         Workspace::execute(&self.state, &self.plan).await
     }
 }

@@ -38,16 +38,17 @@ fn read<T>(
 
 /// An expression on single rows, ready to be evaluated on any batch that has its columns.
 #[derive(Clone)]
-pub(crate) struct Formula {
+pub struct Formula {
     expression: Arc<dyn PhysicalExpr>,
     /// The columns that it reads.
-    pub(crate) reads: SchemaRef,
-    pub(crate) data_type: DataType,
+    pub reads: SchemaRef,
+    /// The type of its values.
+    pub data_type: DataType,
 }
 
 impl Formula {
     /// Columns may also be written `qualifier.name`.
-    pub(crate) fn parse(
+    pub fn parse(
         text: &str,
         schema: &SchemaRef,
         qualifier: &str,
@@ -62,7 +63,7 @@ impl Formula {
     }
 
     /// The terms of an ORDER BY. Nulls go last in either direction, unless it says otherwise.
-    pub(crate) fn parse_order(
+    pub fn parse_order(
         text: &str,
         schema: &SchemaRef,
         workspace: &Workspace,
@@ -113,7 +114,8 @@ impl Formula {
         Self::compile(unnormalize_col(expression), schema, &state)
     }
 
-    pub(crate) fn new(expression: Expr, schema: &SchemaRef, workspace: &Workspace) -> Result<Self> {
+    /// One of the host's own expressions, on the columns of `schema`.
+    pub fn new(expression: Expr, schema: &SchemaRef, workspace: &Workspace) -> Result<Self> {
         Self::compile(
             expression,
             schema,
@@ -161,7 +163,7 @@ impl Formula {
     }
 
     /// Fails unless it gives true or false.
-    pub(crate) fn into_condition(self) -> Result<Self> {
+    pub fn into_condition(self) -> Result<Self> {
         match &self.data_type {
             DataType::Boolean => Ok(self),
             other => Err(Failure::new(format!(
@@ -171,7 +173,8 @@ impl Formula {
         }
     }
 
-    pub(crate) fn evaluate(&self, batch: &RecordBatch) -> Result<ArrayRef> {
+    /// Its value in each row.
+    pub fn evaluate(&self, batch: &RecordBatch) -> Result<ArrayRef> {
         let read = airlock_contract::Enforcer::new(Arc::clone(&self.reads), Default::default())
             .apply(batch, 0)
             .map_err(Failure::new)?;
@@ -181,7 +184,8 @@ impl Formula {
             .into_array(batch.num_rows())?)
     }
 
-    pub(crate) fn holds(&self, batch: &RecordBatch) -> Result<BooleanArray> {
+    /// Like [`Self::evaluate`], for a condition.
+    pub fn holds(&self, batch: &RecordBatch) -> Result<BooleanArray> {
         self.evaluate(batch)?
             .as_boolean_opt()
             .cloned()
