@@ -7,13 +7,15 @@ mod case;
 mod formula;
 mod lineage;
 mod pattern;
+mod pruning;
+mod view;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use airlock_dataflow::{BatchSource, Failure, Result, Rows, Workspace, table_of};
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::catalog::{MemoryCatalogProvider, MemorySchemaProvider};
+use datafusion::catalog::{MemoryCatalogProvider, MemorySchemaProvider, TableProvider};
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::SessionState;
@@ -47,7 +49,7 @@ fn tokens(text: &str) -> Result<Vec<TokenWithSpan>> {
         > MOST_TOKENS
     {
         return Err(Failure::new(format!(
-            "SQL may have {MOST_TOKENS} words and signs at most"
+            "SQL may have {MOST_TOKENS} tokens at most"
         )));
     }
     Ok(tokens)
@@ -145,7 +147,8 @@ impl Query {
     /// Binds its names to `tables`, and optimizes it. No table is read.
     pub async fn plan(&self, tables: &Named, workspace: &Workspace) -> Result<Planned> {
         let session = workspace.session()?;
-        for (name, feed) in tables {
+        let mut providers = Vec::new();
+        for (name, source) in tables {
             let catalog = name.catalog().unwrap_or("datafusion");
             if session.catalog(catalog).is_none() {
                 session.register_catalog(catalog, Arc::new(MemoryCatalogProvider::new()));
@@ -157,9 +160,11 @@ impl Query {
             {
                 catalog.register_schema(schema, Arc::new(MemorySchemaProvider::new()))?;
             }
-            session.register_table(name.clone(), table_of(Arc::clone(feed)))?;
+            let provider = table_of(Arc::clone(source));
+            session.register_table(name.clone(), Arc::clone(&provider))?;
+            providers.push(provider);
         }
-        let mut state = workspace.state(&session);
+        let state = workspace.state(&session);
         let mut tokens = self.0.clone();
         case::align(&mut tokens, tables);
         let plan = loop {
@@ -179,13 +184,10 @@ impl Query {
                 "the query gives no column; start it with SELECT *",
             ));
         }
-        // Spreading rows over cores would shuffle them, and a query of this kind is expected to keep their order.
-        if passage(&plan) != Passage::Mixed {
-            state.config_mut().options_mut().execution.target_partitions = 1;
-        }
         let optimized = state.optimize(&plan)?;
         Ok(Planned {
             state,
+            providers,
             plan,
             optimized,
         })
@@ -225,6 +227,8 @@ fn passage(plan: &LogicalPlan) -> Passage {
 /// A query that fits its tables.
 pub struct Planned {
     state: SessionState,
+    /// The tables that it was planned with, in their order.
+    providers: Vec<Arc<dyn TableProvider>>,
     plan: LogicalPlan,
     /// As DataFusion would run it.
     pub optimized: LogicalPlan,
@@ -248,28 +252,26 @@ impl Planned {
 
     /// Checks that it can be run at all.
     pub async fn check(&self) -> Result<()> {
-        Ok(self
-            .state
-            .create_physical_plan(&self.plan)
-            .await
-            .map(drop)?)
+        let planner = self.state.query_planner();
+        planner
+            .create_physical_plan(&self.optimized, &self.state)
+            .await?;
+        Ok(())
     }
 
-    /// How often it reads `table`; a recursive query counts as often.
-    pub fn scans_of(&self, table: &TableReference) -> usize {
-        let (mut scans, mut recursive) = (0, false);
+    /// How often it reads `table`. None for a recursive query, which does in each round.
+    pub fn scans_of(&self, table: &TableReference) -> Option<usize> {
+        let mut scans = 0;
+        let mut is_recursive = false;
         let counted = self.optimized.apply_with_subqueries(|plan| {
-            scans += usize::from(
-                matches!(plan, LogicalPlan::TableScan(scan) if scan.table_name == *table),
-            );
-            recursive |= matches!(plan, LogicalPlan::RecursiveQuery(_));
+            match plan {
+                LogicalPlan::TableScan(scan) if scan.table_name == *table => scans += 1,
+                LogicalPlan::RecursiveQuery(_) => is_recursive = true,
+                _ => {}
+            }
             Ok(TreeNodeRecursion::Continue)
         });
-        if recursive || counted.is_err() {
-            2
-        } else {
-            scans
-        }
+        (counted.is_ok() && !is_recursive).then_some(scans)
     }
 
     /// How rows pass through it.
@@ -312,7 +314,12 @@ impl Planned {
     }
 
     /// Runs it on the tables that it was planned with.
-    pub async fn execute(&self) -> Result<Rows> {
-        Workspace::execute(&self.state, &self.plan).await
+    pub async fn execute(&self, workspace: &Workspace) -> Result<Rows> {
+        let state = workspace.view_state()?;
+        let planner = state.query_planner();
+        let plan = planner
+            .create_physical_plan(&self.optimized, &state)
+            .await?;
+        airlock_dataflow::execute(plan, &state)
     }
 }

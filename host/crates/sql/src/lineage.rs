@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
 type Keys = Result<BTreeSet<(usize, String)>, String>;
 
 /// The tables whose changes are followed, each with its input's number.
-pub struct Tracer<'a>(pub(crate) Vec<(&'a TableReference, usize)>);
+pub struct Tracer<'a>(pub Vec<(&'a TableReference, usize)>);
 
 /// Where the column that `expression` merely repeats, or widens, is in `plan`'s output.
 fn column_of(expression: &Expr, plan: &LogicalPlan) -> Option<usize> {
