@@ -1,12 +1,16 @@
-//! The limits and grants that a file states, held to the policy.
+//! What a guest runs with: the limits and grants that a file states, held to the policy, and the
+//! run's memory.
 
 use std::fmt::Display;
+use std::sync::Arc;
 
+use airlock_dataflow::{Cause, Failure, FailureKind, Workspace};
 use airlock_hocon::{Faults, format_duration, format_size};
 use airlock_pipeline::{Access, GrantSettings, LimitSettings, Located, Policy};
-use airlock_sandbox::{Folder, Grants, Limits};
+use airlock_sandbox::{Error, Folder, Grants, Limits};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 
-use crate::plan::Project;
+use crate::Project;
 
 struct Ceilings<'a> {
     policy: Option<&'a Policy>,
@@ -41,11 +45,8 @@ impl Ceilings<'_> {
     }
 }
 
-pub(crate) fn limits(
-    stated: Option<&LimitSettings>,
-    policy: Option<&Policy>,
-    faults: &Faults,
-) -> Limits {
+/// The `stated` limits, or else the defaults.
+pub fn limits(stated: Option<&LimitSettings>, policy: Option<&Policy>, faults: &Faults) -> Limits {
     let none = LimitSettings::default();
     let (stated, most, default) = (
         stated.unwrap_or(&none),
@@ -99,7 +100,8 @@ pub(crate) fn limits(
     }
 }
 
-pub(crate) fn grants(
+/// The `stated` grants; none if any of them is a fault.
+pub fn grants(
     stated: Option<&GrantSettings>,
     project: &Project,
     faults: &Faults,
@@ -161,4 +163,44 @@ pub(crate) fn grants(
         random: stated.random,
     };
     Some(grants).filter(|_| faults.count() == before)
+}
+
+/// The run's memory pool, as the sandbox sees it.
+pub struct RunPool(MemoryReservation);
+
+impl RunPool {
+    /// One instance's draw on the pool of `workspace`.
+    pub fn new(workspace: &Workspace) -> Arc<Self> {
+        Arc::new(Self(MemoryConsumer::new("Wasm").register(workspace.pool())))
+    }
+}
+
+impl airlock_sandbox::MemoryPool for RunPool {
+    fn take(&self, bytes: usize) -> bool {
+        self.0.try_grow(bytes).is_ok()
+    }
+
+    fn give_back(&self, bytes: usize) {
+        self.0.shrink(bytes);
+    }
+}
+
+/// An error of the sandbox, as the run's failure.
+pub fn guest_failure(error: Error) -> Failure {
+    let cause = match error {
+        Error::Io(error) => return error.into(),
+        Error::Failed {
+            retryable: true, ..
+        } => Cause::Transient,
+        Error::Stopped => Cause::Stopped,
+        _ => Cause::Permanent,
+    };
+    let kind = match error {
+        Error::Violation(_) => FailureKind::Contract,
+        _ => FailureKind::Guest,
+    };
+    Failure::new(&error)
+        .caused_by(cause)
+        .of_kind(kind)
+        .with_source(error)
 }

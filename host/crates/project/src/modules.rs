@@ -12,19 +12,27 @@ use airlock_pipeline::{Located, ModuleName, Pipeline, Policy};
 use airlock_sandbox::{Limits, Module, Runtime, digest_of, read_module, standard_component};
 use tokio::sync::Mutex;
 
-use crate::Engine;
-use crate::cluster::Shipment;
-
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
 /// Which Wasm a component ran.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Provenance {
-    pub(crate) digest: Option<String>,
-    pub(crate) signer: Option<String>,
+pub struct Provenance {
+    /// The digest of its bytes.
+    pub digest: Option<String>,
+    /// The trusted key that signed those.
+    pub signer: Option<String>,
 }
 
-pub(crate) struct Modules {
+/// Where an executor finds the client's components.
+pub struct Shipment {
+    /// The digest that each module's name stands for.
+    pub digests: HashMap<String, String>,
+    /// Has their files, under their digests.
+    pub exchange: Exchange,
+}
+
+/// The Wasm that a pipeline may load.
+pub struct Modules {
     runtime: Runtime,
     folder: PathBuf,
     file: PathBuf,
@@ -50,7 +58,7 @@ fn shipped_names(digest: &str) -> [String; 3] {
 
 impl Modules {
     pub(crate) fn new(
-        engine: &Engine,
+        runtime: Runtime,
         pipeline: &Pipeline,
         policy: Option<Arc<Policy>>,
         update_lock: bool,
@@ -67,7 +75,7 @@ impl Modules {
         };
         let policy = policy.map(|policy| (Arc::clone(&policy), trust(&policy)));
         Self {
-            runtime: engine.runtime.clone(),
+            runtime,
             folder: pipeline.folder().to_owned(),
             file: pipeline.file.clone(),
             policy,
@@ -79,12 +87,12 @@ impl Modules {
     }
 
     /// From now on, modules come from a client.
-    pub(crate) fn receive(&mut self, shipment: Shipment) {
+    pub fn receive(&mut self, shipment: Shipment) {
         self.shipment = Some(shipment);
     }
 
     /// Leaves a module where executors find it by its `digest`, with its record and signature.
-    pub(crate) async fn ship(
+    pub async fn ship(
         &self,
         name: &ModuleName,
         digest: &str,
@@ -109,7 +117,10 @@ impl Modules {
         Ok(())
     }
 
-    async fn received(name: &ModuleName, (digests, exchange): &Shipment) -> Result<Bundle, Error> {
+    async fn received(
+        name: &ModuleName,
+        Shipment { digests, exchange }: &Shipment,
+    ) -> Result<Bundle, Error> {
         const LARGEST: u64 = 1 << 30;
         let digest = digests.get(&name.to_string());
         let bundle = if let ModuleName::Standard(name) = name {
@@ -138,7 +149,8 @@ impl Modules {
         }
     }
 
-    pub(crate) async fn load(
+    /// The compiled module `name`, if the policy allows it.
+    pub async fn load(
         &self,
         name: &Located<ModuleName>,
         limits: &Limits,
@@ -151,7 +163,7 @@ impl Modules {
     }
 
     /// A policy that allows a built-in allows the Wasm that it is made of.
-    pub(crate) async fn load_part_of_builtin(
+    pub async fn load_part_of_builtin(
         &self,
         name: &Located<ModuleName>,
         limits: &Limits,
@@ -246,7 +258,8 @@ impl Modules {
         }
     }
 
-    pub(crate) async fn save_lock(&self) -> Result<(), Fault> {
+    /// Writes the lock file, if any module came from a registry.
+    pub async fn save_lock(&self) -> Result<(), Fault> {
         self.lock
             .lock()
             .await

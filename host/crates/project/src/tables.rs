@@ -7,15 +7,18 @@ use airlock_dataflow::{Context, Failure, Result};
 use airlock_pipeline::{Access, Catalog, Policy, Secrets};
 
 /// Storage, and the names of the tables in it.
-pub(crate) struct Tables {
-    pub(crate) storage: Arc<Storage>,
-    pub(crate) catalog: Catalog,
+pub struct Tables {
+    /// The one way to any path or URL.
+    pub storage: Arc<Storage>,
+    /// Where tables are, by name.
+    pub catalog: Catalog,
     iceberg: Option<Arc<dyn TableCatalog>>,
 }
 
 impl Tables {
+    /// The tables of `catalog`.
     #[cfg_attr(not(feature = "iceberg"), expect(unused_variables))]
-    pub(crate) fn new(
+    pub fn new(
         storage: Storage,
         catalog: Catalog,
         secrets: &Secrets,
@@ -33,19 +36,21 @@ impl Tables {
         })
     }
 
-    pub(crate) fn locate(&self, name: &str, access: Access) -> Result<Location> {
+    /// Where the Delta table `name` is.
+    pub fn locate(&self, name: &str, access: Access) -> Result<Location> {
         self.storage
             .locate(&table_path(&self.catalog, name)?, access)
     }
 
-    pub(crate) fn iceberg(&self) -> Result<&Arc<dyn TableCatalog>> {
+    /// The Iceberg catalog.
+    pub fn iceberg(&self) -> Result<&Arc<dyn TableCatalog>> {
         self.iceberg
             .as_ref()
             .ok_or_else(|| Failure::new("this `host` was built without the feature `iceberg`"))
     }
 
     /// The Iceberg catalog, if that has `name` and no Delta table does.
-    pub(crate) async fn iceberg_with(&self, name: &str) -> Result<Option<&Arc<dyn TableCatalog>>> {
+    pub async fn iceberg_with(&self, name: &str) -> Result<Option<&Arc<dyn TableCatalog>>> {
         let Some(iceberg) = self
             .iceberg
             .as_ref()
@@ -64,7 +69,7 @@ impl Tables {
     }
 
     /// A text file that belongs to the pipeline, such as a query.
-    pub(crate) fn read_text(&self, path: &str) -> Result<String> {
+    pub fn read_text(&self, path: &str) -> Result<String> {
         const LONGEST: u64 = 16 << 20;
         let file = self.storage.local_path(path, Access::Read)?;
         let mut text = String::new();

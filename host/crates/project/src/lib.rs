@@ -1,0 +1,21 @@
+//! A pipeline as read and linked, with all that it may reach.
+//!
+//! A [`Project`] holds the typed pipeline, the [`Graph`] of its components, and the ways out to
+//! [`Tables`], secrets and [`Modules`], each held to the policy. Nothing that the file names is
+//! opened until somebody asks. [`RunSettings`] adds what one run of it has: a date and a workspace.
+
+mod graph;
+mod id;
+mod modules;
+mod project;
+mod retry;
+mod sandbox_settings;
+mod tables;
+
+pub use self::graph::{Graph, Links, MentionedViews};
+pub use self::id::{ComponentId, PerComponent};
+pub use self::modules::{Modules, Provenance, Shipment};
+pub use self::project::{Project, ProjectOptions, RunSettings};
+pub use self::retry::next_attempt;
+pub use self::sandbox_settings::{RunPool, grants, guest_failure, limits};
+pub use self::tables::Tables;
