@@ -1,75 +1,119 @@
+use std::collections::HashMap;
+
 use airlock_connectors::Location;
 use airlock_dataflow::{Failure, Workspace};
 use airlock_hocon::{Fault, Faults, Origin, Value};
-use airlock_pipeline::{Access, Component, ComponentType, Located};
+use airlock_pipeline::{Access, Component, ComponentType, Located, fill_dates};
+use airlock_project::{ComponentId, Provenance, RunSettings, Tables, next_attempt};
 use arrow::datatypes::{Schema, SchemaRef};
 use parking_lot::Mutex;
+use serde_json::Value as Json;
 
-use super::{Plan, Tables};
-use crate::cluster::Assignment;
-use crate::step::{Action, Promise};
-use crate::wasm::Provenance;
+use crate::Promise;
 
 /// One of a component's inputs.
 #[derive(Clone)]
-pub(crate) struct Input {
+pub struct Input {
     /// Its view's name and its component's.
-    pub(crate) names: [String; 2],
-    pub(crate) schema: SchemaRef,
+    pub names: [String; 2],
+    /// Its columns, as the component will see them.
+    pub schema: SchemaRef,
 }
 
-/// What planning a component finds beside its action: the sinks that it reads after, its Wasm, and its file or table.
-type Findings = (Vec<usize>, Provenance, Option<String>);
+/// What planning a component finds beside its action.
+#[derive(Default)]
+pub struct Findings {
+    /// The sinks whose output it reads from storage.
+    pub reads_after: Vec<ComponentId>,
+    /// Its Wasm.
+    pub provenance: Provenance,
+    /// Its file or table.
+    pub dataset: Option<String>,
+}
+
+/// What an executor's task reads, where the client would read all that is there now.
+#[derive(Clone)]
+pub struct TaskScope {
+    /// What its source is to read.
+    pub pieces: Option<TaskPieces>,
+    /// The versions of tables that the client sees, by URL.
+    pub versions: HashMap<String, u64>,
+}
+
+/// Some pieces of a divided source.
+#[derive(Clone)]
+pub struct TaskPieces {
+    /// What all the source's pieces have in common.
+    pub common: Json,
+    /// Those of this task.
+    pub own: Vec<Json>,
+}
 
 /// What a module is given to plan one component.
-pub(crate) struct Request<'a> {
-    pub(crate) plan: &'a Plan,
-    pub(crate) number: usize,
-    pub(crate) component: &'a Component,
+pub struct Request<'a> {
+    /// The pipeline, and the run's date and workspace.
+    pub run: &'a RunSettings,
+    /// Which component it is.
+    pub id: ComponentId,
+    /// As the file states it.
+    pub component: &'a Component,
     /// With the date filled in, and secrets still references.
-    pub(crate) config: Value,
-    pub(crate) faults: &'a Faults,
+    pub config: Value,
+    /// Those of this component.
+    pub faults: &'a Faults,
+    /// On an executor, what its task reads.
+    pub task: Option<&'a TaskScope>,
+    /// What the sinks that commit before it starts will have written, in their order.
+    pub earlier_sinks: Vec<(ComponentId, &'a Promise)>,
     inputs: Option<Vec<Input>>,
     findings: Mutex<Findings>,
 }
 
 impl<'a> Request<'a> {
-    pub(super) fn new(
-        plan: &'a Plan,
-        number: usize,
-        config: Value,
+    /// For a component whose `inputs` are known, unless there was a fault upstream.
+    pub fn new(
+        run: &'a RunSettings,
+        id: ComponentId,
         inputs: Option<Vec<Input>>,
         faults: &'a Faults,
     ) -> Self {
+        let component = run.project.component(id);
+        let mut config = component.config.clone();
+        fill_dates(&mut config, run.date);
         Self {
-            plan,
-            number,
-            component: plan.component(number),
+            run,
+            id,
+            component,
             config,
             faults,
+            task: None,
+            earlier_sinks: Vec::new(),
             inputs,
             findings: Mutex::default(),
         }
     }
 
-    pub(super) fn into_findings(self) -> Findings {
+    /// What the module has noted.
+    pub fn into_findings(self) -> Findings {
         self.findings.into_inner()
     }
 
-    pub(crate) fn note_provenance(&self, provenance: Provenance) {
-        self.findings.lock().1 = provenance;
+    /// Notes which Wasm the component runs.
+    pub fn note_provenance(&self, provenance: Provenance) {
+        self.findings.lock().provenance = provenance;
     }
 
-    pub(crate) fn note_dataset(&self, address: impl std::fmt::Display) {
+    /// Notes what the component reads or writes, unless that is known already.
+    pub fn note_dataset(&self, address: impl std::fmt::Display) {
         self.findings
             .lock()
-            .2
+            .dataset
             .get_or_insert_with(|| address.to_string());
     }
 
     /// In a stream in which no source says that it is followed, the first one is.
-    pub(crate) fn is_followed_by_default(&self) -> bool {
-        let pipeline = &self.plan.project.pipeline;
+    pub fn is_followed_by_default(&self) -> bool {
+        let pipeline = &self.run.project.pipeline;
         let says_so = |component: &Component| {
             component.module.value.to_string() == "builtin:read_kafka"
                 || component.config.get("cursor_column").is_some()
@@ -83,12 +127,12 @@ impl<'a> Request<'a> {
             .iter()
             .position(|component| component.component_type == ComponentType::Source);
         pipeline.trigger.is_some()
-            && first == Some(self.number)
+            && first == Some(self.id.index())
             && !pipeline.components.iter().any(says_so)
     }
 
     /// Asks a server, as often as the component's `retry` allows.
-    pub(crate) async fn with_retry<T, F: Future<Output = Result<T, Failure>>>(
+    pub async fn with_retry<T, F: Future<Output = Result<T, Failure>>>(
         &self,
         ask: impl Fn() -> F,
     ) -> Result<T, Failure> {
@@ -97,39 +141,34 @@ impl<'a> Request<'a> {
                 Err(failure) => failure,
                 answer => return answer,
             };
-            tokio::time::sleep(
-                crate::run::next_attempt(self.component, &failure, attempt).ok_or(failure)?,
-            )
-            .await;
+            tokio::time::sleep(next_attempt(self.component, &failure, attempt).ok_or(failure)?)
+                .await;
         }
         ask().await
     }
 
-    /// On an executor, what its task has beside the pipeline.
-    pub(crate) fn assignment(&self) -> Option<&'a Assignment> {
-        self.plan.assignment()
+    /// On an executor, what a source is to read.
+    pub fn pieces(&self) -> Option<&'a TaskPieces> {
+        self.task?.pieces.as_ref()
     }
 
-    /// On an executor, what a source is to read: what its pieces have in common, and those of this task.
-    pub(crate) fn pieces(&self) -> Option<&'a (serde_json::Value, Vec<serde_json::Value>)> {
-        self.assignment()?.pieces.as_ref()
+    /// The run's memory, threads and time.
+    pub fn workspace(&self) -> &'a Workspace {
+        &self.run.workspace
     }
 
-    pub(crate) fn workspace(&self) -> &'a Workspace {
-        &self.plan.workspace
-    }
-
-    pub(crate) fn tables(&self) -> &'a Tables {
-        &self.plan.project.tables
+    /// The files and tables that the pipeline may reach.
+    pub fn tables(&self) -> &'a Tables {
+        &self.run.project.tables
     }
 
     /// None after a fault upstream: a module then checks only what it can without them.
-    pub(crate) fn inputs(&self) -> Option<&[Input]> {
+    pub fn inputs(&self) -> Option<&[Input]> {
         self.inputs.as_deref()
     }
 
     /// The schema of the input of a module that takes exactly one.
-    pub(crate) fn only_input(&self) -> Option<&SchemaRef> {
+    pub fn only_input(&self) -> Option<&SchemaRef> {
         match self.inputs()? {
             [only] => Some(&only.schema),
             inputs => self.refuse(self.component.name.fault(format!(
@@ -140,22 +179,20 @@ impl<'a> Request<'a> {
         }
     }
 
-    pub(crate) fn refuse<T>(&self, fault: Fault) -> Option<T> {
+    /// Records `fault`, and gives nothing.
+    pub fn refuse<T>(&self, fault: Fault) -> Option<T> {
         self.faults.push(fault);
         None
     }
 
     /// The value, or nothing once the error is recorded as a fault at `origin`.
-    pub(crate) fn keep<T>(
-        &self,
-        result: Result<T, impl std::fmt::Display>,
-        origin: &Origin,
-    ) -> Option<T> {
+    pub fn keep<T>(&self, result: Result<T, impl std::fmt::Display>, origin: &Origin) -> Option<T> {
         self.faults
             .keep(result.map_err(|error| Fault::at(origin, error)))
     }
 
-    pub(crate) fn locate(&self, path: &Located<String>, access: Access) -> Option<Location> {
+    /// Where `path` is, if the policy allows `access` to it.
+    pub fn locate(&self, path: &Located<String>, access: Access) -> Option<Location> {
         self.keep(
             self.tables().storage.locate(&path.value, access),
             &path.origin,
@@ -164,7 +201,7 @@ impl<'a> Request<'a> {
     }
 
     /// Where `column` is in `schema`.
-    pub(crate) fn column(&self, schema: &Schema, column: &Located<String>) -> Option<usize> {
+    pub fn column(&self, schema: &Schema, column: &Located<String>) -> Option<usize> {
         schema.index_of(&column.value).ok().or_else(|| {
             let help = airlock_text::did_you_mean(
                 &column.value,
@@ -179,11 +216,7 @@ impl<'a> Request<'a> {
     }
 
     /// Where each of `columns` is in `schema`; every one that is missing or repeated is a fault.
-    pub(crate) fn columns(
-        &self,
-        schema: &Schema,
-        columns: &[Located<String>],
-    ) -> Option<Vec<usize>> {
+    pub fn columns(&self, schema: &Schema, columns: &[Located<String>]) -> Option<Vec<usize>> {
         let place = |(index, column): (usize, &Located<String>)| match columns[..index]
             .iter()
             .any(|earlier| earlier.value == column.value)
@@ -203,27 +236,19 @@ impl<'a> Request<'a> {
     }
 
     /// What the last sink before this component will have written where `matches` says. The component then needs that sink.
-    pub(crate) fn promised(&self, matches: impl Fn(&Location) -> bool) -> Option<Promise> {
-        let before = self.plan.project.graph.before(self.number);
-        let promises = self
-            .plan
-            .planned()
-            .filter(|(number, _)| before.contains(number))
-            .filter_map(|(number, node)| match &node.action {
-                Some(Action::Sink(sink)) => Some((
-                    number,
-                    sink.promise()
-                        .filter(|promise| matches(&promise.location))?,
-                )),
-                _ => None,
-            });
-        promises
-            .inspect(|(number, _)| self.findings.lock().0.push(*number))
-            .fold(None, |_, (_, promise)| Some(promise))
+    pub fn promised(&self, matches: impl Fn(&Location) -> bool) -> Option<Promise> {
+        let mut last = None;
+        for (sink, promise) in &self.earlier_sinks {
+            if matches(&promise.location) {
+                self.findings.lock().reads_after.push(*sink);
+                last = Some(Promise::clone(promise));
+            }
+        }
+        last
     }
 
     /// Like [`Self::promised`], for a file, a folder or a glob.
-    pub(crate) fn promised_files(&self, path: &str) -> Option<Promise> {
+    pub fn promised_files(&self, path: &str) -> Option<Promise> {
         let fixed = path.find(['*', '?', '[', '{']).map_or(path, |wildcard| {
             path[..wildcard]
                 .rsplit_once('/')

@@ -1,0 +1,27 @@
+//! What the engine and a pipeline's components ask of each other, be they built in or Wasm.
+//!
+//! A component is planned from a [`Request`], and answers with an [`Action`]: a [`Step`] or a
+//! [`Sink`], and a value that describes it. From those values alone the engine cuts stages, shares
+//! work among executors and designs incremental loads. When a stage runs, each step adds its
+//! operators to the stage's plan, and sees no more of the run than its [`StepContext`].
+
+mod arrivals;
+mod context;
+mod description;
+mod lineage;
+mod request;
+mod step;
+mod table_ref;
+mod text;
+
+pub use self::arrivals::{Arrivals, Arrived, Position, SourceMarks};
+pub use self::context::{Rejections, SinkContext, StepContext};
+pub use self::description::{
+    BoundQuery, Crossing, DataVersion, Description, Distribution, Divided, Divisible, Follows,
+    Promise, Reads, Relation, Rescan, SinkDescription,
+};
+pub use self::lineage::{InputColumn, Lineage, RowLineage, Scope};
+pub use self::request::{Findings, Input, Request, TaskPieces, TaskScope};
+pub use self::step::{Action, Sink, Step, Views};
+pub use self::table_ref::{TablePlace, TableRef};
+pub use self::text::as_text;

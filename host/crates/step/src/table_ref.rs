@@ -1,0 +1,181 @@
+//! Delta and Iceberg tables, as components name them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use airlock_connectors::delta::{At, Table};
+use airlock_connectors::{Location, Snapshot, TableCatalog};
+use airlock_contract::Contract;
+use airlock_dataflow::{BatchSource, Failure, Result, Workspace, empty_source};
+use airlock_pipeline::Access;
+use arrow::datatypes::SchemaRef;
+
+use crate::{Divided, Divisible, Request, StepContext};
+
+/// Which table.
+#[derive(Clone)]
+pub struct TablePlace {
+    /// For an Iceberg table, only where a new one goes.
+    pub location: Location,
+    /// The catalog of an Iceberg table, and its name there.
+    pub iceberg: Option<(Arc<dyn TableCatalog>, String)>,
+}
+
+impl TablePlace {
+    /// The Iceberg table with this name, or whose metadata is in this file.
+    pub fn iceberg(request: &Request<'_>, name: &str, access: Access) -> Result<Self> {
+        let catalog = request.tables().iceberg()?;
+        let location = if name.contains('/') {
+            request.tables().storage.locate(name, access)
+        } else {
+            catalog.place(name, access)
+        };
+        Ok(Self {
+            location: location?,
+            iceberg: Some((Arc::clone(catalog), name.into())),
+        })
+    }
+
+    /// The table of either format that has this name, or that an earlier sink will give it.
+    async fn named(request: &Request<'_>, name: &str) -> Result<Self> {
+        let delta = Self {
+            location: request.tables().locate(name, Access::Read)?,
+            iceberg: None,
+        };
+        if delta.promised(request).is_some() {
+            return Ok(delta);
+        }
+        match Self::iceberg(request, name, Access::Read) {
+            Ok(iceberg)
+                if iceberg.promised(request).is_some()
+                    || request.tables().iceberg_with(name).await?.is_some() =>
+            {
+                Ok(iceberg)
+            }
+            _ => Ok(delta),
+        }
+    }
+
+    fn promised(&self, request: &Request<'_>) -> Option<SchemaRef> {
+        request
+            .promised(|written| written.url() == self.location.url())?
+            .schema
+    }
+
+    async fn open(&self, at: At, workspace: &Workspace) -> Result<(Snapshot, Option<Table>)> {
+        if let Some((catalog, name)) = &self.iceberg {
+            let missing = || Failure::new(format!("the Iceberg catalog has no table {name}"));
+            return Ok((catalog.open(name, at).await?.ok_or_else(missing)?, None));
+        }
+        let table = Table::open(&self.location, at).await?;
+        let version = format!("{}@{}", table.id(), table.version());
+        Ok((
+            Snapshot {
+                feed: table.scan(workspace).await?,
+                version,
+            },
+            Some(table),
+        ))
+    }
+}
+
+/// The newest version of a table: as it was at planning, unless an earlier sink of the same run writes it.
+#[derive(Clone)]
+pub struct TableRef {
+    /// Which table.
+    pub place: TablePlace,
+    pinned: Option<(Snapshot, Option<Table>)>,
+    /// Its columns.
+    pub schema: SchemaRef,
+}
+
+impl TableRef {
+    /// The table at `place`, as it is `at` some version.
+    pub async fn plan(request: &Request<'_>, place: TablePlace, at: At) -> Result<Self> {
+        let seen = request
+            .task
+            .and_then(|task| task.versions.get(place.location.url().as_str()));
+        let at = seen.map_or(at, |version| At::Version(*version));
+        if let Some(schema) = (at == At::Latest)
+            .then(|| place.promised(request))
+            .flatten()
+        {
+            return Ok(Self {
+                place,
+                pinned: None,
+                schema,
+            });
+        }
+        let pinned = place.open(at, request.workspace()).await?;
+        Ok(Self {
+            place,
+            schema: pinned.0.feed.schema(),
+            pinned: Some(pinned),
+        })
+    }
+
+    /// The table of either format that has this name.
+    pub async fn named(request: &Request<'_>, name: &str) -> Result<Self> {
+        Self::plan(request, TablePlace::named(request, name).await?, At::Latest).await
+    }
+
+    /// It is an error if it is not a Delta table.
+    pub async fn table(&self) -> Result<Table> {
+        match self.pinned.as_ref().and_then(|(_, table)| table.clone()) {
+            Some(table) => Ok(table),
+            None => Table::open(&self.place.location, At::Latest).await,
+        }
+    }
+
+    /// Its rows.
+    pub async fn source(&self, context: &StepContext) -> Result<Arc<dyn BatchSource>> {
+        if let Some((snapshot, _)) = &self.pinned {
+            return Ok(Arc::clone(&snapshot.feed));
+        }
+        if context.is_outline {
+            return Ok(empty_source(&self.schema));
+        }
+        let (written, _) = self.place.open(At::Latest, &context.workspace).await?;
+        let planned = Contract {
+            fields: self.schema.fields().clone(),
+            ..Contract::default()
+        };
+        match planned.bind(&written.feed.schema(), context.workspace.zone()) {
+            Ok(_) => Ok(written.feed),
+            Err(mismatch) => Err(Failure::new(format!(
+                "what it reads is not what was planned for\n{mismatch}"
+            ))),
+        }
+    }
+
+    /// Whether it is no Iceberg table.
+    pub fn is_delta(&self) -> bool {
+        self.place.iceberg.is_none()
+    }
+
+    /// The version of a Delta table, by its URL.
+    pub async fn version(&self) -> Result<HashMap<String, u64>> {
+        Ok([(
+            self.place.location.url().into(),
+            self.table().await?.version(),
+        )]
+        .into())
+    }
+
+    /// What names the version that is read, unless the table is yet to be written.
+    pub fn pinned_version(&self) -> Option<&str> {
+        let (snapshot, _) = self.pinned.as_ref()?;
+        Some(&snapshot.version)
+    }
+}
+
+#[async_trait::async_trait]
+impl Divisible for TableRef {
+    async fn divide(&self) -> Result<Divided> {
+        let table = self.table().await?;
+        Ok(Divided {
+            division: table.divide()?,
+            versions: [(self.place.location.url().into(), table.version())].into(),
+        })
+    }
+}
