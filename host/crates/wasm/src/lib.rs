@@ -1,51 +1,38 @@
-//! Wasm components as steps and sinks.
+//! Wasm components as a pipeline's sources, transformations and sinks.
+//!
+//! [`plan`] loads a component, asks it for its plan, and gives its action. When that runs, rows are
+//! dealt to a pool of instances, whose output is put back in order.
 
-mod crew;
-mod modules;
-mod operator;
-mod settings;
+mod deal;
+mod pool;
 mod sink;
 mod source;
+mod transformation;
 
 use std::sync::Arc;
 
-use airlock_dataflow::{BatchSource, Cause, Failure, Pushdown, Result, Rows};
+use airlock_dataflow::{Failure, Result};
 use airlock_hocon::{Fault, Value};
 use airlock_pipeline::{Access, ComponentType, Located, OnReject, Secrets};
-use airlock_sandbox::{Error, InputFile, Kind, Module, Run, Setup, Shape};
-use arrow::datatypes::SchemaRef;
-
-pub(crate) use self::crew::RunPool;
-pub(crate) use self::modules::{Modules, Provenance};
-pub(crate) use self::settings::{grants, limits};
-use crate::cluster::Spread;
-use crate::plan::Request;
-use crate::run::Site;
-use crate::step::{Action, Lineage, Step};
+use airlock_project::{grants, limits};
+use airlock_sandbox::{Error, InputFile, Kind, Module, Setup};
+use airlock_step::{Action, Crossing, Description, Request};
+use arrow::datatypes::{Fields, SchemaRef};
 
 /// A planned component.
-pub(crate) struct Wasm {
+#[derive(Clone)]
+pub struct Wasm {
     plan: Arc<airlock_sandbox::Plan>,
     secrets: Secrets,
     on_reject: OnReject,
     has_folders: bool,
-    /// Of the main input.
-    input: Option<SchemaRef>,
+    /// The schemas of its inputs, the main one first.
+    inputs: Vec<SchemaRef>,
 }
 
-pub(crate) fn failure(error: Error) -> Failure {
-    match error {
-        Error::Io(error) => error.into(),
-        Error::Failed {
-            retryable: true, ..
-        } => Failure::new(error).caused_by(Cause::Transient),
-        Error::Stopped => Failure::new(error).caused_by(Cause::Stopped),
-        _ => Failure::new(error),
-    }
-}
-
-pub(crate) async fn plan(request: &Request<'_>) -> Option<Action> {
-    let (component, project) = (request.component, &request.plan.project);
+/// Plans the component of `request`, whose module is Wasm.
+pub async fn plan(request: &Request<'_>) -> Option<Action> {
+    let (component, project) = (request.component, &request.run.project);
     let limits = limits(
         component.limits.as_ref().map(|stated| &stated.value),
         project.policy.as_deref(),
@@ -68,7 +55,7 @@ pub(crate) async fn plan(request: &Request<'_>) -> Option<Action> {
     )?;
     // An executor resolves its own.
     let is_needed =
-        request.plan.reads_secrets() && (project.cluster.is_none() || kind != Kind::Transformation);
+        request.run.reads_secrets && (!project.is_on_cluster || kind != Kind::Transformation);
     project
         .secrets
         .check(&request.config, is_needed, request.faults);
@@ -95,7 +82,7 @@ pub(crate) async fn plan(request: &Request<'_>) -> Option<Action> {
             };
             sink::plan(
                 request,
-                Wasm::plan(request, &module, request.config.clone(), inputs, None).await?,
+                Wasm::new(request, &module, request.config.clone(), inputs, None).await?,
                 target,
             )
         }
@@ -104,21 +91,24 @@ pub(crate) async fn plan(request: &Request<'_>) -> Option<Action> {
                 .name
                 .fault("it is a transformation with no input; name one in `depends_on`"),
         ),
-        _ => Some(Action::Step(Arc::new(
-            Wasm::plan(request, &module, request.config.clone(), inputs, None).await?,
-        ))),
+        _ => {
+            let wasm = Wasm::new(request, &module, request.config.clone(), inputs, None).await?;
+            let description = wasm.describe_transformation();
+            Some(Action::step(Arc::new(wasm), description))
+        }
     }
 }
 
 impl Wasm {
-    pub(crate) async fn plan(
+    /// Asks `module` for its plan, under the limits and grants of the component of `request`.
+    pub async fn new(
         request: &Request<'_>,
         module: &Module,
         config: Value,
         inputs: Vec<SchemaRef>,
         first_file: Option<Arc<dyn InputFile>>,
     ) -> Option<Self> {
-        let (component, project) = (request.component, &request.plan.project);
+        let (component, project) = (request.component, &request.run.project);
         // Their faults were told when the module was loaded.
         let limits = limits(
             component.limits.as_ref().map(|stated| &stated.value),
@@ -142,11 +132,11 @@ impl Wasm {
             inputs.first().and_then(|main| request.column(main, column));
         }
         let has_folders = !(grants.read.is_empty() && grants.write.is_empty());
-        let (origin, input) = (config.origin.clone(), inputs.first().cloned());
+        let origin = config.origin.clone();
         let setup = Setup {
             label: component.name.value.clone(),
             config,
-            inputs,
+            inputs: inputs.clone(),
             first_file,
             limits,
             grants,
@@ -169,7 +159,7 @@ impl Wasm {
             secrets: project.secrets.clone(),
             on_reject,
             has_folders,
-            input,
+            inputs,
         })
     }
 
@@ -179,71 +169,34 @@ impl Wasm {
             .map_err(Failure::new)
     }
 
-    fn set_aside_schema(&self) -> Option<SchemaRef> {
-        (self.on_reject == OnReject::Quarantine).then(|| {
-            self.input
-                .clone()
-                .unwrap_or_else(|| Arc::clone(self.plan.emitted_schema()))
-        })
+    fn quarantine_schema(&self) -> Option<SchemaRef> {
+        let rejected = self.inputs.first().unwrap_or(self.plan.emitted_schema());
+        (self.on_reject == OnReject::Quarantine).then(|| Arc::clone(rejected))
     }
 
-    /// Holds the rows that the component emitted to its own contract.
-    fn checked(&self, emitted: Rows) -> Rows {
-        emitted.enforce(self.plan.output().clone(), |violation| {
-            Failure::new(format!("its output breaks its own contract: {violation}"))
-        })
+    /// What goes into and out of its sandbox.
+    pub fn crossing(&self) -> Crossing {
+        let inputs = 0..self.inputs.len();
+        Crossing {
+            guest: self.plan.module().manifest().name.clone(),
+            reads: inputs
+                .map(|input| names(self.plan.reads(input).fields()))
+                .collect(),
+            makes: names(self.plan.makes()),
+        }
     }
 
-    /// Whether `column` is the main input's, untouched.
-    fn carries(&self, column: &str) -> bool {
-        self.plan.shape() != Shape::Table && self.plan.makes().find(column).is_none()
+    /// What holds of a source and a transformation alike.
+    fn describe(&self) -> Description {
+        Description {
+            judges_rows: true,
+            quarantine_schema: self.quarantine_schema(),
+            crossings: vec![self.crossing()],
+            ..Description::default()
+        }
     }
 }
 
-impl Step for Wasm {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(self.plan.output().schema())
-    }
-
-    fn open(self: Arc<Self>, inputs: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
-        Rows::deferred(&self.schema(), async move {
-            Ok(self.checked(operator::run(&self, inputs, &site).await?))
-        })
-    }
-
-    fn spread(&self) -> Spread<'_> {
-        match self.plan.run() {
-            _ if self.has_folders => Spread::Client("it is granted folders of this machine".into()),
-            Run::Stateless => Spread::Rows,
-            Run::Keyed => Spread::Keys(self.plan.keys().to_vec()),
-            _ => Spread::Client("it runs as a single instance".into()),
-        }
-    }
-
-    fn judges_rows(&self) -> bool {
-        true
-    }
-
-    fn quarantines(&self) -> Option<SchemaRef> {
-        self.set_aside_schema()
-    }
-
-    fn lineage(&self, column: &str, tracked: &[bool]) -> Lineage {
-        let by_key =
-            self.plan.run() == Run::Stateless || self.plan.keys().iter().any(|key| key == column);
-        match () {
-            () if tracked[1..].contains(&true) => {
-                Err("any row may depend on its side input".into())
-            }
-            () if !by_key => Err("it keeps state across keys".into()),
-            () if !self.carries(column) => Err("the column is computed".into()),
-            () => Ok(vec![(0, column.into())]),
-        }
-    }
-
-    fn only_adds(&self, tracked: &[bool]) -> bool {
-        self.plan.run() == Run::Stateless
-            && self.plan.shape() != Shape::Table
-            && !tracked[1..].contains(&true)
-    }
+fn names(fields: &Fields) -> Vec<String> {
+    fields.iter().map(|field| field.name().clone()).collect()
 }
