@@ -15,7 +15,7 @@ use arrow::datatypes::{
 };
 use chrono::{DateTime, Datelike, NaiveTime, Offset};
 
-use super::chain::{Bad, Chain};
+use super::chain::{Bad, Chain, Needs};
 use super::steps::Start;
 use super::{Planner, as_text};
 
@@ -219,7 +219,8 @@ fn parsed(
         .map_or(start, Start::Named)
         .chain(planner);
     let reader = Reader::plan(planner, keys, ("format", None), to != TIME, source)?;
-    Some(Chain::new(to.clone(), move |frame, bad| {
+    let needs = Needs::of([&reader.source]).rejecting();
+    Some(Chain::new(to.clone(), needs, move |frame, bad| {
         Ok(array_of(reader.read(frame, bad)?.into_iter(), &to, zone))
     }))
 }
@@ -260,7 +261,8 @@ pub(super) fn combine_date_time(
         )
     });
     let (dates, times) = (dates?, times?);
-    Some(Chain::new(timestamp(), move |frame, bad| {
+    let needs = Needs::of([&dates.source, &times.source]).rejecting();
+    Some(Chain::new(timestamp(), needs, move |frame, bad| {
         let both = |(date, time): (Option<Moment>, Option<Moment>)| {
             Some(Moment {
                 date: date?.date,
@@ -293,7 +295,7 @@ pub(super) fn date_format(
     if !canonical(&source.data_type).is_temporal() {
         source = planner.converted(source, &timestamp(), &keys.value().origin)?;
     }
-    Some(source.then(DataType::Utf8, move |array, _| {
+    Some(source.then(DataType::Utf8, move |array| {
         let text = |moment: Option<Moment>| {
             let dated = Moment {
                 date: moment?.date.or(Some(Default::default())),

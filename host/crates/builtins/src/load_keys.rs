@@ -9,20 +9,20 @@ use airlock_pipeline::Located;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema};
 
-use crate::plan::Request;
 use airlock_sql::Formula;
+use airlock_step::Request;
 
 #[derive(Clone)]
-pub(super) struct Loading {
-    pub(super) load_type: LoadType,
-    pub(super) partition_columns: Option<Vec<String>>,
-    pub(super) merge_keys: Vec<String>,
-    pub(super) merge_schema: bool,
+pub(crate) struct Loading {
+    pub(crate) load_type: LoadType,
+    pub(crate) partition_columns: Option<Vec<String>>,
+    pub(crate) merge_keys: Vec<String>,
+    pub(crate) merge_schema: bool,
     delete_when: Option<Formula>,
 }
 
 /// The names of `columns`, if the input has them all.
-pub(super) fn input_columns(
+pub(crate) fn input_columns(
     request: &Request<'_>,
     columns: Option<&[Located<String>]>,
 ) -> Option<Vec<String>> {
@@ -32,7 +32,7 @@ pub(super) fn input_columns(
 }
 
 impl Loading {
-    pub(super) fn read(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Self> {
+    pub(crate) fn read(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Self> {
         let load_type = keys.optional("load_type", |value| value.choice(&LoadType::NAMED));
         let [partitions, merge_keys] =
             ["partition_columns", "merge_keys"].map(|key| keys.optional(key, Located::strings));
@@ -90,7 +90,7 @@ impl Loading {
     }
 
     /// `rows`, with [`DELETE_FLAG`] if there is a `delete_when`.
-    pub(super) fn flagged(&self, rows: Rows) -> Rows {
+    pub(crate) fn flagged(&self, rows: Rows) -> Rows {
         let Some(condition) = self.delete_when.clone() else {
             return rows;
         };

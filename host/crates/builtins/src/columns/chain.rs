@@ -49,10 +49,40 @@ impl Rejects {
 
 type Evaluate = dyn Fn(&RecordBatch, &mut Bad) -> Result<ArrayRef> + Send + Sync;
 
+/// What it takes to compute a column.
+#[derive(Clone, Default)]
+pub(super) struct Needs {
+    /// The frame's columns that are read.
+    pub(super) columns: Vec<String>,
+    /// Whether a value can be bad, so that every row is judged even if the column is not wanted.
+    pub(super) may_reject: bool,
+}
+
+impl Needs {
+    /// Those of all `chains` together.
+    pub(super) fn of<'a>(chains: impl IntoIterator<Item = &'a Chain>) -> Self {
+        let mut all = Self::default();
+        for chain in chains {
+            all.columns.extend_from_slice(&chain.needs.columns);
+            all.may_reject |= chain.needs.may_reject;
+        }
+        all
+    }
+
+    /// The same, for a step that can find a bad value.
+    pub(super) fn rejecting(self) -> Self {
+        Self {
+            may_reject: true,
+            ..self
+        }
+    }
+}
+
 /// How a column is computed from a frame. A value that cannot be converted becomes null, and is noted as bad.
 pub(super) struct Chain {
     pub(super) data_type: DataType,
     evaluate: Box<Evaluate>,
+    pub(super) needs: Needs,
     /// The frame's column that it merely repeats, or widens.
     repeats: Option<String>,
 }
@@ -60,20 +90,28 @@ pub(super) struct Chain {
 impl Chain {
     pub(super) fn new(
         data_type: DataType,
+        needs: Needs,
         evaluate: impl Fn(&RecordBatch, &mut Bad) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
         Self {
             data_type,
             evaluate: Box::new(evaluate),
+            needs,
             repeats: None,
         }
     }
 
     fn of_path(path: Path) -> Self {
+        let needs = Needs {
+            columns: vec![path.column.clone()],
+            may_reject: false,
+        };
         let repeats = path.below.is_empty().then(|| path.column.clone());
         Self {
             repeats,
-            ..Self::new(path.data_type.clone(), move |frame, _| path.read(frame))
+            ..Self::new(path.data_type.clone(), needs, move |frame, _| {
+                path.read(frame)
+            })
         }
     }
 
@@ -85,12 +123,26 @@ impl Chain {
         })
     }
 
+    /// Adds a step that takes any value.
     pub(super) fn then(
+        self,
+        data_type: DataType,
+        step: impl Fn(&ArrayRef) -> Result<ArrayRef> + Send + Sync + 'static,
+    ) -> Self {
+        let needs = self.needs.clone();
+        Self::new(data_type, needs, move |frame, bad| {
+            step(&self.evaluate(frame, bad)?)
+        })
+    }
+
+    /// Adds a step that can find a bad value.
+    pub(super) fn then_checking(
         self,
         data_type: DataType,
         step: impl Fn(&ArrayRef, &mut Bad) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
-        Self::new(data_type, move |frame, bad| {
+        let needs = self.needs.clone().rejecting();
+        Self::new(data_type, needs, move |frame, bad| {
             step(&self.evaluate(frame, bad)?, bad)
         })
     }
@@ -127,9 +179,15 @@ impl Planner<'_> {
             (Err(_), Some((_, earlier))) => {
                 let earlier = Arc::clone(earlier);
                 // Its bad values are noted under its own name.
-                Some(Chain::new(earlier.data_type.clone(), move |frame, _| {
-                    earlier.evaluate(frame, &mut Bad::new())
-                }))
+                let needs = Needs {
+                    may_reject: false,
+                    ..earlier.needs.clone()
+                };
+                Some(Chain::new(
+                    earlier.data_type.clone(),
+                    needs,
+                    move |frame, _| earlier.evaluate(frame, &mut Bad::new()),
+                ))
             }
             (found, _) => self.request.faults.keep(found).map(Chain::of_path),
         }
@@ -142,11 +200,15 @@ impl Planner<'_> {
         let repeats = chain.repeats.clone().filter(|_| {
             chain.data_type == *to || (fits(&chain.data_type, to) && !to.is_temporal())
         });
+        let mut needs = chain.needs.clone();
+        needs.may_reject |= convert::may_reject(&chain.data_type, to);
+        let converted = chain.then_checking(to.clone(), move |array, bad| {
+            convert::to_type(array, &target, zone, bad)
+        });
         Some(Chain {
             repeats,
-            ..chain.then(to.clone(), move |array, bad| {
-                convert::to_type(array, &target, zone, bad)
-            })
+            needs,
+            ..converted
         })
     }
 

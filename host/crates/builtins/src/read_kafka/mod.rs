@@ -4,17 +4,19 @@ mod records;
 
 use std::sync::{Arc, OnceLock};
 
-use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, Workspace};
+use airlock_dataflow::{
+    BatchSource, Failure, Operator, PhysicalPlan, Pushdown, Result, Rows, Workspace,
+};
 use airlock_hocon::{Keys, Value};
 use airlock_kafka::{Offsets, Settings, Topic, message_schema};
 use airlock_pipeline::{Access, Located, Trigger};
+use airlock_step::{
+    Action, Arrivals, Arrived, DataVersion, Description, Follows, Position, Request, Step,
+    StepContext, Views,
+};
 use arrow::datatypes::SchemaRef;
 
 use self::records::Records;
-use crate::incremental::{Arrivals, Arrived, Position};
-use crate::plan::Request;
-use crate::run::Site;
-use crate::step::{Action, Step};
 
 /// Messages of a micro-batch, unless `max_messages` says otherwise.
 const MOST_MESSAGES: usize = 1_000_000;
@@ -39,7 +41,7 @@ fn settings(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<(Settings, Val
     );
     let brokers = keys.required("brokers", |value| Located::read(value, Value::strings))?;
     let mut settings = request.keep(
-        Settings::new(&brokers.value, request.plan.project.policy.clone()),
+        Settings::new(&brokers.value, request.run.project.policy.clone()),
         &brokers.origin,
     )?;
     settings.timeout = timeout.unwrap_or(settings.timeout);
@@ -66,11 +68,12 @@ fn settings(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<(Settings, Val
 }
 
 pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
-    let trigger = request.plan.project.pipeline.trigger;
+    let trigger = request.run.project.pipeline.trigger;
     // Its connections, and the columns that it inferred, last from one micro-batch to the next.
-    if let Some(step) = request.plan.project.lasting.lock().get(&request.number) {
+    let lasting = request.run.project.lasting.lock().get(&request.id).cloned();
+    if let Some(step) = lasting.and_then(|kept| kept.downcast::<ReadKafka>().ok()) {
         keys.allow_others();
-        return Some(Action::Step(Arc::clone(step)));
+        return Some(step.action());
     }
     let (found, name) = (
         settings(request, &mut keys),
@@ -104,12 +107,26 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         ends: (!matches!(trigger, Some(Trigger::Interval(_)))).then(OnceLock::new),
     });
     request
-        .plan
+        .run
         .project
         .lasting
         .lock()
-        .insert(request.number, Arc::clone(&step) as _);
-    Some(Action::Step(step))
+        .insert(request.id, Arc::clone(&step) as _);
+    Some(step.action())
+}
+
+impl ReadKafka {
+    fn action(self: Arc<Self>) -> Action {
+        let is_followed = self.incremental != Some(false);
+        let description = Description {
+            judges_rows: true,
+            quarantine_schema: self.records.quarantines(),
+            data_version: DataVersion::EverChanging,
+            follows: is_followed.then(|| Follows::Arrivals(Arc::clone(&self) as _)),
+            ..Description::default()
+        };
+        Action::step(self, description)
+    }
 }
 
 /// Cuts `wanted` to about `most` messages, from all partitions alike. Tells whether any are left out.
@@ -136,7 +153,11 @@ fn limit(wanted: &mut Offsets, most: usize) -> bool {
         > 0
 }
 
-struct Messages(Arc<Topic>, Offsets);
+struct Messages {
+    topic: Arc<Topic>,
+    /// None stands for all that the topic holds when it is read.
+    offsets: Option<Offsets>,
+}
 
 impl BatchSource for Messages {
     fn schema(&self) -> SchemaRef {
@@ -144,39 +165,43 @@ impl BatchSource for Messages {
     }
 
     fn open(&self, _: &Pushdown) -> Rows {
-        self.0.read(self.1.clone())
+        let topic = Arc::clone(&self.topic);
+        let offsets = self.offsets.clone();
+        Rows::deferred(&message_schema(), async move {
+            let offsets = match offsets {
+                Some(offsets) => offsets,
+                None => topic.offsets().await?,
+            };
+            Ok(topic.read(offsets))
+        })
     }
 }
 
+#[async_trait::async_trait]
 impl Step for ReadKafka {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.records.schema)
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, _: Pushdown, site: Site) -> Rows {
-        Rows::deferred(&self.schema(), async move {
-            let messages = match site.increment() {
-                Some(feed) => feed.open(&Pushdown::default()),
-                None => self.topic.read(self.topic.offsets().await?),
-            };
-            Ok(Arc::clone(&self.records).of(messages, site))
-        })
-    }
-
-    fn judges_rows(&self) -> bool {
-        true
-    }
-
-    fn quarantines(&self) -> Option<SchemaRef> {
-        self.records.quarantines()
-    }
-
-    fn data_version(&self) -> String {
-        crate::step::ever_changing()
-    }
-
-    fn arrivals(&self) -> Option<&dyn Arrivals> {
-        (self.incremental != Some(false)).then_some(self)
+    async fn plan(
+        self: Arc<Self>,
+        _: &Views,
+        _: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        let messages = match &context.increment {
+            Some(increment) => Arc::clone(increment),
+            None => Arc::new(Messages {
+                topic: Arc::clone(&self.topic),
+                offsets: None,
+            }),
+        };
+        let messages = context.scan(messages, &Pushdown::default())?;
+        let context = context.clone();
+        let operator = Operator::new("ParseMessagesExec", self.topic.name(), &self.schema());
+        Ok(operator.on_stream(messages, move |messages| {
+            Ok(Arc::clone(&self.records).of(messages, context.clone()))
+        }))
     }
 }
 
@@ -197,7 +222,7 @@ impl Arrivals for ReadKafka {
             .as_ref()
             .map_or(&held, |ends| ends.get_or_init(|| held.clone()));
         for (partition, held) in &held {
-            let first = if self.starts_at_end && position.is_first() {
+            let first = if self.starts_at_end && position.is_first {
                 held.end
             } else {
                 held.start
@@ -228,12 +253,16 @@ impl Arrivals for ReadKafka {
         let more = limit(&mut wanted, self.most);
         for (partition, range) in &wanted {
             position
+                .marks
                 .set(&format!("offset/{partition}"), range.end)
                 .await?;
         }
         let any = wanted.values().any(|range| !range.is_empty());
         Ok(Arrived {
-            feed: Arc::new(Messages(Arc::clone(&self.topic), wanted)),
+            source: Arc::new(Messages {
+                topic: Arc::clone(&self.topic),
+                offsets: Some(wanted),
+            }),
             any,
             more,
         })

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use airlock_contract::{canonical, convert, fits, type_name};
-use airlock_dataflow::{Failure, Result};
+use airlock_dataflow::{
+    Failure, Operator, Parallelism, PhysicalPlan, Pushdown, Result, Rows, View, bytes_of,
+};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::Located;
 use arrow::array::{
@@ -12,6 +14,7 @@ use arrow::array::{
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::{interleave, take};
 use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
+use futures::{StreamExt, stream};
 
 use super::path::{Path, member, parts};
 use super::{Planner, Stage, as_text};
@@ -161,6 +164,44 @@ impl Planner<'_> {
 }
 
 impl Explode {
+    /// It repeats only the wanted columns for each item.
+    pub(super) async fn plan(
+        &self,
+        frame: &dyn View,
+        pushdown: &Pushdown,
+        parallelism: Parallelism,
+    ) -> Result<PhysicalPlan> {
+        let mut carried = self.carried.clone();
+        carried.retain(|path| pushdown.wants(&path.name()));
+        let item = self.schema.field(self.carried.len()).name();
+        let schema = pushdown.clone().with_columns([item]).project(&self.schema);
+        let read = carried
+            .iter()
+            .chain([&self.source])
+            .map(|path| &path.column);
+        let input = frame.plan(&Pushdown::of_columns(read)).await?;
+        let operator = Operator::new("ExplodeExec", self.source.name(), &schema);
+        let explode = Arc::new(Self {
+            source: self.source.clone(),
+            item: self.item.clone(),
+            outer: self.outer,
+            carried,
+            schema,
+        });
+        Ok(operator.on_stream(input, move |rows| {
+            Ok(Arc::clone(&explode).run(rows, parallelism))
+        }))
+    }
+
+    fn run(self: Arc<Self>, rows: Rows, parallelism: Parallelism) -> Rows {
+        let schema = Arc::clone(&self.schema);
+        let pieces = rows.map(move |frame| Ok(stream::iter(Arc::clone(&self).apply(&frame?)?)));
+        Rows::new(
+            &schema,
+            parallelism.concat(pieces, PIECE_BYTES as usize, bytes_of),
+        )
+    }
+
     /// The source as lists of items.
     fn lists(&self, frame: &RecordBatch) -> Result<ListArray> {
         let plain = |array: &ArrayRef, to: &DataType| {
@@ -212,7 +253,7 @@ impl Explode {
     }
 
     /// The new rows, in pieces that are made as they are asked for.
-    pub(super) fn apply(
+    fn apply(
         self: Arc<Self>,
         frame: &RecordBatch,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {

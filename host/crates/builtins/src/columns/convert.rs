@@ -1,41 +1,14 @@
 //! From one type to another: exactly, or not at all.
 
-use std::sync::Arc;
-
 use airlock_contract::{Tz, canonical, convert, fits, timestamp, type_name};
 use airlock_dataflow::{Failure, Result};
+use airlock_step::as_text;
 use airlock_values::{Spelling, parse_column};
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringArray};
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::DataType;
 
 use super::chain::Bad;
 use super::moments;
-
-/// Any column as text; nested values as JSON.
-pub(crate) fn as_text(array: &ArrayRef) -> Result<ArrayRef> {
-    if !canonical(array.data_type()).is_nested() {
-        return Ok(cast_with_options(
-            array,
-            &DataType::Utf8,
-            &CastOptions {
-                safe: false,
-                ..CastOptions::default()
-            },
-        )?);
-    }
-    let rows = airlock_formats::rows_of(&RecordBatch::try_from_iter([("", Arc::clone(array))])?)
-        .map_err(Failure::new)?;
-    let value = |(index, row): (usize, &String)| {
-        row.strip_prefix("{\"\":")?
-            .strip_suffix('}')
-            .filter(|_| array.is_valid(index))
-            .map(str::to_owned)
-    };
-    Ok(Arc::new(
-        rows.iter().enumerate().map(value).collect::<StringArray>(),
-    ))
-}
 
 /// Fails if no value of one type could become the other.
 pub(super) fn check(from: &DataType, to: &DataType) -> Result<(), String> {
@@ -59,6 +32,11 @@ pub(super) fn check(from: &DataType, to: &DataType) -> Result<(), String> {
             type_name(to)
         ))
     }
+}
+
+/// Whether [`to_type`] can find a bad value in a column of type `from`.
+pub(super) fn may_reject(from: &DataType, to: &DataType) -> bool {
+    !fits(from, to) && *to != DataType::Utf8
 }
 
 pub(super) fn to_type(

@@ -1,17 +1,13 @@
-use std::sync::Arc;
-
 use airlock_connectors::Staged;
 use airlock_connectors::load::LoadType;
 use airlock_databases::{Database, Target};
 use airlock_dataflow::{Result, Rows};
 use airlock_hocon::Keys;
 use airlock_pipeline::{Access, Located};
+use airlock_step::{Action, Request, Sink, SinkContext, SinkDescription};
 
 use super::database_keys::{database, read_table_name};
 use super::load_keys::Loading;
-use crate::plan::Request;
-use crate::run::Site;
-use crate::step::{Action, Promise, Sink};
 
 struct WriteDatabase {
     database: Database,
@@ -19,7 +15,7 @@ struct WriteDatabase {
     loading: Loading,
 }
 
-pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let (database, loading) = (
         database(request, &mut keys, Access::Write),
         Loading::read(request, &mut keys),
@@ -47,31 +43,26 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         request.with_retry(|| database.check(&target, schema)).await,
         &table.origin,
     )?;
-    Some(Action::Sink(Arc::new(WriteDatabase {
-        database,
-        target,
-        loading,
-    })))
+    let description = SinkDescription {
+        appends: target.load_type == LoadType::Append,
+        ..SinkDescription::default()
+    };
+    Some(Action::sink(
+        WriteDatabase {
+            database,
+            target,
+            loading,
+        },
+        description,
+    ))
 }
 
 #[async_trait::async_trait]
 impl Sink for WriteDatabase {
-    async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>> {
+    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>> {
+        let rows = self.loading.flagged(rows);
         self.database
-            .stage(
-                &self.target,
-                self.loading.flagged(rows),
-                site.date(),
-                site.workspace(),
-            )
+            .stage(&self.target, rows, context.stamp.date, context.workspace())
             .await
-    }
-
-    fn promise(&self) -> Option<Promise> {
-        None
-    }
-
-    fn appends(&self) -> bool {
-        self.target.load_type == LoadType::Append
     }
 }

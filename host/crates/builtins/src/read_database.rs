@@ -1,9 +1,13 @@
 use std::sync::Arc;
 
 use airlock_databases::{DatabaseSource, Relation};
-use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Failure, PhysicalPlan, Pushdown, Result, Workspace};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Access, Located};
+use airlock_step::{
+    Action, Arrivals, Arrived, DataVersion, Description, Follows, Position, Request, Step,
+    StepContext, Views,
+};
 use arrow::array::Int64Array;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::ScalarValue;
@@ -11,10 +15,6 @@ use datafusion::prelude::{ident, lit};
 
 use super::database_keys::{database, read_table_name};
 use super::row_filter::RowFilter;
-use crate::incremental::{Arrivals, Arrived, Position};
-use crate::plan::Request;
-use crate::run::Site;
-use crate::step::{Action, Step};
 
 struct ReadDatabase {
     source: DatabaseSource,
@@ -23,7 +23,7 @@ struct ReadDatabase {
     cursor: Option<String>,
 }
 
-pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let database = database(request, &mut keys, Access::Read);
     let query =
         |value: &Value| Relation::query(&value.string()?).map_err(|failure| value.fault(failure));
@@ -82,43 +82,39 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         )?),
         None => RowFilter::by_date(request, filtered, &schema)?,
     };
-    Some(Action::Step(Arc::new(ReadDatabase {
+    let step = Arc::new(ReadDatabase {
         source,
         date_filter,
         cursor: cursor.map(|cursor| cursor.value),
-    })))
+    });
+    let description = Description {
+        data_version: DataVersion::EverChanging,
+        follows: step
+            .cursor
+            .as_ref()
+            .map(|_| Follows::Arrivals(Arc::clone(&step) as _)),
+        ..Description::default()
+    };
+    Some(Action::step(step, description))
 }
 
+#[async_trait::async_trait]
 impl Step for ReadDatabase {
     fn schema(&self) -> SchemaRef {
         self.source.schema()
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, pushdown: Pushdown, site: Site) -> Rows {
-        match site.increment() {
-            Some(feed) => feed.open(&pushdown),
-            None => RowFilter::open(self.date_filter.as_ref(), &self.source, pushdown),
-        }
-    }
-
-    fn data_version(&self) -> String {
-        crate::step::ever_changing()
-    }
-
-    fn arrivals(&self) -> Option<&dyn Arrivals> {
-        self.cursor.as_ref().map(|_| self as _)
-    }
-}
-
-struct Between(DatabaseSource, RowFilter);
-
-impl BatchSource for Between {
-    fn schema(&self) -> SchemaRef {
-        self.0.schema()
-    }
-
-    fn open(&self, pushdown: &Pushdown) -> Rows {
-        RowFilter::open(Some(&self.1), &self.0, pushdown.clone())
+    async fn plan(
+        self: Arc<Self>,
+        _: &Views,
+        pushdown: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        let source = match &context.increment {
+            Some(increment) => Arc::clone(increment),
+            None => RowFilter::apply(self.date_filter.as_ref(), Arc::new(self.source.clone())),
+        };
+        context.scan(source, pushdown)
     }
 }
 
@@ -151,18 +147,15 @@ impl Arrivals for ReadDatabase {
         })?;
         if let Some(last) = last {
             condition = condition.and(ident(name).gt(value(last)?));
-        } else if position.is_first() {
+        } else if position.is_first {
             condition = condition.or(ident(name).is_null());
         }
         if let Some(newest) = newest.filter(|_| newest > last) {
-            position.set("cursor", newest).await?;
+            position.marks.set("cursor", newest).await?;
         }
-        let feed = Arc::new(Between(
-            self.source.clone(),
-            RowFilter::new(name, condition, &schema, workspace)?,
-        ));
+        let filter = RowFilter::new(name, condition, &schema, workspace)?;
         Ok(Arrived {
-            feed,
+            source: RowFilter::apply(Some(&filter), Arc::new(self.source.clone())),
             any: newest > last,
             more: false,
         })

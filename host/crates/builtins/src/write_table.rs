@@ -1,26 +1,20 @@
-use std::sync::Arc;
-
 use airlock_connectors::load::{LoadType, TableTarget};
 use airlock_connectors::{SharedWrite, Staged};
 use airlock_dataflow::{Result, Rows};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Access, Located};
-use arrow::datatypes::SchemaRef;
+use airlock_step::{Action, Promise, Request, Sink, SinkContext, SinkDescription, TablePlace};
 
-use super::load_keys::{Loading, input_columns};
-use super::table_keys::{Place, locate};
-use crate::plan::Request;
-use crate::run::Site;
-use crate::step::{Action, Promise, Sink};
+use crate::load_keys::{Loading, input_columns};
+use crate::table_keys::locate;
 
 struct WriteTable {
-    place: Place,
+    place: TablePlace,
     target: TableTarget,
     loading: Loading,
-    stored: SchemaRef,
 }
 
-pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let (found, loading) = (
         locate(request, &mut keys, "output_table", Access::Write),
         Loading::read(request, &mut keys),
@@ -82,18 +76,37 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         }
         None => target.check(schema).await,
     };
-    Some(Action::Sink(Arc::new(WriteTable {
-        stored: request.keep(stored, &origin)?,
-        place,
-        target,
-        loading,
-    })))
+    let is_iceberg = place.iceberg.is_some();
+    let why_not_shared = if target.load_type.is_keyed() {
+        Some("a merge has one writer")
+    } else {
+        is_iceberg.then_some("an Iceberg table has one writer")
+    };
+    let description = SinkDescription {
+        why_not_shared,
+        promise: Some(Promise {
+            location: place.location.clone(),
+            schema: Some(request.keep(stored, &origin)?),
+            format: None,
+        }),
+        appends: target.load_type == LoadType::Append,
+        table: (!is_iceberg).then(|| target.clone()),
+        ..SinkDescription::default()
+    };
+    Some(Action::sink(
+        WriteTable {
+            place,
+            target,
+            loading,
+        },
+        description,
+    ))
 }
 
 impl WriteTable {
-    fn target_in(&self, site: &Site) -> TableTarget {
+    fn target_in(&self, context: &SinkContext) -> TableTarget {
         let mut target = self.target.clone();
-        if site.load().starts_over {
+        if context.starts_over {
             target.load_type = LoadType::Overwrite;
         }
         target
@@ -102,47 +115,25 @@ impl WriteTable {
 
 #[async_trait::async_trait]
 impl Sink for WriteTable {
-    async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>> {
-        let (rows, load, target) = (
-            self.loading.flagged(rows),
-            site.load(),
-            self.target_in(site),
-        );
-        let stamp = site.stamp(load.marks.clone());
+    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>> {
+        let rows = self.loading.flagged(rows);
+        let target = self.target_in(context);
+        let stamp = context.stamp.clone();
+        let workspace = context.workspace();
         match &self.place.iceberg {
-            Some((catalog, name)) => {
-                catalog
-                    .stage(name, &target, rows, stamp, site.workspace())
-                    .await
-            }
+            Some((catalog, name)) => catalog.stage(name, &target, rows, stamp, workspace).await,
             None => {
                 target
-                    .stage(rows, load.vanished.clone(), stamp, site.workspace())
+                    .stage(rows, context.vanished.clone(), stamp, workspace)
                     .await
             }
         }
     }
 
-    fn why_not_shared(&self) -> Option<&'static str> {
-        let merges = self
-            .target
-            .load_type
-            .is_keyed()
-            .then_some("a merge has one writer");
-        merges.or(self
-            .place
-            .iceberg
-            .as_ref()
-            .map(|_| "an Iceberg table has one writer"))
-    }
-
-    async fn share(&self, site: &Site) -> Result<Box<dyn SharedWrite>> {
-        self.target_in(site)
-            .share(
-                site.schema(),
-                site.stamp(site.load().marks.clone()),
-                site.workspace(),
-            )
+    async fn share(&self, context: &SinkContext) -> Result<Box<dyn SharedWrite>> {
+        let target = self.target_in(context);
+        target
+            .share(&context.schema, context.stamp.clone(), context.workspace())
             .await
     }
 
@@ -150,26 +141,10 @@ impl Sink for WriteTable {
         &self,
         within: Option<&std::path::Path>,
         rows: Rows,
-        site: &Site,
+        context: &SinkContext,
     ) -> Result<serde_json::Value> {
         self.target
-            .write_share(within, rows, site.workspace())
+            .write_share(within, rows, context.workspace())
             .await
-    }
-
-    fn promise(&self) -> Option<Promise> {
-        Some(Promise {
-            location: self.place.location.clone(),
-            schema: Some(Arc::clone(&self.stored)),
-            format: None,
-        })
-    }
-
-    fn table(&self) -> Option<&TableTarget> {
-        self.place.iceberg.is_none().then_some(&self.target)
-    }
-
-    fn appends(&self) -> bool {
-        self.target.load_type == LoadType::Append
     }
 }

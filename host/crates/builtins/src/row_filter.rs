@@ -3,23 +3,24 @@
 use std::sync::Arc;
 
 use airlock_contract::{canonical, timestamp};
-use airlock_dataflow::{BatchSource, Pushdown, Result, Rows, Workspace};
+use airlock_dataflow::{BatchSource, Parallelism, Pushdown, Result, Rows, Splits, Workspace};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Date32Type, Field, SchemaRef};
-use datafusion::common::ScalarValue;
+use datafusion::common::{ScalarValue, Statistics};
 use datafusion::prelude::{Expr, ident, left, lit};
 
-use crate::plan::Request;
 use airlock_sql::Formula;
+use airlock_step::Request;
 
-pub(super) struct RowFilter {
+#[derive(Clone)]
+pub(crate) struct RowFilter {
     column: String,
-    pub(super) condition: Expr,
+    pub(crate) condition: Expr,
     formula: Formula,
 }
 
 impl RowFilter {
-    pub(super) fn new(
+    pub(crate) fn new(
         column: &str,
         condition: Expr,
         schema: &SchemaRef,
@@ -33,7 +34,7 @@ impl RowFilter {
     }
 
     /// The filter that `--date` means for `schema`, if there is to be one. The outer none is a fault.
-    pub(super) fn by_date(
+    pub(crate) fn by_date(
         request: &Request<'_>,
         wanted: bool,
         schema: &SchemaRef,
@@ -42,19 +43,19 @@ impl RowFilter {
             .into_iter()
             .find_map(|name| schema.field_with_name(name).ok());
         found
-            .filter(|_| wanted && request.plan.dated)
+            .filter(|_| wanted && request.run.dated)
             .map_or(Some(None), |field| {
                 Self::on_date(request, field, schema).map(Some)
             })
     }
 
     /// Keeps the rows whose `field` falls on the run's date.
-    pub(super) fn on_date(
+    pub(crate) fn on_date(
         request: &Request<'_>,
         field: &Field,
         schema: &SchemaRef,
     ) -> Option<Self> {
-        let (column, date) = (field.name().as_str(), request.plan.date);
+        let (column, date) = (field.name().as_str(), request.run.date);
         let digits = date.format("%Y%m%d").to_string();
         let condition = match canonical(field.data_type()) {
             DataType::Date32 => ident(column).eq(lit(ScalarValue::Date32(Some(
@@ -111,29 +112,51 @@ impl RowFilter {
         )
     }
 
-    /// Opens `feed` through `filter`, if there is one.
-    pub(super) fn open(
+    /// The rows of `source` that pass `filter`, if there is one.
+    pub(crate) fn apply(
         filter: Option<&Self>,
-        feed: &dyn BatchSource,
-        mut pushdown: Pushdown,
-    ) -> Rows {
-        let Some(Self {
-            column,
-            condition,
-            formula,
-        }) = filter
-        else {
-            return feed.open(&pushdown);
-        };
-        pushdown.filters.push(condition.clone());
-        pushdown
-            .columns
-            .iter_mut()
-            .for_each(|columns| columns.push(column.clone()));
-        let (rows, formula) = (feed.open(&pushdown), formula.clone());
-        let schema = Arc::clone(rows.schema());
-        rows.map_batches(&schema, move |batch, _| {
+        source: Arc<dyn BatchSource>,
+    ) -> Arc<dyn BatchSource> {
+        match filter {
+            Some(filter) => Arc::new(Filtered {
+                source,
+                filter: filter.clone(),
+            }),
+            None => source,
+        }
+    }
+}
+
+struct Filtered {
+    source: Arc<dyn BatchSource>,
+    filter: RowFilter,
+}
+
+impl BatchSource for Filtered {
+    fn schema(&self) -> SchemaRef {
+        self.source.schema()
+    }
+
+    fn open(&self, pushdown: &Pushdown) -> Rows {
+        self.read(pushdown, Parallelism::default())
+    }
+
+    fn splits(&self, pushdown: &Pushdown, parallelism: Parallelism) -> Splits {
+        let mut pushdown = pushdown.clone().with_columns([&self.filter.column]);
+        pushdown.filters.push(self.filter.condition.clone());
+        let splits = self.source.splits(&pushdown, parallelism);
+        let schema = Arc::clone(splits.schema());
+        let formula = self.filter.formula.clone();
+        splits.map_batches(&schema, move |batch| {
             Ok(filter_record_batch(&batch, &formula.holds(&batch)?)?)
         })
+    }
+
+    fn split_count(&self) -> usize {
+        self.source.split_count()
+    }
+
+    fn statistics(&self) -> Statistics {
+        self.source.statistics()
     }
 }

@@ -9,7 +9,7 @@ use chrono::NaiveDate;
 use datafusion::common::ScalarValue;
 
 use super::Planner;
-use super::chain::{Chain, read_metadata};
+use super::chain::{Chain, Needs, read_metadata};
 
 impl Planner<'_> {
     /// Adds an entry of `technical_columns`, unless a column of that name is made already.
@@ -37,7 +37,7 @@ impl Planner<'_> {
         let value = match name.value.as_str() {
             "is_current" => ScalarValue::from(true),
             "effective_end_date" => date(NaiveDate::from_ymd_opt(9999, 12, 31)?),
-            other if other.ends_with("_date") => date(request.plan.date),
+            other if other.ends_with("_date") => date(request.run.date),
             other if other.ends_with("_timestamp") || other.ends_with("_ts") => {
                 ScalarValue::TimestampMicrosecond(
                     Some(request.workspace().now().timestamp_micros()),
@@ -55,9 +55,11 @@ impl Planner<'_> {
         let field = Field::new(name.value, value.data_type(), true).with_metadata(metadata);
         self.made.push((
             field,
-            Arc::new(Chain::new(value.data_type(), move |frame, _| {
-                Ok(value.to_array_of_size(frame.num_rows())?)
-            })),
+            Arc::new(Chain::new(
+                value.data_type(),
+                Needs::default(),
+                move |frame, _| Ok(value.to_array_of_size(frame.num_rows())?),
+            )),
         ));
         Some(())
     }

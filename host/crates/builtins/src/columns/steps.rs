@@ -13,7 +13,7 @@ use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::functions::expr_fn::{btrim, left, lower, right, substr, substring, upper};
 use datafusion::prelude::{Expr, ident, lit};
 
-use super::chain::{Bad, Chain};
+use super::chain::{Bad, Chain, Needs};
 use super::{Planner, as_text, moments};
 use airlock_sql::{Formula, java_regex};
 
@@ -32,10 +32,7 @@ impl Start {
     }
 
     fn text(self, planner: &Planner<'_>) -> Option<Chain> {
-        Some(
-            self.chain(planner)?
-                .then(DataType::Utf8, |array, _| as_text(array)),
-        )
+        Some(self.chain(planner)?.then(DataType::Utf8, as_text))
     }
 }
 
@@ -89,7 +86,7 @@ fn on_text(
         planner.request.workspace(),
     );
     let formula = planner.request.keep(formula, &keys.value().origin)?;
-    Some(start.text(planner)?.then(DataType::Utf8, move |array, _| {
+    Some(start.text(planner)?.then(DataType::Utf8, move |array| {
         as_text(&formula.evaluate(&alone(Arc::clone(array))?)?)
     }))
 }
@@ -119,7 +116,7 @@ fn regexp_replace(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> O
         airlock_values::replacement_template(&replacement.value, pattern.capture_names()),
         &replacement.origin,
     )?;
-    Some(start.text(planner)?.then(DataType::Utf8, move |array, _| {
+    Some(start.text(planner)?.then(DataType::Utf8, move |array| {
         Ok(Arc::new(
             array
                 .as_string::<i32>()
@@ -161,7 +158,7 @@ fn binning(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<C
             StringArray::new_scalar(label?),
         ))
     });
-    Some(start.text(planner)?.then(DataType::Utf8, move |text, _| {
+    Some(start.text(planner)?.then(DataType::Utf8, move |text| {
         let parsed = super::convert::to_type(
             text,
             &DataType::Float64,
@@ -205,8 +202,9 @@ fn coalesce(planner: &Planner<'_>, keys: &mut Keys<'_>, _: Start) -> Option<Chai
         .into_iter()
         .map(|source| planner.converted(source, &common, &keys.value().origin))
         .collect::<Option<Vec<_>>>()?;
+    let needs = Needs::of(&sources);
     let first = sources.remove(0);
-    Some(Chain::new(common, move |frame, bad| {
+    Some(Chain::new(common, needs, move |frame, bad| {
         sources
             .iter()
             .try_fold(first.evaluate(frame, bad)?, |found, next| {
@@ -231,29 +229,39 @@ fn static_value(_: &Planner<'_>, keys: &mut Keys<'_>, _: Start) -> Option<Chain>
     } else {
         Some(keys.required(VALUE, Value::string)?)
     };
-    Some(Chain::new(DataType::Utf8, move |frame, _| {
-        Ok(Arc::new(StringArray::from(vec![
-            value.as_deref();
-            frame.num_rows()
-        ])))
-    }))
+    Some(Chain::new(
+        DataType::Utf8,
+        Needs::default(),
+        move |frame, _| {
+            Ok(Arc::new(StringArray::from(vec![
+                value.as_deref();
+                frame.num_rows()
+            ])))
+        },
+    ))
 }
 
 fn to_wkb(planner: &Planner<'_>, _: &mut Keys<'_>, start: Start) -> Option<Chain> {
-    Some(start.text(planner)?.then(DataType::Binary, |array, bad| {
-        let binary = |(row, text): (usize, Option<&str>)| {
-            let text = text.filter(|text| !text.trim().is_empty())?;
-            airlock_formats::wkt_to_wkb(text)
-                .map_err(|reason| bad.push((row, format!("{} is not WKT: {reason}", quoted(text)))))
-                .ok()
-        };
-        Ok(Arc::new(
-            array
-                .as_string::<i32>()
-                .iter()
-                .enumerate()
-                .map(binary)
-                .collect::<BinaryArray>(),
-        ))
-    }))
+    Some(
+        start
+            .text(planner)?
+            .then_checking(DataType::Binary, |array, bad| {
+                let binary = |(row, text): (usize, Option<&str>)| {
+                    let text = text.filter(|text| !text.trim().is_empty())?;
+                    airlock_formats::wkt_to_wkb(text)
+                        .map_err(|reason| {
+                            bad.push((row, format!("{} is not WKT: {reason}", quoted(text))))
+                        })
+                        .ok()
+                };
+                Ok(Arc::new(
+                    array
+                        .as_string::<i32>()
+                        .iter()
+                        .enumerate()
+                        .map(binary)
+                        .collect::<BinaryArray>(),
+                ))
+            }),
+    )
 }

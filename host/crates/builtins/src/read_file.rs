@@ -2,21 +2,24 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use airlock_connectors::FoundFile;
 use airlock_connectors::files::{FileSource, choose_files};
-use airlock_connectors::{Division, FoundFile};
 use airlock_contract::{Contract, ExtraColumns, canonical};
-use airlock_dataflow::{BatchSource, Failure, Pushdown, Result, Rows, Workspace, source_of};
+use airlock_dataflow::{
+    BatchSource, Failure, Parallelism, PhysicalPlan, Pushdown, Result, Workspace, empty_source,
+};
 use airlock_formats::{Format, Options};
 use airlock_hocon::Keys;
 use airlock_pipeline::{Located, real_path};
+use airlock_project::Tables;
+use airlock_step::{
+    Action, Arrivals, Arrived, DataVersion, Description, Distribution, Divided, Divisible, Follows,
+    Position, Promise, Request, Rescan, Step, StepContext, Views,
+};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 
-use super::row_filter::RowFilter;
-use crate::cluster::{Divisible, Spread};
-use crate::incremental::{Arrivals, Arrived, Position, new_files};
-use crate::plan::{Request, Tables};
-use crate::run::Site;
-use crate::step::{Action, Promise, Step, files_version};
+use crate::ingested_files::new_files;
+use crate::row_filter::RowFilter;
 
 /// Files that an incremental read infers its columns from: always the first, so that every run finds the same.
 const SAMPLED_FILES: usize = 16;
@@ -29,10 +32,11 @@ struct Awaited {
     tables: Arc<Tables>,
     /// The pipeline's folder.
     home: PathBuf,
+    parallelism: Parallelism,
 }
 
 enum Files {
-    Found(FileSource),
+    Found(Arc<FileSource>),
     /// An earlier sink of the same run writes them.
     Promised(Box<Awaited>),
     /// Each is read once, as it arrives.
@@ -45,12 +49,13 @@ struct ReadFile {
     date_filter: Option<RowFilter>,
 }
 
-pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let path = keys.required("path", Located::string);
     let stated = keys.optional("format", |value| value.choice(&Format::NAMED));
     let incremental = keys.flag("incremental", request.is_followed_by_default());
     let (filtered, options) = (keys.flag("date_filter", !incremental), keys.get("options"));
     let path = path.filter(|_| stated.is_some() || keys.value().get("format").is_none())?;
+    let parallelism = request.workspace().parallelism();
     let declared = request.component.declared_output();
     let read_options = |format: Format| {
         let mut read = Options::new(declared.clone(), request.workspace().zone());
@@ -70,11 +75,11 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let awaited = |format: Format, schema: &SchemaRef| {
         let (mut options, tables) = (
             read_options(format)?,
-            Arc::clone(&request.plan.project.tables),
+            Arc::clone(&request.run.project.tables),
         );
         options.declared.fields = schema.fields().clone();
         let home = request.keep(
-            real_path(request.plan.project.pipeline.folder()),
+            real_path(request.run.project.pipeline.folder()),
             &path.origin,
         )?;
         Some(Box::new(Awaited {
@@ -83,6 +88,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             options,
             tables,
             home,
+            parallelism,
         }))
     };
     let inspect = async |mut found: Vec<FoundFile>, most: usize| {
@@ -92,18 +98,22 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         Some((
             format,
             request.keep(
-                FileSource::inspect(found, format, read_options(format)?).await,
+                FileSource::inspect_with(found, format, read_options(format)?, parallelism).await,
                 &path.origin,
             )?,
         ))
     };
     let (files, schema) = match request.promised_files(&path.value) {
-        _ if let Some((common, pieces)) = request.pieces() => {
-            let source =
-                FileSource::of_pieces(&request.tables().storage, common, pieces, read_options);
+        _ if let Some(pieces) = request.pieces() => {
+            let source = FileSource::of_pieces(
+                &request.tables().storage,
+                &pieces.common,
+                &pieces.own,
+                read_options,
+            );
             request
                 .keep(source, &path.origin)
-                .map(|(source, schema)| (Files::Found(source), schema))?
+                .map(|(source, schema)| (Files::Found(Arc::new(source)), schema))?
         }
         Some(_) if incremental => {
             return request.refuse(
@@ -157,15 +167,41 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             )
             .await?;
             let schema = source.schema();
-            (Files::Found(source), schema)
+            (Files::Found(Arc::new(source)), schema)
         }
     };
     let date_filter = RowFilter::by_date(request, filtered, &schema)?;
-    Some(Action::Step(Arc::new(ReadFile {
+    let step = Arc::new(ReadFile {
         files,
         schema,
         date_filter,
-    })))
+    });
+    Some(Action::step(Arc::clone(&step) as _, step.describe()))
+}
+
+impl ReadFile {
+    fn describe(self: &Arc<Self>) -> Description {
+        let mut description = Description {
+            distribution: Distribution::Pieces(Arc::clone(self) as _),
+            data_version: DataVersion::EverChanging,
+            ..Description::default()
+        };
+        match &self.files {
+            Files::Found(source) => {
+                description.data_version = DataVersion::of_files(source.files());
+                // Text would be parsed again whole, whichever columns are wanted.
+                if source.is_columnar() {
+                    let locations = source.files().iter().map(|file| file.location.clone());
+                    description.rescan = Rescan::UnlessReplaced(locations.collect());
+                }
+            }
+            Files::Followed(_) => {
+                description.follows = Some(Follows::Arrivals(Arc::clone(self) as _))
+            }
+            Files::Promised(_) => {}
+        }
+        description
+    }
 }
 
 /// Text is read back in the types that it was written from, unless others are declared.
@@ -198,17 +234,16 @@ fn promised_schema(promise: &Promise, format: Format, declared: &Contract) -> Op
 }
 
 impl Awaited {
-    /// `found`, if they have the `planned` columns.
-    async fn feed(
+    /// The rows of `found`, if they have the `planned` columns.
+    async fn rows(
         &self,
         found: Vec<FoundFile>,
         planned: &SchemaRef,
     ) -> Result<Arc<dyn BatchSource>> {
-        let source = self.source(found, planned).await?;
-        Ok(source.map_or_else(
-            || source_of(Rows::of(planned, Vec::new())),
-            |source| Arc::new(source),
-        ))
+        Ok(match self.source(found, planned).await? {
+            Some(source) => Arc::new(source),
+            None => empty_source(planned),
+        })
     }
 
     async fn source(
@@ -219,7 +254,9 @@ impl Awaited {
         let Some(first) = found.first().map(|file| file.location.clone()) else {
             return Ok(None);
         };
-        let source = FileSource::inspect(found, self.format, self.options.clone()).await?;
+        let source =
+            FileSource::inspect_with(found, self.format, self.options.clone(), self.parallelism)
+                .await?;
         // A new column is left out only where the contract says so.
         let extra_columns =
             Some(self.options.declared.extra_columns).filter(|extra| *extra == ExtraColumns::Drop);
@@ -261,7 +298,7 @@ impl Arrivals for ReadFile {
         let any = !new.is_empty();
         new.retain(|_| !position.is_glance);
         Ok(Arrived {
-            feed: awaited.feed(new, &self.schema).await?,
+            source: awaited.rows(new, &self.schema).await?,
             any,
             more: false,
         })
@@ -270,7 +307,7 @@ impl Arrivals for ReadFile {
 
 #[async_trait::async_trait]
 impl Divisible for ReadFile {
-    async fn divide(&self) -> Result<(Division, HashMap<String, u64>)> {
+    async fn divide(&self) -> Result<Divided> {
         let pushdown = Pushdown {
             columns: None,
             filters: self
@@ -288,53 +325,36 @@ impl Divisible for ReadFile {
                 }
             }
         };
-        Ok((division, HashMap::new()))
+        Ok(Divided {
+            division,
+            versions: HashMap::new(),
+        })
     }
 }
 
+#[async_trait::async_trait]
 impl Step for ReadFile {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, pushdown: Pushdown, site: Site) -> Rows {
-        Rows::deferred(&self.schema(), async move {
-            let open =
-                |feed: &dyn BatchSource| RowFilter::open(self.date_filter.as_ref(), feed, pushdown);
-            Ok(match (site.increment(), &self.files) {
-                (Some(feed), _) => open(feed.as_ref()),
-                (_, Files::Found(source)) => open(source),
-                (_, Files::Promised(awaited) | Files::Followed(awaited)) => open(
-                    awaited
-                        .feed(awaited.found().await?, &self.schema)
-                        .await?
-                        .as_ref(),
-                ),
-            })
-        })
-    }
-
-    fn spread(&self) -> Spread<'_> {
-        Spread::Pieces(self)
-    }
-
-    fn arrivals(&self) -> Option<&dyn Arrivals> {
-        matches!(self.files, Files::Followed(_)).then_some(self)
-    }
-
-    fn size(&self) -> Option<u64> {
-        if let Files::Found(source) = &self.files {
-            source.size()
-        } else {
-            None
-        }
-    }
-
-    fn data_version(&self) -> String {
-        if let Files::Found(source) = &self.files {
-            files_version(source.files())
-        } else {
-            crate::step::ever_changing()
-        }
+    async fn plan(
+        self: Arc<Self>,
+        _: &Views,
+        pushdown: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        let source = match (&context.increment, &self.files) {
+            (Some(increment), _) => Arc::clone(increment),
+            (_, Files::Found(source)) => Arc::clone(source) as _,
+            _ if context.is_outline => empty_source(&self.schema),
+            (_, Files::Promised(awaited) | Files::Followed(awaited)) => {
+                awaited.rows(awaited.found().await?, &self.schema).await?
+            }
+        };
+        context.scan(
+            RowFilter::apply(self.date_filter.as_ref(), source),
+            pushdown,
+        )
     }
 }

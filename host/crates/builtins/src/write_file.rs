@@ -6,19 +6,13 @@ use airlock_dataflow::{Result, Rows};
 use airlock_formats::Format;
 use airlock_hocon::Keys;
 use airlock_pipeline::{Access, Located};
-use arrow::datatypes::SchemaRef;
-
-use crate::plan::Request;
-use crate::run::Site;
-use crate::step::{Action, Promise, Sink};
+use airlock_step::{Action, Promise, Request, Sink, SinkContext, SinkDescription};
 
 struct WriteFile {
     target: FileTarget,
-    schema: SchemaRef,
-    format: Format,
 }
 
-pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let path = keys.required("path", Located::string);
     let stated = keys.optional("format", |value| value.choice(&Format::NAMED));
     let partitions = keys
@@ -49,43 +43,36 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         FileTarget::new(location, write, &schema, partitions).await,
         &path.origin,
     )?;
-    Some(Action::Sink(Arc::new(WriteFile {
-        target,
-        schema,
-        format,
-    })))
+    let description = SinkDescription {
+        why_not_shared: target.why_not_shared(),
+        promise: Some(Promise {
+            location: target.location().clone(),
+            schema: Some(schema),
+            format: Some(format),
+        }),
+        ..SinkDescription::default()
+    };
+    Some(Action::sink(WriteFile { target }, description))
 }
 
 #[async_trait::async_trait]
 impl Sink for WriteFile {
-    async fn stage(&self, rows: Rows, site: &Site) -> Result<Box<dyn Staged>> {
-        self.target.stage(rows, site.workspace()).await
+    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>> {
+        self.target.stage(rows, context.workspace()).await
     }
 
-    fn why_not_shared(&self) -> Option<&'static str> {
-        self.target.why_not_shared()
-    }
-
-    async fn share(&self, site: &Site) -> Result<Box<dyn SharedWrite>> {
-        self.target.share(site.workspace())
+    async fn share(&self, context: &SinkContext) -> Result<Box<dyn SharedWrite>> {
+        self.target.share(context.workspace())
     }
 
     async fn write_share(
         &self,
         within: Option<&std::path::Path>,
         rows: Rows,
-        site: &Site,
+        context: &SinkContext,
     ) -> Result<serde_json::Value> {
         self.target
-            .write_share(within, rows, site.workspace())
+            .write_share(within, rows, context.workspace())
             .await
-    }
-
-    fn promise(&self) -> Option<Promise> {
-        Some(Promise {
-            location: self.target.location().clone(),
-            schema: Some(Arc::clone(&self.schema)),
-            format: Some(self.format),
-        })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use airlock_contract::{Contract, ExtraColumns, value_text};
-use airlock_dataflow::{Context, Failure, Result, Rows, in_parallel};
+use airlock_dataflow::{Context, Failure, Result, Rows};
 use airlock_formats::{Format, Options, infer_messages, parse_messages};
 use airlock_hocon::{Keys, Value};
 use airlock_kafka::{KEY, OFFSET, Offsets, PARTITION, TIMESTAMP, Topic, VALUE, message_schema};
@@ -16,8 +16,8 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use futures::TryStreamExt;
 
-use crate::plan::Request;
-use crate::run::Site;
+use airlock_step::Request;
+use airlock_step::StepContext;
 
 /// Messages that columns are inferred from.
 const SAMPLE: usize = 1_000;
@@ -283,10 +283,11 @@ impl Records {
         ))
     }
 
-    pub(super) fn of(self: Arc<Self>, messages: Rows, site: Site) -> Rows {
+    pub(super) fn of(self: Arc<Self>, messages: Rows, context: StepContext) -> Rows {
+        let parallelism = context.parallelism();
         let (records, schema) = (Arc::clone(&self), Arc::clone(&self.schema));
         let settle = move |(rows, bad, reasons): (RecordBatch, RecordBatch, Vec<String>)| {
-            let (records, site) = (Arc::clone(&self), site.clone());
+            let (records, rejections) = (Arc::clone(&self), Arc::clone(&context.rejections));
             async move {
                 if let (OnReject::Fail, Some(reason)) = (records.stated.on_error, reasons.first()) {
                     let shown = |name| raw(&bad, name).map(|column| value_text(column, 0));
@@ -301,19 +302,22 @@ impl Records {
                         "topic {topic}, partition {partition}, offset {offset}, {message}: {reason}; {advice}"
                     )));
                 }
-                site.update(|report| report.rows_in += bad.num_rows() as u64);
-                site.set_aside(
-                    bad,
-                    reasons,
-                    records.stated.on_error == OnReject::Quarantine,
-                )
-                .await
-                .map(|()| rows)
+
+                rejections
+                    .set_aside(
+                        bad,
+                        reasons,
+                        records.stated.on_error == OnReject::Quarantine,
+                    )
+                    .await
+                    .map(|()| rows)
             }
         };
         Rows::new(
             &schema,
-            in_parallel(messages, move |batch| records.parse(&batch)).and_then(settle),
+            parallelism
+                .map(messages, move |batch| records.parse(&batch))
+                .and_then(settle),
         )
     }
 }

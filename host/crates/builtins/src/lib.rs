@@ -1,8 +1,11 @@
-//! Trusted components: those that need credentials or the query engine. Adding one takes a file and an entry here.
+//! Trusted components: those that need credentials or the query engine.
+//!
+//! [`plan`] plans one by its name. Adding one takes a file, and an entry in `BUILTINS`.
 
 mod columns;
 mod database_keys;
 mod deduplicate;
+mod ingested_files;
 mod load_keys;
 mod read_database;
 mod read_file;
@@ -19,13 +22,10 @@ mod write_table;
 use airlock_hocon::Keys;
 use airlock_pipeline::ComponentType::{Sink, Source, Transformation};
 use airlock_pipeline::{Component, ComponentType, ModuleName};
+use airlock_project::Tables;
+use airlock_step::{Action, Request};
 use futures::FutureExt;
 use futures::future::BoxFuture;
-
-pub(crate) use self::columns::as_text;
-pub(crate) use self::table_keys::TableRef;
-use crate::plan::{Request, Tables};
-use crate::step::Action;
 
 type Planner = for<'a> fn(&'a Request<'a>, Keys<'a>) -> BoxFuture<'a, Option<Action>>;
 
@@ -73,7 +73,8 @@ const BUILTINS: [(&str, &[ComponentType], Planner); 10] = [
     }),
 ];
 
-pub(crate) async fn plan(name: &str, request: &Request<'_>) -> Option<Action> {
+/// Plans the component of `request`, whose module is `builtin:<name>`.
+pub async fn plan(name: &str, request: &Request<'_>) -> Option<Action> {
     let Component {
         module,
         component_type,
@@ -94,7 +95,7 @@ pub(crate) async fn plan(name: &str, request: &Request<'_>) -> Option<Action> {
                 .help(help),
         );
     };
-    if let Some(policy) = &request.plan.project.policy {
+    if let Some(policy) = &request.run.project.policy {
         request.keep(policy.check_module(&module.value), &module.origin)?;
     }
     if !kinds.contains(component_type) {
@@ -123,7 +124,7 @@ pub(crate) async fn plan(name: &str, request: &Request<'_>) -> Option<Action> {
     }
     let mut config = request.config.clone();
     request
-        .plan
+        .run
         .project
         .secrets
         .fill(&mut config, request.faults);
@@ -139,7 +140,7 @@ pub(crate) async fn plan(name: &str, request: &Request<'_>) -> Option<Action> {
 }
 
 /// The names in a component's config that may be other components' views.
-pub(crate) fn mentioned_views(component: &Component, tables: &Tables) -> Vec<String> {
+pub fn mentioned_views(component: &Component, tables: &Tables) -> Vec<String> {
     match &component.module.value {
         ModuleName::Builtin(name) if name == "sql" => {
             sql::mentioned_views(&component.config, tables)

@@ -9,9 +9,8 @@ use std::path::Path;
 
 use airlock_connectors::FoundFile;
 use airlock_dataflow::{Context, Failure, Result};
+use airlock_step::Position;
 use serde::{Deserialize, Serialize};
-
-use super::Position;
 
 const FORMAT: u32 = 1;
 /// A ledger's number is that of its load, and then these many random bits, so that rival writers' differ.
@@ -35,7 +34,7 @@ pub(crate) async fn new_files(
             .strip_prefix(home)
             .map_or(address.clone(), |within| within.display().to_string())
     };
-    let (folder, last) = (position.folder()?, position.get("files").await?);
+    let (folder, last) = (position.marks.folder()?, position.get("files").await?);
     let file = |number: i64| folder.join(&format!("{number}.json"));
     let mut ledger = IngestedFiles {
         format: FORMAT,
@@ -84,5 +83,5 @@ pub(crate) async fn new_files(
             folder.join(&name)?.delete().await?;
         }
     }
-    position.set("files", number).await.map(|()| found)
+    position.marks.set("files", number).await.map(|()| found)
 }

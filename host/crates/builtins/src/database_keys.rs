@@ -6,16 +6,16 @@ use airlock_databases::{Adbc, Database, Dialect, Postgres, TableName};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_pipeline::{Access, Located, driver_in};
 
-use crate::plan::Request;
+use airlock_step::Request;
 
-pub(super) fn read_table_name(value: &Value) -> Result<TableName, Fault> {
+pub(crate) fn read_table_name(value: &Value) -> Result<TableName, Fault> {
     value.converted(
         "a table's name, such as orders or sales.orders",
         TableName::parse,
     )
 }
 
-pub(super) fn database(
+pub(crate) fn database(
     request: &Request<'_>,
     keys: &mut Keys<'_>,
     access: Access,
@@ -39,7 +39,7 @@ fn postgres(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Database> {
         request.tables().storage.local_path(path, Access::Read)
     });
     let server = request.keep(server, &url.origin)?;
-    if let Some(policy) = &request.plan.project.policy {
+    if let Some(policy) = &request.run.project.policy {
         request.keep(
             server
                 .servers()
@@ -52,10 +52,7 @@ fn postgres(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Database> {
 }
 
 fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Database> {
-    let (project, folder) = (
-        &request.plan.project,
-        request.plan.project.pipeline.folder(),
-    );
+    let (project, folder) = (&request.run.project, request.run.project.pipeline.folder());
     let texts = |value: &Value| {
         value
             .flattened()?

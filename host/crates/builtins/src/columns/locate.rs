@@ -2,19 +2,17 @@
 
 use std::sync::Arc;
 
-use airlock_dataflow::{BatchSource, Pushdown, Rows, source_of};
+use airlock_dataflow::{PhysicalPlan, Pushdown, Result, View, view_of};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Located, ModuleName};
-use arrow::datatypes::{DataType, Field};
+use airlock_project::limits;
+use airlock_step::{Crossing, Step, StepContext, TableRef, Views};
+use airlock_wasm::Wasm;
+use arrow::datatypes::{DataType, Field, SchemaRef};
 use serde_json::{Value as Json, json};
 
 use super::{Planner, Stage, TEMPORARY};
-use crate::builtins::table_keys::TableRef;
-use crate::run::Site;
-use crate::step::Step;
-use crate::wasm::{Wasm, limits};
 
-#[derive(Clone)]
 enum Boundaries {
     Input(usize),
     Table(Box<TableRef>),
@@ -107,7 +105,7 @@ impl Planner<'_> {
             .filter(|(field, _)| axes.iter().all(|(axis, _)| axis.name() != field.name()));
         self.compute(others.chain(axes.clone()).collect());
 
-        let project = &request.plan.project;
+        let project = &request.run.project;
         let limits = limits(
             request
                 .component
@@ -130,7 +128,7 @@ impl Planner<'_> {
             Boundaries::Table(table) => &table.schema,
         };
         let wasm = Arc::new(
-            Wasm::plan(
+            Wasm::new(
                 request,
                 &module,
                 Value::from_json(&config, &origin),
@@ -168,19 +166,29 @@ impl Locate {
         }
     }
 
-    pub(super) fn open(&self, points: Rows, inputs: &[Arc<dyn BatchSource>], site: &Site) -> Rows {
-        let (wasm, boundaries, inputs, site) = (
-            Arc::clone(&self.wasm),
-            self.boundaries.clone(),
-            inputs.to_vec(),
-            site.clone(),
-        );
-        Rows::deferred(&self.wasm.schema(), async move {
-            let side = match boundaries {
-                Boundaries::Input(input) => Arc::clone(&inputs[input]),
-                Boundaries::Table(table) => table.feed(&site).await?,
-            };
-            Ok(wasm.open(vec![source_of(points), side], Pushdown::default(), site))
-        })
+    pub(super) fn crossing(&self) -> Crossing {
+        self.wasm.crossing()
+    }
+
+    pub(super) fn schema(&self) -> SchemaRef {
+        self.wasm.schema()
+    }
+
+    pub(super) async fn plan(
+        &self,
+        points: Arc<dyn View>,
+        inputs: &Views,
+        pushdown: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        let boundaries = match &self.boundaries {
+            Boundaries::Input(input) => Arc::clone(&inputs[*input]),
+            Boundaries::Table(table) => {
+                view_of(table.source(context).await?, context.parallelism())
+            }
+        };
+        Arc::clone(&self.wasm)
+            .plan(&[points, boundaries], pushdown, context)
+            .await
     }
 }

@@ -1,29 +1,26 @@
 use std::sync::Arc;
 
-use airlock_connectors::delta::{At, Changes, Table};
-use airlock_dataflow::{BatchSource, Pushdown, Result, Rows};
+use airlock_connectors::delta::{At, Changes};
+use airlock_dataflow::{BatchSource, PhysicalPlan, Pushdown, Result};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_pipeline::{Access, Located};
+use airlock_step::{
+    Action, DataVersion, Description, Distribution, Follows, Request, Rescan, Step, StepContext,
+    TableRef, Views,
+};
 use airlock_values::{Spelling, parse_column};
 use arrow::array::AsArray;
 use arrow::datatypes::{SchemaRef, TimestampMicrosecondType};
 use chrono::{DateTime, Utc};
 
-use super::row_filter::RowFilter;
-use super::table_keys::{TableRef, locate};
-use crate::cluster::Spread;
-use crate::incremental;
-use crate::plan::Request;
-use crate::run::Site;
-use crate::step::{Action, Step};
+use crate::row_filter::RowFilter;
+use crate::table_keys::locate;
 
 struct ReadTable {
     table: TableRef,
     /// What it reads, if not the whole table: changes, or a task's pieces.
     part: Option<Arc<dyn BatchSource>>,
     date_filter: Option<RowFilter>,
-    /// The stated `keys`, if it is incremental.
-    incremental: Option<Vec<String>>,
 }
 
 fn read_time(value: &Value, request: &Request<'_>) -> Result<DateTime<Utc>, Fault> {
@@ -63,7 +60,7 @@ fn read_changes(keys: &mut Keys<'_>, request: &Request<'_>) -> Option<Changes> {
     }
 }
 
-pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let found = locate(request, &mut keys, "table_name", Access::Read);
     let version = keys.optional("version", Value::count).map(At::Version);
     let time = keys
@@ -114,80 +111,76 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
                 .changes(range, request.workspace())
                 .await
                 .map(Some),
-            (_, Some((_, pieces))) => table
+            (_, Some(pieces)) => table
                 .table()
                 .await?
-                .scan_pieces(pieces, request.workspace())
+                .scan_pieces(&pieces.own, request.workspace())
                 .await
                 .map(Some),
             _ => Ok(None),
         }
     };
     let part = request.keep(part.await, &origin)?;
-    let incremental = incremental.then(|| key_columns.into_iter().map(|key| key.value).collect());
     let mut step = ReadTable {
         table,
         part,
         date_filter: None,
-        incremental,
     };
     step.date_filter = RowFilter::by_date(request, filtered, &step.schema())?;
-    Some(Action::Step(Arc::new(step)))
+    let mut description = step.describe();
+    description.follows = incremental.then(|| Follows::Changes {
+        table: Box::new(step.table.clone()),
+        keys: key_columns.into_iter().map(|key| key.value).collect(),
+    });
+    Some(Action::step(Arc::new(step), description))
 }
 
-impl Step for ReadTable {
-    fn schema(&self) -> SchemaRef {
-        self.part
-            .as_ref()
-            .map_or_else(|| Arc::clone(&self.table.schema), |part| part.schema())
-    }
-
-    fn open(self: Arc<Self>, _: Vec<Arc<dyn BatchSource>>, pushdown: Pushdown, site: Site) -> Rows {
-        Rows::deferred(&self.schema(), async move {
-            let feed = match site.increment().or_else(|| self.part.clone()) {
-                Some(feed) => feed,
-                None => self.table.feed(&site).await?,
-            };
-            Ok(RowFilter::open(
-                self.date_filter.as_ref(),
-                feed.as_ref(),
-                pushdown,
-            ))
-        })
-    }
-
-    fn spread(&self) -> Spread<'_> {
-        match (&self.part, self.table.is_delta()) {
-            (Some(_), _) => Spread::Client("a change feed is not split".into()),
-            (_, false) => Spread::Client("an Iceberg scan is not split".into()),
-            _ => Spread::Pieces(&self.table),
+impl ReadTable {
+    fn describe(&self) -> Description {
+        let distribution = if self.part.is_some() {
+            Distribution::Client("a change feed is not split".into())
+        } else if self.table.is_delta() {
+            Distribution::Pieces(Arc::new(self.table.clone()))
+        } else {
+            Distribution::Client("an Iceberg scan is not split".into())
+        };
+        // A table that an earlier sink writes is opened anew for each scan, and could move on.
+        let is_one_version = self.table.pinned_version().is_some();
+        Description {
+            rescan: if is_one_version {
+                Rescan::Always
+            } else {
+                Rescan::Never
+            },
+            data_version: DataVersion::of_tables([&self.table]),
+            distribution,
+            ..Description::default()
         }
-    }
-
-    fn size(&self) -> Option<u64> {
-        self.table.size()
-    }
-
-    fn data_version(&self) -> String {
-        self.table.data_version()
-    }
-
-    fn incremental(&self) -> Option<&dyn incremental::Source> {
-        self.incremental.as_ref().map(|_| self as _)
     }
 }
 
 #[async_trait::async_trait]
-impl incremental::Source for ReadTable {
-    fn keys(&self) -> &[String] {
-        self.incremental.as_deref().unwrap_or_default()
+impl Step for ReadTable {
+    fn schema(&self) -> SchemaRef {
+        match &self.part {
+            Some(part) => part.schema(),
+            None => Arc::clone(&self.table.schema),
+        }
     }
 
-    fn location(&self) -> &airlock_connectors::Location {
-        &self.table.place.location
-    }
-
-    async fn table(&self) -> Result<Table> {
-        self.table.table().await
+    async fn plan(
+        self: Arc<Self>,
+        _: &Views,
+        pushdown: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        let source = match context.increment.as_ref().or(self.part.as_ref()) {
+            Some(source) => Arc::clone(source),
+            None => self.table.source(context).await?,
+        };
+        context.scan(
+            RowFilter::apply(self.date_filter.as_ref(), source),
+            pushdown,
+        )
     }
 }

@@ -1,0 +1,217 @@
+//! `builtin:columns`: whole-frame transformations, then a chain of steps for each column.
+//!
+//! `frame` and `locate` reshape the rows. `chain` plans a column from `steps`, and `convert` changes its type. A step that
+//! can fail on a value is a kernel of ours, as a DataFusion expression could only fail the whole batch.
+//! `execution` puts the stages into a plan, with only the columns that are wanted or that judge rows.
+
+mod chain;
+mod compute;
+mod convert;
+mod execution;
+mod frame;
+mod locate;
+mod moments;
+mod path;
+mod steps;
+mod technical;
+
+use std::sync::Arc;
+
+use airlock_hocon::{Keys, Value};
+use airlock_pipeline::OnReject;
+use airlock_step::{Action, Request, as_text};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+
+use self::chain::Chain;
+use self::compute::Compute;
+use self::execution::Columns;
+use self::frame::Explode;
+use self::locate::Locate;
+
+/// Starts the names of columns that exist only between stages.
+const TEMPORARY: &str = "_airlock_";
+
+#[derive(Clone, Copy, PartialEq)]
+enum OnError {
+    Null,
+    Reject(OnReject),
+}
+
+enum Stage {
+    Compute(Compute),
+    Explode(Arc<Explode>),
+    Locate(Locate),
+}
+
+/// The stages so far, and the frame that they give.
+struct Planner<'a> {
+    request: &'a Request<'a>,
+    stages: Vec<Stage>,
+    frame: SchemaRef,
+    /// The frame's columns that are still the input's own.
+    untouched: Vec<String>,
+    /// The output columns so far.
+    made: Vec<(Field, Arc<Chain>)>,
+}
+
+impl Planner<'_> {
+    fn push(&mut self, stage: Stage, frame: SchemaRef, replaced: &[String]) {
+        self.untouched.retain(|name| !replaced.contains(name));
+        self.frame = frame;
+        self.stages.push(stage);
+    }
+
+    /// The frame's columns, each as it is.
+    fn copies(&self) -> Vec<(Field, Arc<Chain>)> {
+        self.frame
+            .fields()
+            .iter()
+            .map(|field| (field.as_ref().clone(), Arc::new(Chain::copy(field))))
+            .collect()
+    }
+
+    fn compute(&mut self, columns: Vec<(Field, Arc<Chain>)>) {
+        let (fields, chains): (Vec<_>, _) = columns.into_iter().unzip();
+        let schema = Arc::new(Schema::new(fields));
+        self.push(
+            Stage::Compute(Compute {
+                schema: Arc::clone(&schema),
+                chains,
+            }),
+            schema,
+            &[],
+        );
+    }
+}
+
+fn listed<'a>(value: &'a Value, key: &str) -> Vec<&'a Value> {
+    value
+        .get(key)
+        .and_then(|list| list.list().ok())
+        .unwrap_or_default()
+}
+
+/// Every transformation, of the frame or of a column.
+fn transformations(config: &Value) -> impl Iterator<Item = &Value> {
+    listed(config, "transformations").into_iter().chain(
+        listed(config, "columns")
+            .into_iter()
+            .flat_map(|column| listed(column, "transformations")),
+    )
+}
+
+pub(super) fn mentioned_views(config: &Value) -> Vec<String> {
+    transformations(config)
+        .filter_map(|step| locate::named_view(step.get("boundary")?))
+        .collect()
+}
+
+pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+    let choices = [OnReject::Fail, OnReject::Quarantine, OnReject::Drop].map(OnError::Reject);
+    let on_error = keys.optional("on_error", |value| {
+        value.choice(&[
+            ("fail", choices[0]),
+            ("null", OnError::Null),
+            ("quarantine", choices[1]),
+            ("drop", choices[2]),
+        ])
+    });
+    let bare_null = keys
+        .value()
+        .object()
+        .ok()?
+        .get("on_error")
+        .is_some_and(|entry| entry.value.is_null());
+    let on_error = on_error.unwrap_or(if bare_null { OnError::Null } else { choices[0] });
+    let [reshaping, columns, technical] = ["transformations", "columns", "technical_columns"]
+        .map(|key| keys.optional(key, Value::list).unwrap_or_default());
+    let Some(input) = request.inputs()?.first() else {
+        return request.only_input().and(None);
+    };
+    let untouched = input
+        .schema
+        .fields()
+        .iter()
+        .map(|field| field.name().clone())
+        .collect();
+    let mut planner = Planner {
+        request,
+        stages: Vec::new(),
+        frame: Arc::clone(&input.schema),
+        untouched,
+        made: Vec::new(),
+    };
+    for (index, step) in reshaping.iter().enumerate() {
+        let needed =
+            (!columns.is_empty()).then(|| path::mentioned(&reshaping[index + 1..], &columns));
+        planner
+            .reshape(Keys::new(step, "a transformation", request.faults), needed)
+            .await?;
+    }
+    let visible = |schema: &Schema| {
+        Arc::new(Schema::new(
+            schema
+                .fields()
+                .iter()
+                .filter(|field| !field.name().starts_with(TEMPORARY))
+                .cloned()
+                .collect::<Vec<_>>(),
+        ))
+    };
+    let (before, faults_before) = (visible(&planner.frame), request.faults.count());
+    if columns.is_empty() {
+        planner.made = planner
+            .copies()
+            .into_iter()
+            .filter(|(field, _)| before.fields().find(field.name()).is_some())
+            .collect();
+    }
+    for column in columns {
+        planner
+            .column(Keys::new(column, "an entry of `columns`", request.faults))
+            .await;
+    }
+    technical
+        .into_iter()
+        .for_each(|column| _ = planner.technical(column));
+    let uses = |input: &usize| {
+        planner
+            .stages
+            .iter()
+            .any(|stage| matches!(stage, Stage::Locate(locate) if locate.input() == Some(*input)))
+    };
+    if let Some(unused) = (1..request.inputs()?.len())
+        .find(|input| !uses(input))
+        .filter(|_| request.faults.count() == faults_before)
+    {
+        let name = &request.inputs()?[unused].names[1];
+        request.faults.push(request.component.name.fault(format!(
+            "it has no use for its input `{name}`: only `point_in_polygon` takes a second one"
+        )));
+    }
+    let copy = |(field, chain): &(Field, Arc<Chain>)| {
+        Some((
+            field.name().clone(),
+            chain
+                .repeats()
+                .filter(|name| planner.untouched.contains(name))?
+                .clone(),
+        ))
+    };
+    let (copied, made) = (
+        planner.made.iter().filter_map(copy).collect(),
+        std::mem::take(&mut planner.made),
+    );
+    planner.compute(made);
+    if request.faults.count() > faults_before {
+        return None;
+    }
+    let step = Columns {
+        stages: planner.stages,
+        schema: planner.frame,
+        on_error,
+        copied,
+    };
+    let description = step.describe(request.inputs()?.len(), before);
+    Some(Action::step(Arc::new(step), description))
+}

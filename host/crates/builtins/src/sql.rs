@@ -1,0 +1,201 @@
+use std::sync::Arc;
+
+use airlock_dataflow::{PhysicalPlan, Pushdown, Result, empty_source, view_of};
+use airlock_hocon::{Keys, Value};
+use airlock_pipeline::{Located, fill_dates};
+use airlock_project::Tables;
+use airlock_sql::{Passage, Query};
+use airlock_step::{
+    Action, BoundQuery, DataVersion, Description, Distribution, Lineage, Reads, Relation, Request,
+    Step, StepContext, TableRef, Views,
+};
+use arrow::datatypes::SchemaRef;
+use datafusion::common::TableReference;
+
+struct Sql {
+    bound: Arc<BoundQuery>,
+    schema: SchemaRef,
+}
+
+/// Faults in the query are found, and told, when it is planned.
+pub(crate) fn mentioned_views(config: &Value, tables: &Tables) -> Vec<String> {
+    let from_file = || {
+        tables
+            .read_text(&config.get("sql_file")?.string().ok()?)
+            .ok()
+    };
+    let text = config
+        .get("sql")
+        .and_then(|sql| sql.string().ok())
+        .or_else(from_file)
+        .unwrap_or_default();
+    let mut text = Value::from_json(&text.into(), &config.origin);
+    fill_dates(&mut text, Default::default());
+    let names = Query::parse(&text.string().unwrap_or_default())
+        .and_then(|query| query.tables())
+        .unwrap_or_default();
+    names
+        .iter()
+        .filter(|name| name.schema().is_none())
+        .map(|name| name.table().to_owned())
+        .collect()
+}
+
+fn read_text(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Located<String>> {
+    match (keys.get("sql"), keys.optional("sql_file", Located::string)) {
+        (Some(_), Some(file)) => {
+            request.refuse(file.fault("`sql` and `sql_file` both give the query; keep one"))
+        }
+        (None, Some(file)) => {
+            let mut text = Value::from_json(
+                &request
+                    .keep(request.tables().read_text(&file.value), &file.origin)?
+                    .into(),
+                &file.origin,
+            );
+            fill_dates(&mut text, request.run.date);
+            Located::string(&text).ok()
+        }
+        (_, None) => keys.required("sql", Located::string),
+    }
+}
+
+async fn relation(
+    request: &Request<'_>,
+    name: &TableReference,
+    text: &Located<String>,
+) -> Option<Relation> {
+    let inputs = request.inputs()?;
+    if name.schema().is_some() {
+        let table = TableRef::named(request, &name.to_vec().join(".")).await;
+        return request
+            .keep(table, &text.origin)
+            .map(|table| Relation::Table(Box::new(table)));
+    }
+    let name = name.table();
+    let exact = (0..2).find_map(|which| inputs.iter().position(|input| input.names[which] == name));
+    let found = exact.or_else(|| {
+        inputs
+            .iter()
+            .position(|input| input.names[0].to_lowercase() == name.to_lowercase())
+    });
+    found.map(Relation::Input).or_else(|| {
+        let others = request
+            .run
+            .project
+            .pipeline
+            .components
+            .iter()
+            .filter(|other| other.name.value != request.component.name.value);
+        let views = others
+            .filter(|other| other.component_type != airlock_pipeline::ComponentType::Sink)
+            .map(|other| other.output_view.value.as_str());
+        request.refuse(
+            text.fault(format!(
+                "the query reads `{name}`, which is no other component's view"
+            ))
+            .help(airlock_text::did_you_mean(name, views)),
+        )
+    })
+}
+
+pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+    let text = read_text(request, &mut keys)?;
+    let query = request.keep(Query::parse(&text.value), &text.origin)?;
+    let (mut relations, mut tables) = (Vec::new(), Vec::new());
+    for name in request.keep(query.tables(), &text.origin)? {
+        let relation = relation(request, &name, &text).await?;
+        let schema = match &relation {
+            Relation::Input(input) => &request.inputs()?[*input].schema,
+            Relation::Table(table) => &table.schema,
+        };
+        tables.push((name.clone(), empty_source(schema)));
+        relations.push((name, relation));
+    }
+    let input_count = request.inputs()?.len();
+    let planned = request.keep(query.plan(&tables, request.workspace()).await, &text.origin)?;
+    let schema = request.keep(
+        planned.check().await.and_then(|()| planned.schema()),
+        &text.origin,
+    )?;
+    let bound = Arc::new(BoundQuery {
+        query,
+        planned,
+        relations,
+    });
+    let step = Sql { bound, schema };
+    let description = step.describe(input_count);
+    Some(Action::step(Arc::new(step), description))
+}
+
+impl Sql {
+    fn describe(&self, input_count: usize) -> Description {
+        let tables = self
+            .bound
+            .relations
+            .iter()
+            .filter_map(|(_, relation)| match relation {
+                Relation::Table(table) => Some(table.as_ref()),
+                Relation::Input(_) => None,
+            });
+        Description {
+            input_reads: (0..input_count).map(|input| self.reads(input)).collect(),
+            data_version: DataVersion::of_tables(tables),
+            distribution: self.distribution(),
+            lineage: Lineage::Query(Arc::clone(&self.bound)),
+            ..Description::default()
+        }
+    }
+
+    /// A query may name one input by its view's name and by its component's.
+    fn reads(&self, input: usize) -> Reads {
+        let relations = self.bound.relations.iter();
+        let names =
+            relations.filter(|(_, own)| matches!(own, Relation::Input(own) if *own == input));
+        let scans = names.map(|(name, _)| self.bound.planned.scans_of(name));
+        scans
+            .sum::<Option<usize>>()
+            .map_or(Reads::Repeatedly, Reads::Times)
+    }
+
+    fn distribution(&self) -> Distribution {
+        match (&self.bound.relations[..], self.bound.planned.passage()) {
+            ([], _) => Distribution::Client("it reads no table".into()),
+            (_, Passage::FirstRows) => {
+                Distribution::Client("its LIMIT takes the first rows, in order".into())
+            }
+            ([(_, Relation::Input(0))], Passage::RowByRow) if self.reads(0) == Reads::Times(1) => {
+                Distribution::Rows
+            }
+            _ => Distribution::Query(Arc::clone(&self.bound)),
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Step for Sql {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    async fn plan(
+        self: Arc<Self>,
+        inputs: &Views,
+        pushdown: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        let mut views = Vec::new();
+        for (_, relation) in &self.bound.relations {
+            views.push(match relation {
+                Relation::Input(input) => Arc::clone(&inputs[*input]),
+                Relation::Table(table) => {
+                    view_of(table.source(context).await?, context.parallelism())
+                }
+            });
+        }
+        self.bound
+            .planned
+            .plan_on(&views, pushdown, &context.state)
+            .await
+    }
+}
