@@ -13,7 +13,7 @@ use super::{Event, Listener, Notice};
 const PAGERDUTY: &str = "https://events.pagerduty.com/v2/enqueue";
 
 /// Sends a request that `fill` completes. No redirect is followed: the policy allowed this origin, and no other.
-pub(super) async fn send(
+pub(crate) async fn send(
     method: Method,
     url: &Url,
     fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
@@ -59,7 +59,7 @@ pub(super) async fn send(
 
 struct Webhook(Url, Vec<(String, String)>);
 
-pub(super) fn webhook(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+pub(crate) fn webhook(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let headers = keys.optional("headers", |value| {
         value
             .object()?
@@ -89,7 +89,7 @@ impl Listener for Webhook {
 
 struct Slack(Url);
 
-pub(super) fn slack(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+pub(crate) fn slack(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     Some(Box::new(Slack(
         keys.required("slack", |value| reading.url(value))?,
     )))
@@ -126,7 +126,7 @@ struct PagerDuty {
     severity: &'static str,
 }
 
-pub(super) fn pagerduty(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+pub(crate) fn pagerduty(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let mut keys = keys.nested("pagerduty")?;
     let severity = keys
         .optional("severity", |value| {

@@ -2,12 +2,12 @@
 
 use airlock_dataflow::Result;
 use airlock_hocon::Keys;
+use airlock_report::{ComponentReport, ComponentStatus, RunStatus};
 use base64::prelude::{BASE64_URL_SAFE, Engine};
 use url::Url;
 
 use super::read::Reading;
 use super::{Listener, Notice, web};
-use crate::{ComponentReport, ComponentStatus, RunStatus};
 
 type Figure = (&'static str, &'static str, fn(&ComponentReport) -> f64);
 
@@ -35,7 +35,7 @@ const OF_COMPONENTS: [Figure; 7] = [
 
 struct Metrics(Url);
 
-pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     Some(Box::new(Metrics(
         keys.required("push_gateway_url", |value| reading.url(value))?,
     )))

@@ -4,19 +4,19 @@ use std::sync::Arc;
 use airlock_dataflow::{Context, Result, blocking};
 use airlock_hocon::Keys;
 use airlock_pipeline::Access;
+use airlock_project::Tables;
 use serde_json::json;
 
 use super::read::Reading;
 use super::{Listener, Notice};
-use crate::plan::Tables;
 
 const FORMAT: u32 = 1;
 
 /// Appends every event to a JSON Lines file.
 struct Audit(String, Arc<Tables>);
 
-pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
-    let tables = &reading.plan.project.tables;
+pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+    let tables = &reading.run.project.tables;
     let path = keys.required("audit_trail_path", |value| {
         let path = value.string()?;
         tables

@@ -2,12 +2,12 @@
 
 use airlock_dataflow::Result;
 use airlock_hocon::{Keys, Value};
+use airlock_report::{ComponentReport, ComponentStatus, RunStatus};
 use serde_json::{Value as Json, json};
 use url::Url;
 
 use super::read::Reading;
 use super::{Event, Listener, Notice, web};
-use crate::{ComponentReport, ComponentStatus, RunStatus};
 
 const SPECIFICATION: &str = "https://openlineage.io/spec";
 const PRODUCER: &str = concat!("urn:airlock:", env!("CARGO_PKG_VERSION"));
@@ -18,7 +18,7 @@ struct Lineage {
     api_key: Option<String>,
 }
 
-pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let namespace = keys
         .optional("namespace", Value::string)
         .unwrap_or_else(|| "airlock".into());

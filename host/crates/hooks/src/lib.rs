@@ -1,4 +1,7 @@
-//! Telling the world about a run. Adding a kind of hook takes a file that implements [`Listener`], and an entry in `read`.
+//! Telling the world about a run.
+//!
+//! [`Hooks::read`] reads a pipeline's `hooks` block, and [`Hooks::announce`] tells them of an
+//! [`Event`]. Adding a kind of hook takes a file that implements `Listener`, and an entry in `read`.
 
 mod audit;
 mod command;
@@ -13,20 +16,28 @@ use std::time::Duration;
 
 use airlock_dataflow::{Failure, Result};
 use airlock_hocon::format_duration;
+use airlock_project::ComponentId;
+use airlock_report::{ComponentReport, Report};
 use serde_json::{Value as Json, json};
 
-use crate::run::Journal;
-use crate::{ComponentReport, Report};
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Event {
+/// What a hook can hear of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Event {
+    /// The run starts.
     PipelineStart,
+    /// It has ended, well or not.
     PipelineEnd,
+    /// A source starts.
     PreRead,
+    /// It has given its last row.
     PostRead,
+    /// A transformation starts.
     PreTransform,
+    /// It has given its last row.
     PostTransform,
+    /// A sink has committed.
     PostSave,
+    /// A component has failed for good.
     OnError,
 }
 
@@ -45,12 +56,12 @@ const EVENTS: [(&str, Event); 8] = [
 struct Notice {
     event: Event,
     report: Report,
-    component: Option<usize>,
+    component: Option<ComponentId>,
 }
 
 impl Notice {
     fn component(&self) -> Option<&ComponentReport> {
-        self.component.map(|number| &self.report.components[number])
+        self.component.map(|id| &self.report.components[id.index()])
     }
 
     fn error(&self) -> Option<String> {
@@ -139,7 +150,7 @@ struct Hook {
     label: String,
     events: Vec<Event>,
     /// The only components whose events it hears, if any are named.
-    components: Vec<usize>,
+    components: Vec<ComponentId>,
     /// The fewest rows of which it hears that they were read, made or saved.
     min_rows: u64,
     required: bool,
@@ -148,47 +159,51 @@ struct Hook {
     listener: tokio::sync::Mutex<Box<dyn Listener>>,
 }
 
+/// A pipeline's hooks.
 #[derive(Default)]
-pub(crate) struct Hooks(Vec<Hook>);
+pub struct Hooks(Vec<Hook>);
 
 impl Hooks {
-    /// Fails if a required hook does; any other's failure is a warning.
-    pub(crate) async fn announce(
+    /// Tells those that listen of `event`, with the `report` as it stands. Fails if a required hook
+    /// does; any other's failure is a warning.
+    pub async fn announce(
         &self,
         event: Event,
-        component: Option<usize>,
-        journal: &Journal,
+        component: Option<ComponentId>,
+        report: impl FnOnce() -> Report,
     ) -> Result<()> {
-        let counts_rows = matches!(
-            event,
-            Event::PostRead | Event::PostTransform | Event::PostSave
-        );
-        let concerns = |hook: &Hook, number: usize| {
-            (hook.components.is_empty() || hook.components.contains(&number))
-                && (!counts_rows
-                    || journal.update(number, |report| report.rows_out) >= hook.min_rows)
-        };
-        let hears = |hook: &&Hook| {
-            hook.events.contains(&event) && component.is_none_or(|number| concerns(hook, number))
-        };
-        let listening: Vec<&Hook> = self.0.iter().filter(hears).collect();
-        if listening.is_empty() {
+        if !self.0.iter().any(|hook| hook.events.contains(&event)) {
             return Ok(());
         }
-        let notice = &Notice {
+        let notice = Notice {
             event,
-            report: journal.snapshot(),
+            report: report(),
             component,
         };
-        let tell = |hook| Hook::tell(hook, notice);
-        futures::future::join_all(listening.into_iter().map(tell))
-            .await
-            .into_iter()
-            .collect()
+        let mut told = Vec::new();
+        for hook in self.0.iter().filter(|hook| hook.hears(&notice)) {
+            told.push(hook.tell(&notice));
+        }
+        futures::future::join_all(told).await.into_iter().collect()
     }
 }
 
 impl Hook {
+    fn hears(&self, notice: &Notice) -> bool {
+        if !self.events.contains(&notice.event) {
+            return false;
+        }
+        let Some((id, report)) = notice.component.zip(notice.component()) else {
+            return true;
+        };
+        let is_named = self.components.is_empty() || self.components.contains(&id);
+        let counts_rows = matches!(
+            notice.event,
+            Event::PostRead | Event::PostTransform | Event::PostSave
+        );
+        is_named && (!counts_rows || report.rows_out >= self.min_rows)
+    }
+
     async fn tell(&self, notice: &Notice) -> Result<()> {
         let listener = self.listener.lock().await;
         let too_slow = |_| {

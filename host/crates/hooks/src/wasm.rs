@@ -3,17 +3,17 @@ use std::sync::Arc;
 use airlock_dataflow::{Failure, Result, Workspace};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_pipeline::{GrantSettings, LimitSettings, Located, ModuleName, Secrets, fill_dates};
+use airlock_project::{RunPool, grants, guest_failure, limits};
 use airlock_sandbox::{Error, Instance, Kind, Plan, Setup};
 
 use super::read::Reading;
 use super::{Listener, Notice};
-use crate::wasm::{RunPool, failure, grants, limits};
 
 /// Each event gets a new instance.
 struct WasmHook(Arc<Plan>, Secrets, Workspace);
 
-pub(super) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
-    let (plan, faults) = (reading.plan, keys.faults());
+pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+    let (run, faults) = (reading.run, keys.faults());
     let mut config = keys
         .get("config")
         .cloned()
@@ -22,22 +22,22 @@ pub(super) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
         keys.nested("limits")
             .map(|mut keys| LimitSettings::read(&mut keys))
             .as_ref(),
-        plan.project.policy.as_deref(),
+        run.project.policy.as_deref(),
         faults,
     );
     let grants = grants(
         keys.nested("grants")
             .map(|mut keys| GrantSettings::read(&mut keys))
             .as_ref(),
-        &plan.project,
+        &run.project,
         faults,
     )?;
     let name = keys.required("module", |value| Located::read(value, ModuleName::read))?;
-    fill_dates(&mut config, plan.date);
-    plan.project
+    fill_dates(&mut config, run.date);
+    run.project
         .secrets
-        .check(&config, plan.reads_secrets(), faults);
-    let (module, _) = faults.keep(plan.project.modules.load(&name, &limits).await)?;
+        .check(&config, run.reads_secrets, faults);
+    let (module, _) = faults.keep(run.project.modules.load(&name, &limits).await)?;
     let setup = Setup {
         label: name.value.to_string(),
         config,
@@ -45,7 +45,7 @@ pub(super) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
         first_file: None,
         limits,
         grants,
-        zone: plan.workspace.zone(),
+        zone: run.workspace.zone(),
     };
     let planned = async {
         module
@@ -66,8 +66,8 @@ pub(super) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
     });
     Some(Box::new(WasmHook(
         planned.ok()?,
-        plan.project.secrets.clone(),
-        plan.workspace.clone(),
+        run.project.secrets.clone(),
+        run.workspace.clone(),
     )))
 }
 
@@ -80,11 +80,11 @@ impl Listener for WasmHook {
         let config = secrets.filled(plan.config()).map_err(Failure::new)?;
         let mut instance = Instance::open(plan, &config, 0, RunPool::new(workspace), &out)
             .await
-            .map_err(failure)?;
+            .map_err(guest_failure)?;
         instance
             .notify(&notice.payload(), &out)
             .await
-            .map_err(failure)?;
-        instance.finish(&out).await.map_err(failure)
+            .map_err(guest_failure)?;
+        instance.finish(&out).await.map_err(guest_failure)
     }
 }

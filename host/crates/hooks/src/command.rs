@@ -11,8 +11,8 @@ use super::{Listener, Notice};
 /// A program and its arguments, run with no shell in the pipeline's folder.
 struct Command(Vec<String>, PathBuf);
 
-pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
-    let project = &reading.plan.project;
+pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+    let project = &reading.run.project;
     let words = keys.required("command", |value| match (&project.policy, value.list()?) {
         (Some(policy), _) => {
             Err(value.fault(policy.refusal("command hooks, which run outside the sandbox")))

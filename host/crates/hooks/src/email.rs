@@ -29,7 +29,7 @@ fn address(value: &Value) -> Result<Mailbox, Fault> {
     value.converted("an email address", |text| text.parse().ok())
 }
 
-pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
+pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let mut keys = keys.nested("email")?;
     let stated = keys.optional("tls", |value| {
         value.choice(&[
@@ -66,7 +66,7 @@ pub(super) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
             Err("a password is not sent without TLS".into())
         }
         _ => reading
-            .plan
+            .run
             .project
             .policy
             .iter()

@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 use airlock_hocon::{Fault, Keys, Value};
+use airlock_project::RunSettings;
 use url::Url;
 
 use super::{
     EVENTS, Event, Hook, Hooks, Listener, audit, command, email, lineage, metrics, wasm, web,
 };
-use crate::plan::Plan;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What a kind of hook is read with.
-pub(super) struct Reading<'a> {
-    pub(super) plan: &'a Plan,
+pub(crate) struct Reading<'a> {
+    pub(crate) run: &'a RunSettings,
 }
 
 type Read = fn(&Reading<'_>, &mut Keys<'_>) -> Option<Box<dyn Listener>>;
@@ -41,9 +41,9 @@ const BLOCKS: [(&str, Read, &[Event]); 3] = [
 
 impl Reading<'_> {
     /// A text that may be a secret. Validation only checks the reference, and gets none.
-    pub(super) fn secret(&self, value: &Value) -> Result<Option<String>, Fault> {
-        let (text, project) = (value.string()?, &self.plan.project);
-        if text.starts_with("secret://") && !self.plan.reads_secrets() {
+    pub(crate) fn secret(&self, value: &Value) -> Result<Option<String>, Fault> {
+        let (text, project) = (value.string()?, &self.run.project);
+        if text.starts_with("secret://") && !self.run.reads_secrets {
             project.secrets.check(value, false, &project.faults);
             return Ok(None);
         }
@@ -54,12 +54,12 @@ impl Reading<'_> {
             .map_err(|reason| value.fault(reason))
     }
 
-    pub(super) fn text(&self, value: &Value) -> Result<String, Fault> {
+    pub(crate) fn text(&self, value: &Value) -> Result<String, Fault> {
         self.secret(value).map(Option::unwrap_or_default)
     }
 
     /// An HTTP URL that the policy allows.
-    pub(super) fn url(&self, value: &Value) -> Result<Url, Fault> {
+    pub(crate) fn url(&self, value: &Value) -> Result<Url, Fault> {
         let Some(text) = self.secret(value)? else {
             return Url::parse("secret:unread").map_err(Fault::new);
         };
@@ -67,7 +67,7 @@ impl Reading<'_> {
             .ok()
             .filter(|url| matches!(url.scheme(), "http" | "https"))
             .ok_or_else(|| value.expected("an http or https URL"))?;
-        self.plan
+        self.run
             .project
             .policy
             .iter()
@@ -104,13 +104,14 @@ fn hook(
 }
 
 impl Hooks {
-    pub(crate) async fn read(plan: &Plan) -> Self {
-        let (Some(value), faults) = (&plan.project.pipeline.hooks, &plan.project.faults) else {
+    /// Those of the pipeline. What is wrong with them joins its faults.
+    pub async fn read(run: &RunSettings) -> Self {
+        let (Some(value), faults) = (&run.project.pipeline.hooks, &run.project.faults) else {
             return Self::default();
         };
         let (mut block, reading, mut hooks) = (
             Keys::new(value, "`hooks`", faults),
-            Reading { plan },
+            Reading { run },
             Vec::new(),
         );
         for entry in block.optional("on", Value::list).unwrap_or_default() {
@@ -142,12 +143,10 @@ impl Hooks {
                             .fault("a hook has exactly one of webhook, slack, pagerduty, email, command and module"))),
                 };
             let named = |value: &Value| {
-                plan.project
-                    .number_of(&value.string()?)
-                    .map_err(|fault| Fault {
-                        origin: Some(value.origin.clone()),
-                        ..fault
-                    })
+                run.project.find(&value.string()?).map_err(|fault| Fault {
+                    origin: Some(value.origin.clone()),
+                    ..fault
+                })
             };
             let components = keys
                 .optional("components", |value| {
