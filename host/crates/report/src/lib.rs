@@ -111,6 +111,10 @@ pub struct ComponentReport {
     pub executors: Vec<String>,
     /// Why it failed.
     pub error: Option<String>,
+    /// What it was that failed: `contract`, `check`, `guest`, `query`, `data`, `storage`, `memory`
+    /// or `other`.
+    #[serde(default)]
+    pub error_kind: Option<String>,
     /// Its quality checks.
     pub checks: Vec<CheckReport>,
     /// What a sink committed, or why a component was skipped.
