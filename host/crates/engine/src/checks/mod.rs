@@ -1,23 +1,25 @@
 //! Quality checks, made in the same pass as the data. Adding one takes an entry in `row::RULES` or `table::RULES`.
 
+mod judge;
 mod pass;
 mod row;
 mod table;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use airlock_dataflow::{Result, Rows};
+use airlock_dataflow::{Failure, FailureKind, Pushdown, Result, Rows};
 use airlock_hocon::{Keys, Value};
-use airlock_pipeline::{Component, Located};
+use airlock_pipeline::Located;
+use airlock_project::ComponentId;
+use airlock_report::CheckReport;
+use airlock_sql::Formula;
+use airlock_step::Request;
+use airlock_text::{counted, redact};
 use arrow::datatypes::{DataType, SchemaRef};
 
-use self::table::TableRule;
-use crate::CheckReport;
-use crate::cluster::{Dispatcher, Parts};
-use crate::plan::Request;
-use crate::run::Site;
-use airlock_sql::Formula;
+pub(crate) use self::judge::{Finding, orphan_query, unmatched};
+pub(crate) use self::table::TableRule;
+use crate::account::Account;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum OnFail {
@@ -48,11 +50,64 @@ struct Check {
     rule: Rule,
 }
 
+impl Check {
+    fn failure(&self, found: &str) -> Failure {
+        let message = format!(
+            "the check `{}` failed ({}): {found}",
+            self.name, self.description
+        );
+        Failure::new(message).of_kind(FailureKind::Check)
+    }
+
+    fn columns(&self) -> Vec<String> {
+        match &self.rule {
+            Rule::Row(formula) => formula
+                .reads
+                .fields()
+                .iter()
+                .map(|field| field.name().clone())
+                .collect(),
+            Rule::Table(rule) => rule.columns(),
+        }
+    }
+
+    fn lookup(&self) -> Option<Lookup> {
+        let Rule::Table(TableRule::Relationship {
+            to: Some(to),
+            field,
+            ..
+        }) = &self.rule
+        else {
+            return None;
+        };
+        Some(Lookup {
+            component: *to,
+            column: field.clone(),
+        })
+    }
+}
+
+/// Another component, that a check names.
+pub(crate) struct Referenced {
+    pub(crate) id: ComponentId,
+    /// Its view's name and its own.
+    pub(crate) names: [String; 2],
+    /// None after a fault of its own.
+    pub(crate) schema: Option<SchemaRef>,
+}
+
+/// A column of another component, in which a check looks values up.
+pub(crate) struct Lookup {
+    pub(crate) component: ComponentId,
+    pub(crate) column: String,
+}
+
 /// Reads one check against a schema.
 struct Reader<'a, 'b> {
     keys: Keys<'b>,
     request: &'a Request<'a>,
     schema: &'a SchemaRef,
+    referenced: &'a [Referenced],
 }
 
 /// A check's type, and how it is read into what it demands and its rule.
@@ -62,6 +117,33 @@ type Entry = (
 );
 
 impl Reader<'_, '_> {
+    fn check(mut self) -> Option<Check> {
+        let on_fail = self
+            .keys
+            .optional("on_fail", |value| value.choice(&ON_FAIL));
+        let on_fail = on_fail.unwrap_or(OnFail::Fail);
+        let stated = self.keys.optional("description", Value::string);
+        let entries = row::RULES.iter().chain(&table::RULES);
+        let types: Vec<(&str, Entry)> = entries.map(|entry| (entry.0, *entry)).collect();
+        let Some((name, read)) = self.keys.required("type", |value| value.choice(&types)) else {
+            self.keys.allow_others();
+            return None;
+        };
+        self.keys.call_it(format!("the check `{name}`"));
+        let (description, rule) = read(&mut self)?;
+        if matches!(rule, Rule::Table(_)) && matches!(on_fail, OnFail::Drop | OnFail::Quarantine) {
+            let message =
+                format!("`{name}` judges the whole table, so its `on_fail` is fail or warn");
+            return self.request.refuse(self.keys.value().fault(message));
+        }
+        Some(Check {
+            name,
+            description: stated.unwrap_or(description),
+            on_fail,
+            rule,
+        })
+    }
+
     fn column(&mut self) -> Option<(String, DataType)> {
         let column = self.keys.required("column", Located::string)?;
         let index = self.request.column(self.schema, &column)?;
@@ -92,66 +174,30 @@ impl Reader<'_, '_> {
     }
 }
 
+/// A component's checks. Each is known by its place among them.
 #[derive(Clone, Default)]
 pub(crate) struct Checks(Arc<Vec<Check>>);
 
-/// The views that a component's checks look rows up in.
-pub(crate) fn referenced_views(component: &Component) -> Vec<Located<String>> {
-    component
-        .quality_checks
-        .iter()
-        .filter_map(|check| Located::string(check.get("to")?).ok())
-        .collect()
-}
-
 impl Checks {
-    pub(crate) fn read(request: &Request<'_>, schema: &SchemaRef) -> Self {
-        let rules: Vec<(&str, Entry)> = row::RULES
-            .iter()
-            .chain(&table::RULES)
-            .map(|entry| (entry.0, *entry))
-            .collect();
-        let check = |value: &Value| {
-            let mut reader = Reader {
-                keys: Keys::new(value, "a quality check", request.faults),
-                request,
-                schema,
-            };
-            let on_fail = reader
-                .keys
-                .optional("on_fail", |value| value.choice(&ON_FAIL))
-                .unwrap_or(OnFail::Fail);
-            let stated = reader.keys.optional("description", Value::string);
-            let Some((name, read)) = reader.keys.required("type", |value| value.choice(&rules))
-            else {
-                reader.keys.allow_others();
-                return None;
-            };
-            reader.keys.call_it(format!("the check `{name}`"));
-            let (description, rule) = read(&mut reader)?;
-            if matches!(
-                (&rule, on_fail),
-                (Rule::Table(_), OnFail::Drop | OnFail::Quarantine)
-            ) {
-                return request.refuse(value.fault(format!(
-                    "`{name}` judges the whole table, so its `on_fail` is fail or warn"
-                )));
-            }
-            Some(Check {
-                name,
-                description: stated.unwrap_or(description),
-                on_fail,
-                rule,
-            })
-        };
-        Self(Arc::new(
-            request
-                .component
-                .quality_checks
-                .iter()
-                .filter_map(check)
-                .collect(),
-        ))
+    pub(crate) fn read(
+        request: &Request<'_>,
+        schema: &SchemaRef,
+        referenced: &[Referenced],
+    ) -> Self {
+        let mut checks = Vec::new();
+        for value in &request.component.quality_checks {
+            let keys = Keys::new(value, "a quality check", request.faults);
+            checks.extend(
+                Reader {
+                    keys,
+                    request,
+                    schema,
+                    referenced,
+                }
+                .check(),
+            );
+        }
+        Self(Arc::new(checks))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -164,62 +210,92 @@ impl Checks {
             .any(|check| check.on_fail == OnFail::Quarantine)
     }
 
-    /// The columns that they need; none stands for all.
-    pub(crate) fn columns(&self) -> Option<Vec<String>> {
-        let needed = |check: &Check| match &check.rule {
-            Rule::Row(formula) => formula
-                .reads
-                .fields()
-                .iter()
-                .map(|field| field.name().clone())
-                .collect(),
-            Rule::Table(rule) => rule.columns(),
-        };
-        (!self.quarantines()).then(|| self.0.iter().flat_map(needed).collect())
+    /// Their types.
+    pub(crate) fn names(&self) -> Vec<&'static str> {
+        self.0.iter().map(|check| check.name).collect()
+    }
+
+    pub(crate) fn lookups(&self) -> Vec<Lookup> {
+        self.0.iter().filter_map(Check::lookup).collect()
+    }
+
+    /// The rule of the check at `place`, if that judges the whole table.
+    pub(crate) fn table_rule(&self, place: usize) -> Option<&TableRule> {
+        match &self.0.get(place)?.rule {
+            Rule::Table(rule) => Some(rule),
+            Rule::Row(_) => None,
+        }
+    }
+
+    /// `pushdown`, with the columns that they need. A row goes to quarantine whole.
+    pub(crate) fn with_their_columns(&self, pushdown: Pushdown) -> Pushdown {
+        if self.quarantines() {
+            return Pushdown {
+                columns: None,
+                ..pushdown
+            };
+        }
+        pushdown.with_columns(self.0.iter().flat_map(Check::columns))
     }
 
     pub(crate) fn blank_reports(&self) -> Vec<CheckReport> {
-        let report = |check: &Check| {
-            CheckReport::new(
-                check.name,
-                &airlock_text::redact(&check.description),
-                ON_FAIL[check.on_fail as usize].0,
-            )
-        };
-        self.0.iter().map(report).collect()
-    }
-
-    /// Judges whole tables by what each check `kept` on the executors, which narrow that down to the rows at fault.
-    pub(crate) async fn conclude_elsewhere(
-        &self,
-        kept: BTreeMap<usize, Parts>,
-        site: &Site,
-        cluster: &Dispatcher,
-    ) -> Result<()> {
-        let mut findings = Vec::new();
-        for (number, parts) in kept {
-            if let Some(Rule::Table(rule)) = self.0.get(number).map(|check| &check.rule) {
-                findings.push((
-                    number,
-                    rule.judge_elsewhere(
-                        parts,
-                        site.update(|report| report.rows_out),
-                        site,
-                        cluster,
-                    )
-                    .await?,
-                ));
-            }
-        }
-        pass::conclude(self, findings, site)
+        let reports = self.0.iter().map(|check| {
+            let (on_fail, _) = ON_FAIL[check.on_fail as usize];
+            CheckReport::new(check.name, &redact(&check.description), on_fail)
+        });
+        reports.collect()
     }
 
     /// The rows that stay. They end only once the checks on the whole table have passed.
-    pub(crate) fn apply(&self, rows: Rows, site: &Site) -> Rows {
-        if self.is_empty() {
-            rows
-        } else {
-            pass::run(self.clone(), rows, site.clone())
+    ///
+    /// `lookups` has the rows of each of [`Self::lookups`]. It is none where `rows` are only a part
+    /// of the table: what those checks have kept is then left in `account`, unjudged.
+    pub(crate) fn apply(
+        &self,
+        rows: Rows,
+        lookups: Option<Vec<Rows>>,
+        account: &Arc<Account>,
+    ) -> Rows {
+        pass::run(self.clone(), rows, lookups, Arc::clone(account))
+    }
+
+    /// Notes the `findings` of the checks on the whole table, by place. Then fails, or warns, for
+    /// each check that did not pass.
+    pub(crate) fn conclude(
+        &self,
+        findings: Vec<(usize, Finding)>,
+        account: &Account,
+    ) -> Result<()> {
+        let reports = account.update(|report| {
+            for (place, finding) in findings {
+                let check = &mut report.checks[place];
+                check.passed = false;
+                check.failed_rows = finding.rows;
+                check.found = Some(redact(&finding.found));
+                check.samples = finding.samples.iter().map(pass::sample).collect();
+            }
+            for check in &mut report.checks {
+                check.complete = true;
+            }
+            report.checks.clone()
+        });
+        for (check, report) in self
+            .0
+            .iter()
+            .zip(reports)
+            .filter(|(_, report)| !report.passed)
+        {
+            let rows = format!(
+                "{}, on_fail: {}",
+                counted(report.failed_rows, "row"),
+                report.on_fail
+            );
+            let failure = check.failure(&report.found.unwrap_or(rows));
+            if check.on_fail == OnFail::Fail {
+                return Err(failure);
+            }
+            tracing::warn!("{}: {failure}", account.name);
         }
+        Ok(())
     }
 }

@@ -3,13 +3,13 @@
 use airlock_contract::type_name;
 use airlock_hocon::{Fault, Kind, Value};
 use airlock_pipeline::Located;
+use airlock_sql::{Formula, java_regex};
 use airlock_values::{DecimalMark, Spelling, parse_column};
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::prelude::{Expr, cast, character_length, ident, isnan, lit, regexp_like};
 
 use super::{Entry, Reader, Rule};
-use airlock_sql::{Formula, java_regex};
 
 pub(super) const RULES: [Entry; 9] = [
     ("not_null", not_null),
