@@ -1,11 +1,15 @@
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use airlock_pipeline::Overrides;
+use airlock_cluster::Address;
+use airlock_hocon::Faults;
+use airlock_pipeline::{Overrides, Pipeline, Policy};
+use airlock_project::{ComponentId, Project, ProjectOptions};
+use airlock_report::Report;
+use airlock_sandbox::Runtime;
 use chrono::NaiveDate;
 use tokio_util::sync::CancellationToken;
-
-use crate::Report;
 
 /// A pipeline file, and how to run it.
 #[derive(Clone, Default)]
@@ -31,10 +35,13 @@ pub struct Job {
     pub update_lock: bool,
     /// Bytes for queries and Wasm instances; by default, half of the machine's.
     pub memory: Option<u64>,
+    /// How much work goes on at once; by default, one piece a core. The work runs on the caller's
+    /// Tokio runtime, which should have as many workers.
+    pub threads: Option<usize>,
     /// The operator's policy file.
     pub policy: Option<PathBuf>,
     /// The scheduler of the cluster to run on.
-    pub cluster: Option<crate::Address>,
+    pub cluster: Option<Address>,
     /// Stops the run when cancelled. A commit that has begun is finished.
     pub stop: CancellationToken,
     /// Is shown the report so far, ten times a second.
@@ -52,5 +59,38 @@ impl Job {
             file: file.into(),
             ..Self::default()
         }
+    }
+
+    /// Reads and links the file. Faults that leave a pipeline to look at stay with the project.
+    pub(crate) fn read_project(&self, runtime: &Runtime) -> Result<Arc<Project>, Faults> {
+        let policy = self.policy.as_deref().map(Policy::read).transpose()?;
+        let faults = Faults::default();
+        let Some(pipeline) = Pipeline::read(&self.file, &self.overrides, policy.as_ref(), &faults)
+        else {
+            return Err(faults);
+        };
+        let options = self.project_options(runtime, policy);
+        Ok(Arc::new(Project::new(pipeline, options, faults)))
+    }
+
+    pub(crate) fn project_options(
+        &self,
+        runtime: &Runtime,
+        policy: Option<Policy>,
+    ) -> ProjectOptions {
+        ProjectOptions {
+            runtime: runtime.clone(),
+            policy: policy.map(Arc::new),
+            memory: self.memory,
+            threads: self.threads,
+            update_lock: self.update_lock,
+            is_on_cluster: self.cluster.is_some(),
+            mentioned_views: airlock_builtins::mentioned_views,
+        }
+    }
+
+    /// The components that it runs.
+    pub(crate) fn chosen(&self, project: &Project) -> BTreeSet<ComponentId> {
+        project.chosen(&self.select, &self.layers)
     }
 }

@@ -1,0 +1,364 @@
+//! From a pipeline file to a checked graph. No row moves here, and all faults are found, not just
+//! the first.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use airlock_contract::{Contract, Enforcer};
+use airlock_dataflow::{BatchSource, PhysicalPlan, Pushdown, Result, Workspace};
+use airlock_hocon::{Fault, Faults};
+use airlock_pipeline::{Component, ComponentType, Located, ModuleName};
+use airlock_project::{ComponentId, PerComponent, Project, RunSettings};
+use airlock_step::{
+    Action, Description, Findings, Input, Promise, Request, SinkDescription, Step, StepContext,
+    TaskScope, Views,
+};
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use chrono::{DateTime, NaiveDate, Utc};
+
+use crate::checks::{Checks, Referenced};
+use crate::job::Job;
+use crate::quarantine::Quarantine;
+
+/// What a plan is made for.
+pub(crate) enum Purpose {
+    Validate,
+    /// With the folder to spill into.
+    Run(PathBuf),
+    /// Rows move, but no sink is opened. These rows stand in for these components.
+    DryRun(HashMap<ComponentId, RecordBatch>),
+    /// Part of a run, on an executor.
+    Task(Box<Assignment>),
+}
+
+/// What an executor plans a task with, beside the pipeline.
+pub(crate) struct Assignment {
+    /// Rows that stand in for components, by name.
+    pub(crate) given: HashMap<String, Arc<dyn BatchSource>>,
+    pub(crate) scope: TaskScope,
+    /// The columns of each component's quarantine table.
+    pub(crate) quarantines: HashMap<String, SchemaRef>,
+    pub(crate) now: DateTime<Utc>,
+    pub(crate) spill: PathBuf,
+}
+
+/// A component that is ready to run.
+pub(crate) struct Node {
+    /// None for a sink in a dry run.
+    pub(crate) action: Option<Action>,
+    /// The components whose rows it takes, the main one first.
+    pub(crate) inputs: Vec<ComponentId>,
+    /// The pipeline's contract on the main input.
+    pub(crate) input_contract: Option<Enforcer>,
+    /// Of its output; for a sink, of what it writes.
+    pub(crate) schema: SchemaRef,
+    pub(crate) checks: Checks,
+    pub(crate) quarantine: Option<Arc<Quarantine>>,
+    pub(crate) findings: Findings,
+}
+
+impl Node {
+    pub(crate) fn step(&self) -> Option<&Description> {
+        match &self.action {
+            Some(Action::Step(_, description)) => Some(description),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn sink(&self) -> Option<&SinkDescription> {
+        match &self.action {
+            Some(Action::Sink(_, description)) => Some(description),
+            _ => None,
+        }
+    }
+}
+
+/// A component's inputs, as it will see them.
+#[derive(Default)]
+struct BoundInputs {
+    inputs: Vec<Input>,
+    contract: Option<Enforcer>,
+}
+
+pub(crate) struct Plan {
+    pub(crate) run: RunSettings,
+    purpose: Purpose,
+    /// None for the components that do not run.
+    nodes: PerComponent<Option<Node>>,
+}
+
+impl Plan {
+    /// Plans the `chosen` components, or finds all that is wrong with them. `date` overrides today
+    /// where the job names none.
+    pub(crate) async fn make(
+        project: &Arc<Project>,
+        chosen: &BTreeSet<ComponentId>,
+        purpose: Purpose,
+        job: &Job,
+        date: Option<NaiveDate>,
+    ) -> Result<Self, Faults> {
+        let plan = Self::draft(project, chosen, purpose, job, date).await?;
+        project.refusal().into_result(Some(plan))
+    }
+
+    /// Like [`Self::make`], but leaves the components' faults with the project, for more to join.
+    pub(crate) async fn draft(
+        project: &Arc<Project>,
+        chosen: &BTreeSet<ComponentId>,
+        purpose: Purpose,
+        job: &Job,
+        date: Option<NaiveDate>,
+    ) -> Result<Self, Fault> {
+        let run = RunSettings {
+            project: Arc::clone(project),
+            workspace: workspace(project, &purpose).map_err(Fault::new)?,
+            date: job.date.or(date).unwrap_or_else(|| project.today()),
+            dated: job.date.is_some(),
+            reads_secrets: !matches!(purpose, Purpose::Validate),
+        };
+        let nodes = PerComponent::new(&project.pipeline, |_| None);
+        let mut plan = Self {
+            run,
+            purpose,
+            nodes,
+        };
+        for &id in project.graph.order.iter().filter(|id| chosen.contains(id)) {
+            let faults = Faults::default();
+            plan.nodes[id] = plan.make_node(id, &faults).await;
+            for fault in faults.take() {
+                let message = format!("component `{}`: {}", project.name(id), fault.message);
+                project.faults.push(Fault { message, ..fault });
+            }
+        }
+        Ok(plan)
+    }
+
+    pub(crate) fn project(&self) -> &Arc<Project> {
+        &self.run.project
+    }
+
+    pub(crate) fn component(&self, id: ComponentId) -> &Component {
+        self.project().component(id)
+    }
+
+    pub(crate) fn name(&self, id: ComponentId) -> &str {
+        self.project().name(id)
+    }
+
+    /// The planned components, each after those that it depends on.
+    pub(crate) fn planned(&self) -> impl DoubleEndedIterator<Item = (ComponentId, &Node)> {
+        let order = self.project().graph.order.iter();
+        order.filter_map(|id| Some((*id, self.find_node(*id)?)))
+    }
+
+    pub(crate) fn find_node(&self, id: ComponentId) -> Option<&Node> {
+        self.nodes[id].as_ref()
+    }
+
+    pub(crate) fn node(&self, id: ComponentId) -> &Node {
+        self.find_node(id)
+            .expect("only planned components are referred to")
+    }
+
+    /// The columns of a component's input, as it sees them.
+    pub(crate) fn input_schema(&self, id: ComponentId, place: usize) -> &SchemaRef {
+        let node = self.node(id);
+        match &node.input_contract {
+            Some(contract) if place == 0 => contract.schema(),
+            _ => &self.node(node.inputs[place]).schema,
+        }
+    }
+
+    pub(crate) fn assignment(&self) -> Option<&Assignment> {
+        match &self.purpose {
+            Purpose::Task(task) => Some(task),
+            _ => None,
+        }
+    }
+
+    /// Whether a contract, a check or a guest has to see every row of a step's output.
+    pub(crate) fn is_judged(&self, id: ComponentId) -> bool {
+        let node = self.node(id);
+        let has_contract = self.component(id).output_schema.is_some();
+        node.step()
+            .is_some_and(|step| step.judges_rows || has_contract || !node.checks.is_empty())
+    }
+
+    /// The rows that stand in for a component.
+    fn given(&self, id: ComponentId) -> Option<Arc<dyn BatchSource>> {
+        match &self.purpose {
+            Purpose::DryRun(given) => Some(Arc::new(given.get(&id)?.clone())),
+            Purpose::Task(task) => task.given.get(self.name(id)).cloned(),
+            Purpose::Validate | Purpose::Run(_) => None,
+        }
+    }
+
+    fn bind(
+        &self,
+        contract: &Located<Contract>,
+        schema: &SchemaRef,
+        what: &str,
+        faults: &Faults,
+    ) -> Option<Enforcer> {
+        let bound = contract.value.bind(schema, self.run.workspace.zone());
+        faults.keep(bound.map_err(|mismatch| contract.fault(format!("{what}\n{mismatch}"))))
+    }
+
+    /// None if the schema of an input is not known, because of a fault.
+    fn bind_inputs(&self, id: ComponentId, faults: &Faults) -> Option<BoundInputs> {
+        let links = &self.project().graph.links[id];
+        if links.broken {
+            return None;
+        }
+        let mut bound = BoundInputs::default();
+        for &from in &links.inputs {
+            bound.inputs.push(Input {
+                names: self.names(from),
+                schema: Arc::clone(&self.find_node(from)?.schema),
+            });
+        }
+        if let Some((contract, main)) = self
+            .component(id)
+            .input_schema
+            .as_ref()
+            .zip(bound.inputs.first_mut())
+        {
+            let what = format!(
+                "its input, from `{}`, does not fit its `input_schema`",
+                main.names[1]
+            );
+            let enforcer = self.bind(contract, &main.schema, &what, faults)?;
+            main.schema = Arc::clone(enforcer.schema());
+            bound.contract = Some(enforcer);
+        }
+        Some(bound)
+    }
+
+    /// Its view's name and its own.
+    fn names(&self, id: ComponentId) -> [String; 2] {
+        let component = self.component(id);
+        [
+            component.output_view.value.clone(),
+            component.name.value.clone(),
+        ]
+    }
+
+    fn earlier_sinks(&self, id: ComponentId) -> Vec<(ComponentId, &Promise)> {
+        let before = self.project().graph.before(id);
+        let earlier = self.planned().filter(|(other, _)| before.contains(other));
+        earlier
+            .filter_map(|(other, node)| Some((other, node.sink()?.promise.as_ref()?)))
+            .collect()
+    }
+
+    fn referenced(&self, id: ComponentId) -> Vec<Referenced> {
+        let references = self.project().graph.links[id].references.iter();
+        let referenced = references.map(|&other| Referenced {
+            id: other,
+            names: self.names(other),
+            schema: self.find_node(other).map(|node| Arc::clone(&node.schema)),
+        });
+        referenced.collect()
+    }
+
+    async fn make_node(&self, id: ComponentId, faults: &Faults) -> Option<Node> {
+        let component = self.component(id);
+        let given = self.given(id);
+        let (inputs, bound) = match given {
+            Some(_) => (Vec::new(), Some(BoundInputs::default())),
+            None => (
+                self.project().graph.links[id].inputs.clone(),
+                self.bind_inputs(id, faults),
+            ),
+        };
+        let input_contract = bound.as_ref().and_then(|bound| bound.contract.clone());
+        let mut request = Request::new(&self.run, id, bound.map(|bound| bound.inputs), faults);
+        request.task = self.assignment().map(|task| &task.scope);
+        request.earlier_sinks = self.earlier_sinks(id);
+
+        let is_sink = component.component_type == ComponentType::Sink;
+        let action = match (given, &component.module.value) {
+            _ if is_sink && matches!(self.purpose, Purpose::DryRun(_)) => None,
+            (Some(rows), _) => Some(Action::step(Arc::new(Given(rows)), Description::default())),
+            (None, ModuleName::Builtin(name)) => {
+                Some(airlock_builtins::plan(name, &request).await?)
+            }
+            (None, _) => Some(airlock_wasm::plan(&request).await?),
+        };
+        let mut schema = match &action {
+            Some(Action::Step(step, _)) => step.schema(),
+            _ => Arc::clone(&request.inputs()?.first()?.schema),
+        };
+        if let Some(contract) = component.output_schema.as_ref().filter(|_| !is_sink) {
+            let what = "its output does not fit its `output_schema`";
+            schema = Arc::clone(self.bind(contract, &schema, what, faults)?.schema());
+        }
+
+        let checks = Checks::read(&request, &schema, &self.referenced(id));
+        let by_checks = checks.quarantines().then(|| Arc::clone(&schema));
+        let by_action = action.as_ref().and_then(|action| match action {
+            Action::Step(_, step) => step.quarantine_schema.clone(),
+            Action::Sink(_, sink) => sink.quarantine_schema.clone(),
+        });
+        let set_aside = Vec::from_iter(by_checks.into_iter().chain(by_action));
+        let quarantine = self.quarantine(&request, &set_aside).await.map(Arc::new);
+        let findings = request.into_findings();
+        Some(Node {
+            action,
+            inputs,
+            input_contract,
+            schema,
+            checks,
+            quarantine,
+            findings,
+        })
+    }
+
+    /// The table for rows of these `schemas`, if there is to be one.
+    async fn quarantine(&self, request: &Request<'_>, schemas: &[SchemaRef]) -> Option<Quarantine> {
+        match &self.purpose {
+            _ if schemas.is_empty() => None,
+            Purpose::DryRun(_) => None,
+            Purpose::Task(task) => task
+                .quarantines
+                .get(self.name(request.id))
+                .map(Quarantine::of_client),
+            Purpose::Validate | Purpose::Run(_) => Quarantine::plan(request, schemas).await,
+        }
+    }
+}
+
+fn workspace(project: &Project, purpose: &Purpose) -> Result<Workspace> {
+    let spill = match purpose {
+        Purpose::Run(folder) => folder.clone(),
+        Purpose::Task(task) => task.spill.clone(),
+        Purpose::Validate | Purpose::DryRun(_) => std::env::temp_dir(),
+    };
+    let workspace = Workspace::new(project.memory, &spill, project.pipeline.timezone)?;
+    let workspace = workspace.with_threads(project.threads);
+    Ok(match purpose {
+        Purpose::Task(task) => workspace.at(task.now),
+        _ => workspace,
+    })
+}
+
+/// Rows that stand in for a component.
+struct Given(Arc<dyn BatchSource>);
+
+#[async_trait::async_trait]
+impl Step for Given {
+    fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    async fn plan(
+        self: Arc<Self>,
+        _: &Views,
+        pushdown: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        context.scan(Arc::clone(&self.0), pushdown)
+    }
+}
