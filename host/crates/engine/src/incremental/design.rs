@@ -1,14 +1,23 @@
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+//! How a target can follow its sources, as the steps' lineage proves.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use airlock_connectors::load::{LoadType, TableTarget};
 use airlock_contract::canonical;
+use airlock_project::ComponentId;
+use airlock_step::{Arrivals, Follows, TableRef};
+use arrow::datatypes::Field;
 
-use super::{Arrivals, Source};
 use crate::plan::Plan;
-use crate::step::Action;
 
-/// A column of the target, and in each incremental source the column that alone decides which rows have its value.
-pub(super) type Key = (String, BTreeMap<usize, String>);
+/// A column of the target by which changes are followed.
+#[derive(Clone)]
+pub(super) struct Key {
+    pub(super) column: String,
+    /// In each incremental source, the column that alone decides which rows have its value.
+    pub(super) origins: BTreeMap<ComponentId, String>,
+}
 
 pub(super) enum Method {
     /// New rows are appended.
@@ -22,295 +31,285 @@ pub(super) enum Method {
 }
 
 /// How one target follows its sources.
-pub(crate) struct Design {
-    /// The incremental sources, and what lies between them and the sink.
-    pub(crate) tracked: BTreeSet<usize>,
-    pub(super) sources: Vec<usize>,
+pub(super) struct Design {
+    pub(super) sink: ComponentId,
+    pub(super) target: TableTarget,
+    /// The incremental sources, the sink, and what lies between.
+    pub(super) tracked: BTreeSet<ComponentId>,
+    sources: Vec<ComponentId>,
     pub(super) method: Method,
 }
 
-pub(super) fn source_at(plan: &Plan, number: usize) -> Option<&dyn Source> {
-    if let Some(Action::Step(step)) = &plan.nodes[number].as_ref()?.action {
-        step.incremental()
-    } else {
-        None
-    }
+fn follows(plan: &Plan, id: ComponentId) -> Option<&Follows> {
+    plan.find_node(id)?.step()?.follows.as_ref()
 }
 
-pub(super) fn arrivals_at(plan: &Plan, number: usize) -> Option<&dyn Arrivals> {
-    if let Some(Action::Step(step)) = &plan.nodes[number].as_ref()?.action {
-        step.arrivals()
-    } else {
-        None
-    }
+pub(super) fn follows_changes(plan: &Plan, id: ComponentId) -> bool {
+    matches!(follows(plan, id), Some(Follows::Changes { .. }))
 }
 
-fn is_followed(plan: &Plan, number: usize) -> bool {
-    source_at(plan, number).is_some() || arrivals_at(plan, number).is_some()
-}
-
-/// A stream needs something to follow, and each of its micro-batches runs the other sinks again.
-fn check_stream(plan: &Plan, designs: &HashMap<usize, Design>) {
-    let faults = &plan.project.faults;
-    if designs.is_empty() && faults.count() == 0 {
-        let help = "it takes builtin:read_kafka, or a source with `incremental: true` or a `cursor_column`, into a Delta table";
-        faults
-            .push(airlock_hocon::Fault::new("`mode: streaming` has nothing to follow").help(help));
-    }
-    for (number, node) in plan
-        .planned()
-        .filter(|(number, _)| faults.count() == 0 && !designs.contains_key(number))
-    {
-        if matches!(&node.action, Some(Action::Sink(sink)) if sink.appends()) {
-            let name = &plan.component(number).name;
-            let message = format!(
-                "component `{}` follows no source, so each micro-batch would append its rows again",
-                name.value
-            );
-            faults.push(name.fault(message).help("overwrite or merge them"));
-        }
-    }
-}
-
-/// By sink. One that cannot keep the rule is a fault.
-pub(crate) fn designs(plan: &Plan) -> HashMap<usize, Design> {
-    let design = |(number, node): (usize, &crate::plan::Node)| {
-        let Some(Action::Sink(sink)) = &node.action else {
+impl Design {
+    /// None unless `sink` is one, and an incremental source feeds it.
+    pub(super) fn of(plan: &Plan, sink: ComponentId) -> Option<Self> {
+        let table = plan.node(sink).sink()?.table.as_ref();
+        let table =
+            table.filter(|table| table.load_type.is_keyed() || table.load_type == LoadType::Append);
+        let designer = Designer::new(plan, sink, table.is_some());
+        if !designer.tracked.contains(&sink) {
             return None;
-        };
-        let mut tracked = BTreeSet::new();
-        let table = sink
-            .table()
-            .filter(|table| table.load_type.is_keyed() || table.load_type == LoadType::Append);
-        let follows = |other| {
-            is_followed(plan, other)
-                && (table.is_some() || !arrivals_at(plan, other).is_some_and(Arrivals::is_optional))
-        };
-        let upstream = plan.project.graph.upstream([number], false);
-        for (other, node) in plan.planned().filter(|(other, _)| upstream.contains(other)) {
-            if follows(other) || node.inputs.iter().any(|input| tracked.contains(input)) {
-                tracked.insert(other);
-            }
         }
-        let sources: Vec<usize> = tracked
-            .iter()
-            .copied()
-            .filter(|other| follows(*other))
-            .collect();
-        let designer = tracked.contains(&number).then(|| Designer {
-            plan,
-            sink: number,
-            tracked: &tracked,
-            sources: &sources,
-        })?;
-        let name = &plan.component(number).name;
-        let refusal = |reason| {
-            name.fault(format!(
+        let method = designer.method(table).map_err(|reason| {
+            let name = &plan.component(sink).name;
+            let message = format!(
                 "component `{}` cannot be loaded incrementally: {reason}",
                 name.value
-            ))
-        };
-        let method = designer.method(table).map_err(|reason| {
-            refusal(reason).help("with `incremental: false`, each run reads the whole source")
+            );
+            name.fault(message)
+                .help("with `incremental: false`, each run reads the whole source")
         });
-        Some((
-            number,
-            Design {
-                method: plan.project.faults.keep(method)?,
-                tracked,
-                sources,
-            },
-        ))
-    };
-    let designs = plan.planned().filter_map(design).collect();
-    plan.project
-        .pipeline
-        .trigger
-        .iter()
-        .for_each(|_| check_stream(plan, &designs));
-    designs
+        Some(Self {
+            method: plan.project().faults.keep(method)?,
+            sink,
+            target: table?.clone(),
+            tracked: designer.tracked,
+            sources: Vec::from_iter(designer.sources),
+        })
+    }
+
+    pub(super) fn appends(&self) -> bool {
+        self.target.load_type == LoadType::Append
+    }
+
+    /// Its sources that are tables with a change feed.
+    pub(super) fn tables<'a>(&self, plan: &'a Plan) -> Vec<(ComponentId, &'a TableRef)> {
+        let tables = self
+            .sources
+            .iter()
+            .filter_map(|&id| match follows(plan, id)? {
+                Follows::Changes { table, .. } => Some((id, table.as_ref())),
+                Follows::Arrivals(_) => None,
+            });
+        tables.collect()
+    }
+
+    /// Its sources that only grow.
+    pub(super) fn arrivals(&self, plan: &Plan) -> Vec<(ComponentId, Arc<dyn Arrivals>)> {
+        let arrivals = self
+            .sources
+            .iter()
+            .filter_map(|&id| match follows(plan, id)? {
+                Follows::Arrivals(arrivals) => Some((id, Arc::clone(arrivals))),
+                Follows::Changes { .. } => None,
+            });
+        arrivals.collect()
+    }
+}
+
+/// Values of such a column compare equal exactly when they are the same, in any version of a table.
+fn is_comparable(field: &Field) -> bool {
+    !canonical(field.data_type()).is_nested() && !field.data_type().is_floating()
 }
 
 struct Designer<'a> {
     plan: &'a Plan,
-    sink: usize,
-    tracked: &'a BTreeSet<usize>,
-    sources: &'a [usize],
+    sink: ComponentId,
+    tracked: BTreeSet<ComponentId>,
+    sources: BTreeSet<ComponentId>,
 }
 
-impl Designer<'_> {
-    fn name(&self, number: usize) -> &str {
-        &self.plan.component(number).name.value
+impl<'a> Designer<'a> {
+    fn new(plan: &'a Plan, sink: ComponentId, keeps_marks: bool) -> Self {
+        let mut designer = Self {
+            plan,
+            sink,
+            tracked: BTreeSet::new(),
+            sources: BTreeSet::new(),
+        };
+        let upstream = plan.project().graph.upstream([sink], false);
+        for (id, node) in plan.planned().filter(|(id, _)| upstream.contains(id)) {
+            let is_source = match follows(plan, id) {
+                Some(Follows::Arrivals(arrivals)) => keeps_marks || !arrivals.is_optional(),
+                other => other.is_some(),
+            };
+            if is_source {
+                designer.sources.insert(id);
+            }
+            if is_source
+                || node
+                    .inputs
+                    .iter()
+                    .any(|input| designer.tracked.contains(input))
+            {
+                designer.tracked.insert(id);
+            }
+        }
+        designer
     }
 
-    fn followed(&self, number: usize) -> Vec<bool> {
-        self.plan
-            .node_at(number)
-            .inputs
-            .iter()
-            .map(|input| self.tracked.contains(input))
-            .collect()
+    /// For each input of a component, whether it is tracked.
+    fn tracked_inputs(&self, id: ComponentId) -> Vec<bool> {
+        let inputs = self.plan.node(id).inputs.iter();
+        inputs.map(|input| self.tracked.contains(input)).collect()
     }
 
-    /// The first component whose output can do more than grow when its sources do.
-    fn not_additive(&self, may_pick: bool) -> Option<usize> {
-        self.tracked
-            .iter()
-            .copied()
-            .find(|number| match &self.plan.node_at(*number).action {
-                Some(Action::Step(step)) => {
-                    !(is_followed(self.plan, *number)
-                        || step.only_adds(&self.followed(*number))
-                        || (may_pick && step.picks_rows()))
-                }
-                _ => false,
-            })
+    /// The name of the first component whose output can do more than grow when its sources do.
+    fn first_not_additive(&self, may_pick: bool) -> Option<&str> {
+        for &id in &self.tracked {
+            let Some(step) = self.plan.node(id).step() else {
+                continue;
+            };
+            let is_additive = step.follows.is_some()
+                || step.lineage.only_adds(&self.tracked_inputs(id))
+                || (may_pick && step.lineage.picks_rows());
+            if !is_additive {
+                return Some(self.plan.name(id));
+            }
+        }
+        None
+    }
+
+    /// A column of the target as a key, or why it is none.
+    fn key(&self, column: &str) -> Result<Key, String> {
+        let mut key = Key {
+            column: column.into(),
+            origins: BTreeMap::new(),
+        };
+        self.trace(self.plan.node(self.sink).inputs[0], column, &mut key)?;
+        Ok(key)
     }
 
     /// Follows `column` of a component's output back to the sources.
-    fn trace(
-        &self,
-        number: usize,
-        column: &str,
-        found: &mut BTreeMap<usize, String>,
-    ) -> Result<(), String> {
-        let node = self.plan.node_at(number);
-        let inputs = match &node.action {
-            Some(Action::Step(step)) if step.incremental().is_some() => {
-                let agrees = found
-                    .insert(number, column.into())
-                    .is_none_or(|other| other == column);
-                return if agrees {
-                    Ok(())
-                } else {
-                    Err(format!(
-                        "`{}` is joined with itself on other columns",
-                        self.name(number)
-                    ))
-                };
-            }
-            Some(Action::Step(step)) => step
-                .lineage(column, &self.followed(number))
-                .map_err(|reason| format!("in `{}`, {reason}", self.name(number)))?,
-            _ => vec![(0, column.into())],
-        };
-        inputs
-            .into_iter()
-            .try_for_each(|(input, column)| self.trace(node.inputs[input], &column, found))
+    fn trace(&self, id: ComponentId, column: &str, key: &mut Key) -> Result<(), String> {
+        let name = self.plan.name(id);
+        if follows_changes(self.plan, id) {
+            return match key.origins.insert(id, column.into()) {
+                Some(other) if other != column => {
+                    Err(format!("`{name}` is joined with itself on other columns"))
+                }
+                _ => Ok(()),
+            };
+        }
+        let node = self.plan.node(id);
+        let step = node.step().ok_or("a sink has no output")?;
+        let origins = step.lineage.trace(column, &self.tracked_inputs(id));
+        for origin in origins.map_err(|reason| format!("in `{name}`, {reason}"))? {
+            self.trace(node.inputs[origin.input], &origin.name, key)?;
+        }
+        Ok(())
     }
 
     fn method(&self, table: Option<&TableTarget>) -> Result<Method, String> {
+        let links = &self.plan.project().graph.links;
         let mut references = self
             .plan
             .planned()
-            .flat_map(|(number, _)| self.plan.project.graph.links[number].references.iter());
+            .flat_map(|(id, _)| &links[id].references);
         if let Some(view) = references.find(|view| self.tracked.contains(view)) {
+            let name = self.plan.name(*view);
             return Err(format!(
-                "a `relationship` check would see only the changed rows of `{}`",
-                self.name(*view)
+                "a `relationship` check would see only the changed rows of `{name}`"
             ));
         }
         let table = table.ok_or(
-            "only a Delta table with `load_type` append, merge or scd2 keeps the rows that a run does not read",
+            "only a Delta table with `load_type` append, merge or scd2 keeps the rows that a run \
+             does not read",
         )?;
         if let Some(source) = self
             .sources
             .iter()
-            .find(|source| arrivals_at(self.plan, **source).is_some())
+            .find(|id| !follows_changes(self.plan, **id))
         {
-            let advice = format!(
-                "append `{}` to a table with `change_feed: true`, and read that incrementally",
-                self.name(*source)
-            );
-            return match self.not_additive(table.load_type.is_keyed()) {
-                Some(number) => Err(format!(
-                    "new rows can change earlier results of `{}`; {advice}",
-                    self.name(number)
+            return self.for_arrivals(*source, table);
+        }
+        let blocker = self.first_not_additive(false);
+        if table.load_type == LoadType::Append {
+            return match blocker {
+                None => Ok(Method::Append),
+                Some(name) => Err(format!(
+                    "new rows can change earlier results of `{name}`, which an append cannot take \
+                     back; merge by keys"
                 )),
-                None if self
-                    .sources
-                    .iter()
-                    .any(|other| source_at(self.plan, *other).is_some()) =>
-                {
-                    Err(format!("it follows a table too; {advice}"))
-                }
-                None => Ok(Method::Arrivals),
             };
         }
-        match self.not_additive(false) {
-            Some(number) if table.load_type == LoadType::Append => Err(format!(
-                "new rows can change earlier results of `{}`, which an append cannot take back; merge by keys",
-                self.name(number)
-            )),
-            None if table.load_type == LoadType::Append => Ok(Method::Append),
-            blocker => self.keyed(table).or_else(|reason| {
-                tracing::warn!(
-                    "{}: any change computes all rows again, as no key can be followed back to the source: {reason}",
-                    self.name(self.sink)
-                );
-                blocker.map_or(Ok(Method::Whole), |_| Err(reason))
-            }),
+        let reason = match self.keys(table) {
+            Ok(keys) => return Ok(Method::Keyed(keys)),
+            Err(reason) => reason,
+        };
+        if blocker.is_some() {
+            return Err(reason);
+        }
+        tracing::warn!(
+            "{}: any change computes all rows again, as no key can be followed back to the source: \
+             {reason}",
+            self.plan.name(self.sink)
+        );
+        Ok(Method::Whole)
+    }
+
+    /// `source` is one that only grows.
+    fn for_arrivals(&self, source: ComponentId, table: &TableTarget) -> Result<Method, String> {
+        let source = self.plan.name(source);
+        let advice = format!(
+            "append `{source}` to a table with `change_feed: true`, and read that incrementally"
+        );
+        if let Some(name) = self.first_not_additive(table.load_type.is_keyed()) {
+            return Err(format!(
+                "new rows can change earlier results of `{name}`; {advice}"
+            ));
+        }
+        if self
+            .sources
+            .iter()
+            .any(|id| follows_changes(self.plan, *id))
+        {
+            return Err(format!("it follows a table too; {advice}"));
+        }
+        Ok(Method::Arrivals)
+    }
+
+    /// A source's `keys`.
+    fn stated_keys(&self, source: ComponentId) -> &[String] {
+        match follows(self.plan, source) {
+            Some(Follows::Changes { keys, .. }) => keys,
+            _ => &[],
         }
     }
 
-    /// The stated `keys` if there are any; else the merge keys that can be traced; else all columns that can.
-    fn keyed(&self, table: &TableTarget) -> Result<Method, String> {
-        let schema = &self.plan.node_at(self.sink).schema;
-        let trace = |column: &String| {
-            let mut found = BTreeMap::new();
-            self.trace(self.sink, column, &mut found)
-                .map(|()| (column.clone(), found))
-        };
-        // These compare equal exactly when they are the same, in any version of the table.
-        let comparable = |field: &&std::sync::Arc<arrow::datatypes::Field>| {
-            !canonical(field.data_type()).is_nested() && !field.data_type().is_floating()
-        };
-        let traced: Vec<Key> = schema
-            .fields()
-            .iter()
-            .filter(comparable)
-            .filter_map(|field| trace(field.name()).ok())
-            .collect();
-        let stated = |source: &usize| {
-            source_at(self.plan, *source)
-                .map(Source::keys)
-                .unwrap_or_default()
-        };
-        let as_stated = |(_, from): &&Key| {
-            from.iter().all(|(source, column)| {
-                stated(source).is_empty() || stated(source).contains(column)
-            })
-        };
-        let any_stated = self.sources.iter().any(|source| !stated(source).is_empty());
-        let candidates: Vec<Key> = traced.iter().filter(as_stated).cloned().collect();
-        let among_merge_keys: Vec<Key> = candidates
-            .iter()
-            .filter(|(column, _)| table.merge_keys.contains(column))
-            .cloned()
-            .collect();
-        let keys = if any_stated || among_merge_keys.is_empty() {
-            candidates
-        } else {
-            among_merge_keys
-        };
-        if !keys.is_empty() {
-            return Ok(Method::Keyed(keys));
-        }
-        let wanted = self
+    fn is_as_stated(&self, key: &Key) -> bool {
+        key.origins.iter().all(|(source, column)| {
+            let stated = self.stated_keys(*source);
+            stated.is_empty() || stated.contains(column)
+        })
+    }
+
+    /// The stated `keys` if there are any; else the merge keys that can be traced; else all columns
+    /// that can.
+    fn keys(&self, table: &TableTarget) -> Result<Vec<Key>, String> {
+        let schema = &self.plan.node(self.sink).schema;
+        let comparable = schema.fields().iter().filter(|field| is_comparable(field));
+        let traced = comparable.filter_map(|field| self.key(field.name()).ok());
+        let mut keys: Vec<Key> = traced.filter(|key| self.is_as_stated(key)).collect();
+        let stated: Vec<&String> = self
             .sources
             .iter()
-            .flat_map(stated)
-            .chain(&table.merge_keys)
-            .filter(|column| schema.fields().find(column).is_some());
-        let reason = wanted
-            .filter_map(|column| {
-                trace(column)
-                    .err()
-                    .map(|reason| format!("for `{column}`: {reason}"))
-            })
-            .next();
-        Err(reason.unwrap_or_else(|| {
-            "no column of the target repeats the `keys` of every incremental input".into()
-        }))
+            .flat_map(|source| self.stated_keys(*source))
+            .collect();
+        if stated.is_empty()
+            && keys
+                .iter()
+                .any(|key| table.merge_keys.contains(&key.column))
+        {
+            keys.retain(|key| table.merge_keys.contains(&key.column));
+        }
+        if !keys.is_empty() {
+            return Ok(keys);
+        }
+        // The user expected one of these to serve, so its reason is the one to tell.
+        let expected = stated.into_iter().chain(&table.merge_keys);
+        for column in expected.filter(|column| schema.fields().find(column).is_some()) {
+            self.key(column)
+                .map_err(|reason| format!("for `{column}`: {reason}"))?;
+        }
+        Err("no column of the target repeats the `keys` of every incremental input".into())
     }
 }

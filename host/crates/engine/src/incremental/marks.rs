@@ -10,11 +10,13 @@ use std::collections::HashMap;
 use airlock_connectors::Location;
 use airlock_connectors::delta::{Mark, Table};
 use airlock_dataflow::Result;
+use airlock_step::SourceMarks;
 
+use super::design::Design;
 use crate::plan::Plan;
 
 /// A number that a `txn` action can hold.
-pub(crate) fn hashed(text: &str) -> i64 {
+pub(super) fn hashed(text: &str) -> i64 {
     i64::from_str_radix(
         &airlock_sandbox::digest_of(text.as_bytes())["sha256:".len()..][..15],
         16,
@@ -23,8 +25,8 @@ pub(crate) fn hashed(text: &str) -> i64 {
 }
 
 pub(super) struct Marks {
-    pub(super) prefix: String,
-    pub(super) location: Location,
+    prefix: String,
+    location: Location,
     pub(super) existing: Option<Table>,
     /// Each look-up reads the log.
     found: HashMap<String, Option<i64>>,
@@ -33,12 +35,13 @@ pub(super) struct Marks {
 }
 
 impl Marks {
-    pub(super) async fn of(plan: &Plan, sink: usize, location: &Location) -> Result<Self> {
+    pub(super) async fn of(plan: &Plan, design: &Design) -> Result<Self> {
         let prefix = format!(
             "airlock/1/{}/{}",
-            plan.project.pipeline.name,
-            plan.component(sink).name.value
+            plan.project().pipeline.name,
+            plan.name(design.sink)
         );
+        let location = &design.target.location;
         let existing = Table::find(location).await?;
         Ok(Self {
             prefix,
@@ -80,5 +83,31 @@ impl Marks {
                 "{sink}: the table has rows, but no watermark of this pipeline and sink; the whole source is appended"
             );
         }
+    }
+}
+
+/// Those under one source's name.
+pub(super) struct MarksOfSource<'a> {
+    pub(super) marks: &'a mut Marks,
+    pub(super) source: &'a str,
+}
+
+#[async_trait::async_trait]
+impl SourceMarks for MarksOfSource<'_> {
+    async fn get(&mut self, name: &str) -> Result<Option<i64>> {
+        self.marks.get(&format!("{}/{name}", self.source)).await
+    }
+
+    async fn set(&mut self, name: &str, value: i64) -> Result<()> {
+        self.marks
+            .swap(&format!("{}/{name}", self.source), Some(value))
+            .await?;
+        Ok(())
+    }
+
+    /// Delta's tools leave it alone, as it starts with `_`.
+    fn folder(&self) -> Result<Location> {
+        let hash = hashed(&format!("{}/{}", self.marks.prefix, self.source));
+        self.marks.location.join(&format!("_airlock/{hash:015x}"))
     }
 }

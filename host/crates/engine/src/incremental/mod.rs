@@ -1,32 +1,101 @@
-//! Incremental loads. The rule: after any history of the sources, the target equals a full recomputation.
+//! Incremental loads. The rule: after any history of the sources, the target equals a full
+//! recomputation.
 //!
-//! At planning, `design` proves from the steps' lineage how a target can keep that rule, or refuses it. Before each
-//! attempt, `load` reads the watermarks from the target's own log and works out what each source has to read:
-//! from a table's change feed, or from the `arrivals` of a source that only grows.
+//! At planning, `design` proves from the steps' lineage how a target can keep that rule, or refuses
+//! it. Before each attempt, the target's `marks` are read from its own log, and a [`Load`] is worked
+//! out: from the `changes` of tables, or from the `arrivals` of sources that only grow. A change is
+//! followed by computing its `affected` keys again.
 
+mod affected;
 mod arrivals;
+mod changes;
 mod design;
-mod ingested_files;
 mod load;
 mod marks;
 
-use airlock_connectors::Location;
-use airlock_connectors::delta::Table;
-use airlock_dataflow::Result;
+use std::collections::BTreeMap;
 
-pub(crate) use self::arrivals::{Arrivals, Arrived, Position};
-pub(crate) use self::design::{Design, designs};
-pub(crate) use self::ingested_files::new_files;
-pub(crate) use self::load::{Load, has_news, prepare};
+use airlock_dataflow::{Result, Workspace};
+use airlock_hocon::Fault;
+use airlock_project::ComponentId;
 
-/// A source that reads a table incrementally.
-#[async_trait::async_trait]
-pub(crate) trait Source: Send + Sync {
-    /// The stated `keys`.
-    fn keys(&self) -> &[String];
+use self::design::{Design, Method};
+pub(crate) use self::load::Load;
+use crate::plan::Plan;
 
-    fn location(&self) -> &Location;
+/// How each incremental target follows its sources, by its sink.
+#[derive(Default)]
+pub(crate) struct Designs(BTreeMap<ComponentId, Design>);
 
-    /// The version to read up to.
-    async fn table(&self) -> Result<Table>;
+impl Designs {
+    /// A sink that cannot keep the rule is a fault of the project.
+    pub(crate) fn of(plan: &Plan) -> Self {
+        let designs = plan
+            .planned()
+            .filter_map(|(id, _)| Some((id, Design::of(plan, id)?)));
+        let designs = Self(designs.collect());
+        if plan.project().pipeline.trigger.is_some() {
+            designs.check_stream(plan);
+        }
+        designs
+    }
+
+    /// A stream needs something to follow, and each of its micro-batches runs the other sinks again.
+    fn check_stream(&self, plan: &Plan) {
+        let faults = &plan.project().faults;
+        if faults.count() > 0 {
+            return;
+        }
+        if self.0.is_empty() {
+            let help = "it takes builtin:read_kafka, or a source with `incremental: true` or a \
+                        `cursor_column`, into a Delta table";
+            return faults.push(Fault::new("`mode: streaming` has nothing to follow").help(help));
+        }
+        for (id, node) in plan.planned().filter(|(id, _)| !self.0.contains_key(id)) {
+            if node.sink().is_some_and(|sink| sink.appends) {
+                let name = &plan.component(id).name;
+                let message = format!(
+                    "component `{}` follows no source, so each micro-batch would append its rows again",
+                    name.value
+                );
+                faults.push(name.fault(message).help("overwrite or merge them"));
+            }
+        }
+    }
+
+    /// Whether a component is an incremental source, its target, or lies between the two.
+    pub(crate) fn is_tracked(&self, id: ComponentId) -> bool {
+        self.0.values().any(|design| design.tracked.contains(&id))
+    }
+
+    /// What the stage that ends in `root` has to load; none if nothing has changed.
+    pub(crate) async fn prepare(
+        &self,
+        plan: &Plan,
+        root: ComponentId,
+        full_refresh: bool,
+        workspace: &Workspace,
+    ) -> Result<Option<Load>> {
+        match self.0.get(&root) {
+            None => Ok(Some(Load::default())),
+            Some(design) if matches!(design.method, Method::Arrivals) => {
+                arrivals::load(plan, design, full_refresh, workspace).await
+            }
+            Some(design) => changes::load(plan, design, full_refresh, workspace).await,
+        }
+    }
+
+    /// Whether any target has something to load. No rows are read to find that out.
+    pub(crate) async fn has_news(&self, plan: &Plan) -> Result<bool> {
+        for design in self.0.values() {
+            let has_news = match design.method {
+                Method::Arrivals => arrivals::has_news(plan, design).await?,
+                _ => changes::has_news(plan, design).await?,
+            };
+            if has_news {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
 }
