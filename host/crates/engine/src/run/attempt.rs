@@ -2,251 +2,273 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use airlock_connectors::Staged;
 use airlock_dataflow::{Cause, Failure, Pushdown, Result, Task, Workspace};
-use airlock_hocon::format_duration;
-use airlock_pipeline::Component;
+use airlock_hooks::Event;
+use airlock_project::{ComponentId, next_attempt};
+use airlock_report::ComponentStatus;
+use airlock_step::Action;
 use futures::TryStreamExt;
 
 use super::breaker::Breakers;
 use super::checkpoint::Checkpoint;
-use super::stages::Stage;
-use super::{Flow, Kept, Run};
-use crate::ComponentStatus::{Running, Skipped, Success};
-use crate::hooks::Event;
-use crate::incremental;
-use crate::step::Action;
+use crate::stage::{KeptColumns, Materialized, Round, Stage, StageExecution, StageInputs};
+
+/// What all stages of a round are run with.
+pub(super) struct Runner<'a> {
+    pub(super) round: &'a Arc<Round>,
+    pub(super) kept_columns: Arc<KeptColumns>,
+    pub(super) full_refresh: bool,
+    pub(super) breakers: Breakers<'a>,
+    pub(super) checkpoint: &'a Checkpoint<'a>,
+    /// Whether a source has kept rows back for the next micro-batch.
+    pub(super) leaves_more: AtomicBool,
+}
 
 pub(super) struct Attempts<'a> {
-    pub(super) run: &'a Arc<Run>,
+    pub(super) runner: &'a Runner<'a>,
     pub(super) stage: Stage,
-    pub(super) inputs: HashMap<usize, Kept>,
+    /// The outputs of the earlier stages that it reads.
+    pub(super) earlier: HashMap<ComponentId, Materialized>,
     /// Whether a later stage reads its output.
-    pub(super) keep: bool,
-    pub(super) full_refresh: bool,
-    pub(super) breakers: &'a Breakers<'a>,
-    pub(super) checkpoint: &'a Checkpoint<'a>,
+    pub(super) is_read_later: bool,
+}
+
+/// How a stage ended. Why it failed is in the journal.
+pub(super) enum Outcome {
+    /// With its output, if a later stage reads that.
+    Succeeded(Option<Materialized>),
+    Failed,
 }
 
 /// What a stage has ready once every contract and check has passed.
 enum Ready {
-    Output(Option<Kept>),
+    Output(Option<Materialized>),
     Commit(Box<dyn Staged>),
 }
 
-/// How long to wait after attempt number `attempt` has failed, if there is to be another.
-pub(crate) fn next_attempt(
-    component: &Component,
-    failure: &Failure,
-    attempt: usize,
-) -> Option<Duration> {
-    let retry = component
-        .retry
-        .filter(|retry| failure.cause == Cause::Transient && attempt < retry.max_attempts)?;
-    let delay = retry.delay(attempt, rand::random());
-    tracing::warn!(
-        "{failure}; attempt {} starts in {}",
-        attempt + 1,
-        format_duration(delay)
-    );
-    Some(delay)
-}
-
 impl Attempts<'_> {
-    fn name(&self, number: usize) -> &str {
-        &self.run.plan.component(number).name.value
+    fn round(&self) -> &Arc<Round> {
+        self.runner.round
     }
 
-    /// The kept output. A failure is in the journal.
-    pub(super) async fn run(self) -> Result<Option<Kept>, ()> {
-        let Run {
-            plan,
-            journal,
-            halt,
-            ..
-        } = self.run.as_ref();
-        let guarded = || {
-            self.stage
-                .members
-                .iter()
-                .map(|number| plan.component(*number))
-        };
-        if let Some((name, failure)) = guarded().find_map(|component| {
-            Some((&component.name.value, self.breakers.admit(component).err()?))
-        }) {
-            self.fail(&failure.blame(name)).await;
-            return Err(());
-        }
-        let (mut workspace, mut frugal, mut attempt) = (plan.workspace.clone(), false, 1);
-        let outcome = loop {
-            for number in &self.stage.members {
-                journal.reset(*number, plan);
-                journal.update(*number, |report| report.attempts = attempt);
+    fn name(&self, id: ComponentId) -> &str {
+        self.round().plan.name(id)
+    }
+
+    pub(super) async fn run(self) -> Outcome {
+        let Round { plan, journal, .. } = self.round().as_ref();
+        let breakers = &self.runner.breakers;
+        for &id in &self.stage.members {
+            if let Err(failure) = breakers.admit(plan.component(id)) {
+                self.fail(&failure.blame(self.name(id))).await;
+                return Outcome::Failed;
             }
+        }
+        let outcome = match self.with_retries().await {
+            Ok(output) => {
+                for &id in &self.stage.members {
+                    journal.end(id, ComponentStatus::Success);
+                }
+                Outcome::Succeeded(output)
+            }
+            Err(failure) => {
+                self.fail(&failure).await;
+                Outcome::Failed
+            }
+        };
+        for &id in &self.stage.members {
+            breakers.record(plan.component(id), journal.status(id));
+        }
+        outcome
+    }
+
+    async fn with_retries(&self) -> Result<Option<Materialized>> {
+        let Round { plan, halt, .. } = self.round().as_ref();
+        let mut workspace = plan.run.workspace.clone();
+        let mut spills_joins = false;
+        let mut attempt = 1;
+        loop {
+            self.reset_reports(attempt);
             let failure = match self.attempt(&workspace).await {
-                Ok(output) => break Ok(output),
+                Ok(output) => return Ok(output),
                 Err(failure) => failure.blame(self.name(self.stage.root)),
             };
-            if failure.cause == Cause::Memory && !std::mem::replace(&mut frugal, true) {
+            let culprit = self.culprit(&failure);
+            if failure.cause == Cause::Memory && !spills_joins {
                 tracing::warn!(
                     "{}: out of memory; starting again with joins that spill",
-                    failure.component.unwrap_or_default()
+                    self.name(culprit)
                 );
                 workspace = workspace.with_spilling_joins();
+                spills_joins = true;
                 continue;
             }
-            let Some(delay) =
-                next_attempt(plan.component(self.culprit(&failure)), &failure, attempt)
-            else {
-                break Err(failure);
+            let Some(delay) = next_attempt(plan.component(culprit), &failure, attempt) else {
+                return Err(failure);
             };
             if halt
                 .run_until_cancelled(tokio::time::sleep(delay))
                 .await
                 .is_none()
             {
-                break Err(failure);
+                return Err(failure);
             }
             attempt += 1;
-        };
-        match &outcome {
-            Ok(_) => self
-                .stage
-                .members
-                .iter()
-                .for_each(|number| journal.end(*number, Success)),
-            Err(failure) => self.fail(failure).await,
         }
-        for number in &self.stage.members {
-            self.breakers.record(
-                plan.component(*number),
-                journal.update(*number, |report| report.status),
-            );
-        }
-        outcome.map_err(drop)
     }
 
-    fn culprit(&self, failure: &Failure) -> usize {
-        self.stage
-            .members
-            .iter()
-            .copied()
-            .find(|number| failure.component.as_deref() == Some(self.name(*number)))
-            .unwrap_or(self.stage.root)
+    fn reset_reports(&self, attempt: usize) {
+        let round = self.round();
+        for &id in &self.stage.members {
+            // Other stages may be scanning it too. It counts as its largest scan, so nothing adds up.
+            if round.is_rescanned(id) {
+                round
+                    .journal
+                    .update(id, |report| report.attempts = report.attempts.max(attempt));
+            } else {
+                round.journal.reset(id);
+                round.journal.update(id, |report| report.attempts = attempt);
+            }
+        }
+    }
+
+    fn culprit(&self, failure: &Failure) -> ComponentId {
+        let mut members = self.stage.members.iter().copied();
+        let blamed = members.find(|id| failure.component.as_deref() == Some(self.name(*id)));
+        blamed.unwrap_or(self.stage.root)
     }
 
     async fn fail(&self, failure: &Failure) {
-        let (journal, culprit) = (&self.run.journal, self.culprit(failure));
-        let stopped = failure.cause == Cause::Stopped && self.run.halt.is_cancelled();
-        for number in self
+        let round = self.round();
+        let journal = &round.journal;
+        let is_stopped = failure.cause == Cause::Stopped && round.halt.is_cancelled();
+        let culprit = self.culprit(failure);
+        let reason = if is_stopped {
+            "the run was stopped".into()
+        } else {
+            format!("`{}` failed", self.name(culprit))
+        };
+        for &id in self
             .stage
             .members
             .iter()
-            .copied()
-            .filter(|number| stopped || *number != culprit)
+            .filter(|id| is_stopped || **id != culprit)
         {
-            let is_behind = self
-                .run
+            let is_behind = round
                 .plan
-                .project
+                .project()
                 .graph
-                .upstream([number], false)
+                .upstream([id], false)
                 .contains(&culprit);
-            if journal.update(number, |report| report.status == Running) || is_behind {
-                journal.end(number, Skipped);
-                journal.note(
-                    number,
-                    &if stopped {
-                        "the run was stopped".into()
-                    } else {
-                        format!("`{}` failed", self.name(culprit))
-                    },
-                );
+            if journal.status(id) == ComponentStatus::Running || is_behind {
+                journal.end(id, ComponentStatus::Skipped);
+                journal.note(id, &reason);
             }
         }
-        if !stopped {
-            journal.fail(culprit, &failure.message);
-            self.run.announce(Event::OnError, Some(culprit)).await;
+        // A source that fails in the scans of several stages is told of once.
+        if !is_stopped && journal.status(culprit) != ComponentStatus::Failed {
+            journal.fail(culprit, failure);
+            round.announce(Event::OnError, Some(culprit)).await;
         }
     }
 
-    async fn attempt(&self, workspace: &Workspace) -> Result<Option<Kept>> {
-        let (run, root) = (self.run, self.stage.root);
-        let stopped = || Failure::new("it was stopped").caused_by(Cause::Stopped);
-        let load = run
-            .halt
-            .run_until_cancelled(incremental::prepare(
-                run,
-                root,
-                self.full_refresh,
-                workspace,
-            ))
-            .await
-            .ok_or_else(stopped)??;
-        let Some(load) = load else {
-            run.journal.note(root, "no input has changed");
+    async fn until_halted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let outcome = self.round().halt.run_until_cancelled(work).await;
+        outcome.unwrap_or_else(|| Err(Failure::stopped()))
+    }
+
+    async fn attempt(&self, workspace: &Workspace) -> Result<Option<Materialized>> {
+        let round = self.round();
+        let root = self.stage.root;
+        let load = round
+            .designs
+            .prepare(&round.plan, root, self.runner.full_refresh, workspace);
+        let Some(load) = self.until_halted(load).await? else {
+            round.journal.note(root, "no input has changed");
             return Ok(None);
         };
-        run.leaves_more
+        self.runner
+            .leaves_more
             .fetch_or(load.leaves_more, Ordering::Relaxed);
-        let flow = Flow::new(
-            run,
-            &self.stage.members,
-            self.inputs.clone(),
+        let inputs = StageInputs {
+            earlier: self.earlier.clone(),
+            kept_columns: Arc::clone(&self.runner.kept_columns),
             load,
-            workspace,
-        );
-        let _stop_on_drop = flow.guard();
-        flow.note_places();
-        let ready = run
-            .halt
-            .run_until_cancelled(Task::spawn(fill(Arc::clone(&flow), root, self.keep)))
-            .await
-            .ok_or_else(stopped)??;
-        if run.halt.is_cancelled() {
-            return Err(stopped());
+        };
+        let execution = StageExecution::new(round, &self.stage, inputs, workspace)?;
+        let _stop_on_drop = execution.guard();
+        self.note_places(&execution);
+
+        let filled = Task::spawn(fill(Arc::clone(&execution), root, self.is_read_later));
+        let ready = self.until_halted(filled).await?;
+        if round.halt.is_cancelled() {
+            return Err(Failure::stopped());
         }
         // Before the sink, so that no row is in neither place.
-        flow.commit_quarantines().await?;
-        let staged = match ready {
-            Ready::Output(output) => return Ok(output),
-            Ready::Commit(staged) => staged,
-        };
-        let run_id = run.journal.report().run_id.clone();
-        self.checkpoint.committing(&run.plan, root, &run_id)?;
+        execution.commit_quarantines().await?;
+        match ready {
+            Ready::Output(output) => Ok(output),
+            Ready::Commit(staged) => self.commit(staged).await.map(|()| None),
+        }
+    }
+
+    fn note_places(&self, execution: &StageExecution) {
+        if self.round().executors.is_none() {
+            return;
+        }
+        for &id in &self.stage.members {
+            let why_local = execution.why_local(id);
+            self.round().journal.update(id, |report| {
+                report.ran_on = if why_local.is_some() {
+                    "local"
+                } else {
+                    "cluster"
+                }
+                .into();
+                report.why_local = why_local.map(str::to_owned);
+            });
+        }
+    }
+
+    async fn commit(&self, staged: Box<dyn Staged>) -> Result<()> {
+        let round = self.round();
+        let root = self.stage.root;
+        let checkpoint = self.runner.checkpoint;
+        checkpoint.committing(&round.plan, root, &round.journal.run_id())?;
         let summary = Task::spawn(staged.commit()).await;
         if !summary
             .as_ref()
             .is_err_and(|failure| failure.cause == Cause::CommitUnknown)
         {
-            self.checkpoint.settled(self.name(root), summary.is_ok());
+            checkpoint.settled(self.name(root), summary.is_ok());
         }
         let summary = summary?;
         tracing::info!("{}: {summary}", self.name(root));
-        run.journal.note(root, &summary);
-        run.journal.end(root, Success);
-        run.announce(Event::PostSave, Some(root)).await;
-        Ok(None)
+        round.journal.note(root, &summary);
+        round.journal.end(root, ComponentStatus::Success);
+        round.announce(Event::PostSave, Some(root)).await;
+        Ok(())
     }
 }
 
-async fn fill(flow: Arc<Flow>, root: usize, keep: bool) -> Result<Ready> {
-    let ready = match &flow.run.plan.node_at(root).action {
-        Some(Action::Sink(sink)) if let Some(cluster) = flow.cluster_for(root) => {
-            Ready::Commit(cluster.stage(&flow, root, sink.as_ref()).await?)
+/// Moves all the stage's rows, and commits nothing.
+async fn fill(
+    execution: Arc<StageExecution>,
+    root: ComponentId,
+    is_read_later: bool,
+) -> Result<Ready> {
+    let ready = match &execution.plan().node(root).action {
+        Some(Action::Sink(sink, _)) => Ready::Commit(execution.write(root, sink.as_ref()).await?),
+        _ if is_read_later => Ready::Output(Some(execution.materialize(root).await?)),
+        _ => {
+            let rows = execution.open(root, &Pushdown::default()).await?;
+            rows.try_for_each(async |_| Ok(())).await?;
+            Ready::Output(None)
         }
-        Some(Action::Sink(sink)) => {
-            Ready::Commit(sink.stage(flow.sink_input(root), &flow.site(root)).await?)
-        }
-        _ if keep => Ready::Output(Some(flow.keep(root).await?)),
-        _ => flow
-            .open(root, Pushdown::default())
-            .try_for_each(async |_| Ok(()))
-            .await
-            .map(|()| Ready::Output(None))?,
     };
-    flow.settle().await.map(|()| ready)
+    execution.settle().await?;
+    Ok(ready)
 }

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use airlock_dataflow::{Failure, Result};
 use airlock_pipeline::Component;
+use airlock_report::ComponentStatus;
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::state::State;
-use crate::ComponentStatus;
 
 const FILE: &str = "breakers.json";
 

@@ -10,15 +10,16 @@ use airlock_connectors::delta::Table;
 use airlock_dataflow::Result;
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Access, ComponentType};
+use airlock_project::{ComponentId, Project};
+use airlock_report::{Report, RunStatus};
 use chrono::NaiveDate;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::state::State;
-use crate::plan::{Plan, Project};
-use crate::step::Action;
-use crate::{Job, Refusal, Report, RunStatus};
+use crate::job::Job;
+use crate::plan::Plan;
 
 const FILE: &str = "checkpoints.json";
 const DATES_KEPT: usize = 400;
@@ -43,61 +44,41 @@ struct SinkEntry {
     in_doubt: bool,
 }
 
+impl SinkEntry {
+    /// Finds out whether the sink did commit, and whether a resumed run can rely on that.
+    async fn check_for_resume(&mut self, project: &Project, id: ComponentId, faults: &Faults) {
+        let stated = &project.component(id).name;
+        let name = &stated.value;
+        if !self.committed {
+            let found = was_committed(project, name, self).await;
+            self.committed = faults.keep(found.map_err(Fault::new)).unwrap_or(false);
+        }
+        if self.in_doubt {
+            let message = format!(
+                "the last run ended while `{name}` was committing, so `--resume` might append its \
+                 rows twice"
+            );
+            let help = "look at its table; then `--select` the sinks that are still to do";
+            faults.push(stated.fault(message).help(help));
+        }
+        if self.committed && self.fingerprint != project.fingerprint(id) {
+            let message = format!(
+                "`--resume` would skip `{name}`, but it or something that feeds it has changed \
+                 since it was committed"
+            );
+            faults.push(
+                stated
+                    .fault(message)
+                    .help("undo the change, or run without `--resume`"),
+            );
+        }
+    }
+}
+
 pub(super) struct Checkpoint<'a> {
     state: &'a State,
     /// The newest last; that is this run's.
     entries: Mutex<Vec<Entry>>,
-}
-
-/// What changes when what the component would do does. How it is retried, limited or described does not count.
-pub(crate) fn fingerprint(project: &Project, number: usize) -> String {
-    let describe = |number: usize| {
-        let component = &project.pipeline.components[number];
-        let mut definition = component.definition.clone();
-        if let Some(keys) = definition.as_object_mut() {
-            keys.retain(|key, _| {
-                ![
-                    "retry",
-                    "circuit_breaker",
-                    "limits",
-                    "description",
-                    "tags",
-                    "layer",
-                ]
-                .contains(&key.as_str())
-            });
-        }
-        definition.sort_all_objects();
-        let query = component
-            .config
-            .get("sql_file")
-            .and_then(|file| project.tables.read_text(&file.string().ok()?).ok());
-        (
-            component.name.value.clone(),
-            json!([
-                definition,
-                query,
-                project.modules.fingerprint(&component.module.value)
-            ]),
-        )
-    };
-    let components: BTreeMap<_, _> = project
-        .graph
-        .upstream([number], false)
-        .into_iter()
-        .map(describe)
-        .collect();
-    let pipeline = &project.pipeline;
-    airlock_sandbox::digest_of(
-        json!([
-            components,
-            pipeline.catalog.warehouse,
-            pipeline.catalog.routes,
-            pipeline.timezone.name()
-        ])
-        .to_string()
-        .as_bytes(),
-    )
 }
 
 impl<'a> Checkpoint<'a> {
@@ -105,8 +86,8 @@ impl<'a> Checkpoint<'a> {
         state: &'a State,
         project: &Project,
         job: &Job,
-        chosen: &BTreeSet<usize>,
-    ) -> Result<Self, Refusal> {
+        chosen: &BTreeSet<ComponentId>,
+    ) -> Result<Self, Faults> {
         // A stream always goes on from its targets' marks.
         let resume = job.resume && project.pipeline.trigger.is_none();
         let mut entries: Vec<Entry> = match state.read(FILE) {
@@ -117,58 +98,25 @@ impl<'a> Checkpoint<'a> {
             }
             read => read.unwrap_or_default(),
         };
-        let unfinished = entries
-            .last()
-            .filter(|last| resume && !last.succeeded)
-            .map(|last| last.date);
-        let date = job.date.or(unfinished).unwrap_or_else(|| project.today());
-        let earlier = entries
-            .iter()
-            .position(|entry| entry.date == date)
-            .map(|index| entries.remove(index));
+        let unfinished = entries.last().filter(|last| resume && !last.succeeded);
+        let date = job
+            .date
+            .or(unfinished.map(|last| last.date))
+            .unwrap_or_else(|| project.today());
         let mut entry = Entry {
             date,
-            succeeded: false,
-            sinks: earlier
-                .filter(|_| resume)
-                .map(|earlier| earlier.sinks)
-                .unwrap_or_default(),
+            ..Entry::default()
         };
+        if let Some(index) = entries.iter().position(|entry| entry.date == date) {
+            let earlier = entries.remove(index);
+            if resume {
+                entry.sinks = earlier.sinks;
+            }
+        }
         let faults = Faults::default();
         for (name, sink) in &mut entry.sinks {
-            let Some(number) = project
-                .number_of(name)
-                .ok()
-                .filter(|number| chosen.contains(number))
-            else {
-                continue;
-            };
-            sink.committed = sink.committed
-                || faults
-                    .keep(was_committed(project, name, sink).await.map_err(Fault::new))
-                    .unwrap_or(false);
-            if sink.in_doubt {
-                let message = format!(
-                    "the last run ended while `{name}` was committing, so `--resume` might append its rows twice"
-                );
-                let help = "look at its table; then `--select` the sinks that are still to do";
-                faults.push(
-                    project.pipeline.components[number]
-                        .name
-                        .fault(message)
-                        .help(help),
-                );
-            }
-            if sink.committed && sink.fingerprint != fingerprint(project, number) {
-                let message = format!(
-                    "`--resume` would skip `{name}`, but it or something that feeds it has changed since it was committed"
-                );
-                faults.push(
-                    project.pipeline.components[number]
-                        .name
-                        .fault(message)
-                        .help("undo the change, or run without `--resume`"),
-                );
+            if let Some(id) = project.find(name).ok().filter(|id| chosen.contains(id)) {
+                sink.check_for_resume(project, id, &faults).await;
             }
         }
         entries.push(entry);
@@ -194,43 +142,44 @@ impl<'a> Checkpoint<'a> {
     }
 
     /// Those of the `chosen` that an earlier run has done: committed sinks, and what feeds only them.
-    pub(super) fn done(&self, project: &Project, chosen: &BTreeSet<usize>) -> BTreeSet<usize> {
+    pub(super) fn done(
+        &self,
+        project: &Project,
+        chosen: &BTreeSet<ComponentId>,
+    ) -> BTreeSet<ComponentId> {
+        let sinks = chosen
+            .iter()
+            .copied()
+            .filter(|id| project.component(*id).component_type == ComponentType::Sink);
+        let committed = sinks.filter(|id| self.has_committed(project.name(*id)));
+        let behind_commits = project.graph.upstream(committed, false);
+        let still_needed = project.graph.upstream(chosen - &behind_commits, false);
+        &behind_commits - &still_needed
+    }
+
+    fn has_committed(&self, sink: &str) -> bool {
         let entries = self.entries.lock();
-        let committed = |number: &usize| {
-            let component = &project.pipeline.components[*number];
-            let sink = entries
-                .last()
-                .and_then(|entry| entry.sinks.get(&component.name.value));
-            component.component_type == ComponentType::Sink
-                && sink.is_some_and(|sink| sink.committed)
-        };
-        let behind_commits = project
-            .graph
-            .upstream(chosen.iter().copied().filter(committed), false);
-        &behind_commits - &project.graph.upstream(chosen - &behind_commits, false)
+        let sink = entries.last().and_then(|entry| entry.sinks.get(sink));
+        sink.is_some_and(|sink| sink.committed)
     }
 
     pub(super) fn begin(&self) -> Result<()> {
         self.change(|_| {})
     }
 
-    pub(super) fn committing(&self, plan: &Plan, number: usize, run_id: &str) -> Result<()> {
-        let Some(Action::Sink(sink)) = &plan.node_at(number).action else {
+    pub(super) fn committing(&self, plan: &Plan, id: ComponentId, run_id: &str) -> Result<()> {
+        let Some(sink) = plan.node(id).sink() else {
             return Ok(());
         };
-        let table = sink.table().map(|table| table.location.to_string());
+        let table = sink.table.as_ref().map(|table| table.location.to_string());
         let sink = SinkEntry {
-            in_doubt: sink.appends() && table.is_none(),
-            fingerprint: fingerprint(&plan.project, number),
+            in_doubt: sink.appends && table.is_none(),
+            fingerprint: plan.project().fingerprint(id),
             run_id: run_id.into(),
             table,
             committed: false,
         };
-        self.change(|entry| {
-            _ = entry
-                .sinks
-                .insert(plan.component(number).name.value.clone(), sink)
-        })
+        self.change(|entry| drop(entry.sinks.insert(plan.name(id).into(), sink)))
     }
 
     pub(super) fn settled(&self, name: &str, committed: bool) {

@@ -1,111 +1,179 @@
+//! Starts each stage once those that it waits for have ended and there is room.
+
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use airlock_dataflow::cores;
-use futures::StreamExt;
+use airlock_project::ComponentId;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use tracing::Instrument;
 
-use super::attempt::Attempts;
+use super::attempt::{Attempts, Outcome, Runner};
 use super::breaker::Breakers;
 use super::checkpoint::Checkpoint;
-use super::stages::{Stage, cut};
 use super::state::State;
-use super::{Kept, Run};
-use crate::Job;
+use crate::job::Job;
+use crate::stage::{KeptColumns, Materialized, Round, Stage};
 
-/// Starts each stage once those that it waits for have ended and there is room, until none is left.
-pub(super) async fn run(run: &Arc<Run>, job: &Job, state: &State, checkpoint: &Checkpoint<'_>) {
-    let pipeline = &run.plan.project.pipeline;
-    let layer_of = |stage: &Stage| {
-        pipeline.layers.iter().find(|layer| {
-            run.plan
-                .component(stage.root)
-                .layer
-                .as_ref()
-                .is_some_and(|own| own.value == layer.name)
-        })
+/// Stages that may run at once on any number of threads: many mostly wait for a server.
+const LEAST_WORKERS: usize = 4;
+
+/// Runs all stages of `round`. Tells whether a source has kept rows back for another.
+pub(super) async fn run(
+    round: &Arc<Round>,
+    job: &Job,
+    state: &State,
+    checkpoint: &Checkpoint<'_>,
+) -> bool {
+    let stages = round.stages();
+    let runner = Runner {
+        round,
+        kept_columns: Arc::new(KeptColumns::of(round, &stages).await),
+        full_refresh: job.full_refresh,
+        breakers: Breakers::read(state),
+        checkpoint,
+        leaves_more: AtomicBool::new(false),
     };
-    let most = pipeline.max_workers.unwrap_or(cores().max(4));
-    let breakers = Breakers::read(state);
-    let (mut waiting, mut active, mut running) =
-        (cut(&run.plan), Vec::<Stage>::new(), FuturesUnordered::new());
-    // Whether each stage that has ended succeeded, and the outputs that are still needed.
-    let (mut ended, mut kept) = (
-        BTreeMap::<usize, bool>::new(),
-        HashMap::<usize, Kept>::new(),
-    );
+    let mut schedule = Schedule {
+        round,
+        waiting: stages,
+        active: Vec::new(),
+        succeeded: BTreeMap::new(),
+        outputs: HashMap::new(),
+    };
+    let mut running = FuturesUnordered::new();
     loop {
+        while let Some(stage) = schedule.next_to_start() {
+            let root = stage.root;
+            let span = tracing::info_span!("stage", stage = round.plan.name(root));
+            let attempts = Attempts {
+                runner: &runner,
+                earlier: schedule.outputs_for(&stage),
+                is_read_later: schedule.is_read_later(root),
+                stage,
+            };
+            running.push(
+                attempts
+                    .run()
+                    .instrument(span)
+                    .map(move |outcome| (root, outcome)),
+            );
+        }
+        schedule.drop_unread_outputs();
+        let Some((root, outcome)) = running.next().await else {
+            break;
+        };
+        if matches!(outcome, Outcome::Failed) && !job.keep_going {
+            round.halt.cancel();
+        }
+        schedule.end(root, outcome);
+    }
+    drop(running);
+    runner.leaves_more.into_inner()
+}
+
+struct Schedule<'a> {
+    round: &'a Round,
+    /// Each after those that it waits for.
+    waiting: Vec<Stage>,
+    active: Vec<Stage>,
+    /// Of the roots of the stages that have ended.
+    succeeded: BTreeMap<ComponentId, bool>,
+    /// Those that a waiting stage reads.
+    outputs: HashMap<ComponentId, Materialized>,
+}
+
+impl Schedule<'_> {
+    /// Takes the first stage that can start now. Those before it that never will are skipped.
+    fn next_to_start(&mut self) -> Option<Stage> {
         let mut index = 0;
-        while let Some(stage) = waiting.get(index) {
-            let failed = stage
-                .needs
-                .iter()
-                .find(|need| ended.get(need) == Some(&false));
-            let ready = stage
-                .needs
-                .iter()
-                .chain(&stage.follows)
-                .all(|other| ended.contains_key(other));
-            let in_layer = active
-                .iter()
-                .filter(|other| {
-                    layer_of(other).map(|layer| &layer.name)
-                        == layer_of(stage).map(|layer| &layer.name)
-                })
-                .count();
-            // Stages of several incremental targets may share components, whose counts must not mix.
-            let shares = active
-                .iter()
-                .any(|other| !other.members.is_disjoint(&stage.members));
-            let room = active.len() < most
-                && layer_of(stage)
-                    .and_then(|layer| layer.max_workers)
-                    .is_none_or(|most| in_layer < most)
-                && !shares;
-            if failed.is_some() || run.halt.is_cancelled() {
-                let because = failed.map(|need| {
-                    format!("`{}` did not succeed", run.plan.component(*need).name.value)
-                });
-                run.journal.note(
-                    stage.root,
-                    because.as_deref().unwrap_or("the run had failed"),
-                );
-                ended.insert(waiting.remove(index).root, false);
-            } else if ready && room {
-                let stage = waiting.remove(index);
-                let inputs = stage
-                    .reads
-                    .iter()
-                    .filter_map(|root| Some((*root, kept.get(root)?.clone())))
-                    .collect();
-                let keep = waiting
-                    .iter()
-                    .any(|other| other.reads.contains(&stage.root));
-                active.push(stage.clone());
-                let attempts = Attempts {
-                    run,
-                    stage,
-                    inputs,
-                    keep,
-                    full_refresh: job.full_refresh,
-                    breakers: &breakers,
-                    checkpoint,
-                };
-                running.push(async move { (attempts.stage.root, attempts.run().await) });
+        while let Some(stage) = self.waiting.get(index) {
+            if let Some(reason) = self.why_skipped(stage) {
+                self.round.journal.note(stage.root, &reason);
+                self.succeeded.insert(stage.root, false);
+                self.waiting.remove(index);
+            } else if self.is_ready(stage) && self.has_room_for(stage) {
+                self.active.push(stage.clone());
+                return Some(self.waiting.remove(index));
             } else {
                 index += 1;
             }
         }
-        kept.retain(|root, _| waiting.iter().any(|stage| stage.reads.contains(root)));
-        let Some((root, outcome)) = running.next().await else {
-            return;
-        };
-        active.retain(|stage| stage.root != root);
-        ended.insert(root, outcome.is_ok());
-        match outcome {
-            Ok(output) => kept.extend(output.map(|spool| (root, spool))),
-            Err(()) if !job.keep_going => run.halt.cancel(),
-            Err(()) => {}
+        None
+    }
+
+    fn why_skipped(&self, stage: &Stage) -> Option<String> {
+        let mut needs = stage.needs.iter();
+        match needs.find(|need| self.succeeded.get(need) == Some(&false)) {
+            Some(failed) => Some(format!(
+                "`{}` did not succeed",
+                self.round.plan.name(*failed)
+            )),
+            None => self
+                .round
+                .halt
+                .is_cancelled()
+                .then(|| "the run had failed".into()),
+        }
+    }
+
+    fn is_ready(&self, stage: &Stage) -> bool {
+        let mut awaited = stage.needs.iter().chain(&stage.follows);
+        awaited.all(|other| self.succeeded.contains_key(other))
+    }
+
+    fn has_room_for(&self, stage: &Stage) -> bool {
+        let project = self.round.plan.project();
+        let most = project
+            .pipeline
+            .max_workers
+            .unwrap_or(project.threads.max(LEAST_WORKERS));
+        let layer = project.layer(stage.root);
+        let settings = project
+            .pipeline
+            .layers
+            .iter()
+            .find(|own| Some(own.name.as_str()) == layer);
+        let most_in_layer = settings
+            .and_then(|own| own.max_workers)
+            .unwrap_or(usize::MAX);
+        let in_layer = self
+            .active
+            .iter()
+            .filter(|other| project.layer(other.root) == layer);
+        // Stages of several incremental targets may share components, whose counts must not mix.
+        let mut shared = self
+            .active
+            .iter()
+            .flat_map(|other| other.members.intersection(&stage.members));
+        self.active.len() < most
+            && in_layer.count() < most_in_layer
+            && shared.all(|id| self.round.is_rescanned(*id))
+    }
+
+    fn outputs_for(&self, stage: &Stage) -> HashMap<ComponentId, Materialized> {
+        let mut outputs = self.outputs.clone();
+        outputs.retain(|root, _| stage.reads.contains(root));
+        outputs
+    }
+
+    fn is_read_later(&self, root: ComponentId) -> bool {
+        self.waiting.iter().any(|stage| stage.reads.contains(&root))
+    }
+
+    fn drop_unread_outputs(&mut self) {
+        let mut outputs = std::mem::take(&mut self.outputs);
+        outputs.retain(|root, _| self.is_read_later(*root));
+        self.outputs = outputs;
+    }
+
+    fn end(&mut self, root: ComponentId, outcome: Outcome) {
+        self.active.retain(|stage| stage.root != root);
+        self.succeeded
+            .insert(root, matches!(outcome, Outcome::Succeeded(_)));
+        if let Outcome::Succeeded(Some(output)) = outcome {
+            self.outputs.insert(root, output);
         }
     }
 }

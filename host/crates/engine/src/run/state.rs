@@ -6,11 +6,10 @@ use std::path::PathBuf;
 
 use airlock_dataflow::{Context, Failure, Result};
 use airlock_hocon::Fault;
+use airlock_project::Project;
+use airlock_report::{PastRun, Report};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use crate::plan::Project;
-use crate::{PastRun, Report};
 
 const FORMAT: u32 = 1;
 const RUNS_KEPT: usize = 100;
