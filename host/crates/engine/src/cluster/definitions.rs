@@ -1,11 +1,15 @@
 //! The pipeline as an executor gets it: only the components of one chain, with secrets still references.
 
+use std::time::Duration;
+
 use airlock_dataflow::Result;
 use airlock_hocon::Faults;
+use airlock_project::{ComponentId, Project, limits};
+use airlock_sandbox::Limits;
+use airlock_step::TableRef;
 use serde_json::{Map, Value as Json, json};
 
-use crate::plan::{Plan, Project};
-use crate::wasm::limits;
+use crate::plan::Plan;
 
 /// What an executor needs of a component. The client sees to the rest, such as retries.
 const SENT: [&str; 11] = [
@@ -23,7 +27,7 @@ const SENT: [&str; 11] = [
 ];
 
 /// Whether a secret's value has come into `json`, through a substitution or within a URL.
-pub(crate) fn holds_secret(json: &Json) -> bool {
+pub(super) fn holds_secret(json: &Json) -> bool {
     match json {
         Json::String(text) => !text.starts_with("secret://") && airlock_text::redact(text) != *text,
         Json::Array(items) => items.iter().any(holds_secret),
@@ -68,82 +72,88 @@ pub(super) fn given(name: &str, view: &str) -> Json {
     json!({"name": name, "component_type": "source", "module": "builtin:sql", "config": {"output_view": view}})
 }
 
-pub(super) fn stand_in(plan: &Plan, number: usize) -> Json {
-    given(
-        &plan.component(number).name.value,
-        &plan.component(number).output_view.value,
-    )
+pub(super) fn stand_in(plan: &Plan, id: ComponentId) -> Json {
+    given(plan.name(id), &plan.component(id).output_view.value)
+}
+
+/// A source that reads a Delta table.
+pub(super) fn scan_of(table: &TableRef) -> Json {
+    json!({
+        "name": "table",
+        "component_type": "source",
+        "module": "builtin:read_table",
+        "config": {"location": table.place.location.address(), "date_filter": false},
+    })
 }
 
 /// A query whose result is given, and is still to be held to its contract and its checks.
-pub(super) fn result_of(plan: &Plan, number: usize) -> Json {
-    let (mut sent, own) = (stand_in(plan, number), &plan.component(number).definition);
-    ["output_schema", "quality_checks"]
-        .into_iter()
-        .for_each(|key| sent[key] = own[key].clone());
+pub(super) fn result_of(plan: &Plan, id: ComponentId) -> Json {
+    let mut sent = stand_in(plan, id);
+    for key in ["output_schema", "quality_checks"] {
+        sent[key] = plan.component(id).definition[key].clone();
+    }
     sent
 }
 
 /// What does nothing but hold a component's main input to its contract.
-pub(super) fn entrance_of(plan: &Plan, number: usize) -> Json {
-    let (component, input) = (
-        plan.component(number),
-        plan.component(plan.node_at(number).inputs[0]),
-    );
+pub(super) fn entrance_of(plan: &Plan, id: ComponentId) -> Json {
+    let input = plan.component(plan.node(id).inputs[0]);
+    let view = airlock_dataflow::quote_name(&input.output_view.value);
     json!({
-        "name": component.name.value,
+        "name": plan.name(id),
         "component_type": "transformation",
         "module": "builtin:sql",
-        "config": {"sql": format!("SELECT * FROM {}", airlock_dataflow::quote_name(&input.output_view.value))},
-        "input_schema": component.definition["input_schema"],
+        "config": {"sql": format!("SELECT * FROM {view}")},
+        "input_schema": plan.component(id).definition["input_schema"],
     })
 }
 
-pub(super) fn whole(plan: &Plan, number: usize) -> Result<Json> {
-    let (component, node) = (plan.component(number), plan.node_at(number));
+pub(super) fn whole(plan: &Plan, id: ComponentId) -> Result<Json> {
+    let component = plan.component(id);
+    let node = plan.node(id);
+    let is_wasm = node.findings.provenance.digest.is_some();
     let mut sent: Json = SENT
         .into_iter()
         .map(|key| (key, component.definition[key].clone()))
         .collect();
-    sent["depends_on"] = node
-        .inputs
-        .iter()
-        .map(|input| plan.component(*input).name.value.clone())
-        .collect();
+    sent["depends_on"] = node.inputs.iter().map(|input| plan.name(*input)).collect();
     if let Some(config) = sent["config"].as_object_mut() {
         config.shift_remove("input_view");
-        if let Some(file) = config
-            .shift_remove("sql_file")
-            .filter(|_| node.provenance.digest.is_none())
-        {
+        if !is_wasm && let Some(file) = config.shift_remove("sql_file") {
+            let tables = &plan.project().tables;
             config.insert(
                 "sql".into(),
-                plan.project
-                    .tables
-                    .read_text(file.as_str().unwrap_or_default())?
-                    .into(),
+                tables.read_text(file.as_str().unwrap_or_default())?.into(),
             );
         }
     }
-    // The client's ceilings hold there too.
-    let stated = component.limits.as_ref().map(|stated| &stated.value);
-    let [free, held] = [None, plan.project.policy.as_deref()].map(|policy| {
-        let found = limits(stated, policy, &Faults::default());
-        let nanoseconds = |time: std::time::Duration| json!(format!("{}ns", time.as_nanos()));
-        [
-            ("memory", json!(found.memory)),
-            ("timeout", nanoseconds(found.timeout)),
-            ("output", json!(found.output)),
-            ("output_rows", json!(found.output_rows)),
-            ("total_output", json!(found.total_output)),
-            ("total_time", nanoseconds(found.total_time)),
-        ]
-    });
-    for (key, limit) in held
-        .into_iter()
-        .filter(|limit| node.provenance.digest.is_some() && !free.contains(limit))
-    {
-        sent["limits"][key] = limit;
+    if is_wasm {
+        // The client's ceilings hold there too.
+        let stated = component.limits.as_ref().map(|stated| &stated.value);
+        let free = as_keys(&limits(stated, None, &Faults::default()));
+        let held = as_keys(&limits(
+            stated,
+            plan.project().policy.as_deref(),
+            &Faults::default(),
+        ));
+        for (key, limit) in held.into_iter().filter(|limit| !free.contains(limit)) {
+            sent["limits"][key] = limit;
+        }
     }
     Ok(sent)
+}
+
+fn as_keys(limits: &Limits) -> [(&'static str, Json); 6] {
+    [
+        ("memory", json!(limits.memory)),
+        ("timeout", nanoseconds(limits.timeout)),
+        ("output", json!(limits.output)),
+        ("output_rows", json!(limits.output_rows)),
+        ("total_output", json!(limits.total_output)),
+        ("total_time", nanoseconds(limits.total_time)),
+    ]
+}
+
+fn nanoseconds(time: Duration) -> Json {
+    json!(format!("{}ns", time.as_nanos()))
 }

@@ -5,15 +5,14 @@ use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
 use airlock_connectors::{Part, SentSchema};
-use airlock_dataflow::{Cause, Failure};
+use airlock_dataflow::{Cause, Failure, FailureKind};
+use airlock_report::ComponentReport;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use chrono::{DateTime, NaiveDate, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
-
-use crate::ComponentReport;
 
 /// A last column that numbers rows as they were before a shuffle.
 pub(super) const POSITION: &str = "_airlock_position";
@@ -79,7 +78,7 @@ pub(super) type Task = (u64, Vec<Json>);
 
 /// What one component did in one task.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Account {
+pub(super) struct TaskAccount {
     pub(super) report: ComponentReport,
     pub(super) set_aside: Vec<Part>,
     /// What each check on the whole table has kept, by its number.
@@ -90,7 +89,7 @@ pub(super) struct Account {
 pub(super) struct Receipt {
     pub(super) task: Option<u64>,
     pub(super) executor: String,
-    pub(super) accounts: Vec<Account>,
+    pub(super) accounts: Vec<TaskAccount>,
     pub(super) parts: Vec<Part>,
     /// A sink's.
     pub(super) written: Json,
@@ -118,15 +117,17 @@ pub(super) fn texts_in(batches: &[RecordBatch]) -> impl Iterator<Item = &str> {
 
 /// A task's failure. Ballista passes on only a text that it has wrapped and escaped, so this travels within that.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Mishap {
+pub(super) struct TaskFailure {
     message: String,
     component: Option<String>,
     passes: bool,
+    #[serde(default)]
+    kind: FailureKind,
     /// What the components had found by then.
     pub(super) reports: Vec<ComponentReport>,
 }
 
-impl Mishap {
+impl TaskFailure {
     const OPENING: &str = "<airlock:";
 
     pub(super) fn sealed(
@@ -138,16 +139,17 @@ impl Mishap {
             "{} (on the executor at {executor})",
             failure.message
         ));
-        let mishap = Self {
+        let sealed = Self {
             message,
             component: failure.component,
             passes: failure.cause == Cause::Transient,
+            kind: failure.kind,
             reports,
         };
         Failure::new(format!(
             "{}{}>",
             Self::OPENING,
-            BASE64_URL_SAFE_NO_PAD.encode(serde_json::json!(mishap).to_string())
+            BASE64_URL_SAFE_NO_PAD.encode(serde_json::json!(sealed).to_string())
         ))
     }
 
@@ -161,13 +163,15 @@ impl Mishap {
     }
 
     pub(super) fn failure(&self) -> Failure {
-        let failure = Failure::new(&self.message).caused_by(if self.passes {
+        let cause = if self.passes {
             Cause::Transient
         } else {
             Cause::Permanent
-        });
-        self.component
-            .iter()
-            .fold(failure, |failure, component| failure.blame(component))
+        };
+        let mut failure = Failure::new(&self.message)
+            .caused_by(cause)
+            .of_kind(self.kind);
+        failure.component = self.component.clone();
+        failure
     }
 }

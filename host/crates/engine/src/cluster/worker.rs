@@ -1,55 +1,72 @@
 //! The executor's side: one task, from its order to its receipt.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_cluster::{ExecutorSettings, Worker};
-use airlock_connectors::{Exchange, SentSchema};
+use airlock_connectors::{Exchange, Part, SentSchema};
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
     BatchSource, Context, Failure, Pushdown, Result, Rows, SortColumn, Workspace, sorted, source_of,
 };
 use airlock_hocon::{Faults, Origin, Value};
 use airlock_pipeline::{Pipeline, Policy};
+use airlock_project::{ComponentId, Project, Shipment};
+use airlock_report::ComponentReport;
+use airlock_sandbox::Runtime;
+use airlock_step::{Action, TaskPieces, TaskScope};
 use arrow::array::{LargeStringArray, RecordBatch, UInt64Array};
 use arrow::datatypes::SchemaRef;
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use serde_json::{Value as Json, json};
 use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
 
+use super::definitions;
 use super::order::{
-    Account, Chain, Head, Mishap, Order, POSITION, Receipt, Setting, Task, receipt_schema, texts_in,
+    Chain, Head, Order, POSITION, Receipt, Setting, Task, TaskAccount, TaskFailure, receipt_schema,
+    texts_in,
 };
-use super::{Assignment, Parts, definitions};
-use crate::plan::{Plan, Project, Purpose};
-use crate::run::{Flow, Journal, Run};
-use crate::step::Action;
-use crate::{ComponentReport, Engine, Job};
+use crate::job::Job;
+use crate::journal::Journal;
+use crate::plan::{Assignment, Plan, Purpose};
+use crate::stage::{Parts, Round, Stage, StageExecution, StageInputs};
 
 /// Of a part that a task writes. A task with more is split for the next job.
 const PART_BYTES: usize = 64 << 20;
+/// A row's position is its task's number, and then these many bits for its place in the task.
+const ROW_BITS: u32 = 48;
 
 pub(crate) struct Executor {
-    engine: Engine,
+    runtime: Runtime,
     /// Read for each task, so that a revocation holds at once.
     policy: Option<PathBuf>,
     /// Of one task.
     memory: u64,
     spill: PathBuf,
-    /// Ballista's own threads have small stacks, and must stay free to tell the scheduler that the executor lives.
+    /// Ballista's own threads have small stacks, and must stay free to tell the scheduler that the
+    /// executor lives.
     threads: Handle,
+}
+
+/// A task that is ready to run.
+struct PlannedTask {
+    /// None if its rows come from a shuffle.
+    number: Option<u64>,
+    stage: Arc<StageExecution>,
+    exchange: Exchange,
 }
 
 impl Executor {
     pub(crate) fn new(
-        engine: Engine,
+        runtime: Runtime,
         policy: Option<PathBuf>,
         settings: &ExecutorSettings,
         threads: Handle,
     ) -> Self {
         Self {
-            engine,
+            runtime,
             policy,
             memory: settings.memory / 2 / settings.cores as u64,
             spill: settings.work_folder.clone(),
@@ -58,282 +75,293 @@ impl Executor {
     }
 
     fn project(&self, setting: &Setting, components: Vec<Json>) -> Result<Project> {
-        let (mut root, faults) = (setting.pipeline.clone(), Faults::default());
-        root["components"] = components.into();
         let policy = self
             .policy
             .as_deref()
             .map(Policy::read)
             .transpose()
-            .map_err(Failure::new)?
-            .map(Arc::new);
-        let pipeline = Pipeline::of(
-            &Value::from_json(&root, &Origin::named("the task")),
-            &setting.file,
-            [],
-            &faults,
-        );
-        let mut project = Project::of(
-            &self.engine,
-            pipeline.ok_or_else(|| Failure::new(&faults))?,
-            policy,
-            &Job::default(),
-            faults,
-        );
+            .map_err(Failure::new)?;
+        let mut root = setting.pipeline.clone();
+        root["components"] = components.into();
+        let root = Value::from_json(&root, &Origin::named("the task"));
+        let faults = Faults::default();
+        let Some(pipeline) = Pipeline::of(&root, &setting.file, [], &faults) else {
+            return Err(Failure::new(faults));
+        };
+        // Each core has a task of its own.
+        let job = Job {
+            threads: Some(1),
+            ..Job::default()
+        };
+        let mut project =
+            Project::new(pipeline, job.project_options(&self.runtime, policy), faults);
         project.memory = project.memory.min(self.memory).min(setting.memory);
         if project.faults.count() > 0 {
-            Err(Failure::new(project.refusal()))
-        } else {
-            Ok(project)
+            return Err(Failure::new(project.refusal()));
         }
+        Ok(project)
     }
 
-    /// The rows of a task's parts, numbered if `schema` asks for that.
-    async fn read(&self, setting: &Setting, input: Rows, schema: &SchemaRef) -> Result<Rows> {
-        let project = self.project(setting, vec![definitions::given("parts", "parts")])?;
-        let (exchange, (number, parts)) = (
-            Exchange::join(&project.tables.storage, &setting.exchange).await?,
-            task_in(input).await?,
-        );
-        let stored = Vec::from_iter(
-            (0..schema.fields().len()).filter(|index| schema.field(*index).name() != POSITION),
-        );
-        let rows = exchange.read(
-            serde_json::from_value(parts.into()).at("a task")?,
-            &Arc::new(schema.project(&stored)?),
-        );
-        if stored.len() == schema.fields().len() {
-            return Ok(rows);
-        }
-        let numbered = Arc::clone(schema);
-        Ok(rows.map_batches(schema, move |batch, before| {
-            let first = (number << 48) + before;
-            let positions = Arc::new(UInt64Array::from_iter_values(
-                first..first + batch.num_rows() as u64,
-            ));
-            Ok(RecordBatch::try_new(
-                Arc::clone(&numbered),
-                [batch.columns(), &[positions as _]].concat(),
-            )?)
-        }))
-    }
-
-    async fn plan(
-        &self,
-        setting: &Setting,
-        chain: &Chain,
+    /// The rows of a task's parts, numbered if `schema` ends in a column for that.
+    async fn read(
+        self: Arc<Self>,
+        setting: Setting,
         input: Rows,
-    ) -> Result<(Plan, Exchange, Option<u64>)> {
-        let mut project = self.project(setting, chain.components.clone())?;
+        schema: SchemaRef,
+    ) -> Result<Rows> {
+        let project = self.project(&setting, vec![definitions::given("parts", "parts")])?;
         let exchange = Exchange::join(&project.tables.storage, &setting.exchange).await?;
-        project
-            .modules
-            .receive((chain.digests.clone(), exchange.clone()));
-        let parts = |SentSchema(schema): &SentSchema, parts| {
-            Arc::new(Parts {
-                exchange: exchange.clone(),
-                schema: Arc::clone(schema),
-                parts,
-            }) as Arc<dyn BatchSource>
+        let (number, parts) = task_in(input).await?;
+        let Ok(position) = schema.index_of(POSITION) else {
+            return Ok(exchange.read(parts_in(parts)?, &schema));
         };
-        let mut given: HashMap<_, _> = chain
-            .side_inputs
-            .iter()
-            .map(|(name, (schema, own))| (name.clone(), parts(schema, own.clone())))
-            .collect();
-        let (mut task, mut pieces) = (None, None);
-        match &chain.head {
-            Head::Pieces(common) => {
-                let (number, own) = task_in(input).await?;
-                (task, pieces) = (Some(number), Some((common.clone(), own)));
-            }
-            Head::Parts(name, schema) => {
-                let (number, own) = task_in(input).await?;
-                given.insert(
-                    name.clone(),
-                    parts(schema, serde_json::from_value(own.into()).at("a task")?),
-                );
-                task = Some(number);
-            }
-            Head::Plan(name, SentSchema(schema)) => {
-                let workspace =
-                    Workspace::new(project.memory, &self.spill, project.pipeline.timezone)?;
-                let by = Vec::from_iter(
-                    input
-                        .schema()
-                        .index_of(POSITION)
-                        .ok()
-                        .map(|index| SortColumn::new(index, false)),
-                );
-                let rows = sorted(input, &by, &workspace)?.enforce(
-                    Enforcer::new(Arc::clone(schema), workspace.zone()),
-                    Failure::new,
-                );
-                given.insert(name.clone(), source_of(rows));
-            }
+        let stored = Arc::new(schema.project(&Vec::from_iter(0..position))?);
+        let rows = exchange.read(parts_in(parts)?, &stored);
+        Ok(
+            rows.map_batches(&Arc::clone(&schema), move |batch, before| {
+                let first = (number << ROW_BITS) + before;
+                let positions =
+                    UInt64Array::from_iter_values(first..first + batch.num_rows() as u64);
+                let mut columns = batch.columns().to_vec();
+                columns.push(Arc::new(positions));
+                Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
+            }),
+        )
+    }
+
+    /// Rows of `schema` from the plan below. After a shuffle, they are put back into their order.
+    fn rows_from_below(&self, project: &Project, input: Rows, schema: &SchemaRef) -> Result<Rows> {
+        let zone = project.pipeline.timezone;
+        let workspace =
+            Workspace::new(project.memory, &self.spill, zone)?.with_threads(project.threads);
+        let position = input.schema().index_of(POSITION).ok();
+        let by = Vec::from_iter(position.map(|index| SortColumn::new(index, false)));
+        let enforcer = Enforcer::new(Arc::clone(schema), zone);
+        Ok(sorted(input, &by, &workspace)?.enforce(enforcer, Failure::new))
+    }
+
+    fn assignment(&self, setting: &Setting, chain: &Chain, exchange: &Exchange) -> Assignment {
+        let mut given = HashMap::new();
+        for (name, (schema, parts)) in &chain.side_inputs {
+            given.insert(
+                name.clone(),
+                source_of_parts(exchange, schema, parts.clone()),
+            );
         }
         let quarantines = chain
             .quarantines
             .iter()
-            .map(|(name, schema)| (name.clone(), Arc::clone(&schema.0)))
-            .collect();
-        let (versions, now, spill) = (chain.versions.clone(), setting.now, self.spill.clone());
-        let purpose = Purpose::Task(Box::new(Assignment {
+            .map(|(name, schema)| (name.clone(), Arc::clone(&schema.0)));
+        Assignment {
             given,
-            pieces,
-            versions,
-            quarantines,
-            now,
-            spill,
-        }));
-        let (all, mut job) = ((0..chain.components.len()).collect(), Job::default());
-        job.date = setting.dated.then_some(setting.date);
-        let plan = Plan::make(&Arc::new(project), &all, purpose, &job, Some(setting.date)).await;
-        Ok((
-            plan.map_err(|refusal| Failure::new(format!("the task is refused: {refusal}")))?,
-            exchange,
-            task,
-        ))
+            scope: TaskScope {
+                pieces: None,
+                versions: chain.versions.clone(),
+            },
+            quarantines: quarantines.collect(),
+            now: setting.now,
+            spill: self.spill.clone(),
+        }
     }
 
-    /// A failure comes with what the components had found.
+    async fn plan(&self, setting: &Setting, chain: &Chain, input: Rows) -> Result<PlannedTask> {
+        let mut project = self.project(setting, chain.components.clone())?;
+        let exchange = Exchange::join(&project.tables.storage, &setting.exchange).await?;
+        project.modules.receive(Shipment {
+            digests: chain.digests.clone(),
+            exchange: exchange.clone(),
+        });
+        let mut assignment = self.assignment(setting, chain, &exchange);
+        let number = match &chain.head {
+            Head::Pieces(common) => {
+                let (number, own) = task_in(input).await?;
+                assignment.scope.pieces = Some(TaskPieces {
+                    common: common.clone(),
+                    own,
+                });
+                Some(number)
+            }
+            Head::Parts(name, schema) => {
+                let (number, own) = task_in(input).await?;
+                assignment.given.insert(
+                    name.clone(),
+                    source_of_parts(&exchange, schema, parts_in(own)?),
+                );
+                Some(number)
+            }
+            Head::Plan(name, SentSchema(schema)) => {
+                let rows = self.rows_from_below(&project, input, schema)?;
+                assignment.given.insert(name.clone(), source_of(rows));
+                None
+            }
+        };
+
+        let project = Arc::new(project);
+        let stage = Stage::alone(last_of(chain), project.ids().collect());
+        let purpose = Purpose::Task(Box::new(assignment));
+        let job = Job {
+            date: setting.dated.then_some(setting.date),
+            ..Job::default()
+        };
+        let plan = Plan::make(&project, &stage.members, purpose, &job, Some(setting.date)).await;
+        let plan =
+            plan.map_err(|refusal| Failure::new(format!("the task is refused: {refusal}")))?;
+        let journal = Journal::new(&project, plan.run.date);
+        journal.report().run_id = setting.run_id.clone();
+        let round = Round::new(plan.into(), &journal, &CancellationToken::new(), None);
+        let stage = StageExecution::new(
+            &round,
+            &stage,
+            StageInputs::default(),
+            &round.plan.run.workspace,
+        )?;
+        Ok(PlannedTask {
+            number,
+            stage,
+            exchange,
+        })
+    }
+
+    /// A failure is sealed, with what the components had found.
     async fn run(
         &self,
         setting: &Setting,
-        chain: Chain,
+        chain: &Chain,
         input: Rows,
         executor: &str,
-    ) -> Result<Receipt, (Failure, Vec<ComponentReport>)> {
-        let (plan, exchange, task) = self
-            .plan(setting, &chain, input)
-            .await
-            .map_err(|failure| (failure, Vec::new()))?;
-        let (journal, workspace) = (
-            Arc::new(Journal::new(&plan.project, plan.date)),
-            plan.workspace.clone(),
-        );
-        journal.report().run_id = setting.run_id.clone();
-        let (members, last): (BTreeSet<usize>, _) = (
-            (0..chain.components.len()).collect(),
-            chain.components.len() - 1,
-        );
-        let flow = Flow::new(
-            &Run::new(plan, &journal, &Default::default(), None),
-            &members,
-            HashMap::new(),
-            Default::default(),
-            &workspace,
-        );
-        let _stop_on_drop = flow.guard();
-        let save = |rows: Rows| exchange.save(rows, PART_BYTES, workspace.spill_folder());
-        let carry_out = async {
-            let (node, pushdown) = (
-                flow.run.plan.node_at(last),
-                Pushdown {
-                    columns: chain.columns.clone(),
-                    filters: Vec::new(),
-                },
-            );
-            let (parts, written) = match &node.action {
-                Some(Action::Sink(sink)) => (
-                    Vec::new(),
-                    sink.write_share(
-                        chain.folder.as_deref(),
-                        flow.sink_input(last),
-                        &flow.site(last),
-                    )
-                    .await?,
-                ),
-                _ => (
-                    save(flow.open(last, pushdown.clone()).enforce(
-                        Enforcer::new(pushdown.project(&node.schema), workspace.zone()),
-                        Failure::new,
-                    ))
-                    .await?,
-                    Json::Null,
-                ),
-            };
-            flow.settle().await?;
-            let mut accounts = Vec::new();
-            for number in members {
-                let (set_aside, unjudged) = flow.leavings(number).await?;
-                let mut account = Account {
-                    report: journal.update(number, |report| report.clone()),
-                    set_aside: Vec::new(),
-                    kept: Vec::new(),
-                };
-                if let Some(rows) = set_aside {
-                    account.set_aside = save(rows.rows()).await?;
-                }
-                for (check, kept) in unjudged {
-                    account
-                        .kept
-                        .push((check, SentSchema(kept.schema()), save(kept.rows()).await?));
-                }
-                accounts.push(account);
+    ) -> Result<Receipt> {
+        let task = self.plan(setting, chain, input).await;
+        let task = task.map_err(|failure| TaskFailure::sealed(failure, Vec::new(), executor))?;
+        let _stop_on_drop = task.stage.guard();
+        let outcome = task.carry_out(chain, executor).await;
+        let reports: Vec<ComponentReport> = task.stage.round.journal.report().components.clone();
+        let last = &reports[last_of(chain).index()];
+        match outcome {
+            Ok(receipt) => {
+                let pipeline = &task.stage.plan().project().pipeline.name;
+                let rows = airlock_text::counted(last.rows_out, "row");
+                tracing::info!("{pipeline}: {rows} for {}", last.name);
+                Ok(receipt)
             }
-            Ok(Receipt {
-                task,
-                executor: executor.into(),
-                accounts,
-                parts,
-                written,
-            })
-        };
-        let outcome: Result<Receipt> = carry_out.await;
-        let reports = journal.report().components.clone();
-        let own = &reports[last];
-        outcome
-            .inspect(|_| {
-                tracing::info!(
-                    "{}: {} for {}",
-                    setting.pipeline["name"].as_str().unwrap_or_default(),
-                    airlock_text::counted(own.rows_out, "row"),
-                    own.name
-                )
-            })
-            .map_err(|mut failure| {
+            Err(mut failure) => {
                 if failure.message.contains("row ") {
                     failure.message += "; rows are counted within the task";
                 }
-                (failure.blame(&own.name), reports.clone())
-            })
+                Err(TaskFailure::sealed(
+                    failure.blame(&last.name),
+                    reports,
+                    executor,
+                ))
+            }
+        }
     }
 }
 
+impl PlannedTask {
+    async fn save(&self, rows: Rows) -> Result<Vec<Part>> {
+        let spill = self.stage.workspace.spill_folder();
+        self.exchange.save(rows, PART_BYTES, spill).await
+    }
+
+    async fn carry_out(&self, chain: &Chain, executor: &str) -> Result<Receipt> {
+        let stage = &self.stage;
+        let last = last_of(chain);
+        let node = stage.plan().node(last);
+        let mut receipt = Receipt {
+            task: self.number,
+            executor: executor.into(),
+            accounts: Vec::new(),
+            parts: Vec::new(),
+            written: Json::Null,
+        };
+        if let Some(Action::Sink(sink, _)) = &node.action {
+            let rows = stage.sink_input(last).await?;
+            let context = stage.sink_context(last);
+            receipt.written = sink
+                .write_share(chain.folder.as_deref(), rows, &context)
+                .await?;
+        } else {
+            let pushdown = Pushdown {
+                columns: chain.columns.clone(),
+                filters: Vec::new(),
+            };
+            let wanted = Enforcer::new(pushdown.project(&node.schema), stage.workspace.zone());
+            let rows = stage.open(last, &pushdown).await?;
+            receipt.parts = self.save(rows.enforce(wanted, Failure::new)).await?;
+        }
+        Arc::clone(stage).settle().await?;
+        for id in stage.plan().project().ids() {
+            receipt.accounts.push(self.account(id).await?);
+        }
+        Ok(receipt)
+    }
+
+    /// What a component leaves to the client.
+    async fn account(&self, id: ComponentId) -> Result<TaskAccount> {
+        let account = self.stage.account(id);
+        let mut sent = TaskAccount {
+            report: account.update(|report| report.clone()),
+            set_aside: Vec::new(),
+            kept: Vec::new(),
+        };
+        if let Some(rows) = account.take_quarantined().await? {
+            sent.set_aside = self.save(rows.rows()).await?;
+        }
+        let unjudged = std::mem::take(&mut *account.unjudged.lock());
+        for (check, kept) in unjudged {
+            sent.kept.push((
+                check,
+                SentSchema(kept.schema()),
+                self.save(kept.rows()).await?,
+            ));
+        }
+        Ok(sent)
+    }
+}
+
+fn last_of(chain: &Chain) -> ComponentId {
+    ComponentId::at(chain.components.len().saturating_sub(1))
+}
+
+fn source_of_parts(
+    exchange: &Exchange,
+    schema: &SentSchema,
+    parts: Vec<Part>,
+) -> Arc<dyn BatchSource> {
+    Arc::new(Parts {
+        exchange: exchange.clone(),
+        schema: Arc::clone(&schema.0),
+        parts,
+    })
+}
+
 async fn task_in(leaf: Rows) -> Result<Task> {
-    serde_json::from_str(texts_in(&leaf.collect().await?).next().unwrap_or_default()).at("a task")
+    let batches = leaf.collect().await?;
+    serde_json::from_str(texts_in(&batches).next().unwrap_or_default()).at("a task")
+}
+
+fn parts_in(pieces: Vec<Json>) -> Result<Vec<Part>> {
+    serde_json::from_value(pieces.into()).at("a task")
 }
 
 impl Worker for Executor {
     fn work(self: Arc<Self>, order: &str, input: Rows, schema: &SchemaRef, executor: &str) -> Rows {
-        let (order, wanted, executor) = (
-            serde_json::from_str::<Order>(order),
-            Arc::clone(schema),
-            executor.to_owned(),
-        );
+        let order = serde_json::from_str::<Order>(order);
+        let wanted = Arc::clone(schema);
+        let executor = executor.to_owned();
         let threads = self.threads.clone();
         let rows = Rows::deferred(schema, async move {
             let Order { setting, chain } = order.at("an order")?;
             let Some(chain) = chain else {
-                let rows = futures::stream::iter([self.read(&setting, input, &wanted).await])
-                    .try_flatten();
-                return Ok(Rows::new(
-                    &wanted,
-                    rows.map(move |batch| {
-                        batch.map_err(|failure| Mishap::sealed(failure, Vec::new(), &executor))
-                    }),
-                ));
+                let rows = Rows::deferred(&wanted, self.read(setting, input, Arc::clone(&wanted)));
+                let sealed = rows
+                    .map_err(move |failure| TaskFailure::sealed(failure, Vec::new(), &executor));
+                return Ok(Rows::new(&wanted, sealed));
             };
-            let receipt = self
-                .run(&setting, chain, input, &executor)
-                .await
-                .map_err(|(failure, reports)| Mishap::sealed(failure, reports, &executor))?;
+            let receipt = self.run(&setting, &chain, input, &executor).await?;
             let text = Arc::new(LargeStringArray::from(vec![json!(receipt).to_string()]));
-            Ok(Rows::of(
-                &wanted,
-                vec![RecordBatch::try_new(receipt_schema(), vec![text])?],
-            ))
+            let batch = RecordBatch::try_new(receipt_schema(), vec![text])?;
+            Ok(Rows::of(&wanted, vec![batch]))
         });
         let _within = threads.enter();
         Rows::new(schema, airlock_dataflow::ahead(rows, 2))

@@ -1,49 +1,23 @@
+//! How rows are shared among tasks.
+
 use std::sync::Arc;
 
-use airlock_connectors::{Exchange, Part};
 use airlock_dataflow::{BatchSource, Pushdown, Result, Rows};
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_plan::ExecutionPlan;
 use serde_json::{Value as Json, json};
 
 use super::order::Task;
+use crate::stage::Parts;
 
 /// A task reads about this much, unless that leaves too few or too many.
 const TASK_BYTES: u64 = 64 << 20;
 const TASKS: std::ops::RangeInclusive<u64> = 8..=512;
 
-/// Rows in the run's exchange.
-#[derive(Clone)]
-pub(crate) struct Parts {
-    pub(super) exchange: Exchange,
-    pub(super) schema: SchemaRef,
-    pub(super) parts: Vec<Part>,
-}
-
-impl BatchSource for Parts {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn open(&self, pushdown: &Pushdown) -> Rows {
-        self.exchange
-            .read(self.parts.clone(), &pushdown.project(&self.schema))
-    }
-
-    fn size(&self) -> Option<u64> {
-        Some(self.parts.iter().map(|part| part.bytes).sum())
-    }
-}
-
-impl Parts {
-    pub(super) fn tasks(&self) -> Vec<String> {
-        tasks_of(
-            self.parts
-                .iter()
-                .map(|part| (json!(part), part.bytes))
-                .collect(),
-        )
-    }
+/// Tasks that read `parts`.
+pub(super) fn tasks_of_parts(parts: &Parts) -> Vec<String> {
+    let pieces = parts.parts.iter().map(|part| (json!(part), part.bytes));
+    tasks_of(pieces.collect())
 }
 
 /// Neighbouring `pieces` in tasks of about equal size; so the tasks' order is the rows'. There is always one.
@@ -69,7 +43,7 @@ pub(super) fn tasks_of(pieces: Vec<(Json, u64)>) -> Vec<String> {
 }
 
 /// Parts as a table of a query that runs on the executors.
-pub(crate) struct OnCluster {
+pub(super) struct OnCluster {
     /// All that the query may name; the parts have those that it does.
     pub(super) schema: SchemaRef,
     /// The order to read them, and its tasks.
@@ -79,7 +53,7 @@ pub(crate) struct OnCluster {
 
 impl OnCluster {
     /// One to try plans on.
-    pub(crate) fn example(schema: SchemaRef) -> Self {
+    pub(super) fn example(schema: SchemaRef) -> Self {
         Self {
             schema,
             order: String::new(),
