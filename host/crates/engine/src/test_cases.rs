@@ -1,0 +1,99 @@
+//! A pipeline's `tests`, as the file states them.
+
+use std::collections::HashMap;
+
+use airlock_formats::{batch_from_rows, read_rows};
+use airlock_hocon::{Fault, Keys, Value};
+use airlock_project::{ComponentId, Project};
+use arrow::array::RecordBatch;
+use chrono::NaiveDate;
+
+pub(crate) struct Case {
+    pub(crate) name: String,
+    pub(crate) date: Option<NaiveDate>,
+    pub(crate) given: HashMap<ComponentId, RecordBatch>,
+    pub(crate) expect: Vec<StatedRows>,
+    pub(crate) ordered: bool,
+    /// A part of the error that is expected.
+    pub(crate) error: Option<String>,
+}
+
+/// Rows for one component.
+pub(crate) struct StatedRows {
+    pub(crate) component: ComponentId,
+    /// Each as a JSON object.
+    pub(crate) rows: Vec<String>,
+}
+
+/// What is wrong with them joins the project's faults.
+pub(crate) fn read_cases(project: &Project) -> Vec<Case> {
+    let faults = &project.faults;
+    let listed = project
+        .pipeline
+        .tests
+        .iter()
+        .filter_map(|tests| faults.keep(tests.list()));
+    let keys = listed
+        .flatten()
+        .map(|case| Keys::new(case, "an entry of `tests`", faults));
+    keys.filter_map(|keys| read_case(project, keys)).collect()
+}
+
+fn read_case(project: &Project, mut keys: Keys<'_>) -> Option<Case> {
+    let given = keys.optional("given", |value| read_given(project, value));
+    let error = keys.optional("expect_error", Value::string);
+    let ordered = keys.flag("ordered", false);
+    let date = keys.optional("date", |value| {
+        value.converted("a date such as 2024-01-15", |text| text.parse().ok())
+    });
+    let expect = match error {
+        Some(_) => keys.optional("expect", |value| read_expected(project, value)),
+        None => keys.required("expect", |value| read_expected(project, value)),
+    };
+    Some(Case {
+        name: keys.required("name", Value::string)?,
+        date,
+        given: given.unwrap_or_default(),
+        expect: expect.unwrap_or_default(),
+        ordered,
+        error,
+    })
+}
+
+fn read_stated(project: &Project, value: &Value) -> Result<Vec<StatedRows>, Fault> {
+    let mut stated = Vec::new();
+    for (name, entry) in value.object()? {
+        let origin = Some(entry.key.clone());
+        let component = project
+            .find(name)
+            .map_err(|fault| Fault { origin, ..fault })?;
+        stated.push(StatedRows {
+            component,
+            rows: read_rows(&entry.value)?,
+        });
+    }
+    Ok(stated)
+}
+
+fn read_given(
+    project: &Project,
+    value: &Value,
+) -> Result<HashMap<ComponentId, RecordBatch>, Fault> {
+    let mut given = HashMap::new();
+    for StatedRows { component, rows } in read_stated(project, value)? {
+        let declared = project.component(component).declared_output();
+        let batch = batch_from_rows(&rows, &declared, project.pipeline.timezone);
+        let name = project.name(component);
+        let batch = batch.map_err(|error| value.fault(format!("the rows of `{name}`: {error}")))?;
+        given.insert(component, batch);
+    }
+    Ok(given)
+}
+
+fn read_expected(project: &Project, value: &Value) -> Result<Vec<StatedRows>, Fault> {
+    let expected = read_stated(project, value)?;
+    if expected.is_empty() {
+        return Err(value.expected("rows for some component"));
+    }
+    Ok(expected)
+}
