@@ -16,30 +16,49 @@
 //!
 //! It needs Tokio's multi-threaded runtime, and logs with `tracing`.
 
-mod builtins;
-mod checks;
-mod cluster;
-mod drawing;
-mod engine;
-mod hooks;
-mod incremental;
+// Each module uses only those above it, which `tests/layers.rs` checks.
 mod job;
+
+mod journal;
+
+mod quarantine;
+
+mod account;
+
+mod checks;
+
 mod plan;
 
+mod incremental;
+
+mod test_cases;
+
+mod validation;
+
+mod stage;
+
+mod cluster;
+
 mod run;
-mod step;
-mod trial;
-mod wasm;
+
+mod drawing;
+mod dry_run;
+mod explain;
+mod warehouse;
+
+mod engine;
 
 pub use airlock_cluster::{Address, ExecutorSettings, SchedulerSettings, serve_scheduler};
-pub use airlock_dataflow::{Failure, Rows};
+pub use airlock_dataflow::{Cause, Failure, FailureKind, Rows};
 pub use airlock_hocon::Faults as Refusal;
-pub use tokio_util::sync::CancellationToken;
-
-pub use self::drawing::{Drawing, GraphFormat};
-pub use self::engine::{Engine, Warehouse};
-pub use self::job::Job;
-pub use self::trial::TestOutcome;
 pub use airlock_report::{
     CheckReport, ComponentReport, ComponentStatus, PastRun, Report, RunStatus,
 };
+pub use tokio_util::sync::CancellationToken;
+
+pub use self::drawing::{Drawing, GraphFormat};
+pub use self::dry_run::TestOutcome;
+pub use self::engine::Engine;
+pub use self::explain::Explanation;
+pub use self::job::Job;
+pub use self::warehouse::Warehouse;
