@@ -8,9 +8,11 @@ use airlock_text::{printable, redact};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Map, Value as Json};
 use tracing::field::{Field, Visit};
+use tracing::span::{Attributes, Id};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::registry::{LookupSpan, Scope};
 use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::arguments::LogFormat;
@@ -100,19 +102,41 @@ impl Visit for Fields {
             .insert(field.name().into(), safe(&format!("{value:?}")).into());
     }
 
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.0.insert(field.name().into(), safe(value).into());
+    }
+
     fn record_u64(&mut self, field: &Field, value: u64) {
         self.0.insert(field.name().into(), value.into());
     }
 }
 
-impl<S: Subscriber> Layer<S> for Log {
-    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Log {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        let mut fields = Fields(Map::new());
+        attributes.record(&mut fields);
+        if let Some(span) = context.span(id) {
+            span.extensions_mut().insert(fields);
+        }
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
         let (mut fields, level) = (Fields(Map::new()), *event.metadata().level());
         if self.0 == LogFormat::Json {
             fields.0.extend([
                 ("timestamp".into(), chrono::Utc::now().to_rfc3339().into()),
                 ("level".into(), level.as_str().into()),
             ]);
+            // The innermost span has the last word: it is the component that the event is of.
+            for span in context
+                .event_scope(event)
+                .into_iter()
+                .flat_map(Scope::from_root)
+            {
+                if let Some(Fields(own)) = span.extensions().get() {
+                    fields.0.extend(own.clone());
+                }
+            }
             event.record(&mut fields);
             return write_line(&Json::Object(fields.0).to_string());
         }
