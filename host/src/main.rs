@@ -7,6 +7,7 @@ mod terminal;
 
 use std::process::ExitCode;
 
+use airlock_engine::Failure;
 use clap::Parser;
 
 use crate::arguments::Arguments;
@@ -27,8 +28,20 @@ pub(crate) enum Exit {
 
 impl<E: Into<anyhow::Error>> From<E> for Exit {
     fn from(error: E) -> Self {
-        Self::Refused(format!("{:#}", error.into()))
+        Self::Refused(told(&error.into()))
     }
+}
+
+/// An error and its causes, down to the first [`Failure`], whose message already has the reason.
+fn told(error: &anyhow::Error) -> String {
+    let mut messages = Vec::new();
+    for cause in error.chain() {
+        messages.push(cause.to_string());
+        if cause.is::<Failure>() {
+            break;
+        }
+    }
+    messages.join(": ")
 }
 
 impl Exit {
@@ -38,10 +51,11 @@ impl Exit {
 }
 
 fn execute(arguments: Arguments) -> Result<(), Exit> {
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .thread_stack_size(STACK)
-        .enable_all()
-        .build()?;
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if let Some(threads) = arguments.command.threads() {
+        runtime.worker_threads(threads);
+    }
+    let runtime = runtime.thread_stack_size(STACK).enable_all().build()?;
     let outcome = runtime.block_on(commands::execute(arguments.command));
     // Stopped tasks remove their staged files as they are dropped; a thread that is stuck in a read is not waited for.
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));

@@ -21,6 +21,11 @@ fn size(text: &str) -> Result<u64, &'static str> {
         .ok_or("expected a size of 1MiB or more, such as 512MiB or 4GB")
 }
 
+fn threads(text: &str) -> Result<usize, &'static str> {
+    let count = text.parse().ok().filter(|count| (1..=1024).contains(count));
+    count.ok_or("expected a whole number from 1 to 1024")
+}
+
 /// Unlike in a file, a bare number is refused: as milliseconds, `--retain 7` would delete a week of history.
 fn duration(text: &str) -> Result<Duration, &'static str> {
     airlock_hocon::parse_duration(text)
@@ -96,6 +101,9 @@ pub(crate) enum Command {
     /// Checks the file, loads every component and checks every contract; writes nothing
     #[command(after_help = "Example:\n  host validate pipeline.conf --env prod --policy acme.conf")]
     Validate(Selection),
+    /// Prints each stage's plan, what it reads and what crosses each sandbox; writes nothing
+    #[command(after_help = "Example:\n  host explain pipeline.conf --select orders --threads 64")]
+    Explain(Selection),
     /// Prints any HOCON file resolved, as JSON; secrets stay references
     #[command(after_help = "Example:\n  host config pipeline.conf --env prod --set vars.region=eu")]
     Config(File),
@@ -178,4 +186,17 @@ pub(crate) enum Command {
         /// Which
         shell: clap_complete::Shell,
     },
+}
+
+impl Command {
+    /// Its `--threads`.
+    pub(crate) fn threads(&self) -> Option<usize> {
+        let job = match self {
+            Self::Run(run) => run.job(),
+            Self::Validate(selection) | Self::Explain(selection) => selection.job(),
+            Self::Preview { pipeline, .. } | Self::Test(pipeline) => pipeline.job(),
+            _ => return None,
+        };
+        job.threads
+    }
 }

@@ -4,7 +4,7 @@ use airlock_engine::Job;
 use chrono::NaiveDate;
 use clap::Args;
 
-use super::size;
+use super::{size, threads};
 
 #[derive(Args)]
 pub(crate) struct File {
@@ -31,6 +31,9 @@ pub(crate) struct Pipeline {
     /// Memory for queries and Wasm instances; beyond it they spill or fail [default: half of the machine's]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<u64>,
+    /// How many threads do the work [default: one a core]
+    #[arg(long, value_name = "N", value_parser = threads)]
+    threads: Option<usize>,
 }
 
 #[derive(Args)]
@@ -98,7 +101,9 @@ impl File {
 impl Pipeline {
     pub(crate) fn job(&self) -> Job {
         let mut job = self.file.job();
-        (job.date, job.memory) = (self.date, self.memory);
+        job.date = self.date;
+        job.memory = self.memory;
+        job.threads = self.threads;
         job
     }
 }

@@ -18,6 +18,10 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
     match command {
         Command::Run(arguments) => run::run(&arguments).await,
         Command::Validate(selection) => run::validate(&selection.job()).await,
+        Command::Explain(selection) => {
+            let explanation = Engine::new()?.explain(&selection.job()).await?;
+            printing::text(&crate::terminal::safe(&explanation.to_string()))
+        }
         Command::Config(file) => config(&file),
         Command::Preview {
             pipeline,
