@@ -13,6 +13,7 @@ use airlock_step::{
 use arrow::array::RecordBatch;
 use arrow::compute::{SortOptions, filter_record_batch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
+use futures::future::BoxFuture;
 
 struct Deduplicate {
     schema: SchemaRef,
@@ -113,31 +114,32 @@ impl Deduplicate {
     }
 }
 
-#[async_trait::async_trait]
 impl Step for Deduplicate {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        inputs: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let mut needed = pushdown.clone().with_columns(&self.keys);
-        for (term, _) in &self.order {
-            needed = needed.with_columns(term.reads.fields().iter().map(|field| field.name()));
-        }
-        // A filter on any other column could take away the row that would have been chosen.
-        needed.filters =
-            pushdown.filters_through(|name| self.keys.iter().find(|key| *key == name).cloned());
-        let input = inputs[0].plan(&needed).await?;
-        let workspace = context.workspace.clone();
-        let details = format!("keys=[{}]", self.keys.join(", "));
-        let operator = Operator::new("DeduplicateExec", details, &input.schema());
-        Ok(operator.on_stream(input, move |rows| {
-            Arc::clone(&self).first_rows(rows, &workspace)
-        }))
+        inputs: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let mut needed = pushdown.clone().with_columns(&self.keys);
+            for (term, _) in &self.order {
+                needed = needed.with_columns(term.reads.fields().iter().map(|field| field.name()));
+            }
+            // A filter on any other column could take away the row that would have been chosen.
+            needed.filters =
+                pushdown.filters_through(|name| self.keys.iter().find(|key| *key == name).cloned());
+            let input = inputs[0].plan(&needed).await?;
+            let workspace = context.workspace.clone();
+            let details = format!("keys=[{}]", self.keys.join(", "));
+            let operator = Operator::new("DeduplicateExec", details, &input.schema());
+            Ok(operator.on_stream(input, move |rows| {
+                Arc::clone(&self).first_rows(rows, &workspace)
+            }))
+        })
     }
 }

@@ -12,6 +12,7 @@ use arrow::array::Int64Array;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::ScalarValue;
 use datafusion::prelude::{ident, lit};
+use futures::future::BoxFuture;
 
 use super::database_keys::{database, read_table_name};
 use super::row_filter::RowFilter;
@@ -98,66 +99,72 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     Some(Action::step(step, description))
 }
 
-#[async_trait::async_trait]
 impl Step for ReadDatabase {
     fn schema(&self) -> SchemaRef {
         self.source.schema()
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        _: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let source = match &context.increment {
-            Some(increment) => Arc::clone(increment),
-            None => RowFilter::apply(self.date_filter.as_ref(), Arc::new(self.source.clone())),
-        };
-        context.scan(source, pushdown)
+        _: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let source = match &context.increment {
+                Some(increment) => Arc::clone(increment),
+                None => RowFilter::apply(self.date_filter.as_ref(), Arc::new(self.source.clone())),
+            };
+            context.scan(source, pushdown)
+        })
     }
 }
 
-#[async_trait::async_trait]
 impl Arrivals for ReadDatabase {
     fn identity(&self) -> String {
         format!("cursor {}", self.cursor.as_deref().unwrap_or_default())
     }
 
-    async fn since(&self, position: &mut Position<'_>, workspace: &Workspace) -> Result<Arrived> {
-        let (name, schema) = (
-            self.cursor
-                .as_deref()
-                .ok_or_else(|| Failure::new("it has no cursor"))?,
-            self.schema(),
-        );
-        let value = |count: i64| {
-            let typed = arrow::compute::cast(
-                &Int64Array::from(vec![count]),
-                schema.field_with_name(name)?.data_type(),
-            )?;
-            Ok::<_, Failure>(lit(ScalarValue::try_from_array(&typed, 0)?))
-        };
-        let (last, newest) = (
-            position.get("cursor").await?,
-            self.source.greatest(name).await?,
-        );
-        let mut condition = newest.map_or(Ok(lit(false)), |newest| {
-            value(newest).map(|newest| ident(name).lt_eq(newest))
-        })?;
-        if let Some(last) = last {
-            condition = condition.and(ident(name).gt(value(last)?));
-        } else if position.is_first {
-            condition = condition.or(ident(name).is_null());
-        }
-        if let Some(newest) = newest.filter(|_| newest > last) {
-            position.marks.set("cursor", newest).await?;
-        }
-        let filter = RowFilter::new(name, condition, &schema, workspace)?;
-        Ok(Arrived {
-            source: RowFilter::apply(Some(&filter), Arc::new(self.source.clone())),
-            any: newest > last,
-            more: false,
+    fn since<'a>(
+        &'a self,
+        position: &'a mut Position<'_>,
+        workspace: &'a Workspace,
+    ) -> BoxFuture<'a, Result<Arrived>> {
+        Box::pin(async move {
+            let (name, schema) = (
+                self.cursor
+                    .as_deref()
+                    .ok_or_else(|| Failure::new("it has no cursor"))?,
+                self.schema(),
+            );
+            let value = |count: i64| {
+                let typed = arrow::compute::cast(
+                    &Int64Array::from(vec![count]),
+                    schema.field_with_name(name)?.data_type(),
+                )?;
+                Ok::<_, Failure>(lit(ScalarValue::try_from_array(&typed, 0)?))
+            };
+            let (last, newest) = (
+                position.get("cursor").await?,
+                self.source.greatest(name).await?,
+            );
+            let mut condition = newest.map_or(Ok(lit(false)), |newest| {
+                value(newest).map(|newest| ident(name).lt_eq(newest))
+            })?;
+            if let Some(last) = last {
+                condition = condition.and(ident(name).gt(value(last)?));
+            } else if position.is_first {
+                condition = condition.or(ident(name).is_null());
+            }
+            if let Some(newest) = newest.filter(|_| newest > last) {
+                position.marks.set("cursor", newest).await?;
+            }
+            let filter = RowFilter::new(name, condition, &schema, workspace)?;
+            Ok(Arrived {
+                source: RowFilter::apply(Some(&filter), Arc::new(self.source.clone())),
+                any: newest > last,
+                more: false,
+            })
         })
     }
 }

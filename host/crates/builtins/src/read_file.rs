@@ -17,6 +17,7 @@ use airlock_step::{
     Position, Promise, Request, Rescan, Step, StepContext, Views,
 };
 use arrow::datatypes::{Field, Schema, SchemaRef};
+use futures::future::BoxFuture;
 
 use crate::ingested_files::new_files;
 use crate::row_filter::RowFilter;
@@ -284,77 +285,84 @@ impl Awaited {
     }
 }
 
-#[async_trait::async_trait]
 impl Arrivals for ReadFile {
     fn identity(&self) -> String {
         "files".into()
     }
 
-    async fn since(&self, position: &mut Position<'_>, _: &Workspace) -> Result<Arrived> {
-        let Files::Followed(awaited) = &self.files else {
-            return Err(Failure::new("its files are not followed"));
-        };
-        let mut new = new_files(position, awaited.found().await?, &awaited.home).await?;
-        let any = !new.is_empty();
-        new.retain(|_| !position.is_glance);
-        Ok(Arrived {
-            source: awaited.rows(new, &self.schema).await?,
-            any,
-            more: false,
+    fn since<'a>(
+        &'a self,
+        position: &'a mut Position<'_>,
+        _: &'a Workspace,
+    ) -> BoxFuture<'a, Result<Arrived>> {
+        Box::pin(async move {
+            let Files::Followed(awaited) = &self.files else {
+                return Err(Failure::new("its files are not followed"));
+            };
+            let mut new = new_files(position, awaited.found().await?, &awaited.home).await?;
+            let any = !new.is_empty();
+            new.retain(|_| !position.is_glance);
+            Ok(Arrived {
+                source: awaited.rows(new, &self.schema).await?,
+                any,
+                more: false,
+            })
         })
     }
 }
 
-#[async_trait::async_trait]
 impl Divisible for ReadFile {
-    async fn divide(&self) -> Result<Divided> {
-        let pushdown = Pushdown {
-            columns: None,
-            filters: self
-                .date_filter
-                .iter()
-                .map(|filter| filter.condition.clone())
-                .collect(),
-        };
-        let division = match &self.files {
-            Files::Found(source) => source.divide(&pushdown, &self.schema).await?,
-            Files::Promised(awaited) | Files::Followed(awaited) => {
-                match awaited.source(awaited.found().await?, &self.schema).await? {
-                    Some(source) => source.divide(&pushdown, &self.schema).await?,
-                    None => FileSource::empty_division(&self.schema),
+    fn divide(&self) -> BoxFuture<'_, Result<Divided>> {
+        Box::pin(async move {
+            let pushdown = Pushdown {
+                columns: None,
+                filters: self
+                    .date_filter
+                    .iter()
+                    .map(|filter| filter.condition.clone())
+                    .collect(),
+            };
+            let division = match &self.files {
+                Files::Found(source) => source.divide(&pushdown, &self.schema).await?,
+                Files::Promised(awaited) | Files::Followed(awaited) => {
+                    match awaited.source(awaited.found().await?, &self.schema).await? {
+                        Some(source) => source.divide(&pushdown, &self.schema).await?,
+                        None => FileSource::empty_division(&self.schema),
+                    }
                 }
-            }
-        };
-        Ok(Divided {
-            division,
-            versions: HashMap::new(),
+            };
+            Ok(Divided {
+                division,
+                versions: HashMap::new(),
+            })
         })
     }
 }
 
-#[async_trait::async_trait]
 impl Step for ReadFile {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        _: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let source = match (&context.increment, &self.files) {
-            (Some(increment), _) => Arc::clone(increment),
-            (_, Files::Found(source)) => Arc::clone(source) as _,
-            _ if context.is_outline => empty_source(&self.schema),
-            (_, Files::Promised(awaited) | Files::Followed(awaited)) => {
-                awaited.rows(awaited.found().await?, &self.schema).await?
-            }
-        };
-        context.scan(
-            RowFilter::apply(self.date_filter.as_ref(), source),
-            pushdown,
-        )
+        _: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let source = match (&context.increment, &self.files) {
+                (Some(increment), _) => Arc::clone(increment),
+                (_, Files::Found(source)) => Arc::clone(source) as _,
+                _ if context.is_outline => empty_source(&self.schema),
+                (_, Files::Promised(awaited) | Files::Followed(awaited)) => {
+                    awaited.rows(awaited.found().await?, &self.schema).await?
+                }
+            };
+            context.scan(
+                RowFilter::apply(self.date_filter.as_ref(), source),
+                pushdown,
+            )
+        })
     }
 }

@@ -12,6 +12,7 @@ use airlock_values::{Spelling, parse_column};
 use arrow::array::AsArray;
 use arrow::datatypes::{SchemaRef, TimestampMicrosecondType};
 use chrono::{DateTime, Utc};
+use futures::future::BoxFuture;
 
 use crate::row_filter::RowFilter;
 use crate::table_keys::locate;
@@ -159,7 +160,6 @@ impl ReadTable {
     }
 }
 
-#[async_trait::async_trait]
 impl Step for ReadTable {
     fn schema(&self) -> SchemaRef {
         match &self.part {
@@ -168,19 +168,21 @@ impl Step for ReadTable {
         }
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        _: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let source = match context.increment.as_ref().or(self.part.as_ref()) {
-            Some(source) => Arc::clone(source),
-            None => self.table.source(context).await?,
-        };
-        context.scan(
-            RowFilter::apply(self.date_filter.as_ref(), source),
-            pushdown,
-        )
+        _: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let source = match context.increment.as_ref().or(self.part.as_ref()) {
+                Some(source) => Arc::clone(source),
+                None => self.table.source(context).await?,
+            };
+            context.scan(
+                RowFilter::apply(self.date_filter.as_ref(), source),
+                pushdown,
+            )
+        })
     }
 }

@@ -11,6 +11,7 @@ use airlock_step::{
 };
 use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
+use futures::future::BoxFuture;
 
 struct Sql {
     bound: Arc<BoundQuery>,
@@ -172,30 +173,31 @@ impl Sql {
     }
 }
 
-#[async_trait::async_trait]
 impl Step for Sql {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        inputs: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let mut views = Vec::new();
-        for (_, relation) in &self.bound.relations {
-            views.push(match relation {
-                Relation::Input(input) => Arc::clone(&inputs[*input]),
-                Relation::Table(table) => {
-                    view_of(table.source(context).await?, context.parallelism())
-                }
-            });
-        }
-        self.bound
-            .planned
-            .plan_on(&views, pushdown, &context.state)
-            .await
+        inputs: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let mut views = Vec::new();
+            for (_, relation) in &self.bound.relations {
+                views.push(match relation {
+                    Relation::Input(input) => Arc::clone(&inputs[*input]),
+                    Relation::Table(table) => {
+                        view_of(table.source(context).await?, context.parallelism())
+                    }
+                });
+            }
+            self.bound
+                .planned
+                .plan_on(&views, pushdown, &context.state)
+                .await
+        })
     }
 }

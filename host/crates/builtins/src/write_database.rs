@@ -5,6 +5,7 @@ use airlock_dataflow::{Result, Rows};
 use airlock_hocon::Keys;
 use airlock_pipeline::{Access, Located};
 use airlock_step::{Action, Request, Sink, SinkContext, SinkDescription};
+use futures::future::BoxFuture;
 
 use super::database_keys::{database, read_table_name};
 use super::load_keys::Loading;
@@ -57,12 +58,17 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     ))
 }
 
-#[async_trait::async_trait]
 impl Sink for WriteDatabase {
-    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>> {
-        let rows = self.loading.flagged(rows);
-        self.database
-            .stage(&self.target, rows, context.stamp.date, context.workspace())
-            .await
+    fn stage<'a>(
+        &'a self,
+        rows: Rows,
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn Staged>>> {
+        Box::pin(async move {
+            let rows = self.loading.flagged(rows);
+            self.database
+                .stage(&self.target, rows, context.stamp.date, context.workspace())
+                .await
+        })
     }
 }

@@ -7,6 +7,7 @@ use airlock_formats::Format;
 use airlock_hocon::Keys;
 use airlock_pipeline::{Access, Located};
 use airlock_step::{Action, Promise, Request, Sink, SinkContext, SinkDescription};
+use futures::future::BoxFuture;
 
 struct WriteFile {
     target: FileTarget,
@@ -55,24 +56,32 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     Some(Action::sink(WriteFile { target }, description))
 }
 
-#[async_trait::async_trait]
 impl Sink for WriteFile {
-    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>> {
-        self.target.stage(rows, context.workspace()).await
-    }
-
-    async fn share(&self, context: &SinkContext) -> Result<Box<dyn SharedWrite>> {
-        self.target.share(context.workspace())
-    }
-
-    async fn write_share(
-        &self,
-        within: Option<&std::path::Path>,
+    fn stage<'a>(
+        &'a self,
         rows: Rows,
-        context: &SinkContext,
-    ) -> Result<serde_json::Value> {
-        self.target
-            .write_share(within, rows, context.workspace())
-            .await
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn Staged>>> {
+        Box::pin(async move { self.target.stage(rows, context.workspace()).await })
+    }
+
+    fn share<'a>(
+        &'a self,
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn SharedWrite>>> {
+        Box::pin(async move { self.target.share(context.workspace()) })
+    }
+
+    fn write_share<'a>(
+        &'a self,
+        within: Option<&'a std::path::Path>,
+        rows: Rows,
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<serde_json::Value>> {
+        Box::pin(async move {
+            self.target
+                .write_share(within, rows, context.workspace())
+                .await
+        })
     }
 }

@@ -4,6 +4,7 @@ use airlock_dataflow::{Result, Rows};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Access, Located};
 use airlock_step::{Action, Promise, Request, Sink, SinkContext, SinkDescription, TablePlace};
+use futures::future::BoxFuture;
 
 use crate::load_keys::{Loading, input_columns};
 use crate::table_keys::locate;
@@ -113,38 +114,50 @@ impl WriteTable {
     }
 }
 
-#[async_trait::async_trait]
 impl Sink for WriteTable {
-    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>> {
-        let rows = self.loading.flagged(rows);
-        let target = self.target_in(context);
-        let stamp = context.stamp.clone();
-        let workspace = context.workspace();
-        match &self.place.iceberg {
-            Some((catalog, name)) => catalog.stage(name, &target, rows, stamp, workspace).await,
-            None => {
-                target
-                    .stage(rows, context.vanished.clone(), stamp, workspace)
-                    .await
-            }
-        }
-    }
-
-    async fn share(&self, context: &SinkContext) -> Result<Box<dyn SharedWrite>> {
-        let target = self.target_in(context);
-        target
-            .share(&context.schema, context.stamp.clone(), context.workspace())
-            .await
-    }
-
-    async fn write_share(
-        &self,
-        within: Option<&std::path::Path>,
+    fn stage<'a>(
+        &'a self,
         rows: Rows,
-        context: &SinkContext,
-    ) -> Result<serde_json::Value> {
-        self.target
-            .write_share(within, rows, context.workspace())
-            .await
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn Staged>>> {
+        Box::pin(async move {
+            let rows = self.loading.flagged(rows);
+            let target = self.target_in(context);
+            let stamp = context.stamp.clone();
+            let workspace = context.workspace();
+            match &self.place.iceberg {
+                Some((catalog, name)) => catalog.stage(name, &target, rows, stamp, workspace).await,
+                None => {
+                    target
+                        .stage(rows, context.vanished.clone(), stamp, workspace)
+                        .await
+                }
+            }
+        })
+    }
+
+    fn share<'a>(
+        &'a self,
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn SharedWrite>>> {
+        Box::pin(async move {
+            let target = self.target_in(context);
+            target
+                .share(&context.schema, context.stamp.clone(), context.workspace())
+                .await
+        })
+    }
+
+    fn write_share<'a>(
+        &'a self,
+        within: Option<&'a std::path::Path>,
+        rows: Rows,
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<serde_json::Value>> {
+        Box::pin(async move {
+            self.target
+                .write_share(within, rows, context.workspace())
+                .await
+        })
     }
 }

@@ -10,17 +10,17 @@ use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_plan::projection::ProjectionExec;
+use futures::future::BoxFuture;
 
 use crate::{BatchSource, Parallelism, PhysicalPlan, Pushdown, Result, scan};
 
 /// Rows that become part of the plan of whoever reads them.
-#[async_trait::async_trait]
 pub trait View: Send + Sync {
     /// All its columns.
     fn schema(&self) -> SchemaRef;
 
     /// A plan, not yet optimized, that gives at least the wanted rows and columns.
-    async fn plan(&self, pushdown: &Pushdown) -> Result<PhysicalPlan>;
+    fn plan<'a>(&'a self, pushdown: &'a Pushdown) -> BoxFuture<'a, Result<PhysicalPlan>>;
 }
 
 /// A source as a view.
@@ -36,14 +36,13 @@ struct SourceView {
     parallelism: Parallelism,
 }
 
-#[async_trait::async_trait]
 impl View for SourceView {
     fn schema(&self) -> SchemaRef {
         self.source.schema()
     }
 
-    async fn plan(&self, pushdown: &Pushdown) -> Result<PhysicalPlan> {
-        scan(Arc::clone(&self.source), pushdown, self.parallelism)
+    fn plan<'a>(&'a self, pushdown: &'a Pushdown) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move { scan(Arc::clone(&self.source), pushdown, self.parallelism) })
     }
 }
 

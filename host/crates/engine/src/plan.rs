@@ -17,6 +17,7 @@ use airlock_step::{
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, NaiveDate, Utc};
+use futures::future::BoxFuture;
 
 use crate::checks::{Checks, Referenced};
 use crate::job::Job;
@@ -347,18 +348,17 @@ fn workspace(project: &Project, purpose: &Purpose) -> Result<Workspace> {
 /// Rows that stand in for a component.
 struct Given(Arc<dyn BatchSource>);
 
-#[async_trait::async_trait]
 impl Step for Given {
     fn schema(&self) -> SchemaRef {
         self.0.schema()
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        _: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        context.scan(Arc::clone(&self.0), pushdown)
+        _: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move { context.scan(Arc::clone(&self.0), pushdown) })
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use airlock_connectors::Location;
 use airlock_dataflow::{BatchSource, Result, Workspace};
+use futures::future::BoxFuture;
 
 /// What has come to a source.
 pub struct Arrived {
@@ -17,7 +18,6 @@ pub struct Arrived {
 }
 
 /// A source that only grows.
-#[async_trait::async_trait]
 pub trait Arrivals: Send + Sync {
     /// What it reads. If that changes, its marks mean nothing.
     fn identity(&self) -> String;
@@ -28,7 +28,11 @@ pub trait Arrivals: Send + Sync {
     }
 
     /// What has come since `position`, which it moves on.
-    async fn since(&self, position: &mut Position<'_>, workspace: &Workspace) -> Result<Arrived>;
+    fn since<'a>(
+        &'a self,
+        position: &'a mut Position<'_>,
+        workspace: &'a Workspace,
+    ) -> BoxFuture<'a, Result<Arrived>>;
 }
 
 /// The numbers that one target keeps, in its own commits, for one source.

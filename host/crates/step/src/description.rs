@@ -10,6 +10,7 @@ use airlock_formats::Format;
 use airlock_sql::{Planned, Query};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
+use futures::future::BoxFuture;
 
 use crate::{Arrivals, Lineage, TableRef};
 
@@ -168,10 +169,9 @@ impl Default for Distribution {
 }
 
 /// A source that executors can read in pieces.
-#[async_trait::async_trait]
 pub trait Divisible: Send + Sync {
     /// Its pieces as they are now.
-    async fn divide(&self) -> Result<Divided>;
+    fn divide(&self) -> BoxFuture<'_, Result<Divided>>;
 }
 
 /// A source in pieces.

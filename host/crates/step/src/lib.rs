@@ -4,6 +4,10 @@
 //! [`Sink`], and a value that describes it. From those values alone the engine cuts stages, shares
 //! work among executors and designs incremental loads. When a stage runs, each step adds its
 //! operators to the stage's plan, and sees no more of the run than its [`StepContext`].
+//!
+//! The traits return boxed futures instead of using `async_trait`. Under that macro's lifetime
+//! bounds, the compiler proves anew for each method that DataFusion's expressions are `Send`, which
+//! takes minutes.
 
 mod arrivals;
 mod context;

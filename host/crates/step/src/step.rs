@@ -4,6 +4,7 @@ use std::sync::Arc;
 use airlock_connectors::{SharedWrite, Staged};
 use airlock_dataflow::{Failure, PhysicalPlan, Pushdown, Result, Rows, View};
 use arrow::datatypes::SchemaRef;
+use futures::future::BoxFuture;
 
 use crate::{Description, SinkContext, SinkDescription, StepContext};
 
@@ -11,40 +12,45 @@ use crate::{Description, SinkContext, SinkDescription, StepContext};
 pub type Views = [Arc<dyn View>];
 
 /// A source or a transformation.
-#[async_trait::async_trait]
 pub trait Step: Send + Sync {
     /// All the columns of its output.
     fn schema(&self) -> SchemaRef;
 
     /// Its part of the stage's plan, which gives at least the rows and columns of `pushdown`. It
     /// asks each of its `inputs` for no more than that takes. No row moves until the plan is run.
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        inputs: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan>;
+        inputs: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>>;
 }
 
 /// Where rows end.
-#[async_trait::async_trait]
 pub trait Sink: Send + Sync {
     /// Takes all of `rows`, where nobody sees them yet.
-    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>>;
+    fn stage<'a>(
+        &'a self,
+        rows: Rows,
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn Staged>>>;
 
     /// Starts a write whose files executors make.
-    async fn share(&self, _context: &SinkContext) -> Result<Box<dyn SharedWrite>> {
-        Err(Failure::new("it has one writer"))
+    fn share<'a>(
+        &'a self,
+        _context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn SharedWrite>>> {
+        Box::pin(async move { Err(Failure::new("it has one writer")) })
     }
 
     /// Writes `rows` for the shared write whose folder is `within`, and gives the receipt.
-    async fn write_share(
-        &self,
-        _within: Option<&Path>,
+    fn write_share<'a>(
+        &'a self,
+        _within: Option<&'a Path>,
         _rows: Rows,
-        _context: &SinkContext,
-    ) -> Result<serde_json::Value> {
-        Err(Failure::new("it has one writer"))
+        _context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<serde_json::Value>> {
+        Box::pin(async move { Err(Failure::new("it has one writer")) })
     }
 }
 

@@ -9,6 +9,7 @@ use airlock_contract::Contract;
 use airlock_dataflow::{BatchSource, Failure, Result, Workspace, empty_source};
 use airlock_pipeline::Access;
 use arrow::datatypes::SchemaRef;
+use futures::future::BoxFuture;
 
 use crate::{Divided, Divisible, Request, StepContext};
 
@@ -169,13 +170,14 @@ impl TableRef {
     }
 }
 
-#[async_trait::async_trait]
 impl Divisible for TableRef {
-    async fn divide(&self) -> Result<Divided> {
-        let table = self.table().await?;
-        Ok(Divided {
-            division: table.divide()?,
-            versions: [(self.place.location.url().into(), table.version())].into(),
+    fn divide(&self) -> BoxFuture<'_, Result<Divided>> {
+        Box::pin(async move {
+            let table = self.table().await?;
+            Ok(Divided {
+                division: table.divide()?,
+                versions: [(self.place.location.url().into(), table.version())].into(),
+            })
         })
     }
 }

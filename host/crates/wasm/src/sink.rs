@@ -4,6 +4,7 @@ use airlock_contract::Enforcer;
 use airlock_dataflow::{Context, Failure, Pushdown, Result, Rows, Spool};
 use airlock_sandbox::Emitted;
 use airlock_step::{Action, Promise, Request, Sink, SinkContext, SinkDescription, StepContext};
+use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use tokio::io::AsyncWriteExt;
@@ -67,27 +68,32 @@ impl WasmSink {
     }
 }
 
-#[async_trait::async_trait]
 impl Sink for WasmSink {
-    async fn stage(&self, rows: Rows, context: &SinkContext) -> Result<Box<dyn Staged>> {
-        let Some(target) = &self.target else {
-            // What it does cannot be taken back, so it sees no row until every check upstream has passed.
-            let spool = Spool::of(rows, context.workspace()).await?;
-            (context.settle)().await?;
-            return match self.run(spool.rows(), &context.step)?.try_next().await? {
-                Some(_) => Err(Failure::new(
-                    "it writes a file, but its config has no `path`",
-                )),
-                None => Ok(Box::new(Done)),
+    fn stage<'a>(
+        &'a self,
+        rows: Rows,
+        context: &'a SinkContext,
+    ) -> BoxFuture<'a, Result<Box<dyn Staged>>> {
+        Box::pin(async move {
+            let Some(target) = &self.target else {
+                // What it does cannot be taken back, so it sees no row until every check upstream has passed.
+                let spool = Spool::of(rows, context.workspace()).await?;
+                (context.settle)().await?;
+                return match self.run(spool.rows(), &context.step)?.try_next().await? {
+                    Some(_) => Err(Failure::new(
+                        "it writes a file, but its config has no `path`",
+                    )),
+                    None => Ok(Box::new(Done) as Box<dyn Staged>),
+                };
             };
-        };
-        let (staged, file) = StagedFiles::file(target, context.workspace())?;
-        let mut file = tokio::fs::File::from_std(file);
-        let mut emitted = self.run(rows, &context.step)?;
-        while let Some(Emitted::Bytes(bytes)) = emitted.try_next().await? {
-            file.write_all(&bytes).await.at(target)?;
-        }
-        file.flush().await.at(target)?;
-        Ok(Box::new(staged))
+            let (staged, file) = StagedFiles::file(target, context.workspace())?;
+            let mut file = tokio::fs::File::from_std(file);
+            let mut emitted = self.run(rows, &context.step)?;
+            while let Some(Emitted::Bytes(bytes)) = emitted.try_next().await? {
+                file.write_all(&bytes).await.at(target)?;
+            }
+            file.flush().await.at(target)?;
+            Ok(Box::new(staged))
+        })
     }
 }

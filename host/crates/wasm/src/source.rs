@@ -9,6 +9,7 @@ use airlock_sandbox::{InputFile, Module, Run};
 use airlock_step::{Action, DataVersion, Description, Request, Step, StepContext, Views};
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
+use futures::future::BoxFuture;
 
 use crate::Wasm;
 use crate::pool::{InstancePool, Unit, Work};
@@ -82,24 +83,25 @@ pub(crate) async fn plan(
     ))
 }
 
-#[async_trait::async_trait]
 impl Step for WasmSource {
     fn schema(&self) -> SchemaRef {
         self.wasm.schema()
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        _: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let files = match &self.promised {
-            Some((path, tables)) if !context.is_outline => tables.storage.find(path).await?,
-            _ => self.files.clone(),
-        };
-        let pool = InstancePool::new(&self.wasm, context);
-        context.scan(Arc::new(GuestReader { pool, files }), pushdown)
+        _: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let files = match &self.promised {
+                Some((path, tables)) if !context.is_outline => tables.storage.find(path).await?,
+                _ => self.files.clone(),
+            };
+            let pool = InstancePool::new(&self.wasm, context);
+            context.scan(Arc::new(GuestReader { pool, files }), pushdown)
+        })
     }
 }
 

@@ -11,6 +11,7 @@ use airlock_step::{
     Description, Distribution, Lineage, RowLineage, Scope, Step, StepContext, Views,
 };
 use arrow::datatypes::SchemaRef;
+use futures::future::BoxFuture;
 
 use crate::Wasm;
 use crate::deal::deal;
@@ -99,34 +100,35 @@ impl Wasm {
     }
 }
 
-#[async_trait::async_trait]
 impl Step for Wasm {
     fn schema(&self) -> SchemaRef {
         Arc::clone(self.plan.output().schema())
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        inputs: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let wasm = self.narrowed(pushdown);
-        let mut plans = Vec::new();
-        for (place, input) in inputs.iter().enumerate() {
-            let columns = wasm.plan.batch_schema(place);
-            plans.push(select(
-                input.plan(&Pushdown::of_schema(columns)).await?,
-                columns,
-            )?);
-        }
-        let main = plans.remove(0);
-        let schema = wasm.schema();
-        let context = context.clone();
-        let operator = Operator::new("WasmExec", wasm.details(&context), &schema);
-        Ok(operator.on_streams(main, plans, move |main, sides| {
-            let transformed = wasm.clone().transform(main, sides, context.clone());
-            Ok(Rows::deferred(&schema, transformed))
-        }))
+        inputs: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let wasm = self.narrowed(pushdown);
+            let mut plans = Vec::new();
+            for (place, input) in inputs.iter().enumerate() {
+                let columns = wasm.plan.batch_schema(place);
+                plans.push(select(
+                    input.plan(&Pushdown::of_schema(columns)).await?,
+                    columns,
+                )?);
+            }
+            let main = plans.remove(0);
+            let schema = wasm.schema();
+            let context = context.clone();
+            let operator = Operator::new("WasmExec", wasm.details(&context), &schema);
+            Ok(operator.on_streams(main, plans, move |main, sides| {
+                let transformed = wasm.clone().transform(main, sides, context.clone());
+                Ok(Rows::deferred(&schema, transformed))
+            }))
+        })
     }
 }

@@ -11,6 +11,7 @@ use airlock_step::{
 };
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::Expr;
+use futures::future::BoxFuture;
 
 use super::locate::Locate;
 use super::{OnError, Stage};
@@ -79,33 +80,34 @@ impl Columns {
     }
 }
 
-#[async_trait::async_trait]
 impl Step for Columns {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        inputs: &Views,
-        pushdown: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let input_schema = inputs[0].schema();
-        let mut frame: Arc<dyn View> = Arc::new(InputFrame {
-            input: Arc::clone(&inputs[0]),
-            filters: pushdown.filters_through(|name| self.repeated(name, &input_schema)),
-        });
-        for stage in 0..self.stages.len() {
-            frame = Arc::new(StageFrame {
-                step: Arc::clone(&self),
-                stage,
-                before: frame,
-                inputs: inputs.to_vec(),
-                context: context.clone(),
+        inputs: &'a Views,
+        pushdown: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let input_schema = inputs[0].schema();
+            let mut frame: Arc<dyn View> = Arc::new(InputFrame {
+                input: Arc::clone(&inputs[0]),
+                filters: pushdown.filters_through(|name| self.repeated(name, &input_schema)),
             });
-        }
-        frame.plan(&pushdown.without_filters()).await
+            for stage in 0..self.stages.len() {
+                frame = Arc::new(StageFrame {
+                    step: Arc::clone(&self),
+                    stage,
+                    before: frame,
+                    inputs: inputs.to_vec(),
+                    context: context.clone(),
+                });
+            }
+            frame.plan(&pushdown.without_filters()).await
+        })
     }
 }
 
@@ -115,18 +117,19 @@ struct InputFrame {
     filters: Vec<Expr>,
 }
 
-#[async_trait::async_trait]
 impl View for InputFrame {
     fn schema(&self) -> SchemaRef {
         self.input.schema()
     }
 
-    async fn plan(&self, pushdown: &Pushdown) -> Result<PhysicalPlan> {
-        let pushdown = Pushdown {
-            columns: pushdown.columns.clone(),
-            filters: self.filters.clone(),
-        };
-        self.input.plan(&pushdown).await
+    fn plan<'a>(&'a self, pushdown: &'a Pushdown) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let pushdown = Pushdown {
+                columns: pushdown.columns.clone(),
+                filters: self.filters.clone(),
+            };
+            self.input.plan(&pushdown).await
+        })
     }
 }
 
@@ -139,7 +142,6 @@ struct StageFrame {
     context: StepContext,
 }
 
-#[async_trait::async_trait]
 impl View for StageFrame {
     fn schema(&self) -> SchemaRef {
         match &self.step.stages[self.stage] {
@@ -149,25 +151,27 @@ impl View for StageFrame {
         }
     }
 
-    async fn plan(&self, pushdown: &Pushdown) -> Result<PhysicalPlan> {
-        let before = &self.before;
-        let context = &self.context;
-        match &self.step.stages[self.stage] {
-            Stage::Compute(compute) => {
-                compute
-                    .plan(before.as_ref(), pushdown, self.step.on_error, context)
-                    .await
+    fn plan<'a>(&'a self, pushdown: &'a Pushdown) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let before = &self.before;
+            let context = &self.context;
+            match &self.step.stages[self.stage] {
+                Stage::Compute(compute) => {
+                    compute
+                        .plan(before.as_ref(), pushdown, self.step.on_error, context)
+                        .await
+                }
+                Stage::Explode(explode) => {
+                    explode
+                        .plan(before.as_ref(), pushdown, context.parallelism())
+                        .await
+                }
+                Stage::Locate(locate) => {
+                    locate
+                        .plan(Arc::clone(before), &self.inputs, pushdown, context)
+                        .await
+                }
             }
-            Stage::Explode(explode) => {
-                explode
-                    .plan(before.as_ref(), pushdown, context.parallelism())
-                    .await
-            }
-            Stage::Locate(locate) => {
-                locate
-                    .plan(Arc::clone(before), &self.inputs, pushdown, context)
-                    .await
-            }
-        }
+        })
     }
 }

@@ -15,6 +15,7 @@ use airlock_step::{
     StepContext, Views,
 };
 use arrow::datatypes::SchemaRef;
+use futures::future::BoxFuture;
 
 use self::records::Records;
 
@@ -177,35 +178,35 @@ impl BatchSource for Messages {
     }
 }
 
-#[async_trait::async_trait]
 impl Step for ReadKafka {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.records.schema)
     }
 
-    async fn plan(
+    fn plan<'a>(
         self: Arc<Self>,
-        _: &Views,
-        _: &Pushdown,
-        context: &StepContext,
-    ) -> Result<PhysicalPlan> {
-        let messages = match &context.increment {
-            Some(increment) => Arc::clone(increment),
-            None => Arc::new(Messages {
-                topic: Arc::clone(&self.topic),
-                offsets: None,
-            }),
-        };
-        let messages = context.scan(messages, &Pushdown::default())?;
-        let context = context.clone();
-        let operator = Operator::new("ParseMessagesExec", self.topic.name(), &self.schema());
-        Ok(operator.on_stream(messages, move |messages| {
-            Ok(Arc::clone(&self.records).of(messages, context.clone()))
-        }))
+        _: &'a Views,
+        _: &'a Pushdown,
+        context: &'a StepContext,
+    ) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let messages = match &context.increment {
+                Some(increment) => Arc::clone(increment),
+                None => Arc::new(Messages {
+                    topic: Arc::clone(&self.topic),
+                    offsets: None,
+                }),
+            };
+            let messages = context.scan(messages, &Pushdown::default())?;
+            let context = context.clone();
+            let operator = Operator::new("ParseMessagesExec", self.topic.name(), &self.schema());
+            Ok(operator.on_stream(messages, move |messages| {
+                Ok(Arc::clone(&self.records).of(messages, context.clone()))
+            }))
+        })
     }
 }
 
-#[async_trait::async_trait]
 impl Arrivals for ReadKafka {
     fn identity(&self) -> String {
         format!("topic {}", self.topic.name())
@@ -215,56 +216,62 @@ impl Arrivals for ReadKafka {
         self.incremental.is_none() && !self.starts_at_end && self.most == usize::MAX
     }
 
-    async fn since(&self, position: &mut Position<'_>, _: &Workspace) -> Result<Arrived> {
-        let (held, mut wanted) = (self.topic.offsets().await?, Offsets::new());
-        let ends = self
-            .ends
-            .as_ref()
-            .map_or(&held, |ends| ends.get_or_init(|| held.clone()));
-        for (partition, held) in &held {
-            let first = if self.starts_at_end && position.is_first {
-                held.end
-            } else {
-                held.start
-            };
-            let mut next = position
-                .get(&format!("offset/{partition}"))
-                .await?
-                .unwrap_or(first);
-            if next < held.start || next > held.end {
-                let (topic, std::ops::Range { start, end }) = (self.topic.name(), held);
-                let loss = format!(
-                    "partition {partition} of {topic} was read up to offset {next}, but now holds {start} to {end}"
-                );
-                if !self.accepts_loss {
-                    let advice = "messages expired unread, or the topic was made anew; to go on, set `on_data_loss: warn`";
-                    return Err(Failure::new(format!("{loss}: {advice}")));
+    fn since<'a>(
+        &'a self,
+        position: &'a mut Position<'_>,
+        _: &'a Workspace,
+    ) -> BoxFuture<'a, Result<Arrived>> {
+        Box::pin(async move {
+            let (held, mut wanted) = (self.topic.offsets().await?, Offsets::new());
+            let ends = self
+                .ends
+                .as_ref()
+                .map_or(&held, |ends| ends.get_or_init(|| held.clone()));
+            for (partition, held) in &held {
+                let first = if self.starts_at_end && position.is_first {
+                    held.end
+                } else {
+                    held.start
+                };
+                let mut next = position
+                    .get(&format!("offset/{partition}"))
+                    .await?
+                    .unwrap_or(first);
+                if next < held.start || next > held.end {
+                    let (topic, std::ops::Range { start, end }) = (self.topic.name(), held);
+                    let loss = format!(
+                        "partition {partition} of {topic} was read up to offset {next}, but now holds {start} to {end}"
+                    );
+                    if !self.accepts_loss {
+                        let advice = "messages expired unread, or the topic was made anew; to go on, set `on_data_loss: warn`";
+                        return Err(Failure::new(format!("{loss}: {advice}")));
+                    }
+                    tracing::warn!("{loss}; it goes on from {start}");
+                    next = held.start;
                 }
-                tracing::warn!("{loss}; it goes on from {start}");
-                next = held.start;
+                wanted.insert(
+                    *partition,
+                    next..ends
+                        .get(partition)
+                        .map_or(next, |range| range.end.max(next)),
+                );
             }
-            wanted.insert(
-                *partition,
-                next..ends
-                    .get(partition)
-                    .map_or(next, |range| range.end.max(next)),
-            );
-        }
-        let more = limit(&mut wanted, self.most);
-        for (partition, range) in &wanted {
-            position
-                .marks
-                .set(&format!("offset/{partition}"), range.end)
-                .await?;
-        }
-        let any = wanted.values().any(|range| !range.is_empty());
-        Ok(Arrived {
-            source: Arc::new(Messages {
-                topic: Arc::clone(&self.topic),
-                offsets: Some(wanted),
-            }),
-            any,
-            more,
+            let more = limit(&mut wanted, self.most);
+            for (partition, range) in &wanted {
+                position
+                    .marks
+                    .set(&format!("offset/{partition}"), range.end)
+                    .await?;
+            }
+            let any = wanted.values().any(|range| !range.is_empty());
+            Ok(Arrived {
+                source: Arc::new(Messages {
+                    topic: Arc::clone(&self.topic),
+                    offsets: Some(wanted),
+                }),
+                any,
+                more,
+            })
         })
     }
 }

@@ -10,6 +10,7 @@ use airlock_pipeline::ModuleName;
 use airlock_project::{ComponentId, Project};
 use airlock_step::Sink;
 use arrow::datatypes::SchemaRef;
+use futures::future::BoxFuture;
 use serde_json::json;
 
 use super::order::{Chain, Order, Setting};
@@ -125,43 +126,46 @@ impl Dispatcher {
     }
 }
 
-#[async_trait::async_trait]
 impl Executors for Dispatcher {
     fn why_local(&self, id: ComponentId) -> Option<&str> {
         self.local.get(&id).map(String::as_str)
     }
 
-    async fn output(
-        &self,
-        stage: &Arc<StageExecution>,
+    fn output<'a>(
+        &'a self,
+        stage: &'a Arc<StageExecution>,
         id: ComponentId,
         columns: Option<Vec<String>>,
-    ) -> Result<Parts> {
-        let job = self.job(stage, id).await?;
-        self.save(stage, job, &stage.plan().node(id).schema, columns)
-            .await
+    ) -> BoxFuture<'a, Result<Parts>> {
+        Box::pin(async move {
+            let job = self.job(stage, id).await?;
+            self.save(stage, job, &stage.plan().node(id).schema, columns)
+                .await
+        })
     }
 
-    async fn write(
-        &self,
-        stage: &Arc<StageExecution>,
+    fn write<'a>(
+        &'a self,
+        stage: &'a Arc<StageExecution>,
         id: ComponentId,
-        sink: &dyn Sink,
-    ) -> Result<Box<dyn Staged>> {
-        let shared = sink.share(&stage.sink_context(id)).await?;
-        let mut job = self.job(stage, id).await?;
-        job.chain.folder = shared.folder();
-        if stage.load.starts_over
-            && let Some(sink) = job.chain.components.last_mut()
-        {
-            sink["config"]["load_type"] = "overwrite".into();
-        }
-        let receipts = self.run(stage, job).await?;
-        shared.gather(
-            receipts
-                .into_iter()
-                .map(|receipt| receipt.written)
-                .collect(),
-        )
+        sink: &'a dyn Sink,
+    ) -> BoxFuture<'a, Result<Box<dyn Staged>>> {
+        Box::pin(async move {
+            let shared = sink.share(&stage.sink_context(id)).await?;
+            let mut job = self.job(stage, id).await?;
+            job.chain.folder = shared.folder();
+            if stage.load.starts_over
+                && let Some(sink) = job.chain.components.last_mut()
+            {
+                sink["config"]["load_type"] = "overwrite".into();
+            }
+            let receipts = self.run(stage, job).await?;
+            shared.gather(
+                receipts
+                    .into_iter()
+                    .map(|receipt| receipt.written)
+                    .collect(),
+            )
+        })
     }
 }

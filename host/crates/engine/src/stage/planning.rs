@@ -242,27 +242,28 @@ struct Input {
     place: usize,
 }
 
-#[async_trait::async_trait]
 impl View for Input {
     fn schema(&self) -> SchemaRef {
         Arc::clone(self.stage.plan().input_schema(self.of, self.place))
     }
 
-    async fn plan(&self, pushdown: &Pushdown) -> Result<PhysicalPlan> {
-        let stage = &self.stage;
-        let from = stage.plan().node(self.of).inputs[self.place];
-        let stated = stage.plan().component(self.of).input_schema.as_ref();
-        let Some(stated) = stated.filter(|_| self.place == 0) else {
-            return stage.plan_output(from, pushdown).await;
-        };
-        let needed = pushdown
-            .without_filters()
-            .with_columns(declared_columns(&stated.value));
-        let schema = needed.project(&self.schema());
-        let input = stage
-            .plan_output(from, &Pushdown::of_schema(&schema))
-            .await?;
-        let held = stage.contract_node(input, &schema, "its input breaks its contract");
-        Ok(stage.drain_node(Port::Input(self.of), held))
+    fn plan<'a>(&'a self, pushdown: &'a Pushdown) -> BoxFuture<'a, Result<PhysicalPlan>> {
+        Box::pin(async move {
+            let stage = &self.stage;
+            let from = stage.plan().node(self.of).inputs[self.place];
+            let stated = stage.plan().component(self.of).input_schema.as_ref();
+            let Some(stated) = stated.filter(|_| self.place == 0) else {
+                return stage.plan_output(from, pushdown).await;
+            };
+            let needed = pushdown
+                .without_filters()
+                .with_columns(declared_columns(&stated.value));
+            let schema = needed.project(&self.schema());
+            let input = stage
+                .plan_output(from, &Pushdown::of_schema(&schema))
+                .await?;
+            let held = stage.contract_node(input, &schema, "its input breaks its contract");
+            Ok(stage.drain_node(Port::Input(self.of), held))
+        })
     }
 }

@@ -9,6 +9,7 @@ use airlock_dataflow::Result;
 use airlock_hooks::{Event, Hooks};
 use airlock_project::ComponentId;
 use airlock_step::{Rescan, Sink};
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
@@ -20,26 +21,25 @@ use crate::plan::Plan;
 use crate::validation::Validated;
 
 /// A cluster, as a stage sees it.
-#[async_trait::async_trait]
 pub(crate) trait Executors: Send + Sync {
     /// Why a component has to run on the client, if it does.
     fn why_local(&self, id: ComponentId) -> Option<&str>;
 
     /// Has the executors make these `columns` of a component's output; none stands for all.
-    async fn output(
-        &self,
-        stage: &Arc<StageExecution>,
+    fn output<'a>(
+        &'a self,
+        stage: &'a Arc<StageExecution>,
         id: ComponentId,
         columns: Option<Vec<String>>,
-    ) -> Result<Parts>;
+    ) -> BoxFuture<'a, Result<Parts>>;
 
     /// Has the executors write a sink's files.
-    async fn write(
-        &self,
-        stage: &Arc<StageExecution>,
+    fn write<'a>(
+        &'a self,
+        stage: &'a Arc<StageExecution>,
         id: ComponentId,
-        sink: &dyn Sink,
-    ) -> Result<Box<dyn Staged>>;
+        sink: &'a dyn Sink,
+    ) -> BoxFuture<'a, Result<Box<dyn Staged>>>;
 }
 
 /// A plan in motion.
