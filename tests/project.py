@@ -79,6 +79,7 @@ class Project:
     def __init__(self, folder):
         self.folder = folder
         self.environment = {"AWS_EC2_METADATA_DISABLED": "true"}
+        self.flags = []
 
     def __truediv__(self, name):
         return self.folder / name
@@ -117,7 +118,7 @@ class Project:
         return Ran(process.returncode, out, err)
 
     def run(self, *flags, **options):
-        return self.host("run", "pipeline.conf", "--report", "report.json", *flags, **options)
+        return self.host("run", "pipeline.conf", "--report", "report.json", *self.flags, *flags, **options)
 
     def report(self, component=None):
         report = json.loads((self / "report.json").read_text())

@@ -12,6 +12,12 @@ import pytest
 from project import delta, query, source, table_sink, transform
 
 
+@pytest.fixture(params=[1, 64], ids="{} threads".format)
+def project(project, request):
+    project.flags = ["--threads", request.param]
+    return project
+
+
 @pytest.fixture
 def duck(project):
     connection = duckdb.connect()

@@ -140,11 +140,12 @@ def test_a_new_component_of_each_kind_works(project, language, kind):
         assert re.search("heard .?pipeline_end", said)
 
 
-def test_one_pipeline_chains_all_four(project):
+@pytest.mark.parametrize("threads", [1, 64])
+def test_one_pipeline_chains_all_four(project, threads):
     project.copy("pipelines/polyglot")
     for part in ("parse", "classify", "score", "render"):
         shutil.copy(built(f"pipelines/polyglot/{part}"), project / f"{part}/{part}.wasm")
-    project.run()
+    project.run("--threads", threads)
     assert (project / "out/requests.md").read_text().splitlines()[2:] == [
         "| /home | served | 1 |",
         "| /café | served | 0.5 |",

@@ -229,7 +229,10 @@ def test_a_change_feed_is_followed(project):
         until(lambda: numbers(project) == [2, 3])
 
 
-def test_inventory(project, kafka, anywhere):
+@pytest.mark.parametrize("threads", [1, 64])
+def test_inventory(project, kafka, anywhere, threads):
+    project.flags = ["--threads", threads]
+
     def levels(name):
         project.run("--set", f'vars.brokers="{kafka.brokers}"', "--set", "trigger.available_now=true", *anywhere)
         return {row["product"]: row["on_hand"] for row in project.table(f"inventory.{name}")}
