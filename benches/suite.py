@@ -8,16 +8,16 @@ import subprocess
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import duckdb
 from deltalake import DeltaTable
 from executors import executors
 from peers import JOIN, KEY, PATTERN
 from timing import Command, compare, once
+from tpch import tpch
+from workloads import Part, data, part, pipeline, read
 
 HERE = Path(__file__).absolute().parent
-Part = dict[str, Any]
 RULES: dict[str, tuple[str, Part]] = {
     "hash": ("orders", {"name": "o_comment", "method": "hash"}),
     "redact": ("lineitem", {"name": "l_comment", "method": "redact", "pattern": PATTERN, "replacement": "***"}),
@@ -29,32 +29,6 @@ CHECKS = [
     {"type": "max_length", "column": "l_comment", "length": 44},
     {"type": "expression", "sql": "l_shipdate < l_receiptdate"},
 ]
-
-
-def data(table: str, form: str = "parquet", scale: float = 1) -> str:
-    path = f"sf{scale}/{table}.{form}"
-    if not Path(path).exists():
-        subprocess.run(
-            ["tpchgen-cli", form, "-s", str(scale), "--tables", table, "--output-dir", f"sf{scale}"], check=True
-        )
-    return path
-
-
-def part(kind: str, name: str, module: str, config: Part, *inputs: str) -> Part:
-    return {"name": name, "component_type": kind, "module": module, "config": config, "depends_on": inputs}
-
-
-def read(table: str, form: str = "parquet", scale: float = 1) -> Part:
-    return part("source", table, "builtin:read_file", {"path": data(table, form, scale)})
-
-
-def pipeline(name: str, *parts: Part) -> Command:
-    """Writes the last part's output to `name`.parquet, unless that is a sink."""
-    save = part("sink", "save", "builtin:write_file", {"path": f"{name}.parquet"}, parts[-1]["name"])
-    components = parts if parts[-1]["component_type"] == "sink" else (*parts, save)
-    Path(f"{name}.conf").write_text(json.dumps({"name": name, "components": components}))
-    once(["host", "validate", f"{name}.conf"])
-    return ["host", "run", f"{name}.conf"]
 
 
 def masking(name: str, work: str, scale: float = 1, module: str = "std:mask", **keys: object) -> Command:
@@ -130,6 +104,13 @@ def scale(rounds: int) -> None:
     compare({f"scale {size}": masking(f"scale{size}", "redact", size) for size in (1, 10)}, 1)
 
 
+def table_sinks(rounds: int) -> None:
+    """The orders, with their comments hashed, into a file and into a Delta table."""
+    mask = part("transformation", "mask", "std:mask", {"key": KEY, "columns": [RULES["hash"][1]]}, "orders")
+    save = part("sink", "save", "builtin:write_table", {"output_table": "masked.orders"}, "mask")
+    compare({"file": masking("airlock", "hash"), "Delta": pipeline("table", read("orders"), mask, save)}, rounds)
+
+
 def languages(rounds: int) -> None:
     """What a Python or JavaScript component adds to a run of one row, and how long it takes on all orders."""
     Path("one.csv").write_text("o_comment\nhello\n")
@@ -185,7 +166,7 @@ def spark(rounds: int) -> None:
 
 
 USUAL: list[Callable[[int], None]] = [hash_orders, redact_lineitem, join_csv, boundary, checks, quickstart]
-ALL = {bench.__name__: bench for bench in [*USUAL, scale, languages, incremental, cluster, spark]}
+ALL = {bench.__name__: bench for bench in [*USUAL, tpch, table_sinks, scale, languages, incremental, cluster, spark]}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()

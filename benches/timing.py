@@ -25,13 +25,19 @@ def once(command: Command) -> Cost:
     return Cost(seconds, int(Path("memory.txt").read_text()) * 1024 / 1e6)
 
 
-def compare(commands: Mapping[str, Command], rounds: int, before: Callable[[str], object] = str) -> None:
-    """Prints each command's median time and median peak memory."""
+def medians(commands: Mapping[str, Command], rounds: int, before: Callable[[str], object] = str) -> dict[str, Cost]:
+    """Each command's median time and median peak memory."""
     costs: dict[str, list[Cost]] = {name: [] for name in commands}
     for _ in range(rounds):
         for name, command in commands.items():
             before(name)
             costs[name].append(once(command))
-    for name, taken in costs.items():
-        seconds, megabytes = statistics.median(c.seconds for c in taken), statistics.median(c.megabytes for c in taken)
-        print(f"  {name:24} {seconds:8.3f} s {megabytes:7.0f} MB", flush=True)
+    return {
+        name: Cost(statistics.median(c.seconds for c in taken), statistics.median(c.megabytes for c in taken))
+        for name, taken in costs.items()
+    }
+
+
+def compare(commands: Mapping[str, Command], rounds: int, before: Callable[[str], object] = str) -> None:
+    for name, cost in medians(commands, rounds, before).items():
+        print(f"  {name:24} {cost.seconds:8.3f} s {cost.megabytes:7.0f} MB", flush=True)

@@ -6,6 +6,7 @@ mod hasher;
 #[path = "../../components/mask/src/masker.rs"]
 mod masker;
 mod native;
+mod plain_sql;
 #[path = "../../components/mask/src/redactor.rs"]
 mod redactor;
 
@@ -20,10 +21,16 @@ fn main() -> anyhow::Result<()> {
             .enable_all()
             .build()?
             .block_on(native::mask(key, rule, from, to)),
+        ["sql", query, to, ref files @ ..] => Builder::new_multi_thread()
+            .enable_all()
+            .build()?
+            .block_on(plain_sql::run(query, to, files)),
         ["boundary", guest] => Builder::new_current_thread()
             .enable_all()
             .build()?
             .block_on(boundary::measure(guest)),
-        _ => anyhow::bail!("usage: airlock-bench mask KEY RULE FROM TO | boundary PUPPET.wasm"),
+        _ => anyhow::bail!(
+            "usage: airlock-bench mask KEY RULE FROM TO | sql QUERY TO FILE… | boundary PUPPET.wasm"
+        ),
     }
 }

@@ -1,0 +1,36 @@
+"""TPC-H's tables, and pipelines that read them."""
+
+import json
+import subprocess
+from pathlib import Path
+from typing import Any
+
+from timing import Command, once
+
+Part = dict[str, Any]
+
+
+def data(table: str, form: str = "parquet", scale: float = 1) -> str:
+    path = f"sf{scale}/{table}.{form}"
+    if not Path(path).exists():
+        subprocess.run(
+            ["tpchgen-cli", form, "-s", str(scale), "--tables", table, "--output-dir", f"sf{scale}"], check=True
+        )
+    return path
+
+
+def part(kind: str, name: str, module: str, config: Part, *inputs: str) -> Part:
+    return {"name": name, "component_type": kind, "module": module, "config": config, "depends_on": inputs}
+
+
+def read(table: str, form: str = "parquet", scale: float = 1) -> Part:
+    return part("source", table, "builtin:read_file", {"path": data(table, form, scale)})
+
+
+def pipeline(name: str, *parts: Part) -> Command:
+    """Writes the last part's output to `name`.parquet, unless that is a sink."""
+    save = part("sink", "save", "builtin:write_file", {"path": f"{name}.parquet"}, parts[-1]["name"])
+    components = parts if parts[-1]["component_type"] == "sink" else (*parts, save)
+    Path(f"{name}.conf").write_text(json.dumps({"name": name, "components": components}))
+    once(["host", "validate", f"{name}.conf"])
+    return ["host", "run", f"{name}.conf"]
