@@ -17,14 +17,14 @@ use super::pruning::RowGroupBounds;
 
 /// The least and the greatest of some values, which are of one type and not null.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Bounds {
-    pub(super) min: ScalarValue,
-    pub(super) max: ScalarValue,
+pub(crate) struct Bounds {
+    pub(crate) min: ScalarValue,
+    pub(crate) max: ScalarValue,
 }
 
 impl Bounds {
     /// From the least of `lows` to the greatest of `highs`. None if either has only nulls.
-    pub(super) fn between(lows: &ArrayRef, highs: &ArrayRef) -> Result<Option<Self>> {
+    pub(crate) fn between(lows: &ArrayRef, highs: &ArrayRef) -> Result<Option<Self>> {
         let mut min = MinAccumulator::try_new(lows.data_type())?;
         min.update_batch(&[Arc::clone(lows)])?;
         let mut max = MaxAccumulator::try_new(highs.data_type())?;
@@ -36,7 +36,7 @@ impl Bounds {
         Ok((!bounds.min.is_null() && bounds.min <= bounds.max).then_some(bounds))
     }
 
-    pub(super) fn widen(&mut self, other: Self) {
+    pub(crate) fn widen(&mut self, other: Self) {
         if other.min < self.min {
             self.min = other.min;
         }

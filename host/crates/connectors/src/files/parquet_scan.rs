@@ -87,11 +87,25 @@ fn open_unchanged(file: &FoundFile) -> Result<Option<File>> {
 }
 
 pub(super) async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {
-    load_footer(file, PageIndexPolicy::Skip).await
+    load_footer(file, ArrowReaderOptions::new()).await
 }
 
-async fn load_footer(file: &FoundFile, pages: PageIndexPolicy) -> Result<ArrowReaderMetadata> {
-    let options = ArrowReaderOptions::new().with_page_index_policy(pages);
+/// With the page index if that `is_pruned` by. It only saves work, so a damaged one is left out.
+pub(super) async fn footer_with(
+    file: &FoundFile,
+    options: ArrowReaderOptions,
+    is_pruned: bool,
+) -> Result<ArrowReaderMetadata> {
+    let with_pages = options
+        .clone()
+        .with_page_index_policy(PageIndexPolicy::Optional);
+    if is_pruned && let Ok(footer) = load_footer(file, with_pages).await {
+        return Ok(footer);
+    }
+    load_footer(file, options).await
+}
+
+async fn load_footer(file: &FoundFile, options: ArrowReaderOptions) -> Result<ArrowReaderMetadata> {
     match open_unchanged(file)? {
         Some(opened) => blocking(move || Ok(ArrowReaderMetadata::load(&opened, options)?)).await,
         None => Ok(ArrowReaderMetadata::load_async(&mut RemoteFile(file.clone()), options).await?),
@@ -123,19 +137,22 @@ async fn file_splits(
     enforcer: Enforcer,
     pruner: Option<Arc<Pruner>>,
 ) -> Result<Vec<Split>> {
-    // A page index only saves work, so a file is read without one that is damaged.
-    let footer = match &pruner {
-        Some(_) => match load_footer(&file, PageIndexPolicy::Optional).await {
-            Ok(footer) => footer,
-            Err(_) => footer(&file).await?,
-        },
-        None => footer(&file).await?,
-    };
+    let footer = footer_with(&file, ArrowReaderOptions::new(), pruner.is_some()).await?;
     let mut selected = match pruner {
         Some(pruner) => pruner.select(&footer),
         None => Selected::all(&footer),
     };
     selected.retain(|selected| file.part.contains(&selected.group));
+    Ok(group_splits(file, footer, enforcer, selected))
+}
+
+/// A split for each `selected` row group.
+pub(super) fn group_splits(
+    file: FoundFile,
+    footer: ArrowReaderMetadata,
+    enforcer: Enforcer,
+    selected: Vec<Selected>,
+) -> Vec<Split> {
     let file = Arc::new(ParquetFile {
         file,
         footer,
@@ -145,7 +162,7 @@ async fn file_splits(
         let file = Arc::clone(&file);
         Split::new(move || Arc::clone(&file).read(selected.clone()))
     });
-    Ok(splits.collect())
+    splits.collect()
 }
 
 struct ParquetFile {

@@ -61,6 +61,31 @@ impl Location {
         joined.check().map(|()| joined)
     }
 
+    /// The place in the same store that has this absolute `path`, if `url` is of that store.
+    pub(crate) fn in_same_store(&self, url: Option<&Url>, path: &str) -> Result<Self> {
+        // Hadoop's names for the same stores.
+        fn store_of(url: &Url) -> (&str, &str, Option<&str>) {
+            let scheme = match url.scheme() {
+                "s3a" | "s3n" => "s3",
+                "abfs" => "abfss",
+                other => other,
+            };
+            (scheme, url.username(), url.host_str())
+        }
+        let shown = url.map_or_else(|| path.to_owned(), Url::to_string);
+        if url.is_some_and(|url| store_of(url) != store_of(&self.url())) {
+            return Err(Failure::new(format!(
+                "{shown} is outside the table's own store, and is not read"
+            )));
+        }
+        let other = Self {
+            path: Path::parse(path).at(&shown)?,
+            shown,
+            guard: Arc::clone(&self.guard),
+        };
+        other.check().map(|()| other)
+    }
+
     /// The file beside this one that differs in its extension.
     pub(crate) fn with_extension(&self, extension: &str) -> Result<Self> {
         let renamed = |text: &str| {

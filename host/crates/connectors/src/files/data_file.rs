@@ -1,0 +1,212 @@
+//! Reading the Parquet files of a table, for Delta and Iceberg alike.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use airlock_contract::Enforcer;
+use airlock_dataflow::{Context, Pushdown, Result, Split, Splits, Task};
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef, TimeUnit};
+use datafusion::common::ScalarValue;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use parquet::basic::Type;
+
+use super::parquet_scan::{FOOTERS_AHEAD, footer_with, group_splits};
+use super::pruning::{Pruner, Selected};
+use super::{RowChoice, StoredField};
+use crate::{FoundFile, Location};
+
+/// One of a table's data files, and what its table knows of it.
+#[non_exhaustive]
+pub struct DataFile {
+    /// Where it is.
+    pub location: Location,
+    /// Its size in bytes.
+    pub size: u64,
+    /// Which of its rows count.
+    pub rows: RowChoice,
+    /// Columns that have one value in all its rows, whatever it holds. By name.
+    pub constants: HashMap<String, ScalarValue>,
+    /// Values for columns that it lacks. By name.
+    pub fallbacks: HashMap<String, ScalarValue>,
+}
+
+/// Where a column's values come from in one file.
+struct Origin {
+    column: StoredField,
+    /// Its name in the file; none if it has its default in all rows.
+    stored_as: Option<String>,
+}
+
+impl DataFile {
+    /// One of which all rows count.
+    pub fn new(location: Location, size: u64) -> Self {
+        Self {
+            location,
+            size,
+            rows: RowChoice::default(),
+            constants: HashMap::new(),
+            fallbacks: HashMap::new(),
+        }
+    }
+
+    /// A split for each row group that the filters of `pushdown` leave. Their batches have `columns`.
+    pub async fn splits(self, columns: &[StoredField], pushdown: &Pushdown) -> Result<Vec<Split>> {
+        let file = FoundFile {
+            location: self.location.clone(),
+            size: self.size,
+            modified: UNIX_EPOCH,
+            partitions: Vec::new(),
+            part: 0..usize::MAX,
+        };
+        // A writer's own Arrow schema may lack the ids, and the table's schema decides anyway.
+        let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+        let footer = footer_with(&file, options, !pushdown.filters.is_empty()).await;
+        let footer = footer
+            .and_then(with_int96_as_microseconds)
+            .at(&self.location)?;
+
+        let origins: Vec<Origin> = columns
+            .iter()
+            .map(|column| self.origin(column, footer.schema()))
+            .collect();
+        let read = Pushdown::of_columns(
+            origins
+                .iter()
+                .filter_map(|origin| origin.stored_as.as_ref()),
+        );
+        let enforcer = Enforcer::new(read.project(footer.schema()), Default::default());
+        let selected = match pruner(&origins, footer.schema(), pushdown) {
+            Some(pruner) => pruner.select(&footer),
+            None => Selected::all(&footer),
+        };
+        let selected = self.rows.narrow(selected, &footer);
+
+        let fields = columns.iter().map(|column| Arc::clone(&column.field));
+        let reader = Arc::new(Reader {
+            schema: Arc::new(Schema::new(Vec::from_iter(fields))),
+            origins,
+            location: self.location,
+        });
+        let splits = group_splits(file, footer, enforcer, selected)
+            .into_iter()
+            .map(|split| {
+                let reader = Arc::clone(&reader);
+                split.map(move |batch| reader.convert(&batch?).at(&reader.location))
+            });
+        Ok(splits.collect())
+    }
+
+    fn origin(&self, column: &StoredField, stored: &Schema) -> Origin {
+        let name = column.field.name();
+        let constant = self.constants.get(name);
+        let place = column
+            .place_in(stored.fields())
+            .filter(|_| constant.is_none());
+        let mut column = column.clone();
+        column.default = constant
+            .or(self.fallbacks.get(name))
+            .cloned()
+            .or(column.default);
+        Origin {
+            column,
+            stored_as: place.map(|place| stored.field(place).name().clone()),
+        }
+    }
+}
+
+/// For the filters on columns that the file holds in the table's very type.
+fn pruner(origins: &[Origin], stored: &SchemaRef, pushdown: &Pushdown) -> Option<Pruner> {
+    let filters = pushdown.filters_through(|name| {
+        let origin = origins
+            .iter()
+            .find(|origin| origin.column.field.name() == name)?;
+        let own = stored.field_with_name(origin.stored_as.as_ref()?).ok()?;
+        let is_same =
+            own.data_type() == origin.column.field.data_type() && !own.data_type().is_nested();
+        is_same.then(|| own.name().clone())
+    });
+    Pruner::new(stored, &filters)
+}
+
+struct Reader {
+    schema: SchemaRef,
+    origins: Vec<Origin>,
+    location: Location,
+}
+
+impl Reader {
+    fn convert(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let mut columns = Vec::new();
+        for Origin { column, stored_as } in &self.origins {
+            columns.push(
+                match stored_as
+                    .as_ref()
+                    .and_then(|name| batch.column_by_name(name))
+                {
+                    Some(stored) => column.read(stored)?,
+                    None => column.absent(batch.num_rows())?,
+                },
+            );
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(&self.schema),
+            columns,
+            &options,
+        )?)
+    }
+}
+
+/// Spark writes timestamps as INT96. As nanoseconds, those after the year 2262 would wrap around.
+fn with_int96_as_microseconds(footer: ArrowReaderMetadata) -> Result<ArrowReaderMetadata> {
+    let leaves = footer.parquet_schema().columns().iter();
+    let mut is_int96 = leaves.map(|leaf| leaf.physical_type() == Type::INT96);
+    if !is_int96.clone().any(|is_int96| is_int96) {
+        return Ok(footer);
+    }
+    let fields = footer
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| retyped(field, &mut is_int96));
+    let options =
+        ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(Vec::from_iter(fields))));
+    Ok(ArrowReaderMetadata::try_new(
+        Arc::clone(footer.metadata()),
+        options,
+    )?)
+}
+
+/// `field`, with microseconds in each leaf for which `is_int96` gives true.
+fn retyped(field: &Field, is_int96: &mut dyn Iterator<Item = bool>) -> FieldRef {
+    let data_type = match field.data_type() {
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|own| retyped(own, is_int96)).collect())
+        }
+        DataType::List(item) => DataType::List(retyped(item, is_int96)),
+        DataType::Map(entry, is_sorted) => DataType::Map(retyped(entry, is_int96), *is_sorted),
+        leaf => match is_int96.next() {
+            Some(true) => DataType::Timestamp(TimeUnit::Microsecond, None),
+            _ => leaf.clone(),
+        },
+    };
+    Arc::new(field.clone().with_data_type(data_type))
+}
+
+/// The splits of several files, in their order. Each is opened a little ahead of its turn.
+pub fn splits_of_files<F>(
+    schema: &SchemaRef,
+    files: impl Stream<Item = Result<F>> + Send + 'static,
+) -> Splits
+where
+    F: Future<Output = Result<Vec<Split>>> + Send + 'static,
+{
+    let opened = files.map(|open| Task::spawn(async move { open?.await }));
+    let splits = opened
+        .buffered(FOOTERS_AHEAD)
+        .map_ok(|splits| stream::iter(splits).map(Ok));
+    Splits::new(schema, splits.try_flatten())
+}
