@@ -57,9 +57,14 @@ impl ColumnSummary {
 
     /// No value is below it, but for NaN. Long text is cut short.
     pub fn lower_bound(&self) -> Option<ScalarValue> {
+        self.lower_bound_within(BOUND_CHARACTERS)
+    }
+
+    /// The same, where text is to have no more than these `characters` either.
+    pub fn lower_bound_within(&self, characters: usize) -> Option<ScalarValue> {
         Some(match &self.bounds.as_ref()?.min {
             ScalarValue::Utf8(Some(text)) => {
-                String::from_iter(text.chars().take(BOUND_CHARACTERS)).into()
+                String::from_iter(text.chars().take(characters.min(BOUND_CHARACTERS))).into()
             }
             other => other.clone(),
         })
@@ -67,16 +72,23 @@ impl ColumnSummary {
 
     /// No value is above it, but for NaN. Long text is cut short, and then raised.
     pub fn upper_bound(&self) -> Option<ScalarValue> {
+        self.upper_bound_within(BOUND_CHARACTERS)
+    }
+
+    /// The same, where text is to have no more than these `characters` either.
+    pub fn upper_bound_within(&self, characters: usize) -> Option<ScalarValue> {
         match &self.bounds.as_ref()?.max {
-            ScalarValue::Utf8(Some(text)) => short_upper_bound(text).map(ScalarValue::from),
+            ScalarValue::Utf8(Some(text)) => {
+                short_upper_bound(text, characters.min(BOUND_CHARACTERS)).map(ScalarValue::from)
+            }
             other => Some(other.clone()),
         }
     }
 }
 
-fn short_upper_bound(text: &str) -> Option<String> {
-    let mut kept: Vec<char> = text.chars().take(BOUND_CHARACTERS + 1).collect();
-    if kept.len() <= BOUND_CHARACTERS {
+fn short_upper_bound(text: &str, characters: usize) -> Option<String> {
+    let mut kept: Vec<char> = text.chars().take(characters + 1).collect();
+    if kept.len() <= characters {
         return Some(text.to_owned());
     }
     kept.pop();
@@ -162,11 +174,11 @@ mod tests {
     fn a_cut_upper_bound_stays_above_its_text() {
         for letter in ['a', '\u{7f}', 'é', '\u{d7ff}'] {
             let text = String::from_iter([letter; 100]);
-            let bound = short_upper_bound(&text).unwrap();
+            let bound = short_upper_bound(&text, BOUND_CHARACTERS).unwrap();
             assert!(bound > text && bound.chars().count() == BOUND_CHARACTERS);
         }
         assert_eq!(
-            short_upper_bound(&String::from_iter([char::MAX; 100])),
+            short_upper_bound(&String::from_iter([char::MAX; 100]), BOUND_CHARACTERS),
             None
         );
     }

@@ -62,6 +62,10 @@ impl Pruner {
         })
     }
 
+    pub(super) fn into_conditions(self) -> Vec<Arc<dyn PhysicalExpr>> {
+        self.conditions
+    }
+
     pub(super) fn select(&self, footer: &ArrowReaderMetadata) -> Vec<Selected> {
         let bounds = RowGroupBounds(footer);
         let usable = self.conditions.iter();

@@ -8,8 +8,9 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use airlock_dataflow::{Failure, Parallelism, Result, Rows, Task, Workspace};
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::datatypes::SchemaRef;
+use arrow::row::{RowConverter, SortField};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use indexmap::IndexMap;
 use object_store::buffered::BufWriter;
@@ -50,6 +51,19 @@ pub trait FileLayout: Send + Sync + 'static {
 
     /// The name of the write's file with this `number`, and where its bytes go.
     fn create(&self, partition: &Self::Partition, number: usize) -> Result<(String, BufWriter)>;
+}
+
+/// The rows of each distinct row of `keys`, in the order in which those first occur.
+pub fn rows_by_key(keys: &[ArrayRef]) -> Result<Vec<UInt32Array>> {
+    let types = keys
+        .iter()
+        .map(|key| SortField::new(key.data_type().clone()));
+    let converted = RowConverter::new(types.collect())?.convert_columns(keys)?;
+    let mut groups: IndexMap<_, Vec<u32>> = IndexMap::new();
+    for (row, key) in converted.iter().enumerate() {
+        groups.entry(key).or_default().push(row as u32);
+    }
+    Ok(groups.into_values().map(UInt32Array::from).collect())
 }
 
 /// A closed file.
