@@ -5,14 +5,15 @@ use std::sync::Arc;
 use airlock_dataflow::{Context, FailureKind, Result, Rows, Workspace, blocking};
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use deltalake::kernel::Add;
+
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 
+use super::actions::{FileAction, uri_of};
 use super::file_layout::{DeltaFiles, Partition};
 use super::layout::Layout;
-use super::stats::stats_json;
+use super::stats::{StatsColumns, stats_json};
 use crate::Location;
 use crate::files::{TableFile, TableWriter};
 use crate::storage::{StagingFolder, create_folders, sync};
@@ -23,7 +24,7 @@ pub(super) struct Written {
     folder: Location,
     /// On this machine, files wait outside the table; in an object store, one that no commit names does no harm.
     pub(super) staging: Option<Arc<StagingFolder>>,
-    pub(super) adds: Vec<Add>,
+    pub(super) adds: Vec<FileAction>,
     pub(super) rows: u64,
 }
 
@@ -31,6 +32,7 @@ pub(super) struct Written {
 pub(super) struct DataFiles {
     written: Written,
     writer: TableWriter<Partition>,
+    stats: StatsColumns,
 }
 
 impl DataFiles {
@@ -54,10 +56,12 @@ impl DataFiles {
             Some(staging) => Arc::new(LocalFileSystem::new_with_prefix(staging.path())?),
             None => Arc::new(PrefixStore::new(folder.store(), folder.path().clone())),
         };
-        let files = DeltaFiles::new(store, schema, layout, workspace)?;
+        let stats = StatsColumns::of(layout);
+        let files = DeltaFiles::new(store, schema, layout, stats.count, workspace)?;
         Ok(Self {
             written,
             writer: TableWriter::new(files, workspace),
+            stats,
         })
     }
 
@@ -67,11 +71,13 @@ impl DataFiles {
     }
 
     pub(super) async fn write_all(self, rows: Rows) -> Result<Written> {
-        self.written.with_files(self.writer.write_all(rows).await)
+        self.written
+            .with_files(self.writer.write_all(rows).await, &self.stats)
     }
 
     pub(super) async fn finish(self) -> Result<Written> {
-        self.written.with_files(self.writer.finish().await)
+        self.written
+            .with_files(self.writer.finish().await, &self.stats)
     }
 }
 
@@ -106,19 +112,23 @@ impl Written {
         }
     }
 
-    fn with_files(mut self, files: Result<Vec<TableFile<Partition>>>) -> Result<Self> {
+    fn with_files(
+        mut self,
+        files: Result<Vec<TableFile<Partition>>>,
+        stats: &StatsColumns,
+    ) -> Result<Self> {
         // One time for all, so that a reader finds them in the order of their names.
         let now = chrono::Utc::now().timestamp_millis();
         for file in self.located(files)? {
             self.rows += file.rows;
-            self.adds.push(Add {
-                stats: Some(stats_json(file.rows, &file.columns).at(&file.name)?),
-                path: file.name,
-                size: file.bytes as i64,
-                partition_values: file.partition.values.into_iter().collect(),
-                modification_time: now,
+            self.adds.push(FileAction {
+                stats: Some(stats_json(file.rows, &file.columns, stats).at(&file.name)?),
+                path: uri_of(&file.name),
+                size: Some(file.bytes),
+                partition_values: Some(file.partition.values),
+                modification_time: Some(now),
                 data_change: true,
-                ..Add::default()
+                ..FileAction::default()
             });
         }
         Ok(self)

@@ -4,32 +4,33 @@ use std::sync::Arc;
 
 use airlock_contract::{Enforcer, value_text};
 use airlock_dataflow::{Context, Failure, Result, Workspace};
-use arrow::array::{AsArray, RecordBatch, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::compute::take_record_batch;
-use arrow::datatypes::SchemaRef;
-use arrow::row::{RowConverter, SortField};
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::DFSchema;
 use datafusion::physical_expr::PhysicalExpr;
-use delta_kernel::expressions::Scalar;
-use deltalake::kernel::scalars::ScalarExt;
-use indexmap::IndexMap;
 use object_store::ObjectStore;
 use object_store::buffered::BufWriter;
 use object_store::path::Path;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::actions::PartitionValues;
 use super::layout::Layout;
-use crate::files::FileLayout;
+use super::partitions::spell_value;
+use crate::files::{FileLayout, StoredField, rows_by_key};
 use crate::load::unstorable;
 use crate::storage::NULL_PARTITION;
 
-/// Delta's default for `delta.dataSkippingNumIndexedCols`.
-const INDEXED_COLUMNS: usize = 32;
+/// What is escaped in a folder's name.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+/// Bytes of each half of a folder's name. Only the log tells readers a file's values, and most file
+/// systems take no more than 255.
+const NAME_BYTES: usize = 120;
 
 /// The values of the partition columns.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub(super) struct Partition {
-    /// Each column's name, and its value as the log spells it.
-    pub(super) values: Vec<(String, Option<String>)>,
+    pub(super) values: PartitionValues,
     /// Empty, or with a slash at its end.
     folder: String,
 }
@@ -46,9 +47,11 @@ pub(super) struct DeltaFiles {
     write_id: uuid::Uuid,
     enforcer: Enforcer,
     constraints: Vec<Constraint>,
-    partition_columns: Vec<usize>,
-    stored_columns: Vec<usize>,
+    /// Each with its place among the table's columns.
+    partition_columns: Vec<(usize, StoredField)>,
+    stored_columns: Vec<(usize, StoredField)>,
     file_schema: SchemaRef,
+    summarized_columns: usize,
 }
 
 impl DeltaFiles {
@@ -57,26 +60,67 @@ impl DeltaFiles {
         store: Arc<dyn ObjectStore>,
         schema: &SchemaRef,
         layout: &Layout,
+        summarized_columns: usize,
         workspace: &Workspace,
     ) -> Result<Self> {
         let mut constraints = Vec::new();
-        for (name, sql) in &layout.constraints {
+        for (name, sql) in layout.constraints() {
             constraints.push(Constraint::compile(name, sql, schema, workspace)?);
         }
-        let places = layout.partitions.iter().map(|name| schema.index_of(name));
-        let partition_columns = places.collect::<Result<Vec<_>, _>>()?;
-        let mut stored_columns = Vec::from_iter(0..schema.fields().len());
-        stored_columns.retain(|index| !partition_columns.contains(index));
+        let partitions = &layout.metadata.partition_columns;
+        let mut partition_columns = Vec::new();
+        for name in partitions {
+            let index = schema.index_of(name)?;
+            partition_columns.push((index, layout.columns.writer(&schema.fields()[index])?));
+        }
+        let mut stored_columns = Vec::new();
+        for (index, field) in schema.fields().iter().enumerate() {
+            if !partitions.contains(field.name()) {
+                stored_columns.push((index, layout.columns.writer(field)?));
+            }
+        }
+        let file_fields = stored_columns
+            .iter()
+            .map(|(_, column)| Arc::clone(&column.field));
         Ok(Self {
             store,
             write_id: uuid::Uuid::now_v7(),
             enforcer: Enforcer::new(Arc::clone(schema), workspace.zone()),
             constraints,
-            file_schema: Arc::new(schema.project(&stored_columns)?),
+            file_schema: Arc::new(Schema::new(Vec::from_iter(file_fields))),
             partition_columns,
             stored_columns,
+            summarized_columns,
         })
     }
+
+    fn partition_of(&self, batch: &RecordBatch, row: usize) -> Result<Partition> {
+        let mut partition = Partition::default();
+        for (index, column) in &self.partition_columns {
+            let text = spell_value(
+                batch.column(*index),
+                row,
+                batch.schema_ref().field(*index).name(),
+            )?;
+            let name = column.field.name();
+            let value = text.as_deref().unwrap_or(NULL_PARTITION);
+            partition.folder += &format!("{}={}/", folder_part(name), folder_part(value));
+            partition.values.insert(name.clone(), text);
+        }
+        Ok(partition)
+    }
+}
+
+fn folder_part(text: &str) -> String {
+    let mut part = String::new();
+    for character in text.chars() {
+        let escaped = utf8_percent_encode(&character.to_string(), ESCAPED).to_string();
+        if part.len() + escaped.len() > NAME_BYTES {
+            break;
+        }
+        part += &escaped;
+    }
+    part
 }
 
 impl Constraint {
@@ -115,47 +159,6 @@ impl Constraint {
     }
 }
 
-impl Partition {
-    /// That of one `row` of the partition columns.
-    fn of(keys: &RecordBatch, row: usize) -> Result<Self> {
-        let mut partition = Self::default();
-        for (field, column) in keys.schema_ref().fields().iter().zip(keys.columns()) {
-            let name = field.name();
-            let value = Scalar::from_array(column, row).ok_or_else(|| {
-                let shown = value_text(column, row);
-                Failure::new(format!(
-                    "the partition column `{name}` cannot have the value {shown}"
-                ))
-            })?;
-            let text = (!value.is_null()).then(|| value.serialize());
-            if let Some(text @ ("" | NULL_PARTITION)) = text.as_deref() {
-                return Err(Failure::new(format!(
-                    "the partition column `{name}` has the value \"{text}\", which Delta reads \
-                     back as null; make that so with SQL's NULLIF({name}, '{text}'), or put \
-                     another value in its place"
-                )));
-            }
-            partition.folder += &format!("{name}={}/", value.serialize_encoded());
-            partition.values.push((name.clone(), text));
-        }
-        Ok(partition)
-    }
-}
-
-/// The rows of each distinct key, in the order in which the keys first occur.
-fn rows_by_key(keys: &RecordBatch) -> Result<Vec<Vec<u32>>> {
-    let types = keys
-        .columns()
-        .iter()
-        .map(|key| SortField::new(key.data_type().clone()));
-    let converted = RowConverter::new(types.collect())?.convert_columns(keys.columns())?;
-    let mut groups: IndexMap<_, Vec<u32>> = IndexMap::new();
-    for (row, key) in converted.iter().enumerate() {
-        groups.entry(key).or_default().push(row as u32);
-    }
-    Ok(groups.into_values().collect())
-}
-
 impl FileLayout for DeltaFiles {
     type Partition = Partition;
 
@@ -164,7 +167,7 @@ impl FileLayout for DeltaFiles {
     }
 
     fn summarized_columns(&self) -> usize {
-        INDEXED_COLUMNS
+        self.summarized_columns
     }
 
     fn partition(
@@ -179,18 +182,26 @@ impl FileLayout for DeltaFiles {
         for constraint in &self.constraints {
             constraint.check(&batch)?;
         }
-        let stored = batch.project(&self.stored_columns)?;
+        let columns = self
+            .stored_columns
+            .iter()
+            .map(|(index, column)| column.read(batch.column(*index)));
+        let stored = RecordBatch::try_new(self.file_schema(), columns.collect::<Result<_>>()?)?;
         if self.partition_columns.is_empty() {
             return Ok(vec![(Partition::default(), stored)]);
         }
-        let keys = batch.project(&self.partition_columns)?;
+        let keys: Vec<ArrayRef> = self
+            .partition_columns
+            .iter()
+            .map(|(index, _)| Arc::clone(batch.column(*index)))
+            .collect();
         let mut parts = Vec::new();
         for rows in rows_by_key(&keys)? {
-            let partition = Partition::of(&keys, rows[0] as usize)?;
+            let partition = self.partition_of(&batch, rows.value(0) as usize)?;
             let part = if rows.len() == stored.num_rows() {
                 stored.clone()
             } else {
-                take_record_batch(&stored, &UInt32Array::from(rows))?
+                take_record_batch(&stored, &rows)?
             };
             parts.push((partition, part));
         }

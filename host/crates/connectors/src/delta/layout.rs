@@ -1,239 +1,189 @@
 //! The schema, partitioning and settings that a table has once a write is done.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use airlock_dataflow::{Context, Failure, Result};
-use arrow::datatypes::{DataType, Schema, SchemaRef};
-use deltalake::kernel::engine::arrow_conversion::{TryIntoArrow, TryIntoKernel};
-use deltalake::kernel::transaction::PROTOCOL;
-use deltalake::kernel::{Action, Metadata, MetadataExt, Protocol, StructType, new_metadata};
+use arrow::datatypes::{Schema, SchemaRef};
 use serde_json::json;
 
 use super::Table;
+use super::actions::{Action, CHANGE_FEED, Metadata};
+use super::columns::{Column, Columns, Mapping};
+use super::evolution::Evolution;
+use super::protocol::Protocol;
 use crate::load::{TableTarget, stored};
 
-pub(super) const CHANGE_FEED: &str = "delta.enableChangeDataFeed";
+pub(super) const LAST_COLUMN_ID: &str = "delta.columnMapping.maxColumnId";
+const CHANGE_COLUMNS: [&str; 3] = ["_change_type", "_commit_version", "_commit_timestamp"];
+/// How the keys of a column's metadata start that bind a writer to a rule, and what that is called.
+const COLUMN_RULES: [(&str, &str); 4] = [
+    ("delta.generationExpression", "a generated column"),
+    ("delta.identity.", "an identity column"),
+    ("delta.invariants", "a column with an invariant"),
+    ("CURRENT_DEFAULT", "a column with a default"),
+];
 
 pub(super) struct Layout {
-    /// As `deltalake` spells it.
-    pub(super) schema: SchemaRef,
-    pub(super) partitions: Vec<String>,
-    pub(super) change_feed: bool,
-    /// The name and SQL of each CHECK constraint.
-    pub(super) constraints: Vec<(String, String)>,
+    pub(super) metadata: Metadata,
+    pub(super) columns: Arc<Columns>,
     /// What the log must record, if any of this is new.
     pub(super) actions: Vec<Action>,
     /// Whether an overwrite puts another schema in the place of the table's.
     pub(super) replaces_schema: bool,
 }
 
+impl Layout {
+    /// That of `table` as it is.
+    pub(super) fn of(table: &Table) -> Result<Self> {
+        table.protocol.check_writable().at(&table.location)?;
+        Ok(Self {
+            metadata: Metadata::clone(&table.metadata),
+            columns: Arc::clone(&table.columns),
+            actions: Vec::new(),
+            replaces_schema: false,
+        })
+    }
+
+    pub(super) fn schema(&self) -> &SchemaRef {
+        &self.columns.exact
+    }
+
+    /// The name and SQL of each CHECK constraint.
+    pub(super) fn constraints(&self) -> Vec<(&str, &str)> {
+        let settings = self.metadata.configuration.iter();
+        settings
+            .filter_map(|(key, sql)| {
+                Some((key.strip_prefix("delta.constraints.")?, sql.as_deref()?))
+            })
+            .collect()
+    }
+
+    /// Whether files that were written for `staged` are right for this one.
+    pub(super) fn takes_files_of(&self, staged: &Self) -> bool {
+        let stored = |layout: &Self| layout.columns.root.data_type(layout.columns.mapping).ok();
+        let logical = |layout: &Self| layout.columns.root.data_type(Mapping::None).ok();
+        stored(self) == stored(staged)
+            && logical(self) == logical(staged)
+            && self.metadata.partition_columns == staged.metadata.partition_columns
+            && self.constraints() == staged.constraints()
+    }
+}
+
 impl TableTarget {
-    /// The layout after rows of `input` are written to `table`, or to a new one.
-    pub(super) fn layout(&self, table: Option<&Table>, input: &Schema) -> Result<Layout> {
-        let location = &self.location;
-        let existing = table.map(|table| table.snapshot.arrow_schema());
-        let (schema, replaces_schema) =
-            self.schema_after(existing.as_deref(), input, ("Delta", stored))?;
-        let partitions = self.partitions_after(
-            table.map(|table| table.snapshot.metadata().partition_columns().to_vec()),
-            &schema,
-        )?;
-        let mut names = HashSet::new();
-        if let Some(twice) = schema
-            .fields()
-            .iter()
-            .find(|field| !names.insert(field.name().to_lowercase()))
-        {
-            return Err(Failure::new(format!(
-                "{location} would have two columns that differ only in case from `{}`; rename one",
-                twice.name()
-            )));
+    /// The layout after rows of `input` are written to `table`, or to a new one. Under column
+    /// mapping, new columns get physical names that depend on nothing but `write_id` and their ids.
+    pub(super) fn layout(
+        &self,
+        table: Option<&Table>,
+        input: &Schema,
+        write_id: uuid::Uuid,
+    ) -> Result<Layout> {
+        if let Some(table) = table {
+            check_writable(table).at(&self.location)?;
         }
-        let kernel: StructType = (&schema).try_into_kernel().at(location)?;
-        let metadata = self.metadata(table, &kernel, &schema, &partitions)?;
-        let change_feed = metadata
-            .configuration()
-            .get(CHANGE_FEED)
-            .is_some_and(|setting| setting.eq_ignore_ascii_case("true"));
-        let reserved = ["_change_type", "_commit_version", "_commit_timestamp"];
-        if let Some(name) = reserved
-            .iter()
-            .find(|name| change_feed && names.contains(**name))
+        let old = table.map(|table| table.columns.as_ref());
+        let (schema, replaces_schema) =
+            self.schema_after(old.map(|old| old.exact.as_ref()), input, ("Delta", stored))?;
+        let mut metadata =
+            table.map_or_else(new_metadata, |table| Metadata::clone(&table.metadata));
+        metadata.partition_columns =
+            self.partitions_after(table.map(|_| metadata.partition_columns.clone()), &schema)?;
+        if let Some(wanted) = self
+            .change_feed
+            .filter(|wanted| *wanted != metadata.is_on(CHANGE_FEED))
+        {
+            metadata.set(CHANGE_FEED, wanted);
+        }
+        metadata.description = self.description.clone().or(metadata.description);
+
+        let known_id = last_column_id(&metadata, old);
+        let mut evolution = Evolution {
+            mapping: old.map(|old| old.mapping).unwrap_or_default(),
+            last_id: known_id,
+            replaces: replaces_schema,
+            write_id,
+        };
+        let columns = evolution.columns(&schema, old).at(&self.location)?;
+        if old.is_none_or(|old| old.root != columns.root) {
+            metadata.schema_string = json!(columns.root).to_string();
+        }
+        if evolution.last_id > known_id {
+            metadata.set(LAST_COLUMN_ID, evolution.last_id);
+        }
+        let protocol = protocol_for(table, &metadata, &columns)?;
+
+        let mut actions = Vec::new();
+        if table.is_none_or(|table| table.protocol != protocol) {
+            actions.push(Action::Protocol(protocol));
+        }
+        if table.is_none_or(|table| *table.metadata != metadata) {
+            actions.push(Action::MetaData(metadata.clone()));
+        }
+        Ok(Layout {
+            metadata,
+            columns: Arc::new(columns),
+            actions,
+            replaces_schema,
+        })
+    }
+}
+
+fn new_metadata() -> Metadata {
+    Metadata {
+        id: uuid::Uuid::new_v4().to_string(),
+        format: json!({"provider": "parquet", "options": {}}),
+        created_time: Some(chrono::Utc::now().timestamp_millis()),
+        ..Metadata::default()
+    }
+}
+
+fn last_column_id(metadata: &Metadata, columns: Option<&Columns>) -> i32 {
+    let stated = metadata
+        .setting(LAST_COLUMN_ID)
+        .and_then(|id| id.parse().ok());
+    let fields = columns
+        .into_iter()
+        .flat_map(|columns| columns.root.all_fields());
+    fields
+        .filter_map(Column::id)
+        .chain(stated)
+        .max()
+        .unwrap_or(0)
+}
+
+/// The table's own, or the least above it that this metadata needs.
+fn protocol_for(table: Option<&Table>, metadata: &Metadata, columns: &Columns) -> Result<Protocol> {
+    let mut protocol = table
+        .map(|table| table.protocol.clone())
+        .unwrap_or_default();
+    if metadata.is_on(CHANGE_FEED) {
+        let mut names = columns.root.fields().iter().map(|column| &column.name);
+        if let Some(name) =
+            names.find(|name| CHANGE_COLUMNS.contains(&name.to_lowercase().as_str()))
         {
             return Err(Failure::new(format!(
                 "a table with a change feed cannot have a column `{name}`; rename it"
             )));
         }
-        let constraint = |(key, sql): (&String, &String)| {
-            Some((
-                key.strip_prefix("delta.constraints.")?.to_owned(),
-                sql.clone(),
-            ))
-        };
-        let constraints = metadata
-            .configuration()
-            .iter()
-            .filter_map(constraint)
-            .collect();
-        let protocol = protocol(
-            table.map(|table| table.snapshot.protocol()),
-            &schema,
-            change_feed,
-        )
-        .at(location)?;
-        let changed = table.is_none_or(|table| *table.snapshot.metadata() != metadata);
-        let actions = protocol
-            .map(Action::Protocol)
-            .into_iter()
-            .chain(changed.then_some(Action::Metadata(metadata)))
-            .collect();
-        Ok(Layout {
-            schema: Arc::new((&kernel).try_into_arrow().at(location)?),
-            partitions,
-            change_feed,
-            constraints,
-            actions,
-            replaces_schema,
-        })
+        protocol.require_change_feed();
     }
+    if columns.root.contains("timestamp_ntz") {
+        protocol.require("timestampNtz");
+    }
+    Ok(protocol)
+}
 
-    fn metadata(
-        &self,
-        table: Option<&Table>,
-        kernel: &StructType,
-        schema: &Schema,
-        partitions: &[String],
-    ) -> Result<Metadata> {
-        let existing = table.map(|table| table.snapshot.metadata());
-        let mut settings: HashMap<String, String> = existing
-            .map(|metadata| metadata.configuration().clone())
-            .unwrap_or_default();
-        if let Some(wanted) = self
-            .change_feed
-            .filter(|wanted| *wanted != table.is_some_and(Table::has_change_feed))
-        {
-            settings.insert(CHANGE_FEED.into(), wanted.to_string());
-        }
-        let description = self
-            .description
-            .as_deref()
-            .or(existing.and_then(Metadata::description));
-        if let (Some(table), Some(existing)) = (table, existing) {
-            check_writable(table)?;
-            let same_columns = table.snapshot.arrow_schema().fields() == schema.fields()
-                && existing.partition_columns() == partitions;
-            if same_columns
-                && *existing.configuration() == settings
-                && existing.description() == description
-            {
-                return Ok(existing.clone());
+/// Refuses tables whose rules new rows would break.
+fn check_writable(table: &Table) -> Result<()> {
+    for column in table.columns.root.all_fields() {
+        for (prefix, rule) in COLUMN_RULES {
+            if column.metadata.keys().any(|key| key.starts_with(prefix)) {
+                return Err(Failure::new(format!(
+                    "`{}` is {rule}; Airlock reads such tables, but does not write them",
+                    column.name
+                )));
             }
         }
-        let mut metadata = new_metadata(kernel, partitions, settings);
-        if let Some(existing) = existing {
-            metadata = metadata.and_then(|metadata| metadata.with_table_id(existing.id().into()));
-        }
-        if let Some(name) = existing.and_then(Metadata::name) {
-            metadata = metadata.and_then(|metadata| metadata.with_name(name.into()));
-        }
-        description
-            .iter()
-            .fold(metadata, |metadata, text| {
-                metadata?.with_description((*text).into())
-            })
-            .at(&self.location)
     }
-}
-
-/// Refuses tables whose rules a write would break.
-fn check_writable(table: &Table) -> Result<()> {
-    let rules = [
-        ("delta.columnMapping.", "column mapping"),
-        ("delta.generationExpression", "generated columns"),
-        ("delta.identity.", "identity columns"),
-        ("delta.invariants", "column invariants"),
-    ];
-    let schema = table.snapshot.arrow_schema();
-    let keys: Vec<&String> = schema
-        .flattened_fields()
-        .into_iter()
-        .flat_map(|field| field.metadata().keys())
-        .collect();
-    match rules
-        .iter()
-        .find(|(prefix, _)| keys.iter().any(|key| key.starts_with(prefix)))
-    {
-        Some((_, rule)) => Err(Failure::new(format!(
-            "{} has {rule}; Airlock reads such tables, but does not write them",
-            table.location
-        ))),
-        None => PROTOCOL.can_write_to(&table.snapshot).at(&table.location),
-    }
-}
-
-/// The protocol that the layout needs, unless the `current` one will do.
-fn protocol(
-    current: Option<&Protocol>,
-    schema: &Schema,
-    change_feed: bool,
-) -> serde_json::Result<Option<Protocol>> {
-    /// What each older writer version implies, from version 2.
-    const IMPLIED: [&[&str]; 5] = [
-        &["appendOnly", "invariants"],
-        &["checkConstraints"],
-        &["changeDataFeed", "generatedColumns"],
-        &["columnMapping"],
-        &["identityColumns"],
-    ];
-    let before = current.map_or(
-        Ok(json!({"minReaderVersion": 1, "minWriterVersion": 2})),
-        serde_json::to_value,
-    )?;
-    let mut after = before.clone();
-    let writer = before["minWriterVersion"].as_u64().unwrap_or(2) as usize;
-    let mut require = |key: &str, features: &[&str]| {
-        let known = after[key]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|feature| feature.as_str());
-        let known: BTreeSet<&str> = known.collect();
-        if features.iter().any(|feature| !known.contains(feature)) {
-            after[key] = json!(
-                known
-                    .into_iter()
-                    .chain(features.iter().copied())
-                    .collect::<BTreeSet<_>>()
-            );
-        }
-    };
-    let zoneless = schema
-        .flattened_fields()
-        .iter()
-        .any(|field| matches!(field.data_type(), DataType::Timestamp(_, None)));
-    if zoneless {
-        require("readerFeatures", &["timestampNtz"]);
-        require("writerFeatures", &["timestampNtz"]);
-        require(
-            "writerFeatures",
-            &IMPLIED[..if writer < 7 {
-                writer.saturating_sub(1)
-            } else {
-                0
-            }]
-                .concat(),
-        );
-    }
-    if change_feed && (zoneless || writer == 7) {
-        require("writerFeatures", &["changeDataFeed"]);
-    }
-    if zoneless {
-        (after["minReaderVersion"], after["minWriterVersion"]) = (3.into(), 7.into());
-    } else if change_feed {
-        after["minWriterVersion"] = writer.max(4).into();
-    }
-    (current.is_none() || after != before)
-        .then(|| serde_json::from_value(after))
-        .transpose()
+    table.protocol.check_writable()
 }
