@@ -1,6 +1,6 @@
 //! The `stats` of an `add` action. Readers skip files by them, so a bound is either true or absent.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use arrow::datatypes::{Decimal128Type, DecimalType};
 use chrono::{DateTime, Datelike, Utc};
@@ -8,7 +8,73 @@ use datafusion::common::ScalarValue;
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
+use super::layout::Layout;
 use crate::files::ColumnSummary;
+
+/// Delta's default for `delta.dataSkippingNumIndexedCols`.
+const INDEXED_COLUMNS: usize = 32;
+
+/// Which columns have statistics. Owners leave out those whose values must not be in the log.
+#[derive(Clone)]
+pub(super) struct StatsColumns {
+    /// How many are looked at, from the first, counting each field of a struct.
+    pub(super) count: usize,
+    /// The physical paths of those that may be told. A variant's two parts are never among them.
+    allowed: HashSet<Vec<String>>,
+}
+
+impl StatsColumns {
+    pub(super) fn of(layout: &Layout) -> Self {
+        let named = layout
+            .metadata
+            .setting("delta.dataSkippingStatsColumns")
+            .map(parse_paths);
+        let stated = layout.metadata.setting("delta.dataSkippingNumIndexedCols");
+        let count = match stated.and_then(|count| count.trim().parse::<i64>().ok()) {
+            _ if named.is_some() => usize::MAX,
+            Some(count) => count.try_into().unwrap_or(usize::MAX),
+            None => INDEXED_COLUMNS,
+        };
+        let root = &layout.columns.root;
+        let mut allowed = HashSet::new();
+        for (names, stored) in root.paths(layout.columns.mapping) {
+            let lowered = Vec::from_iter(names.iter().map(|name| name.to_lowercase()));
+            let is_named = named
+                .as_ref()
+                .is_none_or(|named| named.iter().any(|path| lowered.starts_with(path)));
+            if is_named {
+                allowed.insert(stored.into_iter().map(str::to_owned).collect());
+            }
+        }
+        Self { count, allowed }
+    }
+}
+
+/// The paths in a text such as ``a, b.`c.d` ``, in lower case.
+fn parse_paths(text: &str) -> Vec<Vec<String>> {
+    let mut paths = Vec::new();
+    let mut path = Vec::new();
+    let mut name = String::new();
+    let mut is_quoted = false;
+    let lowered = text.to_lowercase() + ",";
+    let mut characters = lowered.chars().peekable();
+    while let Some(character) = characters.next() {
+        match character {
+            '`' if is_quoted && characters.next_if_eq(&'`').is_some() => name.push('`'),
+            '`' => is_quoted = !is_quoted,
+            _ if is_quoted => name.push(character),
+            '.' | ',' => {
+                path.push(std::mem::take(&mut name));
+                if character == ',' {
+                    paths.push(std::mem::take(&mut path));
+                }
+            }
+            _ if character.is_whitespace() => {}
+            _ => name.push(character),
+        }
+    }
+    paths
+}
 
 /// A value for each column, nested as the table's structs are.
 #[derive(Default, Serialize)]
@@ -52,12 +118,19 @@ enum Side {
     Upper,
 }
 
-pub(super) fn stats_json(rows: u64, columns: &[ColumnSummary]) -> serde_json::Result<String> {
+pub(super) fn stats_json(
+    rows: u64,
+    columns: &[ColumnSummary],
+    wanted: &StatsColumns,
+) -> serde_json::Result<String> {
     let mut stats = Stats {
         num_records: rows,
         ..Stats::default()
     };
-    for column in columns {
+    for column in columns
+        .iter()
+        .filter(|column| wanted.allowed.contains(&column.path))
+    {
         stats
             .null_count
             .insert(&column.path, to_raw_value(&column.nulls)?);
