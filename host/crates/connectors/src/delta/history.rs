@@ -2,12 +2,14 @@
 
 use airlock_dataflow::{Context, Failure, Result};
 use chrono::{DateTime, Utc};
-use deltalake::kernel::Action;
+
 use futures::TryStreamExt;
 use serde_json::{Map, Value as Json};
 
 use super::Table;
+use super::actions::{CHANGE_FEED, Line};
 use super::commit::STAMP;
+use super::table::log_of;
 
 /// One version's entry in the log.
 #[derive(Clone, Debug)]
@@ -53,51 +55,87 @@ impl Commit {
     pub fn stamped(&self, key: &str) -> Option<&Json> {
         self.details.get(STAMP)?.get(key)
     }
+
+    /// Whether it set the schema or the properties.
+    pub fn changed_metadata(&self) -> bool {
+        self.change_feed.is_some()
+    }
+
+    pub(super) fn of(version: u64, lines: &[Line]) -> Self {
+        let info = lines.iter().find_map(|line| line.commit_info.as_ref());
+        let info = info.unwrap_or(&Json::Null);
+        let millis = info["inCommitTimestamp"]
+            .as_i64()
+            .or(info["timestamp"].as_i64());
+        let mut files = lines
+            .iter()
+            .flat_map(|line| [&line.add, &line.remove])
+            .flatten();
+        let metadata = lines.iter().find_map(|line| line.meta_data.as_ref());
+        Self {
+            version,
+            time: millis.and_then(DateTime::from_timestamp_millis),
+            operation: info["operation"].as_str().unwrap_or_default().into(),
+            details: info.as_object().cloned().unwrap_or_default(),
+            changed_rows: files.any(|file| file.data_change),
+            change_feed: metadata.map(|metadata| metadata.is_on(CHANGE_FEED)),
+        }
+    }
 }
 
 impl Table {
-    /// The commit of `version`, unless the log no longer has it.
-    pub async fn commit(&self, version: u64) -> Result<Option<Commit>> {
-        let Some(bytes) = self
-            .delta
-            .log_store()
-            .read_commit_entry(version)
-            .await
-            .at(&self.location)?
-        else {
+    /// The lines of the commit of `version`, unless the log no longer has it.
+    pub(super) async fn lines(&self, version: u64) -> Result<Option<Vec<Line>>> {
+        let entry = log_of(&self.location).read_commit_entry(version).await;
+        let Some(bytes) = entry.at(&self.location)? else {
             return Ok(None);
         };
-        let mut commit = Commit {
-            version,
-            time: None,
-            operation: String::new(),
-            details: Map::new(),
-            changed_rows: false,
-            change_feed: None,
-        };
-        for action in deltalake::logstore::get_actions(version, &bytes).at(&self.location)? {
-            match action {
-                Action::CommitInfo(info) => {
-                    commit.time = info
-                        .in_commit_timestamp
-                        .or(info.timestamp)
-                        .and_then(DateTime::from_timestamp_millis);
-                    commit.operation = info.operation.clone().unwrap_or_default();
-                    commit.details = serde_json::to_value(info)
-                        .and_then(serde_json::from_value)
-                        .at(&self.location)?;
-                }
-                Action::Add(add) => commit.changed_rows |= add.data_change,
-                Action::Remove(remove) => commit.changed_rows |= remove.data_change,
-                Action::Metadata(metadata) => {
-                    let setting = metadata.configuration().get(super::layout::CHANGE_FEED);
-                    commit.change_feed =
-                        Some(setting.is_some_and(|setting| setting.eq_ignore_ascii_case("true")));
-                }
-                _ => {}
+        let lines = serde_json::Deserializer::from_slice(&bytes).into_iter();
+        let lines = lines
+            .collect::<Result<_, _>>()
+            .at(format_args!("{}, version {version}", self.location))?;
+        Ok(Some(lines))
+    }
+
+    /// The commit of `version`, unless the log no longer has it.
+    pub async fn commit(&self, version: u64) -> Result<Option<Commit>> {
+        Ok(self
+            .lines(version)
+            .await?
+            .map(|lines| Commit::of(version, &lines)))
+    }
+
+    /// The newest value of the mark `id` in the commits that the log still has.
+    pub(super) async fn mark_in_commits(&self, id: &str) -> Result<Option<i64>> {
+        for version in (0..=self.version()).rev() {
+            let Some(lines) = self.lines(version).await? else {
+                break;
+            };
+            let mut marks = lines.into_iter().filter_map(|line| line.txn);
+            if let Some(mark) = marks.find(|mark| mark.app_id == id) {
+                return Ok(Some(mark.version));
             }
         }
-        Ok(Some(commit))
+        Ok(None)
+    }
+
+    /// The versions up to this one whose commits the log has, in order, each with its file's time.
+    pub(super) async fn logged_versions(&self) -> Result<Vec<(u64, DateTime<Utc>)>> {
+        let log = self.location.join("_delta_log")?;
+        let mut files = log.store().list(Some(log.path()));
+        let mut versions = Vec::new();
+        while let Some(file) = files.try_next().await.at(&log)? {
+            let name = file
+                .location
+                .filename()
+                .and_then(|name| name.strip_suffix(".json"));
+            let version = name
+                .and_then(|name| name.parse().ok())
+                .filter(|version| *version <= self.version());
+            versions.extend(version.map(|version| (version, file.last_modified)));
+        }
+        versions.sort();
+        Ok(versions)
     }
 
     /// Commits from this version back, for as long as the log has them and `wanted` holds.
@@ -116,29 +154,7 @@ impl Table {
     ///
     /// Times are those that the commits state: unlike the times of their files, they survive copying.
     pub(super) async fn first_after(&self, time: DateTime<Utc>) -> Result<(u64, u64)> {
-        let log = self.location.join("_delta_log")?;
-        let version = |file: object_store::ObjectMeta| {
-            Some((
-                file.location
-                    .filename()?
-                    .strip_suffix(".json")?
-                    .parse()
-                    .ok()?,
-                file.last_modified,
-            ))
-        };
-        let files: Vec<_> = log
-            .store()
-            .list(Some(log.path()))
-            .try_collect()
-            .await
-            .at(&log)?;
-        let mut versions: Vec<(u64, _)> = files
-            .into_iter()
-            .filter_map(version)
-            .filter(|(version, _)| *version <= self.version())
-            .collect();
-        versions.sort();
+        let versions = self.logged_versions().await?;
         let (mut low, mut high) = (0, versions.len());
         while low < high {
             let middle = (low + high) / 2;

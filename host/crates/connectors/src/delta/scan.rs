@@ -1,138 +1,132 @@
+//! Reading the rows of some of a table's files.
+
 use std::sync::Arc;
 
-use airlock_contract::Enforcer;
 use airlock_dataflow::{
     BatchSource, Context, Parallelism, Pushdown, Result, Rows, Split, Splits, Workspace,
     statistics_by_size,
 };
-use arrow::datatypes::SchemaRef;
-use datafusion::catalog::TableProvider;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::stats::{Precision, Statistics};
-use datafusion::logical_expr::expr_rewriter::unnormalize_col;
-use datafusion::prelude::{SessionContext, ident};
-use deltalake::delta_datafusion::TableProviderBuilder;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::stream;
 
 use super::Table;
-use super::splits::{FilePlan, SPLIT_BYTES, WriteTimes};
+use super::actions::{FileAction, locate};
+use super::partitions::parse_value;
+use super::skipping::{candidates, stats_of};
+use crate::files::{DataFile, RowChoice, StoredField, splits_of_files};
+use crate::load::FILE_COLUMN;
 
-/// Rows that `deltalake` reads, in the table's plain types.
+/// About how many stored bytes a row group has.
+const SPLIT_BYTES: u64 = 8 << 20;
+/// Files whose statistics the number of rows is estimated from.
+const SAMPLED_FILES: usize = 256;
+
 #[derive(Clone)]
 pub(super) struct Scan {
+    table: Table,
+    files: Arc<Vec<FileAction>>,
+    schema: SchemaRef,
+    parallelism: Parallelism,
+}
+
+/// What one reading of a table's files wants of each.
+pub(super) struct FileReader {
     pub(super) table: Table,
-    pub(super) provider: Arc<dyn TableProvider>,
-    pub(super) schema: SchemaRef,
-    /// Not known of a change feed.
-    pub(super) extent: Option<Extent>,
-    pub(super) workspace: Workspace,
+    columns: Vec<StoredField>,
+    pushdown: Pushdown,
 }
 
-/// How much a table holds, by its log.
-#[derive(Clone, Copy)]
-pub(super) struct Extent {
-    stored_bytes: u64,
-    /// None if a file has no statistics.
-    rows: Option<usize>,
-    splits: usize,
-}
-
-impl Table {
-    fn extent(&self) -> Extent {
-        let mut extent = Extent {
-            stored_bytes: 0,
-            rows: Some(0),
-            splits: 0,
-        };
-        for file in self.snapshot.log_data().iter() {
-            let bytes = file.size().max(0) as u64;
-            extent.stored_bytes += bytes;
-            extent.splits += bytes.div_ceil(SPLIT_BYTES) as usize;
-            extent.rows = extent
-                .rows
-                .zip(file.num_records())
-                .map(|(sum, own)| sum.saturating_add(own));
-        }
-        extent
-    }
-
-    fn write_times(&self) -> WriteTimes {
-        let files = self.snapshot.log_data().into_iter();
-        let named = files.filter_map(|file| {
-            let name = file.object_store_path().filename()?.to_owned();
-            Some((name, file.modification_time()))
-        });
-        named.collect()
-    }
-
-    fn has_deletion_vectors(&self) -> bool {
-        let mut files = self.snapshot.log_data().into_iter();
-        files.any(|file| file.deletion_vector_descriptor().is_some())
-    }
-
-    /// A session that reaches the table's store, within the policy, and no other.
-    pub(super) fn session(&self, session: SessionContext) -> SessionContext {
-        session.register_object_store(&self.location.url(), self.location.store());
-        session
-    }
-
-    pub(super) fn provider(&self) -> TableProviderBuilder {
-        self.delta.table_provider()
-    }
-
-    pub(super) async fn scan_with(
-        &self,
-        provider: TableProviderBuilder,
-        workspace: &Workspace,
-    ) -> Result<Scan> {
-        let provider = Arc::new(provider.build().await.at(&self.location)?);
-
-        Ok(Scan {
-            table: self.clone(),
-            provider,
-            schema: self.schema(),
-            extent: Some(self.extent()),
-            workspace: workspace.clone(),
+impl FileReader {
+    pub(super) fn new(table: &Table, wanted: &Schema, pushdown: &Pushdown) -> Arc<Self> {
+        let columns = wanted
+            .fields()
+            .iter()
+            .map(|field| table.columns.reader(field));
+        Arc::new(Self {
+            table: table.clone(),
+            columns: columns.collect(),
+            pushdown: pushdown.clone(),
         })
     }
 
-    /// The rows of the files whose paths are these, as [`deltalake::kernel::LogicalFileView::path`] spells them.
-    pub(super) async fn scan_files(
-        &self,
-        paths: impl Iterator<Item = String>,
-        workspace: &Workspace,
-    ) -> Result<Scan> {
-        // Only from an `Add` does `deltalake` escape a path as the log does.
-        let files = paths.map(|path| deltalake::kernel::Add {
-            path,
-            ..Default::default()
-        });
-        self.scan_with(self.provider().with_adds(files), workspace)
-            .await
+    /// The file of `action`, with its partition values. Those are the action's own, as the table
+    /// may have been partitioned otherwise since.
+    pub(super) fn file(&self, action: &FileAction) -> Result<DataFile> {
+        let location = locate(&self.table.location, &action.path)?;
+        let mut file = DataFile::new(location, action.size.unwrap_or_default());
+        for StoredField { field, .. } in &self.columns {
+            let name = self.table.columns.physical_name(field.name());
+            if let Some(text) = action
+                .partition_values
+                .as_ref()
+                .and_then(|values| values.get(name))
+            {
+                let value = parse_value(text.as_deref(), field).at(&file.location)?;
+                file.constants.insert(field.name().clone(), value);
+            }
+        }
+        Ok(file)
     }
 
+    pub(super) async fn splits(&self, file: DataFile) -> Result<Vec<Split>> {
+        file.splits(&self.columns, &self.pushdown).await
+    }
+
+    async fn live_rows(self: Arc<Self>, action: FileAction) -> Result<Vec<Split>> {
+        let mut file = self.file(&action)?;
+        file.rows = RowChoice::AllBut(action.deleted_rows(&self.table.location).await?);
+        file.constants
+            .insert(FILE_COLUMN.into(), action.path.into());
+        self.splits(file).await
+    }
+}
+
+impl Table {
     /// Its rows. A pushdown's filters rule out partitions, files, row groups and pages.
     pub async fn scan(&self, workspace: &Workspace) -> Result<Arc<dyn BatchSource>> {
-        Ok(Arc::new(self.scan_with(self.provider(), workspace).await?))
+        Ok(Arc::new(
+            self.scan_files(Arc::clone(&self.files), workspace),
+        ))
+    }
+
+    /// The rows of some of its files, in their order.
+    pub(super) fn scan_files(
+        &self,
+        files: impl Into<Arc<Vec<FileAction>>>,
+        workspace: &Workspace,
+    ) -> Scan {
+        Scan {
+            table: self.clone(),
+            files: files.into(),
+            schema: self.schema(),
+            parallelism: workspace.parallelism(),
+        }
     }
 }
 
 impl Scan {
-    async fn list_splits(self, pushdown: Pushdown, wanted: SchemaRef) -> Result<Vec<Split>> {
-        let session = self.table.session(self.workspace.lean_session()?);
-        let mut frame = session.read_table(self.provider)?;
-        // The library evaluates them on rows too, even on those that an earlier step would drop.
-        for filter in pushdown.harmless_filters() {
-            frame = frame.filter(unnormalize_col(filter))?;
-        }
-        let columns = wanted.fields().iter().map(|field| ident(field.name()));
-        let logical = frame.select(columns)?.into_unoptimized_plan();
-        let state = self.workspace.state(&session);
-        let plan = FilePlan {
-            plan: state.create_physical_plan(&logical).await?,
-            context: state.task_ctx(),
-        };
-        let whole = self.extent.is_none() || self.table.has_deletion_vectors();
-        plan.into_splits(&self.table.write_times(), whole)
+    /// The same with [`FILE_COLUMN`], which has each file's path as the log spells it.
+    pub(super) fn with_file_column(mut self) -> Self {
+        let mut fields = self.schema.fields().to_vec();
+        fields.push(Arc::new(Field::new(FILE_COLUMN, DataType::Utf8, true)));
+        self.schema = Arc::new(Schema::new(fields));
+        self
+    }
+
+    fn sizes(&self) -> impl Iterator<Item = u64> {
+        self.files.iter().map(|file| file.size.unwrap_or_default())
+    }
+
+    /// None if a file has no statistics.
+    fn estimated_rows(&self) -> Option<usize> {
+        let step = self.files.len().div_ceil(SAMPLED_FILES).max(1);
+        let counts = self
+            .files
+            .iter()
+            .step_by(step)
+            .map(|file| stats_of(file)["numRecords"].as_f64());
+        Some((counts.sum::<Option<f64>>()? * step as f64) as usize)
     }
 }
 
@@ -142,39 +136,33 @@ impl BatchSource for Scan {
     }
 
     fn open(&self, pushdown: &Pushdown) -> Rows {
-        self.read(pushdown, self.workspace.parallelism())
+        self.read(pushdown, self.parallelism)
     }
 
     fn splits(&self, pushdown: &Pushdown, _: Parallelism) -> Splits {
-        let schema = pushdown.project(&self.schema);
-        let enforcer = Enforcer::new(Arc::clone(&schema), self.workspace.zone());
-        let location = self.table.location.clone();
-        let listed = self
-            .clone()
-            .list_splits(pushdown.clone(), Arc::clone(&schema));
-        let splits = stream::once(listed).map_ok(|splits| stream::iter(splits).map(Ok));
-        let located = splits.try_flatten().map(move |split: Result<Split>| {
-            let enforcer = enforcer.clone();
-            let location = location.clone();
-            Ok(split
-                .at(&location)?
-                .map(move |batch| enforcer.apply(&batch.at(&location)?, 0).at(&location)))
-        });
-        Splits::new(&schema, located)
+        let wanted = pushdown.project(&self.schema);
+        let reader = FileReader::new(&self.table, &wanted, pushdown);
+        let files = Arc::clone(&self.files);
+        let places = candidates(&files, &self.table.columns, pushdown).into_iter();
+        let opened =
+            places.map(move |place| Ok(Arc::clone(&reader).live_rows(files[place].clone())));
+        splits_of_files(&wanted, stream::iter(opened))
     }
 
     fn split_count(&self) -> usize {
-        self.extent.map_or(1, |extent| extent.splits)
+        self.sizes()
+            .map(|bytes| bytes.div_ceil(SPLIT_BYTES) as usize)
+            .fold(0, usize::saturating_add)
     }
 
     fn size(&self) -> Option<u64> {
         // Parquet is packed to about a quarter.
-        Some(self.extent?.stored_bytes * 4)
+        Some(self.sizes().fold(0, u64::saturating_add).saturating_mul(4))
     }
 
     fn statistics(&self) -> Statistics {
         let guessed = statistics_by_size(&self.schema, self.size());
-        match self.extent.and_then(|extent| extent.rows) {
+        match self.estimated_rows() {
             Some(rows) => guessed.with_num_rows(Precision::Inexact(rows)),
             None => guessed,
         }
