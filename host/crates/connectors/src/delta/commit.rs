@@ -1,31 +1,24 @@
-//! Writing the log.
-//!
-//! Each attempt works from the newest version and writes the very next one. If another writer gets there first, the
-//! attempt is thrown away and made again, so no rule is needed for which commits may pass one another.
+//! Committing a load.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
-use airlock_dataflow::{Cause, Context, Failure, Result, Workspace};
+use airlock_dataflow::{Result, Workspace};
 use arrow::datatypes::Schema;
 use chrono::NaiveDate;
-use deltalake::kernel::transaction::{CommitData, PROTOCOL, TransactionError};
-use deltalake::kernel::{Action, Transaction};
-use deltalake::logstore::CommitOrBytes;
-use deltalake::protocol::{DeltaOperation, SaveMode};
 use serde_json::{Map, Value as Json, json};
 
 use super::Table;
+use super::actions::{Action, Txn};
 use super::data::Written;
 use super::layout::Layout;
-use super::merge::merge;
-use super::table::log_of;
+use super::merge::Merge;
+use super::transaction::{Transaction, listed, overtaken};
 use crate::Staged;
 use crate::load::{LoadType, MergeSource, TableTarget};
 
 /// The member of `commitInfo` that holds a [`Stamp`]'s details, and the version of their format.
 pub(super) const STAMP: &str = "airlock";
 const STAMP_FORMAT: u32 = 1;
-const CHECKPOINT_INTERVAL: u64 = 10;
 
 /// A number kept in the table's own commits, as a `txn` action.
 #[derive(Clone, Debug)]
@@ -71,11 +64,14 @@ pub(super) struct Effect {
     pub(super) actions: Vec<Action>,
     pub(super) metrics: Vec<(&'static str, u64)>,
     pub(super) summary: String,
+    /// The files that the attempt itself has made.
+    pub(super) files: Vec<Written>,
 }
 
 pub(super) struct Pending {
     pub(super) target: TableTarget,
     pub(super) input: Schema,
+    pub(super) write_id: uuid::Uuid,
     pub(super) staged: Layout,
     pub(super) content: Content,
     pub(super) stamp: Stamp,
@@ -83,77 +79,40 @@ pub(super) struct Pending {
 }
 
 impl Pending {
-    fn overtaken(&self, what: &str) -> Failure {
-        let message = format!(
-            "another writer {what} {} meanwhile, so nothing was committed; run again",
-            self.target.location
-        );
-        Failure::new(message).caused_by(Cause::Transient)
-    }
-
+    /// The layout after the commit, if what was staged still fits `table`.
     async fn check(&self, table: Option<&Table>) -> Result<Layout> {
+        let location = &self.target.location;
         self.target.check_absent(table.is_some())?;
         for mark in &self.stamp.marks {
-            let found = if let Some(table) = table {
-                table.mark(&mark.id).await?
-            } else {
-                None
+            let found = match table {
+                Some(table) => table.mark(&mark.id).await?,
+                None => None,
             };
             if found != mark.expected {
-                return Err(self.overtaken("loaded the same changes into"));
+                return Err(overtaken("loaded the same changes into", location));
             }
         }
-        let layout = self.target.layout(table, &self.input)?;
-        let columns = |layout: &Layout| {
-            layout
-                .schema
-                .fields()
-                .iter()
-                .map(|f| (f.name().clone(), f.data_type().clone(), f.is_nullable()))
-                .collect::<Vec<_>>()
-        };
-        let rules = |layout: &Layout| {
-            (
-                layout.partitions.clone(),
-                layout.constraints.iter().cloned().collect::<HashSet<_>>(),
-            )
-        };
-        if columns(&layout) != columns(&self.staged) || rules(&layout) != rules(&self.staged) {
-            return Err(self.overtaken("changed the schema of"));
+        let layout = self.target.layout(table, &self.input, self.write_id)?;
+        if !layout.takes_files_of(&self.staged) {
+            return Err(overtaken("changed the schema of", location));
         }
         Ok(layout)
     }
 
-    async fn effect(&self, table: Option<&Table>, layout: &Layout) -> Result<Effect> {
-        let files = match &self.content {
-            Content::Keyed(source) => {
-                let place = (&self.target.location, table);
-                return source
-                    .within_memory(|workspace| {
-                        merge(source, place, layout, self.stamp.date, workspace)
-                    })
-                    .await;
-            }
-            Content::Files(files) => files,
-        };
-        files.publish().await?;
-        let key =
-            |values: &HashMap<String, Option<String>>| super::merge::partition_key(values, layout);
-        let arrived = files
-            .adds
-            .iter()
-            .map(|add| key(&add.partition_values))
-            .collect::<Result<HashSet<_>>>()?;
+    /// What adding `files` does.
+    fn effect_of(&self, files: &Written, table: Option<&Table>, layout: &Layout) -> Result<Effect> {
+        let load_type = self.target.load_type;
+        let arrived = files.adds.iter().map(|add| layout.partition_of(add));
+        let arrived = arrived.collect::<Result<HashSet<_>>>()?;
         let mut actions = Vec::new();
-        for file in table
-            .filter(|_| self.target.load_type != LoadType::Append)
-            .into_iter()
-            .flat_map(|table| table.snapshot.log_data())
-        {
-            if self.target.load_type != LoadType::PartitionOverwrite
-                || arrived.contains(&key(&file.partition_values_map())?)
-            {
-                actions.push(Action::Remove(file.remove_action(true)));
+        for file in table.iter().flat_map(|table| table.files.iter()) {
+            let goes = match load_type {
+                LoadType::Append => false,
+                LoadType::PartitionOverwrite => arrived.contains(&layout.partition_of(file)?),
+                _ => true,
+            };
+            if goes {
+                actions.push(file.removal(true));
             }
         }
         let metrics = vec![
@@ -165,156 +124,114 @@ impl Pending {
         Ok(Effect {
             actions,
             metrics,
-            summary: self.target.load_type.name().into(),
+            summary: load_type.name().into(),
+            files: Vec::new(),
         })
     }
 
-    fn operation(&self, layout: &Layout) -> DeltaOperation {
+    /// Its name and its parameters.
+    fn operation(&self, layout: &Layout) -> (&'static str, Json) {
         let mode = match self.target.load_type {
-            LoadType::Append => SaveMode::Append,
-            LoadType::ErrorIfExists => SaveMode::ErrorIfExists,
-            LoadType::Overwrite | LoadType::PartitionOverwrite => SaveMode::Overwrite,
+            LoadType::Append => "Append",
+            LoadType::ErrorIfExists => "ErrorIfExists",
+            LoadType::Overwrite | LoadType::PartitionOverwrite => "Overwrite",
             LoadType::Merge | LoadType::Scd2 => {
-                let keys: Vec<String> = self
+                let keys = self
                     .target
                     .merge_keys
                     .iter()
-                    .map(|key| format!("target.`{key}` = source.`{key}`"))
-                    .collect();
-                let (matched_predicates, not_matched_predicates, not_matched_by_source_predicates) =
-                    Default::default();
-                let merge_predicate = Some(keys.join(" AND "));
-                return DeltaOperation::Merge {
-                    predicate: None,
-                    merge_predicate,
-                    matched_predicates,
-                    not_matched_predicates,
-                    not_matched_by_source_predicates,
-                };
+                    .map(|key| format!("target.`{key}` = source.`{key}`"));
+                return (
+                    "MERGE",
+                    json!({"mergePredicate": Vec::from_iter(keys).join(" AND ")}),
+                );
             }
         };
-        DeltaOperation::Write {
-            mode,
-            partition_by: Some(layout.partitions.clone()).filter(|names| !names.is_empty()),
-            predicate: None,
-        }
+        (
+            "WRITE",
+            json!({"mode": mode, "partitionBy": listed(&layout.metadata.partition_columns)}),
+        )
+    }
+
+    fn marks(&self, version: u64) -> impl Iterator<Item = Action> {
+        // Spark drops a mark without a time as soon as marks expire at all.
+        let now = chrono::Utc::now().timestamp_millis();
+        self.stamp.marks.iter().map(move |mark| {
+            Action::Txn(Txn {
+                app_id: mark.id.clone(),
+                version: mark.value.unwrap_or(version as i64),
+                last_updated: Some(now),
+            })
+        })
     }
 
     /// The summary, or none if another writer took the version.
     async fn attempt(&self) -> Result<Option<String>> {
         let location = &self.target.location;
         let table = Table::find(location).await?;
-        let layout = self.check(table.as_ref()).await?;
-        let Effect {
-            actions,
-            metrics,
-            summary,
-        } = self.effect(table.as_ref(), &layout).await?;
-        let (actions, operation) = (
-            [layout.actions.clone(), actions].concat(),
-            self.operation(&layout),
-        );
-        if let Some(table) = &table {
-            if actions.is_empty() && self.stamp.marks.is_empty() {
-                return Ok(Some(format!("{location} is unchanged")));
+        let table = table.as_ref();
+        let layout = self.check(table).await?;
+        let (effect, staged) = match &self.content {
+            Content::Files(files) => (self.effect_of(files, table, &layout)?, Some(files)),
+            Content::Keyed(source) => {
+                let merge = Merge {
+                    source,
+                    location,
+                    table,
+                    layout: &layout,
+                    date: self.stamp.date,
+                };
+                (
+                    source
+                        .within_memory(|workspace| merge.run(workspace))
+                        .await?,
+                    None,
+                )
             }
-            PROTOCOL
-                .can_commit(&table.snapshot, &actions, &operation)
-                .at(location)?;
+        };
+
+        let (operation, parameters) = self.operation(&layout);
+        let mut transaction = Transaction::new(location, table, operation, parameters);
+        transaction
+            .info
+            .insert(STAMP.into(), self.stamp.recorded(self.target.load_type));
+        transaction.set_metrics(&effect.metrics);
+        transaction.actions = layout.actions.clone();
+        transaction
+            .actions
+            .extend(self.marks(transaction.version()));
+        transaction.actions.extend(effect.actions);
+        if transaction.actions.is_empty() {
+            return Ok(Some(format!("{location} is unchanged")));
         }
-        let version = table.as_ref().map_or(0, |table| table.version() + 1);
-        let metrics: Map<_, _> = metrics
-            .into_iter()
-            .map(|(name, count)| (name.into(), count.into()))
-            .collect();
-        let info = [
-            (STAMP, self.stamp.recorded(self.target.load_type)),
-            ("operationMetrics", metrics.into()),
-            (
-                "clientVersion",
-                json!(concat!("airlock.", env!("CARGO_PKG_VERSION"))),
-            ),
-        ];
-        let marks = self
-            .stamp
-            .marks
-            .iter()
-            .map(|mark| Transaction::new(&mark.id, mark.value.unwrap_or(version as i64)))
-            .collect();
-        let entry = CommitData::new(
-            actions,
-            operation,
-            info.map(|(key, value)| (key.to_owned(), value)).into(),
-            marks,
-        )
-        .get_bytes()
-        .at(location)?;
-        let log = log_of(location);
-        if let Err(error) = log
-            .write_commit_entry(
-                version,
-                CommitOrBytes::LogBytes(entry.clone()),
-                uuid::Uuid::new_v4(),
-            )
-            .await
-        {
-            // A store may have taken the entry and then lost its answer. Trying again then would repeat the rows.
-            let doubt = format!(
-                "it is not known whether version {version} of {location} was committed ({error}); `--resume` finds out"
-            );
-            match log
-                .read_commit_entry(version)
-                .await
-                .map_err(|_| Failure::new(doubt).caused_by(Cause::CommitUnknown))?
-            {
-                Some(found) if found == entry => {}
-                Some(_) => return Ok(None),
-                None if matches!(error, TransactionError::VersionAlreadyExists(_)) => {
-                    return Ok(None);
-                }
-                None => return Err(error).at(location),
-            }
-        }
+        let files = Vec::from_iter(effect.files.iter().chain(staged));
+        let Some(version) = transaction.commit(&files).await? else {
+            return Ok(None);
+        };
+
         if layout.replaces_schema {
             tracing::warn!(
                 "the overwrite has given {location} another schema; version {} still has the old one",
                 version - 1
             );
         }
-        if let Err(failure) = self.tidy(version).await {
+        if let Err(failure) = self.optimize().await {
             tracing::warn!("{location} is committed, but its upkeep failed: {failure}");
         }
-        Ok(Some(format!("{location}, version {version}: {summary}")))
+        Ok(Some(format!(
+            "{location}, version {version}: {}",
+            effect.summary
+        )))
     }
 
-    async fn tidy(&self, version: u64) -> Result<()> {
-        let TableTarget {
-            location,
-            optimize,
-            zorder_by,
-            ..
-        } = &self.target;
-        let (optimize, checkpoint) = (
-            *optimize || !zorder_by.is_empty(),
-            version > 0 && version.is_multiple_of(CHECKPOINT_INTERVAL),
-        );
-        let Some(table) = (if optimize || checkpoint {
-            Table::find(location).await?
-        } else {
-            None
-        }) else {
-            return Ok(());
-        };
-        if checkpoint {
-            deltalake::checkpoints::create_checkpoint(&table.delta, None)
-                .await
-                .at(location)?;
+    async fn optimize(&self) -> Result<()> {
+        let target = &self.target;
+        if (target.optimize || !target.zorder_by.is_empty())
+            && let Some(table) = Table::find(&target.location).await?
+        {
+            table.optimize(&target.zorder_by, &self.workspace).await?;
         }
-        if optimize {
-            table.optimize(zorder_by, &self.workspace).await.map(drop)
-        } else {
-            Ok(())
-        }
+        Ok(())
     }
 }
 

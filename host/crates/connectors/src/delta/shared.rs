@@ -1,5 +1,6 @@
 //! A scan or a write that several processes share. Only the first of them commits.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -7,7 +8,9 @@ use airlock_dataflow::{BatchSource, Context, Failure, Result, Rows, Workspace};
 use arrow::datatypes::Schema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
+use uuid::Uuid;
 
+use super::actions::{DeletionVector, FileAction, is_absolute, locate};
 use super::commit::{Content, Pending};
 use super::data::{DataFiles, Written};
 use super::{Stamp, Table};
@@ -18,23 +21,25 @@ use crate::{Division, SharedWrite, Staged};
 impl Table {
     /// Its files. An executor may have no policy, so here each is held to ours.
     pub fn divide(&self) -> Result<Division> {
-        let piece = |file: deltalake::kernel::LogicalFileView| {
-            let path = file.path();
-            if path.starts_with('/') || path.contains(":/") || self.location.join(&path).is_err() {
+        let mut pieces = Vec::new();
+        for file in self.files.iter() {
+            let vector = file
+                .deletion_vector
+                .as_ref()
+                .map(DeletionVector::uri)
+                .transpose()?
+                .flatten();
+            let mut paths = [&file.path].into_iter().chain(&vector);
+            if let Some(path) =
+                paths.find(|path| is_absolute(path) || locate(&self.location, path).is_err())
+            {
                 return Err(Failure::new(format!(
                     "{} has the file {path} outside its folder; run without `--cluster`",
                     self.location
                 )));
             }
-            Ok((json!(path), file.size() as u64))
-        };
-        let mut pieces = self
-            .snapshot
-            .log_data()
-            .into_iter()
-            .map(piece)
-            .collect::<Result<Vec<_>>>()?;
-        pieces.sort_by(|(one, _), (other, _)| one.as_str().cmp(&other.as_str()));
+            pieces.push((json!(file.path), file.size.unwrap_or_default()));
+        }
         Ok(Division {
             common: Json::Null,
             pieces,
@@ -47,24 +52,32 @@ impl Table {
         pieces: &[Json],
         workspace: &Workspace,
     ) -> Result<Arc<dyn BatchSource>> {
-        if pieces.is_empty() {
-            return Ok(airlock_dataflow::empty_source(&self.schema()));
+        let paths: HashSet<&str> = pieces.iter().filter_map(Json::as_str).collect();
+        let files = self
+            .files
+            .iter()
+            .filter(|file| paths.contains(file.path.as_str()));
+        let files = Vec::from_iter(files.cloned());
+        if files.len() != paths.len() {
+            return Err(Failure::new(format!(
+                "{} lacks a file that the client has seen in it",
+                self.location
+            )));
         }
-        Ok(Arc::new(
-            self.scan_files(
-                pieces.iter().filter_map(|path| Some(path.as_str()?.into())),
-                workspace,
-            )
-            .await?,
-        ))
+        Ok(Arc::new(self.scan_files(files, workspace)))
     }
+}
+
+/// All processes of a run have the same time, and so give a new column the same physical name.
+fn shared_write_id(workspace: &Workspace) -> Uuid {
+    Uuid::from_u64_pair(workspace.now().timestamp_micros() as u64, 0)
 }
 
 #[derive(Serialize, Deserialize)]
 struct Receipt {
     /// Its folder, on this machine.
     share: Option<String>,
-    adds: Vec<deltalake::kernel::Add>,
+    adds: Vec<FileAction>,
     rows: u64,
 }
 
@@ -77,15 +90,17 @@ impl TableTarget {
         workspace: &Workspace,
     ) -> Result<Box<dyn SharedWrite>> {
         let input = columns_of(input, self.load_type);
-        let (staged, workspace) = (self.layout_now(&input).await?, workspace.clone());
+        let write_id = shared_write_id(workspace);
+        let staged = self.layout_now(&input, write_id).await?;
         let content = Content::Files(Written::new(&self.location, None)?);
         Ok(Box::new(Pending {
             target: self.clone(),
             input,
+            write_id,
             staged,
             content,
             stamp,
-            workspace,
+            workspace: workspace.clone(),
         }))
     }
 
@@ -97,11 +112,14 @@ impl TableTarget {
         workspace: &Workspace,
     ) -> Result<Json> {
         let layout = self
-            .layout_now(&columns_of(rows.schema(), self.load_type))
+            .layout_now(
+                &columns_of(rows.schema(), self.load_type),
+                shared_write_id(workspace),
+            )
             .await?;
         let files = DataFiles::of(
             Written::new(&self.location, within)?,
-            &layout.schema,
+            layout.schema(),
             &layout,
             workspace,
         )?;

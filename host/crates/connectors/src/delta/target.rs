@@ -1,12 +1,12 @@
 //! Writing a Delta table.
 
-use std::sync::Arc;
-
 use airlock_dataflow::{Result, Rows, Workspace};
 use arrow::datatypes::{Schema, SchemaRef};
+use uuid::Uuid;
 
 use super::commit::{Content, Pending};
 use super::data::DataFiles;
+use super::layout::Layout;
 use super::{Stamp, Table};
 use crate::Staged;
 use crate::load::{MergeSource, TableTarget, Vanished, columns_of, stored};
@@ -19,24 +19,19 @@ impl TableTarget {
 
     /// Checks that rows of `input` can be written. Gives the schema that readers will then find.
     pub async fn check(&self, input: &Schema) -> Result<SchemaRef> {
+        let table = Table::find(&self.location).await?;
         let layout = self.layout(
-            Table::find(&self.location).await?.as_ref(),
+            table.as_ref(),
             &columns_of(input, self.load_type),
+            Uuid::nil(),
         )?;
-        let plain = |field: &Arc<arrow::datatypes::Field>| {
-            field.as_ref().clone().with_data_type(
-                stored(field.data_type()).unwrap_or_else(|| field.data_type().clone()),
-            )
-        };
-        Ok(Arc::new(Schema::new(
-            layout.schema.fields().iter().map(plain).collect::<Vec<_>>(),
-        )))
+        Ok(layout.columns.plain())
     }
 
-    pub(super) async fn layout_now(&self, input: &Schema) -> Result<super::layout::Layout> {
+    pub(super) async fn layout_now(&self, input: &Schema, write_id: Uuid) -> Result<Layout> {
         let table = Table::find(&self.location).await?;
         self.check_absent(table.is_some())?;
-        self.layout(table.as_ref(), input)
+        self.layout(table.as_ref(), input, write_id)
     }
 
     /// Takes all of `rows`, where nobody sees them yet. For a merge, their last column may be [`crate::load::DELETE_FLAG`].
@@ -48,26 +43,26 @@ impl TableTarget {
         workspace: &Workspace,
     ) -> Result<Box<dyn Staged>> {
         let input = columns_of(rows.schema(), self.load_type);
-        let layout = self.layout_now(&input).await?;
+        let write_id = Uuid::new_v4();
+        let layout = self.layout_now(&input, write_id).await?;
         let content = if self.load_type.is_keyed() {
-            Content::Keyed(Box::new(
-                MergeSource::gather(
-                    rows,
-                    self.load_type,
-                    &self.merge_keys,
-                    &layout.schema,
-                    vanished,
-                    workspace,
-                )
-                .await?,
-            ))
+            let source = MergeSource::gather(
+                rows,
+                self.load_type,
+                &self.merge_keys,
+                layout.schema(),
+                vanished,
+                workspace,
+            );
+            Content::Keyed(Box::new(source.await?.on(stamp.date)))
         } else {
-            let files = DataFiles::new(&self.location, &layout.schema, &layout, workspace)?;
+            let files = DataFiles::new(&self.location, layout.schema(), &layout, workspace)?;
             Content::Files(files.write_all(rows).await?)
         };
         Ok(Box::new(Pending {
             target: self.clone(),
             input,
+            write_id,
             staged: layout,
             content,
             stamp,

@@ -8,11 +8,13 @@ use airlock_dataflow::{
     BatchSource, Cause, Failure, Result, Rows, Spool, Workspace, quote_name, source_of, table_of,
 };
 use arrow::array::AsArray;
-use arrow::datatypes::{Field, Schema};
+use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::TableProvider;
-use datafusion::prelude::SessionContext;
+use datafusion::prelude::{Expr, SessionContext, ident, lit};
+use futures::TryStreamExt;
 
-use super::{DELETE_FLAG, IS_CURRENT, LoadType, MergeSource, Vanished};
+use super::{DELETE_FLAG, END, IS_CURRENT, LoadType, MergeSource, Vanished};
+use crate::files::Bounds;
 
 /// The name of a column that tells which file a row of the target is in.
 pub const FILE_COLUMN: &str = "_airlock_file";
@@ -36,6 +38,27 @@ fn affected_condition(affected: &Spool) -> String {
         "IS NOT DISTINCT FROM",
         affected.schema().fields().iter().map(|field| field.name()),
     )
+}
+
+/// A condition that all values of `column` in `rows` meet, by which a target's files are ruled out.
+async fn range_of(rows: &Spool, column: &str) -> Result<Option<Expr>> {
+    let schema = rows.schema();
+    let index = schema.index_of(column)?;
+    let data_type = schema.field(index).data_type();
+    if data_type.is_floating() || !(data_type.is_primitive() || *data_type == DataType::Utf8) {
+        return Ok(None);
+    }
+    let mut range: Option<Bounds> = None;
+    let mut batches = rows.rows();
+    while let Some(batch) = batches.try_next().await? {
+        let values = batch.column(index);
+        let Some(own) = Bounds::between(values, values)?.filter(|_| values.null_count() == 0)
+        else {
+            return Ok(None);
+        };
+        range.get_or_insert(own.clone()).widen(own);
+    }
+    Ok(range.map(|range| ident(column).between(lit(range.min), lit(range.max))))
 }
 
 impl MergeSource {
@@ -91,15 +114,27 @@ impl MergeSource {
         }
         let mut files = HashSet::new();
         for (spool, alias, condition) in joins.into_iter().filter(|(spool, ..)| spool.count() > 0) {
+            let session = session()?;
+            let mut candidates = session.read_table(Arc::clone(&target))?;
+            let columns = if alias == "s" {
+                &matched[..self.keys.len()]
+            } else {
+                &matched[self.keys.len()..]
+            };
+            for column in columns {
+                if let Some(range) = range_of(spool, column).await? {
+                    candidates = candidates.filter(range)?;
+                }
+            }
             let tables = [
-                ("t", Arc::clone(&target)),
+                ("t", candidates.into_view()),
                 (alias, table_of(Arc::new(spool.clone()))),
             ];
             let query = format!(
                 "SELECT DISTINCT CAST(t.{FILE_COLUMN} AS VARCHAR) FROM {alias} RIGHT SEMI JOIN t ON {condition}"
             );
             for batch in workspace
-                .query(session()?, &tables, &query)
+                .query(session, &tables, &query)
                 .await?
                 .collect()
                 .await?
@@ -162,10 +197,17 @@ impl MergeSource {
             ),
         };
         let mut condition = matching("s", "=", &self.keys);
+        let mut marks = format!("{vanished} AS _airlock_vanished");
         if self.load_type == LoadType::Scd2 {
+            // A row that ended after the run's date is met too, so that a backdated run is noticed.
+            let ends_later = self.day.map_or("false".into(), |day| {
+                format!("CAST(t.{END} AS INT) > {day}")
+            });
+            marks += &format!(", t.{IS_CURRENT} OR {ends_later} AS _airlock_holds");
             // Compared with a column, it is one more key of the join and no filter on it.
-            condition +=
-                &format!(" AND t.{IS_CURRENT} = (s.{DELETE_FLAG} OR s.{DELETE_FLAG} IS NOT NULL)");
+            condition += &format!(
+                " AND t._airlock_holds = (s.{DELETE_FLAG} OR s.{DELETE_FLAG} IS NOT NULL)"
+            );
         }
         let columns = format!(
             "{}, {}, t._airlock_vanished",
@@ -173,7 +215,7 @@ impl MergeSource {
             listed("s", &self.rows.schema())
         );
         let query = format!(
-            "SELECT {columns} FROM s FULL JOIN (SELECT t.*, {vanished} AS _airlock_vanished FROM {from}) t ON {condition}"
+            "SELECT {columns} FROM s FULL JOIN (SELECT t.*, {marks} FROM {from}) t ON {condition}"
         );
         workspace.query(workspace.session()?, &tables, &query).await
     }

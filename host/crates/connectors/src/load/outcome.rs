@@ -11,7 +11,7 @@ use arrow::compute::filter;
 use arrow::datatypes::{Date32Type, Field, SchemaRef};
 use chrono::NaiveDate;
 
-use super::{END, IS_CURRENT, LOAD_COLUMNS, LoadType, MergeSource, OPEN_END, START};
+use super::{END, IS_CURRENT, LOAD_COLUMNS, LoadType, MergeSource, OPEN_END, START, Vanished};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
@@ -31,6 +31,8 @@ pub struct Outcome {
     change_schema: Option<SchemaRef>,
     /// The run's date, for a slowly changing dimension.
     history: Option<i32>,
+    /// The places of the merge keys, if the source has all rows of only some affected keys.
+    partial_keys: Option<Vec<usize>>,
     /// Inserted, updated and deleted.
     pub counts: [u64; 3],
 }
@@ -54,11 +56,17 @@ impl Outcome {
         };
         let history =
             (source.load_type == LoadType::Scd2).then(|| Date32Type::from_naive_date(date));
+        let keys = source
+            .keys
+            .iter()
+            .filter_map(|key| schema.index_of(key).ok());
+        let partial_keys = matches!(source.vanished, Vanished::Among(_)).then(|| keys.collect());
         Self {
             schema: Arc::clone(schema),
             from_source: schema.fields().iter().map(place).collect(),
             change_schema,
             history,
+            partial_keys,
             counts: [0; 3],
         }
     }
@@ -73,7 +81,11 @@ impl Outcome {
             .enumerate()
             .map(|(index, place)| Arc::clone(joined.column(place.unwrap_or(index))))
             .collect();
-        let fates = self.fates(joined, &old, &new);
+        let mut fates = self.fates(joined, &old, &new);
+        if let Some(date) = self.history {
+            self.spare_history(joined, &mut fates, date)?;
+        }
+        self.check_not_repeated(joined)?;
         for (count, fate) in
             self.counts
                 .iter_mut()
@@ -83,7 +95,6 @@ impl Outcome {
         }
         let mut closed = old.clone();
         if let Some(date) = self.history {
-            self.check_not_backdated(&old, &fates, date)?;
             let dates = |day: i32| Arc::new(Date32Array::from_value(day, fates.len()));
             let flags = |flag: bool| Arc::new(BooleanArray::from(vec![flag; fates.len()]));
             let [start, end, current] = [
@@ -161,9 +172,7 @@ impl Outcome {
     }
 
     fn fates(&self, joined: &RecordBatch, old: &[ArrayRef], new: &[ArrayRef]) -> Vec<Fate> {
-        // Each is null where its side of the join has no row.
-        let [deletes, vanished] =
-            [2, 1].map(|back| joined.column(joined.num_columns() - back).as_boolean());
+        let [deletes, vanished] = sides_of(joined);
         let compared = (0..old.len()).filter(|index| {
             self.history.is_none()
                 || !LOAD_COLUMNS.contains(&self.schema.field(*index).name().as_str())
@@ -192,19 +201,80 @@ impl Outcome {
         deletes.iter().zip(vanished).enumerate().map(fate).collect()
     }
 
-    fn check_not_backdated(&self, old: &[ArrayRef], fates: &[Fate], date: i32) -> Result<()> {
-        let starts = old[self.schema.index_of(START)?].as_primitive::<Date32Type>();
-        let closes_early = |row: &usize| {
-            matches!(fates[*row], Fate::Updated | Fate::Deleted)
-                && starts.is_valid(*row)
-                && starts.value(*row) > date
-        };
-        match (0..fates.len()).find(closes_early) {
-            Some(row) => Err(Failure::new(format!(
-                "a row that starts on {} cannot be closed by a run for an earlier date",
-                value_text(starts, row)
-            ))),
-            None => Ok(()),
-        }
+    fn is_current(&self, joined: &RecordBatch, row: usize) -> bool {
+        let flags = self
+            .schema
+            .index_of(IS_CURRENT)
+            .ok()
+            .filter(|_| self.history.is_some());
+        let flags = flags.map(|index| joined.column(index).as_boolean());
+        flags.is_none_or(|flags| flags.is_valid(row) && flags.value(row))
     }
+
+    /// A dimension's closed rows never change, and no row ends before it starts.
+    fn spare_history(&self, joined: &RecordBatch, fates: &mut [Fate], date: i32) -> Result<()> {
+        let [deletes, vanished] = sides_of(joined);
+        let starts = joined
+            .column(self.schema.index_of(START)?)
+            .as_primitive::<Date32Type>();
+        let ends = joined.column(self.schema.index_of(END)?);
+        for (row, fate) in fates
+            .iter_mut()
+            .enumerate()
+            .filter(|(row, _)| vanished.is_valid(*row))
+        {
+            let starts_later = starts.is_valid(row) && starts.value(row) > date;
+            if self.is_current(joined, row) {
+                if starts_later && *fate != Fate::Kept {
+                    let start = value_text(starts, row);
+                    return Err(Failure::new(format!(
+                        "a row that starts on {start} cannot be closed by a run for an earlier date"
+                    )));
+                }
+            } else if deletes.is_null(row) {
+                *fate = Fate::Kept;
+            } else if starts_later || *fate != Fate::Kept {
+                // Only the very row that held on that date may come again.
+                let end = value_text(ends, row);
+                return Err(Failure::new(format!(
+                    "a key whose history goes up to {end} cannot be changed by a run for an earlier date"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// A row that comes for a merge key which an unaffected row has would be one of two in a whole
+    /// load.
+    fn check_not_repeated(&self, joined: &RecordBatch) -> Result<()> {
+        let Some(keys) = &self.partial_keys else {
+            return Ok(());
+        };
+        let [deletes, is_affected] = sides_of(joined);
+        let mut matched = (0..joined.num_rows())
+            .filter(|row| deletes.is_valid(*row) && is_affected.is_valid(*row));
+        let Some(row) =
+            matched.find(|row| !is_affected.value(*row) && self.is_current(joined, *row))
+        else {
+            return Ok(());
+        };
+        let values = keys.iter().map(|key| {
+            format!(
+                "{} = {}",
+                self.schema.field(*key).name(),
+                value_text(joined.column(*key), row)
+            )
+        });
+        Err(Failure::new(format!(
+            "its input has repeated `merge_keys`: a changed row has {}, as does one that has not \
+             changed; a merge needs one row a key",
+            Vec::from_iter(values).join(", ")
+        )))
+    }
+}
+
+/// Whether the source deletes each row, and whether it vanishes if the source lacks it. Each is null
+/// where its side of the join has no row.
+fn sides_of(joined: &RecordBatch) -> [&BooleanArray; 2] {
+    [2, 1].map(|back| joined.column(joined.num_columns() - back).as_boolean())
 }

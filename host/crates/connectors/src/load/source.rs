@@ -1,9 +1,10 @@
 use std::sync::Arc;
 
 use airlock_contract::{Enforcer, value_text};
-use airlock_dataflow::{Failure, Result, Rows, Spool, Workspace};
+use airlock_dataflow::{BatchSource, Failure, Result, Rows, Spool, SpoolWriter, Workspace};
 use arrow::array::{Array, BooleanArray, RecordBatch};
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{DataType, Date32Type, Field, Schema};
+use chrono::NaiveDate;
 
 use super::{DELETE_FLAG, LoadType, Vanished, history_columns, unstorable};
 
@@ -14,6 +15,8 @@ pub struct MergeSource {
     pub(super) vanished: Vanished,
     pub(super) load_type: LoadType,
     pub(super) keys: Vec<String>,
+    /// The run's date, as days since 1970.
+    pub(super) day: Option<i32>,
     pub(super) workspace: Workspace,
 }
 
@@ -84,6 +87,30 @@ impl MergeSource {
             vanished,
             load_type,
             keys: merge_keys.to_vec(),
+            day: None,
+            workspace: workspace.clone(),
+        })
+    }
+
+    /// The same, in a run for `date`. A dimension's rows that ended after it are then looked at too.
+    pub fn on(self, date: NaiveDate) -> Self {
+        Self {
+            day: Some(Date32Type::from_naive_date(date)),
+            ..self
+        }
+    }
+
+    /// One that only deletes the rows which have one of these distinct `keys`.
+    pub fn deleting(keys: Spool, workspace: &Workspace) -> Result<Self> {
+        let mut fields = keys.schema().fields().to_vec();
+        let names = fields.iter().map(|field| field.name().clone()).collect();
+        fields.push(Arc::new(Field::new(DELETE_FLAG, DataType::Boolean, true)));
+        Ok(Self {
+            rows: SpoolWriter::new(&Arc::new(Schema::new(fields)), workspace).finish()?,
+            vanished: Vanished::Among(keys),
+            load_type: LoadType::Merge,
+            keys: names,
+            day: None,
             workspace: workspace.clone(),
         })
     }

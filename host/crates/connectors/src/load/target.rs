@@ -1,14 +1,16 @@
 //! A table to be written, and the columns that it has afterwards, whatever its format.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use airlock_contract::{DESCRIPTION_KEY, Difference, Mismatch, type_name};
 use airlock_dataflow::{Failure, Result};
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
 use super::LoadType;
 use super::types::joined;
 use crate::Location;
+use crate::files::children_of;
 
 /// A format's name, and its type for each of Arrow's that it can hold.
 pub type Types = (&'static str, fn(&DataType) -> Option<DataType>);
@@ -178,6 +180,24 @@ impl TableTarget {
         input: &Schema,
         types: Types,
     ) -> Result<(Schema, bool)> {
+        let (schema, replaces) = self.columns_after(existing, input, types)?;
+        // Spark could no longer read the table. One that is so already gets no worse.
+        let was_so = existing.is_some_and(|existing| repeated_name(existing.fields()).is_some());
+        match repeated_name(schema.fields()).filter(|_| !was_so) {
+            Some(name) => Err(Failure::new(format!(
+                "{} would have two columns that differ only in case from `{name}`; rename one",
+                self.location
+            ))),
+            None => Ok((schema, replaces)),
+        }
+    }
+
+    fn columns_after(
+        &self,
+        existing: Option<&Schema>,
+        input: &Schema,
+        types: Types,
+    ) -> Result<(Schema, bool)> {
         let fresh = || {
             input
                 .fields()
@@ -259,4 +279,15 @@ fn described(mut column: Field, from: &Field) -> Field {
             .map(|text| (DESCRIPTION_KEY.into(), text.clone())),
     );
     column
+}
+
+/// A name that two of `fields`, or two fields of a struct in them, have in any letter case.
+fn repeated_name(fields: &[FieldRef]) -> Option<String> {
+    let mut names = HashSet::new();
+    fields
+        .iter()
+        .find_map(|field| match names.insert(field.name().to_lowercase()) {
+            true => repeated_name(&children_of(field.data_type())),
+            false => Some(field.name().clone()),
+        })
 }
