@@ -3,17 +3,18 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use airlock_connectors::load::{LoadType, TableTarget};
+use airlock_connectors::load::TableTarget;
 use airlock_contract::DESCRIPTION_KEY;
 use airlock_dataflow::{Context, Failure, Result};
 use iceberg::spec::{
     FormatVersion, ListType, MapType, NestedField, NestedFieldRef, PrimitiveType, Schema,
-    SortOrder, StructType, TableMetadata, TableMetadataBuilder, Transform, Type,
-    UnboundPartitionField, UnboundPartitionSpec,
+    SortOrder, StructType, TableMetadata, TableMetadataBuilder, Type,
 };
 
 use crate::bridge::{fresh_schema, plain_schema, stored};
+use crate::columns::{NAME_MAPPING, extended_mapping};
 use crate::files::name_of;
+use crate::partitioning::{source_columns, spec_for};
 
 const TYPES: airlock_connectors::load::Types = ("Iceberg", stored);
 const COMMENT: &str = "comment";
@@ -111,22 +112,6 @@ fn schema_of(
         .at("its schema")
 }
 
-fn by_value(schema: &Schema, names: &[String]) -> Result<UnboundPartitionSpec> {
-    let field = |name: &String| {
-        let source_id = schema.as_struct().field_by_name(name)?.id;
-        Some(UnboundPartitionField {
-            source_id,
-            field_id: None,
-            name: name.clone(),
-            transform: Transform::Identity,
-        })
-    };
-    Ok(UnboundPartitionSpec::builder()
-        .add_partition_fields(names.iter().filter_map(field))
-        .at("`partition_columns`")?
-        .build())
-}
-
 /// A new table, with no rows yet.
 pub(crate) fn first(
     target: &TableTarget,
@@ -134,7 +119,7 @@ pub(crate) fn first(
 ) -> Result<TableMetadata> {
     let (plain, _) = target.schema_after(None, input, TYPES)?;
     let schema = schema_of(&plain, None, false)?;
-    let spec = by_value(&schema, &target.partitions_after(None, &plain)?)?;
+    let spec = spec_for(&schema, &target.partitions_after(None, &plain)?, None)?;
     let (order, place) = (SortOrder::unsorted_order(), name_of(&target.location));
     let builder = TableMetadataBuilder::new(
         schema,
@@ -165,45 +150,56 @@ pub(crate) fn after(
     let (plain, replaces) =
         target.schema_after(Some(&*plain_schema(old.current_schema())?), input, TYPES)?;
     let schema = schema_of(&plain, Some(&old), replaces)?;
-    let sources = || {
-        old.default_partition_spec()
-            .fields()
-            .iter()
-            .filter(|field| field.transform != Transform::Void)
+    let existing = source_columns(&old);
+    let partitions = match &target.partition_columns {
+        Some(stated) if *stated != existing => {
+            target.partitions_after(Some(existing.clone()), &plain)?
+        }
+        _ => Vec::from_iter(
+            existing
+                .iter()
+                .filter(|name| schema.field_by_name(name).is_some())
+                .cloned(),
+        ),
     };
-    let existing: Vec<String> = sources()
-        .filter_map(|f| old.current_schema().name_by_field_id(f.source_id))
-        .map(Into::into)
-        .collect();
-    let partitions = match (&target.partition_columns, target.load_type) {
-        // It may be partitioned by a function of a column, or of a nested one.
-        (None, LoadType::Append | LoadType::Merge | LoadType::Scd2) => existing.clone(),
-        _ => target.partitions_after(Some(existing.clone()), &plain)?,
-    };
-    let same_spec = partitions == existing
-        && sources().all(|field| schema.field_by_id(field.source_id).is_some());
-    let spec = (!same_spec)
-        .then(|| by_value(&schema, &partitions))
+    let mut sources = old
+        .default_partition_spec()
+        .fields()
+        .iter()
+        .map(|field| field.source_id);
+    let is_same_spec = partitions == existing && sources.all(|id| schema.field_by_id(id).is_some());
+    let spec = (!is_same_spec)
+        .then(|| spec_for(&schema, &partitions, Some(&old)))
         .transpose()?;
-    let comment = target
+
+    let is_same_schema = schema.as_struct() == old.current_schema().as_struct();
+    let mut properties = HashMap::new();
+    if let Some(comment) = target
         .description
-        .clone()
-        .filter(|text| old.properties().get(COMMENT) != Some(text));
-    let same_schema = schema.as_struct() == old.current_schema().as_struct();
-    let changed = || {
-        let mut builder = old.into_builder(file);
-        if !same_schema {
-            builder = builder.add_current_schema(schema)?;
-        }
-        if let Some(spec) = spec {
-            builder = builder.add_default_partition_spec(spec)?;
-        }
-        builder.set_properties(
-            comment
-                .map(|text| (COMMENT.to_owned(), text))
-                .into_iter()
-                .collect(),
-        )
-    };
-    changed().at("its metadata")
+        .as_ref()
+        .filter(|text| old.properties().get(COMMENT) != Some(text))
+    {
+        properties.insert(COMMENT.to_owned(), comment.clone());
+    }
+    if let Some(mapping) = old
+        .properties()
+        .get(NAME_MAPPING)
+        .filter(|_| !is_same_schema)
+    {
+        properties.insert(
+            NAME_MAPPING.to_owned(),
+            extended_mapping(mapping, &schema, replaces)?,
+        );
+    }
+
+    let mut builder = old.into_builder(file);
+    if !is_same_schema {
+        builder = builder.add_current_schema(schema).at("its schema")?;
+    }
+    if let Some(spec) = spec {
+        builder = builder
+            .add_default_partition_spec(spec)
+            .at("its partitioning")?;
+    }
+    builder.set_properties(properties).at("its properties")
 }
