@@ -5,22 +5,32 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use airlock_connectors::delta::Stamp;
-use airlock_connectors::load::{LoadType, MergeSource, Outcome, TableTarget, Vanished, columns_of};
-use airlock_connectors::{Staged, until_committed};
-use airlock_dataflow::{
-    BatchSource, Cause, Context, Failure, Pushdown, Result, Rows, Workspace, table_of,
+use airlock_connectors::files::rows_by_key;
+use airlock_connectors::load::{
+    LoadType, MergeSource, Outcome, TableTarget, Vanished, columns_of, unstorable,
 };
+use airlock_connectors::{Staged, until_committed};
+use airlock_contract::Enforcer;
+use airlock_dataflow::{
+    BatchSource, Cause, Context, Failure, Pushdown, Result, Rows, Spool, Workspace, table_of,
+};
+use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
+use datafusion::common::ScalarValue;
 use futures::TryStreamExt;
 use iceberg::TableIdent;
-use iceberg::spec::{DataFile, MAIN_BRANCH, TableMetadata, TableMetadataBuilder};
+use iceberg::spec::{MAIN_BRANCH, TableMetadata, TableMetadataBuilder, Transform};
+use parking_lot::Mutex;
 
 use crate::bridge::plain_schema;
-use crate::catalog::{Catalog, Version};
+use crate::catalog::Catalog;
 use crate::data::DataFiles;
 use crate::files::Files;
-use crate::manifests::{self, Removal};
-use crate::scan::{Scan, table_for};
+use crate::manifest::NewFile;
+use crate::metadata::Version;
+use crate::partitioning::replaced_columns;
+use crate::scan::Scan;
+use crate::snapshot::{Removal, next_snapshot};
 use crate::{STAMP, layout};
 
 pub(crate) struct Table {
@@ -32,8 +42,24 @@ pub(crate) struct Table {
 }
 
 enum Content {
-    Files(Vec<DataFile>),
+    Files(Vec<NewFile>),
+    /// Files that take the place of the rows which the source deletes.
+    Replacing(Vec<NewFile>, Box<MergeSource>),
     Keyed(Box<MergeSource>),
+}
+
+/// What one attempt would do to the rows.
+struct Effect {
+    added: Vec<NewFile>,
+    removal: Removal,
+    summary: String,
+}
+
+/// Whether each of the table's files has one value of each partition column.
+fn is_partitioned_by_value(table: &TableMetadata) -> bool {
+    let mut fields = table.default_partition_spec().fields().iter();
+    table.partition_specs_iter().len() == 1
+        && fields.all(|field| field.transform == Transform::Identity)
 }
 
 struct Pending {
@@ -58,6 +84,48 @@ impl Table {
         )
     }
 
+    /// Writes `rows`, and notes which values they have in `columns`.
+    async fn stage_replacing(
+        &self,
+        rows: Rows,
+        staged: &TableMetadata,
+        columns: &[String],
+    ) -> Result<Content> {
+        let key_schema =
+            Pushdown::of_columns(columns).project(&plain_schema(staged.current_schema())?);
+        let enforcer = Enforcer::new(Arc::clone(&key_schema), self.workspace.zone());
+        let arrived: Arc<Mutex<HashSet<Vec<ScalarValue>>>> = Arc::default();
+        let noted = Arc::clone(&arrived);
+        let schema = Arc::clone(rows.schema());
+        let rows = rows.map_batches(&schema, move |batch, before| {
+            let keys = enforcer.apply(&batch, before).map_err(unstorable)?;
+            for rows in rows_by_key(keys.columns())? {
+                let values = keys
+                    .columns()
+                    .iter()
+                    .map(|key| ScalarValue::try_from_array(key, rows.value(0) as usize));
+                noted.lock().insert(values.collect::<Result<_, _>>()?);
+            }
+            Ok(batch)
+        });
+        let files = DataFiles::new(staged, &self.files, &self.workspace)?
+            .write_all(rows)
+            .await?;
+        if files.is_empty() {
+            return Ok(Content::Files(files));
+        }
+
+        let arrived = std::mem::take(&mut *arrived.lock());
+        let keys = (0..key_schema.fields().len())
+            .map(|place| ScalarValue::iter_to_array(arrived.iter().map(|key| key[place].clone())));
+        let keys = RecordBatch::try_new(Arc::clone(&key_schema), keys.collect::<Result<_, _>>()?)?;
+        let keys = Spool::of(Rows::of(&key_schema, vec![keys]), &self.workspace).await?;
+        Ok(Content::Replacing(
+            files,
+            Box::new(MergeSource::deleting(keys, &self.workspace)?),
+        ))
+    }
+
     pub(crate) async fn stage(self, rows: Rows, stamp: Stamp) -> Result<Box<dyn Staged>> {
         let Self {
             catalog,
@@ -69,16 +137,14 @@ impl Table {
         let input = columns_of(rows.schema(), target.load_type);
         let version = match catalog.load(ident, files).await? {
             Some(version) => version,
-            None => Version {
-                metadata: catalog
-                    .draft(
-                        ident,
-                        layout::first(target, &input)?,
-                        target.has_stated_location,
-                    )
-                    .await?,
-                file: None,
-            },
+            None => {
+                let wanted = layout::first(target, &input)?;
+                Version::draft(
+                    catalog
+                        .draft(ident, wanted, target.has_stated_location)
+                        .await?,
+                )
+            }
         };
         let staged = self
             .after(&version, &input)?
@@ -95,7 +161,11 @@ impl Table {
                 Vanished::Kept,
                 workspace,
             );
-            Content::Keyed(Box::new(source.await?))
+            Content::Keyed(Box::new(source.await?.on(stamp.date)))
+        } else if let Some(columns) =
+            replaced_columns(&staged, target)?.filter(|_| !is_partitioned_by_value(&staged))
+        {
+            self.stage_replacing(rows, &staged, &columns).await?
         } else {
             Content::Files(
                 DataFiles::new(&staged, files, workspace)?
@@ -120,7 +190,7 @@ impl Pending {
         source: &MergeSource,
         now: &TableMetadata,
         workspace: Workspace,
-    ) -> Result<(Vec<DataFile>, Removal, String)> {
+    ) -> Result<Effect> {
         let Table { ident, files, .. } = &self.table;
         let mut scan = Scan::new(
             &ident.to_string(),
@@ -148,14 +218,50 @@ impl Pending {
                 data.write(rows).await?;
             }
         }
-        if outcome.counts == [0; 3] {
-            return Ok((Vec::new(), Removal::Nothing, outcome.summary()));
+        let mut effect = Effect {
+            added: Vec::new(),
+            removal: Removal::Nothing,
+            summary: outcome.summary(),
+        };
+        if outcome.counts != [0; 3] {
+            effect.added = data.finish().await?;
+            effect.removal = scan.only.map_or(Removal::Everything, Removal::Files);
         }
-        Ok((
-            data.finish().await?,
-            scan.only.map_or(Removal::Everything, Removal::Files),
-            outcome.summary(),
-        ))
+        Ok(effect)
+    }
+
+    async fn effect(&self, now: &TableMetadata) -> Result<Effect> {
+        let load_type = self.table.target.load_type;
+        let summary = load_type.name().to_owned();
+        match &self.content {
+            Content::Keyed(source) => {
+                source
+                    .within_memory(|workspace| self.merge(source, now, workspace))
+                    .await
+            }
+            Content::Replacing(files, source) => {
+                let mut effect = source
+                    .within_memory(|workspace| self.merge(source, now, workspace))
+                    .await?;
+                effect.added.extend_from_slice(files);
+                Ok(Effect { summary, ..effect })
+            }
+            Content::Files(files) => {
+                let removal = match load_type {
+                    LoadType::Append => Removal::Nothing,
+                    LoadType::PartitionOverwrite if files.is_empty() => Removal::Nothing,
+                    LoadType::PartitionOverwrite => Removal::Partitions(
+                        files.iter().map(|file| file.partition.clone()).collect(),
+                    ),
+                    _ => Removal::Everything,
+                };
+                Ok(Effect {
+                    added: files.clone(),
+                    removal,
+                    summary,
+                })
+            }
+        }
     }
 
     /// The summary, or none if another writer came first.
@@ -181,34 +287,17 @@ impl Pending {
         {
             return Err(overtaken("changed its schema").caused_by(Cause::Transient));
         }
-        let (added, removal, summary) = match &self.content {
-            Content::Keyed(source) => {
-                source
-                    .within_memory(|workspace| self.merge(source, &now, workspace))
-                    .await?
-            }
-            Content::Files(added) => {
-                let removal = match target.load_type {
-                    LoadType::Append => Removal::Nothing,
-                    LoadType::PartitionOverwrite => Removal::Partitions(
-                        added
-                            .iter()
-                            .map(|f| f.partition().clone())
-                            .collect::<HashSet<_>>(),
-                    ),
-                    _ => Removal::Everything,
-                };
-                (added.clone(), removal, target.load_type.name().to_owned())
-            }
-        };
+        let Effect {
+            added,
+            removal,
+            summary,
+        } = self.effect(&now).await?;
         let properties = [(
             STAMP.to_owned(),
             self.stamp.recorded(target.load_type).to_string(),
         )]
         .into();
-        let snapshot = manifests::snapshot(&table_for(now, files)?, &added, &removal, properties)
-            .await
-            .at("its manifests")?;
+        let snapshot = next_snapshot(&now, files, &added, &removal, properties).await?;
         let id = snapshot.as_ref().map(|snapshot| snapshot.snapshot_id());
         if let Some(snapshot) = snapshot {
             builder = builder

@@ -1,23 +1,32 @@
 //! Airlock's access to Iceberg tables.
 //!
-//! [`Iceberg`] is a [`airlock_connectors::TableCatalog`] over a SQL or a REST catalog. The `iceberg` library reads and
-//! writes the files, through Airlock's own storage and so within the policy. It only appends, and keeps its commits to
-//! itself, so every load type is one commit made here: these files go, and those come.
+//! [`Iceberg`] is a [`airlock_connectors::TableCatalog`] over a SQL or a REST catalog. The `iceberg`
+//! library has the schemas, the metadata and the manifest lists. Manifests and data files are read
+//! here, by field id, and every load type is one commit made here: these files go, and those come.
+//! All files are reached through Airlock's own storage, and so within the policy.
 
 #![allow(
     unexpected_cfgs,
     reason = "the macros of `typetag` name systems that this compiler does not know"
 )]
 
+mod avro;
 mod bridge;
 mod catalog;
+mod columns;
 mod commit;
 mod data;
+mod deletes;
 mod files;
 mod layout;
-mod manifests;
-mod nested;
+mod manifest;
+mod metadata;
+mod partitioning;
+mod partitions;
+mod planning;
 mod scan;
+mod snapshot;
+mod values;
 
 use std::sync::Arc;
 
@@ -30,8 +39,9 @@ use arrow::datatypes::{Schema, SchemaRef};
 use iceberg::TableIdent;
 use iceberg::spec::TableMetadata;
 
-use self::catalog::{Catalog, Version};
+use self::catalog::Catalog;
 use self::files::Files;
+use self::metadata::Version;
 use self::scan::Scan;
 
 /// The snapshot's summary holds a [`Stamp`]'s details under this key, as JSON with their `format`.
@@ -179,6 +189,7 @@ impl TableCatalog for Iceberg {
         let after = layout::after(metadata, None, target, &columns_of(input, target.load_type))?
             .build()
             .at(name)?;
+        partitioning::replaced_columns(&after.metadata, target).at(name)?;
         bridge::plain_schema(after.metadata.current_schema())
     }
 

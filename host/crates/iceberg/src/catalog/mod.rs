@@ -6,31 +6,13 @@ mod sql;
 use std::sync::Arc;
 
 use airlock_connectors::Storage;
-use airlock_dataflow::{Context, Result};
+use airlock_dataflow::Result;
 use airlock_pipeline::{Policy, Secrets};
 use iceberg::TableIdent;
 use iceberg::spec::{TableMetadata, TableMetadataBuildResult};
 
 use crate::files::Files;
-
-/// A table as it is, or as it is to be made.
-#[derive(Clone)]
-pub(crate) struct Version {
-    pub(crate) metadata: TableMetadata,
-    /// None if the table is yet to be made.
-    pub(crate) file: Option<String>,
-}
-
-impl Version {
-    pub(crate) async fn read(file: String, files: &Files) -> Result<Self> {
-        Ok(Self {
-            metadata: TableMetadata::read_from(&files.io(), &file)
-                .await
-                .at(&file)?,
-            file: Some(file),
-        })
-    }
-}
+use crate::metadata::Version;
 
 #[async_trait::async_trait]
 pub(crate) trait Catalog: Send + Sync {

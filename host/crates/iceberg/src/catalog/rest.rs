@@ -11,8 +11,9 @@ use reqwest::{Client, RequestBuilder, StatusCode};
 use serde_json::{Value as Json, json};
 use url::Url;
 
-use super::{Catalog, Version};
+use super::Catalog;
 use crate::files::Files;
+use crate::metadata::Version;
 
 /// A token is asked for again after this long, well before the hour that most last.
 const SESSION_TIME: Duration = Duration::from_secs(600);
@@ -281,16 +282,8 @@ impl Catalog for Rest {
             .await?
         {
             Ok(answer) => {
-                let file = Some(
-                    answer["metadata-location"]
-                        .as_str()
-                        .unwrap_or_default()
-                        .to_owned(),
-                );
-                Ok(Some(Version {
-                    metadata: metadata_in(answer)?,
-                    file,
-                }))
+                let file = answer["metadata-location"].as_str().unwrap_or_default();
+                Version::of(answer["metadata"].clone(), file.into()).map(Some)
             }
             Err(Refused(StatusCode::NOT_FOUND, _)) => Ok(None),
             Err(Refused(_, failure)) => Err(failure),
@@ -350,6 +343,9 @@ impl Catalog for Rest {
                     TableRequirement::LastAssignedFieldIdMatch {
                         last_assigned_field_id: was.last_column_id(),
                     },
+                    TableRequirement::LastAssignedPartitionIdMatch {
+                        last_assigned_partition_id: was.last_partition_id(),
+                    },
                     TableRequirement::DefaultSpecIdMatch {
                         default_spec_id: was.default_partition_spec_id(),
                     },
@@ -357,7 +353,25 @@ impl Catalog for Rest {
                 (unchanged, Vec::new())
             }
         };
-        let updates = [first, new.changes.clone()].concat();
+        let mut changes = new.changes.clone();
+        for change in &mut changes {
+            // The manifests are written already, with the ids that the fields got here.
+            if let TableUpdate::AddSpec { spec } = change {
+                *spec = new
+                    .metadata
+                    .default_partition_spec()
+                    .as_ref()
+                    .clone()
+                    .into_unbound();
+            }
+        }
+        let mut updates = Vec::from_iter(first.iter().chain(&changes).map(|update| json!(update)));
+        for update in updates
+            .iter_mut()
+            .filter(|update| update["action"] == "add-spec")
+        {
+            old.restore_sources(&mut update["spec"]["fields"]);
+        }
         let body = json!({"identifier": table, "requirements": requirements, "updates": updates});
         match session
             .send(

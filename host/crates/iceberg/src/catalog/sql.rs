@@ -11,8 +11,9 @@ use iceberg::spec::TableMetadataBuildResult;
 use iceberg::{MetadataLocation, TableIdent};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
-use super::{Catalog, Version};
+use super::Catalog;
 use crate::files::Files;
+use crate::metadata::Version;
 
 const DEFINITIONS: &str = "
     CREATE TABLE IF NOT EXISTS iceberg_tables (
@@ -104,12 +105,9 @@ impl Catalog for Sql {
                 .try_with_new_metadata(&new.metadata),
             None => MetadataLocation::try_new_with_metadata(&new.metadata),
         };
-        let file = file.at("its metadata")?;
-        new.metadata
-            .write_to(&files.io(), &file)
-            .await
-            .at(&file)
-            .map(|()| Some(file.to_string()))
+        let file = file.at("its metadata")?.to_string();
+        old.write_next(&new.metadata, &file, files).await?;
+        Ok(Some(file))
     }
 
     async fn commit(

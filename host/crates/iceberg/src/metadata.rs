@@ -1,0 +1,160 @@
+//! A table's metadata file. The library knows only a part of what one may hold, so the rest is
+//! passed on from the old file to the new.
+
+use std::io::{Read, Write};
+use std::sync::Arc;
+
+use airlock_dataflow::{Context, Result};
+use flate2::read::GzDecoder;
+use flate2::write::GzEncoder;
+use iceberg::spec::{MAIN_BRANCH, TableMetadata};
+use serde_json::{Value as Json, json};
+
+use crate::files::Files;
+
+const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
+/// The lists that a write only adds to, each with the key of its entries' ids.
+const GROWING_LISTS: [(&str, &str); 4] = [
+    ("schemas", "schema-id"),
+    ("partition-specs", "spec-id"),
+    ("sort-orders", "order-id"),
+    ("snapshots", "snapshot-id"),
+];
+
+/// A table as it is, or as it is to be made.
+#[derive(Clone)]
+pub(crate) struct Version {
+    pub(crate) metadata: TableMetadata,
+    /// None if the table is yet to be made.
+    pub(crate) file: Option<String>,
+    /// As it is stored; null if it is not.
+    stored: Arc<Json>,
+}
+
+impl Version {
+    pub(crate) fn draft(metadata: TableMetadata) -> Self {
+        Self {
+            metadata,
+            file: None,
+            stored: Arc::default(),
+        }
+    }
+
+    pub(crate) fn of(stored: Json, file: String) -> Result<Self> {
+        let metadata =
+            serde_json::from_value(with_live_sources(stored.clone())).at("its metadata")?;
+        Ok(Self {
+            metadata,
+            file: Some(file),
+            stored: Arc::new(stored),
+        })
+    }
+
+    pub(crate) async fn read(file: String, files: &Files) -> Result<Self> {
+        let mut bytes = files.locate(&file)?.read().await?.to_vec();
+        if bytes.starts_with(GZIP_MAGIC) {
+            let packed = std::mem::take(&mut bytes);
+            GzDecoder::new(packed.as_slice())
+                .read_to_end(&mut bytes)
+                .at(&file)?;
+        }
+        let stored = serde_json::from_slice(&bytes).at(&file)?;
+        Self::of(stored, file.clone()).at(file)
+    }
+
+    /// Gives the void ones among a spec's `fields` the sources that they have always had.
+    pub(crate) fn restore_sources(&self, fields: &mut Json) {
+        let fields = fields.as_array_mut().into_iter().flatten();
+        for field in fields.filter(|field| field["transform"] == "void") {
+            let mut known =
+                entries(&self.stored["partition-specs"]).flat_map(|spec| entries(&spec["fields"]));
+            if let Some(known) = known.find(|known| known["field-id"] == field["field-id"]) {
+                field["source-id"] = known["source-id"].clone();
+            }
+        }
+    }
+
+    /// Writes the metadata that follows it to `file`.
+    pub(crate) async fn write_next(
+        &self,
+        next: &TableMetadata,
+        file: &str,
+        files: &Files,
+    ) -> Result<()> {
+        let mut next = passed_on(&self.stored, serde_json::to_value(next).at(file)?);
+        for spec in next["partition-specs"].as_array_mut().into_iter().flatten() {
+            self.restore_sources(&mut spec["fields"]);
+        }
+        if let Some(fields) = next.get_mut("partition-spec") {
+            self.restore_sources(fields);
+        }
+        let mut bytes = next.to_string().into_bytes();
+        if file.ends_with(".gz.metadata.json") {
+            let mut packer = GzEncoder::new(Vec::new(), Default::default());
+            packer.write_all(&bytes)?;
+            bytes = packer.finish()?;
+        }
+        files.new_file(file).at(file)?.write(bytes.into()).await
+    }
+}
+
+fn entries(list: &Json) -> impl Iterator<Item = &Json> {
+    list.as_array().into_iter().flatten()
+}
+
+/// In format 1, a partition field that was dropped stays as a void one, even once its column has
+/// gone. The library refuses that, so it is shown another column, which makes no difference.
+fn with_live_sources(mut stored: Json) -> Json {
+    let schema = entries(&stored["schemas"])
+        .find(|schema| schema["schema-id"] == stored["current-schema-id"]);
+    let columns = Vec::from_iter(entries(&schema.unwrap_or(&stored["schema"])["fields"]).cloned());
+    let Some(live) = columns.iter().find(|column| column["type"].is_string()) else {
+        return stored;
+    };
+    let specs = stored
+        .get_mut("partition-specs")
+        .and_then(Json::as_array_mut);
+    let fields = specs
+        .into_iter()
+        .flatten()
+        .filter_map(|spec| spec.get_mut("fields")?.as_array_mut())
+        .flatten();
+    for field in fields.filter(|field| field["transform"] == "void") {
+        if columns
+            .iter()
+            .all(|column| column["id"] != field["source-id"])
+        {
+            field["source-id"] = live["id"].clone();
+        }
+    }
+    stored
+}
+
+/// `new`, with all that the `old` metadata has and a write does not change.
+fn passed_on(old: &Json, mut new: Json) -> Json {
+    let Some(members) = old.as_object() else {
+        return new;
+    };
+    for (key, value) in members {
+        if new.get(key).is_none() {
+            new[key] = value.clone();
+        }
+    }
+    for (list, id) in GROWING_LISTS
+        .into_iter()
+        .filter(|(list, _)| old[list].is_array())
+    {
+        let added = entries(&new[list])
+            .filter(|entry| entries(&old[list]).all(|known| known[id] != entry[id]));
+        new[list] = entries(&old[list]).chain(added).cloned().collect();
+    }
+    if old["refs"].is_object() {
+        let current = new["current-snapshot-id"].as_i64().filter(|id| *id != -1);
+        new["refs"] = old["refs"].clone();
+        if let Some(id) = current {
+            new["refs"][MAIN_BRANCH]["snapshot-id"] = json!(id);
+            new["refs"][MAIN_BRANCH]["type"] = json!("branch");
+        }
+    }
+    new
+}
