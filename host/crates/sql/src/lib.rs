@@ -4,6 +4,7 @@
 //! an expression on single rows. A [`Tracer`] tells which input rows a query's rows depend on.
 
 mod case;
+mod clock;
 mod formula;
 mod lineage;
 mod pattern;
@@ -28,6 +29,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
+pub use self::clock::ClockUse;
 pub use self::formula::Formula;
 pub use self::lineage::Tracer;
 pub use self::pattern::java_regex;
@@ -311,6 +313,11 @@ impl Planned {
     /// Whether which rows it keeps depends on the time or on chance.
     pub fn drifts(&self) -> bool {
         Tracer::drifts(&self.plan)
+    }
+
+    /// How its values depend on the time or on chance.
+    pub fn clock_use(&self) -> ClockUse {
+        ClockUse::of(&self.plan)
     }
 
     /// Runs it on the tables that it was planned with.

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::{
-    Distinct, Expr, ExprSchemable, Join, JoinType, LogicalPlan, Volatility,
-};
+use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, Join, JoinType, LogicalPlan};
+
+use crate::clock::is_unsteady;
 
 type Keys = Result<BTreeSet<(usize, String)>, String>;
 
@@ -72,21 +72,10 @@ impl Tracer<'_> {
 
     /// Whether which rows pass depends on the time or on chance. `plan` is as written: the optimizer puts a value for `now()`.
     pub fn drifts(plan: &LogicalPlan) -> bool {
-        let unsteady = |part: &Expr| {
-            Ok(
-                matches!(part, Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable),
-            )
-        };
         let decides =
             |plan: &LogicalPlan| matches!(plan, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
-        plan.exists(|plan| {
-            Ok(decides(plan)
-                && plan
-                    .expressions()
-                    .iter()
-                    .any(|e| e.exists(unsteady).unwrap_or(true)))
-        })
-        .unwrap_or(true)
+        plan.exists(|plan| Ok(decides(plan) && plan.expressions().iter().any(is_unsteady)))
+            .unwrap_or(true)
     }
 
     /// The columns of followed tables whose value decides which rows of `plan` have that value in column `index`.
