@@ -7,6 +7,7 @@ use airlock_step::Position;
 use super::design::Design;
 use super::load::{Load, watermark_is_lost};
 use super::marks::{Marks, MarksOfSource, hashed};
+use super::target_history::TargetHistory;
 use crate::plan::Plan;
 
 /// Why the sources are asked.
@@ -45,11 +46,17 @@ async fn gather(
     workspace: &Workspace,
 ) -> Result<Option<Load>> {
     let mut marks = Marks::of(plan, design).await?;
-    let is_new = marks.swap("at", None).await?.is_none();
-    if is_new && design.appends() && occasion == Occasion::Load {
-        marks.warn_if_it_has_rows(plan.name(design.sink));
-    }
+    let loaded_at = marks.swap("at", None).await?;
+    let is_new = loaded_at.is_none();
     let full_refresh = occasion == Occasion::FullRefresh;
+    if is_new && occasion == Occasion::Load {
+        marks.check_first_load(plan, design).await?;
+    }
+    let history = TargetHistory::read(plan, design, loaded_at, &mut marks).await?;
+    if history.was_reset && !full_refresh {
+        return Err(watermark_is_lost("the target was restored or overwritten"));
+    }
+    history.note(&mut marks).await?;
     let starts_anew = is_new || full_refresh;
     let mut any = starts_anew;
     let mut load = Load::default();
@@ -79,6 +86,6 @@ async fn gather(
     if full_refresh {
         load.replace_target(design);
     }
-    load.marks = marks.noted;
+    load.marks = marks.finish();
     Ok(any.then_some(load))
 }

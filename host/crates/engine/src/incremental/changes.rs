@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use airlock_connectors::delta::{At, CHANGE_TYPE, Changes, Commit, Table};
-use airlock_connectors::load::{LoadType, Vanished};
+use airlock_connectors::delta::{At, CHANGE_TYPE, Changes, Table};
+use airlock_connectors::load::Vanished;
 use airlock_contract::Enforcer;
 use airlock_dataflow::{BatchSource, Cause, Failure, Pushdown, Result, Rows, Spool, Workspace};
 use airlock_project::ComponentId;
@@ -11,8 +11,10 @@ use arrow::array::AsArray;
 
 use super::affected::Touched;
 use super::design::{Design, Key, Method, follows_changes};
+use super::drift::uses_date;
 use super::load::{Load, watermark_is_lost};
 use super::marks::{Marks, hashed};
+use super::target_history::TargetHistory;
 use crate::plan::Plan;
 
 /// A source, and how far the target has read it.
@@ -53,6 +55,25 @@ impl Followed {
         Ok(!is_log_whole || commits.iter().any(|commit| commit.changed_rows))
     }
 
+    /// Whether a name has moved to another column since the watermark.
+    async fn has_renamed_columns(&self) -> Result<bool> {
+        let Some(watermark) = self.watermark else {
+            return Ok(false);
+        };
+        let commits = self
+            .table
+            .history(|commit| commit.version > watermark)
+            .await?;
+        if !commits.iter().any(|commit| commit.changed_metadata()) {
+            return Ok(false);
+        }
+        match self.table.keeps_columns_of(watermark).await {
+            // The log no longer has that version, so any column may have been.
+            Err(failure) if failure.cause == Cause::Permanent => Ok(true),
+            kept => Ok(!kept?),
+        }
+    }
+
     /// The changes since the watermark, if any commit changed rows.
     async fn changes(&self, workspace: &Workspace) -> Result<Option<Arc<dyn BatchSource>>> {
         if !self.has_changed_rows().await? {
@@ -75,7 +96,10 @@ pub(super) async fn has_news(plan: &Plan, design: &Design) -> Result<bool> {
     for (id, source) in design.tables(plan) {
         let newest = Table::open(&source.place.location, At::Latest).await?;
         let followed = Followed::new(plan, id, newest, &mut marks).await?;
-        if !followed.is_same_table || followed.has_changed_rows().await? {
+        if !followed.is_same_table
+            || followed.has_changed_rows().await?
+            || followed.has_renamed_columns().await?
+        {
             return Ok(true);
         }
     }
@@ -98,28 +122,27 @@ pub(super) async fn load(
     let has_same_inputs = marks.swap("inputs", inputs).await? == inputs;
     let loaded_at = marks.swap("at", None).await?;
 
+    let mut history = TargetHistory::read(plan, design, loaded_at, &mut marks).await?;
+    history.is_shared &= !full_refresh;
+    history.note(&mut marks).await?;
+
     let loader = Loader {
         plan,
         design,
         sources,
+        history,
         workspace,
     };
     let load = match loaded_at {
         _ if full_refresh => Some(loader.replacement().await?),
         None => {
-            if design.appends() {
-                marks.warn_if_it_has_rows(plan.name(design.sink));
-            }
+            marks.check_first_load(plan, design).await?;
             Some(loader.snapshots().await?)
         }
-        Some(version) => {
-            loader
-                .since(version as u64, has_same_inputs, &marks)
-                .await?
-        }
+        Some(_) => loader.next_load(has_same_inputs).await?,
     };
     Ok(load.map(|load| Load {
-        marks: marks.noted,
+        marks: marks.finish(),
         ..load
     }))
 }
@@ -139,62 +162,94 @@ fn other_inputs(plan: &Plan, design: &Design) -> String {
     // Rows that were appended stay as they were made.
     if !matches!(design.method, Method::Append) {
         text += &plan.project().fingerprint(design.sink);
+        if uses_date(plan, design.sink) {
+            text += &plan.run.date.to_string();
+        }
     }
     text
-}
-
-/// Whether the target was restored or overwritten after `version`.
-async fn was_reset_since(marks: &Marks, version: u64) -> Result<bool> {
-    let Some(table) = &marks.existing else {
-        return Ok(false);
-    };
-    let later = table.history(|commit| commit.version > version).await?;
-    Ok(later.iter().any(is_reset))
-}
-
-fn is_reset(commit: &Commit) -> bool {
-    let parameters = commit.details.get("operationParameters");
-    commit.operation == "RESTORE"
-        || parameters.is_some_and(|parameters| parameters["mode"] == "Overwrite")
 }
 
 struct Loader<'a> {
     plan: &'a Plan,
     design: &'a Design,
     sources: Vec<Followed>,
+    history: TargetHistory,
     workspace: &'a Workspace,
 }
 
 impl Loader<'_> {
-    /// The load after the one that made the target's `version`.
-    async fn since(
-        &self,
-        version: u64,
-        has_same_inputs: bool,
-        marks: &Marks,
-    ) -> Result<Option<Load>> {
-        let reason = if let Some(source) = self.sources.iter().find(|source| !source.is_same_table)
-        {
-            format!(
-                "`{}` is new, or its table was made anew",
-                self.plan.name(source.id)
-            )
-        } else if !has_same_inputs {
-            "the pipeline, or an input that is not incremental, has changed".into()
-        } else if was_reset_since(marks, version).await? {
-            "the target was restored or overwritten".into()
-        } else {
-            match self.changes().await {
-                Err(failure) if failure.cause == Cause::Permanent => failure.message,
-                outcome => return outcome,
-            }
-        };
-        if self.design.appends() {
-            return Err(watermark_is_lost(&reason));
+    /// The load that follows the target's last one; none if nothing has changed.
+    async fn next_load(&self, has_same_inputs: bool) -> Result<Option<Load>> {
+        if let Some(source) = self.sources.iter().find(|source| !source.is_same_table) {
+            let name = self.plan.name(source.id);
+            return self
+                .start_over(&format!("`{name}` is new, or its table was made anew"))
+                .await;
         }
+        if self.history.was_reset {
+            return self
+                .start_over("the target was restored or overwritten")
+                .await;
+        }
+        let stale = self.why_all_rows_are_stale(has_same_inputs).await?;
+        // Only the change feeds can tell which of a shared target's rows were ours, and are no more.
+        if let Some(reason) = stale
+            .as_ref()
+            .filter(|_| !self.history.is_shared || self.design.appends())
+        {
+            return self.start_over(reason).await;
+        }
+        match self.changes(stale.as_deref()).await {
+            Err(failure) if failure.cause == Cause::Permanent => {
+                self.start_over(&failure.message).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Why rows that no change has touched may come out differently now, if they may.
+    async fn why_all_rows_are_stale(&self, has_same_inputs: bool) -> Result<Option<String>> {
+        if !has_same_inputs {
+            return Ok(Some(
+                "the pipeline, or an input that is not incremental, has changed".into(),
+            ));
+        }
+        for source in &self.sources {
+            if source.has_renamed_columns().await? {
+                return Ok(Some(format!(
+                    "a column of `{}` was renamed or replaced",
+                    self.plan.name(source.id)
+                )));
+            }
+        }
+        Ok(self.design.drifting.map(|id| {
+            format!(
+                "the result of `{}` depends on the time or on chance; a column that only stamps \
+                 rows may be called load_timestamp",
+                self.plan.name(id)
+            )
+        }))
+    }
+
+    /// Whole snapshots in the place of all that the target has, unless that would lose rows.
+    async fn start_over(&self, reason: &str) -> Result<Option<Load>> {
+        if self.design.appends() {
+            return Err(watermark_is_lost(reason));
+        }
+        if self.history.is_shared {
+            return Err(Failure::new(format!(
+                "it cannot go on from its watermark: {reason}. Others may write the table too, and \
+                 their rows cannot be told from its own. Give the sink another name to merge all \
+                 rows and delete none, or run with --full-refresh to replace everybody's"
+            )));
+        }
+        self.warn_of_snapshots(reason);
+        self.replacement().await.map(Some)
+    }
+
+    fn warn_of_snapshots(&self, reason: &str) {
         let sink = self.plan.name(self.design.sink);
         tracing::warn!("{sink}: reading whole snapshots, because {reason}");
-        self.replacement().await.map(Some)
     }
 
     /// All rows of every source.
@@ -216,17 +271,21 @@ impl Loader<'_> {
 
     /// The change feeds are read to their end here, so that files which a vacuum took are found
     /// while a snapshot can still be chosen.
-    async fn changes(&self) -> Result<Option<Load>> {
+    ///
+    /// If there is a reason why all rows are `stale`, every key that a source has is computed again.
+    async fn changes(&self, stale: Option<&str>) -> Result<Option<Load>> {
         let mut feeds = Vec::new();
         for source in &self.sources {
             feeds.push(source.changes(self.workspace).await?);
         }
-        if feeds.iter().all(Option::is_none) {
+        if stale.is_none() && feeds.iter().all(Option::is_none) {
             return Ok(None);
         }
         match &self.design.method {
-            Method::Whole | Method::Arrivals => Err(Failure::new("a source has changed")),
-            Method::Keyed(keys) => self.affected_rows(feeds, keys).await.map(Some),
+            Method::Whole | Method::Arrivals => {
+                Err(Failure::new(stale.unwrap_or("a source has changed")))
+            }
+            Method::Keyed(keys) => self.affected_rows(feeds, keys, stale).await.map(Some),
             Method::Append => self.inserted_rows(feeds).await.map(Some),
         }
     }
@@ -268,15 +327,27 @@ impl Loader<'_> {
         &self,
         feeds: Vec<Option<Arc<dyn BatchSource>>>,
         keys: &[Key],
+        stale: Option<&str>,
     ) -> Result<Load> {
         let written = &self.plan.node(self.design.sink).schema;
         let mut touched = Touched::new(keys, written, self.workspace)?;
         for (source, feed) in self.sources.iter().zip(feeds) {
-            if let Some((feed, columns)) = feed.zip(source.key_columns(keys)) {
+            let Some(columns) = source.key_columns(keys) else {
+                continue;
+            };
+            if let Some(feed) = feed {
                 touched.add(feed.as_ref(), &columns).await?;
+            }
+            if stale.is_some() {
+                touched
+                    .add(source.table.scan(self.workspace).await?.as_ref(), &columns)
+                    .await?;
             }
         }
         let affected = touched.finish().await?;
+        if let Some(reason) = stale {
+            self.warn_of_snapshots(reason);
+        }
 
         let mut load = Load::default();
         for source in &self.sources {
@@ -286,10 +357,7 @@ impl Loader<'_> {
                     .insert(source.id, affected.rows_of(all, columns));
             }
         }
-        // A slowly changing dimension keeps the keys that its source no longer has, in a full run too.
-        if self.design.target.load_type == LoadType::Merge {
-            load.vanished = Vanished::Among(affected.keys.clone());
-        }
+        load.vanished = Vanished::Among(affected.keys.clone());
         load.affected = Some(affected.keys);
         Ok(load)
     }

@@ -9,6 +9,7 @@ use airlock_project::ComponentId;
 use airlock_step::{Arrivals, Follows, TableRef};
 use arrow::datatypes::Field;
 
+use super::drift::drifting_query;
 use crate::plan::Plan;
 
 /// A column of the target by which changes are followed.
@@ -38,6 +39,8 @@ pub(super) struct Design {
     pub(super) tracked: BTreeSet<ComponentId>,
     sources: Vec<ComponentId>,
     pub(super) method: Method,
+    /// A query whose result depends on the time or on chance, so that each load computes all rows.
+    pub(super) drifting: Option<ComponentId>,
 }
 
 fn follows(plan: &Plan, id: ComponentId) -> Option<&Follows> {
@@ -58,7 +61,10 @@ impl Design {
         if !designer.tracked.contains(&sink) {
             return None;
         }
-        let method = designer.method(table).map_err(|reason| {
+        let checked = designer
+            .method(table)
+            .and_then(|method| Ok((designer.drifting(&method)?, method)));
+        let checked = checked.map_err(|reason| {
             let name = &plan.component(sink).name;
             let message = format!(
                 "component `{}` cannot be loaded incrementally: {reason}",
@@ -67,8 +73,10 @@ impl Design {
             name.fault(message)
                 .help("with `incremental: false`, each run reads the whole source")
         });
+        let (drifting, method) = plan.project().faults.keep(checked)?;
         Some(Self {
-            method: plan.project().faults.keep(method)?,
+            method,
+            drifting,
             sink,
             target: table?.clone(),
             tracked: designer.tracked,
@@ -244,6 +252,19 @@ impl<'a> Designer<'a> {
             self.plan.name(self.sink)
         );
         Ok(Method::Whole)
+    }
+
+    /// Rows that were appended, or have arrived, cannot be computed again.
+    fn drifting(&self, method: &Method) -> Result<Option<ComponentId>, String> {
+        let can_recompute = matches!(method, Method::Keyed(_) | Method::Whole);
+        match drifting_query(self.plan, self.sink, can_recompute) {
+            Some(id) if !can_recompute => Err(format!(
+                "the result of `{}` depends on the time or on chance, so its earlier rows would go \
+                 stale; only the last query may stamp rows, as in `now() AS loaded_at`",
+                self.plan.name(id)
+            )),
+            found => Ok(found),
+        }
     }
 
     /// `source` is one that only grows.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use airlock_connectors::delta::Mark;
-use airlock_connectors::load::{LoadType, Vanished};
+use airlock_connectors::load::Vanished;
 use airlock_dataflow::{BatchSource, Failure, PhysicalPlan, Spool, Workspace};
 use airlock_project::ComponentId;
 
@@ -51,14 +51,13 @@ impl Load {
     /// Has the target lose the rows that this load does not give.
     pub(super) fn replace_target(&mut self, design: &Design) {
         self.starts_over = design.appends();
-        // A slowly changing dimension keeps the keys that its source no longer has.
-        if design.target.load_type == LoadType::Merge {
+        if !design.appends() {
             self.vanished = Vanished::Deleted;
         }
     }
 }
 
-/// Why an append cannot be continued.
+/// Why a load cannot be continued.
 pub(super) fn watermark_is_lost(reason: &str) -> Failure {
     Failure::new(format!(
         "it cannot go on from its watermark: {reason}. Run with --full-refresh to replace the table"

@@ -1,7 +1,8 @@
 //! The numbers that a target keeps in its own commits.
 //!
 //! Format 1 of the `txn` actions, under `airlock/1/<pipeline>/<sink>/`: `at` is the target's own version, and `inputs` a
-//! hash of all that the result depends on beside the sources. Under `<source>/`, `table` is a hash of what it reads, and
+//! hash of all that the result depends on beside the sources. `shared`, which may be missing, is 1 if others write the
+//! target too. Under `<source>/`, `table` is a hash of what it reads, and
 //! how far that is read is `version` of a table, `cursor` of a database, `offset/<partition>` of a topic (the next to
 //! read), or `files`, the number of a ledger.
 
@@ -13,6 +14,7 @@ use airlock_dataflow::Result;
 use airlock_step::SourceMarks;
 
 use super::design::Design;
+use super::load::watermark_is_lost;
 use crate::plan::Plan;
 
 /// A number that a `txn` action can hold.
@@ -31,7 +33,7 @@ pub(super) struct Marks {
     /// Each look-up reads the log.
     found: HashMap<String, Option<i64>>,
     /// What is to be committed.
-    pub(super) noted: Vec<Mark>,
+    noted: Vec<Mark>,
 }
 
 impl Marks {
@@ -77,12 +79,44 @@ impl Marks {
         Ok(expected)
     }
 
-    pub(super) fn warn_if_it_has_rows(&self, sink: &str) {
-        if self.existing.as_ref().is_some_and(Table::has_files) {
+    /// What to commit. Each mark that was read is written again, so that all expire together if the
+    /// table lets marks expire.
+    pub(super) fn finish(mut self) -> Vec<Mark> {
+        let mut unchanged =
+            Vec::from_iter(self.found.into_iter().filter(|(_, value)| value.is_some()));
+        unchanged.sort();
+        for (name, value) in unchanged {
+            let id = format!("{}/{name}", self.prefix);
+            if self.noted.iter().all(|mark| mark.id != id) {
+                self.noted.push(Mark {
+                    id,
+                    expected: value,
+                    value,
+                });
+            }
+        }
+        self.noted
+    }
+
+    /// For a target in which no watermark was found, and which is not to start over.
+    pub(super) async fn check_first_load(&self, plan: &Plan, design: &Design) -> Result<()> {
+        let Some(table) = self.existing.as_ref().filter(|table| table.has_files()) else {
+            return Ok(());
+        };
+        if table.may_have_lost_marks().await? {
+            return Err(watermark_is_lost(
+                "the table has rows and none, and its delta.setTransactionRetentionDuration lets \
+                 watermarks expire",
+            ));
+        }
+        if design.appends() {
             tracing::warn!(
-                "{sink}: the table has rows, but no watermark of this pipeline and sink; the whole source is appended"
+                "{}: the table has rows, but no watermark of this pipeline and sink; the whole \
+                 source is appended",
+                plan.name(design.sink)
             );
         }
+        Ok(())
     }
 }
 

@@ -10,8 +10,10 @@ mod affected;
 mod arrivals;
 mod changes;
 mod design;
+mod drift;
 mod load;
 mod marks;
+mod target_history;
 
 use std::collections::BTreeMap;
 
