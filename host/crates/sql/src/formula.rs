@@ -13,7 +13,8 @@ use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::{case, invalid, parser, tokens};
+use crate::case;
+use crate::syntax::{invalid, parser, shallow, tokens};
 
 /// The whole of `text`, as `rule` parses it.
 fn read<T>(
@@ -55,7 +56,7 @@ impl Formula {
         workspace: &Workspace,
     ) -> Result<Self> {
         Self::from_syntax(
-            super::shallow(read(text, schema, qualifier, Parser::parse_expr)?)?,
+            shallow(read(text, schema, qualifier, Parser::parse_expr)?)?,
             schema,
             qualifier,
             workspace,
@@ -78,7 +79,7 @@ impl Formula {
                 options,
             ))
         };
-        super::shallow(read(text, schema, "input", |parser| {
+        shallow(read(text, schema, "input", |parser| {
             parser.parse_comma_separated(Parser::parse_order_by_expr)
         })?)?
         .into_iter()
