@@ -83,10 +83,18 @@ impl Version {
     ) -> Result<()> {
         let mut next = passed_on(&self.stored, serde_json::to_value(next).at(file)?);
         for spec in next["partition-specs"].as_array_mut().into_iter().flatten() {
-            self.restore_sources(&mut spec["fields"]);
+            let mut stored = entries(&self.stored["partition-specs"]);
+            match stored.find(|known| known["spec-id"] == spec["spec-id"]) {
+                Some(known) => spec["fields"] = known["fields"].clone(),
+                None => self.restore_sources(&mut spec["fields"]),
+            }
         }
-        if let Some(fields) = next.get_mut("partition-spec") {
-            self.restore_sources(fields);
+        if next.get("partition-spec").is_some() {
+            let default = entries(&next["partition-specs"])
+                .find(|spec| spec["spec-id"] == next["default-spec-id"]);
+            next["partition-spec"] = default
+                .map(|spec| spec["fields"].clone())
+                .unwrap_or_default();
         }
         let mut bytes = next.to_string().into_bytes();
         if file.ends_with(".gz.metadata.json") {
@@ -102,29 +110,32 @@ fn entries(list: &Json) -> impl Iterator<Item = &Json> {
     list.as_array().into_iter().flatten()
 }
 
-/// In format 1, a partition field that was dropped stays as a void one, even once its column has
-/// gone. The library refuses that, so it is shown another column, which makes no difference.
+/// The library wants each void partition field to have a column of its own that is still there, and
+/// no column's name. Other tools' tables need not, so it is shown such fields. A void field's value
+/// is null whatever its source.
 fn with_live_sources(mut stored: Json) -> Json {
     let schema = entries(&stored["schemas"])
         .find(|schema| schema["schema-id"] == stored["current-schema-id"]);
     let columns = Vec::from_iter(entries(&schema.unwrap_or(&stored["schema"])["fields"]).cloned());
-    let Some(live) = columns.iter().find(|column| column["type"].is_string()) else {
-        return stored;
-    };
     let specs = stored
         .get_mut("partition-specs")
         .and_then(Json::as_array_mut);
-    let fields = specs
-        .into_iter()
-        .flatten()
-        .filter_map(|spec| spec.get_mut("fields")?.as_array_mut())
-        .flatten();
-    for field in fields.filter(|field| field["transform"] == "void") {
-        if columns
+    for spec in specs.into_iter().flatten() {
+        let fields = spec.get_mut("fields").and_then(Json::as_array_mut);
+        let void = fields
+            .into_iter()
+            .flatten()
+            .filter(|field| field["transform"] == "void");
+        let sources = columns
             .iter()
-            .all(|column| column["id"] != field["source-id"])
-        {
-            field["source-id"] = live["id"].clone();
+            .filter(|column| column["type"].is_string())
+            .cycle();
+        for (field, source) in void.zip(sources) {
+            field["source-id"] = source["id"].clone();
+            if columns.iter().any(|column| column["name"] == field["name"]) {
+                let name = field["name"].as_str().unwrap_or_default();
+                field["name"] = format!("{name}_{}", field["field-id"]).into();
+            }
         }
     }
     stored

@@ -8,6 +8,9 @@ use iceberg::spec::{
     UnboundPartitionField, UnboundPartitionSpec,
 };
 
+/// In format 1, a spec's fields are numbered from here on.
+const FIRST_FIELD_ID: i32 = 1000;
+
 /// The fields of the current spec that part rows, each with its source's name.
 fn fields_of(table: &TableMetadata) -> Vec<(&PartitionField, &str)> {
     let fields = table
@@ -60,7 +63,7 @@ pub(crate) fn spec_for(
             own.into_iter()
                 .map(|(name, transform)| UnboundPartitionField {
                     source_id: source.id,
-                    field_id: None,
+                    field_id: old.and_then(|old| earlier_id(old, source.id, transform)),
                     name,
                     transform,
                 }),
@@ -94,7 +97,21 @@ fn after_old_fields(
         fields.push(field);
     }
     fields.extend(wanted);
+    for (field, id) in fields.iter_mut().zip(FIRST_FIELD_ID..) {
+        field.field_id = Some(id);
+    }
     fields
+}
+
+/// The id that such a field has, or had last. Of several, the library would take any, and not the
+/// same one twice.
+fn earlier_id(table: &TableMetadata, source_id: i32, transform: Transform) -> Option<i32> {
+    let is_same =
+        |field: &&PartitionField| field.source_id == source_id && field.transform == transform;
+    let current = table.default_partition_spec().fields().iter().find(is_same);
+    let all = table.partition_specs_iter().flat_map(|spec| spec.fields());
+    let last = all.filter(is_same).max_by_key(|field| field.field_id);
+    current.or(last).map(|field| field.field_id)
 }
 
 /// The library wants each void field to have a column of its own that is still there. It is shown
