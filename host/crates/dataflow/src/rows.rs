@@ -131,7 +131,13 @@ impl Stream for Rows {
 
 impl From<SendableRecordBatchStream> for Rows {
     fn from(stream: SendableRecordBatchStream) -> Self {
-        Self::new(&stream.schema(), stream.err_into())
+        // One of DataFusion's streams may be left half updated by an error, so it is not asked again.
+        let schema = stream.schema();
+        let batches = futures::stream::try_unfold(stream, async |mut stream| {
+            let batch = stream.try_next().await?;
+            Ok(batch.map(|batch| (batch, stream)))
+        });
+        Self::new(&schema, batches)
     }
 }
 
