@@ -1,40 +1,104 @@
+//! Expressions on single rows, outside any query.
+
 use std::sync::Arc;
 
-use airlock_dataflow::{Failure, Result, Rows, Workspace, source_of};
+use airlock_dataflow::{Failure, Result, Workspace, empty_source};
 use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::compute::SortOptions;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::{DFSchema, TableReference};
+use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{
+    EmptyRelation, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder,
+};
+use datafusion::optimizer::OptimizerRule;
+use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use crate::case;
-use crate::syntax::{invalid, parser, shallow, tokens};
+use crate::binder::Binder;
+use crate::diagnostics::{explain, invalid};
+use crate::syntax::{check_depth, parser, tokens};
+use crate::{Environment, case, guards};
 
-/// The whole of `text`, as `rule` parses it.
-fn read<T>(
-    text: &str,
-    schema: &SchemaRef,
-    qualifier: &str,
-    rule: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
-) -> Result<T> {
-    let mut tokens = tokens(text)?;
-    case::align(
-        &mut tokens,
-        &[(
-            TableReference::bare(qualifier),
-            source_of(Rows::of(schema, Vec::new())),
-        )],
-    );
-    let mut parser = parser(&tokens);
-    rule(&mut parser)
-        .and_then(|parsed| parser.expect_token(&Token::EOF).map(|_| parsed))
-        .map_err(invalid)
+/// A text with one or more expressions, and what they are planned with.
+struct Source<'a> {
+    text: &'a str,
+    tokens: Vec<TokenWithSpan>,
+    schema: &'a SchemaRef,
+    qualifier: TableReference,
+    workspace: &'a Workspace,
+    environment: &'a Environment,
+}
+
+impl<'a> Source<'a> {
+    fn new(
+        text: &'a str,
+        schema: &'a SchemaRef,
+        qualifier: &str,
+        workspace: &'a Workspace,
+        environment: &'a Environment,
+    ) -> Result<Self> {
+        let qualifier = TableReference::bare(qualifier);
+        let mut tokens = tokens(text, environment.dialect)?;
+        case::align(&mut tokens, &[(qualifier.clone(), empty_source(schema))]);
+        Ok(Self {
+            text,
+            tokens,
+            schema,
+            qualifier,
+            workspace,
+            environment,
+        })
+    }
+
+    /// The whole text, as `rule` parses it.
+    fn read<T: ast::Visit>(
+        &self,
+        rule: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
+    ) -> Result<T> {
+        let mut parser = parser(&self.tokens, self.environment.dialect);
+        let parsed = rule(&mut parser).and_then(|parsed| {
+            parser.expect_token(&Token::EOF)?;
+            check_depth(&parsed)?;
+            Ok(parsed)
+        });
+        parsed.map_err(|error| invalid(self.text, &error))
+    }
+
+    fn formula(&self, syntax: ast::Expr) -> Result<Formula> {
+        let state = self.workspace.state(&self.workspace.lean_session()?);
+        let planned = self.plan(syntax, &state);
+        planned.map_err(|error| explain(self.text, &self.tokens, error))
+    }
+
+    fn plan(&self, syntax: ast::Expr, state: &SessionState) -> Result<Formula, DataFusionError> {
+        let binder = Binder::new(state, self.environment, self.workspace.zone());
+        let columns = DFSchema::try_from_qualified_schema(self.qualifier.clone(), self.schema)?;
+        let expression = unnormalize_col(binder.plan_expression(syntax, &columns)?);
+        let guarded = binder.guard(projection_of(expression, self.schema)?)?;
+        guards::check_joined(&guarded.plan)?;
+        Formula::compile(guarded.plan, state)
+    }
+}
+
+/// A plan that computes `expression` from just those columns of `schema` that it reads.
+fn projection_of(expression: Expr, schema: &Schema) -> Result<LogicalPlan, DataFusionError> {
+    let used = expression.column_refs();
+    let fields = schema.fields().iter();
+    let fields = fields.filter(|field| used.iter().any(|column| column.name == *field.name()));
+    let fields = Vec::from_iter(fields.map(|field| field.as_ref().clone().with_nullable(true)));
+    let rows = LogicalPlan::EmptyRelation(EmptyRelation {
+        produce_one_row: true,
+        schema: Arc::new(DFSchema::try_from(Schema::new(fields))?),
+    });
+    LogicalPlanBuilder::from(rows)
+        .project([expression.alias("_")])?
+        .build()
 }
 
 /// An expression on single rows, ready to be evaluated on any batch that has its columns.
@@ -48,19 +112,26 @@ pub struct Formula {
 }
 
 impl Formula {
-    /// Columns may also be written `qualifier.name`.
+    /// An expression in DataFusion's dialect. Columns may also be written `qualifier.name`.
     pub fn parse(
         text: &str,
         schema: &SchemaRef,
         qualifier: &str,
         workspace: &Workspace,
     ) -> Result<Self> {
-        Self::from_syntax(
-            shallow(read(text, schema, qualifier, Parser::parse_expr)?)?,
-            schema,
-            qualifier,
-            workspace,
-        )
+        Self::parse_in(text, schema, qualifier, workspace, &Environment::default())
+    }
+
+    /// Like [`Self::parse`], in a dialect and with a pipeline's functions.
+    pub fn parse_in(
+        text: &str,
+        schema: &SchemaRef,
+        qualifier: &str,
+        workspace: &Workspace,
+        environment: &Environment,
+    ) -> Result<Self> {
+        let source = Source::new(text, schema, qualifier, workspace, environment)?;
+        source.formula(source.read(Parser::parse_expr)?)
     }
 
     /// The terms of an ORDER BY. Nulls go last in either direction, unless it says otherwise.
@@ -69,97 +140,53 @@ impl Formula {
         schema: &SchemaRef,
         workspace: &Workspace,
     ) -> Result<Vec<(Self, SortOptions)>> {
-        let term = |term: ast::OrderByExpr| {
-            let options = SortOptions {
-                descending: term.options.asc == Some(false),
-                nulls_first: term.options.nulls_first == Some(true),
-            };
-            Ok((
-                Self::from_syntax(term.expr, schema, "input", workspace)?,
-                options,
-            ))
-        };
-        shallow(read(text, schema, "input", |parser| {
-            parser.parse_comma_separated(Parser::parse_order_by_expr)
-        })?)?
-        .into_iter()
-        .map(term)
-        .collect()
+        Self::parse_order_in(text, schema, workspace, &Environment::default())
     }
 
-    fn from_syntax(
-        expr: ast::Expr,
+    /// Like [`Self::parse_order`]. In Spark's dialect, nulls are less than any value.
+    pub fn parse_order_in(
+        text: &str,
         schema: &SchemaRef,
-        qualifier: &str,
         workspace: &Workspace,
-    ) -> Result<Self> {
-        let state = workspace.state(&workspace.lean_session()?);
-        let columns = DFSchema::try_from_qualified_schema(TableReference::bare(qualifier), schema)?;
-        let expression = state
-            .create_logical_expr_from_sql_expr(ast::ExprWithAlias { expr, alias: None }, &columns)
-            .map_err(case::explain)?;
-        if let Some(unknown) = expression
-            .column_refs()
-            .into_iter()
-            .find(|column| !columns.has_column(column))
+        environment: &Environment,
+    ) -> Result<Vec<(Self, SortOptions)>> {
+        let source = Source::new(text, schema, "input", workspace, environment)?;
+        let is_spark = environment.dialect == crate::SqlDialect::Spark;
+        let mut terms = Vec::new();
+        for term in
+            source.read(|parser| parser.parse_comma_separated(Parser::parse_order_by_expr))?
         {
-            let help = airlock_text::did_you_mean(
-                &unknown.name,
-                schema.fields().iter().map(|field| field.name().as_str()),
-            );
-            return Err(Failure::new(format!(
-                "there is no column `{}`; {help}",
-                unknown.flat_name()
-            )));
+            let descending = term.options.asc == Some(false);
+            let options = SortOptions {
+                descending,
+                nulls_first: term.options.nulls_first.unwrap_or(is_spark && !descending),
+            };
+            terms.push((source.formula(term.expr)?, options));
         }
-        Self::compile(unnormalize_col(expression), schema, &state)
+        Ok(terms)
     }
 
     /// One of the host's own expressions, on the columns of `schema`.
     pub fn new(expression: Expr, schema: &SchemaRef, workspace: &Workspace) -> Result<Self> {
-        Self::compile(
-            expression,
-            schema,
-            &workspace.state(&workspace.lean_session()?),
-        )
+        let state = workspace.state(&workspace.lean_session()?);
+        Ok(Self::compile(projection_of(expression, schema)?, &state)?)
     }
 
-    fn compile(expression: Expr, schema: &Schema, state: &SessionState) -> Result<Self> {
-        let used = expression.column_refs();
-        let fields = schema
-            .fields()
-            .iter()
-            .filter(|field| used.iter().any(|column| column.name == *field.name()));
-        let reads = Arc::new(Schema::new(
-            fields
-                .map(|field| field.as_ref().clone().with_nullable(true))
-                .collect::<Vec<_>>(),
-        ));
-        let columns = Arc::new(DFSchema::try_from(Arc::clone(&reads))?);
-        // Only the optimizer gives `now()` and `coalesce` a value, and finds a literal that its column's type cannot hold.
-        let rows = LogicalPlanBuilder::from(LogicalPlan::EmptyRelation(
-            datafusion::logical_expr::EmptyRelation {
-                produce_one_row: true,
-                schema: Arc::clone(&columns),
-            },
-        ));
-        let plan = state.analyzer().execute_and_check(
-            rows.project([expression.alias("_")])?.build()?,
-            state.config_options(),
-            |_, _| {},
-        )?;
-        let simplify = datafusion::optimizer::simplify_expressions::SimplifyExpressions::new();
-        let simplified =
-            datafusion::optimizer::OptimizerRule::rewrite(&simplify, plan, state)?.data;
-        let expression = simplified
-            .expressions()
-            .pop()
-            .ok_or_else(|| Failure::new("the expression is empty"))?;
-        let data_type = expression.get_type(columns.as_ref())?;
+    fn compile(projection: LogicalPlan, state: &SessionState) -> Result<Self, DataFusionError> {
+        let analyzer = state.analyzer();
+        let analyzed = analyzer.execute_and_check(projection, state.config_options(), |_, _| {})?;
+        // Only the optimizer gives `now()` and `coalesce` a value, and finds a literal that its
+        // column's type cannot hold.
+        let simplified = SimplifyExpressions::new().rewrite(analyzed, state)?.data;
+        let LogicalPlan::Projection(mut projection) = simplified else {
+            return Err(Failure::new("the expression must be on single rows").into());
+        };
+        let columns = projection.input.schema();
+        let expression = projection.expr.remove(0);
         Ok(Self {
-            expression: state.create_physical_expr(expression, &columns)?,
-            reads,
-            data_type,
+            data_type: expression.get_type(columns.as_ref())?,
+            expression: state.create_physical_expr(expression, columns)?,
+            reads: Arc::clone(columns.inner()),
         })
     }
 

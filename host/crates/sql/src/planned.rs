@@ -9,9 +9,10 @@ use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::{ExecutionPlan, displayable};
 use datafusion::prelude::SessionConfig;
 
+use crate::diagnostics::explain;
 use crate::{ClockUse, Tracer};
 
 /// How rows pass through a query.
@@ -48,6 +49,8 @@ pub struct Planned {
     pub(crate) plan: LogicalPlan,
     /// As DataFusion would run it.
     pub optimized: LogicalPlan,
+    /// The columns that are decimals only because a literal was taken exactly.
+    pub(crate) once_double: Vec<String>,
 }
 
 impl Planned {
@@ -61,7 +64,9 @@ impl Planned {
                     field.name()
                 )));
             }
-            fields.push(field.as_ref().clone().with_nullable(true));
+            let is_marked = self.once_double.contains(field.name());
+            let field = field.as_ref().clone().with_nullable(true);
+            fields.push(airlock_contract::mark_for_double(field, is_marked));
         }
         Ok(Arc::new(Schema::new(fields)))
     }
@@ -69,9 +74,8 @@ impl Planned {
     /// Checks that it can be run at all.
     pub async fn check(&self) -> Result<()> {
         let planner = self.state.query_planner();
-        planner
-            .create_physical_plan(&self.optimized, &self.state)
-            .await?;
+        let planned = planner.create_physical_plan(&self.optimized, &self.state);
+        planned.await.map_err(|error| explain("", &[], error))?;
         Ok(())
     }
 
@@ -137,10 +141,19 @@ impl Planned {
     /// Runs it on the tables that it was planned with.
     pub async fn execute(&self, workspace: &Workspace) -> Result<Rows> {
         let state = workspace.view_state()?;
+        airlock_dataflow::execute(self.physical(&state).await?, &state)
+    }
+
+    /// The operators that [`Self::execute`] would run, one a line.
+    pub async fn operators(&self, workspace: &Workspace) -> Result<String> {
+        let state = workspace.view_state()?;
+        let plan = airlock_dataflow::optimize(self.physical(&state).await?, &state)?;
+        Ok(displayable(plan.as_ref()).indent(false).to_string())
+    }
+
+    async fn physical(&self, state: &SessionState) -> Result<Arc<dyn ExecutionPlan>> {
         let planner = state.query_planner();
-        let plan = planner
-            .create_physical_plan(&self.optimized, &state)
-            .await?;
-        airlock_dataflow::execute(plan, &state)
+        let planned = planner.create_physical_plan(&self.optimized, state).await;
+        planned.map_err(|error| explain("", &[], error))
     }
 }

@@ -3,93 +3,134 @@
 use std::sync::Arc;
 
 use airlock_dataflow::{BatchSource, Failure, Result, Workspace, table_of};
-use datafusion::catalog::{MemoryCatalogProvider, MemorySchemaProvider};
 use datafusion::common::TableReference;
 use datafusion::prelude::SQLOptions;
 use datafusion::sql::parser::Statement;
+use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use crate::syntax::{invalid, parser, shallow, tokens};
-use crate::{Planned, case};
+use crate::binder::Binder;
+use crate::diagnostics::{explain, invalid};
+use crate::syntax::{check_depth, parser, tokens};
+use crate::{Environment, History, Planned, SqlDialect, case, guards, history, spark};
 
 /// Tables under the names that a query gives them.
 pub type Named = [(TableReference, Arc<dyn BatchSource>)];
 
 /// One parsed query.
 #[derive(Clone)]
-pub struct Query(Vec<TokenWithSpan>);
+pub struct Query {
+    text: Arc<str>,
+    tokens: Vec<TokenWithSpan>,
+    histories: Vec<History>,
+    environment: Environment,
+}
+
+pub(crate) fn starts_a_query(tokens: &[TokenWithSpan]) -> bool {
+    let first = tokens
+        .first()
+        .map(|first| first.to_string().to_ascii_lowercase());
+    ["select", "with", "values", "from", "("].contains(&first.unwrap_or_default().as_str())
+}
 
 impl Query {
-    /// Anything but one query is refused.
+    /// A query in DataFusion's dialect. Anything but one query is refused.
     pub fn parse(text: &str) -> Result<Self> {
-        let tokens = tokens(text)?;
-        let first = tokens
-            .iter()
-            .find(|token| !matches!(token.token, Token::Whitespace(_)));
-        let starts = |word: &str| {
-            ["select", "with", "values", "from", "("].contains(&word.to_ascii_lowercase().as_str())
-        };
-        if !first.is_some_and(|first| starts(&first.to_string())) {
+        Self::parse_in(text, &Environment::default())
+    }
+
+    /// Like [`Self::parse`], in a dialect and with a pipeline's functions.
+    pub fn parse_in(text: &str, environment: &Environment) -> Result<Self> {
+        Self::of_tokens(text, tokens(text, environment.dialect)?, environment)
+    }
+
+    pub(crate) fn of_tokens(
+        text: &str,
+        mut tokens: Vec<TokenWithSpan>,
+        environment: &Environment,
+    ) -> Result<Self> {
+        if !starts_a_query(&tokens) {
             return Err(not_a_query());
         }
-        Self::statement(&tokens).map(|_| Self(tokens))
-    }
-
-    fn statement(tokens: &[TokenWithSpan]) -> Result<Statement> {
-        match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(invalid)?) {
-            Ok([query @ ast::Statement::Query(_)]) => {
-                Ok(Statement::Statement(Box::new(shallow(query)?)))
-            }
-            _ => Err(not_a_query()),
-        }
-    }
-
-    /// The tables that it names, as it spells them.
-    pub fn tables(&self) -> Result<Vec<TableReference>> {
-        let mut tokens = self.0.clone();
-        case::align(&mut tokens, &[]);
-        let (tables, _) =
-            datafusion::sql::resolve::resolve_table_references(&Self::statement(&tokens)?, false)?;
-        let is_function = |table: &TableReference| {
-            table.schema().is_none()
-                && ["generate_series", "range"].contains(&table.table().to_lowercase().as_str())
+        let histories = history::extract(&mut tokens).map_err(|error| invalid(text, &error))?;
+        let query = Self {
+            text: text.into(),
+            tokens,
+            histories,
+            environment: environment.clone(),
         };
-        Ok(tables
-            .into_iter()
-            .filter(|table| !is_function(table))
-            .collect())
+        query.syntax(&query.tokens)?;
+        Ok(query)
+    }
+
+    fn syntax(&self, tokens: &[TokenWithSpan]) -> Result<Box<ast::Query>> {
+        let statements = parser(tokens, self.environment.dialect).parse_statements();
+        let statements = statements.map_err(|error| invalid(&self.text, &error))?;
+        let Ok([ast::Statement::Query(query)]) = <[_; 1]>::try_from(statements) else {
+            return Err(not_a_query());
+        };
+        check_depth(&query).map_err(|error| invalid(&self.text, &error))?;
+        Ok(query)
+    }
+
+    /// The tables that it names, as it spells them. Some may stand for a [`Self::history`].
+    pub fn tables(&self) -> Result<Vec<TableReference>> {
+        let mut tokens = self.tokens.clone();
+        case::align(&mut tokens, &[]);
+        let mut syntax = self.syntax(&tokens)?;
+        crate::rewrite::hide_table_functions(&mut syntax);
+        let statement = Statement::Statement(Box::new(ast::Statement::Query(syntax)));
+        let (tables, _) = resolve_table_references(&statement, false)?;
+        Ok(tables)
+    }
+
+    /// What one of its [`Self::tables`] stands for, if that is not a table as it is now.
+    pub fn history(&self, table: &TableReference) -> Option<&History> {
+        self.histories
+            .iter()
+            .find(|history| history.reference == *table)
+    }
+
+    /// Whether it reads any table as that was.
+    pub fn has_history(&self) -> bool {
+        !self.histories.is_empty()
+    }
+
+    /// Whether it calls one of its environment's functions.
+    pub fn calls_pipelines_function(&self) -> bool {
+        self.tokens
+            .windows(2)
+            .any(|pair| match (&pair[0].token, &pair[1].token) {
+                (Token::Word(name), Token::LParen) => {
+                    self.environment.function(&name.value).is_some()
+                }
+                _ => false,
+            })
     }
 
     /// Binds its names to `tables`, and optimizes it. No table is read.
     pub async fn plan(&self, tables: &Named, workspace: &Workspace) -> Result<Planned> {
-        let session = workspace.session()?;
-        let mut providers = Vec::new();
-        for (name, source) in tables {
-            let catalog = name.catalog().unwrap_or("datafusion");
-            if session.catalog(catalog).is_none() {
-                session.register_catalog(catalog, Arc::new(MemoryCatalogProvider::new()));
-            }
-            if let Some((schema, catalog)) = name
-                .schema()
-                .zip(session.catalog(catalog))
-                .filter(|(schema, catalog)| catalog.schema(schema).is_none())
-            {
-                catalog.register_schema(schema, Arc::new(MemorySchemaProvider::new()))?;
-            }
-            let provider = table_of(Arc::clone(source));
-            session.register_table(name.clone(), Arc::clone(&provider))?;
-            providers.push(provider);
-        }
-        let state = workspace.state(&session);
-        let mut tokens = self.0.clone();
+        let state = guards::state(workspace, &workspace.session()?);
+        let providers = Vec::from_iter(
+            tables
+                .iter()
+                .map(|(_, source)| table_of(Arc::clone(source))),
+        );
+        let names = tables.iter().map(|(name, _)| name.clone());
+        let binder = Binder::new(&state, &self.environment, workspace.zone())
+            .with_tables(names.zip(providers.iter().cloned()));
+
+        let mut tokens = self.tokens.clone();
         case::align(&mut tokens, tables);
-        let plan = loop {
-            match state.statement_to_plan(Self::statement(&tokens)?).await {
+        let planned = loop {
+            match binder.plan_query(self.syntax(&tokens)?) {
                 Err(error) if case::mend(&mut tokens, &error) => {}
-                planned => break planned.map_err(case::explain)?,
+                planned => break planned,
             }
         };
+        let explained = |error| explain(&self.text, &tokens, error);
+        let plan = planned.map_err(explained)?;
         SQLOptions::new()
             .with_allow_ddl(false)
             .with_allow_dml(false)
@@ -101,12 +142,19 @@ impl Query {
                 "the query gives no column; start it with SELECT *",
             ));
         }
-        let optimized = state.optimize(&plan)?;
+        if self.environment.dialect == SqlDialect::Spark {
+            spark::check_plan(&plan).map_err(explained)?;
+        }
+
+        let guarded = binder.guard(plan).map_err(explained)?;
+        let optimized = state.optimize(&guarded.plan).map_err(explained)?;
+        guards::check_joined(&optimized).map_err(explained)?;
         Ok(Planned {
             state,
             providers,
-            plan,
+            plan: guarded.plan,
             optimized,
+            once_double: guarded.once_double,
         })
     }
 }

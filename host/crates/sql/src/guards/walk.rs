@@ -1,0 +1,75 @@
+//! Rewriting a plan's expressions without changing the names of its columns.
+
+use std::sync::Arc;
+
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Union};
+
+/// Puts what `rewrite` gives for each expression of `plan` and its subqueries, the inner ones first.
+pub(super) fn rewrite_expressions(
+    plan: LogicalPlan,
+    mut rewrite: impl FnMut(Expr, &DFSchema) -> Result<Expr>,
+) -> Result<LogicalPlan> {
+    rewrite_nodes(plan, |node| {
+        rewrite_roots(node, |root, schema| {
+            bottom_up(root, |part| rewrite(part, schema))
+        })
+    })
+}
+
+pub(super) fn bottom_up(expr: Expr, mut rewrite: impl FnMut(Expr) -> Result<Expr>) -> Result<Expr> {
+    Ok(expr
+        .transform_up(|part| rewrite(part).map(Transformed::yes))?
+        .data)
+}
+
+/// Puts what `rewrite` gives for each node of `plan` and its subqueries, the lower ones first.
+pub(super) fn rewrite_nodes(
+    plan: LogicalPlan,
+    mut rewrite: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
+) -> Result<LogicalPlan> {
+    let rewritten = plan.transform_up_with_subqueries(|node| rewrite(node).map(Transformed::yes));
+    Ok(rewritten?.data)
+}
+
+/// Puts what `rewrite` gives for each whole expression of one node, whose types then follow.
+pub(super) fn rewrite_roots(
+    node: LogicalPlan,
+    mut rewrite: impl FnMut(Expr, &DFSchema) -> Result<Expr>,
+) -> Result<LogicalPlan> {
+    let schema = merge_schema(&node.inputs());
+    let names = NamePreserver::new(&node);
+    let mut under_its_name = |root: Expr| -> Result<Transformed<Expr>> {
+        let name = names.save(&root);
+        Ok(Transformed::yes(name.restore(rewrite(root, &schema)?)))
+    };
+    let rewritten = node.map_expressions(|root| match root {
+        // Its members are the columns.
+        Expr::GroupingSet(_) => root.map_children(&mut under_its_name),
+        _ => under_its_name(root),
+    });
+    with_current_types(rewritten?.data)
+}
+
+fn with_current_types(node: LogicalPlan) -> Result<LogicalPlan> {
+    match node {
+        LogicalPlan::Union(union) if !has_types_of(&union.schema, union.inputs[0].schema()) => Ok(
+            LogicalPlan::Union(Union::try_new_with_loose_types(union.inputs)?),
+        ),
+        // Its cells may have been given other types, which its columns keep.
+        LogicalPlan::Values(values) => {
+            let schema = Arc::clone(&values.schema);
+            LogicalPlanBuilder::values_with_schema(values.values, &schema)?.build()
+        }
+        other => other.recompute_schema(),
+    }
+}
+
+fn has_types_of(schema: &DFSchema, other: &DFSchema) -> bool {
+    let mut pairs = schema.fields().iter().zip(other.fields());
+    pairs.all(|(own, other)| own.data_type() == other.data_type())
+}
