@@ -5,7 +5,10 @@ use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use chrono_tz::Tz;
 
-use crate::{Contract, Difference, ExtraColumns, Mismatch, convert, fits, type_name, value_text};
+use crate::{
+    Contract, Difference, ExtraColumns, Mismatch, convert, fits, is_marked_for, mark_for_double,
+    type_name, value_text,
+};
 
 /// A value that breaks a contract.
 #[derive(Clone, Debug)]
@@ -44,9 +47,11 @@ impl Contract {
         let mut differences = Vec::new();
         for want in &self.fields {
             let expected = type_name(want.data_type());
-            match schema.field_with_name(want.name()).map(Field::data_type) {
-                Ok(found) if fits(found, want.data_type()) => {}
+            match schema.field_with_name(want.name()) {
+                Ok(found) if fits(found.data_type(), want.data_type()) => {}
+                Ok(found) if is_marked_for(found, want.data_type()) => {}
                 Ok(found) => {
+                    let found = found.data_type();
                     let reason = if fits(want.data_type(), found) {
                         "values could be lost"
                     } else {
@@ -80,10 +85,13 @@ impl Contract {
             return Err(Mismatch(differences));
         }
         let declared = |found: &Field| match self.fields.find(found.name()) {
-            Some((_, want)) if want.metadata().is_empty() => want
-                .as_ref()
-                .clone()
-                .with_metadata(found.metadata().clone()),
+            Some((_, want)) if want.metadata().is_empty() => {
+                let described = want
+                    .as_ref()
+                    .clone()
+                    .with_metadata(found.metadata().clone());
+                mark_for_double(described, false)
+            }
             Some((_, want)) => want.as_ref().clone(),
             None => found.clone(),
         };

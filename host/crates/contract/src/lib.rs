@@ -17,4 +17,4 @@ pub use contract::{Contract, DESCRIPTION_KEY, ExtraColumns, describe_fields, rea
 pub use convert::{Unconvertible, convert, value_text};
 pub use enforcer::{Enforcer, Violation};
 pub use mismatch::{Difference, Mismatch, text_table};
-pub use widening::{canonical, fits};
+pub use widening::{canonical, fits, is_marked_for, mark_for_double};

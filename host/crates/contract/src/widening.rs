@@ -44,6 +44,29 @@ pub fn canonical(data_type: &DataType) -> DataType {
     }
 }
 
+/// The metadata key of a decimal column that a double may take.
+const FOR_DOUBLE_KEY: &str = "airlock.fits_double";
+
+/// Marks `field` as a decimal that may stand where a double is declared, or takes that mark off.
+///
+/// SQL marks what is a decimal only because a literal such as `1.19` met one, and was taken exactly.
+pub fn mark_for_double(mut field: Field, is_marked: bool) -> Field {
+    if is_marked {
+        field
+            .metadata_mut()
+            .insert(FOR_DOUBLE_KEY.into(), "true".into());
+    } else {
+        field.metadata_mut().remove(FOR_DOUBLE_KEY);
+    }
+    field
+}
+
+/// Whether `found` is a decimal with that mark, and `expected` is a double.
+pub fn is_marked_for(found: &Field, expected: &DataType) -> bool {
+    let is_marked = found.metadata().contains_key(FOR_DOUBLE_KEY);
+    is_marked && found.data_type().is_decimal() && *expected == Float64
+}
+
 /// Whether a column of type `found` may stand where `expected` is declared.
 pub fn fits(found: &DataType, expected: &DataType) -> bool {
     widens(&canonical(found), &canonical(expected))

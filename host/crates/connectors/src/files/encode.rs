@@ -256,7 +256,8 @@ pub async fn encode_with<W: Write + Send + 'static>(
     }
 }
 
-/// `rows`, in which each column that holds an `unfit` type at any depth has its plain type.
+/// `rows`, in which each column that holds an `unfit` type at any depth has its plain type. SQL's
+/// mark on a decimal is not stored.
 fn without(rows: Rows, unfit: fn(&DataType) -> bool) -> Rows {
     let holds = |field: &&Field| {
         unfit(field.data_type())
@@ -277,7 +278,12 @@ fn without(rows: Rows, unfit: fn(&DataType) -> bool) -> Rows {
         other => field.as_ref().clone().with_data_type(canonical(other)),
     };
     let schema: SchemaRef = Arc::new(Schema::new(
-        rows.schema().fields().iter().map(plain).collect::<Vec<_>>(),
+        rows.schema()
+            .fields()
+            .iter()
+            .map(plain)
+            .map(|field| airlock_contract::mark_for_double(field, false))
+            .collect::<Vec<_>>(),
     ));
     if schema.fields() == rows.schema().fields() {
         return rows;

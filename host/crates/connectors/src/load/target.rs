@@ -123,6 +123,9 @@ impl TableTarget {
                 continue;
             };
             match joined(known.data_type(), arriving.data_type()) {
+                None if airlock_contract::is_marked_for(arriving, known.data_type()) => {
+                    fields.push(described(known.as_ref().clone(), arriving));
+                }
                 Some(wider) if wider == *known.data_type() || self.merge_schema => {
                     fields.push(described(
                         known.as_ref().clone().with_data_type(wider),
