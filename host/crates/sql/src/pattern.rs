@@ -8,8 +8,13 @@ const POSIX: [&str; 13] = [
 
 /// A Java regular expression, in which `\d`, `\w`, `\s` and `\p{Alpha}` are ASCII, and `\Q…\E` quotes.
 pub fn java_regex(value: &Value) -> Result<Regex, Fault> {
-    let text = value.string()?;
-    let (mut translated, mut rest) = (String::new(), text.as_str());
+    let compiled = compile(&translate(&value.string()?));
+    compiled.map_err(|reason| value.fault(format!("this pattern is not supported: {reason}")))
+}
+
+/// Gives Java's escapes their meaning.
+pub(crate) fn translate(text: &str) -> String {
+    let (mut translated, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once('\\') {
         translated.push_str(before);
         let Some(letter) = after.chars().next() else {
@@ -43,15 +48,14 @@ pub fn java_regex(value: &Value) -> Result<Regex, Fault> {
             _ => format!("\\{letter}"),
         };
     }
-    Regex::new(&(translated + rest)).map_err(|error| {
-        value.fault(format!(
-            "this pattern is not supported: {}",
-            error
-                .to_string()
-                .rsplit("error: ")
-                .next()
-                .unwrap_or_default()
-        ))
+    translated + rest
+}
+
+/// The error is the reason alone.
+pub(crate) fn compile(translated: &str) -> Result<Regex, String> {
+    Regex::new(translated).map_err(|error| {
+        let told = error.to_string();
+        told.rsplit("error: ").next().unwrap_or_default().into()
     })
 }
 
