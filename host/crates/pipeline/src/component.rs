@@ -3,7 +3,8 @@ use std::fmt;
 use airlock_contract::Contract;
 use airlock_hocon::{Fault, Keys, Kind, Origin, Value};
 
-use crate::{CircuitBreaker, GrantSettings, LimitSettings, ModuleName, Retry};
+use crate::module::is_sql_transform;
+use crate::{CircuitBreaker, GrantSettings, LimitSettings, ModuleName, Retry, SqlDialect};
 
 /// Connections break, so these are tried again unless their `retry` says otherwise.
 const WITH_SERVERS: [&str; 3] = [
@@ -111,6 +112,8 @@ pub struct Component {
     pub depends_on: Vec<Located<String>>,
     /// Its own settings, less `output_view` and `input_view`.
     pub config: Value,
+    /// That of its query, if it is `builtin:sql`: its `dialect`, or its class's, or the pipeline's.
+    pub query_dialect: SqlDialect,
     /// What SQL calls its output.
     pub output_view: Located<String>,
     /// Its main input.
@@ -178,7 +181,7 @@ impl Component {
             .unwrap_or_default()
     }
 
-    pub(crate) fn read(keys: &mut Keys<'_>) -> Option<Self> {
+    pub(crate) fn read(keys: &mut Keys<'_>, dialect: SqlDialect) -> Option<Self> {
         let name = keys.required("name", read_name);
         if let Some(name) = &name {
             keys.call_it(format!("component `{}`", name.value));
@@ -207,7 +210,19 @@ impl Component {
         let has_server = module
             .as_ref()
             .is_some_and(|module| WITH_SERVERS.contains(&module.value.to_string().as_str()));
+        let class = keys
+            .value()
+            .get("module")
+            .or(keys.value().get("class_path"));
+        let of_class = class
+            .is_some_and(is_sql_transform)
+            .then_some(SqlDialect::Spark);
+        // The module tells what is wrong with its own key.
+        let stated = config
+            .get("dialect")
+            .and_then(|value| SqlDialect::read(value).ok());
         Some(Self {
+            query_dialect: stated.or(of_class).unwrap_or(dialect),
             depends_on: keys
                 .optional("depends_on", Located::strings)
                 .unwrap_or_default(),

@@ -6,6 +6,8 @@
 
 mod catalog;
 mod component;
+mod dialect;
+mod function;
 mod grants;
 mod limits;
 mod module;
@@ -19,6 +21,8 @@ mod trigger;
 pub use catalog::{Catalog, IcebergSettings};
 
 pub use component::{Component, ComponentType, Located, OnReject};
+pub use dialect::SqlDialect;
+pub use function::Function;
 pub use grants::{GrantSettings, read_origin};
 pub use limits::LimitSettings;
 pub use module::ModuleName;

@@ -17,6 +17,12 @@ pub enum ModuleName {
     File(String),
 }
 
+/// Whether `value` names the class whose SQL is Spark's.
+pub(crate) fn is_sql_transform(value: &Value) -> bool {
+    let class = value.string().unwrap_or_default();
+    class.strip_prefix(EXAMPLE_CLASSES) == Some("SqlTransform")
+}
+
 impl ModuleName {
     /// Reads the value of `module`.
     pub fn read(value: &Value) -> Result<Self, Fault> {

@@ -5,7 +5,7 @@ use airlock_hocon::{Document, Fault, Faults, Keys, Loader, Surroundings, Value};
 use chrono::NaiveDate;
 
 use crate::component::{read_name, read_tags};
-use crate::{Catalog, Component, Policy, Trigger};
+use crate::{Catalog, Component, Function, Policy, SqlDialect, Trigger};
 
 const ENVIRONMENTS: &str = "environments";
 
@@ -90,6 +90,10 @@ pub struct Pipeline {
     pub file: PathBuf,
     /// The zone of timestamps that name none, and of today's date.
     pub timezone: Tz,
+    /// That of all its SQL, but for a query that states its own.
+    pub sql_dialect: SqlDialect,
+    /// The components that its SQL can call.
+    pub functions: Vec<Function>,
     /// The environment's name.
     pub environment: Option<String>,
     /// Where tables live.
@@ -158,7 +162,14 @@ impl Pipeline {
         if let (Some([]), Some(value)) = (listed.as_deref(), root.get("components")) {
             faults.push(value.fault("`components` is empty"));
         }
-        let components = keys.each("components", Component::read);
+        let sql_dialect = keys
+            .optional("sql_dialect", SqlDialect::read)
+            .unwrap_or_default();
+        let components = keys.each("components", |keys| Component::read(keys, sql_dialect));
+        let functions = keys
+            .get("functions")
+            .filter(|value| declares_functions(value, &referenced));
+        let functions = functions.map_or_else(Vec::new, |value| Function::read_all(value, faults));
         let named = listed
             .into_iter()
             .flatten()
@@ -178,6 +189,8 @@ impl Pipeline {
             tags: keys.optional("tags", read_tags).unwrap_or_default(),
             file: file.to_owned(),
             timezone: keys.optional("timezone", zone).unwrap_or(Tz::UTC),
+            sql_dialect,
+            functions,
             environment: keys.optional("environment", Value::string),
             catalog: keys.nested("catalog").map_or_else(
                 || Catalog::at("warehouse"),
@@ -207,6 +220,13 @@ impl Pipeline {
             .filter(|folder| !folder.as_os_str().is_empty())
             .unwrap_or(Path::new("."))
     }
+}
+
+/// A file may have a key `functions` of its own, for substitutions.
+fn declares_functions(value: &Value, referenced: &[String]) -> bool {
+    let mut entries = value.object().into_iter().flatten();
+    let names_module = entries.any(|(_, entry)| entry.value.get("module").is_some());
+    names_module || !referenced.iter().any(|key| key == "functions")
 }
 
 /// `layers` is a list of names or of objects, or an object of objects; `layer_order` can state the order.

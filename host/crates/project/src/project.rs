@@ -5,7 +5,7 @@ use std::sync::Arc;
 use airlock_connectors::Storage;
 use airlock_dataflow::{Parallelism, Workspace};
 use airlock_hocon::{Fault, Faults, format_size};
-use airlock_pipeline::{Component, Pipeline, Policy, Secrets};
+use airlock_pipeline::{Component, Pipeline, Policy, Secrets, SqlDialect};
 use airlock_sandbox::Runtime;
 use chrono::{NaiveDate, Utc};
 use parking_lot::Mutex;
@@ -203,22 +203,39 @@ impl Project {
             .collect();
         let catalog = &self.pipeline.catalog;
         let zone = self.pipeline.timezone.name();
-        let all = json!([components, catalog.warehouse, catalog.routes, zone]);
-        airlock_sandbox::digest_of(all.to_string().as_bytes())
+        let mut all = json!([components, catalog.warehouse, catalog.routes, zone]).to_string();
+        // These count only where they are used, so that pipelines without them keep theirs.
+        if self.pipeline.sql_dialect != SqlDialect::default() {
+            all += self.pipeline.sql_dialect.name();
+        }
+        let mentions = all.to_lowercase();
+        for function in &self.pipeline.functions {
+            if mentions.contains(&function.name.value) {
+                let code = self.modules.fingerprint(&function.module.value);
+                all += &json!([function.name.value, essential(&function.definition), code])
+                    .to_string();
+            }
+        }
+        airlock_sandbox::digest_of(all.as_bytes())
     }
 
     fn essence(&self, id: ComponentId) -> Json {
         let component = self.component(id);
-        let mut definition = component.definition.clone();
-        if let Some(keys) = definition.as_object_mut() {
-            keys.retain(|key, _| !INCIDENTAL_KEYS.contains(&key.as_str()));
-        }
-        definition.sort_all_objects();
+        let definition = essential(&component.definition);
         let file = component.config.get("sql_file");
         let query = file.and_then(|file| self.tables.read_text(&file.string().ok()?).ok());
         let code = self.modules.fingerprint(&component.module.value);
         json!([definition, query, code])
     }
+}
+
+fn essential(definition: &Json) -> Json {
+    let mut definition = definition.clone();
+    if let Some(keys) = definition.as_object_mut() {
+        keys.retain(|key, _| !INCIDENTAL_KEYS.contains(&key.as_str()));
+    }
+    definition.sort_all_objects();
+    definition
 }
 
 fn storage_options(

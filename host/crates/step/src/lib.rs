@@ -25,7 +25,7 @@ pub use self::description::{
     Promise, Reads, Relation, Rescan, SinkDescription,
 };
 pub use self::lineage::{InputColumn, Lineage, RowLineage, Scope};
-pub use self::request::{Findings, Input, Request, TaskPieces, TaskScope};
+pub use self::request::{CalledFunction, Findings, Input, Request, TaskPieces, TaskScope};
 pub use self::step::{Action, Sink, Step, Views};
-pub use self::table_ref::{TablePlace, TableRef};
+pub use self::table_ref::{TablePlace, TableRef, moment_of};
 pub use self::text::as_text;

@@ -3,8 +3,9 @@ use std::collections::HashMap;
 use airlock_connectors::Location;
 use airlock_dataflow::{Failure, Workspace};
 use airlock_hocon::{Fault, Faults, Origin, Value};
-use airlock_pipeline::{Access, Component, ComponentType, Located, fill_dates};
+use airlock_pipeline::{Access, Component, ComponentType, Function, Located, fill_dates};
 use airlock_project::{ComponentId, Provenance, RunSettings, Tables, next_attempt};
+use airlock_sql::Environment;
 use arrow::datatypes::{Schema, SchemaRef};
 use parking_lot::Mutex;
 use serde_json::Value as Json;
@@ -29,6 +30,17 @@ pub struct Findings {
     pub provenance: Provenance,
     /// Its file or table.
     pub dataset: Option<String>,
+    /// The pipeline's functions that its SQL calls.
+    pub functions: Vec<CalledFunction>,
+}
+
+/// One of the pipeline's functions that a component calls.
+#[derive(Clone)]
+pub struct CalledFunction {
+    /// As the file states it.
+    pub function: Function,
+    /// Its Wasm.
+    pub provenance: Provenance,
 }
 
 /// What an executor's task reads, where the client would read all that is there now.
@@ -61,6 +73,8 @@ pub struct Request<'a> {
     pub config: Value,
     /// Those of this component.
     pub faults: &'a Faults,
+    /// The dialect and the functions of its SQL.
+    pub sql: Environment,
     /// On an executor, what its task reads.
     pub task: Option<&'a TaskScope>,
     /// What the sinks that commit before it starts will have written, in their order.
@@ -86,6 +100,7 @@ impl<'a> Request<'a> {
             component,
             config,
             faults,
+            sql: Environment::default().in_dialect(run.project.pipeline.sql_dialect),
             task: None,
             earlier_sinks: Vec::new(),
             inputs,
