@@ -31,7 +31,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     };
     let mut order = Vec::new();
     for sql in order_by.unwrap_or_default() {
-        let terms = Formula::parse_order(&sql.value, &schema, request.workspace());
+        let terms = Formula::parse_order_in(&sql.value, &schema, request.workspace(), &request.sql);
         order.extend(request.keep(terms, &sql.origin)?);
     }
     let keys = Vec::from_iter(

@@ -142,9 +142,7 @@ pub async fn plan(name: &str, request: &Request<'_>) -> Option<Action> {
 /// The names in a component's config that may be other components' views.
 pub fn mentioned_views(component: &Component, tables: &Tables) -> Vec<String> {
     match &component.module.value {
-        ModuleName::Builtin(name) if name == "sql" => {
-            sql::mentioned_views(&component.config, tables)
-        }
+        ModuleName::Builtin(name) if name == "sql" => sql::mentioned_views(component, tables),
         ModuleName::Builtin(name) if name == "columns" => {
             columns::mentioned_views(&component.config)
         }

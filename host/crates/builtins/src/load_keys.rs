@@ -73,7 +73,7 @@ impl Loading {
             )));
         }
         let condition = |sql: &str| {
-            Formula::parse(sql, schema, "source", request.workspace())
+            Formula::parse_in(sql, schema, "source", request.workspace(), &request.sql)
                 .and_then(Formula::into_condition)
         };
         let delete_when = match delete_when {

@@ -1,13 +1,13 @@
 use std::sync::Arc;
 
-use airlock_dataflow::{PhysicalPlan, Pushdown, Result, empty_source, view_of};
+use airlock_dataflow::{Failure, PhysicalPlan, Pushdown, Result, empty_source, view_of};
 use airlock_hocon::{Keys, Value};
-use airlock_pipeline::{Located, fill_dates};
+use airlock_pipeline::{Component, Located, SqlDialect, fill_dates};
 use airlock_project::Tables;
-use airlock_sql::{Passage, Query};
+use airlock_sql::{Environment, History, Passage, Past, Query};
 use airlock_step::{
     Action, BoundQuery, DataVersion, Description, Distribution, Lineage, Reads, Relation, Request,
-    Step, StepContext, TableRef, Views,
+    Step, StepContext, TableRef, Views, moment_of,
 };
 use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
@@ -19,7 +19,8 @@ struct Sql {
 }
 
 /// Faults in the query are found, and told, when it is planned.
-pub(crate) fn mentioned_views(config: &Value, tables: &Tables) -> Vec<String> {
+pub(crate) fn mentioned_views(component: &Component, tables: &Tables) -> Vec<String> {
+    let config = &component.config;
     let from_file = || {
         tables
             .read_text(&config.get("sql_file")?.string().ok()?)
@@ -32,7 +33,8 @@ pub(crate) fn mentioned_views(config: &Value, tables: &Tables) -> Vec<String> {
         .unwrap_or_default();
     let mut text = Value::from_json(&text.into(), &config.origin);
     fill_dates(&mut text, Default::default());
-    let names = Query::parse(&text.string().unwrap_or_default())
+    let environment = Environment::default().in_dialect(component.query_dialect);
+    let names = Query::parse_in(&text.string().unwrap_or_default(), &environment)
         .and_then(|query| query.tables())
         .unwrap_or_default();
     names
@@ -100,12 +102,29 @@ async fn relation(
     })
 }
 
+async fn earlier_table(request: &Request<'_>, history: &History) -> Result<Relation> {
+    let Past::At(point) = &history.past else {
+        let advice =
+            "in a pipeline, read a change feed with `builtin:read_table` and its `changes`";
+        return Err(Failure::new(advice));
+    };
+    let at = moment_of(point, request.workspace().zone())?;
+    let table = TableRef::named_at(request, &history.table, at).await?;
+    Ok(Relation::Table(Box::new(table)))
+}
+
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
+    // The component has its dialect already. Here, a wrong one is told.
+    keys.optional("dialect", SqlDialect::read);
+    let environment = request.sql.in_dialect(request.component.query_dialect);
     let text = read_text(request, &mut keys)?;
-    let query = request.keep(Query::parse(&text.value), &text.origin)?;
+    let query = request.keep(Query::parse_in(&text.value, &environment), &text.origin)?;
     let (mut relations, mut tables) = (Vec::new(), Vec::new());
     for name in request.keep(query.tables(), &text.origin)? {
-        let relation = relation(request, &name, &text).await?;
+        let relation = match query.history(&name) {
+            Some(history) => request.keep(earlier_table(request, history).await, &text.origin)?,
+            None => relation(request, &name, &text).await?,
+        };
         let schema = match &relation {
             Relation::Input(input) => &request.inputs()?[*input].schema,
             Relation::Table(table) => &table.schema,
@@ -167,6 +186,12 @@ impl Sql {
             }
             ([(_, Relation::Input(0))], Passage::RowByRow) if self.reads(0) == Reads::Times(1) => {
                 Distribution::Rows
+            }
+            _ if self.bound.query.has_history() => {
+                Distribution::Client("it reads an earlier version of a table".into())
+            }
+            _ if self.bound.query.calls_pipelines_function() => {
+                Distribution::Client("it calls a function, and joins, groups or sorts".into())
             }
             _ => Distribution::Query(Arc::clone(&self.bound)),
         }

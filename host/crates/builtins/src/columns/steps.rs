@@ -145,11 +145,12 @@ fn binning(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<C
             rule.required("label", Value::string),
         );
         let sql = sql?;
-        let formula = Formula::parse(
+        let formula = Formula::parse_in(
             &sql.value.replace("{col}", VALUE),
             &schema_of(number.clone()),
             "input",
             planner.request.workspace(),
+            &planner.request.sql,
         );
         Some((
             planner

@@ -194,11 +194,12 @@ fn range(reader: &mut Reader<'_, '_>, least: Option<&str>, most: Option<&str>) -
 
 fn expression(reader: &mut Reader<'_, '_>) -> Read {
     let sql = reader.keys.required("sql", Located::string)?;
-    let formula = Formula::parse(
+    let formula = Formula::parse_in(
         &sql.value,
         reader.schema,
         &reader.request.component.output_view.value,
         reader.request.workspace(),
+        &reader.request.sql,
     );
     Some((
         sql.value,
