@@ -14,6 +14,7 @@ use airlock_step::{
     Action, Description, Findings, Input, Promise, Request, SinkDescription, Step, StepContext,
     TaskScope, Views,
 };
+use airlock_wasm::Functions;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, NaiveDate, Utc};
@@ -86,6 +87,7 @@ struct BoundInputs {
 pub(crate) struct Plan {
     pub(crate) run: RunSettings,
     purpose: Purpose,
+    functions: Functions,
     /// None for the components that do not run.
     nodes: PerComponent<Option<Node>>,
 }
@@ -121,6 +123,7 @@ impl Plan {
         };
         let nodes = PerComponent::new(&project.pipeline, |_| None);
         let mut plan = Self {
+            functions: Functions::load(&run).await,
             run,
             purpose,
             nodes,
@@ -278,6 +281,8 @@ impl Plan {
         let mut request = Request::new(&self.run, id, bound.map(|bound| bound.inputs), faults);
         request.task = self.assignment().map(|task| &task.scope);
         request.earlier_sinks = self.earlier_sinks(id);
+        let functions = self.functions.callable();
+        request.sql.functions = functions.for_sql();
 
         let is_sink = component.component_type == ComponentType::Sink;
         let action = match (given, &component.module.value) {
@@ -305,7 +310,8 @@ impl Plan {
         });
         let set_aside = Vec::from_iter(by_checks.into_iter().chain(by_action));
         let quarantine = self.quarantine(&request, &set_aside).await.map(Arc::new);
-        let findings = request.into_findings();
+        let mut findings = request.into_findings();
+        findings.functions = functions.called();
         Some(Node {
             action,
             inputs,

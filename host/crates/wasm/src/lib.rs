@@ -1,12 +1,15 @@
 //! Wasm components as a pipeline's sources, transformations and sinks.
 //!
 //! [`plan`] loads a component, asks it for its plan, and gives its action. When that runs, rows are
-//! dealt to a pool of instances, whose output is put back in order.
+//! dealt to a pool of instances, whose output is put back in order. [`Functions`] are the
+//! components that a pipeline's SQL calls.
 
 mod deal;
+mod function;
 mod pool;
 mod sink;
 mod source;
+mod sql_function;
 mod transformation;
 
 use std::sync::Arc;
@@ -18,6 +21,8 @@ use airlock_project::{grants, limits};
 use airlock_sandbox::{Error, InputFile, Kind, Module, Setup};
 use airlock_step::{Action, Crossing, Description, Request};
 use arrow::datatypes::{Fields, SchemaRef};
+
+pub use self::sql_function::{Callable, Functions};
 
 /// A planned component.
 #[derive(Clone)]

@@ -174,6 +174,10 @@ impl StageExecution {
             if let Some(digest) = node.and_then(|node| node.findings.provenance.digest.as_ref()) {
                 digests.insert(plan.name(other).into(), json!(digest));
             }
+            for called in node.iter().flat_map(|node| &node.findings.functions) {
+                let name = format!("{}()", called.function.name.value);
+                digests.insert(name, json!(called.provenance.digest));
+            }
         }
         let report = self.round.journal.report();
         let details = [

@@ -57,6 +57,15 @@ pub(crate) struct Round {
     told: Mutex<HashSet<(Event, ComponentId)>>,
 }
 
+fn function_report(called: &airlock_step::CalledFunction) -> airlock_report::FunctionReport {
+    let mut report = airlock_report::FunctionReport::default();
+    report.name = called.function.name.value.clone();
+    report.module = called.function.module.value.to_string();
+    report.digest = called.provenance.digest.clone();
+    report.signer = called.provenance.signer.clone();
+    report
+}
+
 impl Round {
     pub(crate) fn new(
         validated: Validated,
@@ -73,6 +82,12 @@ impl Round {
             journal.update(id, |report| {
                 report.digest = node.findings.provenance.digest.clone();
                 report.signer = node.findings.provenance.signer.clone();
+                report.functions = node
+                    .findings
+                    .functions
+                    .iter()
+                    .map(function_report)
+                    .collect();
                 report.schema = describe_fields(node.schema.fields());
                 report.dataset = node.findings.dataset.as_deref().map(safe);
                 report.checks = node.checks.blank_reports();
