@@ -45,6 +45,9 @@ impl Listener for Audit {
                 json!(component.signer),
                 json!(component.dataset),
             );
+            if !component.functions.is_empty() {
+                entry["functions"] = json!(component.functions);
+            }
         }
         let path = self.1.storage.local_path(&self.0, Access::Write)?;
         let appended = blocking(move || {

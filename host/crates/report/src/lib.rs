@@ -81,6 +81,20 @@ pub struct CheckReport {
     pub found: Option<String>,
 }
 
+/// One of the pipeline's `functions`, which a component's SQL calls.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FunctionReport {
+    /// What SQL calls it.
+    pub name: String,
+    /// Its `module`.
+    pub module: String,
+    /// The digest of its Wasm.
+    pub digest: Option<String>,
+    /// Who signed that.
+    pub signer: Option<String>,
+}
+
 /// What a component did.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -127,6 +141,9 @@ pub struct ComponentReport {
     pub digest: Option<String>,
     /// The trusted key that signed that, or `airlock` for a standard component.
     pub signer: Option<String>,
+    /// The functions that its SQL calls.
+    #[serde(default)]
+    pub functions: Vec<FunctionReport>,
     /// The components that it takes rows from or waits for.
     pub depends_on: Vec<String>,
     /// Its layer.

@@ -250,6 +250,7 @@ fn contracts(component: &ComponentReport) -> String {
     let wasm = each(&component.digest, |digest| {
         format!("<p class=note><code>{digest}</code>{signed}</p>")
     });
+    let wasm = wasm + &each(&component.functions, called);
     if parts.is_empty() {
         parts
     } else {
@@ -258,4 +259,13 @@ fn contracts(component: &ComponentReport) -> String {
             escape(&component.name)
         )
     }
+}
+
+fn called(function: &crate::FunctionReport) -> String {
+    let signed = each(&function.signer, |signer| {
+        format!(", signed by {}", escape(signer))
+    });
+    let digest = escape(function.digest.as_deref().unwrap_or_default());
+    let name = escape(&function.name);
+    format!("<p class=note>calls {name}: <code>{digest}</code>{signed}</p>")
 }
