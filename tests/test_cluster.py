@@ -114,7 +114,7 @@ SPREAD = [
     "select n from input order by n desc limit 7 offset 2",
     "select n from input where n < 3 union all select count(*) from input",
     "select nullif(n, 1) n from input intersect select nullif(n, 2) from input where n < 4",
-    "select count(*) c, sum(n) s from input where n < 0",
+    "select count(*) c, sum(n) s from input where n * n < 0",
     "select i.n, t.size from input i join db.sizes t on i.n = t.n",
     "select concat('2024-01-01 0', n % 9, ':00:00')::timestamptz::date d, count(*) c from input group by 1",
     "select to_timestamp(concat('2024-01-01 0', n % 9, ':00:00')) t, count(*) c from input group by 1",
@@ -122,6 +122,7 @@ SPREAD = [
 ]
 TRICKY = [
     "select n from input where n not in (select nullif(n * 2, 4) from input)",
+    "select n, sum(n) filter (where n % 2 = 0) over (order by n) s from input",
     "select n from input where n > (select avg(n) from input)",
     "select a.n, count(b.n) c from (select * from input where n < 9) a left join input b on b.n < a.n group by 1",
     "select n, last_value(nullif(n % 3, 0)) ignore nulls over (order by n) v from input",

@@ -1,4 +1,4 @@
-//! Our operator in Ballista's plans.
+//! Our operator and our functions in Ballista's plans.
 //!
 //! Format 1: `airlock <version>`, a line end, and an Arrow IPC schema whose metadata holds the order. No plan is stored,
 //! so all processes of a cluster simply have to be of one version.
@@ -12,6 +12,7 @@ use arrow::ipc::writer::StreamWriter;
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
@@ -35,6 +36,25 @@ impl fmt::Debug for Codec {
 }
 
 impl PhysicalExtensionCodec for Codec {
+    fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
+        bytes.extend(airlock_sql::encode_function(function).unwrap_or_default());
+        Ok(())
+    }
+
+    fn try_decode_udf(&self, _: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        Ok(airlock_sql::decode_function(bytes)?)
+    }
+
+    fn try_encode_udaf(&self, function: &AggregateUDF, bytes: &mut Vec<u8>) -> Result<()> {
+        bytes.extend(airlock_sql::encode_aggregate(function).unwrap_or_default());
+        Ok(())
+    }
+
+    fn try_decode_udaf(&self, name: &str, bytes: &[u8]) -> Result<Arc<AggregateUDF>> {
+        let unknown = || Failure::new(format!("this process has no aggregate `{name}`"));
+        Ok(airlock_sql::decode_aggregate(bytes).ok_or_else(unknown)?)
+    }
+
     fn try_decode(
         &self,
         bytes: &[u8],

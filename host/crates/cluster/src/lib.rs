@@ -15,6 +15,7 @@ cfg_select! {
         mod codec;
         mod obstacles;
         mod processes;
+        mod round_trip;
 
         pub use self::client::Cluster;
         pub use self::processes::{serve_executor, serve_scheduler};

@@ -134,6 +134,23 @@ impl Dispatcher {
             let shipped = self.ship(plan.project(), module, digest).await?;
             chain.digests.insert(module.to_string(), shipped);
         }
+        for called in &node.findings.functions {
+            let (function, digest) = (&called.function, called.provenance.digest.as_deref());
+            let shipped = self
+                .ship(
+                    plan.project(),
+                    &function.module.value,
+                    digest.unwrap_or_default(),
+                )
+                .await?;
+            chain
+                .digests
+                .insert(function.module.value.to_string(), shipped);
+            chain.functions.insert(
+                function.name.value.clone(),
+                definitions::function(plan.project(), function),
+            );
+        }
         if let Some(table) = &node.quarantine {
             chain
                 .quarantines

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use airlock_dataflow::Result;
 use airlock_hocon::Faults;
+use airlock_pipeline::{Function, LimitSettings, Located};
 use airlock_project::{ComponentId, Project, limits};
 use airlock_sandbox::Limits;
 use airlock_step::TableRef;
@@ -63,6 +64,7 @@ pub(super) fn root(project: &Project) -> Json {
     json!({
         "name": pipeline.name,
         "timezone": pipeline.timezone.name(),
+        "sql_dialect": pipeline.sql_dialect.name(),
         "catalog": {"warehouse": catalog.warehouse, "routes": catalog.routes, "storage_options": options},
     })
 }
@@ -103,7 +105,7 @@ pub(super) fn entrance_of(plan: &Plan, id: ComponentId) -> Json {
         "name": plan.name(id),
         "component_type": "transformation",
         "module": "builtin:sql",
-        "config": {"sql": format!("SELECT * FROM {view}")},
+        "config": {"sql": format!("SELECT * FROM {view}"), "dialect": "datafusion"},
         "input_schema": plan.component(id).definition["input_schema"],
     })
 }
@@ -128,19 +130,29 @@ pub(super) fn whole(plan: &Plan, id: ComponentId) -> Result<Json> {
         }
     }
     if is_wasm {
-        // The client's ceilings hold there too.
-        let stated = component.limits.as_ref().map(|stated| &stated.value);
-        let free = as_keys(&limits(stated, None, &Faults::default()));
-        let held = as_keys(&limits(
-            stated,
-            plan.project().policy.as_deref(),
-            &Faults::default(),
-        ));
-        for (key, limit) in held.into_iter().filter(|limit| !free.contains(limit)) {
-            sent["limits"][key] = limit;
-        }
+        hold_to_ceilings(&mut sent, component.limits.as_ref(), plan.project());
     }
     Ok(sent)
+}
+
+pub(super) fn function(project: &Project, function: &Function) -> Json {
+    let mut sent = function.definition.clone();
+    hold_to_ceilings(&mut sent, function.limits.as_ref(), project);
+    sent
+}
+
+/// The client's ceilings hold on an executor too.
+fn hold_to_ceilings(sent: &mut Json, stated: Option<&Located<LimitSettings>>, project: &Project) {
+    let stated = stated.map(|stated| &stated.value);
+    let free = as_keys(&limits(stated, None, &Faults::default()));
+    let held = as_keys(&limits(
+        stated,
+        project.policy.as_deref(),
+        &Faults::default(),
+    ));
+    for (key, limit) in held.into_iter().filter(|limit| !free.contains(limit)) {
+        sent["limits"][key] = limit;
+    }
 }
 
 fn as_keys(limits: &Limits) -> [(&'static str, Json); 6] {

@@ -52,6 +52,8 @@ pub(super) struct Chain {
     /// If the last is a sink, the folder of its shared write.
     pub(super) folder: Option<PathBuf>,
     pub(super) digests: HashMap<String, String>,
+    /// The definitions of the functions that its components call, by name.
+    pub(super) functions: HashMap<String, Json>,
     pub(super) versions: HashMap<String, u64>,
     pub(super) quarantines: HashMap<String, SentSchema>,
 }

@@ -24,8 +24,21 @@ pub(super) async fn local_components(plan: &Plan) -> HashMap<ComponentId, String
 }
 
 async fn why_local(plan: &Plan, id: ComponentId) -> Option<String> {
-    if holds_secret(&plan.component(id).definition) {
+    let functions = || {
+        plan.node(id)
+            .findings
+            .functions
+            .iter()
+            .map(|called| &called.function)
+    };
+    if holds_secret(&plan.component(id).definition)
+        || functions().any(|own| holds_secret(&own.definition))
+    {
         return Some("a secret's value is in its settings; write secret://…".into());
+    }
+    let mut grants = functions().filter_map(|function| function.grants.as_ref());
+    if grants.any(|grants| !grants.value.read.is_empty() || !grants.value.write.is_empty()) {
+        return Some("it calls a function that is granted folders of this machine".into());
     }
     match &plan.node(id).action {
         None => Some("it is not run".into()),

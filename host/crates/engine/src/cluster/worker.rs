@@ -74,7 +74,12 @@ impl Executor {
         }
     }
 
-    fn project(&self, setting: &Setting, components: Vec<Json>) -> Result<Project> {
+    fn project(
+        &self,
+        setting: &Setting,
+        components: Vec<Json>,
+        functions: Json,
+    ) -> Result<Project> {
         let policy = self
             .policy
             .as_deref()
@@ -83,6 +88,7 @@ impl Executor {
             .map_err(Failure::new)?;
         let mut root = setting.pipeline.clone();
         root["components"] = components.into();
+        root["functions"] = functions;
         let root = Value::from_json(&root, &Origin::named("the task"));
         let faults = Faults::default();
         let Some(pipeline) = Pipeline::of(&root, &setting.file, [], &faults) else {
@@ -109,7 +115,11 @@ impl Executor {
         input: Rows,
         schema: SchemaRef,
     ) -> Result<Rows> {
-        let project = self.project(&setting, vec![definitions::given("parts", "parts")])?;
+        let project = self.project(
+            &setting,
+            vec![definitions::given("parts", "parts")],
+            json!({}),
+        )?;
         let exchange = Exchange::join(&project.tables.storage, &setting.exchange).await?;
         let (number, parts) = task_in(input).await?;
         let Ok(position) = schema.index_of(POSITION) else {
@@ -165,7 +175,8 @@ impl Executor {
     }
 
     async fn plan(&self, setting: &Setting, chain: &Chain, input: Rows) -> Result<PlannedTask> {
-        let mut project = self.project(setting, chain.components.clone())?;
+        let mut project =
+            self.project(setting, chain.components.clone(), json!(chain.functions))?;
         let exchange = Exchange::join(&project.tables.storage, &setting.exchange).await?;
         project.modules.receive(Shipment {
             digests: chain.digests.clone(),

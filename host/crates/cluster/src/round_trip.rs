@@ -1,0 +1,100 @@
+//! Whether a plan is still the same once it has been sent and received.
+//!
+//! DataFusion's encoding drops settings without a word, and others with each release. So we keep no
+//! list of them: each operator is compared with what comes back, in all that it shows of itself.
+
+use std::sync::Arc;
+
+use ballista_core::utils::{default_config_producer, default_session_builder};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
+use datafusion::physical_plan::{ExecutionPlan, displayable};
+use datafusion_proto::physical_plan::AsExecutionPlan;
+use datafusion_proto::protobuf::PhysicalPlanNode;
+
+use crate::codec::Codec;
+
+/// Why `plan` does not arrive whole.
+pub(crate) fn loss(plan: &Arc<dyn ExecutionPlan>) -> Option<&'static str> {
+    let (Ok(sent), Ok(received)) = (
+        operators(plan),
+        round_trip(plan).and_then(|plan| operators(&plan)),
+    ) else {
+        return Some("Ballista cannot send its plan");
+    };
+    // A union may gain a cast on the way.
+    let mut received = received.iter();
+    let lost = sent
+        .iter()
+        .find(|operator| !received.any(|other| other == *operator))?;
+    tracing::debug!("an operator would not reach the executors as it is: {lost}");
+    Some("its plan would change on the way to the executors")
+}
+
+fn round_trip(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let codec = Codec::default();
+    let context = default_session_builder(default_config_producer())?.task_ctx();
+    let sent = PhysicalPlanNode::try_from_physical_plan(Arc::clone(plan), &codec)?;
+    sent.try_into_physical_plan(&context, &codec)
+}
+
+fn operators(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<String>> {
+    let mut all = Vec::new();
+    plan.apply(|operator| {
+        all.push(described(operator.as_ref())?);
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(all)
+}
+
+/// Its own line of a plan, and every field of its expressions, aggregates and windows.
+fn described(operator: &dyn ExecutionPlan) -> Result<String> {
+    let mut text = displayable(operator).one_line().to_string();
+    operator.apply_expressions(&mut |expression| {
+        text += &format!("{expression:?}");
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    if let Some(groups) = operator.downcast_ref::<AggregateExec>() {
+        text += &format!("{:?}{:?}", groups.aggr_expr(), groups.filter_expr());
+    }
+    let windows = operator.downcast_ref().map(WindowAggExec::window_expr);
+    let windows = windows.or(operator
+        .downcast_ref()
+        .map(BoundedWindowAggExec::window_expr));
+    text += &format!("{windows:?}");
+    Ok(without_labels(&text))
+}
+
+/// Fields that only describe: what an aggregate is called in a plan's text, and the columns of the
+/// operator that it was first planned above.
+const LABELS: [&str; 2] = ["human_display: ", "schema: Schema "];
+
+fn without_labels(mut text: &str) -> String {
+    let mut kept = String::new();
+    while let Some(start) = LABELS.iter().filter_map(|label| text.find(label)).min() {
+        kept += &text[..start];
+        text = &text[start + field_length(&text[start..])..];
+    }
+    kept + text
+}
+
+/// Of the first field in `text`, which is written by `Debug`.
+fn field_length(text: &str) -> usize {
+    let mut depth = 0;
+    let mut is_quoted = false;
+    let mut rest = text.char_indices();
+    while let Some((place, c)) = rest.next() {
+        match c {
+            '\\' => _ = rest.next(),
+            '"' => is_quoted = !is_quoted,
+            _ if is_quoted => {}
+            ',' | ')' | '}' | ']' if depth == 0 => return place,
+            '(' | '{' | '[' => depth += 1,
+            ')' | '}' | ']' => depth -= 1,
+            _ => {}
+        }
+    }
+    text.len()
+}
