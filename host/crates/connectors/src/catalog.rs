@@ -20,6 +20,11 @@ pub struct Snapshot {
 /// Tables that a catalog knows by name, as Iceberg's are.
 #[async_trait::async_trait]
 pub trait TableCatalog: Send + Sync {
+    /// The names of its tables. By default, it does not tell.
+    async fn list(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
     /// Where a new table of this name goes by default.
     fn place(&self, name: &str, access: Access) -> Result<Location>;
 

@@ -115,6 +115,10 @@ fn snapshot_at(metadata: &TableMetadata, at: At) -> Result<Option<i64>> {
 
 #[async_trait::async_trait]
 impl TableCatalog for Iceberg {
+    async fn list(&self) -> Result<Vec<String>> {
+        self.catalog.list().await
+    }
+
     /// No part of a Delta table's path has a dot, so a vacuum of one never finds these files.
     fn place(&self, name: &str, access: Access) -> Result<Location> {
         let (ident, warehouse) = (

@@ -33,6 +33,6 @@ mod vacuum;
 pub use self::changes::{CHANGE_TYPE, Changes};
 pub use self::commit::{Mark, Stamp};
 pub use self::history::Commit;
-pub use self::names::{table_name, table_path};
+pub use self::names::{table_name, table_names, table_path};
 pub use self::table::{At, Table};
 pub use self::vacuum::Vacuumed;

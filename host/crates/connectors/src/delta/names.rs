@@ -1,5 +1,7 @@
-use airlock_dataflow::{Failure, Result};
+use airlock_dataflow::{Context, Failure, Result};
 use airlock_pipeline::Catalog;
+
+use crate::Location;
 
 /// The parts of a table's name, with a first one that names a route replaced.
 pub fn table_name(catalog: &Catalog, name: &str) -> Result<Vec<String>> {
@@ -26,6 +28,40 @@ pub fn table_name(catalog: &Catalog, name: &str) -> Result<Vec<String>> {
         )));
     }
     Ok(parts.into_iter().map(str::to_owned).collect())
+}
+
+/// Of a table's name in SQL.
+const MOST_PARTS: usize = 3;
+
+/// The names of the Delta tables in `warehouse`. Partitions and hidden folders are not searched.
+pub async fn table_names(warehouse: &Location) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    let mut waiting = vec![Vec::<String>::new()];
+    while let Some(parts) = waiting.pop() {
+        let folder = parts
+            .iter()
+            .try_fold(warehouse.clone(), |folder, part| folder.join(part))?;
+        let listing = folder
+            .store()
+            .list_with_delimiter(Some(folder.path()))
+            .await
+            .at(&folder)?;
+        for name in listing
+            .common_prefixes
+            .iter()
+            .filter_map(|prefix| prefix.filename())
+        {
+            if name == "_delta_log" && !parts.is_empty() {
+                names.push(parts.join("."));
+            } else if !name.contains(['.', '='])
+                && !name.starts_with('_')
+                && parts.len() < MOST_PARTS
+            {
+                waiting.push([&parts[..], &[name.to_owned()]].concat());
+            }
+        }
+    }
+    Ok(names)
 }
 
 /// Where the Delta table called `name` lives: `a.b.c` at `<warehouse>/a/b/c`.

@@ -16,6 +16,9 @@ use crate::metadata::Version;
 
 #[async_trait::async_trait]
 pub(crate) trait Catalog: Send + Sync {
+    /// The name of each table, with its namespace.
+    async fn list(&self) -> Result<Vec<String>>;
+
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>>;
 
     /// What a new table would be made as. A catalog may choose its ids, and its place unless the user has.

@@ -36,7 +36,43 @@ struct Session {
 /// An answer that is not a success.
 struct Refused(StatusCode, Failure);
 
+/// What the protocol puts between the levels of a namespace.
+const LEVELS: &str = "\u{1f}";
+
 impl Session {
+    /// The items under `key` in each page of a listing.
+    async fn all_pages(&self, first: Url, key: &str) -> Result<Vec<Json>> {
+        let mut items = Vec::new();
+        let mut url = first.clone();
+        loop {
+            let page = self.ask(|client| client.get(url.clone())).await?;
+            let page = page.map_err(|refused| refused.1)?;
+            items.extend(page[key].as_array().into_iter().flatten().cloned());
+            let Some(token) = page["next-page-token"]
+                .as_str()
+                .filter(|token| !token.is_empty())
+            else {
+                return Ok(items);
+            };
+            url = first.clone();
+            url.query_pairs_mut().append_pair("pageToken", token);
+        }
+    }
+
+    /// Those right below `parent`. A catalog with one level gives the same for any parent.
+    async fn namespaces(&self, parent: &[String]) -> Result<Vec<Vec<String>>> {
+        let mut url = self.url(&["namespaces"]);
+        if !parent.is_empty() {
+            url.query_pairs_mut()
+                .append_pair("parent", &parent.join(LEVELS));
+        }
+        let listed = Json::Array(self.all_pages(url, "namespaces").await?);
+        let mut found: Vec<Vec<String>> =
+            serde_json::from_value(listed).at("the catalog's answer")?;
+        found.retain(|namespace| namespace.len() > parent.len() && namespace.starts_with(parent));
+        Ok(found)
+    }
+
     fn url(&self, parts: &[&str]) -> Url {
         let mut url = self.base.clone();
         url.path_segments_mut()
@@ -275,6 +311,21 @@ fn creation(draft: &TableMetadata) -> Vec<TableUpdate> {
 
 #[async_trait::async_trait]
 impl Catalog for Rest {
+    async fn list(&self) -> Result<Vec<String>> {
+        let session = self.session().await?;
+        let mut names = Vec::new();
+        let mut namespaces = session.namespaces(&[]).await?;
+        while let Some(namespace) = namespaces.pop() {
+            let url = session.url(&["namespaces", &namespace.join(LEVELS), "tables"]);
+            for table in session.all_pages(url, "identifiers").await? {
+                let name = table["name"].as_str().unwrap_or_default();
+                names.push(format!("{}.{name}", namespace.join(".")));
+            }
+            namespaces.extend(session.namespaces(&namespace).await?);
+        }
+        Ok(names)
+    }
+
     async fn load(&self, table: &TableIdent, _: &Files) -> Result<Option<Version>> {
         let session = self.session().await?;
         match session

@@ -63,6 +63,25 @@ impl Sql {
 
 #[async_trait::async_trait]
 impl Catalog for Sql {
+    async fn list(&self) -> Result<Vec<String>> {
+        let path = self.storage.locate(&self.file, Access::Read)?.on_disk();
+        let Some(path) = path.filter(|path| path.exists()) else {
+            return Ok(Vec::new());
+        };
+        let catalog = self.name.clone();
+        let look_up = move || -> rusqlite::Result<Vec<String>> {
+            let connection = open(path, Access::Read)?;
+            if !connection.table_exists(None, "iceberg_tables")? {
+                return Ok(Vec::new());
+            }
+            let query = "SELECT table_namespace || '.' || table_name FROM iceberg_tables WHERE catalog_name = ?1";
+            let mut statement = connection.prepare(query)?;
+            statement.query_map([catalog], |row| row.get(0))?.collect()
+        };
+        let shown = self.file.clone();
+        blocking(move || look_up().at(shown)).await
+    }
+
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>> {
         let (path, key, access, shown) = (
             self.path(files.access())?,
