@@ -84,6 +84,12 @@ pub(crate) enum RowFormat {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Dialect {
+    Datafusion,
+    Spark,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
 pub(crate) enum GraphFormat {
     Text,
     Mermaid,
@@ -126,8 +132,11 @@ pub(crate) enum Command {
         after_help = "Example:\n  host sql 'select count(*) from shop.orders' --warehouse demo/warehouse --format csv"
     )]
     Sql {
-        /// One query
+        /// One query, or SHOW TABLES, DESCRIBE or EXPLAIN
         query: String,
+        /// Whose meaning it has [default: the pipeline's `sql_dialect`, or datafusion]
+        #[arg(long, ignore_case = true)]
+        dialect: Option<Dialect>,
         #[command(flatten)]
         tables: Tables,
         /// How to print the rows

@@ -17,6 +17,9 @@ pub(crate) struct Tables {
     /// The environment of that pipeline
     #[arg(long, value_name = "NAME", requires = "pipeline")]
     pub(crate) env: Option<String>,
+    /// Overrides a key of that pipeline, before substitutions resolve
+    #[arg(long, value_name = "KEY=VALUE", requires = "pipeline")]
+    pub(crate) set: Vec<String>,
     /// Memory for the work; beyond it, it spills or fails [default: half of the machine's]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub(crate) memory: Option<u64>,

@@ -40,9 +40,17 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
         }
         Command::Sql {
             query,
+            dialect,
             tables,
             format,
-        } => printing::rows(table::warehouse(&tables)?.query(&query).await?, format).await,
+        } => {
+            let mut warehouse = table::warehouse(&tables)?;
+            if let Some(dialect) = dialect {
+                warehouse =
+                    warehouse.in_dialect(airlock_engine::SqlDialect::NAMED[dialect as usize].1);
+            }
+            printing::rows(warehouse.query(&query).await?, format).await
+        }
         Command::Graph { file, format } => {
             let format =
                 [GraphFormat::Text, GraphFormat::Mermaid, GraphFormat::Dot][format as usize];

@@ -12,6 +12,7 @@ pub(super) fn warehouse(tables: &Tables) -> Result<Warehouse, Exit> {
     };
     let mut job = Job::new(file);
     (job.overrides.environment, job.memory) = (tables.env.clone(), tables.memory);
+    job.overrides.settings = tables.set.clone();
     Ok(Engine::new()?.warehouse_of(&job)?)
 }
 

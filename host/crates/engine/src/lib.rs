@@ -51,8 +51,9 @@ mod engine;
 pub use airlock_cluster::{Address, ExecutorSettings, SchedulerSettings, serve_scheduler};
 pub use airlock_dataflow::{Cause, Failure, FailureKind, Rows};
 pub use airlock_hocon::Faults as Refusal;
+pub use airlock_pipeline::SqlDialect;
 pub use airlock_report::{
-    CheckReport, ComponentReport, ComponentStatus, PastRun, Report, RunStatus,
+    CheckReport, ComponentReport, ComponentStatus, FunctionReport, PastRun, Report, RunStatus,
 };
 pub use tokio_util::sync::CancellationToken;
 

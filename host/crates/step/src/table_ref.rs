@@ -5,13 +5,24 @@ use std::sync::Arc;
 
 use airlock_connectors::delta::{At, Table};
 use airlock_connectors::{Location, Snapshot, TableCatalog};
-use airlock_contract::Contract;
+use airlock_contract::{Contract, Tz};
 use airlock_dataflow::{BatchSource, Failure, Result, Workspace, empty_source};
 use airlock_pipeline::Access;
+use airlock_sql::Point;
 use arrow::datatypes::SchemaRef;
 use futures::future::BoxFuture;
 
 use crate::{Divided, Divisible, Request, StepContext};
+
+/// The version that SQL names. `zone` is for a time that names none.
+pub fn moment_of(point: &Point, zone: Tz) -> Result<At> {
+    match point {
+        Point::Version(version) => Ok(At::Version(*version)),
+        Point::Time(text) => Point::instant(text, zone)
+            .map(At::Time)
+            .map_err(Failure::new),
+    }
+}
 
 /// Which table.
 #[derive(Clone)]
@@ -117,7 +128,12 @@ impl TableRef {
 
     /// The table of either format that has this name.
     pub async fn named(request: &Request<'_>, name: &str) -> Result<Self> {
-        Self::plan(request, TablePlace::named(request, name).await?, At::Latest).await
+        Self::named_at(request, name, At::Latest).await
+    }
+
+    /// Like [`Self::named`], as it is `at` some version.
+    pub async fn named_at(request: &Request<'_>, name: &str, at: At) -> Result<Self> {
+        Self::plan(request, TablePlace::named(request, name).await?, at).await
     }
 
     /// It is an error if it is not a Delta table.
