@@ -1,0 +1,196 @@
+"""SQL in the default dialect is right where DataFusion alone is not. DuckDB has the right answers."""
+
+import json
+from datetime import UTC, date, datetime
+from decimal import Decimal
+
+import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from project import contract, file_sink, in_any_order, query, source, table_sink
+
+ZONE = "America/Denver"
+TABLES = {
+    "plan": pa.table({"shop": [1, 2, None], "goal": [10, 20, 30]}),
+    "actual": pa.table({"shop": [2, 2, 3, None], "sold": [7, 7, 8, None]}),
+    "money": pa.table({"net": pa.array([Decimal("2.50"), Decimal("7.50"), Decimal("1.19")], pa.decimal128(10, 2))}),
+    "odd": pa.table(
+        {
+            "k": [1, 1, 1],
+            "v": [1.0, float("nan"), 2.0],
+            "s": pa.array([{"n": 1}, None, None], pa.struct([pa.field("n", pa.int64(), nullable=False)])),
+        }
+    ),
+    "seen": pa.table(
+        {
+            "moment": [datetime(2024, 7, 1, 3, 30, tzinfo=UTC), datetime(2024, 3, 9, 20, tzinfo=UTC)],
+            "day": [date(2024, 7, 1), date(9999, 12, 31)],
+            "local": ["2024-06-30 21:30:00", "2024-03-09 20:00:00+00:00"],
+        }
+    ),
+}
+AS_IN_DUCKDB = [
+    "SELECT * FROM plan LEFT JOIN actual USING (shop)",
+    "SELECT * FROM actual RIGHT JOIN plan USING (shop)",
+    "SELECT * FROM plan NATURAL FULL JOIN actual",
+    "SELECT * EXCLUDE (goal) FROM plan FULL JOIN (SELECT * FROM actual) USING (shop) ORDER BY shop",
+    "SELECT shop, count(sold) AS n FROM plan FULL JOIN actual USING (shop) WHERE shop <> 2 GROUP BY shop",
+    "WITH a AS (SELECT * FROM actual) SELECT shop, a.shop AS own FROM plan LEFT JOIN a USING (shop)",
+    "SELECT goal FROM plan WHERE shop NOT IN (SELECT shop FROM actual) OR goal = 20",
+    "SELECT goal FROM plan WHERE shop NOT IN (SELECT shop FROM actual WHERE sold * 2 > goal)",
+    "SELECT goal, shop IN (SELECT shop FROM actual) AS found FROM plan",
+    "SELECT goal FROM plan WHERE EXISTS (SELECT count(*) FROM actual WHERE actual.shop = plan.shop)",
+    "SELECT goal FROM plan WHERE 0 IN (SELECT count(*) FROM actual WHERE actual.shop = plan.shop)",
+    "SELECT shop FROM actual EXCEPT ALL SELECT shop FROM plan",
+    "SELECT shop FROM actual INTERSECT ALL SELECT shop FROM plan",
+    "SELECT goal FROM plan WHERE shop IS DISTINCT FROM 1 AND goal > 20",
+    "SELECT k, max(v)::TEXT ILIKE 'nan' AS a, min(v) AS b FROM odd GROUP BY k",
+    "SELECT s.n AS v FROM odd",
+    "SELECT CAST(round(net * 1.19, 2) AS DECIMAL(10, 2)) AS v FROM money",
+    "SELECT CAST(round(net * (1 + 0.19), 2) AS DECIMAL(10, 2)) AS v FROM money",
+    "SELECT CAST(round(net * CASE WHEN net > 2 THEN 1.19 ELSE 1.07 END, 2) AS DECIMAL(10, 2)) AS v FROM money",
+    "SELECT CAST(round(sum(coalesce(net, 0.0) * -0.5), 2) AS DECIMAL(10, 2)) AS v FROM money",
+    "SELECT net FROM money WHERE net BETWEEN 1.2 - 0.01 AND 2.5",
+    "SELECT CAST(12345678901234567.89 AS DECIMAL(20, 2)) AS v",
+    "SELECT moment >= '2024-07-01 00:00:00' AS a, moment >= TIMESTAMP '2024-06-30 21:30:00' AS b FROM seen",
+    "SELECT moment >= day AS a, moment < DATE '2024-07-01' AS b, moment IN ('2024-06-30 21:30:00') AS c FROM seen",
+    "SELECT CAST(moment AS DATE) AS a, extract(hour FROM moment) AS b, date_trunc('day', moment) AS c FROM seen",
+    "SELECT moment + INTERVAL '1 day' AS a, CAST(local AS TIMESTAMPTZ) AS c FROM seen",
+    "SELECT extract(hour FROM moment AT TIME ZONE 'UTC') AS a, extract(hour FROM moment::TIMESTAMP) AS b FROM seen",
+    "SELECT day > now() AS a, moment < TIMESTAMP '9999-12-31 00:00:00' AS b, moment < '9999-12-31' AS c FROM seen",
+    "SELECT coalesce(moment, DATE '9999-12-31') AS v FROM seen",
+]
+
+
+def define(project, *queries, **root):
+    for name, table in TABLES.items():
+        project.write(f"{name}.parquet", table)
+    steps = [query(sql, f"q{n}", on=[]) for n, sql in enumerate(queries)]
+    sinks = [file_sink(f"q{n}", f"out/{n}.parquet", f"save{n}") for n in range(len(queries))]
+    project.define(*(source(f"{name}.parquet", name) for name in TABLES), *steps, *sinks, **root)
+
+
+def in_utc(rows):
+    return [{key: v.astimezone(UTC) if isinstance(v, datetime) else v for key, v in row.items()} for row in rows]
+
+
+def test_queries_give_duckdbs_rows(project, anywhere):
+    define(project, *AS_IN_DUCKDB, timezone=ZONE)
+    project.run(*anywhere)
+    duck = duckdb.connect()
+    duck.execute(f"SET TimeZone = '{ZONE}'")
+    for name, table in TABLES.items():
+        duck.from_arrow(table).create(name)
+    for number, sql in enumerate(AS_IN_DUCKDB):
+        wanted = pa.table(duck.sql(sql)).to_pylist()
+        assert in_any_order(in_utc(project.rows(f"out/{number}.parquet"))) == in_any_order(in_utc(wanted)), sql
+
+
+@pytest.mark.parametrize(("short", "long"), [("WITH ROLLUP", "ROLLUP"), ("WITH CUBE", "CUBE")])
+def test_group_modifiers(project, short, long):
+    start = "SELECT shop, sold, count(*) AS n FROM actual GROUP BY"
+    define(project, f"{start} shop, sold {short}")
+    project.run()
+    wanted = duckdb.from_arrow(TABLES["actual"]).query("actual", f"{start} {long} (shop, sold)")
+    assert in_any_order(project.rows("out/0.parquet")) == in_any_order(pa.table(wanted).to_pylist())
+
+
+def test_a_quotient_with_a_literal_is_exact_and_as_fine_as_a_double(project):
+    define(project, "SELECT round(net / 0.4, 2) AS cents, net / 3.0 AS third FROM money WHERE net = 1.19")
+    project.run()
+    (row,) = project.rows("out/0.parquet")
+    assert row["cents"] == Decimal("2.98")
+    assert float(row["third"]) == pytest.approx(1.19 / 3, rel=1e-15)
+
+
+def test_what_expected_a_double_still_takes_the_result(project):
+    project.write("in.parquet", [{"v": 0.5}])
+    project.define(source("in.parquet"), table_sink("input", load_type="append"))
+    project.run()
+
+    project.write("in.parquet", TABLES["money"].slice(0, 1))
+    total = query("SELECT sum(v) AS v FROM step", "total", ["step"], output_schema=contract(v="double"))
+    sinks = [table_sink(load_type="append"), file_sink("total", name="file"), file_sink(path="plain.parquet", name="b")]
+    project.define(source("in.parquet"), query("SELECT net * 1.5 AS v FROM input"), total, *sinks)
+    project.run()
+    assert project.table() == [{"v": 0.5}, {"v": 3.75}]
+    assert project.rows() == [{"v": 3.75}]
+    assert not pq.read_schema(project / "plain.parquet").field("v").metadata
+
+    project.define(source("in.parquet"), query("SELECT net AS v FROM input", output_schema=contract(v="double")))
+    assert "another type" in project.run(status=2).err
+
+
+BIG = "(VALUES (9223372036854775807), (1), (1)) t(v)"
+WIDE = "(SELECT CAST('90000000000000000000' AS DECIMAL(38, 18)) AS v FROM range(2))"
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        f"SELECT v + 1 FROM {BIG}",
+        f"SELECT -v - 2 FROM {BIG}",
+        f"SELECT -(-v - 1) FROM {BIG}",
+        "SELECT 9223372036854775807 * 2",
+        "SELECT CAST(2147483647 AS INT) + CAST(1 AS INT)",
+        f"SELECT sum(v) FROM {BIG}",
+        f"SELECT sum(DISTINCT v), count(*) FROM {BIG}",
+        f"SELECT v > 0, sum(v) FROM {BIG} GROUP BY 1",
+        f"SELECT sum(v) OVER (ORDER BY v ROWS 1 PRECEDING) FROM {BIG}",
+        f"SELECT sum(v) FROM {WIDE}",
+        f"SELECT v + v / 4 FROM {WIDE}",
+    ],
+)
+def test_overflow_is_an_error(project, sql):
+    assert "overflow" in project.host("sql", sql, status=(1, 2)).err.lower()
+
+
+def test_a_sum_may_pass_the_limit_on_its_way(project):
+    sql = "SELECT sum(v) AS v FROM (VALUES (9223372036854775807), (5), (-6)) t(v)"
+    assert json.loads(project.host("sql", sql, "--format", "json").out) == {"v": 2**63 - 2}
+
+
+def test_checks_are_guarded_too(project):
+    project.write("in.parquet", TABLES["seen"].append_column("net", TABLES["money"]["net"][:2]))
+    holds = "CAST(moment AS DATE) <> '2024-07-01' AND round(net * 1.19, 2) IN (2.98, 8.93)"
+    checked = source("in.parquet", quality_checks=[{"type": "expression", "sql": holds}])
+    project.define(checked, file_sink("input"), timezone=ZONE)
+    project.run()
+    assert project.report("input")["checks"][0]["passed"]
+
+
+def test_date_patterns(project):
+    define(project, "SELECT date_format(moment, 'dd.MM. HH') AS a, to_char(moment, '%d %H') AS b FROM seen", timezone=ZONE)
+    project.run()
+    assert project.rows("out/0.parquet") == [{"a": "30.06. 21", "b": "30 21"}, {"a": "09.03. 13", "b": "09 13"}]
+    define(project, "SELECT to_char(day, 'YYYY-MM-DD') AS v FROM seen")
+    assert "not a strftime pattern" in project.run(status=2).err
+    define(project, "SELECT to_char(moment, local) AS v FROM seen")
+    assert "not a strftime pattern" in project.run(status=1).err
+
+
+@pytest.mark.parametrize(
+    ("sql", "told", "place"),
+    [
+        ("SELECT shop,\n  gaol FROM plan", "did you mean `goal`", (2, 3)),
+        ("SELECT shop FROM plan\nWHERE lenght(goal) > 1", "lenght", (2, 7)),
+        ("SELECT shop FROM plan WHERE goal >", "the SQL is not valid", (1, 35)),
+        ("SELECT shop, sqrt(goal, 2) FROM plan", "sqrt", (1, 14)),
+        ("SELECT local RLIKE 'a' FROM seen", "dialect: spark", (1, 8)),
+        ("SELECT * FROM plan TABLESAMPLE (10 PERCENT)", "TABLESAMPLE", (1, 15)),
+        ("SELECT abs(goal) FILTER (WHERE shop = 1) FROM plan", "does not take FILTER", (1, 8)),
+        ("SELECT * FROM plan LEFT JOIN actual USING (sold)", "left side of this join has no column", (1, 30)),
+    ],
+)
+def test_an_error_shows_its_place(project, sql, told, place):
+    define(project, sql)
+    error = project.run(status=2).err
+    assert told in error and "line {}, column {} of the SQL".format(*place) in error
+    assert "quote_style" not in error and "Span(" not in error
+
+
+def test_a_subquery_that_would_be_joined_wrongly_is_refused(project):
+    ranked = "SELECT rank() OVER (ORDER BY sold) FROM actual WHERE actual.shop = plan.shop"
+    define(project, f"SELECT goal FROM plan WHERE 1 IN ({ranked})")
+    assert "write it as a join" in project.run(status=2).err
