@@ -24,7 +24,7 @@ def s3(tmp_path_factory):
     # By default it listens on every address, and reports to its makers.
     command = ["weed", "server", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false", f"-dir={folder}"]
     command += [f"-{part}.port{kind}={free_port()}" for part in ("master", "volume", "filer") for kind in ("", ".grpc")]
-    command += ["-s3", f"-s3.port={port}", f"-s3.port.grpc={free_port()}", "-s3.port.iceberg=0", "-s3.port.lance=0"]
+    command += ["-s3", f"-s3.port={port}", f"-s3.port.grpc={free_port()}", "-s3.port.iceberg=0"]
     command += [f"-s3.config={folder / 's3.json'}", "-master.volumeSizeLimitMB=64", "-volume.max=20"]
     with serving(command, port, cwd=folder) as at:
         client = boto3.client("s3", "us-east-1", endpoint_url=f"http://{at}", config=Config(proxies={}), **KEYS)
