@@ -136,7 +136,9 @@ def test_partition_values_are_those_that_pyiceberg_computes(lake, value, literal
         assert lake.load(rows) == lake.ours(f"SELECT * FROM input WHERE v = {literal}") == rows
         [task] = table.refresh().scan().plan_files()
         kind = table.schema().find_type("v")
-        assert task.file.partition[0] == transform.transform(kind)(EqualTo("v", value).bind(table.schema()).literal.value)
+        assert task.file.partition[0] == transform.transform(kind)(
+            EqualTo("v", value).bind(table.schema()).literal.value
+        )
         assert lake.theirs(row_filter=EqualTo("v", value)) == rows
         table.update_spec().remove_field("part").commit()
 

@@ -161,7 +161,9 @@ def test_checks_are_guarded_too(project):
 
 
 def test_date_patterns(project):
-    define(project, "SELECT date_format(moment, 'dd.MM. HH') AS a, to_char(moment, '%d %H') AS b FROM seen", timezone=ZONE)
+    define(
+        project, "SELECT date_format(moment, 'dd.MM. HH') AS a, to_char(moment, '%d %H') AS b FROM seen", timezone=ZONE
+    )
     project.run()
     assert project.rows("out/0.parquet") == [{"a": "30.06. 21", "b": "30 21"}, {"a": "09.03. 13", "b": "09 13"}]
     define(project, "SELECT to_char(day, 'YYYY-MM-DD') AS v FROM seen")

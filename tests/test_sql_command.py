@@ -31,7 +31,11 @@ def test_show_describe_and_explain(project, between_versions):
     assert ask(project, "show tables;") == [iceberg, delta]
     assert ask(project, "SHOW TABLES IN shop") == [delta]
     assert ask(project, "SHOW TABLES", "--warehouse", "nowhere") == []
-    for asked in ["DESCRIBE shop.orders", "desc table lake.orders", "DESCRIBE SELECT amount + 1 AS amount FROM shop.orders"]:
+    for asked in [
+        "DESCRIBE shop.orders",
+        "desc table lake.orders",
+        "DESCRIBE SELECT amount + 1 AS amount FROM shop.orders",
+    ]:
         assert [(row["column"], row["type"]) for row in ask(project, asked)] == [("amount", "long")]
     assert any("AggregateExec" in row["plan"] for row in ask(project, "EXPLAIN SELECT sum(amount) FROM shop.orders"))
     assert "one query" in project.host("sql", "EXPLAIN DROP TABLE shop.orders", status=2).err
@@ -45,7 +49,10 @@ def test_earlier_versions(project, between_versions, dialect):
         sql = f"SELECT t.amount FROM {table} TIMESTAMP AS OF '{between_versions}' AS t"
         assert ask(project, sql, "--dialect", dialect) == [{"amount": 1}]
     changes = "SELECT amount, _change_type AS kind FROM table_changes('shop.orders', 1) ORDER BY amount"
-    assert ask(project, changes, "--dialect", dialect) == [{"amount": 1, "kind": "delete"}, {"amount": 2, "kind": "insert"}]
+    assert ask(project, changes, "--dialect", dialect) == [
+        {"amount": 1, "kind": "delete"},
+        {"amount": 2, "kind": "insert"},
+    ]
     assert "VERSION AS OF 3" in project.host("sql", "SELECT * FROM shop.orders VERSION AS OF x", status=2).err
     project.host("sql", "SELECT * FROM shop.orders VERSION AS OF 9", status=2)
 
