@@ -1,8 +1,8 @@
 //! A literal such as `1.19` that meets a decimal is exact.
 //!
 //! DataFusion reads it as a double and makes the decimal one too, so `round(2.50 * 1.19, 2)` loses
-//! a cent. Its `parse_float_as_decimal` would make `1.5` a decimal everywhere, which changes the
-//! columns of tables that exist.
+//! a cent (datafusion#14612). Its `parse_float_as_decimal` would make `1.5` a decimal everywhere,
+//! which changes the columns of tables that exist.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};

@@ -1,7 +1,7 @@
 //! `a IS DISTINCT FROM b AND c` is `(a IS DISTINCT FROM b) AND c`.
 //!
-//! sqlparser takes all that follows `FROM` for the right side. So the words become an operator that
-//! binds as `=` does.
+//! sqlparser takes all that follows `FROM` for the right side (datafusion#23692). So the words
+//! become an operator that binds as `=` does.
 
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr};
 use datafusion::sql::sqlparser::keywords::Keyword::{DISTINCT, FROM, IS, NOT, OVERLAPS};

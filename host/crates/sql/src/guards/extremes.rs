@@ -1,6 +1,7 @@
 //! In `min` and `max` of a group, NaN is the greatest number, as it is in a sort.
 //!
-//! DataFusion's give whatever came after the last NaN, and the least finite number for minus infinity.
+//! DataFusion's give whatever came after the last NaN, and the least finite number for minus
+//! infinity (datafusion#24432).
 
 use std::sync::Arc;
 

@@ -2,8 +2,8 @@
 //!
 //! DataFusion turns `IN` into a join that tells only true from false, so `NOT IN` misses a null in
 //! the list (datafusion#8241, datafusion#25347). It also lifts a subquery's condition on the outer
-//! row past any node, though an aggregate then loses its row for "no match", and an outer join or a
-//! window sees other rows.
+//! row past any node, though an aggregate then loses its row for "no match" (datafusion#24960,
+//! datafusion#25519), and an outer join or a window sees other rows.
 
 use std::sync::Arc;
 

@@ -1,7 +1,8 @@
 //! Times in SQL are in the pipeline's zone, and reach to the year 9999.
 //!
 //! A timestamp column is labelled UTC, and DataFusion goes by that label, not by its session's
-//! zone. Where a date or a text meets a timestamp, it makes both nanoseconds, which end in 2262.
+//! zone (datafusion#13212, datafusion#12218). Where a date or a text meets a timestamp, it makes
+//! both nanoseconds, which end in 2262 (datafusion#8336).
 
 use std::sync::Arc;
 
