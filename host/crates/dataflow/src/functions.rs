@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::make_array;
+use arrow::array::{ArrayRef, make_array};
 use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
-/// One of the `to_timestamp` functions. DataFusion's give a column of text no zone, against their own promise.
+/// One of the `to_timestamp` functions. DataFusion's give a column of text no zone, against their
+/// own promise, and take a count from the epoch for a local time.
 ///
 /// The zone is taken from the type that was planned, so an executor needs no setting for it.
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -34,8 +36,15 @@ impl ScalarUDFImpl for Zoned {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let (planned, mut config) = (call.return_type().clone(), ConfigOptions::new());
-        if let DataType::Timestamp(_, zone) = &planned {
+        let planned = call.return_type().clone();
+        let is_count = call
+            .args
+            .first()
+            .is_some_and(|first| first.data_type().is_numeric());
+        let mut config = ConfigOptions::new();
+        if let DataType::Timestamp(_, zone) = &planned
+            && !is_count
+        {
             config.execution.time_zone = zone.as_deref().map(Into::into);
         }
         let function = self
@@ -44,17 +53,18 @@ impl ScalarUDFImpl for Zoned {
             .with_updated_config(&config)
             .unwrap_or_else(|| self.0.clone());
         Ok(match function.inner().invoke_with_args(call)? {
-            ColumnarValue::Array(instants) => make_array(
-                instants
-                    .to_data()
-                    .into_builder()
-                    .data_type(planned)
-                    .build()?,
-            )
-            .into(),
-            scalar => scalar,
+            ColumnarValue::Array(instants) => labelled(&instants, planned)?.into(),
+            ColumnarValue::Scalar(instant) => {
+                ScalarValue::try_from_array(&labelled(&instant.to_array()?, planned)?, 0)?.into()
+            }
         })
     }
+}
+
+/// The same counts from the epoch, as `data_type`.
+fn labelled(instants: &ArrayRef, data_type: DataType) -> Result<ArrayRef> {
+    let data = instants.to_data().into_builder().data_type(data_type);
+    Ok(make_array(data.build()?))
 }
 
 /// The scalar functions of a query.
