@@ -101,14 +101,21 @@ class IcebergPeer:
     def changes(self):
         return [self.append, self.append, self.delete, self.add_column, self.evolve, self.partition, self.expire]
 
+    def can_write(self):
+        """In format 1, a column may have a void partition field beside another, for which pyiceberg has no path."""
+        sources = [field.source_id for field in self.table().spec().fields]
+        return len(set(sources)) == len(sources)
+
     def append(self, model):
+        if not self.can_write():
+            return
         rows = model.new_rows()
         self.table().append(model.arrow(rows))
         model.rows += rows
 
     def delete(self, model):
         condition = model.condition("id")
-        if any(map(condition.holds, model.rows)):
+        if self.can_write() and any(map(condition.holds, model.rows)):
             self.table().delete(self.expression(condition))
             model.delete(condition.holds)
 

@@ -158,6 +158,16 @@ def test_an_overwrite_keeps_the_function_of_a_partition(lake):
     assert lake.load(rows[1:], load_type="partition_overwrite") == rows[1:]
 
 
+@VERSIONS
+def test_pyiceberg_can_write_after_a_partition_column_comes_back(lake, version):
+    rows = [{"a": 1, "b": 2, "v": 0}]
+    table = create(lake, rows, ("a", IdentityTransform()), version=version)
+    for columns in (["b"], [], ["a"]):
+        assert lake.load(rows, partition_columns=columns) == rows
+    table.refresh().append(pa.Table.from_pylist(rows))
+    assert lake.ours() == lake.theirs() == rows * 2
+
+
 def test_bounds_hold_every_row_group_and_heed_the_tables_modes(lake):
     long = "z" * 100
     rows = pa.table({"s": ["a"] * 140_000 + [long], "secret": ["x"] * 140_001})

@@ -79,18 +79,21 @@ pub(crate) fn spec_for(
         .build())
 }
 
-/// In format 1, no field ever leaves its place: one that is not `wanted` becomes void.
+/// In format 1, no field ever leaves its place: one that is not `wanted` becomes void. It takes
+/// that place again when it comes back, as pyiceberg cannot write with two fields of one column.
 fn after_old_fields(
     mut wanted: Vec<UnboundPartitionField>,
     old: &TableMetadata,
 ) -> Vec<UnboundPartitionField> {
     let mut fields = Vec::new();
     for known in old.default_partition_spec().fields() {
-        let place = wanted.iter().position(|field| {
-            field.source_id == known.source_id && field.transform == known.transform
-        });
+        let place = wanted
+            .iter()
+            .position(|field| field.field_id == Some(known.field_id));
         let mut field = known.clone().into_unbound();
-        if place.map(|place| wanted.remove(place)).is_none() && known.transform != Transform::Void {
+        if let Some(place) = place {
+            field = wanted.remove(place);
+        } else if known.transform != Transform::Void {
             field.transform = Transform::Void;
             field.name = format!("{}_{}", known.name, known.field_id);
         }
