@@ -6,6 +6,7 @@
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -14,8 +15,11 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 use datafusion::sql::sqlparser::ast;
 
+use super::literal_columns::{Digits, LiteralColumns};
 use super::operands::{CHOOSERS, meetings};
-use super::walk::{bottom_up, rewrite_nodes, rewrite_roots};
+use super::walk::{
+    bottom_up, cast_column, column_types, rewrite_branches, rewrite_nodes, rewrite_roots,
+};
 
 /// Arrow gives a quotient four more digits than its dividend. With this many, it is as fine as the
 /// double that it replaces.
@@ -79,6 +83,16 @@ impl Literals {
         }
     }
 
+    pub(super) fn digits(&self, double: f64) -> Option<Digits> {
+        match self.0.borrow().get(&double.abs().to_bits())?[..] {
+            [only] => Some(Digits::of(
+                only.unscaled.unsigned_abs(),
+                only.scale.unsigned_abs().into(),
+            )),
+            _ => None,
+        }
+    }
+
     fn exact(&self, double: f64) -> Result<Option<Expr>> {
         match self
             .0
@@ -99,6 +113,8 @@ struct Rewrite<'a> {
     literals: &'a Literals,
     /// The names of columns that are decimals only because a literal was taken exactly.
     once_double: HashSet<String>,
+    /// Those of the node that is being rewritten.
+    inputs: Vec<LogicalPlan>,
 }
 
 /// Gives the plan, and those of its columns that would be doubles without this rewrite.
@@ -109,6 +125,7 @@ pub(super) fn take_literals_exactly(
     let mut rewrite = Rewrite {
         literals,
         once_double: HashSet::new(),
+        inputs: Vec::new(),
     };
     let plan = rewrite_nodes(plan, |node| rewrite.node(node))?;
     let fields = plan.schema().fields().iter();
@@ -122,6 +139,8 @@ pub(super) fn take_literals_exactly(
 
 impl Rewrite<'_> {
     fn node(&mut self, node: LogicalPlan) -> Result<LogicalPlan> {
+        let node = rewrite_branches(node, |branches, place| self.meet_branches(branches, place))?;
+        self.inputs = node.inputs().into_iter().cloned().collect();
         let node = rewrite_roots(node, |root, schema| {
             bottom_up(root, |part| self.expression(part, schema))
         })?;
@@ -150,6 +169,33 @@ impl Rewrite<'_> {
         Ok(node)
     }
 
+    /// In a union too, a real double makes them all doubles.
+    fn meet_branches(&mut self, branches: &mut [Arc<LogicalPlan>], place: usize) -> Result<()> {
+        let types = column_types(branches, place);
+        if !types.iter().any(DataType::is_decimal) || !types.iter().any(DataType::is_floating) {
+            return Ok(());
+        }
+        let mut exact = Vec::new();
+        for (branch, found) in branches.iter().zip(types) {
+            match LiteralColumns(self.literals).type_at(branch, place) {
+                _ if !found.is_floating() => exact.push(found),
+                Some(decimal) => exact.push(decimal),
+                None => return Ok(()),
+            }
+        }
+        for (branch, exact) in branches.iter_mut().zip(exact) {
+            *branch = cast_column(branch, place, &exact)?;
+        }
+        let name = branches[0].schema().field(place).name();
+        self.once_double.insert(name.clone());
+        Ok(())
+    }
+
+    /// The decimal type that holds `expr` exactly, if that is a column of literals.
+    fn type_as_written(&self, expr: &Expr) -> Option<DataType> {
+        LiteralColumns(self.literals).type_of(expr, &Vec::from_iter(&self.inputs))
+    }
+
     /// Whether `expr`, if it is a decimal, owes that to this rewrite. SQL has no other way to write
     /// a decimal literal.
     fn was_double(&self, expr: &Expr) -> bool {
@@ -159,7 +205,10 @@ impl Rewrite<'_> {
                 self.once_double.contains(&column.name)
             }
             Expr::Cast(cast) if is_dividend(cast.field.data_type()) => self.was_double(&cast.expr),
-            Expr::Cast(_) | Expr::TryCast(_) => false,
+            Expr::Cast(cast) => {
+                self.type_as_written(&cast.expr).as_ref() == Some(cast.field.data_type())
+            }
+            Expr::TryCast(_) => false,
             Expr::BinaryExpr(binary) if !binary.op.is_numerical_operators() => false,
             Expr::ScalarSubquery(query) => self
                 .once_double
@@ -221,6 +270,9 @@ impl Rewrite<'_> {
     fn exact(&self, expr: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
         if !expr.get_type(schema).is_ok_and(|found| found.is_floating()) {
             return Ok(Some(expr.clone()));
+        }
+        if let Some(decimal) = self.type_as_written(expr) {
+            return Ok(Some(cast(expr.clone(), decimal)));
         }
         let mut expr = expr.clone();
         let parts = match &mut expr {

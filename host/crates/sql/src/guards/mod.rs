@@ -10,6 +10,7 @@ mod extremes;
 mod function;
 mod grouping;
 mod ignored;
+mod literal_columns;
 mod mark_joins;
 mod operands;
 mod overflow;

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Union};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Union, cast};
 
 /// Puts what `rewrite` gives for each expression of `plan` and its subqueries, the inner ones first.
 pub(super) fn rewrite_expressions(
@@ -53,6 +54,42 @@ pub(super) fn rewrite_roots(
         _ => under_its_name(root),
     });
     with_current_types(rewritten?.data)
+}
+
+/// `plan` with its column at `place` cast to `data_type`, under the same name.
+pub(super) fn cast_column(
+    plan: &Arc<LogicalPlan>,
+    place: usize,
+    data_type: &DataType,
+) -> Result<Arc<LogicalPlan>> {
+    let (table, field) = plan.schema().qualified_field(place);
+    if field.data_type() == data_type {
+        return Ok(Arc::clone(plan));
+    }
+    let mut columns = Vec::from_iter(plan.schema().columns().into_iter().map(Expr::Column));
+    columns[place] = cast(columns[place].clone(), data_type.clone())
+        .alias_qualified(table.cloned(), field.name());
+    let cast = LogicalPlanBuilder::from(Arc::clone(plan)).project(columns)?;
+    Ok(Arc::new(cast.build()?))
+}
+
+/// Gives `rewrite` the branches of a union once for each column, with that column's place.
+pub(super) fn rewrite_branches(
+    node: LogicalPlan,
+    mut rewrite: impl FnMut(&mut [Arc<LogicalPlan>], usize) -> Result<()>,
+) -> Result<LogicalPlan> {
+    let LogicalPlan::Union(mut union) = node else {
+        return Ok(node);
+    };
+    for place in 0..union.schema.fields().len() {
+        rewrite(&mut union.inputs, place)?;
+    }
+    with_current_types(LogicalPlan::Union(union))
+}
+
+pub(super) fn column_types(branches: &[Arc<LogicalPlan>], place: usize) -> Vec<DataType> {
+    let fields = branches.iter().map(|branch| branch.schema().field(place));
+    fields.map(|field| field.data_type().clone()).collect()
 }
 
 fn with_current_types(node: LogicalPlan) -> Result<LogicalPlan> {
