@@ -3,6 +3,7 @@
 import json
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import duckdb
 import pyarrow as pa
@@ -51,6 +52,10 @@ AS_IN_DUCKDB = [
     "SELECT CAST(round(net * (1 + 0.19), 2) AS DECIMAL(10, 2)) AS v FROM money",
     "SELECT CAST(round(net * CASE WHEN net > 2 THEN 1.19 ELSE 1.07 END, 2) AS DECIMAL(10, 2)) AS v FROM money",
     "SELECT CAST(round(sum(coalesce(net, 0.0) * -0.5), 2) AS DECIMAL(10, 2)) AS v FROM money",
+    "SELECT CAST(round(net * r, 2) AS DECIMAL(10, 2)) AS v FROM money, (VALUES (1.19), (1), (NULL)) rates(r)",
+    "WITH vat AS (SELECT 1 + 0.19 AS r) SELECT round(net * (SELECT r FROM vat), 2)::DECIMAL(10, 2) AS v FROM money",
+    "SELECT round(v * 1.19, 2)::DECIMAL(10, 2) AS v FROM (SELECT net AS v FROM money UNION ALL SELECT 0.5)",
+    "SELECT net * v AS v FROM money, (SELECT v FROM odd WHERE v = 1 UNION ALL SELECT 0.5)",
     "SELECT net FROM money WHERE net BETWEEN 1.2 - 0.01 AND 2.5",
     "SELECT CAST(12345678901234567.89 AS DECIMAL(20, 2)) AS v",
     "SELECT moment >= '2024-07-01 00:00:00' AS a, moment >= TIMESTAMP '2024-06-30 21:30:00' AS b FROM seen",
@@ -60,6 +65,10 @@ AS_IN_DUCKDB = [
     "SELECT extract(hour FROM moment AT TIME ZONE 'UTC') AS a, extract(hour FROM moment::TIMESTAMP) AS b FROM seen",
     "SELECT day > now() AS a, moment < TIMESTAMP '9999-12-31 00:00:00' AS b, moment < '9999-12-31' AS c FROM seen",
     "SELECT coalesce(moment, DATE '9999-12-31') AS v FROM seen",
+    "SELECT moment AS v FROM seen UNION ALL SELECT day FROM seen",
+    "SELECT moment IN (SELECT day FROM seen) AS a, moment < ALL (SELECT day FROM seen) AS b FROM seen",
+    "SELECT to_timestamp(1704110400) AS a, to_timestamp(shop) AS b, to_timestamp(shop * 0.5) AS c FROM plan",
+    "SELECT shop, count(*) AS n FROM plan WHERE goal < 0 GROUP BY ROLLUP (shop)",
 ]
 
 
@@ -94,6 +103,31 @@ def test_group_modifiers(project, short, long):
     project.run()
     wanted = duckdb.from_arrow(TABLES["actual"]).query("actual", f"{start} {long} (shop, sold)")
     assert in_any_order(project.rows("out/0.parquet")) == in_any_order(pa.table(wanted).to_pylist())
+
+
+def test_a_count_from_the_epoch_is_the_same_instant_in_any_zone(project, anywhere):
+    seconds = "(SELECT to_unixtime(moment) AS n FROM seen)"
+    instants = ["from_unixtime(n)", "to_timestamp_seconds(n)", "to_timestamp_millis(n * 1000)", "n::TIMESTAMP"]
+    queries = [f"SELECT {instant}::TIMESTAMPTZ AS v FROM {seconds}" for instant in instants]
+    queries.append("SELECT to_timestamp(to_unixtime(moment::TIMESTAMP)) AS v FROM seen")
+    define(project, *queries, timezone=ZONE)
+    project.run(*anywhere)
+    for number, sql in enumerate(queries):
+        assert [row["v"] for row in project.rows(f"out/{number}.parquet")] == TABLES["seen"]["moment"].to_pylist(), sql
+
+
+def test_bins_of_days_start_at_the_zones_midnight(project):
+    define(
+        project,
+        "SELECT date_bin(INTERVAL '1 day', moment) AS a, date_bin('1 month', moment) AS b FROM seen",
+        timezone=ZONE,
+    )
+    project.run()
+    zone = ZoneInfo(ZONE)
+    assert project.rows("out/0.parquet") == [
+        {"a": datetime(2024, 6, 30, tzinfo=zone), "b": datetime(2024, 6, 1, tzinfo=zone)},
+        {"a": datetime(2024, 3, 9, tzinfo=zone), "b": datetime(2024, 3, 1, tzinfo=zone)},
+    ]
 
 
 def test_a_quotient_with_a_literal_is_exact_and_as_fine_as_a_double(project):

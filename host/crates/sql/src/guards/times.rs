@@ -13,15 +13,19 @@ use arrow::compute::kernels::cast_utils::string_to_datetime;
 use arrow::datatypes::DataType::{self, Date32, Date64, Timestamp};
 use arrow::datatypes::TimeUnit::{Microsecond, Nanosecond};
 use chrono::Utc;
-use datafusion::common::{DFSchema, exec_datafusion_err};
+use datafusion::common::{DFSchema, ScalarValue, exec_datafusion_err};
 use datafusion::error::Result;
 use datafusion::functions::datetime::to_local_time;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, cast};
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 use datafusion::sql::sqlparser::ast;
 
 use super::Guard;
 use super::operands::meetings;
-use super::walk::rewrite_expressions;
+use super::walk::{
+    bottom_up, cast_column, column_types, rewrite_branches, rewrite_expressions, rewrite_nodes,
+    rewrite_roots,
+};
 
 /// Functions that go by the label of a timestamp among their arguments.
 const BY_LABEL: [&str; 6] = [
@@ -60,24 +64,72 @@ pub(super) fn keep_stated_zone(expr: &mut ast::Expr, zone: Tz) {
 
 /// Brings dates, texts and timestamps that meet to one type, which is no finer than they are.
 pub(super) fn meet_in_microseconds(plan: LogicalPlan, zone: Tz) -> Result<LogicalPlan> {
-    rewrite_expressions(plan, |mut expr, schema| {
-        if let Expr::Cast(far) = &expr
-            && let Timestamp(Nanosecond, label) = far.field.data_type()
-            && is_far(&far.expr)
-        {
-            return Ok(cast(
-                *far.expr.clone(),
-                Timestamp(Microsecond, label.clone()),
-            ));
-        }
-        // The unit of a difference is its type, which must stay. Only a date's zone is seen to.
-        let is_difference =
-            matches!(&expr, Expr::BinaryExpr(binary) if binary.op.is_numerical_operators());
-        for operands in meetings(&mut expr) {
-            meet(operands, schema, is_difference, zone);
-        }
-        Ok(expr)
+    rewrite_nodes(plan, |node| {
+        let node = rewrite_branches(node, meet_branches)?;
+        rewrite_roots(node, |root, schema| {
+            bottom_up(root, |part| meet_operands(part, schema, zone))
+        })
     })
+}
+
+fn meet_branches(branches: &mut [Arc<LogicalPlan>], place: usize) -> Result<()> {
+    let types = column_types(branches, place);
+    let is_fine = branches
+        .iter()
+        .any(|branch| column_has_nanoseconds(branch, place));
+    if let Some(common) = common_type(&types, is_fine) {
+        for branch in branches {
+            *branch = cast_column(branch, place, &common)?;
+        }
+    }
+    Ok(())
+}
+
+fn meet_operands(mut expr: Expr, schema: &DFSchema, zone: Tz) -> Result<Expr> {
+    match &mut expr {
+        Expr::Cast(far) if is_far(&far.expr) => {
+            if let Timestamp(Nanosecond, label) = far.field.data_type() {
+                return Ok(cast(
+                    *far.expr.clone(),
+                    Timestamp(Microsecond, label.clone()),
+                ));
+            }
+        }
+        Expr::InSubquery(among) => {
+            meet_list(&mut among.expr, &mut among.subquery.subquery, schema)?;
+        }
+        Expr::SetComparison(among) => {
+            meet_list(&mut among.expr, &mut among.subquery.subquery, schema)?;
+        }
+        // Alone, it gives the time in UTC with no label, which would pass for a local one
+        // (datafusion#12892).
+        Expr::ScalarFunction(call)
+            if call.name() == "from_unixtime" && call.args.len() == 1 && zone != Tz::UTC =>
+        {
+            call.args.push(lit(zone.name()));
+        }
+        _ => {}
+    }
+    // The unit of a difference is its type, which must stay. Only a date's zone is seen to.
+    let is_difference =
+        matches!(&expr, Expr::BinaryExpr(binary) if binary.op.is_numerical_operators());
+    for operands in meetings(&mut expr) {
+        meet(operands, schema, is_difference, zone);
+    }
+    Ok(expr)
+}
+
+fn meet_list(value: &mut Expr, list: &mut Arc<LogicalPlan>, schema: &DFSchema) -> Result<()> {
+    let Ok(own) = value.get_type(schema) else {
+        return Ok(());
+    };
+    let types = [own, list.schema().field(0).data_type().clone()];
+    let is_fine = has_nanoseconds(value, schema) || column_has_nanoseconds(list, 0);
+    if let Some(common) = common_type(&types, is_fine) {
+        *list = cast_column(list, 0, &common)?;
+        *value = std::mem::take(value).cast_to(&common, schema)?;
+    }
+    Ok(())
 }
 
 /// Whether `expr` is a literal that nanoseconds cannot hold.
@@ -109,23 +161,43 @@ fn has_nanoseconds(expr: &Expr, schema: &DFSchema) -> bool {
     }
 }
 
+fn column_has_nanoseconds(plan: &LogicalPlan, place: usize) -> bool {
+    match plan {
+        LogicalPlan::Projection(projection) => {
+            has_nanoseconds(&projection.expr[place], projection.input.schema())
+        }
+        _ => matches!(
+            plan.schema().field(place).data_type(),
+            Timestamp(Nanosecond, _)
+        ),
+    }
+}
+
+/// The timestamp for `types`, if they are times of several kinds.
+fn common_type(types: &[DataType], is_fine: bool) -> Option<DataType> {
+    let takes_part = |found: &DataType| {
+        matches!(found, Timestamp(..) | Date32 | Date64) || is_text(found) || found.is_null()
+    };
+    let has_timestamp = types.iter().any(|found| matches!(found, Timestamp(..)));
+    let are_alike = types
+        .iter()
+        .all(|found| *found == types[0] || found.is_null());
+    if !has_timestamp || are_alike || !types.iter().all(takes_part) {
+        return None;
+    }
+    let unit = if is_fine { Nanosecond } else { Microsecond };
+    let label = types.iter().find_map(|found| match found {
+        Timestamp(_, label) => label.clone(),
+        _ => None,
+    });
+    Some(Timestamp(unit, label))
+}
+
 fn meet(operands: Vec<&mut Expr>, schema: &DFSchema, is_difference: bool, zone: Tz) {
     let types = operands.iter().map(|operand| operand.get_type(schema));
     let Ok(types) = types.collect::<Result<Vec<_>>>() else {
         return;
     };
-    let takes_part = |found: &DataType| {
-        matches!(found, Timestamp(..) | Date32 | Date64) || is_text(found) || found.is_null()
-    };
-    let has_timestamp = types.iter().any(|found| matches!(found, Timestamp(..)));
-    if !has_timestamp
-        || !types.iter().all(takes_part)
-        || types
-            .iter()
-            .all(|found| *found == types[0] || found.is_null())
-    {
-        return;
-    }
     let has_date = types.iter().any(|found| matches!(found, Date32 | Date64));
     if is_difference && (!has_date || zone == Tz::UTC) {
         return;
@@ -135,12 +207,9 @@ fn meet(operands: Vec<&mut Expr>, schema: &DFSchema, is_difference: bool, zone: 
         || operands
             .iter()
             .any(|operand| has_nanoseconds(operand, schema));
-    let unit = if is_fine { Nanosecond } else { Microsecond };
-    let label = types.iter().find_map(|found| match found {
-        Timestamp(_, label) => label.clone(),
-        _ => None,
-    });
-    let common = Timestamp(unit, label);
+    let Some(common) = common_type(&types, is_fine) else {
+        return;
+    };
     for (operand, found) in operands.into_iter().zip(&types) {
         let value = match std::mem::take(operand) {
             // It would fail on its way through nanoseconds.
@@ -193,6 +262,18 @@ impl Zoning<'_> {
                     self.conversion(&mut cast.expr, cast.field.data_type(), Guard::TryInZone)?;
                 return Ok(instead.unwrap_or(expr));
             }
+            Expr::ScalarFunction(call) if call.name() == "to_unixtime" => {
+                self.make_instant(&mut call.args[0])?;
+                return Ok(expr);
+            }
+            Expr::ScalarFunction(call) if is_binning_by_days(call) => {
+                let planned = call.args[1].get_type(self.schema)?;
+                if self.label(&mut call.args[1])?.is_none() && !self.is_own(&planned) {
+                    return Ok(expr);
+                }
+                call.args[1] = to_local_time().call(vec![call.args[1].clone()]);
+                return Ok(Guard::InZone.call(vec![expr], planned, self.zone));
+            }
             Expr::ScalarFunction(call) if BY_LABEL.contains(&call.name()) => {
                 call.args.iter_mut().collect()
             }
@@ -226,6 +307,23 @@ impl Zoning<'_> {
         }
     }
 
+    /// Whether it is an instant with the zone's own label.
+    fn is_own(&self, data_type: &DataType) -> bool {
+        matches!(data_type, Timestamp(_, Some(label)) if **label == *self.zone.name())
+    }
+
+    /// Reads `expr` in the zone, if it is a date or a local time.
+    fn make_instant(&self, expr: &mut Expr) -> Result<()> {
+        let unit = match expr.get_type(self.schema)? {
+            Timestamp(unit, None) => unit,
+            Date32 | Date64 => Microsecond,
+            _ => return Ok(()),
+        };
+        let instant = Timestamp(unit, Some("UTC".into()));
+        *expr = Guard::InZone.call(vec![std::mem::take(expr)], instant, self.zone);
+        Ok(())
+    }
+
     /// Labels `expr` with the zone, if it is a plain instant, and gives the label that it had.
     fn label(&self, expr: &mut Expr) -> Result<Option<Arc<str>>> {
         match expr.get_type(self.schema)? {
@@ -246,8 +344,7 @@ impl Zoning<'_> {
         let is_local = |found: &DataType| {
             matches!(found, Timestamp(_, None) | Date32 | Date64) || is_text(found)
         };
-        let is_own = matches!(to, Timestamp(_, Some(label)) if **label == *self.zone.name());
-        if is_local(&from) && (is_plain_instant(to) || is_own) {
+        if is_local(&from) && (is_plain_instant(to) || self.is_own(to)) {
             return Ok(Some(guard.call(
                 vec![operand.clone()],
                 to.clone(),
@@ -259,6 +356,16 @@ impl Zoning<'_> {
                 self.label(operand)?;
                 *operand = to_local_time().call(vec![std::mem::take(operand)]);
             }
+            // A number counts from the epoch, which is an instant.
+            (number, Timestamp(unit, None)) if number.is_numeric() => {
+                *operand = cast(
+                    std::mem::take(operand),
+                    Timestamp(*unit, Some("UTC".into())),
+                );
+                self.label(operand)?;
+                *operand = to_local_time().call(vec![std::mem::take(operand)]);
+            }
+            (Timestamp(_, None), number) if number.is_numeric() => self.make_instant(operand)?,
             // A text may state an offset, which a cast would take to UTC.
             (text, Timestamp(unit, None)) if is_text(text) && has_offset(operand) => {
                 let instant = Timestamp(*unit, Some(self.zone.name().into()));
@@ -272,6 +379,20 @@ impl Zoning<'_> {
         }
         Ok(None)
     }
+}
+
+/// Whether `call` is a `date_bin` of whole days or months with no origin. Those start at midnight.
+fn is_binning_by_days(call: &ScalarFunction) -> bool {
+    let ("date_bin", [stride, _]) = (call.name(), &call.args[..]) else {
+        return false;
+    };
+    let written = match stride {
+        Expr::Cast(cast) => cast.expr.as_literal(),
+        other => other.as_literal(),
+    };
+    let interval = DataType::Interval(arrow::datatypes::IntervalUnit::MonthDayNano);
+    let stride = written.and_then(|value| value.cast_to(&interval).ok());
+    matches!(stride, Some(ScalarValue::IntervalMonthDayNano(Some(stride))) if stride.nanoseconds == 0)
 }
 
 /// Whether a text may state its offset from UTC.
