@@ -57,6 +57,7 @@ SELECT id, hash(id) AS a, hash(status, qty) AS b, hash(price, weight, day, place
 SELECT id, base64(name) AS a, string(unbase64(base64(name))) AS b, hex(name) AS c, hex(id) AS d, conv(id * 100, 10, 16) AS e, base64(repeat(name, 30)) AS f, mask(email) AS g FROM customers
 SELECT parse_url('https://User@Shop.Example.com:443/a/../b?x=1&y=a%20b#top', part) AS v FROM VALUES ('HOST'), ('PATH'), ('QUERY'), ('REF'), ('PROTOCOL'), ('FILE'), ('AUTHORITY'), ('USERINFO') t(part)
 SELECT url_encode('a b&c*~é') AS a, url_decode('a+b%26c') AS b, parse_url('http://x.org/?a=1&b=2', 'QUERY', 'b') AS c, chr(233) AS d, upper('straße') AS e
+SELECT id, name LIKE ANY ('A%', 'b%', '%Y') AS a, name NOT LIKE ALL ('A%', 'b%') AS b, name ILIKE ALL ('a%', NULL) AS c, name NOT ILIKE SOME ('a%', '%e') AS d FROM customers
 
 -- Regular expressions
 SELECT id, regexp_replace(phone, '\\D', '') AS a, regexp_replace(phone, '(\\d{3})', '<$1>') AS b, regexp_replace(name, '[aeiou]', '*') AS c FROM customers
@@ -104,6 +105,8 @@ SELECT id, transform(tags, t -> upper(t)) AS a, filter(tags, t -> t <> 'red') AS
 SELECT id, extra['gift'] AS a, element_at(extra, 'size') AS b, map_keys(extra) AS c, map_values(extra) AS d, size(extra) AS e, map_contains_key(extra, 'gift') AS f, map_filter(extra, (k, v) -> v > 1) AS g FROM orders
 SELECT id, ship.city, ship.zip + 1 AS next, struct(id, status) AS a, named_struct('n', qty, 'p', price).p AS b, map('k', qty) AS c, struct(qty AS q, 1) AS d, ship['city'] AS e FROM orders
 SELECT flatten(array(array(1), array(2, 3))) AS a, sequence(1, 9, 3) AS b, arrays_zip(array(1, 2), array('a')) AS c, array_max(array(1, 3)) AS d, array(struct(1 AS x), struct(2 AS x)).x AS e, array(1, 2) < array(1, 3) AS f, array_sort(array(2, NULL, 1)) AS g
+SELECT id, ship.* FROM orders
+SELECT ship.ship.* FROM orders ship
 SELECT tags[5] AS v FROM orders
 SELECT map('a', 1, 'a', 2) AS v
 
@@ -169,6 +172,8 @@ SELECT id, qty FROM orders ORDER BY qty DESC, id LIMIT 7
 SELECT id, status FROM orders ORDER BY status NULLS LAST, 1 DESC LIMIT 3 OFFSET 4
 SELECT name FROM customers ORDER BY length(name) DESC, id
 SELECT status, id FROM orders ORDER BY ALL
+SELECT id FROM orders DISTRIBUTE BY customer SORT BY qty DESC, id LIMIT 3
+SELECT qty FROM orders CLUSTER BY qty
 SELECT id, -qty AS qty FROM orders ORDER BY qty, id
 
 -- Joins, subqueries and sets
@@ -204,7 +209,6 @@ SELECT upper(name), id + 1, CAST(id AS STRING), 'x', coalesce(name, 'n/a') FROM 
 SELECT approx_count_distinct(status) AS n FROM orders
 SELECT id FROM customers WHERE name RLIKE '^(?!A)'
 SELECT id, placed - TIMESTAMP '2024-01-01 00:00:00' AS age FROM orders
-SELECT id FROM customers WHERE name LIKE ANY ('A%', 'B%')
 SELECT window(placed, '1 day').start AS day, count(*) AS n FROM orders GROUP BY window(placed, '1 day')
 SELECT id, array_sort(tags, (a, b) -> length(a) - length(b)) AS v FROM orders WHERE id = 1
 SELECT to_char(price, '999.99') AS v FROM orders

@@ -42,6 +42,9 @@ impl Rewriter<'_> {
     /// Moves the `WITH` clause of `query` to the scope, one table at a time, as each sees only
     /// those before it.
     fn enter(&mut self, query: &mut Query) -> Result<()> {
+        if self.is_spark() {
+            spark::prepare_query(query);
+        }
         guards::check_query(query)?;
         self.scope.withs.push(None);
         let Some(mut with) = query.with.take() else {

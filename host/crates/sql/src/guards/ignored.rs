@@ -43,6 +43,8 @@ pub(crate) fn check_select(select: &Select) -> Result<()> {
     let clauses = [
         (has_ilike, "`* ILIKE`"),
         (select.exclude.is_some(), "EXCLUDE after a list of columns"),
+        (!select.sort_by.is_empty(), "here, SORT BY"),
+        (!select.cluster_by.is_empty(), "here, CLUSTER BY"),
         (select.prewhere.is_some(), "PREWHERE"),
         (!select.connect_by.is_empty(), "CONNECT BY"),
         (

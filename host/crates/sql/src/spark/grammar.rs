@@ -73,6 +73,13 @@ impl Dialect for Grammar {
         }))
     }
 
+    fn parse_infix(&self, parser: &mut Parser, text: &Expr, _: u8) -> Option<Parsed> {
+        let form = like_list(parser)?;
+        let patterns =
+            parser.parse_parenthesized(|list| list.parse_comma_separated(Parser::parse_expr));
+        Some(patterns.map(|patterns| plain_call(form, [vec![text.clone()], patterns].concat())))
+    }
+
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Parsed> {
         if let Some(parameters) = lambda_parameters(parser) {
             return Some(lambda(parser, parameters));
@@ -114,6 +121,28 @@ impl Dialect for Grammar {
             _ => None,
         }
     }
+}
+
+/// Takes `[NOT] LIKE ANY` or the like, if that and a list come. Gives those words as one name.
+fn like_list(parser: &mut Parser<'_>) -> Option<Ident> {
+    let tokens: [_; 4] = parser.peek_tokens_with_location();
+    let negation = usize::from(starts_with(&tokens, &[Keyword::NOT]));
+    let is_one_of = |ahead: usize, words: &[Keyword]| {
+        words
+            .iter()
+            .any(|word| starts_with(&tokens[negation + ahead..], &[*word]))
+    };
+    if !is_one_of(0, &[Keyword::LIKE, Keyword::ILIKE])
+        || !is_one_of(1, &[Keyword::ANY, Keyword::SOME, Keyword::ALL])
+        || tokens[negation + 2].token != Token::LParen
+    {
+        return None;
+    }
+    let words = Vec::from_iter((0..negation + 2).map(|_| parser.next_token().to_string()));
+    Some(Ident::with_span(
+        tokens[0].span,
+        words.join(" ").to_lowercase(),
+    ))
 }
 
 fn starts_a_subquery(parser: &Parser<'_>) -> bool {

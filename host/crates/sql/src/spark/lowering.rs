@@ -309,6 +309,12 @@ impl<'a> Lowering<'a> {
                 .clone()
                 .any(|found| matches!(found.definition.body, Body::Aggregate(_)));
         let arguments = take_arguments(&mut function, &name, place)?;
+        if let Some((comparison @ ("like" | "ilike" | "not like" | "not ilike"), quantifier)) =
+            name.rsplit_once(' ')
+            && let [text, patterns @ ..] = &arguments[..]
+        {
+            return self.like_list(text, comparison, quantifier, patterns);
+        }
         if is_ours && higher_order_function(&name).is_some() {
             return Ok(Expr::Function(nodes::function(
                 nodes::quoted(&name),
@@ -347,6 +353,28 @@ impl<'a> Lowering<'a> {
             ));
         }
         self.apply(&name, arguments, place)
+    }
+
+    /// `LIKE ANY` or `LIKE ALL`. It goes by halves, so that a long list makes no deep expression.
+    fn like_list(
+        &self,
+        text: &Expr,
+        comparison: &str,
+        quantifier: &str,
+        patterns: &[Expr],
+    ) -> Result<Expr> {
+        if patterns.len() <= 1 {
+            let name = comparison.trim_start_matches("not ");
+            let operands = [std::slice::from_ref(text), patterns].concat();
+            return self.negatable(name, operands, name != comparison);
+        }
+        let (first, second) = patterns.split_at(patterns.len() / 2);
+        let halves = vec![
+            self.like_list(text, comparison, quantifier, first)?,
+            self.like_list(text, comparison, quantifier, second)?,
+        ];
+        check_size(&halves, place_of(text))?;
+        self.operator(if quantifier == "all" { "and" } else { "or" }, halves)
     }
 
     /// A call of `name`, or its template with these `arguments`.
@@ -415,11 +443,12 @@ fn like_arguments(text: Expr, pattern: Expr, escape: Option<ValueWithSpan>) -> V
 }
 
 fn unknown_function(name: &str, place: Location) -> DataFusionError {
-    let help = airlock_text::did_you_mean(name, public_names());
-    let help = if help.starts_with("did you mean") {
-        help
-    } else {
-        "see the list of what is missing in docs/sql.md".into()
+    // Most unknown names are Spark's own, so only what could be a slip of the hand is suggested.
+    let alike = public_names()
+        .filter(|known| known.len().abs_diff(name.len()) <= 1 && known.get(..1) == name.get(..1));
+    let help = match airlock_text::nearest(name, alike) {
+        Some(known) => format!("did you mean `{known}`?"),
+        None => "see the list of what is missing in docs/sql.md".into(),
     };
     error_at(
         place,

@@ -44,5 +44,5 @@ pub(crate) use self::lexer::tokens;
 pub(crate) use self::lowering::{Lowering, call, operand};
 pub(crate) use self::planner::Planner;
 pub(crate) use self::relations::{is_lateral_view, prepare_table};
-pub(crate) use self::select::{finish_select, prepare_select};
+pub(crate) use self::select::{finish_select, prepare_query, prepare_select};
 pub(crate) use self::widening::{check_plan, widen_branches, widen_values};

@@ -5,7 +5,9 @@ use std::ops::ControlFlow;
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, FunctionArguments, GroupByExpr, GroupByWithModifier, Ident,
-    OrderBy, Select, SelectItem, Spanned, Visit, VisitMut, visit_expressions,
+    OrderBy, OrderByExpr, OrderByKind, OrderByOptions, Query, Select, SelectItem,
+    SelectItemQualifiedWildcardKind, SetExpr, Spanned, TableWithJoins, Visit, VisitMut,
+    WildcardAdditionalOptions, visit_expressions,
 };
 
 use super::carriers::AGGREGATE;
@@ -19,6 +21,27 @@ use crate::scope::{Scope, Visible, edit_own_expressions, replace_names};
 
 /// Functions that give another value each time that they are called.
 const VOLATILE: [&str; 4] = ["rand", "random", "randn", "uuid"];
+
+/// Spark's clauses on partitions get the meaning that they have there for one partition.
+pub(crate) fn prepare_query(query: &mut Query) {
+    let SetExpr::Select(select) = query.body.as_mut() else {
+        return;
+    };
+    select.distribute_by.clear();
+    if query.order_by.is_some() {
+        return;
+    }
+    let mut order = std::mem::take(&mut select.sort_by);
+    order.extend(select.cluster_by.drain(..).map(|expr| OrderByExpr {
+        expr,
+        options: OrderByOptions::default(),
+        with_fill: None,
+    }));
+    query.order_by = (!order.is_empty()).then_some(OrderBy {
+        kind: OrderByKind::Expressions(order),
+        interpolate: None,
+    });
+}
 
 /// Does what needs the expressions as they are written.
 pub(crate) fn prepare_select(select: &mut Select) -> Result<()> {
@@ -86,8 +109,50 @@ pub(crate) fn finish_select(
             *expr = operand(take(expr));
         }
     }
+    for item in std::mem::take(&mut select.projection) {
+        let fields = struct_fields(&item, &select.from, scope);
+        select
+            .projection
+            .extend(fields.unwrap_or_else(|| vec![item]));
+    }
     resolve_aliases(select, order, scope)?;
     expand_generator(select, scope)
+}
+
+/// What `item` stands for, if it is `name.*` and that is a struct, not a table.
+fn struct_fields(
+    item: &SelectItem,
+    from: &[TableWithJoins],
+    scope: &Scope<'_>,
+) -> Option<Vec<SelectItem>> {
+    let SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(name), options) =
+        item
+    else {
+        return None;
+    };
+    let schema_of = |item| scope.schema_of(nodes::select(vec![item], from.to_vec()));
+    if *options != WildcardAdditionalOptions::default() || schema_of(item.clone()).is_ok() {
+        return None;
+    }
+    let parts: Vec<Ident> = name
+        .0
+        .iter()
+        .map(|part| part.as_ident().cloned())
+        .collect::<Option<_>>()?;
+    let whole = match &parts[..] {
+        [only] => Expr::Identifier(only.clone()),
+        _ => Expr::CompoundIdentifier(parts),
+    };
+    let schema = schema_of(nodes::named(whole.clone(), "whole")).ok()?;
+    let mut items = Vec::new();
+    for field in types::fields_of(schema.field(0).data_type())? {
+        let arguments = vec![whole.clone(), nodes::text(field.name())];
+        items.push(nodes::named(
+            call("_item", arguments, name.span().start),
+            field.name(),
+        ));
+    }
+    Some(items)
 }
 
 fn alias_of(item: &SelectItem) -> Option<(&Ident, &Expr)> {
