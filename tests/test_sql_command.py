@@ -1,11 +1,13 @@
 """What `host sql` answers beside queries."""
 
 import json
+import re
+import shutil
 import time
 from datetime import UTC, datetime
 
 import pytest
-from project import file_sink, query, source, table_sink
+from project import ROOT, file_sink, query, source, table_sink
 
 
 def ask(project, sql, *flags):
@@ -68,3 +70,14 @@ def test_settings_and_the_dialect_come_from_a_pipeline(project, between_versions
     flags = ["--pipeline", "pipeline.conf", "--set", "catalog.warehouse=warehouse"]
     assert ask(project, "SELECT amount / 4 AS v FROM shop.orders", *flags) == [{"v": 0.5}]
     assert ask(project, "SELECT amount / 4 AS v FROM shop.orders", *flags, "--dialect", "datafusion") == [{"v": 0}]
+
+
+def test_the_manual_shows_real_output(project):
+    shutil.copytree(
+        ROOT / "pipelines/quickstart", project.folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("warehouse")
+    )
+    project.run()
+    examples = re.findall(r"^\$ (.*?)\n(.*?)(?=^\$ |^```)", (ROOT / "docs/sql.md").read_text(), re.S | re.M)
+    assert examples
+    for command, shown in examples:
+        assert project.shell(f"{command} 2>&1 || true").out == shown
