@@ -10,7 +10,7 @@ import adbc_driver_sqlite
 import duckdb
 import pyarrow as pa
 import pytest
-from project import database_sink, database_source, file_sink, source, table_sink
+from project import database_sink, database_source, file_sink, query, source, table_sink
 
 DRIVERS = {"duckdb": adbc_driver_duckdb.driver_path(), "sqlite": adbc_driver_sqlite._driver_path()}
 
@@ -184,3 +184,12 @@ def test_a_tenant_gets_only_the_listed_driver_and_options(project):
     ]:
         project.define(database_source(db.config | config), file_sink("input"))
         assert words in project.run("--policy", "policy.conf", status=2).err
+
+
+def test_a_double_column_takes_money_times_a_literal(db):
+    db.load([{"v": 0.5}])
+    db.project.write("in.parquet", [{"net": Decimal("1.19")}])
+    save = database_sink(db.config, on="step", table="t", load_type="append")
+    db.project.define(source("in.parquet"), query("SELECT net * 1.19 AS v FROM input"), save)
+    db.project.run()
+    assert db.execute("select v from t order by v") == [(0.5,), (1.4161,)]
