@@ -66,7 +66,7 @@ AS_IN_DUCKDB = [
     "SELECT day > now() AS a, moment < TIMESTAMP '9999-12-31 00:00:00' AS b, moment < '9999-12-31' AS c FROM seen",
     "SELECT coalesce(moment, DATE '9999-12-31') AS v FROM seen",
     "SELECT moment AS v FROM seen UNION ALL SELECT day FROM seen",
-    "SELECT moment IN (SELECT day FROM seen) AS a, moment < ALL (SELECT day FROM seen) AS b FROM seen",
+    "SELECT moment IN (SELECT day FROM seen) AS v FROM seen",
     "SELECT to_timestamp(1704110400) AS a, to_timestamp(shop) AS b, to_timestamp(shop * 0.5) AS c FROM plan",
     "SELECT shop, count(*) AS n FROM plan WHERE goal < 0 GROUP BY ROLLUP (shop)",
 ]
@@ -103,6 +103,13 @@ def test_group_modifiers(project, short, long):
     project.run()
     wanted = duckdb.from_arrow(TABLES["actual"]).query("actual", f"{start} {long} (shop, sold)")
     assert in_any_order(project.rows("out/0.parquet")) == in_any_order(pa.table(wanted).to_pylist())
+
+
+def test_a_date_in_a_quantified_subquery_is_the_zones_midnight(project):
+    # DuckDB takes it for midnight in UTC here, unlike in its other comparisons. One moment lies between the two.
+    define(project, "SELECT moment < ALL (SELECT day FROM seen) AS v FROM seen", timezone=ZONE)
+    project.run()
+    assert project.rows("out/0.parquet") == [{"v": True}, {"v": True}]
 
 
 def test_a_count_from_the_epoch_is_the_same_instant_in_any_zone(project, anywhere):
