@@ -67,20 +67,34 @@ fn described(operator: &dyn ExecutionPlan) -> Result<String> {
     Ok(without_labels(&text))
 }
 
-/// Fields that only describe: what an aggregate is called in a plan's text, and the columns of the
-/// operator that it was first planned above.
-const LABELS: [&str; 2] = ["human_display: ", "schema: Schema "];
+/// What comes before each value that no result depends on.
+const LABELS: [&str; 5] = [
+    // What an aggregate is called in a plan's text.
+    "human_display: ",
+    // The columns of the operator that an aggregate was first planned above.
+    "schema: Schema ",
+    // Without this hint, an aggregate orders its input itself.
+    "is_input_pre_ordered: ",
+    // The name that a cast gives its result, and whether it gives any. Its type is compared.
+    "target_field: Field { name: ",
+    "explicit_target: ",
+];
 
 fn without_labels(mut text: &str) -> String {
     let mut kept = String::new();
-    while let Some(start) = LABELS.iter().filter_map(|label| text.find(label)).min() {
+    let value_after = |text: &str, label: &str| Some(text.find(label)? + label.len());
+    while let Some(start) = LABELS
+        .iter()
+        .filter_map(|label| value_after(text, label))
+        .min()
+    {
         kept += &text[..start];
         text = &text[start + field_length(&text[start..])..];
     }
     kept + text
 }
 
-/// Of the first field in `text`, which is written by `Debug`.
+/// Of the first value in `text`, which is written by `Debug`.
 fn field_length(text: &str) -> usize {
     let mut depth = 0;
     let mut is_quoted = false;
