@@ -112,7 +112,7 @@ SPREAD = [
     "select a.n, b.n m from input a full join (select * from input where n < 50) b on a.n = b.n * 100",
     "select n, rank() over (partition by email order by n desc) r, lag(n, 2, -1) over (order by n) l from input",
     "select n from input order by n desc limit 7 offset 2",
-    "select n from input where n < 3 union all select count(*) from input",
+    "select n from input where n < 3 union all select max(n) from input",
     "select nullif(n, 1) n from input intersect select nullif(n, 2) from input where n < 4",
     "select count(*) c, sum(n) s from input where n * n < 0",
     "select i.n, t.size from input i join db.sizes t on i.n = t.n",
@@ -123,6 +123,8 @@ SPREAD = [
 TRICKY = [
     "select n from input where n not in (select nullif(n * 2, 4) from input)",
     "select n, sum(n) filter (where n % 2 = 0) over (order by n) s from input",
+    "select n from input where n < 3 union all select count(*) from input",
+    "select n * 2 n from (select n from input where n * n < 5 union all select 5)",
     "select n from input where n > (select avg(n) from input)",
     "select a.n, count(b.n) c from (select * from input where n < 9) a left join input b on b.n < a.n group by 1",
     "select n, last_value(nullif(n % 3, 0)) ignore nulls over (order by n) v from input",

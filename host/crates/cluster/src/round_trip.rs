@@ -24,12 +24,14 @@ pub(crate) fn loss(plan: &Arc<dyn ExecutionPlan>) -> Option<&'static str> {
     ) else {
         return Some("Ballista cannot send its plan");
     };
-    // A union may gain a cast on the way.
-    let mut received = received.iter();
-    let lost = sent
-        .iter()
-        .find(|operator| !received.any(|other| other == *operator))?;
-    tracing::debug!("an operator would not reach the executors as it is: {lost}");
+    // Gaining an operator, as a union may gain a cast, is no better than losing one: the scheduler
+    // then drops the task's result, whose metrics do not fit its plan, and waits for ever.
+    if sent == received {
+        return None;
+    }
+    if let Some((operator, arrived)) = sent.iter().zip(&received).find(|(a, b)| a != b) {
+        tracing::debug!("the operator {operator} would reach the executors as {arrived}");
+    }
     Some("its plan would change on the way to the executors")
 }
 
@@ -68,16 +70,13 @@ fn described(operator: &dyn ExecutionPlan) -> Result<String> {
 }
 
 /// What comes before each value that no result depends on.
-const LABELS: [&str; 5] = [
+const LABELS: [&str; 3] = [
     // What an aggregate is called in a plan's text.
     "human_display: ",
     // The columns of the operator that an aggregate was first planned above.
     "schema: Schema ",
     // Without this hint, an aggregate orders its input itself.
     "is_input_pre_ordered: ",
-    // The name that a cast gives its result, and whether it gives any. Its type is compared.
-    "target_field: Field { name: ",
-    "explicit_target: ",
 ];
 
 fn without_labels(mut text: &str) -> String {
