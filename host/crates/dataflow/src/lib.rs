@@ -21,6 +21,7 @@ mod pushdown;
 mod repeats;
 mod row_wise;
 mod rows;
+mod rules;
 mod scan;
 mod sort;
 mod source;

@@ -11,7 +11,6 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_optimizer::output_requirements::OutputRequirements;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::FilterExec;
@@ -37,7 +36,7 @@ pub fn optimize(plan: PhysicalPlan, state: &SessionState) -> Result<PhysicalPlan
         parallelism: parallelism.as_deref().copied().unwrap_or_default(),
     };
     let mut plan = keeper.rewrite(plan, true)?;
-    for rule in PhysicalOptimizer::new().rules {
+    for rule in crate::rules::physical_rules() {
         plan = rule.optimize(plan, state.config_options())?;
     }
     Ok(plan)

@@ -188,6 +188,8 @@ impl Workspace {
         options.sql_parser.enable_ident_normalization = false;
         options.sql_parser.map_string_types_to_utf8view = false;
         options.execution.parquet.schema_force_view_types = false;
+        // Turning a subquery into a join makes a column nullable, which a union above does not learn.
+        options.execution.skip_physical_aggregate_schema_check = true;
         options.execution.time_zone = Some(self.zone.name().into());
         options.execution.sort_spill_reservation_bytes = (bytes / 16 / partitions).min(10 << 20);
         if self.spilling_joins {
@@ -203,7 +205,8 @@ impl Workspace {
         let mut state = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(runtime.build_arc()?)
-            .with_default_features();
+            .with_default_features()
+            .with_physical_optimizer_rules(crate::rules::physical_rules());
         *state.scalar_functions() = Some(crate::scalar_functions());
         Ok(SessionContext::new_with_state(state.build()))
     }
