@@ -1,7 +1,7 @@
 //! The key of a join with `USING` or `NATURAL` comes from a side that has the row.
 //!
 //! DataFusion takes it from the side whose name sorts first, so an outer join gives null keys
-//! (datafusion#22881). The join gets an `ON`, and `*` and the bare key are spelled out.
+//! (datafusion#22881). After several joins it finds a bare key ambiguous. The join gets an `ON`, and `*` and the bare key are spelled out.
 
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{
@@ -46,7 +46,7 @@ fn needs_resolving(from: &mut TableWithJoins, is_spark: bool) -> bool {
     let mut keepers = Vec::new();
     let mut has_using = false;
     collect_joins(from, &mut keepers, &mut has_using);
-    has_using && (is_spark || keepers.iter().any(|keeper| *keeper != Keeper::Both))
+    has_using && (is_spark || keepers != [Keeper::Both])
 }
 
 fn collect_joins(from: &mut TableWithJoins, keepers: &mut Vec<Keeper>, has_using: &mut bool) {
@@ -93,7 +93,7 @@ pub(crate) fn resolve_using(
     {
         return resolve(select, order, scope);
     }
-    // Inner joins are right, but DataFusion finds their bare keys ambiguous in a WHERE.
+    // One inner join is right, but DataFusion finds its bare keys ambiguous in a WHERE.
     let has_using = select
         .from
         .iter_mut()
