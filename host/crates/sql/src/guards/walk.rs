@@ -97,6 +97,7 @@ fn with_current_types(node: LogicalPlan) -> Result<LogicalPlan> {
         LogicalPlan::Union(union) if !has_types_of(&union.schema, union.inputs[0].schema()) => Ok(
             LogicalPlan::Union(Union::try_new_with_loose_types(union.inputs)?),
         ),
+        LogicalPlan::Union(union) => with_current_nulls(union),
         // Its cells may have been given other types, which its columns keep.
         LogicalPlan::Values(values) => {
             let schema = Arc::clone(&values.schema);
@@ -104,6 +105,20 @@ fn with_current_types(node: LogicalPlan) -> Result<LogicalPlan> {
         }
         other => other.recompute_schema(),
     }
+}
+
+/// A column of a union may be null if that of any branch may.
+fn with_current_nulls(mut union: Union) -> Result<LogicalPlan> {
+    let mut fields = Vec::new();
+    for (place, (table, field)) in union.schema.iter().enumerate() {
+        let mut branches = union.inputs.iter();
+        let is_nullable = branches.any(|branch| branch.schema().field(place).is_nullable());
+        let field = field.as_ref().clone().with_nullable(is_nullable);
+        fields.push((table.cloned(), Arc::new(field)));
+    }
+    let metadata = union.schema.metadata().clone();
+    union.schema = Arc::new(DFSchema::new_with_metadata(fields, metadata)?);
+    Ok(LogicalPlan::Union(union))
 }
 
 fn has_types_of(schema: &DFSchema, other: &DFSchema) -> bool {
