@@ -4,6 +4,7 @@
 //! work on the plan, in the order of [`guard`]. A module names the upstream reports of its fault,
 //! where there are any; once they are closed, its tests tell whether it can go.
 
+mod correlation;
 mod decimals;
 mod distinct_from;
 mod extremes;
@@ -100,6 +101,8 @@ pub(crate) fn guard(
     plan = extremes::order_nans(plan)?;
     plan = structs::heed_null_structs(plan)?;
     plan = set_operations::count_duplicates(plan)?;
+    plan = correlation::lift_out_of_joins(plan)?;
     plan = subqueries::mend(plan)?;
+    plan = correlation::compare_copies(plan)?;
     Ok(Guarded { plan, once_double })
 }
