@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use airlock_contract::Tz;
 use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
@@ -28,6 +29,10 @@ pub(crate) enum Guard {
     JavaFormat,
     /// A struct whose fields are null where it is.
     NullFields,
+    /// Its first argument, which may be null whatever its type says.
+    Nullable,
+    /// Null, but not a constant to the optimizer. The number tells one from another.
+    Unknown(usize),
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -40,11 +45,15 @@ pub(crate) struct GuardFunction {
 
 impl Guard {
     pub(crate) fn function(self, result: DataType, zone: Tz) -> Arc<ScalarUDF> {
+        let signature = match self {
+            Self::Unknown(_) => Signature::nullary(Volatility::Volatile),
+            _ => Signature::variadic_any(Volatility::Immutable),
+        };
         Arc::new(ScalarUDF::from(GuardFunction {
             guard: self,
             result,
             zone,
-            signature: Signature::variadic_any(Volatility::Immutable),
+            signature,
         }))
     }
 
@@ -60,6 +69,8 @@ impl ScalarUDFImpl for GuardFunction {
             Guard::InZone => "in_zone",
             Guard::TryInZone => "try_in_zone",
             Guard::NullFields => "with_null_fields",
+            Guard::Nullable => "nullable",
+            Guard::Unknown(_) => "unknown",
             Guard::Strftime => "strftime_pattern",
             Guard::JavaFormat => patterns::JAVA_FORMAT,
         }
@@ -80,6 +91,8 @@ impl ScalarUDFImpl for GuardFunction {
         let first = || call.args[0].to_array(call.number_rows);
         let result = match self.guard {
             Guard::Checked(arithmetic) => return overflow::compute(arithmetic, &call.args),
+            Guard::Nullable => return Ok(call.args[0].clone()),
+            Guard::Unknown(_) => return Ok(ColumnarValue::Scalar(ScalarValue::Null)),
             Guard::InZone => times::read_in_zone(&first()?, &self.result, self.zone, false)?,
             Guard::TryInZone => times::read_in_zone(&first()?, &self.result, self.zone, true)?,
             Guard::NullFields => structs::with_null_fields(&first()?)?,

@@ -3,10 +3,12 @@
 //! DataFusion turns `IN` into a join that tells only true from false, so `NOT IN` misses a null in
 //! the list (datafusion#8241, datafusion#25347). It also lifts a subquery's condition on the outer
 //! row past any node, though an aggregate then loses its row for "no match" (datafusion#24960,
-//! datafusion#25519), and an outer join or a window sees other rows.
+//! datafusion#25519), and an outer join or a window sees other rows. And it holds that a subquery of
+//! values which are never null is not null either, though it may have no row (datafusion#24513).
 
 use std::sync::Arc;
 
+use airlock_contract::Tz;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, ScalarValue, plan_err};
 use datafusion::error::Result;
@@ -17,6 +19,7 @@ use datafusion::logical_expr::{
     Subquery, binary_expr, exists, in_subquery, lit, scalar_subquery, when,
 };
 
+use super::Guard;
 use super::walk::{rewrite_nodes, rewrite_roots};
 
 pub(crate) const UNSUPPORTED_SUBQUERY: &str = "a subquery that refers to the query around it in this way is not supported; write it as a join";
@@ -78,11 +81,33 @@ fn expression(expr: Expr, usage: Use) -> Result<Expr> {
             Ok(negated_if(negated, is_among(*expr, &subquery, usage)?))
         }
         Expr::SetComparison(comparison) => compare_with_all(comparison, usage),
-        Expr::ScalarSubquery(subquery) => {
-            check_shape(OneRow::of(&subquery).map_or(&subquery.subquery, |row| row.input()))?;
-            Ok(Expr::ScalarSubquery(subquery))
-        }
+        Expr::ScalarSubquery(subquery) => only_value(subquery),
         other => Ok(other),
+    }
+}
+
+/// The value of a scalar subquery, or null if it has no row.
+fn only_value(subquery: Subquery) -> Result<Expr> {
+    if let Some(row) = OneRow::of(&subquery) {
+        let (presence, only) = row.presence_and_value()?;
+        if presence == lit(true) {
+            return Ok(only);
+        }
+        return when(presence, only).end();
+    }
+    check_shape(&subquery.subquery)?;
+    if always_has_row(&subquery.subquery) {
+        return Ok(Expr::ScalarSubquery(subquery));
+    }
+    let result = subquery.subquery.schema().field(0).data_type().clone();
+    Ok(Guard::Nullable.call(vec![Expr::ScalarSubquery(subquery)], result, Tz::UTC))
+}
+
+fn always_has_row(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Projection(projection) => always_has_row(&projection.input),
+        LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.is_empty(),
+        _ => false,
     }
 }
 
