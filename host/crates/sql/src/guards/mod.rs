@@ -21,6 +21,7 @@ mod structs;
 mod subqueries;
 mod sum;
 mod times;
+mod totals;
 mod using;
 mod walk;
 
@@ -57,9 +58,13 @@ pub(crate) fn state(workspace: &Workspace, session: &SessionContext) -> SessionS
     let state = workspace.state(session);
     let mut rules = Vec::new();
     for rule in state.optimizers() {
-        rules.push(Arc::clone(rule));
-        if rule.name() == "decorrelate_predicate_subquery" {
-            rules.push(Arc::new(mark_joins::MarkJoins));
+        let own = Arc::clone(rule);
+        match rule.name() {
+            "decorrelate_predicate_subquery" => {
+                rules.extend([own, Arc::new(mark_joins::MarkJoins)]);
+            }
+            "push_down_filter" => rules.push(Arc::new(totals::FiltersAboveTotals(own))),
+            _ => rules.push(own),
         }
     }
     let builder = SessionStateBuilder::new_from_existing(state);
@@ -104,5 +109,6 @@ pub(crate) fn guard(
     plan = correlation::lift_out_of_joins(plan)?;
     plan = subqueries::mend(plan)?;
     plan = correlation::compare_copies(plan)?;
+    plan = totals::hide_keys(plan)?;
     Ok(Guarded { plan, once_double })
 }
