@@ -61,6 +61,7 @@ class Generator:
         return self.one_of(
             lambda: f"{left} {self.pick(COMPARISONS)} {right}",
             lambda: f"{left} = {right}",
+            lambda: f"{left} = {self.pick([1, 2])}",
             lambda: f"{left} IS {negation}NULL",
             lambda: f"{left} IS {negation}DISTINCT FROM {right}",
             lambda: f"{left} {negation}IN ({self.pick(['1, 2', '0, NULL', f'1, {right}', '0, 1, 3, 4, NULL'])})",
@@ -75,7 +76,9 @@ class Generator:
 
     def subquery(self, outer, is_scalar):
         """One that gives one column, and may refer to `outer`."""
-        tables, own = self.joined(0) if self.chance.random() < 0.15 else self.table(0)
+        tables, own = self.joined(0) if self.chance.random() < 0.25 else self.table(0)
+        if " ON " in tables:
+            tables += self.maybe(lambda: f" AND {self.pick(own)} = {self.pick(outer)}", 0.15)
         is_total = is_scalar or self.chance.random() < 0.3
         # An aggregate that is tied to the outer row by anything but equality is refused, so few are.
         is_plain = self.chance.random() < (0.93 if is_total else 0.4)
@@ -84,6 +87,8 @@ class Generator:
         terms = self.pick([[], terms, terms]) + self.pick([[], [], more])
         where = f" WHERE {(' AND ' if is_plain else self.pick([' AND ', ' OR '])).join(terms)}" if terms else ""
         having = self.maybe(lambda: f" HAVING {self.aggregate(own)} {self.pick(COMPARISONS)} 1", 0.3)
+        if is_scalar and self.chance.random() < 0.15:
+            return f"(SELECT {self.value(own)} AS v FROM {tables} WHERE {more[0]} ORDER BY v NULLS LAST LIMIT 1)"
         if is_scalar or is_total and self.chance.random() < 0.6:
             total = self.pick(["{}", "{}", "coalesce({}, 7)", "{} + 1"]).format(self.aggregate(own))
             return f"(SELECT {total} FROM {tables}{where}{having})"

@@ -43,6 +43,24 @@ AS_IN_DUCKDB = [
     "SELECT goal, shop IN (SELECT shop FROM actual) AS found FROM plan",
     "SELECT goal FROM plan WHERE EXISTS (SELECT count(*) FROM actual WHERE actual.shop = plan.shop)",
     "SELECT goal FROM plan WHERE 0 IN (SELECT count(*) FROM actual WHERE actual.shop = plan.shop)",
+    "SELECT goal FROM plan o WHERE 1 IN (SELECT p.shop FROM plan p, actual a WHERE a.shop = o.shop)",
+    "SELECT goal FROM plan o WHERE EXISTS (SELECT 1 FROM plan p, actual a WHERE p.shop = o.shop AND a.shop > o.shop)",
+    "SELECT goal FROM plan o WHERE 1 IN (SELECT p.shop FROM plan p JOIN actual a ON a.shop = o.shop)",
+    "SELECT goal FROM plan WHERE 7 IN (SELECT sold AS shop FROM actual WHERE actual.shop = plan.shop)",
+    "SELECT (SELECT 1 FROM plan WHERE goal < 0) IS NULL AS a, (SELECT count(*) FROM plan HAVING count(*) > 9) AS b",
+    "SELECT 1 AS v UNION ALL SELECT (SELECT 1 FROM plan WHERE goal < 0)",
+    "SELECT (SELECT max(sold) FROM actual WHERE actual.shop = plan.shop HAVING count(*) <> 2) AS v FROM plan",
+    "SELECT count(*) AS n FROM plan HAVING count(*) >= 0 AND NULL",
+    "SELECT count(*) AS n FROM plan GROUP BY ROLLUP (shop) HAVING (SELECT max(sold) FROM actual) > 99",
+    "SELECT shop, sold FROM actual WHERE shop = 2 GROUP BY ROLLUP (shop, sold) ORDER BY shop DESC NULLS FIRST LIMIT 1",
+    "SELECT shop, p.goal FROM plan p JOIN actual USING (shop) JOIN plan q USING (shop)",
+    """SELECT g.goal AS a, p.goal AS b FROM plan p
+       RIGHT JOIN (SELECT 0 AS goal, min(shop) AS shop FROM plan GROUP BY goal) g ON p.shop = g.shop
+       WHERE g.shop BETWEEN nullif(p.goal, 1) AND 2""",
+    """SELECT goal, count(*) OVER (PARTITION BY flag) AS n
+       FROM plan LEFT JOIN (SELECT 1 AS flag, shop FROM plan WHERE goal = 20) USING (shop)""",
+    """SELECT goal, rank() OVER (ORDER BY sold NULLS FIRST) AS n
+       FROM plan LEFT JOIN actual ON actual.shop = plan.shop AND sold = 7""",
     "SELECT shop FROM actual EXCEPT ALL SELECT shop FROM plan",
     "SELECT shop FROM actual INTERSECT ALL SELECT shop FROM plan",
     "SELECT goal FROM plan WHERE shop IS DISTINCT FROM 1 AND goal > 20",
