@@ -251,7 +251,13 @@ def test_an_error_shows_its_place(project, sql, told, place):
     assert "quote_style" not in error and "Span(" not in error
 
 
-def test_a_subquery_that_would_be_joined_wrongly_is_refused(project):
-    ranked = "SELECT rank() OVER (ORDER BY sold) FROM actual WHERE actual.shop = plan.shop"
-    define(project, f"SELECT goal FROM plan WHERE 1 IN ({ranked})")
+@pytest.mark.parametrize(
+    "subquery",
+    [
+        "SELECT rank() OVER (ORDER BY sold) FROM actual WHERE actual.shop = plan.shop",
+        "SELECT p.shop FROM plan p LEFT JOIN actual a ON a.shop = plan.shop",
+    ],
+)
+def test_a_subquery_that_would_be_joined_wrongly_is_refused(project, subquery):
+    define(project, f"SELECT goal FROM plan WHERE 1 IN ({subquery})")
     assert "write it as a join" in project.run(status=2).err
