@@ -61,6 +61,9 @@ AS_IN_DUCKDB = [
        FROM plan LEFT JOIN (SELECT 1 AS flag, shop FROM plan WHERE goal = 20) USING (shop)""",
     """SELECT goal, rank() OVER (ORDER BY sold NULLS FIRST) AS n
        FROM plan LEFT JOIN actual ON actual.shop = plan.shop AND sold = 7""",
+    "SELECT goal FROM plan WHERE 2 IN (SELECT a.shop FROM actual a WHERE a.shop = plan.shop AND a.shop = 2)",
+    "SELECT goal, sold FROM plan JOIN (SELECT * FROM actual WHERE sold = 7) ON 7 = sold",
+    "SELECT goal, sold FROM plan JOIN (SELECT * FROM actual WHERE sold >= 7) ON 7 < sold",
     "SELECT shop FROM actual EXCEPT ALL SELECT shop FROM plan",
     "SELECT shop FROM actual INTERSECT ALL SELECT shop FROM plan",
     "SELECT goal FROM plan WHERE shop IS DISTINCT FROM 1 AND goal > 20",

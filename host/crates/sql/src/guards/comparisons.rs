@@ -1,0 +1,58 @@
+//! `2 = n` means what `n = 2` does.
+//!
+//! When DataFusion moves filters down, it takes those two for a contradiction, and `2 < n` for no
+//! stricter than `n >= 2`. Its simplifier turns a `WHERE` round in time, but not a condition that
+//! comes down from a join or a subquery.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::Transformed;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, Operator};
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+use super::walk::bottom_up;
+
+/// The rule that moves filters down, which then sees literals only on the right.
+#[derive(Debug)]
+pub(super) struct LiteralsLast(pub(super) Arc<dyn OptimizerRule + Send + Sync>);
+
+impl OptimizerRule for LiteralsLast {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        self.0.apply_order()
+    }
+
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        self.0.rewrite(turn_filters(plan)?, config)
+    }
+}
+
+/// Those right below the first too, as the rule merges them in one step.
+fn turn_filters(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let LogicalPlan::Filter(mut filter) = plan else {
+        return Ok(plan);
+    };
+    filter.predicate = bottom_up(filter.predicate, |part| Ok(turned(part)))?;
+    filter.input = Arc::new(turn_filters(Arc::unwrap_or_clone(filter.input))?);
+    Ok(LogicalPlan::Filter(filter))
+}
+
+fn turned(mut expr: Expr) -> Expr {
+    use Operator::{Eq, Gt, GtEq, Lt, LtEq};
+    if let Expr::BinaryExpr(binary) = &mut expr
+        && let (Expr::Literal(..), Expr::Column(_)) = (&*binary.left, &*binary.right)
+        && let Some(mirrored @ (Eq | Lt | LtEq | Gt | GtEq)) = binary.op.swap()
+    {
+        std::mem::swap(&mut binary.left, &mut binary.right);
+        binary.op = mirrored;
+    }
+    expr
+}
