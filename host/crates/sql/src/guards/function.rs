@@ -29,7 +29,7 @@ pub(crate) enum Guard {
     JavaFormat,
     /// A struct whose fields are null where it is.
     NullFields,
-    /// Its first argument, which may be null whatever its type says.
+    /// Its first argument, which the optimizer does not look into, and so takes for nullable.
     Nullable,
     /// Null, but not a constant to the optimizer. The number tells one from another.
     Unknown(usize),

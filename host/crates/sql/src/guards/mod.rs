@@ -12,6 +12,7 @@ mod extremes;
 mod function;
 mod grouping;
 mod ignored;
+mod lists;
 mod literal_columns;
 mod mark_joins;
 mod operands;
@@ -106,6 +107,7 @@ pub(crate) fn guard(
         plan = times::apply_zone(plan, binder.zone)?;
         plan = patterns::check_strftime(plan)?;
     }
+    plan = lists::keep_apart(plan)?;
     plan = overflow::check_arithmetic(plan)?;
     plan = extremes::order_nans(plan)?;
     plan = structs::heed_null_structs(plan)?;
