@@ -7,9 +7,10 @@ import json
 import os
 import time
 from collections import Counter
-from itertools import count
+from itertools import count, product
 
 import duckdb
+import pyarrow as pa
 from deltalake import write_deltalake
 from project import Project, in_any_order
 from sql_generator import COLUMNS, Generator, tables
@@ -51,3 +52,25 @@ def test_generated_queries(tmp_path):
             print(f"seeds {first} to {seed}: {dict(counts)}")
             break
     assert counts["right"] > 4 * counts["refused"]
+
+
+def test_generated_conditions(project):
+    """Each as a value and as a filter, on every combination of a few values."""
+    rows = [dict(zip(COLUMNS, row, strict=True)) for row in product([None, 0, 1, 2], repeat=3)]
+    table = pa.Table.from_pylist([row | {"id": number} for number, row in enumerate(rows)])
+    write_deltalake(project / "warehouse/t", table)
+    duck = duckdb.connect()
+    duck.execute("PRAGMA disable_optimizer")
+    duck.from_arrow(table).create("t")
+
+    generator = Generator(0)
+    for _ in range(10):
+        # Most name one column, as the simplifier combines what is said of the same.
+        conditions = [generator.condition(["a", "a", "a", "b", "c"], 2) for _ in range(24)]
+        as_values = "SELECT id, " + ", ".join(f"{each} AS c{n}" for n, each in enumerate(conditions)) + " FROM t"
+        as_filters = " UNION ALL ".join(f"SELECT id, {n} AS c FROM t WHERE {each}" for n, each in enumerate(conditions))
+        for sql in (as_values, as_filters):
+            wanted = pa.table(duck.sql(sql))
+            lines = project.host("sql", sql, "--format", "json").out.splitlines()
+            found = [{name: row.get(name) for name in wanted.column_names} for row in map(json.loads, lines)]
+            assert in_any_order(found) == in_any_order(wanted.to_pylist()), sql
