@@ -27,7 +27,7 @@ use futures::{StreamExt, stream};
 use crate::operator::OperatorExec;
 use crate::row_wise::RowWise;
 use crate::scan::ScanExec;
-use crate::{Operator, Parallelism, PhysicalPlan, Result, Rows, scan_of, source_of};
+use crate::{Failure, Operator, Parallelism, PhysicalPlan, Result, Rows, scan_of, source_of};
 
 /// Optimizes a whole plan, whose rows come out in order if they have one.
 pub fn optimize(plan: PhysicalPlan, state: &SessionState) -> Result<PhysicalPlan> {
@@ -37,10 +37,20 @@ pub fn optimize(plan: PhysicalPlan, state: &SessionState) -> Result<PhysicalPlan
     };
     let mut plan = keeper.rewrite(plan, true)?;
     for rule in crate::rules::physical_rules() {
-        plan = rule.optimize(plan, state.config_options())?;
+        plan = match rule.optimize(plan, state.config_options()) {
+            // This rule's error is the whole plan as text.
+            Err(error) if rule.name() == "SanityCheckPlan" => {
+                tracing::debug!("the plan is unsound: {error}");
+                return Err(Failure::new(UNSOUND_PLAN));
+            }
+            optimized => optimized?,
+        };
     }
     Ok(plan)
 }
+
+const UNSOUND_PLAN: &str = "DataFusion found no plan that brings the rows into the order that this query needs; \
+    write a part of it to a table first";
 
 /// Optimizes and starts `plan`. Nothing of the plan outlives the rows.
 pub fn execute(plan: PhysicalPlan, state: &SessionState) -> Result<Rows> {

@@ -70,7 +70,7 @@ pub(crate) fn explain(text: &str, tokens: &[TokenWithSpan], error: DataFusionErr
 
 /// `message` without the trees that DataFusion prints for what it does not support.
 fn plainly(message: &str) -> String {
-    const NOT_JOINED: [&str; 7] = [
+    const NOT_JOINED: [&str; 9] = [
         "__correlated_sq",
         "__scalar_sq",
         "Exists(",
@@ -78,6 +78,9 @@ fn plainly(message: &str) -> String {
         "ScalarSubquery(",
         "OuterReferenceColumn(",
         "SetComparison(",
+        "Correlated scalar subquery can only be used in",
+        // The copy of a column that a subquery compares with the outer row.
+        "no column `compared ",
     ];
     if NOT_JOINED.iter().any(|node| message.contains(node)) {
         return crate::guards::UNSUPPORTED_SUBQUERY.into();
