@@ -14,6 +14,7 @@ from peers import DeltaPeer, IcebergPeer, MappedDeltaPeer
 from project import Project, file_sink, query, source, table_sink, table_source
 
 KINDS = ["delta", "delta with column mapping", "iceberg 1", "iceberg 2"]
+SECONDS = float(os.environ.get("AIRLOCK_TEST_MINUTES", 0)) * 60
 TURNS = 14
 FILTERS = 4
 
@@ -141,8 +142,9 @@ class History:
 
 @pytest.mark.timeout(0)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.timeout(SECONDS + 900)
 def test_random_histories(tmp_path, kind):
-    deadline = time.monotonic() + float(os.environ.get("AIRLOCK_TEST_MINUTES", 0)) * 60 / len(KINDS)
+    deadline = time.monotonic() + SECONDS / len(KINDS)
     first = int(os.environ.get("AIRLOCK_TEST_SEED", 0))
     for seed in count(first):
         (folder := tmp_path / str(seed)).mkdir()

@@ -11,12 +11,14 @@ from itertools import count, product
 
 import duckdb
 import pyarrow as pa
+import pytest
 from deltalake import write_deltalake
 from project import Project, in_any_order
 from sql_generator import COLUMNS, Generator, tables
 
 QUERIES = 30
 SEEDS = 4
+SECONDS = float(os.environ.get("AIRLOCK_TEST_MINUTES", 0)) * 60
 
 
 def check(project, seed, counts):
@@ -41,8 +43,9 @@ def check(project, seed, counts):
             assert in_any_order(rows) == in_any_order(wanted), f"seed {seed}: {sql}"
 
 
+@pytest.mark.timeout(SECONDS + 900)
 def test_generated_queries(tmp_path):
-    deadline = time.monotonic() + float(os.environ.get("AIRLOCK_TEST_MINUTES", 0)) * 60
+    deadline = time.monotonic() + SECONDS
     first = int(os.environ.get("AIRLOCK_TEST_SEED", 0))
     counts = Counter()
     for seed in count(first):
