@@ -136,6 +136,12 @@ def test_a_date_in_a_quantified_subquery_is_the_zones_midnight(project):
     assert project.rows("out/0.parquet") == [{"v": True}, {"v": True}]
 
 
+def test_a_filter_on_a_random_key_sees_the_key_that_was_grouped_by(project):
+    define(project, "SELECT k FROM (SELECT random() < 0.5 AS k FROM range(1000) GROUP BY random() < 0.5) WHERE k")
+    project.run()
+    assert project.rows("out/0.parquet") == [{"k": True}]
+
+
 def test_a_count_from_the_epoch_is_the_same_instant_in_any_zone(project, anywhere):
     seconds = "(SELECT to_unixtime(moment) AS n FROM seen)"
     instants = ["from_unixtime(n)", "to_timestamp_seconds(n)", "to_timestamp_millis(n * 1000)", "n::TIMESTAMP"]
