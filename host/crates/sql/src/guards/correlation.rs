@@ -7,7 +7,6 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, plan_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
@@ -29,7 +28,7 @@ pub(super) fn compare_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
 /// Moves each condition on the outer row from an `ON` to a filter, the only place where DataFusion
 /// looks for one. Its optimizer would do so later, and for an outer join too.
 pub(super) fn lift_out_of_joins(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let lifted = plan.transform_up_with_subqueries(|node| {
+    rewrite_nodes(plan, |node| {
         let refers_out = node.contains_outer_reference();
         match node {
             LogicalPlan::Join(mut join) if refers_out => {
@@ -38,12 +37,11 @@ pub(super) fn lift_out_of_joins(plan: LogicalPlan) -> Result<LogicalPlan> {
                     return plan_err!("{UNSUPPORTED_SUBQUERY}");
                 };
                 let filter = Filter::try_new(condition, Arc::new(LogicalPlan::Join(join)))?;
-                Ok(Transformed::yes(LogicalPlan::Filter(filter)))
+                Ok(LogicalPlan::Filter(filter))
             }
-            other => Ok(Transformed::no(other)),
+            other => Ok(other),
         }
-    });
-    Ok(lifted?.data)
+    })
 }
 
 /// `copies` counts those that the whole plan has so far.
