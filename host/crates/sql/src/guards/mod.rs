@@ -4,11 +4,11 @@
 //! work on the plan, in the order of [`guard`]. A module names the upstream reports of its fault,
 //! where there are any; once they are closed, its tests tell whether it can go.
 
-mod comparisons;
 mod correlation;
 mod decimals;
 mod distinct_from;
 mod extremes;
+mod filters;
 mod function;
 mod grouping;
 mod ignored;
@@ -65,10 +65,7 @@ pub(crate) fn state(workspace: &Workspace, session: &SessionContext) -> SessionS
             "decorrelate_predicate_subquery" => {
                 rules.extend([own, Arc::new(mark_joins::MarkJoins)]);
             }
-            "push_down_filter" => {
-                let turned = Arc::new(comparisons::LiteralsLast(own));
-                rules.push(Arc::new(totals::FiltersAboveTotals(turned)));
-            }
+            "push_down_filter" => rules.push(Arc::new(filters::GuardedPushDown(own))),
             _ => rules.push(own),
         }
     }

@@ -1,8 +1,12 @@
-//! `2 = n` means what `n = 2` does.
+//! A filter that is moved down keeps its meaning.
 //!
-//! When DataFusion moves filters down, it takes those two for a contradiction, and `2 < n` for no
-//! stricter than `n >= 2`. Its simplifier turns a `WHERE` round in time, but not a condition that
-//! comes down from a join or a subquery.
+//! DataFusion moves one that names no column below an aggregate that gives a row for no input, where
+//! it no longer takes that row out. Below a volatile key, it computes that key a second time
+//! (datafusion#25415).
+//!
+//! On the way, it takes `2 = n` and `n = 2` for a contradiction, and `2 < n` for no stricter than
+//! `n >= 2`. Its simplifier turns a `WHERE` round in time, but not a condition that comes down from a
+//! join or a subquery.
 
 use std::sync::Arc;
 
@@ -11,13 +15,15 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use super::totals::has_sets;
 use super::walk::bottom_up;
 
-/// The rule that moves filters down, which then sees literals only on the right.
+/// DataFusion's rule that moves filters down. It stops above those aggregates, and sees literals
+/// only on the right.
 #[derive(Debug)]
-pub(super) struct LiteralsLast(pub(super) Arc<dyn OptimizerRule + Send + Sync>);
+pub(super) struct GuardedPushDown(pub(super) Arc<dyn OptimizerRule + Send + Sync>);
 
-impl OptimizerRule for LiteralsLast {
+impl OptimizerRule for GuardedPushDown {
     fn name(&self) -> &str {
         self.0.name()
     }
@@ -31,7 +37,22 @@ impl OptimizerRule for LiteralsLast {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
+        if stops_filters(&plan) {
+            return Ok(Transformed::no(plan));
+        }
         self.0.rewrite(turn_filters(plan)?, config)
+    }
+}
+
+fn stops_filters(plan: &LogicalPlan) -> bool {
+    match plan {
+        // The rule merges filters, and moves them on in the same step.
+        LogicalPlan::Filter(filter) => stops_filters(&filter.input),
+        LogicalPlan::Aggregate(aggregate) => {
+            let keys = &aggregate.group_expr;
+            keys.is_empty() || has_sets(aggregate) || keys.iter().any(Expr::is_volatile)
+        }
+        _ => false,
     }
 }
 
