@@ -18,6 +18,7 @@ mod layout;
 mod merge;
 mod names;
 mod optimize;
+mod own_store;
 mod partitions;
 mod protocol;
 mod restore;

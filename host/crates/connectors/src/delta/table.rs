@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 
 use super::actions::{CHANGE_FEED, FileAction, Metadata};
 use super::columns::Columns;
+use super::own_store::OwnStore;
 use super::protocol::Protocol;
 use crate::Location;
 
@@ -51,13 +52,19 @@ pub(super) fn log_of(location: &Location) -> LogStoreRef {
     )
 }
 
+fn engine_of(log: &LogStoreRef) -> Arc<dyn Engine> {
+    Arc::new(OwnStore {
+        engine: log.engine(None),
+    })
+}
+
 /// A version of the log at `location`; by default, the newest. It blocks.
 pub(super) fn snapshot_of(
     location: &Location,
     version: Option<u64>,
 ) -> Result<(SnapshotRef, Arc<dyn Engine>)> {
     let log = log_of(location);
-    let engine = log.engine(None);
+    let engine = engine_of(&log);
     let mut builder = Snapshot::builder_for(log.root_url());
     if let Some(version) = version {
         builder = builder.at_version(version);
@@ -214,7 +221,7 @@ impl Table {
     /// The version that the application `id` last recorded in a commit.
     pub async fn mark(&self, id: &str) -> Result<Option<i64>> {
         let snapshot = Arc::clone(&self.snapshot);
-        let engine = log_of(&self.location).engine(None);
+        let engine = engine_of(&log_of(&self.location));
         let own_id = id.to_owned();
         let found = blocking(move || {
             snapshot
