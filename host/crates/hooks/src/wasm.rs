@@ -37,7 +37,12 @@ pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
     run.project
         .secrets
         .check(&config, run.reads_secrets, faults);
-    let (module, _) = faults.keep(run.project.modules.load(&name, &limits).await)?;
+    let (module, _) = faults.keep(
+        run.project
+            .modules
+            .load(&name, &limits, &run.workspace)
+            .await,
+    )?;
     let setup = Setup {
         label: name.value.to_string(),
         config,
@@ -50,7 +55,7 @@ pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
     let planned = async {
         module
             .expect_kind(Kind::Hook)
-            .map(|()| module.plan(setup))?
+            .map(|()| module.plan_within(setup, RunPool::new(&run.workspace)))?
             .await
     }
     .await

@@ -5,12 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_connectors::Exchange;
-use airlock_dataflow::Failure;
+use airlock_dataflow::{Failure, Workspace};
 use airlock_distribution::{Bundle, Lock, Registry, Trust};
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Located, ModuleName, Pipeline, Policy};
 use airlock_sandbox::{Limits, Module, Runtime, digest_of, read_module, standard_component};
 use tokio::sync::Mutex;
+
+use crate::RunPool;
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
@@ -154,12 +156,13 @@ impl Modules {
         &self,
         name: &Located<ModuleName>,
         limits: &Limits,
+        workspace: &Workspace,
     ) -> Result<(Module, Provenance), Fault> {
         self.policy
             .iter()
             .try_for_each(|(policy, _)| policy.check_module(&name.value))
             .map_err(|refusal| name.fault(refusal))?;
-        self.load_part_of_builtin(name, limits).await
+        self.load_part_of_builtin(name, limits, workspace).await
     }
 
     /// A policy that allows a built-in allows the Wasm that it is made of.
@@ -167,12 +170,13 @@ impl Modules {
         &self,
         name: &Located<ModuleName>,
         limits: &Limits,
+        workspace: &Workspace,
     ) -> Result<(Module, Provenance), Fault> {
         if let Some(known) = self.loaded.lock().get(&name.value.to_string()) {
             return Ok(known.clone());
         }
         let found = self
-            .verified(&name.value, limits)
+            .verified(&name.value, limits, workspace)
             .await
             .map_err(|error| name.fault(format!("{}: {error}", name.value)))?;
         self.loaded
@@ -185,6 +189,7 @@ impl Modules {
         &self,
         name: &ModuleName,
         limits: &Limits,
+        workspace: &Workspace,
     ) -> Result<(Module, Provenance), Error> {
         let (bundle, registry) = self.fetch(name).await?;
         let is_standard = matches!(name, ModuleName::Standard(_));
@@ -199,7 +204,8 @@ impl Modules {
             .iter()
             .zip(&verified)
             .try_for_each(|(registry, verified)| registry.check_identity(&verified.statement))?;
-        let module = self.runtime.load(bundle.wasm, limits).await?;
+        let pool = RunPool::new(workspace);
+        let module = self.runtime.load_within(bundle.wasm, limits, pool).await?;
         verified
             .iter()
             .try_for_each(|verified| verified.statement.check_manifest(module.manifest()))?;

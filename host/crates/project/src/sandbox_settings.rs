@@ -166,22 +166,32 @@ pub fn grants(
 }
 
 /// The run's memory pool, as the sandbox sees it.
-pub struct RunPool(MemoryReservation);
+pub struct RunPool {
+    taken: MemoryReservation,
+    size: usize,
+}
 
 impl RunPool {
     /// One instance's draw on the pool of `workspace`.
     pub fn new(workspace: &Workspace) -> Arc<Self> {
-        Arc::new(Self(MemoryConsumer::new("Wasm").register(workspace.pool())))
+        Arc::new(Self {
+            taken: MemoryConsumer::new("Wasm").register(workspace.pool()),
+            size: workspace.memory(),
+        })
     }
 }
 
 impl airlock_sandbox::MemoryPool for RunPool {
     fn take(&self, bytes: usize) -> bool {
-        self.0.try_grow(bytes).is_ok()
+        self.taken.try_grow(bytes).is_ok()
     }
 
     fn give_back(&self, bytes: usize) {
-        self.0.shrink(bytes);
+        self.taken.shrink(bytes);
+    }
+
+    fn size(&self) -> usize {
+        self.size
     }
 }
 

@@ -1,6 +1,7 @@
 //! What a guest hands over during one call: counted, checked, and joined with the columns that the host carries.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -8,7 +9,7 @@ use arrow::array::{
     ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array,
 };
 use arrow::compute::{filter, take, take_record_batch};
-use arrow::datatypes::Schema;
+use arrow::datatypes::{DataType, Schema};
 use bytes::Bytes;
 use tokio::sync::mpsc::Sender;
 
@@ -21,6 +22,8 @@ use crate::{Error, Kind, MemoryPool, Plan, Shape, cut};
 
 /// What every hand-over costs beside its bytes, so that a flood of empty ones reaches the limit too.
 const OVERHEAD: usize = 256;
+/// What keeping a rejected row's reason takes beside its text.
+const REASON_OVERHEAD: usize = 64;
 /// Bytes of a batch that goes on.
 const BATCH_BYTES: u64 = 8 << 20;
 
@@ -54,6 +57,8 @@ pub(crate) struct Call {
     /// For each input row, whether a row that comes from it was emitted.
     answered: Vec<bool>,
     rejected: BTreeMap<u32, String>,
+    /// For the reasons in `rejected`.
+    reasons_charge: Charge,
 }
 
 fn broke(rule: impl Into<String>) -> Error {
@@ -79,6 +84,7 @@ impl Call {
             rows: 0,
             answered: Vec::new(),
             rejected: BTreeMap::new(),
+            reasons_charge: Charge::new(pool),
         }
     }
 
@@ -165,7 +171,10 @@ impl Call {
             }
             _ => self.spend((reason.len() + OVERHEAD) as u64)?,
         }
-        self.rejected.entry(row).or_insert(reason);
+        if let Entry::Vacant(entry) = self.rejected.entry(row) {
+            self.reasons_charge.grow(reason.len() + REASON_OVERHEAD)?;
+            entry.insert(reason);
+        }
         Ok(())
     }
 
@@ -337,19 +346,61 @@ impl Call {
                 .await?;
         }
         if !self.rejected.is_empty() {
-            let indices = UInt32Array::from_iter_values(self.rejected.keys().copied());
-            let (rows, before) = match &self.input {
-                Some((input, before)) => (take_record_batch(input, &indices)?, before + 1),
-                None => (nulls(self.plan.emitted_schema(), indices.len())?, 0),
-            };
-            let reasons = std::mem::take(&mut self.rejected)
-                .into_iter()
-                .map(|(row, why)| (before + u64::from(row), why))
-                .collect();
-            self.send(Emitted::Rejected { rows, reasons }).await?;
+            self.send_rejected().await?;
         }
         self.clock.stop();
         Ok(())
+    }
+
+    async fn send_rejected(&mut self) -> Result<(), Error> {
+        let rejected = std::mem::take(&mut self.rejected);
+        let Some((input, before)) = &self.input else {
+            return self.send_rejected_nulls(rejected).await;
+        };
+        let indices = UInt32Array::from_iter_values(rejected.keys().copied());
+        let rows = take_record_batch(input, &indices)?;
+        let reasons = rejected.into_iter();
+        let reasons = reasons.map(|(row, why)| (before + 1 + u64::from(row), why));
+        let reasons = reasons.collect();
+        self.send(Emitted::Rejected { rows, reasons }).await
+    }
+
+    /// A source's rejected rows are nulls that the host makes. A few bytes from the guest would
+    /// stand for a wide row each, so they go on in small batches that share one set of buffers.
+    async fn send_rejected_nulls(&self, rejected: BTreeMap<u32, String>) -> Result<(), Error> {
+        let schema = self.plan.emitted_schema();
+        let fields = schema.fields().iter();
+        let row_bytes = fields.fold(1, |sum: usize, field| {
+            sum.saturating_add(null_bytes(field.data_type()))
+        });
+        let batch_rows = (BATCH_BYTES as usize / row_bytes).clamp(1, rejected.len());
+        let mut charge = Charge::new(&self.pool);
+        charge.grow(row_bytes.saturating_mul(batch_rows))?;
+        let blank = nulls(schema, batch_rows)?;
+        let mut left = rejected.into_iter().map(|(row, why)| (u64::from(row), why));
+        loop {
+            let reasons: Vec<_> = left.by_ref().take(batch_rows).collect();
+            if reasons.is_empty() {
+                return Ok(());
+            }
+            let rows = blank.slice(0, reasons.len());
+            self.send(Emitted::Rejected { rows, reasons }).await?;
+        }
+    }
+}
+
+/// About the bytes that a null of `data_type` takes.
+fn null_bytes(data_type: &DataType) -> usize {
+    match data_type {
+        DataType::FixedSizeBinary(width) => *width as usize,
+        DataType::FixedSizeList(item, length) => {
+            null_bytes(item.data_type()).saturating_mul(*length as usize)
+        }
+        DataType::Struct(fields) => {
+            let parts = fields.iter().map(|field| null_bytes(field.data_type()));
+            parts.fold(1, usize::saturating_add)
+        }
+        other => other.primitive_width().unwrap_or(16),
     }
 }
 

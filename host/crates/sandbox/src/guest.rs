@@ -17,7 +17,7 @@ use crate::limiter::{Charge, Limiter};
 use crate::limits::{CORE_INSTANCES, HANDLES, STACK};
 use crate::module::invalid;
 use crate::transcript::{Transcript, tamed};
-use crate::{Error, Grants, InputFile, Kind, Limits, MemoryPool, Unlimited, wasi};
+use crate::{Error, Grants, InputFile, Kind, Limits, MemoryPool, wasi};
 
 pub(crate) const LIFECYCLE: &str = "lifecycle";
 pub(crate) const READER: &str = "reader";
@@ -60,12 +60,12 @@ pub(crate) struct Surroundings {
 }
 
 impl Surroundings {
-    pub(crate) fn bare(label: &str, limits: &Limits) -> Self {
+    pub(crate) fn bare(label: &str, limits: &Limits, pool: Arc<dyn MemoryPool>) -> Self {
         let transcript = Arc::new(Transcript::new(label));
         Self {
             limits: *limits,
             grants: Grants::default(),
-            pool: Arc::new(Unlimited),
+            pool,
             transcript,
             seed: 0,
         }
@@ -136,7 +136,8 @@ impl Guest {
         let mut store = Store::new(code.engine(), state);
         store.limiter(|state| &mut state.limiter);
         // What one call lifts cannot honestly be more than the memory that it lies in.
-        store.set_hostcall_fuel(usize::try_from(limits.memory).unwrap_or(usize::MAX));
+        let memory = usize::try_from(limits.memory).unwrap_or(usize::MAX);
+        store.set_hostcall_fuel(memory.min(pool.size()));
         store.set_epoch_deadline(1);
         store.epoch_deadline_callback(|store| match store.data().clock.left().is_zero() {
             true => Ok(UpdateDeadline::Interrupt),

@@ -12,6 +12,10 @@ pub trait MemoryPool: Send + Sync {
     fn take(&self, bytes: usize) -> bool;
     /// Gives back what was taken.
     fn give_back(&self, bytes: usize);
+    /// The bytes that it has when nothing is taken.
+    fn size(&self) -> usize {
+        usize::MAX
+    }
 }
 
 /// A pool that never runs out.

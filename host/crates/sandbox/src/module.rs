@@ -13,7 +13,7 @@ use crate::guest::{Guest, LIFECYCLE, State, Surroundings, export};
 use crate::limits::MODULE_SIZE;
 use crate::runtime::check_size;
 use crate::transcript::tamed;
-use crate::{Error, Kind, Limits, Manifest};
+use crate::{Error, Kind, Limits, Manifest, MemoryPool};
 
 /// A compiled component that has described itself. Clones share it.
 #[derive(Clone)]
@@ -30,9 +30,10 @@ impl Module {
         digest: String,
         imports: Vec<String>,
         limits: &Limits,
+        pool: Arc<dyn MemoryPool>,
     ) -> Result<Self, Error> {
         export(code.component(), LIFECYCLE, "describe")?;
-        let mut guest = Guest::start(&code, Surroundings::bare("describe", limits)).await?;
+        let mut guest = Guest::start(&code, Surroundings::bare("describe", limits, pool)).await?;
         let manifest = Manifest::parse(&guest.describe().await?)?;
         guest.check_exports(manifest.kind)?;
         Ok(Self {

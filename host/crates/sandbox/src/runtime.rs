@@ -13,7 +13,7 @@ use crate::cache::Cache;
 use crate::guest::State;
 use crate::limits::{COMPILE_TIME, MODULE_SIZE, STACK};
 use crate::module::invalid;
-use crate::{Error, Limits, Module, digest_of, imports, to_component, wasi};
+use crate::{Error, Limits, MemoryPool, Module, Unlimited, digest_of, imports, to_component, wasi};
 
 /// How often a running guest gives way, which is how soon it can be stopped.
 const TICK: Duration = Duration::from_millis(10);
@@ -66,6 +66,16 @@ impl Runtime {
 
     /// Compiles a component, or a core module that carries its WIT, and asks it for its manifest within `limits`.
     pub async fn load(&self, bytes: Vec<u8>, limits: &Limits) -> Result<Module, Error> {
+        self.load_within(bytes, limits, Arc::new(Unlimited)).await
+    }
+
+    /// Like [`Self::load`], with the memory of the instance that is asked taken from `pool`.
+    pub async fn load_within(
+        &self,
+        bytes: Vec<u8>,
+        limits: &Limits,
+        pool: Arc<dyn MemoryPool>,
+    ) -> Result<Module, Error> {
         check_size(bytes.len() as u64)?;
         let digest = digest_of(&bytes);
         let cell = Arc::clone(self.0.compiled.lock().entry(digest.clone()).or_default());
@@ -83,6 +93,7 @@ impl Runtime {
             digest,
             imports,
             limits,
+            pool,
         )
         .await
     }

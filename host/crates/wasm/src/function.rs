@@ -51,8 +51,12 @@ impl Loaded {
         let project = &run.project;
         let stated = function.limits.as_ref().map(|stated| &stated.value);
         let limits = limits(stated, project.policy.as_deref(), faults);
-        let (module, provenance) =
-            faults.keep(project.modules.load(&function.module, &limits).await)?;
+        let (module, provenance) = faults.keep(
+            project
+                .modules
+                .load(&function.module, &limits, &run.workspace)
+                .await,
+        )?;
         let kind = module.expect_kind(Kind::Transformation);
         faults.keep(kind.map_err(|error| {
             Fault::at(
@@ -120,7 +124,9 @@ impl Loaded {
             grants: self.grants.clone(),
             zone: self.workspace.zone(),
         };
-        let plan = self.module.plan(setup).await.map_err(Failure::new)?;
+        let pool = RunPool::new(&self.workspace);
+        let plan = self.module.plan_within(setup, pool).await;
+        let plan = plan.map_err(Failure::new)?;
         if plan.shape() != Shape::Columns
             || plan.run() != Run::Stateless
             || !plan.order().is_empty()

@@ -43,9 +43,10 @@ pub async fn plan(request: &Request<'_>) -> Option<Action> {
         project.policy.as_deref(),
         request.faults,
     );
-    let (module, provenance) = request
-        .faults
-        .keep(project.modules.load(&component.module, &limits).await)?;
+    let loaded = project
+        .modules
+        .load(&component.module, &limits, request.workspace());
+    let (module, provenance) = request.faults.keep(loaded.await)?;
     request.note_provenance(provenance);
     let kind = match component.component_type {
         ComponentType::Source => Kind::Source,
@@ -147,13 +148,17 @@ impl Wasm {
             grants,
             zone: request.workspace().zone(),
         };
-        let plan = module.plan(setup).await.map_err(|error| match error {
-            Error::Config(faults) => faults
-                .take()
-                .into_iter()
-                .for_each(|fault| request.faults.push(fault)),
-            error => request.faults.push(Fault::at(&origin, error)),
-        });
+        let pool = airlock_project::RunPool::new(request.workspace());
+        let plan = module
+            .plan_within(setup, pool)
+            .await
+            .map_err(|error| match error {
+                Error::Config(faults) => faults
+                    .take()
+                    .into_iter()
+                    .for_each(|fault| request.faults.push(fault)),
+                error => request.faults.push(Fault::at(&origin, error)),
+            });
         let on_reject = component
             .on_reject
             .as_ref()

@@ -119,9 +119,10 @@ impl Planner<'_> {
             value: ModuleName::Standard("point_in_polygon".into()),
             origin: origin.clone(),
         };
-        let (module, provenance) = request
-            .faults
-            .keep(project.modules.load_part_of_builtin(&name, &limits).await)?;
+        let loaded = project
+            .modules
+            .load_part_of_builtin(&name, &limits, request.workspace());
+        let (module, provenance) = request.faults.keep(loaded.await)?;
         request.note_provenance(provenance);
         let side = match &boundaries {
             Boundaries::Input(input) => &request.inputs()?[*input].schema,

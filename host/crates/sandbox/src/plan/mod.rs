@@ -18,7 +18,7 @@ use self::binding::{Binder, Reading};
 use crate::guest::{Guest, LIFECYCLE, Surroundings};
 use crate::instance::describe_file;
 use crate::transcript::{Transcript, tamed};
-use crate::{Error, Grants, InputFile, Limits, Module, Unlimited, config};
+use crate::{Error, Grants, InputFile, Limits, MemoryPool, Module, Unlimited, config};
 
 /// How output rows relate to input rows.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -98,7 +98,16 @@ pub struct Plan {
 
 impl Module {
     /// Asks the component for its plan, on an instance that has no powers, and checks the answer.
-    pub async fn plan(&self, mut setup: Setup) -> Result<Arc<Plan>, Error> {
+    pub async fn plan(&self, setup: Setup) -> Result<Arc<Plan>, Error> {
+        self.plan_within(setup, Arc::new(Unlimited)).await
+    }
+
+    /// Like [`Self::plan`], with that instance's memory taken from `pool`.
+    pub async fn plan_within(
+        &self,
+        mut setup: Setup,
+        pool: Arc<dyn MemoryPool>,
+    ) -> Result<Arc<Plan>, Error> {
         let manifest = self.manifest();
         setup.grants = setup.grants.narrowed(&manifest.powers, &setup.label)?;
         // The host opens a source's or a sink's `path`, so a component need not list it.
@@ -114,8 +123,8 @@ impl Module {
             manifest,
         };
         let input = binder.own_input()?;
-        let mut guest =
-            Guest::start(&self.code, Surroundings::bare(&setup.label, &setup.limits)).await?;
+        let surroundings = Surroundings::bare(&setup.label, &setup.limits, pool);
+        let mut guest = Guest::start(&self.code, surroundings).await?;
         guest.state().file = setup.first_file.clone();
         guest.restart_timeout();
         let answer: String = guest
