@@ -76,5 +76,6 @@ pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
     datafusion::execution::SessionStateDefaults::default_scalar_functions()
         .into_iter()
         .map(mend)
+        .map(crate::growth::bounded)
         .collect()
 }

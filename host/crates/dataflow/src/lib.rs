@@ -12,6 +12,7 @@
 mod compat;
 mod failure;
 mod functions;
+mod growth;
 mod key_changes;
 mod operator;
 mod ordering;
@@ -35,6 +36,7 @@ mod workspace;
 pub use compat::{Demand, Feed, cores, feed_of, in_order, in_parallel, use_one_core};
 pub use failure::{Cause, Context, Failure, FailureKind, Result};
 pub use functions::scalar_functions;
+pub use growth::check_result_size;
 pub use key_changes::KeyChanges;
 pub use operator::Operator;
 pub use ordering::{execute, optimize};

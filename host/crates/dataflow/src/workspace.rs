@@ -19,6 +19,7 @@ use object_store::ObjectStore;
 use parking_lot::Mutex;
 use url::Url;
 
+use crate::growth::RunMemory;
 use crate::pool::Share;
 use crate::{Parallelism, Result, Rows};
 
@@ -185,6 +186,7 @@ impl Workspace {
             .with_target_partitions(partitions)
             .with_extension(Arc::new(self.parallelism()));
         let options = config.options_mut();
+        options.extensions.insert(RunMemory(self.memory));
         options.sql_parser.enable_ident_normalization = false;
         options.sql_parser.map_string_types_to_utf8view = false;
         options.execution.parquet.schema_force_view_types = false;

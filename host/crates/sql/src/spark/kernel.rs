@@ -109,8 +109,9 @@ impl Kernel {
         &self,
         compute: for<'a> fn(&Row<'a>) -> Computed<'a>,
         arrays: &[ArrayRef],
-        rows: usize,
+        call: &ScalarFunctionArgs,
     ) -> Result<ArrayRef> {
+        let rows = call.number_rows;
         let columns = arrays.iter().map(|array| values_of(array));
         let batch = Batch {
             columns: columns.collect::<Result<_>>()?,
@@ -120,6 +121,7 @@ impl Kernel {
         let compiled = Compiled::default();
         let mut results = Vec::with_capacity(rows);
         let mut bytes = 0;
+        let mut checked_bytes = 0;
         for index in 0..rows {
             let row = Row {
                 batch: &batch,
@@ -136,6 +138,11 @@ impl Kernel {
                 Err(reason) => return exec_err!("{}: {reason}", row.shown()),
             };
             bytes += value.weight();
+            // Looking the limit up for each row would slow every function down.
+            if bytes > checked_bytes + (1 << 20) {
+                airlock_dataflow::check_result_size(&self.name, bytes, &call.config_options)?;
+                checked_bytes = bytes;
+            }
             if bytes > MOST_BYTES {
                 return exec_err!(
                     "`{}` gives more than 1 GiB for one batch of rows",
@@ -198,7 +205,7 @@ impl ScalarUDFImpl for Kernel {
             arrays.push(self.converted(&array, &types::plain(array.data_type()))?);
         }
         let result = match self.definition.body {
-            Body::Row(compute) => self.by_rows(compute, &arrays, call.number_rows),
+            Body::Row(compute) => self.by_rows(compute, &arrays, &call),
             Body::Library(function) => self.by_library(&function(), &arrays, call),
             _ => internal_err!("`{}` is not computed", self.name),
         };
