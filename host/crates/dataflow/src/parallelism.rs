@@ -44,6 +44,11 @@ impl Parallelism {
         self.threads
     }
 
+    /// The run's memory, in bytes.
+    pub fn memory(self) -> usize {
+        self.memory
+    }
+
     /// For work that holds about `bytes` a thread: no more threads than half of the run's memory
     /// has room for. It does not go below two, so that reading and working still overlap.
     pub fn holding(self, bytes: usize) -> Self {

@@ -123,7 +123,7 @@ struct FileReader {
 }
 
 impl FileReader {
-    async fn splits(self: Arc<Self>, listed: ListedFile) -> Result<Vec<Split>> {
+    async fn splits(self: Arc<Self>, listed: ListedFile, memory: usize) -> Result<Vec<Split>> {
         let deleted_keys = self.deletes.keys_of(&listed).await?;
         let mut columns = self.columns.clone();
         for key in deleted_keys.iter().flat_map(|keys| &keys.columns) {
@@ -135,6 +135,7 @@ impl FileReader {
             }
         }
         let mut file = DataFile::new(self.files.locate(&listed.path)?, listed.bytes);
+        file.memory = memory;
         file.rows = RowChoice::AllBut(self.deletes.rows_of(&listed).await?);
         file.constants
             .insert(FILE_COLUMN.into(), listed.path.as_str().into());
@@ -181,11 +182,12 @@ impl BatchSource for Scan {
         self.read(pushdown, Parallelism::default())
     }
 
-    fn splits(&self, pushdown: &Pushdown, _: Parallelism) -> Splits {
+    fn splits(&self, pushdown: &Pushdown, parallelism: Parallelism) -> Splits {
+        let memory = parallelism.memory();
         let wanted = pushdown.project(&self.schema);
         let planned = stream::once(self.clone().plan(Arc::clone(&wanted), pushdown.clone()));
-        let opened = planned.map_ok(|(data, reader)| {
-            stream::iter(data).map(move |file| Ok(Arc::clone(&reader).splits(file)))
+        let opened = planned.map_ok(move |(data, reader)| {
+            stream::iter(data).map(move |file| Ok(Arc::clone(&reader).splits(file, memory)))
         });
         splits_of_files(&wanted, opened.try_flatten())
     }

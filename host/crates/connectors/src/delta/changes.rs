@@ -260,9 +260,9 @@ impl BatchSource for ChangeFeed {
         self.read(pushdown, self.parallelism)
     }
 
-    fn splits(&self, pushdown: &Pushdown, _: Parallelism) -> Splits {
+    fn splits(&self, pushdown: &Pushdown, parallelism: Parallelism) -> Splits {
         let wanted = pushdown.project(&self.schema);
-        let reader = FileReader::new(&self.table, &wanted, pushdown);
+        let reader = FileReader::new(&self.table, &wanted, pushdown, parallelism);
         let table = self.table.clone();
         let commits = stream::iter(self.versions.clone())
             .then(move |version| table.clone().changed_files(version));

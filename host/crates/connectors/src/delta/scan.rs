@@ -35,10 +35,17 @@ pub(super) struct FileReader {
     pub(super) table: Table,
     columns: Vec<StoredField>,
     pushdown: Pushdown,
+    /// The run's, in bytes.
+    memory: usize,
 }
 
 impl FileReader {
-    pub(super) fn new(table: &Table, wanted: &Schema, pushdown: &Pushdown) -> Arc<Self> {
+    pub(super) fn new(
+        table: &Table,
+        wanted: &Schema,
+        pushdown: &Pushdown,
+        parallelism: Parallelism,
+    ) -> Arc<Self> {
         let columns = wanted
             .fields()
             .iter()
@@ -47,6 +54,7 @@ impl FileReader {
             table: table.clone(),
             columns: columns.collect(),
             pushdown: pushdown.clone(),
+            memory: parallelism.memory(),
         })
     }
 
@@ -55,6 +63,7 @@ impl FileReader {
     pub(super) fn file(&self, action: &FileAction) -> Result<DataFile> {
         let location = locate(&self.table.location, &action.path)?;
         let mut file = DataFile::new(location, action.size.unwrap_or_default());
+        file.memory = self.memory;
         for StoredField { field, .. } in &self.columns {
             let name = self.table.columns.physical_name(field.name());
             if let Some(text) = action
@@ -139,9 +148,9 @@ impl BatchSource for Scan {
         self.read(pushdown, self.parallelism)
     }
 
-    fn splits(&self, pushdown: &Pushdown, _: Parallelism) -> Splits {
+    fn splits(&self, pushdown: &Pushdown, parallelism: Parallelism) -> Splits {
         let wanted = pushdown.project(&self.schema);
-        let reader = FileReader::new(&self.table, &wanted, pushdown);
+        let reader = FileReader::new(&self.table, &wanted, pushdown, parallelism);
         let files = Arc::clone(&self.files);
         let places = candidates(&files, &self.table.columns, pushdown).into_iter();
         let opened =

@@ -31,6 +31,8 @@ pub struct DataFile {
     pub constants: HashMap<String, ScalarValue>,
     /// Values for columns that it lacks. By name.
     pub fallbacks: HashMap<String, ScalarValue>,
+    /// The run's memory in bytes, which no row may exceed.
+    pub memory: usize,
 }
 
 /// Where a column's values come from in one file.
@@ -49,6 +51,7 @@ impl DataFile {
             rows: RowChoice::default(),
             constants: HashMap::new(),
             fallbacks: HashMap::new(),
+            memory: usize::MAX,
         }
     }
 
@@ -90,7 +93,7 @@ impl DataFile {
             origins,
             location: self.location,
         });
-        let splits = group_splits(file, footer, enforcer, selected)
+        let splits = group_splits(file, footer, enforcer, selected, self.memory)
             .into_iter()
             .map(|split| {
                 let reader = Arc::clone(&reader);

@@ -6,6 +6,7 @@ mod chunk_copy;
 mod column_summary;
 mod columnar;
 mod data_file;
+mod decoded_size;
 mod encode;
 mod extent;
 mod hive;

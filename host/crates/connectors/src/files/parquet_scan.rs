@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Context, Failure, Result, Split, Task, blocking};
+use airlock_dataflow::{Context, Failure, FailureKind, Result, Split, Task, blocking};
+use airlock_hocon::format_size;
 use arrow::array::RecordBatch;
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -21,6 +22,7 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader};
 
 use super::chunk_copy::Original;
+use super::decoded_size::decoded_bytes;
 use super::pruning::{Pruner, Selected};
 use crate::FoundFile;
 
@@ -118,6 +120,7 @@ pub(super) fn splits(
     files: Vec<(usize, FoundFile)>,
     enforcer: Enforcer,
     pruner: Option<Pruner>,
+    memory: usize,
 ) -> impl Stream<Item = Result<(usize, Split)>> + Send + 'static {
     let pruner = pruner.map(Arc::new);
     let opened = stream::iter(files).map(move |(number, file)| {
@@ -125,7 +128,9 @@ pub(super) fn splits(
         let pruner = pruner.clone();
         Task::spawn(async move {
             let location = file.location.clone();
-            let splits = file_splits(file, enforcer, pruner).await.at(location)?;
+            let splits = file_splits(file, enforcer, pruner, memory)
+                .await
+                .at(location)?;
             Ok(stream::iter(splits).map(move |split| Ok((number, split))))
         })
     });
@@ -136,6 +141,7 @@ async fn file_splits(
     file: FoundFile,
     enforcer: Enforcer,
     pruner: Option<Arc<Pruner>>,
+    memory: usize,
 ) -> Result<Vec<Split>> {
     let footer = footer_with(&file, ArrowReaderOptions::new(), pruner.is_some()).await?;
     let mut selected = match pruner {
@@ -143,7 +149,7 @@ async fn file_splits(
         None => Selected::all(&footer),
     };
     selected.retain(|selected| file.part.contains(&selected.group));
-    Ok(group_splits(file, footer, enforcer, selected))
+    Ok(group_splits(file, footer, enforcer, selected, memory))
 }
 
 /// A split for each `selected` row group.
@@ -152,11 +158,13 @@ pub(super) fn group_splits(
     footer: ArrowReaderMetadata,
     enforcer: Enforcer,
     selected: Vec<Selected>,
+    memory: usize,
 ) -> Vec<Split> {
     let file = Arc::new(ParquetFile {
         file,
         footer,
         enforcer,
+        memory,
     });
     let splits = selected.into_iter().map(|selected| {
         let file = Arc::clone(&file);
@@ -169,6 +177,8 @@ struct ParquetFile {
     file: FoundFile,
     footer: ArrowReaderMetadata,
     enforcer: Enforcer,
+    /// The run's, in bytes.
+    memory: usize,
 }
 
 impl ParquetFile {
@@ -191,8 +201,11 @@ impl ParquetFile {
         let Some(opened) = open_unchanged(&self.file)? else {
             let remote = RemoteFile(self.file.clone());
             let builder = ParquetRecordBatchStreamBuilder::new_with_metadata(remote, footer);
-            return Ok(self.narrowed(builder, selected).build()?.err_into().boxed());
+            let batch_rows = self.batch_rows(selected.group, None)?;
+            let builder = self.narrowed(builder, selected).with_batch_size(batch_rows);
+            return Ok(builder.build()?.err_into().boxed());
         };
+        let batch_rows = self.batch_rows(selected.group, Some(&opened))?;
         // Only a whole row group can be copied.
         let original = match selected.rows {
             None => Original::new(&opened, footer.metadata(), selected.group),
@@ -201,7 +214,8 @@ impl ParquetFile {
         // A local file is read page by page, so a row group of any size takes little memory.
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(opened, footer);
         let mut first_row = 0;
-        let batches = self.narrowed(builder, selected).build()?.map(move |batch| {
+        let builder = self.narrowed(builder, selected).with_batch_size(batch_rows);
+        let batches = builder.build()?.map(move |batch| {
             let batch = batch?;
             if let Some(original) = &original {
                 original.note(&batch, first_row);
@@ -212,29 +226,49 @@ impl ParquetFile {
         Ok(stream::iter(batches).boxed())
     }
 
-    /// `builder`, for the selected rows of the wanted columns, in batches of a bounded size.
+    /// The wanted columns.
+    fn mask(&self) -> ProjectionMask {
+        let wanted = self.enforcer.schema().fields().iter();
+        let roots = wanted.filter_map(|field| self.footer.schema().index_of(field.name()).ok());
+        ProjectionMask::roots(self.footer.parquet_schema(), roots)
+    }
+
+    /// How many rows of a row group make a batch of a bounded size. It fails if one is too many.
+    fn batch_rows(&self, group: usize, local: Option<&File>) -> Result<usize> {
+        let group = self.footer.metadata().row_group(group);
+        let mask = self.mask();
+        let rows = group.num_rows().max(1);
+        let mut bytes: i64 = 1;
+        for (leaf, column) in group.columns().iter().enumerate() {
+            if !mask.leaf_included(leaf) {
+                continue;
+            }
+            bytes = bytes.saturating_add(decoded_bytes(column, local));
+            let row_bytes = (bytes / rows) as u64;
+            if row_bytes > self.memory as u64 {
+                let name = column.column_path().parts().first();
+                return Err(Failure::new(format!(
+                    "with column `{}`, a row takes about {}, and the run has {}; see `--memory`",
+                    name.map_or("", String::as_str),
+                    format_size(row_bytes),
+                    format_size(self.memory as u64)
+                ))
+                .of_kind(FailureKind::Memory));
+            }
+        }
+        let fitting = rows.saturating_mul(BATCH_BYTES) / bytes;
+        Ok(fitting.clamp(1, BATCH_ROWS as i64) as usize)
+    }
+
+    /// `builder`, for the selected rows of the wanted columns.
     fn narrowed<T>(
         &self,
         builder: ArrowReaderBuilder<T>,
         selected: Selected,
     ) -> ArrowReaderBuilder<T> {
-        let wanted = self.enforcer.schema().fields().iter();
-        let roots = wanted.filter_map(|field| builder.schema().index_of(field.name()).ok());
-        let mask = ProjectionMask::roots(builder.parquet_schema(), roots);
-        let group = builder.metadata().row_group(selected.group);
-        let mut bytes: i64 = 1;
-        for (leaf, column) in group.columns().iter().enumerate() {
-            if mask.leaf_included(leaf) {
-                // A dictionary can make the stored size far smaller than that of the values.
-                let values = column.unencoded_byte_array_data_bytes();
-                bytes = bytes.saturating_add(values.unwrap_or(column.uncompressed_size()).max(0));
-            }
-        }
-        let rows = group.num_rows().saturating_mul(BATCH_BYTES) / bytes;
         let builder = builder
-            .with_projection(mask)
-            .with_row_groups(vec![selected.group])
-            .with_batch_size(rows.clamp(1, BATCH_ROWS as i64) as usize);
+            .with_projection(self.mask())
+            .with_row_groups(vec![selected.group]);
         match selected.rows {
             Some(rows) => builder.with_row_selection(rows),
             None => builder,

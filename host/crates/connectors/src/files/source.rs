@@ -215,7 +215,7 @@ impl FileSource {
         let files: Vec<(usize, FoundFile)> = files.collect();
         if self.format == Format::Parquet {
             let pruner = Pruner::new(&self.stored, &pushdown.filters);
-            return parquet_scan::splits(files, enforcer, pruner).boxed();
+            return parquet_scan::splits(files, enforcer, pruner, parallelism.memory()).boxed();
         }
         let splits = stream::iter(files)
             .map(move |(number, file)| Ok((number, arrow_scan::split(file, enforcer.clone()))));
