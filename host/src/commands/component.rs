@@ -1,6 +1,6 @@
 use std::path::{Path, PathBuf};
 
-use airlock_authoring::{Case, Project};
+use airlock_authoring::{Author, Case, Project};
 use airlock_distribution::{Bundle, Registry};
 use airlock_pipeline::ModuleName;
 use airlock_sandbox::{Limits, Module, Runtime};
@@ -17,18 +17,27 @@ pub(super) struct Found {
     /// Its file, if it is one.
     pub(super) path: Option<PathBuf>,
     pub(super) registry: Option<Registry>,
+    author: Author,
 }
 
 impl Found {
     pub(super) async fn at(name: &str, insecure: bool) -> anyhow::Result<Self> {
+        Self::by(Author::Trusted, name, insecure).await
+    }
+
+    async fn by(author: Author, name: &str, insecure: bool) -> anyhow::Result<Self> {
         let found = |bundle, path, registry| Self {
             bundle,
             name: name.to_owned(),
             path,
             registry,
+            author,
         };
         let path = match ModuleName::parse(name) {
-            _ if Path::new(name).is_dir() => Project::read(Path::new(name))?.built()?,
+            _ if Path::new(name).is_dir() => {
+                let project = Project::read_by(Path::new(name), author)?;
+                project.built()?
+            }
             Some(ModuleName::Standard(standard)) => {
                 return Ok(found(
                     Bundle::of(airlock_sandbox::standard_component(&standard)?),
@@ -69,7 +78,7 @@ impl Found {
 
     /// The cases in its manifest, and those in a `tests.conf` beside it that are for it.
     pub(super) fn cases(&self, module: &Module) -> anyhow::Result<Vec<Case>> {
-        Case::all_of(module, self.path.as_deref())
+        Case::all_by(module, self.path.as_deref(), self.author)
             .with_context(|| format!("the test cases of {}", self.name))
     }
 }
@@ -119,7 +128,8 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
             }
         }
         Component::Diff { old, new } => {
-            let (old, new) = (Found::at(&old, false).await?, Found::at(&new, false).await?);
+            let old = Found::by(Author::Untrusted, &old, false).await?;
+            let new = Found::by(Author::Untrusted, &new, false).await?;
             let (before, after) = (old.load().await?, new.load().await?);
             let breaks =
                 airlock_authoring::breaking_changes(&before, &after, &old.cases(&before)?).await;
@@ -139,9 +149,13 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
                 return Err(Exit::Failed(None));
             }
         }
-        Component::Vet { module } => distribute::vet(&Found::at(&module, false).await?).await?,
+        Component::Vet { module } => {
+            let found = Found::by(Author::Untrusted, &module, false).await?;
+            distribute::vet(&found).await?
+        }
         Component::Sign { module, key } => {
-            distribute::sign(&Found::at(&module, false).await?, &key).await?
+            let found = Found::by(Author::Untrusted, &module, false).await?;
+            distribute::sign(&found, &key).await?
         }
         Component::Verify { module, key, list } => {
             distribute::verify(&Found::at(&module, false).await?, &key, list.as_deref())?

@@ -2,13 +2,13 @@ use std::path::Path;
 
 use airlock_contract::{Contract, Tz};
 use airlock_formats::{batch_from_rows, diff_rows, read_rows};
-use airlock_hocon::{Fault, Faults, Keys, Loader, Origin, Value};
+use airlock_hocon::{Fault, Faults, Keys, Origin, Value};
 use airlock_pipeline::{GrantSettings, LimitSettings, Located};
 use airlock_sandbox::{Folder, Grants, Kind, Limits, Module};
 use arrow::array::RecordBatch;
 
-use crate::Project;
 use crate::drive::{Inputs, Outcome, Pace};
+use crate::{Author, Project};
 
 const FILE: &str = "tests.conf";
 
@@ -76,6 +76,15 @@ fn read_table(value: &Value, declared: &Contract) -> Result<RecordBatch, Fault> 
 impl Case {
     /// The cases in a module's manifest, and those of the `tests.conf` beside its file unless that is another project's.
     pub fn all_of(module: &Module, path: Option<&Path>) -> Result<Vec<Self>, Faults> {
+        Self::all_by(module, path, Author::Trusted)
+    }
+
+    /// Like [`Self::all_of`], for a component by `author`.
+    pub fn all_by(
+        module: &Module,
+        path: Option<&Path>,
+        author: Author,
+    ) -> Result<Vec<Self>, Faults> {
         let faults = Faults::default();
         let examples = module
             .manifest()
@@ -93,7 +102,7 @@ impl Case {
             })
             .collect();
         let is_its_own = |folder: &&Path| {
-            Project::read(folder).ok().is_none_or(|project| {
+            Project::read_by(folder, author).ok().is_none_or(|project| {
                 project.output().file_name() == path.and_then(Path::file_name)
             })
         };
@@ -102,7 +111,7 @@ impl Case {
             .filter(|folder| folder.join(FILE).is_file())
             .filter(is_its_own)
         {
-            let document = Loader::default().file(&folder.join(FILE))?;
+            let document = author.read(folder, FILE)?;
             let mut keys = Keys::new(&document.root, FILE, &faults);
             document
                 .referenced

@@ -1,9 +1,10 @@
 use std::path::{Path, PathBuf};
 
-use airlock_hocon::{Faults, Keys, Loader, Value};
+use airlock_hocon::{Faults, Keys, Value};
 use airlock_sandbox::Kind;
 use anyhow::{Context, Result, ensure};
 
+use crate::Author;
 use crate::toolchains;
 
 pub(crate) const FILE: &str = "component.conf";
@@ -46,15 +47,18 @@ pub(crate) fn is_name(text: &str) -> bool {
 impl Project {
     /// Reads `folder/component.conf`.
     pub fn read(folder: &Path) -> Result<Self> {
+        Self::read_by(folder, Author::Trusted)
+    }
+
+    /// Like [`Self::read`], for a project by `author`.
+    pub fn read_by(folder: &Path, author: Author) -> Result<Self> {
         ensure!(
             folder.join(FILE).is_file(),
             "{} has no {FILE}; `host component new` starts a component",
             folder.display()
         );
-        let (root, faults) = (
-            Loader::default().file(&folder.join(FILE))?.root,
-            Faults::default(),
-        );
+        let root = author.read(folder, FILE)?.root;
+        let faults = Faults::default();
         let project = Self::from_keys(folder, &mut Keys::new(&root, FILE, &faults));
         Ok(faults.into_result(project)?)
     }
