@@ -1,7 +1,7 @@
 //! Webhooks, Slack's incoming webhooks, and PagerDuty's Events API v2.
 
 use airlock_dataflow::{Failure, Result};
-use airlock_hocon::{Keys, Value};
+use airlock_hocon::{Fault, Keys, Value};
 use airlock_text::{quoted, shortened};
 use reqwest::{Client, Method, RequestBuilder};
 use serde_json::json;
@@ -59,14 +59,24 @@ pub(crate) async fn send(
 
 struct Webhook(Url, Vec<(String, String)>);
 
+fn read_headers(reading: &Reading<'_>, value: &Value) -> Result<Vec<(String, String)>, Fault> {
+    let mut headers = Vec::new();
+    for (name, entry) in value.object()? {
+        // Behind a proxy, `Host` would choose another site than the origin that was allowed.
+        if airlock_sandbox::is_reserved_header(name) {
+            let message = format!("a webhook may not set the header `{name}`");
+            return Err(entry
+                .value
+                .fault(message)
+                .help("it follows from the URL and the body"));
+        }
+        headers.push((name.clone(), reading.text(&entry.value)?));
+    }
+    Ok(headers)
+}
+
 pub(crate) fn webhook(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
-    let headers = keys.optional("headers", |value| {
-        value
-            .object()?
-            .iter()
-            .map(|(name, entry)| Ok((name.clone(), reading.text(&entry.value)?)))
-            .collect()
-    });
+    let headers = keys.optional("headers", |value| read_headers(reading, value));
     Some(Box::new(Webhook(
         keys.required("webhook", |value| reading.url(value))?,
         headers.unwrap_or_default(),

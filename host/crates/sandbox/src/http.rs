@@ -23,6 +23,11 @@ const RESERVED: [&str; 5] = [
     "upgrade",
 ];
 
+/// Whether an HTTP header says where a request goes or ends, and so is the host's alone to set.
+pub fn is_reserved_header(name: &str) -> bool {
+    RESERVED.contains(&name.to_ascii_lowercase().as_str())
+}
+
 #[derive(ComponentType, Lift)]
 #[component(record)]
 pub(crate) struct Request {
@@ -100,7 +105,7 @@ impl Http {
         if let Some((name, _)) = request
             .headers
             .iter()
-            .find(|(name, _)| RESERVED.contains(&name.to_ascii_lowercase().as_str()))
+            .find(|(name, _)| is_reserved_header(name))
         {
             return Err(denied(format!(
                 "it may not set the HTTP header {}",

@@ -32,6 +32,7 @@ pub use cache::{cache_folder, private_folder};
 pub use call::Emitted;
 pub use error::Error;
 pub use grants::{Folder, Grants, Power};
+pub use http::is_reserved_header;
 pub use instance::{InputFile, Instance};
 pub use ipc::decode_untrusted;
 pub use limiter::{MemoryPool, Unlimited};
