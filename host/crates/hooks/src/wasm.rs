@@ -10,7 +10,13 @@ use super::read::Reading;
 use super::{Listener, Notice};
 
 /// Each event gets a new instance.
-struct WasmHook(Arc<Plan>, Secrets, Workspace);
+struct WasmHook {
+    plan: Arc<Plan>,
+    secrets: Secrets,
+    workspace: Workspace,
+    /// Whether it may see every column. Any error may quote a cell of any.
+    hears_errors: bool,
+}
 
 pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let (run, faults) = (reading.run, keys.faults());
@@ -43,6 +49,9 @@ pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
             .load(&name, &limits, &run.workspace)
             .await,
     )?;
+    let policy = run.project.policy.as_deref();
+    let needs_grant = policy.is_some_and(|policy| policy.require.column_grants);
+    let hears_errors = grants.columns.is_none() && !needs_grant;
     let setup = Setup {
         label: name.value.to_string(),
         config,
@@ -69,17 +78,44 @@ pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
             format!("the hook {}: {error}", name.value),
         )),
     });
-    Some(Box::new(WasmHook(
-        planned.ok()?,
-        run.project.secrets.clone(),
-        run.workspace.clone(),
-    )))
+    Some(Box::new(WasmHook {
+        plan: planned.ok()?,
+        secrets: run.project.secrets.clone(),
+        workspace: run.workspace.clone(),
+        hears_errors,
+    }))
+}
+
+/// What failed, in words that hold nothing of the data.
+fn failures(notice: &Notice) -> String {
+    let components = match notice.component() {
+        Some(component) => std::slice::from_ref(component),
+        None => &notice.report.components,
+    };
+    let mut lines = Vec::new();
+    for component in components.iter().filter(|each| each.error.is_some()) {
+        let kind = component.error_kind.as_deref().unwrap_or("other");
+        lines.push(format!("component `{}` failed ({kind})", component.name));
+    }
+    if lines.is_empty() {
+        lines.push("the run failed".into());
+    }
+    lines.join("\n")
 }
 
 #[async_trait::async_trait]
 impl Listener for WasmHook {
     async fn hear(&self, notice: &Notice) -> Result<()> {
-        let Self(plan, secrets, workspace) = self;
+        let Self {
+            plan,
+            secrets,
+            workspace,
+            hears_errors,
+        } = self;
+        let mut payload = notice.payload();
+        if let Some(error) = payload.get_mut("error").filter(|_| !hears_errors) {
+            *error = failures(notice).into();
+        }
         // A hook makes no rows, so nothing listens for any.
         let (out, _) = tokio::sync::mpsc::channel(1);
         let config = secrets.filled(plan.config()).map_err(Failure::new)?;
@@ -87,7 +123,7 @@ impl Listener for WasmHook {
             .await
             .map_err(guest_failure)?;
         instance
-            .notify(&notice.payload(), &out)
+            .notify(&payload, &out)
             .await
             .map_err(guest_failure)?;
         instance.finish(&out).await.map_err(guest_failure)
