@@ -204,7 +204,7 @@ impl Journal {
                 self.bring_up_to_date(&mut report, id);
             }
         }
-        report
+        report.redacted()
     }
 
     /// Settles the status.
@@ -224,7 +224,7 @@ impl Journal {
         };
         report.total_duration_ms = self.elapsed();
         report.quality_score = report.score();
-        report.clone()
+        report.clone().redacted()
     }
 }
 

@@ -302,6 +302,10 @@ impl Plan {
             schema = Arc::clone(self.bind(contract, &schema, what, faults)?.schema());
         }
 
+        if is_sink {
+            faults.keep(check_column_names(component, &schema))?;
+        }
+
         let checks = Checks::read(&request, &schema, &self.referenced(id));
         let by_checks = checks.quarantines().then(|| Arc::clone(&schema));
         let by_action = action.as_ref().and_then(|action| match action {
@@ -334,6 +338,21 @@ impl Plan {
                 .map(Quarantine::of_client),
             Purpose::Validate | Purpose::Run(_) => Quarantine::plan(request, schemas).await,
         }
+    }
+}
+
+/// SQL names a column after its expression, so a salt in a query would end up in the file's header.
+fn check_column_names(sink: &Component, schema: &SchemaRef) -> Result<(), Fault> {
+    /// A shorter secret could well be part of a name by chance.
+    const TELLING_LENGTH: usize = 8;
+    let mut names = schema.fields().iter().map(|field| field.name());
+    let leaking = names.find(|name| name.contains('(') && airlock_text::redact(name) != **name);
+    match leaking.filter(|_| airlock_text::longest_secret() >= TELLING_LENGTH) {
+        Some(name) => {
+            let message = format!("it would store a secret in the name of the column `{name}`");
+            Err(sink.name.fault(message).help("name the column with `AS`"))
+        }
+        None => Ok(()),
     }
 }
 

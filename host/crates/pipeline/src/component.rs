@@ -152,12 +152,18 @@ pub(crate) fn read_name(value: &Value) -> Result<Located<String>, Fault> {
         let plain = name.chars().all(|c| !c.is_control() && !"/\\".contains(c));
         plain && (1..=200).contains(&name.len()) && !name.starts_with('.')
     };
-    Located::read(value, |value| {
+    let name = Located::read(value, |value| {
         value.converted(
             "a name with no slash that does not start with a dot",
             |name| fits(name).then(|| name.to_owned()),
         )
-    })
+    })?;
+    // A name that is written out only happens to have a secret's letters.
+    if airlock_text::redact(&name.value) != name.value && value.origin.lacks(&name.value) {
+        let help = "names are stored in tables and in the run's state";
+        return Err(value.fault("a name may not hold a secret").help(help));
+    }
+    Ok(name)
 }
 
 pub(crate) fn section<T>(

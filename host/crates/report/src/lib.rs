@@ -2,9 +2,12 @@
 //! JSON, and [`Report::to_html`] makes a page of it.
 
 mod html;
+mod redaction;
 
 use chrono::{DateTime, NaiveDate, Utc};
 use serde::{Deserialize, Serialize};
+
+pub use self::redaction::redact_json;
 
 const FORMAT: u32 = 1;
 
@@ -234,7 +237,7 @@ pub struct PastRun {
 }
 
 /// What a run did. No secret is in it.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
     /// The version of this format.

@@ -33,8 +33,18 @@ impl<'a> Transaction<'a> {
         location: &'a Location,
         table: Option<&'a Table>,
         operation: &str,
-        parameters: Json,
+        mut parameters: Json,
     ) -> Self {
+        // A condition may have a secret written into it.
+        for parameter in parameters
+            .as_object_mut()
+            .into_iter()
+            .flat_map(Map::values_mut)
+        {
+            if let Json::String(text) = parameter {
+                *text = airlock_text::redact(text);
+            }
+        }
         let mut info = Map::new();
         info.insert("operation".into(), operation.into());
         info.insert("operationParameters".into(), parameters);

@@ -172,6 +172,8 @@ impl<'a> Checkpoint<'a> {
             return Ok(());
         };
         let table = sink.table.as_ref().map(|table| table.location.to_string());
+        // A secret is not stored, so the log of a table whose place holds one cannot be asked.
+        let table = table.filter(|place| airlock_text::redact(place) == *place);
         let sink = SinkEntry {
             in_doubt: sink.appends && table.is_none(),
             fingerprint: plan.project().fingerprint(id),

@@ -182,7 +182,10 @@ impl StageExecution {
         let report = self.round.journal.report();
         let details = [
             ("pipeline", json!(report.pipeline)),
-            ("version", json!(report.version)),
+            (
+                "version",
+                json!(report.version.as_deref().map(airlock_text::redact)),
+            ),
             ("run_id", json!(report.run_id)),
             ("date", json!(report.date)),
             ("component", json!(plan.name(id))),
