@@ -23,6 +23,10 @@ pub trait Surroundings: Sync {
     fn may_include(&self, path: &Path) -> Result<(), String>;
     /// The environment variable that an unresolved substitution falls back to.
     fn variable(&self, name: &str) -> Result<Option<String>, String>;
+    /// Whether the file at `path` may be read as the document itself.
+    fn may_load(&self, _path: &Path) -> Result<(), String> {
+        Ok(())
+    }
 }
 
 /// Every file and the whole environment.
@@ -100,6 +104,7 @@ impl<'a> Loader<'a> {
 
     /// Reads the file at `path`.
     pub fn file(&self, path: &Path) -> Result<Document, Fault> {
+        self.surroundings.may_load(path).map_err(Fault::new)?;
         self.load(|files| {
             let source = files
                 .read(path)

@@ -1,12 +1,22 @@
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
+/// On the way to one file, as in Linux.
+const MOST_LINKS: usize = 40;
+
 /// Where `path` leads once every `..` and symbolic link is followed, even if it, or a link's target, does not exist.
 pub fn real_path(path: &Path) -> io::Result<PathBuf> {
-    follow(&std::path::absolute(path)?, &mut 40)
+    follow(&std::path::absolute(path)?, &mut Vec::new())
 }
 
-fn follow(path: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
+/// Where each symbolic link lies that is followed on the way to `path`.
+pub(crate) fn links_to(path: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut links = Vec::new();
+    follow(&std::path::absolute(path)?, &mut links)?;
+    Ok(links)
+}
+
+fn follow(path: &Path, links: &mut Vec<PathBuf>) -> io::Result<PathBuf> {
     let mut real = PathBuf::new();
     for part in path.components() {
         match part {
@@ -15,11 +25,12 @@ fn follow(path: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
             part => real.push(part),
         }
         if let Ok(target) = real.read_link() {
-            *links_left = links_left
-                .checked_sub(1)
-                .ok_or_else(|| io::Error::other("too many symbolic links"))?;
+            if links.len() == MOST_LINKS {
+                return Err(io::Error::other("too many symbolic links"));
+            }
+            links.push(real.clone());
             real.pop();
-            real = follow(&real.join(target), links_left)?;
+            real = follow(&real.join(target), links)?;
         }
     }
     Ok(real)

@@ -15,11 +15,18 @@ enum Reference<'a> {
     File(PathBuf),
 }
 
+/// Reads the files of secrets for a process that cannot open them.
+pub trait SecretFiles: std::fmt::Debug + Send + Sync {
+    /// The secret in the file at the real path `path`.
+    fn secret(&self, path: &Path) -> Result<String, String>;
+}
+
 /// Resolves `secret://` references. Every value that it reads is redacted from all text from then on.
 #[derive(Clone, Debug)]
 pub struct Secrets {
     folder: PathBuf,
     policy: Option<Arc<Policy>>,
+    files: Option<Arc<dyn SecretFiles>>,
 }
 
 impl Secrets {
@@ -28,7 +35,13 @@ impl Secrets {
         Self {
             folder: folder.to_owned(),
             policy,
+            files: None,
         }
+    }
+
+    /// The same, for which `files` reads the files.
+    pub fn read_by(self, files: Option<Arc<dyn SecretFiles>>) -> Self {
+        Self { files, ..self }
     }
 
     fn reference<'a>(&self, text: &'a str) -> Result<Option<Reference<'a>>, String> {
@@ -61,7 +74,10 @@ impl Secrets {
             None => return Ok(text.to_owned()),
             Some(Reference::Variable(name)) => std::env::var(name)
                 .map_err(|_| format!("the environment variable {name} is not set")),
-            Some(Reference::File(path)) => read(&path).map_err(|error| error.to_string()),
+            Some(Reference::File(path)) => match &self.files {
+                Some(files) => files.secret(&path),
+                None => read(&path).map_err(|error| error.to_string()),
+            },
         };
         let value = value.and_then(|value| {
             if value.is_empty() {

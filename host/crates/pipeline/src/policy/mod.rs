@@ -1,4 +1,9 @@
+//! The operator's bounds on a tenant: `read` from its file, asked by all that reaches out, and
+//! itself checked in `review`.
+
+mod modules;
 mod read;
+mod review;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -9,7 +14,10 @@ use airlock_hocon::Surroundings;
 use globset::GlobMatcher;
 use url::Url;
 
-use crate::{LimitSettings, ModuleName, real_path};
+use self::modules::ModulePattern;
+pub use self::review::{Finding, Severity};
+use crate::paths::links_to;
+use crate::{LimitSettings, real_path};
 
 /// What is done to a file or an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -34,6 +42,30 @@ pub struct Trust {
     pub keys: Vec<PathBuf>,
     /// The revocation list.
     pub revocations: Option<PathBuf>,
+    /// The lowest version that may run, by the component's own name.
+    min_versions: BTreeMap<String, semver::Version>,
+}
+
+/// What a tenant cannot leave out.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Requirements {
+    /// Whether each Wasm component that takes rows must have `grants.columns`.
+    pub column_grants: bool,
+    /// The file to which every event of every run is appended.
+    pub audit_trail: Option<PathBuf>,
+    /// Whether to refuse where the kernel cannot confine the work.
+    pub landlock: bool,
+}
+
+/// A semantic version. It may start with `v`, and leave out its last numbers.
+fn parse_version(text: &str) -> Option<semver::Version> {
+    let text = text.trim_start_matches('v');
+    let (numbers, rest) = text.split_at(text.find(['-', '+']).unwrap_or(text.len()));
+    let missing = 2_usize.saturating_sub(numbers.matches('.').count());
+    format!("{numbers}{}{rest}", ".0".repeat(missing))
+        .parse()
+        .ok()
 }
 
 #[derive(Clone, Debug)]
@@ -56,7 +88,20 @@ pub struct Policy {
     pub run_memory: Option<u64>,
     /// How long a run may take.
     pub run_time: Option<Duration>,
-    modules: Vec<GlobMatcher>,
+    /// The bytes that a run may write to this machine's disks.
+    pub run_disk: Option<u64>,
+    /// What a tenant cannot leave out.
+    pub require: Requirements,
+    /// The TCP ports of a cluster's executors and of drivers' servers, if they are stated.
+    pub ports: Option<Vec<u16>>,
+    /// As the operator named it.
+    file: PathBuf,
+    /// The real path of its folder.
+    folder: PathBuf,
+    /// The files that it includes, or would if they were there.
+    includes: Vec<PathBuf>,
+    resolved: serde_json::Value,
+    modules: Vec<ModulePattern>,
     read: Vec<Area>,
     write: Vec<Area>,
     http: Vec<Url>,
@@ -98,36 +143,91 @@ impl Policy {
         }
     }
 
-    /// Whether `module` may be used.
-    pub fn check_module(&self, module: &ModuleName) -> Result<(), String> {
-        // A pattern for files, such as `*.wasm`, must not admit a registry's tag that ends the same way.
-        let is_file = |text: &str| {
-            !["builtin:", "std:", "oci://"]
-                .iter()
-                .any(|scheme| text.starts_with(scheme))
+    /// Its file.
+    pub fn file(&self) -> &Path {
+        &self.file
+    }
+
+    /// The folder that its paths start from.
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// The real paths of the folders that may be accessed so.
+    pub fn folders(&self, access: Access) -> impl Iterator<Item = &Path> {
+        self.areas(access).iter().filter_map(|area| match area {
+            Area::Folder(folder) => Some(folder.as_path()),
+            Area::Prefix(_) => None,
+        })
+    }
+
+    /// Whether it allows anything in an object store.
+    pub fn allows_stores(&self) -> bool {
+        let mut areas = self.read.iter().chain(&self.write);
+        areas.any(|area| matches!(area, Area::Prefix(_)))
+    }
+
+    /// The origins that may be called.
+    pub fn origins(&self) -> &[Url] {
+        &self.http
+    }
+
+    /// The other servers that may be reached, each `HOST:PORT`.
+    pub fn servers(&self) -> &[String] {
+        &self.servers
+    }
+
+    /// The ADBC drivers that may be loaded, each with the patterns of its options' values.
+    pub fn drivers(&self) -> impl Iterator<Item = (&str, Vec<&str>)> {
+        self.drivers.iter().map(|(driver, options)| {
+            let patterns = options.values().map(|pattern| pattern.glob().glob());
+            (driver.as_str(), patterns.collect())
+        })
+    }
+
+    /// Whether an option of `driver` is `place` itself, and no pattern that matches it.
+    pub fn names_database(&self, driver: &str, place: &str) -> bool {
+        self.drivers()
+            .any(|(name, patterns)| name == driver && patterns.contains(&place))
+    }
+
+    /// Whether this `version` of the component that calls itself `name` may run.
+    pub fn check_version(&self, name: &str, version: &str) -> Result<(), String> {
+        let Some(lowest) = self.trust.min_versions.get(name) else {
+            return Ok(());
         };
-        let name = module.to_string();
-        let climbs = is_file(&name) && name.split('/').any(|part| part == "..");
-        let admits = |pattern: &GlobMatcher| {
-            let text = pattern.glob().glob();
-            (text == "*" || is_file(text) == is_file(&name))
-                && (!climbs || text.starts_with('*'))
-                && pattern.is_match(&name)
+        if parse_version(version).is_some_and(|version| version.cmp_precedence(lowest).is_ge()) {
+            return Ok(());
+        }
+        Err(self.refusal(format_args!(
+            "{name} {version}; its `trust.min_versions` asks for {lowest} or later"
+        )))
+    }
+
+    /// Whether the pipeline file at `path` may be read. The operator has named it, so it may lie
+    /// anywhere; but where a link of the tenant's leads is the tenant's choice.
+    pub fn check_pipeline_file(&self, path: &Path) -> Result<(), String> {
+        let links = links_to(path).map_err(|error| format!("{}: {error}", path.display()))?;
+        let is_tenants = |link: &PathBuf| {
+            let mut folders = self
+                .folders(Access::Read)
+                .chain(self.folders(Access::Write));
+            folders.any(|folder| link.starts_with(folder))
         };
+        let is_redirected = path.is_symlink() || links.iter().any(is_tenants);
         self.check(
-            self.modules.iter().any(admits),
-            format_args!("the module {name}"),
-            &"modules",
+            !is_redirected || self.check_path(path, Access::Read).is_ok(),
+            format_args!(
+                "it to read the file to which a link leads {}",
+                path.display()
+            ),
+            &Access::Read,
         )
     }
 
     /// Whether the file or folder at `path`, wherever its links lead, may be read or written.
     pub fn check_path(&self, path: &Path, access: Access) -> Result<(), String> {
-        let within = |real: PathBuf| {
-            self.areas(access)
-                .iter()
-                .any(|area| matches!(area, Area::Folder(folder) if real.starts_with(folder)))
-        };
+        let within = |real: PathBuf| self.folders(access).any(|folder| real.starts_with(folder));
         self.check(
             real_path(path).is_ok_and(within),
             format_args!("it to {access} {}", path.display()),
@@ -213,6 +313,10 @@ impl Policy {
 }
 
 impl Surroundings for Policy {
+    fn may_load(&self, path: &Path) -> Result<(), String> {
+        self.check_pipeline_file(path)
+    }
+
     fn may_include(&self, path: &Path) -> Result<(), String> {
         self.check_path(path, Access::Read)
     }
@@ -235,5 +339,27 @@ impl Surroundings for Policy {
             &"env",
         )
         .map(|()| value)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The order is that of the example in the SemVer specification.
+    #[test]
+    fn versions_are_ordered_as_semantic_ones() {
+        let ascending = [
+            "0.9",
+            "1.0.0-alpha",
+            "1.0.0-beta.2",
+            "1.0.0-beta.11",
+            "v1",
+            "1.2",
+            "1.10.0",
+        ];
+        let versions = ascending.map(|text| parse_version(text).unwrap());
+        assert!(versions.is_sorted_by(|earlier, later| earlier < later));
+        assert_eq!(parse_version("latest"), None);
     }
 }
