@@ -93,7 +93,21 @@ fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Da
     }
     let unknown = "this driver's name does not show its SQL; set `dialect` to duckdb, sqlite, bigquery, snowflake or sqlserver";
     let dialect = request.keep(stated.or(shown).ok_or(unknown), &driver.origin)?;
+    let place = options.get("path").or(options.get("uri")).cloned();
+    let is_named_twice = options.contains_key("path") && options.contains_key("uri");
+    if is_named_twice && matches!(dialect, Dialect::DuckDb | Dialect::Sqlite) {
+        let message = "`options.path` and `options.uri` both name its file; keep one";
+        return request.refuse(driver.fault(message));
+    }
     let mut server = Adbc::new(driver.value.clone(), dialect, options, folder);
+    // `allow.read` and `allow.write` cannot judge such a place, so the operator has to have named it.
+    if let Some((policy, place)) = project.policy.as_ref().zip(place)
+        && server.is_elsewhere()
+        && !policy.names_database(&driver.value, &place)
+    {
+        let what = format!("the database {place}, which is no file; name a file by its path");
+        return request.refuse(driver.fault(policy.refusal(what)));
+    }
     (server.entrypoint, server.confined) = (entrypoint, project.policy.is_some());
     if let Some(file) = server.file() {
         request.keep(
@@ -107,5 +121,5 @@ fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Da
         return request
             .refuse(driver.fault("a database in memory would lose the rows; set `options.path`"));
     }
-    Some(server.into())
+    Some(server.opened_for(access).into())
 }

@@ -8,6 +8,7 @@ mod adbc;
 mod conform;
 mod dialect;
 mod postgres;
+mod query_text;
 mod script;
 mod source;
 mod target;
@@ -19,7 +20,7 @@ use airlock_connectors::Staged;
 use airlock_dataflow::{Parallelism, Result, Rows};
 use arrow::datatypes::{DataType, Field, SchemaRef};
 
-pub use self::adbc::Adbc;
+pub use self::adbc::{Adbc, driver_files};
 pub use self::dialect::{Dialect, TableName};
 pub use self::postgres::Postgres;
 use self::script::Script;

@@ -8,11 +8,10 @@ use airlock_dataflow::{
 };
 use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Field, Fields, Int64Type, Schema, SchemaRef};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::conform::{conformed, may_become};
+use crate::query_text::check_one_query;
 use crate::{Column, Database, Dialect, TableName};
 
 /// What to read.
@@ -28,14 +27,7 @@ impl Relation {
     /// Checks that `text` is one statement, as far as that can be told without knowing the dialect.
     pub fn query(text: &str) -> Result<Self> {
         let text = text.trim_end_matches(|c: char| c == ';' || c.is_whitespace());
-        let tokens = Tokenizer::new(&GenericDialect, text).tokenize();
-        if tokens.map_or(text.contains(';'), |tokens| {
-            tokens.contains(&Token::SemiColon)
-        }) {
-            return Err(Failure::new(
-                "`query` is one query, with no `;` before its end",
-            ));
-        }
+        check_one_query(text, None)?;
         Ok(Self::Query(text.to_owned()))
     }
 
@@ -65,6 +57,9 @@ impl Database {
         declared: &Fields,
         zone: Tz,
     ) -> Result<DatabaseSource> {
+        if let Relation::Query(text) = &relation {
+            check_one_query(text, Some(self.0.dialect()))?;
+        }
         let missing = || {
             Failure::new(format!(
                 "{self} has no table {}",

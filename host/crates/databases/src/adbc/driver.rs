@@ -11,8 +11,11 @@ use adbc_core::{
 };
 use adbc_driver_manager::{ManagedConnection, ManagedDatabase, ManagedDriver};
 use airlock_dataflow::{Failure, Result};
+use airlock_pipeline::Access;
 use parking_lot::Mutex;
 
+use super::libraries::load_python_for;
+use super::place::{Place, sqlite_uri};
 use super::{execute, failure};
 use crate::{Database, Dialect};
 
@@ -20,7 +23,16 @@ type Options = BTreeMap<String, String>;
 type Key = (String, Options);
 
 /// DuckDB lets a process open a file just once, so components that name one database share it.
-static OPEN: LazyLock<Mutex<HashMap<Key, Weak<ManagedDatabase>>>> = LazyLock::new(Mutex::default);
+static OPEN: LazyLock<Mutex<HashMap<Key, Weak<Mutex<Shared>>>>> = LazyLock::new(Mutex::default);
+
+/// One database, for all the components that name it.
+#[derive(Default)]
+struct Shared {
+    database: Option<ManagedDatabase>,
+    /// Whether `database` was opened so.
+    is_read_only: bool,
+    has_writer: bool,
+}
 
 /// How to reach a database through an ADBC driver, which is native code and is trusted as the host is.
 #[derive(Clone)]
@@ -36,66 +48,27 @@ pub struct Adbc {
     pub options: Options,
     /// Whether DuckDB's SQL is kept from other files and from the network.
     pub confined: bool,
-    database: Arc<OnceLock<Arc<ManagedDatabase>>>,
-}
-
-/// DuckDB's driver on PyPI is a Python extension, which loads only beside Python's own library.
-fn load_python_for(driver: &Path) -> Result<()> {
-    let name = driver.file_name().unwrap_or_default().to_string_lossy();
-    let Some((_, tag)) = name.split_once(".cpython-3") else {
-        return Ok(());
-    };
-    let library = format!(
-        "libpython3.{}.so.1.0",
-        tag.split('-').next().unwrap_or_default()
-    );
-    #[cfg(target_os = "linux")]
-    {
-        use libloading::os::unix::{Library, RTLD_GLOBAL, RTLD_LAZY};
-        // The interpreter that the package was installed for, or that its environment was made from.
-        let homes = driver.ancestors().take(5).flat_map(|folder| {
-            [
-                folder.to_owned(),
-                folder
-                    .join("bin/python")
-                    .canonicalize()
-                    .unwrap_or_default()
-                    .join("../.."),
-            ]
-        });
-        let beside = homes
-            .filter_map(|home| airlock_pipeline::real_path(&home.join("lib").join(&library)).ok());
-        for path in beside
-            .filter(|path| path.exists())
-            .chain([PathBuf::from(&library)])
-        {
-            // SAFETY: Python's library runs nothing as it is loaded, and it is never unloaded.
-            if unsafe { Library::open(Some(path), RTLD_LAZY | RTLD_GLOBAL) }
-                .map(std::mem::forget)
-                .is_ok()
-            {
-                return Ok(());
-            }
-        }
-    }
-    Err(Failure::new(format!(
-        "{name} is a Python extension, and needs {library}; install that, or DuckDB's own libduckdb"
-    )))
+    /// None unless it is DuckDB or SQLite.
+    place: Option<Place>,
+    is_source: bool,
+    shared: Arc<OnceLock<Arc<Mutex<Shared>>>>,
 }
 
 impl Adbc {
     /// The file of a DuckDB or SQLite database is given as `path` or `uri`, relative to `folder`.
     pub fn new(driver: String, dialect: Dialect, mut options: Options, folder: &Path) -> Self {
-        if let Some(key) = Self::file_key(dialect)
-            && let Some(place) = options.remove("path").or_else(|| options.remove("uri"))
-        {
-            let real = (!place.contains(':'))
-                .then(|| airlock_pipeline::real_path(&folder.join(&place)).ok())
-                .flatten();
-            options.insert(
-                key.into(),
-                real.map_or(place, |path| path.display().to_string()),
-            );
+        let mut place = None;
+        if let Some(key) = Self::file_key(dialect) {
+            let path = options.remove("path");
+            let uri = options.remove("uri");
+            let text = path.or(uri);
+            let found = Place::parse(text.as_deref().unwrap_or_default(), dialect, folder);
+            let spelled = match &found {
+                Place::File { path, .. } => Some(path.display().to_string()),
+                _ => text,
+            };
+            options.extend(spelled.map(|text| (key.into(), text)));
+            place = Some(found);
         }
         Self {
             driver,
@@ -103,8 +76,25 @@ impl Adbc {
             dialect,
             options,
             confined: false,
-            database: Arc::default(),
+            place,
+            is_source: false,
+            shared: Arc::default(),
         }
+    }
+
+    /// The same for a source, whose file is opened read-only, or for a sink.
+    pub fn opened_for(mut self, access: Access) -> Self {
+        self.is_source = access == Access::Read;
+        // DuckDB cannot have a file open in two ways. Sinks are planned before any row is read, so
+        // no source is using the handle that is given up here.
+        if !self.is_source {
+            let mut shared = self.shared().lock();
+            if shared.is_read_only {
+                *shared = Shared::default();
+            }
+            shared.has_writer = true;
+        }
+        self
     }
 
     fn file_key(dialect: Dialect) -> Option<&'static str> {
@@ -116,19 +106,20 @@ impl Adbc {
 
     /// Whether its rows would be gone with the process.
     pub fn is_in_memory(&self) -> bool {
-        Self::file_key(self.dialect).is_some_and(|key| {
-            self.options
-                .get(key)
-                .is_none_or(|place| place.contains(":memory:"))
-        })
+        self.place == Some(Place::Memory)
+    }
+
+    /// Whether it is a DuckDB or SQLite database in a place that only its driver can make out.
+    pub fn is_elsewhere(&self) -> bool {
+        self.place == Some(Place::Elsewhere)
     }
 
     /// Its file, if it is one on this machine.
     pub fn file(&self) -> Option<PathBuf> {
-        self.options
-            .get(Self::file_key(self.dialect)?)
-            .map(PathBuf::from)
-            .filter(|path| path.is_absolute())
+        match &self.place {
+            Some(Place::File { path, .. }) => Some(path.clone()),
+            _ => None,
+        }
     }
 
     pub(super) fn driver(&self) -> Result<ManagedDriver> {
@@ -151,34 +142,63 @@ impl Adbc {
             })
     }
 
-    pub(super) fn connect(&self) -> Result<ManagedConnection> {
-        let (mut open, key) = (OPEN.lock(), (self.driver.clone(), self.options.clone()));
-        let database = match open.get(&key).and_then(Weak::upgrade) {
-            Some(database) => database,
-            None => {
-                self.file()
-                    .as_deref()
-                    .and_then(Path::parent)
-                    .map(std::fs::create_dir_all)
-                    .transpose()?;
-                let options = self
-                    .options
-                    .iter()
-                    .map(|(key, value)| (key.as_str().into(), value.as_str().into()));
-                Arc::new(
-                    self.driver()?
-                        .new_database_with_opts(options)
-                        .map_err(failure)?,
-                )
+    fn shared(&self) -> &Mutex<Shared> {
+        self.shared.get_or_init(|| {
+            // SQLite's connections are independent, so each component has its own rights.
+            if self.dialect == Dialect::Sqlite && self.file().is_some() {
+                return Arc::default();
             }
+            let mut open = OPEN.lock();
+            let key = (self.driver.clone(), self.options.clone());
+            let shared = open.get(&key).and_then(Weak::upgrade).unwrap_or_default();
+            open.insert(key, Arc::downgrade(&shared));
+            shared
+        })
+    }
+
+    /// The options as the driver gets them.
+    fn driver_options(&self, is_read_only: bool) -> Options {
+        let mut options = self.options.clone();
+        let Some(Place::File { path, parameters }) = &self.place else {
+            return options;
         };
-        open.insert(key, Arc::downgrade(&database));
-        drop(open);
-        let mut connection = self
-            .database
-            .get_or_init(|| database)
-            .new_connection()
-            .map_err(failure)?;
+        if self.dialect == Dialect::Sqlite {
+            options.insert("uri".into(), sqlite_uri(path, parameters, is_read_only));
+        } else if is_read_only {
+            options.insert("access_mode".into(), "READ_ONLY".into());
+            // It would spill beside the file, where a source has no right to write.
+            let spill = std::env::temp_dir().join(format!("duckdb-{}", uuid::Uuid::new_v4()));
+            let stated = options.entry("temp_directory".into());
+            stated.or_insert(spill.display().to_string());
+        }
+        options
+    }
+
+    fn new_connection(&self) -> Result<ManagedConnection> {
+        let mut shared = self.shared().lock();
+        if let Some(database) = &shared.database {
+            return database.new_connection().map_err(failure);
+        }
+        let is_read_only = self.is_source && !shared.has_writer && self.file().is_some();
+        if let Some(folder) = self.file().as_deref().and_then(Path::parent)
+            && !is_read_only
+        {
+            std::fs::create_dir_all(folder)?;
+        }
+        let options = self.driver_options(is_read_only).into_iter();
+        let options = options.map(|(key, value)| (key.as_str().into(), value.into()));
+        let database = self.driver()?.new_database_with_opts(options);
+        shared.is_read_only = is_read_only;
+        let database = shared.database.insert(database.map_err(failure)?);
+        database.new_connection().map_err(failure)
+    }
+
+    pub(super) fn connect(&self) -> Result<ManagedConnection> {
+        let mut connection = self.new_connection()?;
+        // Its handle may be a sink's too, and so be open for writing.
+        if self.is_source && self.dialect == Dialect::DuckDb && self.shared().lock().has_writer {
+            execute(&mut connection, self.dialect, "BEGIN TRANSACTION READ ONLY")?;
+        }
         let settings: &[&str] = match self.dialect {
             Dialect::DuckDb if self.confined => &["SET enable_external_access = false"],
             Dialect::Sqlite => &["PRAGMA busy_timeout = 30000"],

@@ -2,7 +2,9 @@
 
 mod bigquery;
 mod driver;
+mod libraries;
 mod load;
+mod place;
 mod sqlite;
 
 use std::sync::Arc;
@@ -16,6 +18,7 @@ use arrow::array::RecordBatchReader;
 use arrow::datatypes::{Field, SchemaRef};
 
 pub use self::driver::Adbc;
+pub use self::libraries::driver_files;
 use crate::conform::plain;
 use crate::{Column, Dialect, Relation, Script, Server};
 
