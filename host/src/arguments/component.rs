@@ -1,8 +1,9 @@
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::Subcommand;
 
-use super::LogFormat;
+use super::{LogFormat, duration};
 
 #[derive(Subcommand)]
 pub(crate) enum Component {
@@ -105,6 +106,9 @@ pub(crate) enum Component {
         /// What tenants are told
         #[arg(long, value_name = "TEXT")]
         reason: Option<String>,
+        /// How long the list holds before it must be signed again; 0 is for ever [default: as before]
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        valid_for: Option<Duration>,
         /// The public key that signed the list so far, if it is another
         #[arg(long, value_name = "FILE")]
         previous_key: Vec<PathBuf>,

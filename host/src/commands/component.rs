@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use airlock_authoring::{Author, Case, Project};
-use airlock_distribution::{Bundle, Registry};
+use airlock_distribution::{Bundle, Registry, Revision};
 use airlock_pipeline::ModuleName;
 use airlock_sandbox::{Limits, Module, Runtime};
 use anyhow::{Context, anyhow, bail};
@@ -175,8 +175,17 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
             key,
             list,
             reason,
+            valid_for,
             previous_key,
-        } => distribute::revoke(module, &key, &list, reason.as_deref(), &previous_key).await?,
+        } => {
+            let digest = distribute::digest_to_revoke(module).await?;
+            let revision = Revision {
+                digest: digest.as_deref(),
+                reason: reason.as_deref(),
+                valid_for,
+            };
+            distribute::revoke(revision, &key, &list, &previous_key)?
+        }
     }
     Ok(())
 }

@@ -1,6 +1,8 @@
 use std::path::{Path, PathBuf};
 
-use airlock_distribution::{Outcome, PrivateKey, PublicKey, Registry, Trust, Vetting};
+use airlock_distribution::{
+    Outcome, PrivateKey, PublicKey, Registry, Revision, Trust, Vetting, revise_list,
+};
 use airlock_pipeline::ModuleName;
 use anyhow::{Context, anyhow};
 
@@ -141,37 +143,38 @@ pub(super) async fn pull(
     Ok(())
 }
 
-pub(super) async fn revoke(
-    module: Option<String>,
-    key: &Path,
-    list: &Path,
-    reason: Option<&str>,
-    previous: &[PathBuf],
-) -> Result<(), Exit> {
+/// `module` is any module, or its digest.
+pub(super) async fn digest_to_revoke(module: Option<String>) -> Result<Option<String>, Exit> {
     let is_digest = |text: &str| {
         text.strip_prefix("sha256:")
             .is_some_and(|hash| hash.len() == 64 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
     };
-    let digest = match module {
+    Ok(match module {
         Some(name) if !is_digest(&name) => Some(airlock_sandbox::digest_of(
             &Found::at(&name, false).await?.bundle.wasm,
         )),
         digest => digest.map(|digest| digest.to_ascii_lowercase()),
-    };
+    })
+}
+
+pub(super) fn revoke(
+    revision: Revision<'_>,
+    key: &Path,
+    list: &Path,
+    previous: &[PathBuf],
+) -> Result<(), Exit> {
     let previous = previous
         .iter()
         .map(|path| PublicKey::read(path))
         .collect::<Result<Vec<_>, _>>()?;
-    let count = airlock_distribution::revoke(
-        list,
-        digest.as_deref(),
-        reason,
-        &PrivateKey::read(key)?,
-        &previous,
-    )?;
+    let signed = revise_list(list, revision, &PrivateKey::read(key)?, &previous)?;
+    let expiry = signed.expires.map(|time| format!(" until {time}"));
     tracing::info!(
-        "{} is signed, and lists {count} revoked components",
-        list.display()
+        "{} is signed as number {}{}, and lists {} revoked components",
+        list.display(),
+        signed.sequence,
+        expiry.unwrap_or_default(),
+        signed.entries
     );
     Ok(())
 }

@@ -8,6 +8,7 @@ use ed25519_dalek::pkcs8::{
     DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, KeypairBytes,
 };
 use ed25519_dalek::{SigningKey, VerifyingKey};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{Error, Result, because, read_optional};
 
@@ -17,6 +18,20 @@ pub struct PrivateKey(pub(crate) SigningKey);
 /// A key that checks signatures.
 #[derive(Clone, Debug)]
 pub struct PublicKey(pub(crate) VerifyingKey);
+
+impl Serialize for PublicKey {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        self.0.as_bytes().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for PublicKey {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        let bytes = <[u8; 32]>::deserialize(deserializer)?;
+        let key = VerifyingKey::from_bytes(&bytes).map_err(serde::de::Error::custom)?;
+        Ok(Self(key))
+    }
+}
 
 fn read_pem(path: &Path) -> Result<String> {
     let bytes = read_optional(path)?

@@ -20,7 +20,7 @@ pub use self::bundle::{Bundle, Statement};
 pub use self::keys::{PrivateKey, PublicKey};
 pub use self::lock::Lock;
 pub use self::registry::Registry;
-pub use self::revocation::revoke;
+pub use self::revocation::{Revision, SignedList, revise_list, revoke};
 pub use self::trust::{Trust, Verified};
 pub use self::vetting::{Outcome, Trial, Vetting};
 

@@ -1,12 +1,14 @@
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
 use crate::bundle::STATEMENT_TYPE;
 use crate::envelope::Envelope;
-use crate::revocation::{Revoked, read_list};
+use crate::revocation::{List, Revoked};
 use crate::{Bundle, Error, PublicKey, Result, Statement, parse};
 
 /// The keys whose signatures count, and the components that no longer do.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Trust {
     keys: Vec<PublicKey>,
     revoked: Vec<Revoked>,
@@ -23,19 +25,30 @@ pub struct Verified {
 }
 
 impl Trust {
-    /// Reads the key files, and the revocation list if one is named: that must exist, and be signed by one of them.
+    /// Reads the key files, and the revocation list if one is named: that must exist, be signed by one of them,
+    /// and not have expired.
     pub fn read(keys: &[PathBuf], revocations: Option<&Path>) -> Result<Self> {
-        let keys = keys
-            .iter()
-            .map(|path| PublicKey::read(path))
-            .collect::<Result<Vec<_>>>()?;
-        Ok(Self {
-            revoked: revocations
-                .map(|path| read_list(path, &keys))
-                .transpose()?
-                .unwrap_or_default(),
-            keys,
-        })
+        Self::read_remembering(keys, revocations, None)
+    }
+
+    /// Like [`Self::read`], and holds the list against the sequence number in the files `records`.
+    pub fn read_remembering(
+        keys: &[PathBuf],
+        revocations: Option<&Path>,
+        records: Option<&[PathBuf]>,
+    ) -> Result<Self> {
+        let keys = keys.iter().map(|path| PublicKey::read(path));
+        let keys = keys.collect::<Result<Vec<_>>>()?;
+        let mut revoked = Vec::new();
+        if let Some(path) = revocations {
+            let list = List::read(path, &keys)?;
+            list.check_not_expired(path)?;
+            if let Some(records) = records {
+                list.check_not_older(path, records)?;
+            }
+            revoked = list.revoked;
+        }
+        Ok(Self { keys, revoked })
     }
 
     /// Fails if the component with `digest` is revoked.
