@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bundle, FORMAT, Registry, Result, parse, pretty, read_optional, write};
+use crate::{Bundle, Error, FORMAT, Registry, Result, Trust, parse, pretty, read_optional, write};
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Pins {
@@ -74,6 +74,45 @@ impl Lock {
             }
         };
         registry.pull(&digest, cache).await
+    }
+
+    /// The bundle of `reference` that `trust` accepts.
+    ///
+    /// A pin is of a manifest, which holds the signatures of its day. Once those keys are rotated
+    /// out, the pin moves to the tag's manifest, provided that this has the very same component.
+    pub async fn pull_trusted(
+        &mut self,
+        reference: &str,
+        registry: &Registry,
+        cache: Option<&Path>,
+        trust: &Trust,
+    ) -> Result<Bundle> {
+        let key = format!("oci://{reference}");
+        let pinned = self.pull(reference, registry, cache).await?;
+        let Err(distrust) = trust.verify(&pinned) else {
+            return Ok(pinned);
+        };
+        let pin = self.pins.modules.get(&key).cloned();
+        if pin.is_none() || self.update || pin.as_ref() != self.stored.modules.get(&key) {
+            return Err(distrust);
+        }
+        let newest = registry.resolve().await.ok();
+        if newest == pin {
+            return Err(distrust);
+        }
+        if let Some(newest) = newest {
+            let signed_anew = registry.pull(&newest, cache).await?;
+            if signed_anew.wasm == pinned.wasm {
+                trust.verify(&signed_anew)?;
+                tracing::info!("{key} is unchanged, and has new signatures; its pin follows them");
+                self.pins.modules.insert(key, newest);
+                return Ok(signed_anew);
+            }
+        }
+        Err(Error(format!(
+            "{distrust}; {} pins it, and `--update-lock` would take what its tag names now",
+            self.path.display()
+        )))
     }
 
     /// Writes the file, if a pin is new.
