@@ -27,12 +27,8 @@ pub fn private_folder(folder: &Path) -> io::Result<()> {
     #[cfg(unix)]
     {
         use std::os::unix::fs::MetadataExt;
-        // A new file tells who we are.
-        let (ours, found) = (
-            tempfile::tempfile_in(folder)?.metadata()?,
-            folder.metadata()?,
-        );
-        if found.uid() != ours.uid() || found.mode() & 0o022 != 0 {
+        let found = folder.metadata()?;
+        if found.uid() != rustix::process::geteuid().as_raw() || found.mode() & 0o022 != 0 {
             return Err(io::Error::new(
                 io::ErrorKind::PermissionDenied,
                 "other users can write to it",
@@ -42,6 +38,11 @@ pub fn private_folder(folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// The folder of compiled code within the cache folder `root`.
+pub fn compiled_folder(root: &Path) -> PathBuf {
+    root.join("compiled-1")
+}
+
 pub(crate) struct Cache {
     folder: PathBuf,
     engine_key: u64,
@@ -49,7 +50,7 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub(crate) fn open(root: &Path, engine: &Engine) -> Option<Self> {
-        let folder = root.join("compiled-1");
+        let folder = compiled_folder(root);
         if let Err(error) = private_folder(&folder) {
             tracing::warn!(
                 "compiled components are not cached in {}: {error}",
@@ -90,23 +91,16 @@ impl Cache {
         unsafe { Component::deserialize_file(engine, &entry) }.ok()
     }
 
-    pub(crate) fn put(&self, digest: &str, component: &Component) {
+    pub(crate) fn put(&self, digest: &str, code: &[u8]) {
         let entry = self.entry(digest);
         let replace = |path: &Path, bytes: &[u8]| {
             let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
             file.write_all(bytes)?;
             file.persist(path).map(drop).map_err(io::Error::from)
         };
-        let stored = component
-            .serialize()
-            .map_err(io::Error::other)
-            .and_then(|code| {
-                replace(
-                    &entry.with_extension("crc"),
-                    &crc32fast::hash(&code).to_be_bytes(),
-                )?;
-                replace(&entry, &code)
-            });
+        let checksum = crc32fast::hash(code).to_be_bytes();
+        let stored = replace(&entry.with_extension("crc"), &checksum);
+        let stored = stored.and_then(|()| replace(&entry, code));
         if let Err(error) = stored {
             tracing::warn!("cannot cache {}: {error}", entry.display());
         }

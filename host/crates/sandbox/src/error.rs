@@ -8,6 +8,9 @@ pub enum Error {
     /// The bytes are no component of ours.
     #[error("it is not an Airlock component: {0}")]
     Invalid(String),
+    /// Another process could not compile it, and has said why.
+    #[error("{0}")]
+    NotCompiled(String),
     /// It went past a limit.
     #[error("it went past its {limit} limit: {detail}")]
     Limit {

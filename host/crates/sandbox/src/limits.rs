@@ -5,9 +5,9 @@ use airlock_hocon::{format_duration, format_size};
 use crate::Error;
 
 /// Bytes of a component's file.
-pub(crate) const MODULE_SIZE: u64 = 128 << 20;
+pub const MODULE_SIZE: u64 = 128 << 20;
 /// Time to compile a component.
-pub(crate) const COMPILE_TIME: Duration = Duration::from_secs(300);
+pub const COMPILE_TIME: Duration = Duration::from_secs(300);
 /// Bytes of WebAssembly stack. The host's own frames have room beside it.
 pub(crate) const STACK: usize = 2 << 20;
 /// WASI handles (files, streams, timers, sockets) open at once in an instance.

@@ -6,14 +6,15 @@ use std::time::Duration;
 use airlock_hocon::{format_duration, format_size};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
+use wasmtime::Engine;
 use wasmtime::component::{Component, Linker};
-use wasmtime::{Config, Engine};
 
 use crate::cache::Cache;
+use crate::compiler::{Compiler, InProcess, new_engine};
 use crate::guest::State;
-use crate::limits::{COMPILE_TIME, MODULE_SIZE, STACK};
+use crate::limits::{COMPILE_TIME, MODULE_SIZE};
 use crate::module::invalid;
-use crate::{Error, Limits, MemoryPool, Module, Unlimited, digest_of, imports, to_component, wasi};
+use crate::{Error, Limits, MemoryPool, Module, Unlimited, digest_of, imports, wasi};
 
 /// How often a running guest gives way, which is how soon it can be stopped.
 const TICK: Duration = Duration::from_millis(10);
@@ -26,19 +27,19 @@ struct Shared {
     engine: Engine,
     linker: Linker<State>,
     cache: Option<Cache>,
+    compiler: Arc<dyn Compiler>,
     compiled: Mutex<HashMap<String, Arc<OnceCell<Component>>>>,
 }
 
 impl Runtime {
     /// A runtime that keeps compiled code under `cache`, if given.
     pub fn new(cache: Option<&Path>) -> Result<Self, Error> {
-        let mut config = Config::new();
-        config
-            .epoch_interruption(true)
-            .max_wasm_stack(STACK)
-            .async_stack_size(STACK + (6 << 20));
-        config.wasm_memory64(false).relaxed_simd_deterministic(true);
-        let engine = Engine::new(&config).map_err(std::io::Error::other)?;
+        Self::with_compiler(cache, Arc::new(InProcess))
+    }
+
+    /// Like [`Self::new`], and has `compiler` make the code that is not cached.
+    pub fn with_compiler(cache: Option<&Path>, compiler: Arc<dyn Compiler>) -> Result<Self, Error> {
+        let engine = new_engine()?;
         let mut linker = Linker::new(&engine);
         wasi::link(&mut linker)
             .and_then(|()| imports::link(&mut linker))
@@ -60,6 +61,7 @@ impl Runtime {
             engine,
             linker,
             cache,
+            compiler,
             compiled: Mutex::default(),
         })))
     }
@@ -98,26 +100,17 @@ impl Runtime {
         .await
     }
 
+    /// Compiles a component for another process, and caches the code. It blocks.
+    pub fn compile_for_other(&self, bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
+        check_size(bytes.len() as u64)?;
+        let digest = digest_of(&bytes);
+        self.0.compile(bytes, &digest)
+    }
+
     /// On a thread of its own, which nothing waits for if the caller gives up.
     async fn compile(&self, bytes: Vec<u8>, digest: String) -> Result<Component, Error> {
         let shared = Arc::clone(&self.0);
-        let work = move || {
-            if let Some(component) = shared
-                .cache
-                .as_ref()
-                .and_then(|cache| cache.get(&digest, &shared.engine))
-            {
-                return Ok(component);
-            }
-            tracing::debug!("compiling {digest}");
-            let component =
-                Component::from_binary(&shared.engine, &to_component(bytes)?).map_err(invalid)?;
-            shared
-                .cache
-                .iter()
-                .for_each(|cache| cache.put(&digest, &component));
-            Ok(component)
-        };
+        let work = move || shared.component(bytes, &digest);
         let (sender, receiver) = tokio::sync::oneshot::channel();
         std::thread::Builder::new()
             .name("airlock-compile".into())
@@ -133,6 +126,34 @@ impl Runtime {
             .await
             .map_err(too_slow)?
             .map_err(|_| invalid("it cannot be compiled"))?
+    }
+}
+
+impl Shared {
+    fn cached(&self, digest: &str) -> Option<Component> {
+        self.cache.as_ref()?.get(digest, &self.engine)
+    }
+
+    fn compile(&self, bytes: Vec<u8>, digest: &str) -> Result<Vec<u8>, Error> {
+        tracing::debug!("compiling {digest}");
+        let code = self.compiler.compile(bytes)?;
+        if let Some(cache) = self.cache.as_ref().filter(|_| !self.compiler.fills_cache()) {
+            cache.put(digest, &code);
+        }
+        Ok(code)
+    }
+
+    fn component(&self, bytes: Vec<u8>, digest: &str) -> Result<Component, Error> {
+        if let Some(component) = self.cached(digest) {
+            return Ok(component);
+        }
+        let code = self.compile(bytes, digest)?;
+        // Code that is mapped from its file takes no memory of the process's own.
+        if let Some(component) = self.cached(digest) {
+            return Ok(component);
+        }
+        // SAFETY: a `Compiler` gives only what Wasmtime has made.
+        unsafe { Component::deserialize(&self.engine, code) }.map_err(invalid)
     }
 }
 
