@@ -15,7 +15,7 @@ use airlock_dataflow::{Cause, Failure, Result};
 
 pub use self::catalog::{Snapshot, TableCatalog};
 pub use self::exchange::{Exchange, Part, SentSchema};
-pub use self::storage::{FoundFile, Location, Storage};
+pub use self::storage::{FoundFile, Location, Storage, remove_abandoned_staging};
 
 /// Output that is written but not yet visible. Dropping it leaves the target as it was.
 #[async_trait::async_trait]

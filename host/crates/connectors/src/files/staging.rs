@@ -7,7 +7,7 @@ use std::path::Path;
 use airlock_dataflow::{Context, Failure, Result, Workspace, blocking};
 use futures::StreamExt;
 
-use crate::storage::{StagingFolder, create_folders, sync};
+use crate::storage::{StagingFolder, create_folders, is_staging, sync};
 use crate::{Location, SharedWrite, Staged};
 
 const ONLY_FILE: &str = "file";
@@ -24,12 +24,11 @@ pub struct StagedFiles {
 impl StagedFiles {
     fn new(target: &Location, parts: Option<Vec<String>>, workspace: &Workspace) -> Result<Self> {
         let on_disk = target.on_disk();
-        let folder = StagingFolder::near(
-            on_disk
-                .as_deref()
-                .and_then(Path::parent)
-                .unwrap_or(workspace.spill_folder()),
-        );
+        let near = match on_disk.as_deref() {
+            Some(path) if path.is_dir() && target.is_outermost() => Some(path),
+            path => path.and_then(Path::parent),
+        };
+        let folder = StagingFolder::near(near.unwrap_or(workspace.spill_folder()));
         Ok(Self {
             target: target.clone(),
             folder: folder.at(target)?,
@@ -96,7 +95,7 @@ impl StagedFiles {
             .into_iter()
             .flatten()
             .flatten()
-            .filter(|entry| entry.path().is_dir());
+            .filter(|entry| entry.path().is_dir() && !is_staging(&entry.file_name()));
         let hidden = hidden
             .map(|entry| entry.file_name().to_string_lossy().into_owned())
             .filter(|name| !name.contains('='));
@@ -138,10 +137,17 @@ impl StagedFiles {
         walkdir::WalkDir::new(&staged)
             .into_iter()
             .try_for_each(|entry| sync(entry?.path()))?;
+        if self.parts.is_some() && staged.starts_with(target) {
+            return replace_entries(&staged, target);
+        }
         let parent = target.parent().unwrap_or(target);
         create_folders(parent)?;
         if let Ok(old) = target.metadata() {
-            std::fs::set_permissions(&staged, old.permissions())?;
+            cfg_select! {
+                // A confined process may change only the files that it can open.
+                unix => File::open(&staged)?.set_permissions(old.permissions())?,
+                _ => std::fs::set_permissions(&staged, old.permissions())?,
+            }
         }
         if target.is_dir() && self.parts.is_some() {
             exchange(&staged, target)?
@@ -216,6 +222,29 @@ impl SharedWrite for StagedFiles {
         }
         Ok(self)
     }
+}
+
+/// Gives `target` the entries of `staged`, which lies within it. That cannot be done at once, so
+/// the mark of success goes first and comes last.
+fn replace_entries(staged: &Path, target: &Path) -> io::Result<()> {
+    let old = staged.with_file_name("old");
+    std::fs::create_dir(&old)?;
+    for name in entries_of(target)? {
+        std::fs::rename(target.join(&name), old.join(&name))?;
+    }
+    for name in entries_of(staged)?.into_iter().rev() {
+        std::fs::rename(staged.join(&name), target.join(&name))?;
+    }
+    sync(target)
+}
+
+/// All but staging folders, with the mark of success first.
+fn entries_of(folder: &Path) -> io::Result<Vec<std::ffi::OsString>> {
+    let entries = folder.read_dir()?.map(|entry| Ok(entry?.file_name()));
+    let mut names = entries.collect::<io::Result<Vec<_>>>()?;
+    names.retain(|name| !is_staging(name));
+    names.sort_by_key(|name| name != SUCCESS);
+    Ok(names)
 }
 
 /// Swaps two folders: at once, where the file system can.

@@ -107,9 +107,7 @@ impl StagingFolder {
     /// A folder of its own beside `content`, that of another process's staging folder for `target`.
     pub(crate) fn share(content: &Path, target: &Path) -> io::Result<Self> {
         let is_near = |folder: &&Path| {
-            folder
-                .file_name()
-                .is_some_and(|name| name.to_string_lossy().starts_with(STAGING))
+            folder.file_name().is_some_and(is_staging)
                 && folder
                     .parent()
                     .is_some_and(|parent| target.starts_with(parent))
@@ -173,9 +171,24 @@ impl StagingFolder {
     }
 }
 
+/// Whether `name` is that of a staging folder.
+pub(crate) fn is_staging(name: &std::ffi::OsStr) -> bool {
+    name.to_string_lossy().starts_with(STAGING)
+}
+
+/// Removes the staging folders that killed processes have left anywhere in `folder`.
+pub fn remove_abandoned_staging(folder: &Path) {
+    let entries = walkdir::WalkDir::new(folder).into_iter();
+    let folders =
+        entries.filter_entry(|entry| entry.file_type().is_dir() && !is_staging(entry.file_name()));
+    for folder in folders.flatten() {
+        sweep(folder.path());
+    }
+}
+
 fn sweep(folder: &Path) {
     let entries = folder.read_dir().into_iter().flatten().flatten();
-    for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(STAGING)) {
+    for entry in entries.filter(|entry| is_staging(&entry.file_name())) {
         let lock = entry.path().join(LOCK);
         let Some(folder) = entry.metadata().ok().filter(|folder| folder.is_dir()) else {
             continue;

@@ -129,6 +129,12 @@ impl Location {
         self.guard.root.is_none().then(|| on_disk(&self.path))
     }
 
+    /// Whether it is one of the policy's own folders, so that nothing may be written beside it.
+    pub(crate) fn is_outermost(&self) -> bool {
+        let parent = self.path.parent().unwrap_or_default();
+        self.guard.check(&parent).is_err()
+    }
+
     /// The whole store, guarded.
     pub(crate) fn store(&self) -> Arc<dyn ObjectStore> {
         Arc::clone(&self.guard) as _

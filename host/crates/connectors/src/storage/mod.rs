@@ -20,7 +20,8 @@ use url::Url;
 use self::guard::Guard;
 pub use self::listing::FoundFile;
 pub(crate) use self::listing::NULL_PARTITION;
-pub(crate) use self::local::{StagingFolder, create_folders, sync};
+pub use self::local::remove_abandoned_staging;
+pub(crate) use self::local::{StagingFolder, create_folders, is_staging, sync};
 pub use self::location::Location;
 
 /// Turns what users write into [`Location`]s, within a policy.
