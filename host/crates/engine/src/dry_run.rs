@@ -8,8 +8,7 @@ use airlock_dataflow::{Pushdown, Rows};
 use airlock_formats::diff_rows;
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::ComponentType;
-use airlock_project::{ComponentId, Project};
-use airlock_sandbox::Runtime;
+use airlock_project::{ComponentId, Facilities, Project};
 use arrow::array::RecordBatch;
 use futures::{StreamExt, stream};
 
@@ -89,8 +88,8 @@ async fn output(
     Ok(Rows::new(&schema, rows.chain(late_failure)))
 }
 
-pub(crate) async fn test(runtime: &Runtime, job: &Job) -> Result<Vec<TestOutcome>, Faults> {
-    let project = job.read_project(runtime)?;
+pub(crate) async fn test(facilities: &Facilities, job: &Job) -> Result<Vec<TestOutcome>, Faults> {
+    let project = job.read_project(facilities)?;
     let cases = read_cases(&project);
     if cases.is_empty() && project.faults.count() == 0 {
         let help =
@@ -115,7 +114,7 @@ pub(crate) async fn test(runtime: &Runtime, job: &Job) -> Result<Vec<TestOutcome
             date: case.date.or(job.date),
             ..job.clone()
         };
-        let failure = why_failed(runtime, &job, &case).await;
+        let failure = why_failed(facilities, &job, &case).await;
         outcomes.push(TestOutcome {
             name: case.name,
             failure,
@@ -124,11 +123,11 @@ pub(crate) async fn test(runtime: &Runtime, job: &Job) -> Result<Vec<TestOutcome
     Ok(outcomes)
 }
 
-async fn why_failed(runtime: &Runtime, job: &Job, case: &Case) -> Option<String> {
+async fn why_failed(facilities: &Facilities, job: &Job, case: &Case) -> Option<String> {
     let mut differences = Vec::new();
     let mut first_error = None;
     for expected in &case.expect {
-        match compare(runtime, job, case, expected).await {
+        match compare(facilities, job, case, expected).await {
             Ok(difference) => differences.extend(difference),
             Err(error) => first_error = first_error.or(Some(error.to_string())),
         }
@@ -145,12 +144,12 @@ async fn why_failed(runtime: &Runtime, job: &Job, case: &Case) -> Option<String>
 
 /// How a component's rows differ from the `expected` ones, if they do.
 async fn compare(
-    runtime: &Runtime,
+    facilities: &Facilities,
     job: &Job,
     case: &Case,
     expected: &StatedRows,
 ) -> Result<Option<String>, Box<dyn Error + Send + Sync>> {
-    let project = job.read_project(runtime)?;
+    let project = job.read_project(facilities)?;
     let rows = output(&project, job, expected.component, case.given.clone()).await?;
     let schema = Arc::clone(rows.schema());
     let actual = arrow::compute::concat_batches(&schema, &rows.collect().await?)?;

@@ -5,9 +5,11 @@ use airlock_cluster::ExecutorSettings;
 use airlock_dataflow::{Failure, Rows};
 use airlock_hocon::{Fault, Faults as Refusal};
 use airlock_pipeline::Policy;
+use airlock_project::Facilities;
 use airlock_report::Report;
 use airlock_sandbox::Runtime;
 
+use crate::ceilings::Deadline;
 use crate::cluster::Executor;
 use crate::drawing::Drawing;
 use crate::dry_run::{TestOutcome, preview, test};
@@ -24,7 +26,7 @@ const STACK_BYTES: usize = 64 << 20;
 /// Runs pipelines. One can serve many, side by side; clones share their compiled components.
 #[derive(Clone)]
 pub struct Engine {
-    runtime: Runtime,
+    facilities: Facilities,
 }
 
 impl Engine {
@@ -33,42 +35,58 @@ impl Engine {
     pub fn new() -> Result<Self, Failure> {
         let runtime =
             Runtime::new(airlock_sandbox::cache_folder().as_deref()).map_err(Failure::new)?;
-        Ok(Self { runtime })
+        Ok(Self::with(Facilities {
+            runtime,
+            supervisor: None,
+        }))
+    }
+
+    /// An engine that compiles in the runtime of `facilities`, and asks their supervisor.
+    pub fn with(facilities: Facilities) -> Self {
+        Self { facilities }
     }
 
     /// Runs the job. A run that started and failed is a report too.
     pub async fn run(&self, job: &Job) -> Result<Report, Refusal> {
-        run(&job.read_project(&self.runtime)?, job).await
+        run(&job.read_project(&self.facilities)?, job).await
     }
 
     /// Loads every component and checks every contract, and writes nothing. Gives how many
     /// components would run.
     pub async fn validate(&self, job: &Job) -> Result<usize, Refusal> {
-        let project = job.read_project(&self.runtime)?;
+        let project = job.read_project(&self.facilities)?;
         let chosen = job.chosen(&project);
-        let validated = Validated::make(&project, &chosen, Purpose::Validate, job, None).await?;
+        let validated = Validated::make(&project, &chosen, Purpose::Validate, job, None);
+        let deadline = Deadline::of(project.policy.as_deref());
+        let validated = deadline.bound(validated).await?;
         Ok(validated.plan.planned().count())
     }
 
     /// How the job would run on this machine. Like [`Self::validate`], it writes nothing.
     pub async fn explain(&self, job: &Job) -> Result<Explanation, Refusal> {
-        explain(&job.read_project(&self.runtime)?, job).await
+        let project = job.read_project(&self.facilities)?;
+        let deadline = Deadline::of(project.policy.as_deref());
+        deadline.bound(explain(&project, job)).await
     }
 
     /// The output of `component`, or what a sink would write. It runs only what that needs, and
     /// commits nothing.
     pub async fn preview(&self, job: &Job, component: &str) -> Result<Rows, Refusal> {
-        preview(&job.read_project(&self.runtime)?, job, component).await
+        let project = job.read_project(&self.facilities)?;
+        let deadline = Deadline::of(project.policy.as_deref());
+        let rows = deadline.bound(preview(&project, job, component)).await?;
+        Ok(deadline.bound_rows(rows))
     }
 
     /// Runs the pipeline's `tests`.
     pub async fn test(&self, job: &Job) -> Result<Vec<TestOutcome>, Refusal> {
-        test(&self.runtime, job).await
+        let deadline = Deadline::of(job.read_policy(&self.facilities)?.as_ref());
+        deadline.bound(test(&self.facilities, job)).await
     }
 
     /// The pipeline's graph, for which no data and no component is opened.
     pub fn draw(&self, job: &Job) -> Result<Drawing, Refusal> {
-        let project = job.read_project(&self.runtime)?;
+        let project = job.read_project(&self.facilities)?;
         project.refusal().into_result(Some(Drawing::of(&project)))
     }
 
@@ -79,7 +97,9 @@ impl Engine {
         settings: ExecutorSettings,
         policy: Option<PathBuf>,
     ) -> Result<(), Failure> {
-        if let Some(file) = &policy {
+        if let Some(file) = &policy
+            && self.facilities.supervisor.is_none()
+        {
             Policy::read(file).map_err(Failure::new)?;
         }
         let threads = tokio::runtime::Builder::new_multi_thread()
@@ -89,13 +109,23 @@ impl Engine {
             .build()?;
         // They last as long as the process.
         let threads = Box::leak(Box::new(threads)).handle().clone();
-        let worker = Executor::new(self.runtime.clone(), policy, &settings, threads);
+        let worker = Executor::new(self.facilities.clone(), policy, &settings, threads);
         airlock_cluster::serve_executor(settings, Arc::new(worker)).await
+    }
+
+    /// The tables in the folder, or under the URL, `place`, within the job's memory and policy. The
+    /// job's file is not read.
+    pub fn warehouse_at(&self, place: &str, job: &Job) -> Result<Warehouse, Refusal> {
+        let policy = job.read_policy(&self.facilities)?;
+        let faults = Refusal::default();
+        let memory = airlock_project::memory_within(job.memory, policy.as_ref(), &faults);
+        let warehouse = Warehouse::within(place, memory, policy.map(Arc::new));
+        faults.into_result(Some(warehouse.map_err(Fault::new)?))
     }
 
     /// The tables of the job's `catalog`.
     pub fn warehouse_of(&self, job: &Job) -> Result<Warehouse, Refusal> {
-        let project = job.read_project(&self.runtime)?;
+        let project = job.read_project(&self.facilities)?;
         let warehouse = Warehouse::of(&project).map_err(Fault::new)?;
         project.refusal().into_result(Some(warehouse))
     }

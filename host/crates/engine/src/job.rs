@@ -5,9 +5,8 @@ use std::sync::Arc;
 use airlock_cluster::Address;
 use airlock_hocon::Faults;
 use airlock_pipeline::{Overrides, Pipeline, Policy};
-use airlock_project::{ComponentId, Project, ProjectOptions};
+use airlock_project::{ComponentId, Facilities, Project, ProjectOptions};
 use airlock_report::Report;
-use airlock_sandbox::Runtime;
 use chrono::NaiveDate;
 use tokio_util::sync::CancellationToken;
 
@@ -62,24 +61,33 @@ impl Job {
     }
 
     /// Reads and links the file. Faults that leave a pipeline to look at stay with the project.
-    pub(crate) fn read_project(&self, runtime: &Runtime) -> Result<Arc<Project>, Faults> {
-        let policy = self.policy.as_deref().map(Policy::read).transpose()?;
+    pub(crate) fn read_project(&self, facilities: &Facilities) -> Result<Arc<Project>, Faults> {
+        let policy = self.read_policy(facilities)?;
         let faults = Faults::default();
         let Some(pipeline) = Pipeline::read(&self.file, &self.overrides, policy.as_ref(), &faults)
         else {
             return Err(faults);
         };
-        let options = self.project_options(runtime, policy);
+        let options = self.project_options(facilities, policy);
         Ok(Arc::new(Project::new(pipeline, options, faults)))
+    }
+
+    /// A confined process cannot open the policy's file.
+    pub(crate) fn read_policy(&self, facilities: &Facilities) -> Result<Option<Policy>, Faults> {
+        match (&self.policy, &facilities.supervisor) {
+            (None, _) => Ok(None),
+            (Some(_), Some(supervisor)) => supervisor.policy().map(Some),
+            (Some(file), None) => Policy::read(file).map(Some),
+        }
     }
 
     pub(crate) fn project_options(
         &self,
-        runtime: &Runtime,
+        facilities: &Facilities,
         policy: Option<Policy>,
     ) -> ProjectOptions {
         ProjectOptions {
-            runtime: runtime.clone(),
+            facilities: facilities.clone(),
             policy: policy.map(Arc::new),
             memory: self.memory,
             threads: self.threads,

@@ -207,6 +207,13 @@ impl Journal {
         report.redacted()
     }
 
+    /// Leaves the report as it stands with the supervisor, if there is one.
+    pub(crate) fn publish(&self) {
+        if let Some(supervisor) = &self.project.supervisor {
+            supervisor.progress(&self.snapshot());
+        }
+    }
+
     /// Settles the status.
     pub(crate) fn close(&self) -> Report {
         let had_earlier_rounds = !self.earlier.lock().is_empty();

@@ -19,6 +19,8 @@
 // Each module uses only those above it, which `tests/layers.rs` checks.
 mod job;
 
+mod ceilings;
+
 mod journal;
 
 mod quarantine;
@@ -52,6 +54,7 @@ pub use airlock_cluster::{Address, ExecutorSettings, SchedulerSettings, serve_sc
 pub use airlock_dataflow::{Cause, Failure, FailureKind, Rows};
 pub use airlock_hocon::Faults as Refusal;
 pub use airlock_pipeline::SqlDialect;
+pub use airlock_project::{Facilities, Supervisor};
 pub use airlock_report::{
     CheckReport, ComponentReport, ComponentStatus, FunctionReport, PastRun, Report, RunStatus,
 };

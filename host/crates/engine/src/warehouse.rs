@@ -6,13 +6,15 @@ use airlock_connectors::delta::{At, Changes, Commit, Table, table_names};
 use airlock_connectors::{Location, Storage};
 use airlock_contract::{DESCRIPTION_KEY, Tz, type_name};
 use airlock_dataflow::{BatchSource, Failure, Rows, Workspace};
-use airlock_pipeline::{Access, Catalog, Secrets, SqlDialect};
+use airlock_pipeline::{Access, Catalog, Policy, Secrets, SqlDialect};
 use airlock_project::{Project, RunSettings, Tables};
 use airlock_sql::{Environment, History, Past, Planned, Query, Statement};
 use airlock_step::moment_of;
 use airlock_wasm::Functions;
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::{FieldRef, Fields};
+
+use crate::ceilings::Deadline;
 
 /// Tables by name, outside any run.
 pub struct Warehouse {
@@ -21,21 +23,36 @@ pub struct Warehouse {
     dialect: SqlDialect,
     /// The pipeline whose functions its queries can call.
     project: Option<Arc<Project>>,
+    deadline: Deadline,
 }
 
 impl Warehouse {
     /// The tables in the folder, or under the URL, `place`.
     pub fn at(place: &str, memory: Option<u64>) -> Result<Self, Failure> {
+        Self::within(
+            place,
+            memory.unwrap_or_else(Workspace::default_memory),
+            None,
+        )
+    }
+
+    pub(crate) fn within(
+        place: &str,
+        memory: u64,
+        policy: Option<Arc<Policy>>,
+    ) -> Result<Self, Failure> {
         let here = Path::new(".");
-        let storage = Storage::new(here, None, Vec::new());
-        let tables = Tables::new(storage, Catalog::at(place), &Secrets::new(here, None), None);
-        let memory = memory.unwrap_or_else(Workspace::default_memory);
+        let deadline = Deadline::of(policy.as_deref());
+        let storage = Storage::new(here, policy.clone(), Vec::new());
+        let secrets = Secrets::new(here, policy.clone());
+        let tables = Tables::new(storage, Catalog::at(place), &secrets, policy);
         let workspace = Workspace::new(memory, &std::env::temp_dir(), Tz::UTC)?;
         Ok(Self {
             tables,
             workspace,
             dialect: SqlDialect::default(),
             project: None,
+            deadline,
         })
     }
 
@@ -51,6 +68,7 @@ impl Warehouse {
             workspace: workspace.with_threads(project.threads),
             dialect: project.pipeline.sql_dialect,
             project: Some(Arc::clone(project)),
+            deadline: Deadline::of(project.policy.as_deref()),
         })
     }
 
@@ -62,7 +80,10 @@ impl Warehouse {
     /// Runs a query on the tables, or answers `SHOW TABLES`, `DESCRIBE` or `EXPLAIN`.
     pub async fn query(&self, text: &str) -> Result<Rows, Failure> {
         match Statement::parse(text, &self.environment().await?)? {
-            Statement::Query(query) => self.plan(&query).await?.execute(&self.workspace).await,
+            Statement::Query(query) => {
+                let rows = self.plan(&query).await?.execute(&self.workspace).await?;
+                Ok(self.deadline.bound_rows(rows))
+            }
             Statement::Explain(query) => {
                 let operators = self.plan(&query).await?.operators(&self.workspace).await?;
                 texts([("plan", operators.lines().map(str::to_owned).collect())])

@@ -6,16 +6,20 @@
 
 mod graph;
 mod id;
+mod module_source;
 mod modules;
 mod project;
 mod retry;
 mod sandbox_settings;
+mod supervisor;
 mod tables;
 
 pub use self::graph::{Graph, Links, MentionedViews};
 pub use self::id::{ComponentId, PerComponent};
+pub use self::module_source::{ModuleSource, read_trust, sequence_records};
 pub use self::modules::{Modules, Provenance, Shipment};
-pub use self::project::{Project, ProjectOptions, RunSettings};
+pub use self::project::{Project, ProjectOptions, RunSettings, memory_within};
 pub use self::retry::next_attempt;
 pub use self::sandbox_settings::{RunPool, grants, guest_failure, limits};
+pub use self::supervisor::{CommitState, Facilities, Supervisor};
 pub use self::tables::Tables;

@@ -1,18 +1,16 @@
 //! From a module's name to compiled code: fetched once, verified if there is a policy, and compiled from those same bytes.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_connectors::Exchange;
-use airlock_dataflow::{Failure, Workspace};
-use airlock_distribution::{Bundle, Lock, Registry, Trust};
+use airlock_dataflow::{Failure, Workspace, blocking};
+use airlock_distribution::{Bundle, Registry, Trust};
 use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Located, ModuleName, Pipeline, Policy};
-use airlock_sandbox::{Limits, Module, Runtime, digest_of, read_module, standard_component};
-use tokio::sync::Mutex;
+use airlock_sandbox::{Limits, Module, digest_of, standard_component};
 
-use crate::RunPool;
+use crate::{Facilities, ModuleSource, RunPool, read_trust};
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
@@ -35,13 +33,9 @@ pub struct Shipment {
 
 /// The Wasm that a pipeline may load.
 pub struct Modules {
-    runtime: Runtime,
-    folder: PathBuf,
-    file: PathBuf,
+    facilities: Facilities,
+    source: ModuleSource,
     policy: Option<(Arc<Policy>, Trust)>,
-    /// Read with the first `oci://` module.
-    lock: Mutex<Option<Lock>>,
-    update_lock: bool,
     /// By name, so that a stream keeps the code that it started with.
     loaded: parking_lot::Mutex<HashMap<String, (Module, Provenance)>>,
     /// On an executor, where the client's modules are.
@@ -60,29 +54,25 @@ fn shipped_names(digest: &str) -> [String; 3] {
 
 impl Modules {
     pub(crate) fn new(
-        runtime: Runtime,
+        facilities: Facilities,
         pipeline: &Pipeline,
         policy: Option<Arc<Policy>>,
         update_lock: bool,
         faults: &Faults,
     ) -> Self {
-        // If the keys or the list cannot be read, that refuses the run; meanwhile nothing is trusted.
-        let trust = |policy: &Policy| {
-            faults
-                .keep(
-                    Trust::read(&policy.trust.keys, policy.trust.revocations.as_deref())
-                        .map_err(Fault::new),
-                )
-                .unwrap_or_default()
-        };
-        let policy = policy.map(|policy| (Arc::clone(&policy), trust(&policy)));
+        let policy = policy.map(|policy| {
+            let trust = match &facilities.supervisor {
+                Some(supervisor) => supervisor.trust(),
+                None => read_trust(&policy),
+            };
+            // If the keys or the list cannot be read, that refuses the run; meanwhile nothing is trusted.
+            let trust = faults.keep(trust.map_err(Fault::new)).unwrap_or_default();
+            (policy, trust)
+        });
         Self {
-            runtime,
-            folder: pipeline.folder().to_owned(),
-            file: pipeline.file.clone(),
+            facilities,
+            source: ModuleSource::new(&pipeline.file, update_lock),
             policy,
-            lock: Mutex::default(),
-            update_lock,
             loaded: Default::default(),
             shipment: None,
         }
@@ -101,10 +91,11 @@ impl Modules {
         exchange: &Exchange,
     ) -> Result<(), Failure> {
         let bundle = match name {
-            ModuleName::File(path) => {
-                Bundle::read(&self.folder.join(path)).map_err(Failure::new)?
+            // An executor may have a policy where the client has none.
+            ModuleName::File(path) if self.policy.is_none() => self.source.read(path, true)?,
+            ModuleName::File(_) | ModuleName::Registry(_) => {
+                self.fetch(name).await.map_err(Failure::new)?
             }
-            ModuleName::Registry(_) => self.fetch(name).await.map_err(Failure::new)?.0,
             _ => return Ok(()),
         };
         for (file, bytes) in
@@ -160,7 +151,7 @@ impl Modules {
     ) -> Result<(Module, Provenance), Fault> {
         self.policy
             .iter()
-            .try_for_each(|(policy, _)| policy.check_module(&name.value))
+            .try_for_each(|(policy, _)| policy.check_module_in(&name.value, self.source.folder()))
             .map_err(|refusal| name.fault(refusal))?;
         self.load_part_of_builtin(name, limits, workspace).await
     }
@@ -191,7 +182,7 @@ impl Modules {
         limits: &Limits,
         workspace: &Workspace,
     ) -> Result<(Module, Provenance), Error> {
-        let (bundle, registry) = self.fetch(name).await?;
+        let bundle = self.fetch(name).await?;
         let is_standard = matches!(name, ModuleName::Standard(_));
         let verified = match &self.policy {
             Some((_, trust)) if is_standard => trust
@@ -200,15 +191,21 @@ impl Modules {
             Some((_, trust)) => Some(trust.verify(&bundle)?),
             None => None,
         };
-        registry
-            .iter()
-            .zip(&verified)
-            .try_for_each(|(registry, verified)| registry.check_identity(&verified.statement))?;
+        if let (ModuleName::Registry(reference), Some(verified)) = (name, &verified) {
+            Registry::new(reference, false)?.check_identity(&verified.statement)?;
+        }
         let pool = RunPool::new(workspace);
-        let module = self.runtime.load_within(bundle.wasm, limits, pool).await?;
+        let module = self
+            .facilities
+            .runtime
+            .load_within(bundle.wasm, limits, pool)
+            .await?;
         verified
             .iter()
             .try_for_each(|verified| verified.statement.check_manifest(module.manifest()))?;
+        if let Some((policy, _)) = &self.policy {
+            policy.check_version(&module.manifest().name, &module.manifest().version)?;
+        }
         let signer = verified
             .map(|verified| verified.signer)
             .or(is_standard.then(|| "airlock".into()));
@@ -219,58 +216,40 @@ impl Modules {
         Ok((module, provenance))
     }
 
-    async fn fetch(&self, name: &ModuleName) -> Result<(Bundle, Option<Registry>), Error> {
-        let bundle = match name {
-            _ if let Some(shipment) = &self.shipment => Self::received(name, shipment).await?,
-            ModuleName::Standard(name) => Bundle::of(standard_component(name)?),
-            ModuleName::File(path) if !self.folder.join(path).exists() => {
-                return Err(
-                    "there is no such file; `host component build` makes one from its source"
-                        .into(),
-                );
-            }
-            ModuleName::File(path) if self.policy.is_some() => {
-                Bundle::read(&self.folder.join(path))?
-            }
-            ModuleName::File(path) => Bundle::of(read_module(&self.folder.join(path))?),
-            ModuleName::Builtin(_) => return Err("it is not Wasm".into()),
-            ModuleName::Registry(reference) => {
-                let (registry, mut slot) =
-                    (Registry::new(reference, false)?, self.lock.lock().await);
-                let lock = slot
-                    .take()
-                    .map_or_else(|| Lock::read(&self.file, self.update_lock), Ok)?;
-                let bundle = slot
-                    .insert(lock)
-                    .pull(
-                        reference,
-                        &registry,
-                        airlock_sandbox::cache_folder().as_deref(),
-                    )
-                    .await?;
-                return Ok((bundle, Some(registry)));
-            }
-        };
-        Ok((bundle, None))
+    async fn fetch(&self, name: &ModuleName) -> Result<Bundle, Error> {
+        if let Some(shipment) = &self.shipment {
+            return Self::received(name, shipment).await;
+        }
+        let is_outside = matches!(name, ModuleName::File(_) | ModuleName::Registry(_));
+        if let Some(supervisor) = self.facilities.supervisor.clone().filter(|_| is_outside) {
+            let name = name.clone();
+            return Ok(blocking(move || supervisor.fetch(&name)).await?);
+        }
+        let trust = self.policy.as_ref().map(|(_, trust)| trust);
+        Ok(self.source.fetch(name, trust).await?)
     }
 
-    /// What changes when a module's code does, found without loading it.
+    /// What changes when a module's code does, found without compiling it.
     pub(crate) fn fingerprint(&self, name: &ModuleName) -> Option<String> {
-        match name {
-            ModuleName::File(path) => read_module(&self.folder.join(path))
-                .ok()
-                .map(|bytes| digest_of(&bytes)),
-            _ => None,
+        let ModuleName::File(path) = name else {
+            return None;
+        };
+        if let Some((_, provenance)) = self.loaded.lock().get(path) {
+            return provenance.digest.clone();
         }
+        let bundle = match &self.facilities.supervisor {
+            Some(supervisor) => supervisor.fetch(name),
+            None => self.source.read(path, false),
+        };
+        Some(digest_of(&bundle.ok()?.wasm))
     }
 
     /// Writes the lock file, if any module came from a registry.
     pub async fn save_lock(&self) -> Result<(), Fault> {
-        self.lock
-            .lock()
-            .await
-            .iter()
-            .try_for_each(Lock::save)
-            .map_err(Fault::new)
+        let saved = match &self.facilities.supervisor {
+            Some(supervisor) => supervisor.save_lock(),
+            None => self.source.save_lock().await,
+        };
+        saved.map_err(Fault::new)
     }
 }

@@ -6,12 +6,11 @@ use airlock_connectors::Storage;
 use airlock_dataflow::{Parallelism, Workspace};
 use airlock_hocon::{Fault, Faults, format_size};
 use airlock_pipeline::{Component, Pipeline, Policy, Secrets, SqlDialect};
-use airlock_sandbox::Runtime;
 use chrono::{NaiveDate, Utc};
 use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 
-use crate::{ComponentId, Graph, MentionedViews, Modules, Tables};
+use crate::{ComponentId, Facilities, Graph, MentionedViews, Modules, Supervisor, Tables};
 
 /// The keys of a component that do not change what it computes.
 const INCIDENTAL_KEYS: [&str; 6] = [
@@ -25,8 +24,8 @@ const INCIDENTAL_KEYS: [&str; 6] = [
 
 /// What a project is made with, beside its pipeline.
 pub struct ProjectOptions {
-    /// Where its components are compiled.
-    pub runtime: Runtime,
+    /// What the process offers.
+    pub facilities: Facilities,
     /// The operator's policy.
     pub policy: Option<Arc<Policy>>,
     /// Bytes for queries and Wasm instances; by default, half of the machine's.
@@ -49,6 +48,8 @@ pub struct Project {
     pub graph: Graph,
     /// The operator's policy.
     pub policy: Option<Arc<Policy>>,
+    /// If the process is confined.
+    pub supervisor: Option<Arc<dyn Supervisor>>,
     /// The secrets that it may read.
     pub secrets: Secrets,
     /// The files and tables that it may reach.
@@ -89,14 +90,16 @@ impl Project {
             tracing::warn!("{notice}");
         }
         let policy = options.policy;
-        let secrets = Secrets::new(pipeline.folder(), policy.clone());
+        let supervisor = options.facilities.supervisor.clone();
+        let secret_files = supervisor.clone().map(|supervisor| supervisor as _);
+        let secrets = Secrets::new(pipeline.folder(), policy.clone()).read_by(secret_files);
         let store_options = storage_options(&pipeline, policy.as_deref(), &secrets, &faults);
         let storage = Storage::new(pipeline.folder(), policy.clone(), store_options);
         let tables = Tables::new(storage, pipeline.catalog.clone(), &secrets, policy.clone());
-        let memory = memory(options.memory, policy.as_deref(), &faults);
+        let memory = memory_within(options.memory, policy.as_deref(), &faults);
         let graph = Graph::link(&pipeline, &tables, options.mentioned_views, &faults);
         let modules = Modules::new(
-            options.runtime,
+            options.facilities,
             &pipeline,
             policy.clone(),
             options.update_lock,
@@ -106,6 +109,7 @@ impl Project {
             pipeline,
             graph,
             policy,
+            supervisor,
             secrets,
             tables,
             modules,
@@ -261,7 +265,7 @@ fn storage_options(
 }
 
 /// The `stated` memory or the default, within the policy's ceiling.
-fn memory(stated: Option<u64>, policy: Option<&Policy>, faults: &Faults) -> u64 {
+pub fn memory_within(stated: Option<u64>, policy: Option<&Policy>, faults: &Faults) -> u64 {
     let ceiling = policy
         .and_then(|policy| policy.run_memory)
         .unwrap_or(u64::MAX);

@@ -11,10 +11,9 @@ use airlock_dataflow::{
     BatchSource, Context, Failure, Pushdown, Result, Rows, SortColumn, Workspace, sorted, source_of,
 };
 use airlock_hocon::{Faults, Origin, Value};
-use airlock_pipeline::{Pipeline, Policy};
-use airlock_project::{ComponentId, Project, Shipment};
+use airlock_pipeline::Pipeline;
+use airlock_project::{ComponentId, Facilities, Project, Shipment};
 use airlock_report::ComponentReport;
-use airlock_sandbox::Runtime;
 use airlock_step::{Action, TaskPieces, TaskScope};
 use arrow::array::{LargeStringArray, RecordBatch, UInt64Array};
 use arrow::datatypes::SchemaRef;
@@ -28,6 +27,7 @@ use super::order::{
     Chain, Head, Order, POSITION, Receipt, Setting, Task, TaskAccount, TaskFailure, receipt_schema,
     texts_in,
 };
+use crate::ceilings::ceiling_reached;
 use crate::job::Job;
 use crate::journal::Journal;
 use crate::plan::{Assignment, Plan, Purpose};
@@ -39,7 +39,7 @@ const PART_BYTES: usize = 64 << 20;
 const ROW_BITS: u32 = 48;
 
 pub(crate) struct Executor {
-    runtime: Runtime,
+    facilities: Facilities,
     /// Read for each task, so that a revocation holds at once.
     policy: Option<PathBuf>,
     /// Of one task.
@@ -60,13 +60,13 @@ struct PlannedTask {
 
 impl Executor {
     pub(crate) fn new(
-        runtime: Runtime,
+        facilities: Facilities,
         policy: Option<PathBuf>,
         settings: &ExecutorSettings,
         threads: Handle,
     ) -> Self {
         Self {
-            runtime,
+            facilities,
             policy,
             memory: settings.memory / 2 / settings.cores as u64,
             spill: settings.work_folder.clone(),
@@ -80,12 +80,13 @@ impl Executor {
         components: Vec<Json>,
         functions: Json,
     ) -> Result<Project> {
-        let policy = self
-            .policy
-            .as_deref()
-            .map(Policy::read)
-            .transpose()
-            .map_err(Failure::new)?;
+        // Each core has a task of its own.
+        let job = Job {
+            threads: Some(1),
+            policy: self.policy.clone(),
+            ..Job::default()
+        };
+        let policy = job.read_policy(&self.facilities).map_err(Failure::new)?;
         let mut root = setting.pipeline.clone();
         root["components"] = components.into();
         root["functions"] = functions;
@@ -94,13 +95,11 @@ impl Executor {
         let Some(pipeline) = Pipeline::of(&root, &setting.file, [], &faults) else {
             return Err(Failure::new(faults));
         };
-        // Each core has a task of its own.
-        let job = Job {
-            threads: Some(1),
-            ..Job::default()
-        };
-        let mut project =
-            Project::new(pipeline, job.project_options(&self.runtime, policy), faults);
+        let mut project = Project::new(
+            pipeline,
+            job.project_options(&self.facilities, policy),
+            faults,
+        );
         project.memory = project.memory.min(self.memory).min(setting.memory);
         if project.faults.count() > 0 {
             return Err(Failure::new(project.refusal()));
@@ -241,10 +240,15 @@ impl Executor {
         input: Rows,
         executor: &str,
     ) -> Result<Receipt> {
+        let supervisor = self.facilities.supervisor.clone();
+        let _ceilings = supervisor.map(|supervisor| supervisor.start_task());
         let task = self.plan(setting, chain, input).await;
         let task = task.map_err(|failure| TaskFailure::sealed(failure, Vec::new(), executor))?;
         let _stop_on_drop = task.stage.guard();
-        let outcome = task.carry_out(chain, executor).await;
+        let outcome = tokio::select! {
+            outcome = task.carry_out(chain, executor) => outcome,
+            reason = ceiling_reached(task.stage.plan().project()) => Err(Failure::new(reason)),
+        };
         let reports: Vec<ComponentReport> = task.stage.round.journal.report().components.clone();
         let last = &reports[last_of(chain).index()];
         match outcome {

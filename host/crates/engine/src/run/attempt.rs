@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use airlock_connectors::Staged;
 use airlock_dataflow::{Cause, Failure, Pushdown, Result, Task, Workspace};
 use airlock_hooks::Event;
-use airlock_project::{ComponentId, next_attempt};
+use airlock_project::{CommitState, ComponentId, next_attempt};
 use airlock_report::ComponentStatus;
 use airlock_step::Action;
 use futures::TryStreamExt;
@@ -207,6 +207,10 @@ impl Attempts<'_> {
         if round.halt.is_cancelled() {
             return Err(Failure::stopped());
         }
+        // A quick run could otherwise commit between two looks at what it has written.
+        if let Some(supervisor) = &round.plan.project().supervisor {
+            supervisor.check_disk()?;
+        }
         // Before the sink, so that no row is in neither place.
         execution.commit_quarantines().await?;
         match ready {
@@ -233,12 +237,23 @@ impl Attempts<'_> {
         }
     }
 
+    fn tell_supervisor(&self, state: CommitState) {
+        if let Some(supervisor) = &self.round().plan.project().supervisor {
+            supervisor.commit(self.name(self.stage.root), state);
+        }
+    }
+
     async fn commit(&self, staged: Box<dyn Staged>) -> Result<()> {
         let round = self.round();
         let root = self.stage.root;
         let checkpoint = self.runner.checkpoint;
         checkpoint.committing(&round.plan, root, &round.journal.run_id())?;
+        self.tell_supervisor(CommitState::Begun);
         let summary = Task::spawn(staged.commit()).await;
+        self.tell_supervisor(match summary {
+            Ok(_) => CommitState::Done,
+            Err(_) => CommitState::Failed,
+        });
         if !summary
             .as_ref()
             .is_err_and(|failure| failure.cause == Cause::CommitUnknown)

@@ -13,7 +13,7 @@ mod state;
 use std::sync::Arc;
 use std::time::Duration;
 
-use airlock_hocon::{Fault, Faults, format_duration};
+use airlock_hocon::{Fault, Faults};
 use airlock_hooks::Event;
 use airlock_project::Project;
 use airlock_report::{ComponentStatus, Report};
@@ -22,12 +22,15 @@ use tokio_util::sync::CancellationToken;
 use self::checkpoint::Checkpoint;
 use self::rounds::{Connected, Rounds};
 use self::state::State;
+use crate::ceilings::ceiling_reached;
 use crate::job::Job;
 use crate::journal::Journal;
 use crate::plan::Purpose;
 use crate::validation::Validated;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+/// How stale the counts may be in the report of a run that its supervisor ends.
+const PUBLISH_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Faults> {
     let mut chosen = job.chosen(project);
@@ -44,6 +47,8 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Fau
         chosen.remove(&id);
     }
 
+    journal.publish();
+
     let mut interruption = std::pin::pin!(interruption(project, job));
     let purpose = Purpose::Run(state.spill_folder());
     let validated = tokio::select! {
@@ -58,12 +63,15 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Fau
     let first = Connected::open(validated, job, &journal, &halt).await?;
     checkpoint.begin().map_err(Fault::new)?;
 
-    first.round.announce(Event::PipelineStart, None).await;
     let rounds = Rounds {
         job: job.clone(),
         chosen: &chosen,
         state: &state,
         checkpoint: &checkpoint,
+    };
+    let start_and_run = async {
+        first.round.announce(Event::PipelineStart, None).await;
+        rounds.run(first.clone()).await;
     };
     let halt_when_interrupted = async {
         journal.fail_run(&interruption.await);
@@ -72,11 +80,13 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Fau
         std::future::pending::<()>().await;
     };
     tokio::select! {
-        () = rounds.run(first.clone()) => {}
+        () = start_and_run => {}
         () = halt_when_interrupted => {}
         () = watch(&journal, job) => {}
+        () = keep_publishing(&journal, project) => {}
     }
     journal.close();
+    journal.publish();
     first.round.announce(Event::PipelineEnd, None).await;
 
     // A required hook may have failed the run since.
@@ -93,14 +103,10 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Fau
 
 /// Waits until the run has to end as a failure, and tells why.
 async fn interruption(project: &Project, job: &Job) -> String {
-    let limit = project.policy.as_ref().and_then(|policy| policy.run_time);
     let is_endless = rounds::is_endless(project.pipeline.trigger);
     tokio::select! {
         () = job.stop.cancelled(), if !is_endless => "the run was stopped".to_owned(),
-        () = tokio::time::sleep(limit.unwrap_or(Duration::MAX)) => {
-            let limit = format_duration(limit.unwrap_or_default());
-            format!("the run went past the policy's `run_time` of {limit}")
-        }
+        reason = ceiling_reached(project) => reason,
     }
 }
 
@@ -112,4 +118,12 @@ async fn watch(journal: &Journal, job: &Job) {
         watcher(&journal.snapshot());
         tokio::time::sleep(WATCH_INTERVAL).await;
     }
+}
+
+async fn keep_publishing(journal: &Journal, project: &Project) {
+    while project.supervisor.is_some() {
+        journal.publish();
+        tokio::time::sleep(PUBLISH_INTERVAL).await;
+    }
+    std::future::pending().await
 }
