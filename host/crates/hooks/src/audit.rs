@@ -1,19 +1,32 @@
+//! Audit trails: every event, as a line of a JSON Lines file.
+
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use airlock_dataflow::{Context, Result, blocking};
 use airlock_hocon::Keys;
 use airlock_pipeline::Access;
-use airlock_project::Tables;
-use serde_json::json;
+use airlock_project::{Project, Supervisor, Tables};
+use airlock_report::Report;
+use serde_json::{Value as Json, json};
 
 use super::read::Reading;
-use super::{Listener, Notice};
+use super::{Event, Listener, Notice};
 
 const FORMAT: u32 = 1;
 
-/// Appends every event to a JSON Lines file.
-struct Audit(String, Arc<Tables>);
+/// The one that the pipeline names.
+struct OwnTrail {
+    path: String,
+    tables: Arc<Tables>,
+}
+
+/// The one that the policy requires. It lies where the tenant cannot write.
+struct RequiredTrail {
+    path: PathBuf,
+    supervisor: Option<Arc<dyn Supervisor>>,
+}
 
 pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
     let tables = &reading.run.project.tables;
@@ -25,41 +38,75 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
             .map(|_| path)
             .map_err(|failure| value.fault(failure))
     });
-    Some(Box::new(Audit(path?, Arc::clone(tables))))
+    Some(Box::new(OwnTrail {
+        path: path?,
+        tables: Arc::clone(tables),
+    }))
+}
+
+pub(crate) fn required(project: &Project) -> Option<Box<dyn Listener>> {
+    Some(Box::new(RequiredTrail {
+        path: project.policy.as_ref()?.require.audit_trail.clone()?,
+        supervisor: project.supervisor.clone(),
+    }))
+}
+
+fn entry_of(notice: &Notice) -> Json {
+    let mut entry = notice.payload();
+    entry["format"] = FORMAT.into();
+    if let Some(component) = notice.component() {
+        entry["module"] = json!(component.module);
+        entry["digest"] = json!(component.digest);
+        entry["signer"] = json!(component.signer);
+        entry["dataset"] = json!(component.dataset);
+        if !component.functions.is_empty() {
+            entry["functions"] = json!(component.functions);
+        }
+    }
+    entry
+}
+
+/// The last entry of the run of `report`.
+pub fn closing_audit_entry(report: Report) -> Json {
+    entry_of(&Notice {
+        event: Event::PipelineEnd,
+        report,
+        component: None,
+    })
+}
+
+/// Appends `entry` to the trail at `path`, durably. It blocks.
+pub fn append_audit_entry(path: &Path, entry: &Json) -> Result<()> {
+    path.parent().map(std::fs::create_dir_all).transpose()?;
+    let mut file = std::fs::File::options()
+        .create(true)
+        .append(true)
+        .open(path)?;
+    // One write, so that the lines of two runs do not mix.
+    file.write_all(format!("{entry}\n").as_bytes())?;
+    Ok(file.sync_data()?)
 }
 
 #[async_trait::async_trait]
-impl Listener for Audit {
+impl Listener for OwnTrail {
     async fn hear(&self, notice: &Notice) -> Result<()> {
-        let mut entry = notice.payload();
-        entry["format"] = FORMAT.into();
-        if let Some(component) = notice.component() {
-            (
-                entry["module"],
-                entry["digest"],
-                entry["signer"],
-                entry["dataset"],
-            ) = (
-                json!(component.module),
-                json!(component.digest),
-                json!(component.signer),
-                json!(component.dataset),
-            );
-            if !component.functions.is_empty() {
-                entry["functions"] = json!(component.functions);
-            }
-        }
-        let path = self.1.storage.local_path(&self.0, Access::Write)?;
-        let appended = blocking(move || {
-            path.parent().map(std::fs::create_dir_all).transpose()?;
-            let mut file = std::fs::File::options()
-                .create(true)
-                .append(true)
-                .open(path)?;
-            // One write, so that the lines of two runs do not mix.
-            file.write_all(format!("{entry}\n").as_bytes())?;
-            Ok(file.sync_data()?)
+        let entry = entry_of(notice);
+        let path = self.tables.storage.local_path(&self.path, Access::Write)?;
+        let appended = blocking(move || append_audit_entry(&path, &entry));
+        appended.await.at(&self.path)
+    }
+}
+
+#[async_trait::async_trait]
+impl Listener for RequiredTrail {
+    async fn hear(&self, notice: &Notice) -> Result<()> {
+        let entry = entry_of(notice);
+        let path = self.path.clone();
+        let supervisor = self.supervisor.clone();
+        let appended = blocking(move || match supervisor {
+            Some(supervisor) => supervisor.audit(entry),
+            None => append_audit_entry(&path, &entry),
         });
-        appended.await.at(&self.0)
+        appended.await.at(self.path.display())
     }
 }

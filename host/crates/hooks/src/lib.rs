@@ -20,6 +20,8 @@ use airlock_project::ComponentId;
 use airlock_report::{ComponentReport, Report};
 use serde_json::{Value as Json, json};
 
+pub use self::audit::{append_audit_entry, closing_audit_entry};
+
 /// What a hook can hear of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Event {

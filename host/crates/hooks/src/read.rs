@@ -106,8 +106,24 @@ fn hook(
 impl Hooks {
     /// Those of the pipeline. What is wrong with them joins its faults.
     pub async fn read(run: &RunSettings) -> Self {
+        let mut hooks = Self::stated(run).await;
+        if let Some(listener) = audit::required(&run.project) {
+            hooks.push(Hook {
+                label: "of the policy's `require.audit_trail`".into(),
+                events: EVENTS.map(|(_, event)| event).into(),
+                components: Vec::new(),
+                min_rows: 0,
+                required: true,
+                timeout: TIMEOUT,
+                listener: listener.into(),
+            });
+        }
+        Self(hooks)
+    }
+
+    async fn stated(run: &RunSettings) -> Vec<Hook> {
         let (Some(value), faults) = (&run.project.pipeline.hooks, &run.project.faults) else {
-            return Self::default();
+            return Vec::new();
         };
         let (mut block, reading, mut hooks) = (
             Keys::new(value, "`hooks`", faults),
@@ -173,6 +189,17 @@ impl Hooks {
             let (enabled, listener) = (keys.flag("enabled", true), read(&reading, &mut keys));
             hooks.extend(hook(&mut keys, kind, events.into(), listener).filter(|_| enabled));
         }
-        Self(hooks)
+        // A run that is stopped still waits for the hook that it is telling.
+        if let Some(limit) = run
+            .project
+            .policy
+            .as_ref()
+            .and_then(|policy| policy.run_time)
+        {
+            for hook in &mut hooks {
+                hook.timeout = hook.timeout.min(limit);
+            }
+        }
+        hooks
     }
 }

@@ -59,6 +59,9 @@ pub async fn plan(request: &Request<'_>) -> Option<Action> {
             .map_err(|error| format!("{}: {error}", component.module.value)),
         &component.module.origin,
     )?;
+    if kind != Kind::Source {
+        check_column_grant(request);
+    }
     // An executor resolves its own.
     let is_needed =
         request.run.reads_secrets && (!project.is_on_cluster || kind != Kind::Transformation);
@@ -102,6 +105,25 @@ pub async fn plan(request: &Request<'_>) -> Option<Action> {
             let description = wasm.describe_transformation();
             Some(Action::step(Arc::new(wasm), description))
         }
+    }
+}
+
+/// `require.column_grants`.
+fn check_column_grant(request: &Request<'_>) {
+    let policy = request.run.project.policy.as_ref();
+    let Some(policy) = policy.filter(|policy| policy.require.column_grants) else {
+        return;
+    };
+    let component = request.component;
+    let grants = component.grants.as_ref();
+    if grants.is_none_or(|grants| grants.value.columns.is_none()) {
+        let what = format!(
+            "`{}` to see every column; see its `require.column_grants`",
+            component.name.value
+        );
+        let help = "list the columns that it needs in `grants.columns`";
+        let fault = component.name.fault(policy.refusal(what));
+        request.faults.push(fault.help(help));
     }
 }
 
