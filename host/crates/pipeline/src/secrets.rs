@@ -91,6 +91,14 @@ impl Secrets {
             .map_err(|reason| format!("cannot read {text}: {reason}"))
     }
 
+    /// The secret in the file at `path`, for a process that will [`Self::resolve`] it.
+    pub fn read_file(&self, path: &Path) -> Result<String, String> {
+        match self.reference(&format!("{SCHEME}file/{}", path.display()))? {
+            Some(Reference::File(real)) => read(&real).map_err(|error| error.to_string()),
+            _ => Err("it is no file".into()),
+        }
+    }
+
     /// Checks every reference in `value`, and with `read` also that the secret is there.
     pub fn check(&self, value: &Value, read: bool, faults: &Faults) {
         value.clone().edit_strings(&mut |text, origin: &Origin| {
