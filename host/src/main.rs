@@ -2,7 +2,9 @@
 
 mod arguments;
 mod commands;
+mod isolation;
 mod printing;
+mod reports;
 mod terminal;
 
 use std::process::ExitCode;
@@ -11,9 +13,7 @@ use airlock_engine::Failure;
 use clap::Parser;
 
 use crate::arguments::Arguments;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+use crate::isolation::Process;
 
 /// Planning recurses as deep as a query nests.
 const STACK: usize = 64 << 20;
@@ -24,6 +24,9 @@ pub(crate) enum Exit {
     Failed(Option<String>),
     /// Nothing was done: status 2.
     Refused(String),
+    /// Another process has done the work, and ended with this status.
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+    Told(u8),
 }
 
 impl<E: Into<anyhow::Error>> From<E> for Exit {
@@ -50,30 +53,34 @@ impl Exit {
     }
 }
 
-fn execute(arguments: Arguments) -> Result<(), Exit> {
+fn execute(arguments: Arguments, process: &Process) -> Result<(), Exit> {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Some(threads) = arguments.command.threads() {
         runtime.worker_threads(threads);
     }
     let runtime = runtime.thread_stack_size(STACK).enable_all().build()?;
-    let outcome = runtime.block_on(commands::execute(arguments.command));
+    let outcome = runtime.block_on(commands::execute(arguments.command, process));
     // Stopped tasks remove their staged files as they are dropped; a thread that is stuck in a read is not waited for.
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     outcome
 }
 
-fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    terminal::set_up(arguments.log_level, arguments.log_format);
+fn isolate_and_execute(arguments: Arguments) -> Result<(), Exit> {
+    // The kernel confines only the threads that start afterwards.
+    let process = isolation::isolate(&arguments.command)?;
     let thread = std::thread::Builder::new()
         .stack_size(STACK)
-        .spawn(|| execute(arguments));
-    let crashed =
-        || Exit::failed("this is a fault in Airlock itself; `--log-level debug` shows where");
-    let (status, message) = match thread
-        .map_err(Exit::from)
-        .and_then(|thread| thread.join().unwrap_or_else(|_| Err(crashed())))
-    {
+        .spawn(move || execute(arguments, &process))?;
+    let crash = "this is a fault in Airlock itself; `--log-level debug` shows where";
+    thread.join().unwrap_or_else(|_| Err(Exit::failed(crash)))
+}
+
+fn main() -> ExitCode {
+    isolation::compile_if_asked();
+    let arguments = Arguments::parse();
+    terminal::set_up(arguments.log_level, arguments.log_format);
+    let (status, message) = match isolate_and_execute(arguments) {
+        Err(Exit::Told(status)) => (status, None),
         Ok(()) => (0, None),
         Err(Exit::Failed(message)) => (1, message),
         Err(Exit::Refused(message)) => (2, Some(message)),

@@ -2,7 +2,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use airlock_engine::Address;
+use airlock_engine::{Address, ExecutorSettings};
 use clap::{Args, Subcommand};
 
 use super::{duration, size};
@@ -35,29 +35,46 @@ pub(crate) enum Cluster {
     #[command(
         after_help = "Example:\n  host cluster executor --scheduler 127.0.0.1:50050 --policy acme.conf"
     )]
-    Executor {
-        /// Its scheduler
-        #[arg(long, value_name = "HOST:PORT")]
-        scheduler: Address,
-        #[command(flatten)]
-        listening: Listening,
-        /// The port on which it serves rows [default: a free one]
-        #[arg(long, value_name = "N")]
-        port: Option<u16>,
-        /// The port on which it takes tasks [default: a free one]
-        #[arg(long, value_name = "N")]
-        control_port: Option<u16>,
-        /// How many tasks it runs at once [default: one a core]
-        #[arg(long, value_name = "N")]
-        cores: Option<std::num::NonZeroUsize>,
-        /// Memory for all its tasks [default: half of the machine's]
-        #[arg(long, value_name = "SIZE", value_parser = size)]
-        memory: Option<u64>,
-        /// Where shuffles and spills go [default: the system's temporary folder]
-        #[arg(long, value_name = "DIR")]
-        work_dir: Option<PathBuf>,
-        /// Its own policy: a task that asks for more is refused
-        #[arg(long, value_name = "FILE")]
-        policy: Option<PathBuf>,
-    },
+    Executor(Executor),
+}
+
+#[derive(Args)]
+pub(crate) struct Executor {
+    /// Its scheduler
+    #[arg(long, value_name = "HOST:PORT")]
+    scheduler: Address,
+    #[command(flatten)]
+    listening: Listening,
+    /// The port on which it serves rows [default: a free one]
+    #[arg(long, value_name = "N")]
+    port: Option<u16>,
+    /// The port on which it takes tasks [default: a free one]
+    #[arg(long, value_name = "N")]
+    control_port: Option<u16>,
+    /// How many tasks it runs at once [default: one a core]
+    #[arg(long, value_name = "N")]
+    cores: Option<std::num::NonZeroUsize>,
+    /// Memory for all its tasks [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory: Option<u64>,
+    /// Where shuffles and spills go [default: the system's temporary folder]
+    #[arg(long, value_name = "DIR")]
+    work_dir: Option<PathBuf>,
+    /// Its own policy: a task that asks for more is refused
+    #[arg(long, value_name = "FILE")]
+    pub(crate) policy: Option<PathBuf>,
+}
+
+impl Executor {
+    pub(crate) fn settings(&self) -> ExecutorSettings {
+        let mut settings = ExecutorSettings::new(self.scheduler.clone());
+        settings.bind = self.listening.bind;
+        settings.advertise = self.listening.advertise.clone();
+        settings.port = self.port;
+        settings.control_port = self.control_port;
+        settings.cores = self.cores.map_or(settings.cores, usize::from);
+        settings.memory = self.memory.unwrap_or(settings.memory);
+        settings.work_folder = self.work_dir.clone().unwrap_or(settings.work_folder);
+        settings
+    }
 }

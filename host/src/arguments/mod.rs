@@ -8,6 +8,7 @@ mod table;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use airlock_engine::Job;
 use clap::{Parser, Subcommand, ValueEnum};
 
 pub(crate) use self::cluster::Cluster;
@@ -186,6 +187,9 @@ pub(crate) enum Command {
   host run pipeline.conf --cluster 127.0.0.1:50050"
     )]
     Cluster(Cluster),
+    /// Tenants' policies
+    #[command(subcommand, after_help = "Example:\n  host policy check acme.conf")]
+    Policy(Policy),
     /// Signing keys
     #[command(subcommand, after_help = "Example:\n  host key generate platform")]
     Key(Key),
@@ -197,15 +201,48 @@ pub(crate) enum Command {
     },
 }
 
+#[derive(Subcommand)]
+pub(crate) enum Policy {
+    /// Looks for ways past a policy; exits with 1 if there are any
+    Check {
+        /// The policy
+        file: PathBuf,
+    },
+}
+
 impl Command {
-    /// Its `--threads`.
-    pub(crate) fn threads(&self) -> Option<usize> {
-        let job = match self {
+    /// The pipeline that it reads, and how.
+    pub(crate) fn job(&self) -> Option<Job> {
+        Some(match self {
             Self::Run(run) => run.job(),
             Self::Validate(selection) | Self::Explain(selection) => selection.job(),
             Self::Preview { pipeline, .. } | Self::Test(pipeline) => pipeline.job(),
+            Self::Config(file) | Self::Graph { file, .. } => file.job(),
+            Self::Sql { tables, .. } => tables.job(),
+            Self::Table(table) => table.name().tables.job(),
             _ => return None,
-        };
-        job.threads
+        })
+    }
+
+    /// Its `--threads`.
+    pub(crate) fn threads(&self) -> Option<usize> {
+        self.job()?.threads
+    }
+
+    /// Its `--policy`.
+    pub(crate) fn policy(&self) -> Option<PathBuf> {
+        match self {
+            Self::Cluster(Cluster::Executor(executor)) => executor.policy.clone(),
+            _ => self.job()?.policy,
+        }
+    }
+
+    /// Each of its `--report`.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn report_names(&self) -> &[String] {
+        match self {
+            Self::Run(run) => &run.report,
+            _ => &[],
+        }
     }
 }

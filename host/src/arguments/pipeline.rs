@@ -117,6 +117,15 @@ impl Selection {
 }
 
 impl Run {
+    /// The date of each run; none stands for today.
+    pub(crate) fn dates(&self) -> Vec<Option<NaiveDate>> {
+        let Some((from, to)) = self.from.zip(self.to) else {
+            return vec![self.selection.pipeline.date];
+        };
+        let days = from.iter_days().take_while(|day| *day <= to);
+        days.map(Some).collect()
+    }
+
     pub(crate) fn job(&self) -> Job {
         let mut job = self.selection.job();
         (

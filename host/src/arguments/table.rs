@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use airlock_engine::Job;
 use chrono::{DateTime, Utc};
 use clap::{Args, Subcommand};
 
@@ -16,13 +17,28 @@ pub(crate) struct Tables {
     pub(crate) pipeline: Option<PathBuf>,
     /// The environment of that pipeline
     #[arg(long, value_name = "NAME", requires = "pipeline")]
-    pub(crate) env: Option<String>,
+    env: Option<String>,
     /// Overrides a key of that pipeline, before substitutions resolve
     #[arg(long, value_name = "KEY=VALUE", requires = "pipeline")]
-    pub(crate) set: Vec<String>,
+    set: Vec<String>,
     /// Memory for the work; beyond it, it spills or fails [default: half of the machine's]
     #[arg(long, value_name = "SIZE", value_parser = size)]
-    pub(crate) memory: Option<u64>,
+    memory: Option<u64>,
+    /// The operator's policy: all that it does not allow is refused
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+}
+
+impl Tables {
+    /// Its file is empty unless there is a `--pipeline`.
+    pub(crate) fn job(&self) -> Job {
+        let mut job = Job::new(self.pipeline.clone().unwrap_or_default());
+        job.overrides.environment = self.env.clone();
+        job.overrides.settings = self.set.clone();
+        job.memory = self.memory;
+        job.policy = self.policy.clone();
+        job
+    }
 }
 
 #[derive(Args)]
@@ -79,4 +95,15 @@ pub(crate) enum Table {
         #[arg(long, value_name = "TIME", conflicts_with = "version")]
         timestamp: Option<DateTime<Utc>>,
     },
+}
+
+impl Table {
+    pub(crate) fn name(&self) -> &TableName {
+        match self {
+            Self::History { name, .. }
+            | Self::Optimize { name, .. }
+            | Self::Vacuum { name, .. }
+            | Self::Restore { name, .. } => name,
+        }
+    }
 }

@@ -1,9 +1,10 @@
-use airlock_engine::{Engine, ExecutorSettings, SchedulerSettings};
+use airlock_engine::{Engine, SchedulerSettings};
 
 use crate::Exit;
 use crate::arguments::Cluster;
+use crate::isolation::Process;
 
-pub(super) async fn execute(command: Cluster) -> Result<(), Exit> {
+pub(super) async fn execute(command: Cluster, process: &Process) -> Result<(), Exit> {
     match command {
         Cluster::Scheduler {
             port,
@@ -15,23 +16,14 @@ pub(super) async fn execute(command: Cluster) -> Result<(), Exit> {
             settings.executor_timeout = executor_timeout.unwrap_or(settings.executor_timeout);
             Ok(airlock_engine::serve_scheduler(settings).await?)
         }
-        Cluster::Executor {
-            scheduler,
-            listening,
-            port,
-            control_port,
-            cores,
-            memory,
-            work_dir,
-            policy,
-        } => {
-            let mut settings = ExecutorSettings::new(scheduler);
-            (settings.bind, settings.advertise) = (listening.bind, listening.advertise);
-            (settings.port, settings.control_port) = (port, control_port);
-            settings.cores = cores.map_or(settings.cores, usize::from);
-            settings.memory = memory.unwrap_or(settings.memory);
-            settings.work_folder = work_dir.unwrap_or(settings.work_folder);
-            Ok(Engine::new()?.serve_executor(settings, policy).await?)
+        Cluster::Executor(executor) => {
+            let mut settings = executor.settings();
+            if process.is_supervised() {
+                // Its supervisor has made it a folder of its own within the one that was named.
+                settings.work_folder = std::env::temp_dir();
+            }
+            let engine = Engine::with(process.facilities(None)?);
+            Ok(engine.serve_executor(settings, executor.policy).await?)
         }
     }
 }

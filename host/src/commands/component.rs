@@ -3,11 +3,12 @@ use std::path::{Path, PathBuf};
 use airlock_authoring::{Author, Case, Project};
 use airlock_distribution::{Bundle, Registry, Revision};
 use airlock_pipeline::ModuleName;
-use airlock_sandbox::{Limits, Module, Runtime};
+use airlock_sandbox::{Limits, Module};
 use anyhow::{Context, anyhow, bail};
 
 use super::{distribute, tell_tests};
 use crate::arguments::{Component, LogFormat};
+use crate::isolation::Process;
 use crate::{Exit, printing, terminal};
 
 /// A module as a command names it.
@@ -69,7 +70,7 @@ impl Found {
     }
 
     pub(super) async fn load(&self) -> anyhow::Result<Module> {
-        let runtime = Runtime::new(airlock_sandbox::cache_folder().as_deref())?;
+        let runtime = Process::default().facilities(None)?.runtime;
         runtime
             .load(self.bundle.wasm.clone(), &Limits::default())
             .await

@@ -2,27 +2,30 @@ mod cluster;
 mod component;
 mod distribute;
 mod init;
+mod policy;
 mod run;
 mod table;
 
 use airlock_engine::{Engine, GraphFormat, Rows};
 use airlock_hocon::{Surroundings, Unconfined};
-use airlock_pipeline::Policy;
 use clap::CommandFactory;
 use futures::StreamExt;
 
 use crate::arguments::{self, Arguments, Command, Key};
+use crate::isolation::Process;
 use crate::{Exit, printing};
 
-pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
+pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), Exit> {
+    let memory = command.job().and_then(|job| job.memory);
+    let engine = || process.facilities(memory).map(Engine::with);
     match command {
-        Command::Run(arguments) => run::run(&arguments).await,
-        Command::Validate(selection) => run::validate(&selection.job()).await,
+        Command::Run(arguments) => run::run(&engine()?, process, &arguments).await,
+        Command::Validate(selection) => run::validate(&engine()?, &selection.job()).await,
         Command::Explain(selection) => {
-            let explanation = Engine::new()?.explain(&selection.job()).await?;
+            let explanation = engine()?.explain(&selection.job()).await?;
             printing::text(&crate::terminal::safe(&explanation.to_string()))
         }
-        Command::Config(file) => config(&file),
+        Command::Config(file) => config(&engine()?, &file),
         Command::Preview {
             pipeline,
             component,
@@ -30,10 +33,7 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
             format,
         } => {
             printing::rows(
-                first(
-                    Engine::new()?.preview(&pipeline.job(), &component).await?,
-                    limit,
-                ),
+                first(engine()?.preview(&pipeline.job(), &component).await?, limit),
                 format,
             )
             .await
@@ -44,7 +44,7 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
             tables,
             format,
         } => {
-            let mut warehouse = table::warehouse(&tables)?;
+            let mut warehouse = table::warehouse(&engine()?, &tables)?;
             if let Some(dialect) = dialect {
                 warehouse =
                     warehouse.in_dialect(airlock_engine::SqlDialect::NAMED[dialect as usize].1);
@@ -55,20 +55,21 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
             let format =
                 [GraphFormat::Text, GraphFormat::Mermaid, GraphFormat::Dot][format as usize];
             printing::text(&crate::terminal::safe(
-                &Engine::new()?.draw(&file.job())?.render(format),
+                &engine()?.draw(&file.job())?.render(format),
             ))
         }
         Command::Test(pipeline) => tell_tests(
-            Engine::new()?
+            engine()?
                 .test(&pipeline.job())
                 .await?
                 .into_iter()
                 .map(|test| (test.name, test.failure)),
         ),
         Command::Init { folder } => init::init(&folder),
-        Command::Table(command) => table::execute(command).await,
+        Command::Table(command) => table::execute(&engine()?, command).await,
         Command::Component(command) => component::execute(command).await,
-        Command::Cluster(command) => cluster::execute(command).await,
+        Command::Cluster(command) => cluster::execute(command, process).await,
+        Command::Policy(arguments::Policy::Check { file }) => policy::check(&file),
         Command::Key(Key::Generate { name }) => distribute::generate_key(&name),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -78,9 +79,9 @@ pub(crate) async fn execute(command: Command) -> Result<(), Exit> {
     }
 }
 
-fn config(file: &arguments::File) -> Result<(), Exit> {
+fn config(engine: &Engine, file: &arguments::File) -> Result<(), Exit> {
     let job = file.job();
-    let policy = job.policy.as_deref().map(Policy::read).transpose()?;
+    let policy = engine.policy_of(&job)?;
     let surroundings = policy
         .as_ref()
         .map_or(&Unconfined as &dyn Surroundings, |policy| policy);

@@ -1,27 +1,25 @@
 use airlock_connectors::delta::{self, At, Commit};
-use airlock_engine::{Engine, Job, Rows, Warehouse};
+use airlock_engine::{Engine, Rows, Warehouse};
 use airlock_pipeline::Access;
 use serde_json::{Value as Json, json};
 
 use crate::arguments::{Table, TableName, Tables};
 use crate::{Exit, printing};
 
-pub(super) fn warehouse(tables: &Tables) -> Result<Warehouse, Exit> {
-    let Some(file) = &tables.pipeline else {
-        return Ok(Warehouse::at(&tables.warehouse, tables.memory)?);
-    };
-    let mut job = Job::new(file);
-    (job.overrides.environment, job.memory) = (tables.env.clone(), tables.memory);
-    job.overrides.settings = tables.set.clone();
-    Ok(Engine::new()?.warehouse_of(&job)?)
+pub(super) fn warehouse(engine: &Engine, tables: &Tables) -> Result<Warehouse, Exit> {
+    Ok(match tables.pipeline {
+        Some(_) => engine.warehouse_of(&tables.job())?,
+        None => engine.warehouse_at(&tables.warehouse, &tables.job())?,
+    })
 }
 
-async fn open(name: &TableName, access: Access, at: At) -> Result<(delta::Table, Warehouse), Exit> {
-    let warehouse = warehouse(&name.tables)?;
-    Ok((
-        delta::Table::open(&warehouse.locate(&name.table, access)?, at).await?,
-        warehouse,
-    ))
+async fn open(
+    warehouse: &Warehouse,
+    name: &TableName,
+    access: Access,
+    at: At,
+) -> Result<delta::Table, Exit> {
+    Ok(delta::Table::open(&warehouse.locate(&name.table, access)?, at).await?)
 }
 
 fn history_row(commit: &Commit) -> String {
@@ -38,7 +36,8 @@ fn history_row(commit: &Commit) -> String {
     row.to_string()
 }
 
-pub(super) async fn execute(command: Table) -> Result<(), Exit> {
+pub(super) async fn execute(engine: &Engine, command: Table) -> Result<(), Exit> {
+    let warehouse = warehouse(engine, &command.name().tables)?;
     match command {
         Table::History {
             name,
@@ -46,13 +45,10 @@ pub(super) async fn execute(command: Table) -> Result<(), Exit> {
             format,
         } => {
             let limit = limit.unwrap_or(u64::MAX).max(1);
-            let commits = match warehouse(&name.tables)?
-                .iceberg_history(&name.table)
-                .await?
-            {
+            let commits = match warehouse.iceberg_history(&name.table).await? {
                 Some(snapshots) => snapshots.into_iter().take(limit as usize).collect(),
                 None => {
-                    let (table, _) = open(&name, Access::Read, At::Latest).await?;
+                    let table = open(&warehouse, &name, Access::Read, At::Latest).await?;
                     table
                         .history(|commit| table.version() - commit.version < limit)
                         .await
@@ -67,7 +63,7 @@ pub(super) async fn execute(command: Table) -> Result<(), Exit> {
             printing::rows(Rows::of(&batch.schema(), vec![batch]), format).await?;
         }
         Table::Optimize { name, zorder_by } => {
-            let (table, warehouse) = open(&name, Access::Write, At::Latest).await?;
+            let table = open(&warehouse, &name, Access::Write, At::Latest).await?;
             let (removed, added) = table
                 .optimize(&zorder_by, warehouse.workspace())
                 .await
@@ -80,9 +76,8 @@ pub(super) async fn execute(command: Table) -> Result<(), Exit> {
             force,
             dry_run,
         } => {
-            let files = open(&name, Access::Write, At::Latest)
+            let files = open(&warehouse, &name, Access::Write, At::Latest)
                 .await?
-                .0
                 .vacuum(retain, force, dry_run)
                 .await?
                 .files;
@@ -108,7 +103,8 @@ pub(super) async fn execute(command: Table) -> Result<(), Exit> {
             version,
             timestamp,
         } => {
-            let (earlier, _) = open(
+            let earlier = open(
+                &warehouse,
                 &name,
                 Access::Read,
                 version
@@ -117,9 +113,8 @@ pub(super) async fn execute(command: Table) -> Result<(), Exit> {
                     .unwrap_or(At::Latest),
             )
             .await?;
-            let restored = open(&name, Access::Write, At::Latest)
+            let restored = open(&warehouse, &name, Access::Write, At::Latest)
                 .await?
-                .0
                 .restore(earlier.version())
                 .await
                 .map_err(Exit::failed)?;

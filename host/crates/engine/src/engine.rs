@@ -46,6 +46,11 @@ impl Engine {
         Self { facilities }
     }
 
+    /// The job's policy, if it has one.
+    pub fn policy_of(&self, job: &Job) -> Result<Option<Policy>, Refusal> {
+        job.read_policy(&self.facilities)
+    }
+
     /// Runs the job. A run that started and failed is a report too.
     pub async fn run(&self, job: &Job) -> Result<Report, Refusal> {
         run(&job.read_project(&self.facilities)?, job).await
@@ -94,13 +99,18 @@ impl Engine {
     /// one thread, as each core has a task.
     pub async fn serve_executor(
         &self,
-        settings: ExecutorSettings,
+        mut settings: ExecutorSettings,
         policy: Option<PathBuf>,
     ) -> Result<(), Failure> {
-        if let Some(file) = &policy
-            && self.facilities.supervisor.is_none()
-        {
-            Policy::read(file).map_err(Failure::new)?;
+        let job = Job {
+            policy: policy.clone(),
+            ..Job::default()
+        };
+        let first = job.read_policy(&self.facilities).map_err(Failure::new)?;
+        if let Some(run_memory) = first.and_then(|policy| policy.run_memory) {
+            // Half of it is for the tasks' components, and half for their SQL.
+            let allowed = run_memory.saturating_mul(2 * settings.cores as u64);
+            settings.memory = settings.memory.min(allowed);
         }
         let threads = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(settings.cores)

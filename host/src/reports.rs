@@ -1,0 +1,128 @@
+//! A run's report, on the terminal and in files.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use airlock_contract::text_table;
+use airlock_engine::{ComponentReport, ComponentStatus, Report};
+use airlock_hocon::{Origin, Value, format_duration};
+use anyhow::Context;
+
+use crate::terminal;
+
+pub(crate) fn check_name(name: &str) -> anyhow::Result<()> {
+    let path = Path::new(name);
+    anyhow::ensure!(
+        path.extension()
+            .is_some_and(|end| end == "json" || end == "html"),
+        "`--report {name}` must end in .json or .html"
+    );
+    anyhow::ensure!(
+        !path.is_dir() && !path.ancestors().skip(1).any(Path::is_file),
+        "`--report {name}` cannot be a file"
+    );
+    Ok(())
+}
+
+fn write(report: &Report, name: &str) -> anyhow::Result<()> {
+    let mut name = Value::from_json(&name.into(), &Origin::named("--report"));
+    airlock_pipeline::fill_dates(&mut name, report.date);
+    let path = PathBuf::from(name.string()?);
+    let text = if path.extension().is_some_and(|end| end == "html") {
+        report.to_html()
+    } else {
+        serde_json::to_string_pretty(report)? + "\n"
+    };
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
+    let written = std::fs::create_dir_all(folder).and_then(|()| {
+        let mut file =
+            tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
+        file.write_all(text.as_bytes())?;
+        Ok(file.persist(&path)?)
+    });
+    written
+        .map(drop)
+        .with_context(|| format!("cannot write the report {}", path.display()))
+}
+
+/// Writes `report` to each of the files `names`. The error has a line for each that failed.
+pub(crate) fn write_all(report: &Report, names: &[String]) -> Result<(), String> {
+    let errors = names.iter().filter_map(|name| write(report, name).err());
+    let errors: Vec<String> = errors.map(|error| format!("{error:#}")).collect();
+    if errors.is_empty() {
+        Ok(())
+    } else {
+        Err(errors.join("\n"))
+    }
+}
+
+/// Shows how a run went.
+pub(crate) fn tell(report: &Report) {
+    terminal::say(&format!("\n{}\n", summary(report, |_| true)));
+    report
+        .errors()
+        .iter()
+        .for_each(|error| tracing::error!("{error}"));
+    tracing::info!(
+        "{} for {}: {} in {}",
+        report.pipeline,
+        report.date,
+        report.status,
+        format_duration(Duration::from_millis(report.total_duration_ms))
+    );
+}
+
+pub(crate) fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> String {
+    let row = |component: &ComponentReport| {
+        let ran = |text: String| {
+            if component.attempts > 0 {
+                format!("{text:>9}")
+            } else {
+                String::new()
+            }
+        };
+        let counts = [
+            (component.rows_dropped, "dropped"),
+            (component.rows_quarantined, "quarantined"),
+            (component.attempts.saturating_sub(1) as u64, "retried"),
+        ];
+        let remarks = counts
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, what)| format!("{count} {what}"));
+        let remarks: Vec<String> = remarks
+            .chain(component.place())
+            .chain(component.note.clone().filter(|_| {
+                component.status == ComponentStatus::Skipped || component.rows_out == 0
+            }))
+            .collect();
+        let time = format_duration(Duration::from_millis(component.duration_ms));
+        [
+            component.name.clone(),
+            component.status.to_string(),
+            ran(component.rows_in.to_string()),
+            ran(component.rows_out.to_string()),
+            ran(time),
+            remarks.join(", "),
+        ]
+    };
+    text_table(
+        [
+            "component",
+            "status",
+            "  rows in",
+            " rows out",
+            "     time",
+            "",
+        ],
+        report
+            .components
+            .iter()
+            .filter(|component| shown(component))
+            .map(row),
+    )
+}
