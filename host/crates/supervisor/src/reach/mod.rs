@@ -44,6 +44,12 @@ impl Folders {
             }
             written.push(folder.to_owned());
         }
+        if assignment.is_executor() {
+            // It will be asked for files that arrive long after it has started.
+            for folder in policy.folders(Access::Read).filter(|area| !is_file(area)) {
+                let _ = std::fs::create_dir_all(folder);
+            }
+        }
         let pipeline = assignment.pipeline.as_deref();
         let pipeline = pipeline.filter(|_| matches!(assignment.work, Work::Runs(_)));
         Self {
