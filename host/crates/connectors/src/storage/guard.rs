@@ -17,7 +17,7 @@ use object_store::{
 };
 use url::Url;
 
-use super::local;
+use super::{local, walk};
 
 #[derive(Clone, Debug)]
 pub(super) struct Guard {
@@ -190,7 +190,15 @@ impl ObjectStore for Guard {
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
         self.allow(prefix.unwrap_or(&Path::default()), Access::Read)?;
-        self.store.list_with_delimiter(prefix).await
+        if self.root.is_some() {
+            return self.store.list_with_delimiter(prefix).await;
+        }
+        let folder = prefix.cloned().unwrap_or_default();
+        let listing = blocking(move || Ok(walk::list_one_level(&folder)?)).await;
+        listing.map_err(|failure| Error::Generic {
+            store: "LocalFileSystem",
+            source: Box::new(failure),
+        })
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {

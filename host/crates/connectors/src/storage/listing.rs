@@ -8,6 +8,7 @@ use futures::TryStreamExt;
 use globset::GlobBuilder;
 use object_store::ObjectStoreExt;
 
+use super::walk::{Found, Walk};
 use super::{Location, Storage};
 
 const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
@@ -238,52 +239,30 @@ impl Location {
                 .take_while(|p| !p.is_empty() && !p.contains("**"))
                 .map_while(part)
                 .collect();
-            let reachable = |depth: usize, name: &std::ffi::OsStr| {
-                parts.get(depth - 1).is_none_or(|part| part.is_match(name))
-            };
-            let wanted = |entry: &walkdir::DirEntry| {
-                entry.depth() == 0
-                    || (reachable(entry.depth(), entry.file_name())
-                        && !is_hidden(&entry.file_name().to_string_lossy()))
+            let is_wanted = |depth: usize, name: &std::ffi::OsStr| {
+                let is_reachable = parts.get(depth - 1).is_none_or(|part| part.is_match(name));
+                is_reachable && !is_hidden(&name.to_string_lossy())
             };
             let mut entries = Vec::new();
-            for entry in walkdir::WalkDir::new(&root)
-                .follow_links(true)
-                .into_iter()
-                .filter_entry(wanted)
-            {
-                let entry = match entry {
-                    Err(error) if error.depth() == 0 && !root.exists() => break,
-                    Err(error)
-                        if error
-                            .path()
-                            .and_then(|path| path.file_name())
-                            .is_some_and(|name| {
-                                is_hidden(&name.to_string_lossy())
-                                    || !reachable(error.depth().max(1), name)
-                            }) =>
-                    {
-                        continue;
-                    }
-                    other => other.at(&folder)?,
-                };
-                let relative = entry
-                    .path()
-                    .strip_prefix(&root)
-                    .ok()
-                    .and_then(|path| path.to_str());
-                let relative = relative.ok_or_else(|| {
-                    Failure::new(format!("{}: its name is not UTF-8", entry.path().display()))
+            let mut visit = |found: Found<'_>| {
+                let relative = found.path.strip_prefix(&root).ok();
+                let relative = relative.and_then(|path| path.to_str()).ok_or_else(|| {
+                    Failure::new(format!("{}: its name is not UTF-8", found.path.display()))
                 })?;
                 let relative = relative.replace(std::path::MAIN_SEPARATOR, "/");
-                if entry.path_is_symlink() {
+                if found.is_link {
                     folder.join(&relative)?;
                 }
-                if entry.file_type().is_file() {
-                    let file = entry.metadata().at(&relative)?;
-                    entries.push((relative, file.len(), file.modified()?));
+                if found.metadata.is_file() {
+                    entries.push((relative, found.metadata.len(), found.metadata.modified()?));
                 }
-            }
+                Ok::<_, Failure>(())
+            };
+            let mut walk = Walk {
+                is_wanted: &is_wanted,
+                visit: &mut visit,
+            };
+            walk.from(&root)?;
             Ok(entries)
         })
         .await

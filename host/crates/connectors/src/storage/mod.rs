@@ -5,6 +5,7 @@ mod guard;
 mod listing;
 mod local;
 mod location;
+mod walk;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
