@@ -6,13 +6,12 @@ use airlock_supervisor::{
     Assignment, BoundedAllocator, CompilerProcess, Ending, Link, Side, Work, supervise,
 };
 pub(crate) use airlock_supervisor::{compile_if_asked, review_confinement as review};
-use mimalloc::MiMalloc;
 
 use crate::arguments::{Cluster, Command, Table};
 use crate::{Exit, reports};
 
 #[global_allocator]
-static ALLOCATOR: BoundedAllocator<MiMalloc> = BoundedAllocator(MiMalloc);
+static ALLOCATOR: BoundedAllocator = BoundedAllocator;
 
 /// The process that does the work.
 #[derive(Default)]

@@ -13,7 +13,9 @@ mod process;
 mod rules;
 mod system_calls;
 
-pub use self::allocator::{BoundedAllocator, PAST_MEMORY_STATUS, bound_memory};
+pub use self::allocator::{
+    BoundedAllocator, PAST_MEMORY_STATUS, bound_memory, keep_memory_trimmed,
+};
 pub use self::meter::Meter;
 pub use self::process::{Child, Event, Forked, Signal, die_with_parent, fork};
 pub use self::rules::{Gap, Ports, Right, Rules, kernel_gap};

@@ -4,7 +4,9 @@ use std::io::{self, Read, Write};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use airlock_confinement::{Meter, PAST_MEMORY_STATUS, Rules, bound_memory, die_with_parent};
+use airlock_confinement::{
+    Meter, PAST_MEMORY_STATUS, Rules, bound_memory, die_with_parent, keep_memory_trimmed,
+};
 use airlock_hocon::{format_duration, format_size};
 use airlock_sandbox::{COMPILE_TIME, Compiler, Error, precompile};
 
@@ -13,7 +15,7 @@ const FLAG: &str = "--compile-component-within";
 /// What compiling any module may take.
 const BASE_MEMORY: u64 = 256 << 20;
 /// What each byte of the module adds to that.
-const MEMORY_A_BYTE: u64 = 40;
+const MEMORY_A_BYTE: u64 = 64;
 /// However large the module is.
 const MOST_MEMORY: u64 = 4 << 30;
 /// Each holds one function at a time, so more of them would need more memory on a larger machine.
@@ -146,6 +148,7 @@ fn compile_input(limit: u64) -> Result<Vec<u8>, Error> {
     bound_memory(limit)?;
     // It is a precaution that no policy promises, so a kernel that cannot take it still compiles.
     let _ = Rules::default().confine();
+    keep_memory_trimmed()?;
     let mut module = Vec::new();
     io::stdin().read_to_end(&mut module)?;
     let thread = std::thread::Builder::new().stack_size(STACK_BYTES);

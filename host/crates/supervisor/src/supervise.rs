@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use airlock_confinement::{
     Child, Event, Forked, Meter, PAST_MEMORY_STATUS, Signal, bound_memory, fork,
+    keep_memory_trimmed,
 };
 use airlock_hocon::{Fault, Faults};
 use airlock_hooks::closing_audit_entry;
@@ -171,7 +172,8 @@ fn confine(
     if let Some(bytes) = memory_ceiling(policy, assignment) {
         bound_memory(bytes)?;
     }
-    reach::rules(policy, assignment, folders, scratch).confine()
+    reach::rules(policy, assignment, folders, scratch).confine()?;
+    keep_memory_trimmed()
 }
 
 /// That of a run which is ended before its file has been read.
