@@ -68,7 +68,11 @@ pub unsafe fn supervise(
     let policy = Policy::read(&assignment.policy)?;
     check_kernel(&policy)?;
     let folders = Folders::prepare(&policy, &assignment);
-    let scratch = make_scratch(&assignment).map_err(cannot("make a temporary folder"))?;
+    let scratch = match make_scratch(&assignment) {
+        // Much work needs none, and a container may have no folder for it.
+        Err(_) if assignment.work_folder.is_none() => None,
+        made => Some(made.map_err(cannot("make a temporary folder"))?),
+    };
     let (quick, served_quick) = Channel::pair().map_err(cannot("start a worker"))?;
     let (slow, served_slow) = Channel::pair().map_err(cannot("start a worker"))?;
 
@@ -77,10 +81,12 @@ pub unsafe fn supervise(
         Forked::Parent(child) => child,
         Forked::Child => {
             // It is the supervisor's to remove.
-            let scratch = scratch.keep();
-            // SAFETY: a new process has one thread.
-            unsafe { std::env::set_var("TMPDIR", &scratch) };
-            confine(&policy, &assignment, &folders, &scratch)
+            let scratch = scratch.map(TempDir::keep);
+            if let Some(scratch) = &scratch {
+                // SAFETY: a new process has one thread.
+                unsafe { std::env::set_var("TMPDIR", scratch) };
+            }
+            confine(&policy, &assignment, &folders, scratch.as_deref())
                 .map_err(cannot("confine the work"))?;
             return Ok(Side::Worker(Arc::new(Link {
                 quick: quick.into(),
@@ -99,7 +105,8 @@ pub unsafe fn supervise(
         .iter()
         .chain(&folders.state)
         .map(AsRef::as_ref);
-    let meter = Meter::of(child.id()).writing_in(written.chain([scratch.path()]));
+    let meter =
+        Meter::of(child.id()).writing_in(written.chain(scratch.as_ref().map(TempDir::path)));
     let ceilings = Ceilings::new(&policy, &assignment, meter);
     let blank = blank_report(&policy, &assignment);
     let cache = folders.cache.clone();
@@ -167,7 +174,7 @@ fn confine(
     policy: &Policy,
     assignment: &Assignment,
     folders: &Folders,
-    scratch: &Path,
+    scratch: Option<&Path>,
 ) -> io::Result<()> {
     if let Some(bytes) = memory_ceiling(policy, assignment) {
         bound_memory(bytes)?;

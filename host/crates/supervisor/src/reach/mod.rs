@@ -103,7 +103,7 @@ pub(crate) fn rules(
     policy: &Policy,
     assignment: &Assignment,
     folders: &Folders,
-    scratch: &Path,
+    scratch: Option<&Path>,
 ) -> Rules {
     let mut rules = Rules::default();
     for folder in policy.folders(Access::Read) {
@@ -112,7 +112,9 @@ pub(crate) fn rules(
     for folder in folders.written.iter().chain(&folders.state) {
         rules.allow_real(folder, Right::Write);
     }
-    rules.allow(scratch, Right::Write);
+    if let Some(scratch) = scratch {
+        rules.allow(scratch, Right::Write);
+    }
     if let Some(file) = &assignment.pipeline
         && let Ok(real) = real_path(file)
         && !real.is_dir()

@@ -36,11 +36,13 @@ const LIBRARIES: [&str; 6] = [
     "/usr/lib64",
     "/usr/local/lib",
 ];
-const NAME_LOOKUPS: [&str; 6] = [
+/// Of hosts, and of the user that a database login defaults to.
+const NAME_LOOKUPS: [&str; 7] = [
     "/etc/gai.conf",
     "/etc/host.conf",
     "/etc/hosts",
     "/etc/nsswitch.conf",
+    "/etc/passwd",
     "/etc/resolv.conf",
     "/etc/services",
 ];
