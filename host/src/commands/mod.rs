@@ -25,7 +25,7 @@ pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), E
             let explanation = engine()?.explain(&selection.job()).await?;
             printing::text(&crate::terminal::safe(&explanation.to_string()))
         }
-        Command::Config(file) => config(&engine()?, &file),
+        Command::Config(file) => config(process, &file),
         Command::Preview {
             pipeline,
             component,
@@ -44,7 +44,7 @@ pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), E
             tables,
             format,
         } => {
-            let mut warehouse = table::warehouse(&engine()?, &tables)?;
+            let mut warehouse = table::warehouse(process, &tables)?;
             if let Some(dialect) = dialect {
                 warehouse =
                     warehouse.in_dialect(airlock_engine::SqlDialect::NAMED[dialect as usize].1);
@@ -66,7 +66,7 @@ pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), E
                 .map(|test| (test.name, test.failure)),
         ),
         Command::Init { folder } => init::init(&folder),
-        Command::Table(command) => table::execute(&engine()?, command).await,
+        Command::Table(command) => table::execute(process, command).await,
         Command::Component(command) => component::execute(command).await,
         Command::Cluster(command) => cluster::execute(command, process).await,
         Command::Policy(arguments::Policy::Check { file }) => policy::check(&file),
@@ -79,9 +79,12 @@ pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), E
     }
 }
 
-fn config(engine: &Engine, file: &arguments::File) -> Result<(), Exit> {
+fn config(process: &Process, file: &arguments::File) -> Result<(), Exit> {
     let job = file.job();
-    let policy = engine.policy_of(&job)?;
+    let policy = match job.policy {
+        Some(_) => Engine::with(process.facilities(None)?).policy_of(&job)?,
+        None => None,
+    };
     let surroundings = policy
         .as_ref()
         .map_or(&Unconfined as &dyn Surroundings, |policy| policy);

@@ -4,12 +4,18 @@ use airlock_pipeline::Access;
 use serde_json::{Value as Json, json};
 
 use crate::arguments::{Table, TableName, Tables};
+use crate::isolation::Process;
 use crate::{Exit, printing};
 
-pub(super) fn warehouse(engine: &Engine, tables: &Tables) -> Result<Warehouse, Exit> {
+pub(super) fn warehouse(process: &Process, tables: &Tables) -> Result<Warehouse, Exit> {
+    let job = tables.job();
+    if tables.pipeline.is_none() && job.policy.is_none() {
+        return Ok(Warehouse::at(&tables.warehouse, job.memory)?);
+    }
+    let engine = Engine::with(process.facilities(job.memory)?);
     Ok(match tables.pipeline {
-        Some(_) => engine.warehouse_of(&tables.job())?,
-        None => engine.warehouse_at(&tables.warehouse, &tables.job())?,
+        Some(_) => engine.warehouse_of(&job)?,
+        None => engine.warehouse_at(&tables.warehouse, &job)?,
     })
 }
 
@@ -36,8 +42,8 @@ fn history_row(commit: &Commit) -> String {
     row.to_string()
 }
 
-pub(super) async fn execute(engine: &Engine, command: Table) -> Result<(), Exit> {
-    let warehouse = warehouse(engine, &command.name().tables)?;
+pub(super) async fn execute(process: &Process, command: Table) -> Result<(), Exit> {
+    let warehouse = warehouse(process, &command.name().tables)?;
     match command {
         Table::History {
             name,
