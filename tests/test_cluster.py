@@ -5,10 +5,12 @@ import json
 import re
 import socket
 import threading
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
+import tenancy
 from building import built, identity, puppet, script
 from cluster import Cluster
 from deltalake import DeltaTable, write_deltalake
@@ -300,6 +302,37 @@ def test_an_executor_holds_to_its_own_policy(project, own):
     assert "64" in run(1, limits={"memory": "128MiB"})
     assert "policy" in run(1, source(project.write("other.parquet", [{"n": 1}])))
     assert DeltaTable(project / "warehouse/db/target").version() == 0
+
+
+def test_a_confined_client_and_executor_run_together_and_heed_a_revocation_at_once(project, own):
+    tenancy.signed(project, "north/guest.wasm")
+    revoke = ["component", "revoke", "--key", "platform.key", "--list", "list"]
+    project.host(*revoke)
+    port, trust = free_port(), {"keys": ["platform.pub"], "revocations": "list"}
+    tenancy.policy(project, {"run_memory": "1GiB", "run_time": "5m"}, trust, ports=[port])
+    executor = own.add_executor("--policy", project / "policy.conf", "--port", port)
+    worker = tenancy.family(executor.pid)[1]
+    assert "Seccomp:\t2" in Path(f"/proc/{worker}/status").read_text()
+    steps = source("in.csv"), transform("guest.wasm", script()), query("select sum(a) a from step", "sum", ["step"])
+    tenancy.define(project, *steps, table_sink("sum"), catalog={"warehouse": "out"})
+    tenancy.run(project, "--cluster", own.address)
+    assert project.report("step")["ran_on"] == "cluster"
+    assert DeltaTable(project / "north/out/db/target").to_pyarrow_table().to_pylist() == [{"a": 1}]
+    project.host(*revoke, "north/guest.wasm")
+    assert "revoked" in project.host("run", "north/pipeline.conf", "--cluster", own.address, status=1).err
+    executor.terminate()
+    executor.wait()
+    assert not list(own.home.folder.glob("airlock-*"))
+
+
+def test_an_executors_task_keeps_to_run_time(project, own):
+    tenancy.signed(project, "north/guest.wasm")
+    tenancy.policy(project, {"run_time": "2s"}, {"keys": ["platform.pub"]})
+    executor = own.add_executor("--policy", project / "policy.conf")
+    step = transform("guest.wasm", script(process=[["spin"]]))
+    tenancy.define(project, source("in.csv"), step, table_sink(), catalog={"warehouse": "out"})
+    assert "run_time" in project.host("run", "north/pipeline.conf", "--cluster", own.address, status=1).err
+    assert executor.poll() is None
 
 
 def test_an_executor_runs_only_the_bytes_of_the_digest(project, own):

@@ -8,6 +8,7 @@ import urllib.request
 
 import boto3
 import pytest
+import tenancy
 from azure.storage.blob import BlobServiceClient
 from cluster import Cluster
 from project import ROOT, delta, file_sink, in_any_order, sink, source, table_sink, table_source, transform
@@ -137,3 +138,20 @@ def test_a_cluster_shares_nothing_but_the_store(project, s3):
     keys = {name: s3[name] for name in ("aws_access_key_id", "aws_secret_access_key")}
     client = boto3.client("s3", "us-east-1", endpoint_url=s3["aws_endpoint"], **keys)
     assert client.list_objects_v2(Bucket="lake", Prefix="w/_airlock_exchange")["KeyCount"] == 0
+
+
+@pytest.mark.parametrize(("store", "root"), [("s3", "s3://lake"), ("azure", "az://lake")])
+def test_a_tenant_reaches_the_store_of_the_operators_environment(project, request, store, root):
+    project.environment |= {key.upper(): value for key, value in request.getfixturevalue(store).items()}
+    tenancy.policy(project, read=["north", f"{root}/north"], write=[f"{root}/north"])
+    catalog = {"warehouse": f"{root}/north"}
+    tenancy.define(
+        project,
+        source("in.csv"),
+        table_sink("input"),
+        file_sink("input", f"{root}/north/a.csv", "file"),
+        catalog=catalog,
+    )
+    tenancy.run(project)
+    flags = ["--warehouse", f"{root}/north", "--policy", "policy.conf", "--format", "csv"]
+    assert project.host("sql", "select a from db.target", *flags).out == "a\n1\n"
