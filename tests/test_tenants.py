@@ -5,6 +5,7 @@ import hashlib
 import json
 import re
 import subprocess
+import time
 from contextlib import ExitStack
 
 import pyarrow as pa
@@ -13,6 +14,7 @@ from building import identity, puppet, script
 from deltalake import write_deltalake
 from project import ROOT, file_sink, query, source, table_sink, table_source, transform
 from servers import free_port, serving
+from tenancy import signed
 
 MASK = {"key": "k", "columns": [{"name": "email", "method": "hash"}]}
 
@@ -30,14 +32,6 @@ def registry(project, running, auth=""):
     # An empty cache of pulled components, beside the usual one of compiled code.
     project.environment |= {"DOCKER_CONFIG": str(project / "docker"), "AIRLOCK_CACHE_DIR": str(project / "cache")}
     return running.enter_context(serving(["docker-registry", "serve", config], port))
-
-
-def signed(project, file="guest.wasm", key="platform", **manifest):
-    if not (project / f"{key}.key").exists():
-        project.host("key", "generate", key)
-    puppet(project, file=file, **manifest)
-    project.host("component", "vet", file)
-    project.host("component", "sign", file, "--key", f"{key}.key")
 
 
 def policy(project, **trust):
@@ -98,6 +92,24 @@ def test_a_lock_pins_a_tag_and_runs_offline(project, running):
     use(project, reference, 2)
 
 
+def test_a_pin_follows_a_rotation_of_keys_but_no_other_bytes(project, running):
+    reference = f"oci://{registry(project, running)}/puppet:1.0.0"
+    signed(project)
+    project.host("component", "push", "guest.wasm", reference)
+    policy(project)
+    use(project, reference, 0)
+    signed(project, key="next")
+    project.host("component", "push", "guest.wasm", reference)
+    policy(project, keys=["next.pub"])
+    use(project, reference, 0)
+
+    signed(project, key="third", description="changed")
+    project.host("component", "push", "guest.wasm", reference)
+    policy(project, keys=["third.pub"])
+    assert "--update-lock" in use(project, reference, 2)
+    use(project, reference, 0, "--update-lock")
+
+
 def test_a_component_cannot_pose_as_a_newer_one(project, running):
     reference = f"oci://{registry(project, running)}/puppet:2.0.0"
     signed(project)
@@ -132,6 +144,69 @@ def test_trust_is_refused(project, fault):
         "edited list": lambda: project.write("list", json.dumps(envelope | {"payload": spaced})),
     }.get(fault, list)()
     use(project, "guest.wasm", 2)
+
+
+def revoke(project, *arguments, key="platform"):
+    return project.host("component", "revoke", *arguments, "--key", f"{key}.key", "--list", "list").err
+
+
+def test_an_older_list_cannot_un_revoke(project):
+    signed(project)
+    policy(project, revocations="list")
+    assert "number 1" in revoke(project)
+    older = (project / "list").read_bytes()
+    use(project, "guest.wasm", 0)
+    assert "number 2" in revoke(project, "guest.wasm")
+    assert "revoked" in use(project, "guest.wasm", 2)
+    project.write("list", older)
+    assert "older than number 2" in use(project, "guest.wasm", 2)
+    project.host("policy", "check", "policy.conf", status=1)
+
+
+def test_a_list_expires_unless_it_is_signed_again(project):
+    signed(project)
+    policy(project, revocations="list")
+    revoke(project, "--valid-for", "1s")
+    assert "until" in revoke(project)
+    time.sleep(1)
+    assert "expired" in use(project, "guest.wasm", 2)
+    project.host("component", "verify", "guest.wasm", "--key", "platform.pub", "--list", "list", status=2)
+    revoke(project, "--valid-for", "7d")
+    use(project, "guest.wasm", 0)
+    assert "until" not in revoke(project, "--valid-for", "0")
+
+
+def test_a_list_that_a_second_key_signs_keeps_the_first_signature(project):
+    signed(project)
+    project.host("key", "generate", "next")
+    revoke(project)
+    revoke(project, "--previous-key", "platform.pub", key="next")
+    policy(project, revocations="list")
+    use(project, "guest.wasm", 0)
+
+
+@pytest.mark.parametrize(("version", "status"), [("1.9.0", 2), ("1.10.0-rc.1", 2), ("nightly", 2), ("1.10.0", 0)])
+def test_a_lowest_version(project, version, status):
+    signed(project, version=version)
+    policy(project, min_versions={"puppet": "1.10"})
+    assert ("1.10.0 or later" in use(project, "guest.wasm", status)) == bool(status)
+
+
+def test_vetting_reads_nothing_outside_the_components_folder(project):
+    puppet(project, file="author/puppet.wasm")
+    project.environment["TOKEN"] = "PRIVATE"
+    project.write("private.conf", "token: PRIVATE")
+    case = {"config": script(), "input": [{"a": 1}], "expect": [{"a": 1}]}
+    cases = "cases: [" + json.dumps(case) + ' {name: "copies "${?%s}}]'
+    project.write("author/tests.conf", cases % "TOKEN")
+    project.host("component", "vet", "author/puppet.wasm")
+    assert "PRIVATE" in project.host("component", "test", "author/puppet.wasm").err
+    project.write("author/tests.conf", 'include "../private.conf"\n' + cases % "token")
+    assert "outside" in project.host("component", "vet", "author/puppet.wasm", status=2).err
+    (project / "author/tests.conf").unlink()
+    (project / "author/tests.conf").symlink_to("../private.conf")
+    assert "PRIVATE" not in project.host("component", "vet", "author/puppet.wasm", status=2).err
+    assert "PRIVATE" not in (project / "author/puppet.wasm.vet.json").read_text()
 
 
 def test_either_of_two_keys_is_trusted(project):
