@@ -100,6 +100,23 @@ def quickstart(rounds: int) -> None:
     compare({"quickstart": ["host", "run", "demo/pipeline.conf"]}, rounds * 3)
 
 
+def policy(rounds: int) -> None:
+    """What the second wall adds to a run of one row, to the quickstart, and to a long run."""
+    shutil.rmtree("demo", ignore_errors=True)
+    once(["host", "init", "demo"])
+    allow = {"modules": ["builtin:*", "std:*"], "read": ["."], "write": ["."]}
+    limits = {"run_memory": "12GiB", "run_time": "1h", "run_disk": "50GiB"}
+    Path("policy.conf").write_text(json.dumps({"tenant": "bench", "allow": allow, "limits": limits}))
+    Path("one.csv").write_text("o_comment\nhello\n")
+    runs = [
+        ("one row", pipeline("bare", part("source", "one", "builtin:read_file", {"path": "one.csv"})), rounds * 9),
+        ("quickstart", ["host", "run", "demo/pipeline.conf"], rounds * 9),
+        ("HMAC", masking("airlock", "hash"), rounds * 5),
+    ]
+    for name, command, count in runs:
+        compare({name: command, f"{name}, policy": [*command, "--policy", "policy.conf"]}, count)
+
+
 def scale(rounds: int) -> None:
     compare({f"scale {size}": masking(f"scale{size}", "redact", size) for size in (1, 10)}, 1)
 
@@ -166,7 +183,8 @@ def spark(rounds: int) -> None:
 
 
 USUAL: list[Callable[[int], None]] = [hash_orders, redact_lineitem, join_csv, boundary, checks, quickstart]
-ALL = {bench.__name__: bench for bench in [*USUAL, tpch, table_sinks, scale, languages, incremental, cluster, spark]}
+OTHERS: list[Callable[[int], None]] = [tpch, table_sinks, policy, scale, languages, incremental, cluster, spark]
+ALL = {bench.__name__: bench for bench in USUAL + OTHERS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
