@@ -8,10 +8,12 @@ use wasmtime::component::{
     Lift, Lower, ResourceTable, ResourceTableError, TypedFunc,
 };
 use wasmtime::{Store, Trap, UpdateDeadline, WasmBacktrace};
+use wasmtime_wasi::filesystem::WasiFilesystemCtxView;
 use wasmtime_wasi::{I32Exit, WasiCtx, WasiCtxView, WasiView};
 
 use crate::call::Call;
 use crate::clock::Clock;
+use crate::files::{CarriedFiles, FileSystem, MemoryFs};
 use crate::http::Http;
 use crate::limiter::{Charge, Limiter};
 use crate::limits::{CORE_INSTANCES, HANDLES, STACK};
@@ -50,6 +52,13 @@ pub(crate) struct Failure {
     retryable: bool,
 }
 
+/// What all instances of a component share.
+#[derive(Clone)]
+pub(crate) struct Program {
+    pub(crate) code: InstancePre<State>,
+    pub(crate) files: Arc<CarriedFiles>,
+}
+
 /// What an instance starts with.
 pub(crate) struct Surroundings {
     pub(crate) limits: Limits,
@@ -76,6 +85,7 @@ impl Surroundings {
 pub(crate) struct State {
     wasi: WasiCtx,
     handles: ResourceTable,
+    pub(crate) files: MemoryFs,
     limiter: Limiter,
     pub(crate) clock: Arc<Clock>,
     pub(crate) transcript: Arc<Transcript>,
@@ -85,6 +95,18 @@ pub(crate) struct State {
     pub(crate) file: Option<Arc<dyn InputFile>>,
     /// Bytes read from `file`, however often the same ones.
     pub(crate) bytes_read: u64,
+}
+
+impl State {
+    pub(crate) fn file_system(&mut self) -> FileSystem<'_> {
+        FileSystem {
+            granted: WasiFilesystemCtxView {
+                ctx: self.wasi.filesystem(),
+                table: &mut self.handles,
+            },
+            memory: &mut self.files,
+        }
+    }
 }
 
 impl WasiView for State {
@@ -106,9 +128,10 @@ pub(crate) struct Guest {
 
 impl Guest {
     pub(crate) async fn start(
-        code: &InstancePre<State>,
+        program: &Program,
         surroundings: Surroundings,
     ) -> Result<Self, Error> {
+        let code = &program.code;
         let Surroundings {
             limits,
             grants,
@@ -122,6 +145,7 @@ impl Guest {
         let state = State {
             wasi: wasi::context(&grants, seed, &transcript)?,
             handles,
+            files: MemoryFs::new(Arc::clone(&program.files), &pool, limits),
             limiter: Limiter {
                 charge: Charge::new(&pool),
                 limits,

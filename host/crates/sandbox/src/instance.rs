@@ -69,7 +69,7 @@ impl Instance {
             seed: index,
             ..plan.surroundings()
         };
-        let guest = Guest::start(&plan.module().code, surroundings).await?;
+        let guest = Guest::start(&plan.module().program, surroundings).await?;
         let mut instance = Self {
             guest,
             plan: Arc::clone(plan),

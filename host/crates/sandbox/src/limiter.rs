@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use airlock_hocon::format_size;
 use wasmtime::ResourceLimiter;
@@ -27,6 +28,37 @@ impl MemoryPool for Unlimited {
     }
 
     fn give_back(&self, _: usize) {}
+}
+
+/// A part of another pool.
+pub(crate) struct CappedPool {
+    whole: Arc<dyn MemoryPool>,
+    left: AtomicUsize,
+}
+
+impl CappedPool {
+    pub(crate) fn new(whole: &Arc<dyn MemoryPool>, cap: u64) -> Self {
+        Self {
+            whole: Arc::clone(whole),
+            left: AtomicUsize::new(usize::try_from(cap).unwrap_or(usize::MAX)),
+        }
+    }
+}
+
+/// One instance uses it, so nothing is taken between the look and the subtraction.
+impl MemoryPool for CappedPool {
+    fn take(&self, bytes: usize) -> bool {
+        let is_taken = bytes <= self.left.load(Ordering::Relaxed) && self.whole.take(bytes);
+        if is_taken {
+            self.left.fetch_sub(bytes, Ordering::Relaxed);
+        }
+        is_taken
+    }
+
+    fn give_back(&self, bytes: usize) {
+        self.left.fetch_add(bytes, Ordering::Relaxed);
+        self.whole.give_back(bytes);
+    }
 }
 
 /// Bytes taken from a pool, until this is dropped.

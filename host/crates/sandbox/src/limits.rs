@@ -75,6 +75,15 @@ impl Limits {
         )
     }
 
+    pub(crate) fn past_file_memory(&self) -> Error {
+        let detail = format!(
+            "its open files need more than {}, or than the run has left; see `limits.memory` and \
+             `--memory`",
+            format_size(self.memory)
+        );
+        Error::limit("memory", detail)
+    }
+
     pub(crate) fn past_timeout(&self, call: &str) -> Error {
         Error::limit(
             "timeout",

@@ -7,9 +7,8 @@ use wasi_preview1_component_adapter_provider::{
     WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME, WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
 };
 use wasmparser::{CanonicalFunction, Parser, Payload};
-use wasmtime::component::InstancePre;
 
-use crate::guest::{Guest, LIFECYCLE, State, Surroundings, export};
+use crate::guest::{Guest, LIFECYCLE, Program, Surroundings, export};
 use crate::limits::MODULE_SIZE;
 use crate::runtime::check_size;
 use crate::transcript::tamed;
@@ -18,7 +17,7 @@ use crate::{Error, Kind, Limits, Manifest, MemoryPool};
 /// A compiled component that has described itself. Clones share it.
 #[derive(Clone)]
 pub struct Module {
-    pub(crate) code: InstancePre<State>,
+    pub(crate) program: Program,
     digest: String,
     imports: Vec<String>,
     manifest: Arc<Manifest>,
@@ -26,18 +25,19 @@ pub struct Module {
 
 impl Module {
     pub(crate) async fn new(
-        code: InstancePre<State>,
+        program: Program,
         digest: String,
         imports: Vec<String>,
         limits: &Limits,
         pool: Arc<dyn MemoryPool>,
     ) -> Result<Self, Error> {
-        export(code.component(), LIFECYCLE, "describe")?;
-        let mut guest = Guest::start(&code, Surroundings::bare("describe", limits, pool)).await?;
+        export(program.code.component(), LIFECYCLE, "describe")?;
+        let mut guest =
+            Guest::start(&program, Surroundings::bare("describe", limits, pool)).await?;
         let manifest = Manifest::parse(&guest.describe().await?)?;
         guest.check_exports(manifest.kind)?;
         Ok(Self {
-            code,
+            program,
             digest,
             imports,
             manifest: Arc::new(manifest),
@@ -57,6 +57,11 @@ impl Module {
     /// The interfaces that it imports.
     pub fn imports(&self) -> &[String] {
         &self.imports
+    }
+
+    /// The path and unpacked size of each file that it carries.
+    pub fn files(&self) -> impl Iterator<Item = (&str, u64)> {
+        self.program.files.list()
     }
 
     /// Fails unless it is of the `wanted` kind.

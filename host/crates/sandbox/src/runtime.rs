@@ -11,10 +11,11 @@ use wasmtime::component::{Component, Linker};
 
 use crate::cache::Cache;
 use crate::compiler::{Compiler, InProcess, new_engine};
-use crate::guest::State;
+use crate::files::{CarriedFiles, Parts};
+use crate::guest::{Program, State};
 use crate::limits::{COMPILE_TIME, MODULE_SIZE};
 use crate::module::invalid;
-use crate::{Error, Limits, MemoryPool, Module, Unlimited, digest_of, imports, wasi};
+use crate::{Error, Limits, MemoryPool, Module, Unlimited, imports, wasi};
 
 /// How often a running guest gives way, which is how soon it can be stopped.
 const TICK: Duration = Duration::from_millis(10);
@@ -28,6 +29,7 @@ struct Shared {
     linker: Linker<State>,
     cache: Option<Cache>,
     compiler: Arc<dyn Compiler>,
+    /// By the digest of the code, which leaves a component's files out.
     compiled: Mutex<HashMap<String, Arc<OnceCell<Component>>>>,
 }
 
@@ -79,10 +81,12 @@ impl Runtime {
         pool: Arc<dyn MemoryPool>,
     ) -> Result<Module, Error> {
         check_size(bytes.len() as u64)?;
-        let digest = digest_of(&bytes);
-        let cell = Arc::clone(self.0.compiled.lock().entry(digest.clone()).or_default());
+        let parts = Parts::of(bytes)?;
+        let files = Arc::new(CarriedFiles::read(parts.archives)?);
+        let key = parts.code_digest;
+        let cell = Arc::clone(self.0.compiled.lock().entry(key.clone()).or_default());
         let component = cell
-            .get_or_try_init(|| self.compile(bytes, digest.clone()))
+            .get_or_try_init(|| self.compile(parts.code, key))
             .await?;
         let engine = &self.0.engine;
         let imports = component
@@ -90,21 +94,15 @@ impl Runtime {
             .imports(engine)
             .map(|(name, _)| name.to_owned())
             .collect();
-        Module::new(
-            self.0.linker.instantiate_pre(component).map_err(invalid)?,
-            digest,
-            imports,
-            limits,
-            pool,
-        )
-        .await
+        let code = self.0.linker.instantiate_pre(component).map_err(invalid)?;
+        Module::new(Program { code, files }, parts.digest, imports, limits, pool).await
     }
 
     /// Compiles a component for another process, and caches the code. It blocks.
     pub fn compile_for_other(&self, bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
         check_size(bytes.len() as u64)?;
-        let digest = digest_of(&bytes);
-        self.0.compile(bytes, &digest)
+        let parts = Parts::of(bytes)?;
+        self.0.compile(parts.code, &parts.code_digest)
     }
 
     /// On a thread of its own, which nothing waits for if the caller gives up.

@@ -11,27 +11,18 @@ use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::io::AsyncWrite;
-use wasmtime::component::{Linker, Resource, WasmStr};
+use wasmtime::component::Linker;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
-use wasmtime_wasi::p2::bindings::filesystem::types::{Descriptor, ErrorCode};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 use wasmtime_wasi::{FsPerms, HostMonotonicClock, HostWallClock, WasiCtx};
 
 use crate::guest::State;
 use crate::transcript::{Transcript, window};
-use crate::{Error, Grants};
+use crate::{Error, Grants, files};
 
 pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
-    // A guest could not follow a link out of its folder, but the host or another program later might.
-    let refuse = |_: wasmtime::StoreContextMut<'_, State>,
-                  _: (Resource<Descriptor>, WasmStr, WasmStr)| {
-        Ok((Err::<(), _>(ErrorCode::NotPermitted),))
-    };
-    linker
-        .allow_shadowing(true)
-        .instance("wasi:filesystem/types@0.2.12")?
-        .func_wrap("[method]descriptor.symlink-at", refuse)
+    files::link(linker.allow_shadowing(true))
 }
 
 /// `seed` tells instances apart.

@@ -124,7 +124,7 @@ impl Module {
         };
         let input = binder.own_input()?;
         let surroundings = Surroundings::bare(&setup.label, &setup.limits, pool);
-        let mut guest = Guest::start(&self.code, surroundings).await?;
+        let mut guest = Guest::start(&self.program, surroundings).await?;
         guest.state().file = setup.first_file.clone();
         guest.restart_timeout();
         let answer: String = guest
