@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use arrow::array::{
     ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array,
@@ -26,6 +27,9 @@ const OVERHEAD: usize = 256;
 const REASON_OVERHEAD: usize = 64;
 /// Bytes of a batch that goes on.
 const BATCH_BYTES: u64 = 8 << 20;
+
+/// How long a source may keep rows back, unless its timeout is short.
+const HAND_OVER_TIME: Duration = Duration::from_secs(1);
 
 /// Something that a component made.
 #[derive(Debug)]
@@ -59,6 +63,10 @@ pub(crate) struct Call {
     rejected: BTreeMap<u32, String>,
     /// For the reasons in `rejected`.
     reasons_charge: Charge,
+    /// What the instance's clock showed when the call began.
+    began: Duration,
+    /// The index of the row that the guest says it fails at.
+    blamed: Option<u32>,
 }
 
 fn broke(rule: impl Into<String>) -> Error {
@@ -85,6 +93,8 @@ impl Call {
             answered: Vec::new(),
             rejected: BTreeMap::new(),
             reasons_charge: Charge::new(pool),
+            began: clock.spent(),
+            blamed: None,
         }
     }
 
@@ -115,8 +125,38 @@ impl Call {
         }
     }
 
-    pub(crate) fn made_rows(&self) -> bool {
-        self.rows > 0
+    /// How many rows it has emitted.
+    pub(crate) fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    pub(crate) fn is_due(&self) -> bool {
+        let patience = HAND_OVER_TIME.min(self.plan.limits().timeout / 4);
+        self.clock.spent().saturating_sub(self.began) >= patience
+    }
+
+    pub(crate) fn blame(&mut self, row: u32) {
+        self.blamed = Some(row);
+    }
+
+    /// Where in the data the call failed, as closely as is known. A source had made `made_before`
+    /// rows of its file in earlier calls.
+    pub(crate) fn place_of_failure(&self, made_before: u64) -> Option<String> {
+        let Some((batch, before)) = &self.input else {
+            let row = made_before + u64::from(self.blamed?) + 1;
+            return Some(format!("at row {row} of its output"));
+        };
+        let count = batch.num_rows() as u64;
+        match self.blamed.map(u64::from).filter(|row| *row < count) {
+            Some(row) => Some(format!("at row {} of its input", before + row + 1)),
+            None if count == 0 => None,
+            None if count == 1 => Some(format!("at row {} of its input", before + 1)),
+            None => Some(format!(
+                "in rows {} to {} of its input",
+                before + 1,
+                before + count
+            )),
+        }
     }
 
     fn spend(&mut self, bytes: u64) -> Result<(), Error> {

@@ -62,6 +62,18 @@ pub enum Error {
 }
 
 impl Error {
+    /// Adds a `place` in the data to what the guest itself has said.
+    pub(crate) fn at(self, place: Option<String>) -> Self {
+        match (self, place) {
+            (Self::Trap(message), Some(place)) => Self::Trap(format!("{place}: {message}")),
+            (Self::Failed { message, retryable }, Some(place)) => Self::Failed {
+                message: format!("{message} ({place})"),
+                retryable,
+            },
+            (other, _) => other,
+        }
+    }
+
     pub(crate) fn limit(limit: &'static str, detail: impl Into<String>) -> Self {
         Self::Limit {
             limit,

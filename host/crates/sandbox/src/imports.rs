@@ -56,6 +56,12 @@ pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
             Box::new(append(store, arguments))
         })?;
     linker
+        .instance("airlock:component/files@1.0.0")?
+        .func_wrap("read", read_file)?;
+    let mut progress = linker.instance("airlock:component/progress@1.0.0")?;
+    progress.func_wrap("blame-row", blame_row)?;
+    progress.func_wrap("is-due", is_due)?;
+    linker
         .instance(&qualified("http"))?
         .func_wrap_async("fetch", |store, arguments| {
             Box::new(fetch(store, arguments))
@@ -91,6 +97,20 @@ fn abort(store: Store<'_>, (message,): (WasmStr,)) -> wasmtime::Result<()> {
 fn reject(mut store: Store<'_>, (row, reason): (u32, WasmStr)) -> wasmtime::Result<()> {
     let reason = tamed(&reason.to_str(&store)?);
     Ok(call(&mut store, "reject")?.reject(row, reason)?)
+}
+
+fn read_file(store: Store<'_>, (path,): (WasmStr,)) -> wasmtime::Result<(Option<Vec<u8>>,)> {
+    let bytes = store.data().files.project_file(&path.to_str(&store)?)?;
+    Ok((bytes.map(Vec::from),))
+}
+
+fn blame_row(mut store: Store<'_>, (row,): (u32,)) -> wasmtime::Result<()> {
+    call(&mut store, "blame-row")?.blame(row);
+    Ok(())
+}
+
+fn is_due(mut store: Store<'_>, (): ()) -> wasmtime::Result<(bool,)> {
+    Ok((call(&mut store, "is-due")?.is_due(),))
 }
 
 fn locate(mut store: Store<'_>, (): ()) -> wasmtime::Result<(Layout,)> {

@@ -53,6 +53,8 @@ pub struct Instance {
     pool: Arc<dyn MemoryPool>,
     /// The side inputs of which the guest has had no batch.
     unseen: Vec<usize>,
+    /// The rows that it has emitted; for a source, of the current file.
+    rows_made: u64,
 }
 
 impl Instance {
@@ -75,6 +77,7 @@ impl Instance {
             plan: Arc::clone(plan),
             pool,
             unseen: (1..plan.reads.len()).collect(),
+            rows_made: 0,
         };
         let request = plan.open_request(config);
         instance
@@ -128,7 +131,6 @@ impl Instance {
         self.guest.restart_timeout();
         self.make_call(call, PROCESSOR, "process", (input as u32, &message[..]))
             .await
-            .map(|((), _)| ())
     }
 
     /// So that a guest sees each side input's types, even if it has no rows.
@@ -153,12 +155,15 @@ impl Instance {
     ) -> Result<(), Error> {
         let (description, size) = (describe_file(file.as_ref()).to_string(), file.size());
         (self.guest.state().file, self.guest.state().bytes_read) = (Some(file), 0);
+        self.rows_made = 0;
         self.call::<_, ()>(out, READER, "begin", (description.as_str(),))
             .await?;
         self.guest.restart_timeout();
         loop {
             let (call, read_before) = (self.new_call(out), self.guest.state().bytes_read);
-            let (more, made_rows): (bool, _) = self.make_call(call, READER, "read", ()).await?;
+            let made_before = self.rows_made;
+            let more: bool = self.make_call(call, READER, "read", ()).await?;
+            let made_rows = self.rows_made > made_before;
             if !more {
                 return Ok(());
             }
@@ -199,30 +204,25 @@ impl Instance {
     {
         let call = self.new_call(out);
         self.guest.restart_timeout();
-        self.make_call(call, interface, name, parameters)
-            .await
-            .map(|(result, _)| result)
+        self.make_call(call, interface, name, parameters).await
     }
 
-    /// The result, and whether the guest emitted rows.
     async fn make_call<P, R>(
         &mut self,
         call: Call,
         interface: &str,
         name: &str,
         parameters: P,
-    ) -> Result<(R, bool), Error>
+    ) -> Result<R, Error>
     where
         P: ComponentNamedList + Lower + Send + Sync,
         R: Lift + Send + Sync + 'static,
     {
         self.guest.state().call = Some(call);
         let result = self.guest.call(interface, name, parameters).await;
-        let call = self.guest.state().call.take();
-        let (result, Some(call)) = (result?, call) else {
-            return Err(Error::Stopped);
-        };
-        let made_rows = call.made_rows();
-        call.end().await.map(|()| (result, made_rows))
+        let call = self.guest.state().call.take().ok_or(Error::Stopped)?;
+        let result = result.map_err(|error| error.at(call.place_of_failure(self.rows_made)))?;
+        self.rows_made += call.rows();
+        call.end().await.map(|()| result)
     }
 }
