@@ -60,8 +60,11 @@ pub(crate) struct Call {
     rows: u64,
     /// For each input row, whether a row that comes from it was emitted.
     answered: Vec<bool>,
+    /// By the row's index. A row is rejected once, for its first reason.
     rejected: BTreeMap<u32, String>,
-    /// For the reasons in `rejected`.
+    /// A source numbers what it rejects as it likes, so each of these counts.
+    rejected_records: Vec<(u32, String)>,
+    /// For the reasons in those two.
     reasons_charge: Charge,
     /// What the instance's clock showed when the call began.
     began: Duration,
@@ -92,6 +95,7 @@ impl Call {
             rows: 0,
             answered: Vec::new(),
             rejected: BTreeMap::new(),
+            rejected_records: Vec::new(),
             reasons_charge: Charge::new(pool),
             began: clock.spent(),
             blamed: None,
@@ -211,7 +215,10 @@ impl Call {
             }
             _ => self.spend((reason.len() + OVERHEAD) as u64)?,
         }
-        if let Entry::Vacant(entry) = self.rejected.entry(row) {
+        if self.input.is_none() {
+            self.reasons_charge.grow(reason.len() + REASON_OVERHEAD)?;
+            self.rejected_records.push((row, reason));
+        } else if let Entry::Vacant(entry) = self.rejected.entry(row) {
             self.reasons_charge.grow(reason.len() + REASON_OVERHEAD)?;
             entry.insert(reason);
         }
@@ -385,8 +392,10 @@ impl Call {
             self.deliver(all, Vec::new(), Charge::new(&self.pool))
                 .await?;
         }
-        if !self.rejected.is_empty() {
-            self.send_rejected().await?;
+        self.send_rejected().await?;
+        if !self.rejected_records.is_empty() {
+            let records = std::mem::take(&mut self.rejected_records);
+            self.send_rejected_nulls(records).await?;
         }
         self.clock.stop();
         Ok(())
@@ -394,8 +403,8 @@ impl Call {
 
     async fn send_rejected(&mut self) -> Result<(), Error> {
         let rejected = std::mem::take(&mut self.rejected);
-        let Some((input, before)) = &self.input else {
-            return self.send_rejected_nulls(rejected).await;
+        let Some((input, before)) = self.input.as_ref().filter(|_| !rejected.is_empty()) else {
+            return Ok(());
         };
         let indices = UInt32Array::from_iter_values(rejected.keys().copied());
         let rows = take_record_batch(input, &indices)?;
@@ -407,7 +416,7 @@ impl Call {
 
     /// A source's rejected rows are nulls that the host makes. A few bytes from the guest would
     /// stand for a wide row each, so they go on in small batches that share one set of buffers.
-    async fn send_rejected_nulls(&self, rejected: BTreeMap<u32, String>) -> Result<(), Error> {
+    async fn send_rejected_nulls(&self, rejected: Vec<(u32, String)>) -> Result<(), Error> {
         let schema = self.plan.emitted_schema();
         let fields = schema.fields().iter();
         let row_bytes = fields.fold(1, |sum: usize, field| {
