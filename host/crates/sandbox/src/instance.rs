@@ -44,6 +44,13 @@ pub(crate) fn describe_file(file: &dyn InputFile) -> Json {
     json!({"name": file.name(), "size": file.size()})
 }
 
+/// `rows` in ranges of at most `most` rows. An empty range stays one.
+fn split(rows: Range<usize>, most: usize) -> impl Iterator<Item = Range<usize>> {
+    let starts = rows.start..rows.end.max(rows.start + 1);
+    let starts = starts.step_by(most);
+    starts.map(move |start| start..start.saturating_add(most).min(rows.end))
+}
+
 /// A running component. Each method sends what the guest makes to `out`, waiting while that is full.
 ///
 /// Dropping a method's future stops the guest. After that, or after any error, the instance takes no more calls.
@@ -104,7 +111,13 @@ impl Instance {
         let plan = Arc::clone(&self.plan);
         let reading = &plan.reads[input];
         let read = batch.project(&reading.indices)?;
-        for range in cut(&read, plan.limits().batch_bytes()) {
+        let most_rows = if input == 0 {
+            plan.batch_rows()
+        } else {
+            usize::MAX
+        };
+        let pieces = cut(&read, plan.limits().batch_bytes());
+        for range in pieces.into_iter().flat_map(|piece| split(piece, most_rows)) {
             let before = rows_before + range.start as u64;
             let shown = reading
                 .enforcer

@@ -1,5 +1,7 @@
 //! A guest's plan as it wrote it.
 
+use std::num::NonZeroUsize;
+
 use airlock_contract::read_type;
 use airlock_hocon::{Fault, Keys, Value};
 use arrow::datatypes::DataType;
@@ -25,6 +27,8 @@ pub(super) struct Answer {
     pub(super) keys: Vec<String>,
     pub(super) order_by: Vec<SortKey>,
     pub(super) exact_layouts: bool,
+    /// The most rows that it wants a call.
+    pub(super) batch_rows: Option<NonZeroUsize>,
 }
 
 fn name(value: &Value) -> Result<String, Fault> {
@@ -35,6 +39,11 @@ fn name(value: &Value) -> Result<String, Fault> {
 
 fn names(value: &Value) -> Result<Vec<String>, Fault> {
     value.list()?.into_iter().map(name).collect()
+}
+
+fn batch_rows(value: &Value) -> Result<NonZeroUsize, Fault> {
+    let rows = usize::try_from(value.count()?).unwrap_or(usize::MAX);
+    NonZeroUsize::new(rows).ok_or_else(|| value.expected("a `batch_rows` of 1 or more"))
 }
 
 fn column(keys: &mut Keys<'_>) -> Option<Column> {
@@ -91,6 +100,7 @@ impl Answer {
                     })
                 }),
                 exact_layouts: keys.flag("exact_layouts", false),
+                batch_rows: keys.optional("batch_rows", batch_rows),
             })
         })?;
         answer.check(kind).map(|()| answer)
@@ -118,6 +128,9 @@ impl Answer {
             }
             () if matches!(kind, Kind::Sink | Kind::Hook) && !self.makes.is_empty() => {
                 "of a sink or a hook makes no columns"
+            }
+            () if matches!(kind, Kind::Source | Kind::Hook) && self.batch_rows.is_some() => {
+                "of a source or a hook has no `batch_rows`"
             }
             () => return Ok(()),
         };

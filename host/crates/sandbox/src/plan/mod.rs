@@ -198,6 +198,11 @@ impl Plan {
         keys.chain(self.answer.order_by.iter().cloned()).collect()
     }
 
+    /// The most rows of the main input that it gets in a call.
+    pub(crate) fn batch_rows(&self) -> usize {
+        self.answer.batch_rows.map_or(usize::MAX, usize::from)
+    }
+
     /// The columns that it sees of input number `input`.
     pub fn reads(&self, input: usize) -> &SchemaRef {
         self.reads[input].enforcer.schema()
