@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 
 use airlock_contract::read_type;
 use airlock_hocon::{Fault, Keys, Value};
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Fields};
 
 use crate::limits::{NAME_SIZE, SchemaSize};
 use crate::manifest::read_document;
@@ -58,6 +58,17 @@ fn column(keys: &mut Keys<'_>) -> Option<Column> {
 }
 
 impl Answer {
+    /// Has it read each of `columns` of the main input, as it is.
+    pub(super) fn read_all(&mut self, columns: &Fields) {
+        self.reads.extend(columns.iter().map(|field| Column {
+            name: field.name().clone(),
+            data_type: None,
+            like: None,
+            nullable: true,
+            input: 0,
+        }));
+    }
+
     pub(super) fn parse(text: &str, kind: Kind) -> Result<Self, Error> {
         let answer = read_document("plan", text, |keys| {
             let shapes = [

@@ -18,7 +18,7 @@ use self::binding::{Binder, Reading};
 use crate::guest::{Guest, LIFECYCLE, Surroundings};
 use crate::instance::describe_file;
 use crate::transcript::{Transcript, tamed};
-use crate::{Error, Grants, InputFile, Limits, MemoryPool, Module, Unlimited, config};
+use crate::{Error, Grants, InputFile, Kind, Limits, MemoryPool, Module, Unlimited, config};
 
 /// How output rows relate to input rows.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -111,7 +111,7 @@ impl Module {
         let manifest = self.manifest();
         setup.grants = setup.grants.narrowed(&manifest.powers, &setup.label)?;
         // The host opens a source's or a sink's `path`, so a component need not list it.
-        let is_the_hosts = matches!(manifest.kind, crate::Kind::Source | crate::Kind::Sink)
+        let is_the_hosts = matches!(manifest.kind, Kind::Source | Kind::Sink)
             && manifest.config_schema.pointer("/properties/path").is_none();
         if let (true, airlock_hocon::Kind::Object(keys)) = (is_the_hosts, &mut setup.config.kind) {
             keys.retain(|key, _| key != "path");
@@ -134,7 +134,11 @@ impl Module {
                 (binder.request(&config).to_string().as_str(),),
             )
             .await?;
-        let answer = Answer::parse(&answer, manifest.kind)?;
+        let mut answer = Answer::parse(&answer, manifest.kind)?;
+        // A sink has no columns carried past it, so one that named none would write nothing.
+        if manifest.kind == Kind::Sink && answer.reads.is_empty() && !setup.inputs.is_empty() {
+            answer.read_all(&binder.shown(0));
+        }
         let reads = binder.reads(&answer)?;
         let makes = binder.makes(&answer, &reads)?;
         let (places, emitted, output) = binder.output(&answer, &makes)?;
