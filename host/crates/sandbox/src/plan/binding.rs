@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use airlock_contract::{Contract, Enforcer, ExtraColumns, Mismatch, canonical};
-use airlock_text::quoted;
+use airlock_text::{did_you_mean, quoted};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 
 use super::answer::{Answer, Column};
@@ -68,6 +68,21 @@ impl Binder<'_> {
             )));
         }
         Ok(())
+    }
+
+    /// A name that misses its column would leave that column in the output.
+    fn check_dropped(&self, name: &str) -> Result<(), Error> {
+        self.check_granted(0, name, "drops")?;
+        let shown = self.shown(0);
+        if shown.find(name).is_some() {
+            return Ok(());
+        }
+        let names = shown.iter().map(|field| field.name().as_str());
+        Err(Error::Denied(format!(
+            "it drops the column {}, which its input does not have; {}",
+            quoted(name),
+            did_you_mean(name, names)
+        )))
     }
 
     fn granted_schema(&self, input: usize) -> Schema {
@@ -225,7 +240,7 @@ impl Binder<'_> {
             answer
                 .drops
                 .iter()
-                .try_for_each(|name| self.check_granted(0, name, "drops"))?;
+                .try_for_each(|name| self.check_dropped(name))?;
             makes
                 .iter()
                 .try_for_each(|field| self.check_granted(0, field.name(), "would replace"))?;
