@@ -98,6 +98,11 @@ pub(crate) struct State {
 }
 
 impl State {
+    pub(crate) fn restart_timeout(&self) {
+        let limits = &self.limiter.limits;
+        self.clock.allow(limits.timeout, limits.total_time);
+    }
+
     pub(crate) fn file_system(&mut self) -> FileSystem<'_> {
         FileSystem {
             granted: WasiFilesystemCtxView {
@@ -225,12 +230,7 @@ impl Guest {
     }
 
     pub(crate) fn restart_timeout(&mut self) {
-        let State {
-            clock,
-            limiter: Limiter { limits, .. },
-            ..
-        } = self.store.data();
-        clock.allow(limits.timeout, limits.total_time);
+        self.store.data().restart_timeout();
     }
 
     /// Calls a function that may report a failure, in what is left of the timeout.

@@ -1,6 +1,7 @@
 //! HTTP to granted origins only.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 
 use airlock_text::quoted;
@@ -13,6 +14,7 @@ use crate::Error;
 use crate::limits::HTTP_BODY;
 
 const REDIRECTS: usize = 5;
+const RECENT_PAGES: usize = 64;
 const HEADER_BYTES: usize = 64 << 10;
 /// Headers that choose the server or frame the message are the host's to set.
 const RESERVED: [&str; 5] = [
@@ -28,21 +30,21 @@ pub fn is_reserved_header(name: &str) -> bool {
     RESERVED.contains(&name.to_ascii_lowercase().as_str())
 }
 
-#[derive(ComponentType, Lift)]
+#[derive(ComponentType, Hash, Lift)]
 #[component(record)]
 pub(crate) struct Request {
-    method: String,
-    url: String,
-    headers: Vec<(String, String)>,
-    body: Vec<u8>,
+    pub(crate) method: String,
+    pub(crate) url: String,
+    pub(crate) headers: Vec<(String, String)>,
+    pub(crate) body: Vec<u8>,
 }
 
 #[derive(ComponentType, Lower)]
 #[component(record)]
 pub(crate) struct Response {
-    status: u16,
-    headers: Vec<(String, String)>,
-    body: Vec<u8>,
+    pub(crate) status: u16,
+    pub(crate) headers: Vec<(String, String)>,
+    pub(crate) body: Vec<u8>,
 }
 
 /// A refusal ends the call; a server that cannot be reached is the guest's to handle.
@@ -66,6 +68,12 @@ impl From<reqwest::Error> for Failure {
     }
 }
 
+pub(crate) fn hash_of(value: &impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}
+
 fn denied(message: String) -> Failure {
     Failure::Refused(Error::Denied(message))
 }
@@ -81,6 +89,8 @@ pub(crate) struct Http {
     granted: Vec<Url>,
     /// A client for each origin, pinned to the addresses that were checked.
     clients: HashMap<Origin, Client>,
+    /// Hashes of the latest pages that were served, the newest last.
+    recent_pages: VecDeque<u64>,
 }
 
 impl Http {
@@ -88,7 +98,23 @@ impl Http {
         Self {
             granted: granted.to_vec(),
             clients: HashMap::new(),
+            recent_pages: VecDeque::new(),
         }
+    }
+
+    /// Whether `response` to the request with this hash is progress: a success, and not that of a
+    /// guest that polls or goes round in a circle.
+    pub(crate) fn is_new_page(&mut self, request: u64, response: &Response) -> bool {
+        // A cursor that the server keeps gives a new body for the same request.
+        let page = hash_of(&(request, &response.body));
+        if response.status >= 400 || self.recent_pages.contains(&page) {
+            return false;
+        }
+        if self.recent_pages.len() == RECENT_PAGES {
+            self.recent_pages.pop_front();
+        }
+        self.recent_pages.push_back(page);
+        true
     }
 
     pub(crate) async fn fetch(&mut self, mut request: Request) -> Result<Response, Failure> {

@@ -191,8 +191,16 @@ async fn fetch(
     mut store: Store<'_>,
     (request,): (http::Request,),
 ) -> wasmtime::Result<(Result<http::Response, String>,)> {
-    match store.data_mut().http.fetch(request).await {
-        Ok(response) => Ok((Ok(response),)),
+    let state = store.data_mut();
+    let request_hash = http::hash_of(&request);
+    match state.http.fetch(request).await {
+        Ok(response) => {
+            // Only a source has a file. Pages with no rows in them are healthy paging too.
+            if state.file.is_some() && state.http.is_new_page(request_hash, &response) {
+                state.restart_timeout();
+            }
+            Ok((Ok(response),))
+        }
         Err(http::Failure::Unreachable(reason)) => Ok((Err(reason),)),
         Err(http::Failure::Refused(error)) => Err(error.into()),
     }
