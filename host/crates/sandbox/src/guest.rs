@@ -19,7 +19,7 @@ use crate::limiter::{Charge, Limiter};
 use crate::limits::{CORE_INSTANCES, HANDLES, STACK};
 use crate::module::invalid;
 use crate::transcript::{Transcript, tamed};
-use crate::{Error, Grants, InputFile, Kind, Limits, MemoryPool, wasi};
+use crate::{Error, Grants, HttpMock, InputFile, Kind, Limits, MemoryPool, wasi};
 
 pub(crate) const LIFECYCLE: &str = "lifecycle";
 pub(crate) const READER: &str = "reader";
@@ -57,6 +57,7 @@ pub(crate) struct Failure {
 pub(crate) struct Program {
     pub(crate) code: InstancePre<State>,
     pub(crate) files: Arc<CarriedFiles>,
+    pub(crate) http_mock: Option<Arc<dyn HttpMock>>,
 }
 
 /// What an instance starts with.
@@ -157,7 +158,7 @@ impl Guest {
             },
             clock: Arc::clone(&clock),
             transcript,
-            http: Http::new(&grants.http),
+            http: Http::new(&grants.http, program.http_mock.clone()),
             call: None,
             file: None,
             bytes_read: 0,

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use airlock_text::quoted;
 use reqwest::header::LOCATION;
@@ -10,8 +11,8 @@ use reqwest::{Client, Method, StatusCode};
 use url::{Host, Origin, Url};
 use wasmtime::component::{ComponentType, Lift, Lower};
 
-use crate::Error;
 use crate::limits::HTTP_BODY;
+use crate::{Error, HttpMock, http_mock};
 
 const REDIRECTS: usize = 5;
 const RECENT_PAGES: usize = 64;
@@ -87,6 +88,7 @@ fn too_large(what: &str) -> Failure {
 
 pub(crate) struct Http {
     granted: Vec<Url>,
+    mock: Option<Arc<dyn HttpMock>>,
     /// A client for each origin, pinned to the addresses that were checked.
     clients: HashMap<Origin, Client>,
     /// Hashes of the latest pages that were served, the newest last.
@@ -94,9 +96,10 @@ pub(crate) struct Http {
 }
 
 impl Http {
-    pub(crate) fn new(granted: &[Url]) -> Self {
+    pub(crate) fn new(granted: &[Url], mock: Option<Arc<dyn HttpMock>>) -> Self {
         Self {
             granted: granted.to_vec(),
+            mock,
             clients: HashMap::new(),
             recent_pages: VecDeque::new(),
         }
@@ -149,6 +152,10 @@ impl Http {
         })?;
         let mut url = Url::parse(&request.url)
             .map_err(|error| denied(format!("{} is no URL: {error}", quoted(&request.url))))?;
+        if let Some(mock) = &self.mock {
+            self.check_granted(&url)?;
+            return http_mock::ask(mock.as_ref(), request);
+        }
         for _ in 0..=REDIRECTS {
             let call = self
                 .client(&url)
@@ -186,7 +193,7 @@ impl Http {
         )))
     }
 
-    async fn client(&mut self, url: &Url) -> Result<Client, Failure> {
+    fn check_granted(&self, url: &Url) -> Result<(), Failure> {
         let origin = url.origin();
         if !self
             .granted
@@ -198,6 +205,12 @@ impl Http {
                 "it called, or was redirected to, {origin}, which is not in its `grants.http`"
             )));
         }
+        Ok(())
+    }
+
+    async fn client(&mut self, url: &Url) -> Result<Client, Failure> {
+        self.check_granted(url)?;
+        let origin = url.origin();
         if let Some(client) = self.clients.get(&origin) {
             return Ok(client.clone());
         }

@@ -95,7 +95,12 @@ impl Runtime {
             .map(|(name, _)| name.to_owned())
             .collect();
         let code = self.0.linker.instantiate_pre(component).map_err(invalid)?;
-        Module::new(Program { code, files }, parts.digest, imports, limits, pool).await
+        let program = Program {
+            code,
+            files,
+            http_mock: None,
+        };
+        Module::new(program, parts.digest, imports, limits, pool).await
     }
 
     /// Compiles a component for another process, and caches the code. It blocks.
