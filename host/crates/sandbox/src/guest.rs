@@ -18,6 +18,7 @@ use crate::http::Http;
 use crate::limiter::{Charge, Limiter};
 use crate::limits::{CORE_INSTANCES, HANDLES, STACK};
 use crate::module::invalid;
+use crate::stand_ins::StandInUse;
 use crate::transcript::{Transcript, tamed};
 use crate::{Error, Grants, HttpMock, InputFile, Kind, Limits, MemoryPool, wasi};
 
@@ -91,6 +92,9 @@ pub(crate) struct State {
     pub(crate) clock: Arc<Clock>,
     pub(crate) transcript: Arc<Transcript>,
     pub(crate) http: Http,
+    /// Whether it was granted the real time.
+    pub(crate) has_clock: bool,
+    pub(crate) stand_in_use: Arc<StandInUse>,
     /// The call in progress, if it is one that may hand something over.
     pub(crate) call: Option<Call>,
     pub(crate) file: Option<Arc<dyn InputFile>>,
@@ -148,8 +152,9 @@ impl Guest {
         let mut handles = ResourceTable::new();
         handles.set_max_capacity(HANDLES);
         let clock = Arc::new(Clock::default());
+        let stand_in_use = Arc::new(StandInUse::default());
         let state = State {
-            wasi: wasi::context(&grants, seed, &transcript)?,
+            wasi: wasi::context(&grants, seed, &transcript, &stand_in_use)?,
             handles,
             files: MemoryFs::new(Arc::clone(&program.files), &pool, limits),
             limiter: Limiter {
@@ -159,6 +164,8 @@ impl Guest {
             clock: Arc::clone(&clock),
             transcript,
             http: Http::new(&grants.http, program.http_mock.clone()),
+            has_clock: grants.clock,
+            stand_in_use: Arc::clone(&stand_in_use),
             call: None,
             file: None,
             bytes_read: 0,
@@ -184,6 +191,8 @@ impl Guest {
             code.instantiate_async(&mut store),
         )
         .await?;
+        // A language's runtime reads both as it starts, whatever its author does.
+        drop(stand_in_use.take("start-up"));
         Ok(Self {
             store,
             instance,

@@ -233,7 +233,11 @@ impl Instance {
     {
         self.guest.state().call = Some(call);
         let result = self.guest.call(interface, name, parameters).await;
-        let call = self.guest.state().call.take().ok_or(Error::Stopped)?;
+        let state = self.guest.state();
+        for power in state.stand_in_use.take(name) {
+            state.transcript.warn_of_stand_in(power);
+        }
+        let call = state.call.take().ok_or(Error::Stopped)?;
         let result = result.map_err(|error| error.at(call.place_of_failure(self.rows_made)))?;
         self.rows_made += call.rows();
         call.end().await.map(|()| result)

@@ -26,6 +26,7 @@ mod manifest;
 mod module;
 mod plan;
 mod runtime;
+mod stand_ins;
 mod standard;
 mod transcript;
 mod wasi;

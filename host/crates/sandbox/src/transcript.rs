@@ -1,10 +1,13 @@
 //! What a guest says: capped, without secrets, and unable to steer a terminal or pose as the host.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use airlock_text::{longest_secret, printable, redact, shortened};
+use parking_lot::Mutex;
 use tracing::Level;
 
+use crate::Power;
 use crate::limits::{LOG_SIZE, TEXT_SIZE};
 
 /// How much of a text has to be seen to show its start safely.
@@ -31,6 +34,8 @@ pub(crate) fn tamed(text: &str) -> String {
 pub(crate) struct Transcript {
     label: String,
     bytes: AtomicUsize,
+    /// The powers whose stand-ins the user has been warned of.
+    warned: Mutex<BTreeSet<Power>>,
 }
 
 impl Transcript {
@@ -38,7 +43,24 @@ impl Transcript {
         Self {
             label: label.to_owned(),
             bytes: AtomicUsize::new(0),
+            warned: Mutex::default(),
         }
+    }
+
+    /// Says, once, that the component has used the clock or randomness without the grant.
+    pub(crate) fn warn_of_stand_in(&self, power: Power) {
+        if !self.warned.lock().insert(power) {
+            return;
+        }
+        let effect = match power {
+            Power::Clock => "reads the clock, which stands at 1970-01-01",
+            _ => "asks for random numbers, which are the same in every run",
+        };
+        tracing::warn!(
+            "{} {effect}; to change that, have it declare the power `{power}`, and set \
+             `grants.{power}: true`",
+            self.label
+        );
     }
 
     pub(crate) fn log(&self, level: Level, text: &str) {

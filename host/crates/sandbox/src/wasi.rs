@@ -2,27 +2,26 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rand::SeedableRng;
-use rand::rngs::StdRng;
 use tokio::io::AsyncWrite;
 use wasmtime::component::Linker;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
-use wasmtime_wasi::{FsPerms, HostMonotonicClock, HostWallClock, WasiCtx};
+use wasmtime_wasi::{FsPerms, WasiCtx};
 
 use crate::guest::State;
+use crate::stand_ins::{self, SeededRandom, StandInUse, StillClock};
 use crate::transcript::{Transcript, window};
 use crate::{Error, Grants, files};
 
 pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
-    files::link(linker.allow_shadowing(true))
+    linker.allow_shadowing(true);
+    files::link(linker)?;
+    stand_ins::link(linker)
 }
 
 /// `seed` tells instances apart.
@@ -30,6 +29,7 @@ pub(crate) fn context(
     grants: &Grants,
     seed: u64,
     transcript: &Arc<Transcript>,
+    usage: &Arc<StandInUse>,
 ) -> Result<WasiCtx, Error> {
     let mut wasi = WasiCtx::builder();
     wasi.allow_tcp(false)
@@ -43,8 +43,8 @@ pub(crate) fn context(
             .monotonic_clock(StillClock::default());
     }
     if !grants.random {
-        wasi.secure_random(StdRng::seed_from_u64(seed))
-            .insecure_random(StdRng::seed_from_u64(!seed));
+        wasi.secure_random(SeededRandom::new(seed, usage))
+            .insecure_random(SeededRandom::new(!seed, usage));
         wasi.insecure_random_seed(seed.into());
     }
     for (folders, permissions) in [
@@ -63,30 +63,6 @@ pub(crate) fn context(
         }
     }
     Ok(wasi.build())
-}
-
-/// The wall clock shows 1970. The monotonic one moves a millisecond each time it is read, so that waiting for it ends.
-#[derive(Default)]
-struct StillClock(AtomicU64);
-
-impl HostWallClock for StillClock {
-    fn resolution(&self) -> Duration {
-        Duration::from_millis(1)
-    }
-
-    fn now(&self) -> Duration {
-        Duration::ZERO
-    }
-}
-
-impl HostMonotonicClock for StillClock {
-    fn resolution(&self) -> u64 {
-        1_000_000
-    }
-
-    fn now(&self) -> u64 {
-        self.0.fetch_add(1_000_000, Ordering::Relaxed)
-    }
 }
 
 /// Standard output or error, logged line by line so that a secret is not split between two writes.
