@@ -5,6 +5,54 @@ use std::sync::Arc;
 use arrow_schema::{DataType, Field, Fields, TimeUnit};
 
 const MAX_DEPTH: usize = 32;
+/// What other systems call types, and the type of ours that holds all their values.
+const SYNONYMS: [(&[&str], &str); 10] = [
+    (&["float64", "float8", "f64", "real", "number"], "double"),
+    (&["float32", "float4", "f32", "float16"], "float"),
+    (
+        &["int64", "int8", "i64", "uint32", "u32", "bigserial"],
+        "long",
+    ),
+    (
+        &[
+            "int32", "int16", "int4", "int2", "i32", "smallint", "tinyint", "short", "byte",
+        ],
+        "integer",
+    ),
+    (&["uint64", "u64"], "decimal(20,0)"),
+    (&["numeric", "decimal128", "money"], "decimal(p,s)"),
+    (
+        &[
+            "datetime",
+            "datetime2",
+            "datetime64",
+            "date_time",
+            "datetimeoffset",
+            "date64",
+        ],
+        "timestamp",
+    ),
+    (&["str", "text", "varchar", "char", "utf8"], "string"),
+    (&["bytes", "blob", "bytea"], "binary"),
+    (&["list"], "array<T>"),
+];
+
+/// Advice for a type's `name` that is none of ours. It never names a type that may hold less.
+fn advice_for(name: &str) -> String {
+    if let Some((_, ours)) = SYNONYMS.iter().find(|(theirs, _)| theirs.contains(&name)) {
+        return format!("did you mean `{ours}`?");
+    }
+    // Spelling says nothing of width: `float128` is no `float`, and `timetz` no `time`.
+    let could_be_wider = |ours: &str| {
+        ["float", "integer", "date", "time"].contains(&ours) && name.len() > ours.len() + 1
+    };
+    let candidates = NAMES.into_iter().filter(|ours| !could_be_wider(ours));
+    match airlock_text::nearest(name, candidates) {
+        Some(ours) => format!("did you mean `{ours}`?"),
+        None => format!("choose from: {}", NAMES.join(", ")),
+    }
+}
+
 const NAMES: [&str; 14] = [
     "string",
     "integer",
@@ -140,7 +188,7 @@ impl<'a> Reader<'a> {
                 self.expect('>').map(|()| map_of(key, value))?
             }
             "struct" => self.structure(depth)?,
-            other => return Err(airlock_text::did_you_mean(other, NAMES)),
+            other => return Err(advice_for(other)),
         })
     }
 
