@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow_schema::{DataType, Field, Fields, TimeUnit};
 
 const MAX_DEPTH: usize = 32;
+
 /// What other systems call types, and the type of ours that holds all their values.
 const SYNONYMS: [(&[&str], &str); 10] = [
     (&["float64", "float8", "f64", "real", "number"], "double"),
@@ -300,6 +301,18 @@ pub fn type_name(data_type: &DataType) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_hint_is_a_type_that_holds_as_much() {
+        for (written, hint) in [
+            ("float64", "`double`"),
+            ("datetime", "`timestamp`"),
+            ("uint32", "`long`"),
+        ] {
+            let message = parse_type(written).unwrap_err();
+            assert!(message.contains(hint), "{message}");
+        }
+    }
 
     #[test]
     fn names_read_back() {
