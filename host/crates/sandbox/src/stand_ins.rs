@@ -16,7 +16,8 @@ use wasmtime_wasi::{HostMonotonicClock, HostWallClock};
 use crate::Power;
 use crate::guest::State;
 
-/// The bytes with which the Python SDK seeds `random` in `open`, whether or not that is used.
+/// The bytes of a seed for Python's `random`. Its runtime and its SDK each take one in `open`,
+/// whether or not that is used.
 const PYTHON_SEED_BYTES: u64 = 624 * 4;
 /// Go's collector notes the time of each cycle, from this function.
 const GO_COLLECTOR: &str = "runtime.gcMarkTermination";
@@ -59,7 +60,7 @@ impl StandInUse {
     pub(crate) fn take(&self, call: &str) -> impl Iterator<Item = Power> + use<> {
         let has_read_clock = self.has_read_clock.swap(false, Ordering::Relaxed);
         let draws = self.draws.swap(0, Ordering::Relaxed);
-        let is_only_a_seed = call == "open" && draws == PYTHON_SEED_BYTES;
+        let is_only_a_seed = call == "open" && draws.is_multiple_of(PYTHON_SEED_BYTES);
         let clock = has_read_clock.then_some(Power::Clock);
         let random = (draws > 0 && !is_only_a_seed).then_some(Power::Random);
         clock.into_iter().chain(random)
