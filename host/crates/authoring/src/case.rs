@@ -1,4 +1,5 @@
 use std::path::Path;
+use std::sync::Arc;
 
 use airlock_contract::{Contract, Tz};
 use airlock_formats::{batch_from_rows, diff_rows, read_rows};
@@ -8,6 +9,8 @@ use airlock_sandbox::{Folder, Grants, Kind, Limits, Module};
 use arrow::array::RecordBatch;
 
 use crate::drive::{Inputs, Outcome, Pace};
+use crate::mock_server::{Exchange, MockServer};
+use crate::own_folder::CaseFolder;
 use crate::{Author, Project};
 
 const FILE: &str = "tests.conf";
@@ -18,7 +21,9 @@ pub struct Case {
     name: String,
     pub(crate) inputs: Inputs,
     rows: Option<Vec<String>>,
-    file: Option<String>,
+    file: Option<Vec<u8>>,
+    /// With any of these, it reaches no network.
+    exchanges: Vec<Exchange>,
     rejected: Vec<u64>,
     error: Option<String>,
 }
@@ -73,6 +78,39 @@ fn read_table(value: &Value, declared: &Contract) -> Result<RecordBatch, Fault> 
     })
 }
 
+/// The text of `key`, or the bytes of the file that `KEY_from` names.
+fn read_bytes(keys: &mut Keys<'_>, key: &str, folder: Option<CaseFolder<'_>>) -> Option<Vec<u8>> {
+    let text = keys.optional(key, Value::string).map(String::into_bytes);
+    let Some(folder) = folder else {
+        return text;
+    };
+    let from_file = keys.optional(&format!("{key}_from"), |name| {
+        if text.is_some() {
+            return Err(name.fault(format!("a case has `{key}` or `{key}_from`, not both")));
+        }
+        folder.read_file(name)
+    });
+    text.or(from_file)
+}
+
+fn describe_difference(wanted: &[u8], found: &[u8]) -> String {
+    if let (Ok(wanted), Ok(found)) = (str::from_utf8(wanted), str::from_utf8(found)) {
+        let wanted = airlock_text::shortened(wanted, 2_000);
+        let found = airlock_text::shortened(found, 2_000);
+        return format!("- expected, + found\n- {wanted:?}\n+ {found:?}");
+    }
+    let same = wanted
+        .iter()
+        .zip(found)
+        .take_while(|(left, right)| left == right);
+    format!(
+        "the file has {} bytes and should have {}; they first differ at offset {}",
+        found.len(),
+        wanted.len(),
+        same.count()
+    )
+}
+
 impl Case {
     /// The cases in a module's manifest, and those of the `tests.conf` beside its file unless that is another project's.
     pub fn all_of(module: &Module, path: Option<&Path>) -> Result<Vec<Self>, Faults> {
@@ -118,12 +156,16 @@ impl Case {
                 .iter()
                 .for_each(|free| _ = keys.get(free));
             keys.need("cases");
+            let folder = CaseFolder {
+                path: folder,
+                author,
+            };
             cases.extend(keys.each("cases", |keys| Self::read(keys, module, Some(folder))));
         }
         faults.into_result(Some(cases))
     }
 
-    fn read(keys: &mut Keys<'_>, module: &Module, folder: Option<&Path>) -> Option<Self> {
+    fn read(keys: &mut Keys<'_>, module: &Module, folder: Option<CaseFolder<'_>>) -> Option<Self> {
         let (manifest, faults) = (module.manifest(), keys.faults());
         let config = keys
             .get("config")
@@ -144,7 +186,7 @@ impl Case {
                 .unwrap_or_default();
             inputs.grants = keys
                 .nested("grants")
-                .map(|mut keys| read_grants(&GrantSettings::read(&mut keys), folder))
+                .map(|mut keys| read_grants(&GrantSettings::read(&mut keys), folder.path))
                 .unwrap_or_default();
         }
         let (error, mut rows, mut file) =
@@ -156,10 +198,7 @@ impl Case {
             .unwrap_or_default();
         match manifest.kind {
             Kind::Source => {
-                inputs.file = keys
-                    .optional("file", Value::string)
-                    .unwrap_or_default()
-                    .into()
+                inputs.file = read_bytes(keys, "file", folder).unwrap_or_default().into()
             }
             Kind::Hook => inputs.event = keys.need("event").map(Value::to_json).unwrap_or_default(),
             Kind::Transformation | Kind::Sink => {
@@ -187,10 +226,11 @@ impl Case {
             Kind::Source | Kind::Transformation if error.is_none() => {
                 rows = keys.required("expect", read_rows)
             }
-            Kind::Sink if error.is_none() => file = keys.optional("expect_file", Value::string),
+            Kind::Sink if error.is_none() => file = read_bytes(keys, "expect_file", folder),
             _ => {}
         }
         Some(Self {
+            exchanges: keys.each("http", |keys| Exchange::read(keys, folder)),
             name: keys.required("name", Value::string)?,
             inputs,
             rows,
@@ -211,15 +251,36 @@ impl Case {
 
     /// Runs it. The error says how the outcome differs.
     pub async fn test(&self, module: &Module) -> Result<(), String> {
-        self.judge(
-            self.inputs
-                .run(module, Pace::Whole)
-                .await
-                .map_err(|error| error.to_string()),
-        )
+        self.test_with(module, self.inputs.clone()).await
     }
 
-    pub(crate) fn judge(&self, outcome: Result<Outcome, String>) -> Result<(), String> {
+    pub(crate) fn has_mocks(&self) -> bool {
+        !self.exchanges.is_empty()
+    }
+
+    /// Like [`Self::test`], with the grants and limits of `inputs`.
+    pub(crate) async fn test_with(
+        &self,
+        module: &Module,
+        mut inputs: Inputs,
+    ) -> Result<(), String> {
+        let server = Arc::new(MockServer::new(&self.exchanges));
+        let mut module = module.clone();
+        if self.has_mocks() {
+            // These origins are granted only together with the mock, which stands in for them all.
+            module = module.with_http_mock(server.clone());
+            inputs.grants.http = self
+                .exchanges
+                .iter()
+                .map(|exchange| exchange.url.clone())
+                .collect();
+        }
+        let outcome = inputs.run(&module, Pace::Whole).await;
+        self.judge(outcome.map_err(|error| error.to_string()))?;
+        server.check_all_used()
+    }
+
+    fn judge(&self, outcome: Result<Outcome, String>) -> Result<(), String> {
         let outcome = match (&self.error, outcome) {
             (Some(wanted), Err(found)) if found.contains(wanted) => return Ok(()),
             (Some(wanted), found) => {
@@ -230,12 +291,8 @@ impl Case {
             }
             (None, found) => found?,
         };
-        let written = String::from_utf8_lossy(&outcome.file);
-        if let Some(wanted) = self.file.as_ref().filter(|wanted| **wanted != written) {
-            return Err(format!(
-                "- expected, + found\n- {wanted:?}\n+ {:?}",
-                airlock_text::shortened(&written, 2_000)
-            ));
+        if let Some(wanted) = self.file.as_ref().filter(|wanted| **wanted != outcome.file) {
+            return Err(describe_difference(wanted, &outcome.file));
         } else if outcome.rejected != self.rejected {
             return Err(format!(
                 "it rejected the rows {:?}, and `expect_rejected` is {:?}",

@@ -9,6 +9,7 @@ mod diff;
 mod drive;
 mod generate;
 mod inspect;
+mod mock_server;
 mod own_folder;
 mod project;
 mod scaffold;

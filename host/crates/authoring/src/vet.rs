@@ -167,14 +167,14 @@ impl Vetter<'_> {
 
     async fn case(&mut self, case: &Case) {
         let name = format!("test case \"{}\"", case.name());
-        let outcome = self
-            .confined(&case.inputs)
-            .run(self.module, Pace::Whole)
+        let needs_more = self.declares(&[Power::Read, Power::Write])
+            || (self.declares(&[Power::Http]) && !case.has_mocks());
+        match case
+            .test_with(self.module, self.confined(&case.inputs))
             .await
-            .map_err(|error| error.to_string());
-        match case.judge(outcome) {
+        {
             Ok(()) => self.note(name, Verdict::Passed, "as expected"),
-            Err(_) if self.declares(&[Power::Read, Power::Write, Power::Http]) => self.note(
+            Err(_) if needs_more => self.note(
                 name,
                 Verdict::NotTried,
                 "it may need real files or a server, which vetting does not grant",
