@@ -1,11 +1,13 @@
 //! `host component inspect`.
 
+use std::collections::BTreeMap;
+
 use airlock_contract::{Contract, describe_fields, text_table};
 use airlock_distribution::Bundle;
-use airlock_sandbox::Module;
+use airlock_sandbox::{Module, PROJECT_FOLDER};
 use serde_json::{Value as Json, json};
 
-/// A component's manifest, contracts, imports and digest.
+/// A component's manifest, contracts, files, imports and digest.
 pub fn inspect(module: &Module, bundle: &Bundle) -> Json {
     let manifest = module.manifest();
     let contract = |contract: &Option<Contract>| {
@@ -24,10 +26,46 @@ pub fn inspect(module: &Module, bundle: &Bundle) -> Json {
         "vetted": bundle.statement().is_ok(),
         "has_signature": bundle.signature.is_some(),
         "imports": module.imports(),
+        "files": files(module),
         "input_schema": contract(&manifest.input_schema),
         "output_schema": contract(&manifest.output_schema),
         "config_schema": manifest.config_schema,
     })
+}
+
+/// The author's own files one by one, and those of the language's runtime by their top folder.
+fn files(module: &Module) -> Json {
+    let mut groups: BTreeMap<String, FileGroup> = BTreeMap::new();
+    for (path, size) in module.files() {
+        let name = match path.split_once('/') {
+            Some((top, _)) if top != PROJECT_FOLDER => format!("/{top}/"),
+            _ => format!("/{path}"),
+        };
+        let group = groups.entry(name).or_default();
+        group.count += 1;
+        group.size += size;
+    }
+    let groups = groups.into_iter();
+    groups
+        .map(|(path, group)| json!({"path": path, "count": group.count, "size": group.size}))
+        .collect()
+}
+
+#[derive(Default)]
+struct FileGroup {
+    count: u64,
+    /// Bytes, unpacked.
+    size: u64,
+}
+
+fn files_text(files: &Json) -> String {
+    let Some(files) = files.as_array().filter(|files| !files.is_empty()) else {
+        return "none".into();
+    };
+    let rows = files
+        .iter()
+        .map(|file| ["path", "count", "size"].map(|part| plain(&file[part])));
+    text_table(["path", "files", "bytes"], rows)
 }
 
 fn plain(value: &Json) -> String {
@@ -87,6 +125,7 @@ pub fn inspection_text(facts: &Json) -> String {
         ("config", text_table(["key", "type", "", ""], keys)),
         ("input contract", contract("input_schema")),
         ("output contract", contract("output_schema")),
+        ("files", files_text(&facts["files"])),
         ("imports", plain(&facts["imports"]).replace(", ", "\n")),
     ];
     lines.concat()
