@@ -4,11 +4,15 @@
 //! A [`Case`] gives a component rows in the real sandbox and judges what comes out. [`vet`] adds generated data to the
 //! cases, and [`breaking_changes`] compares two versions.
 
+mod build_record;
+mod building;
+mod carried;
 mod case;
 mod diff;
 mod drive;
 mod generate;
 mod inspect;
+mod listing;
 mod mock_server;
 mod own_folder;
 mod project;
@@ -16,6 +20,7 @@ mod scaffold;
 mod sdk;
 mod toolchains;
 mod vet;
+mod world;
 
 pub use case::Case;
 pub use diff::breaking_changes;

@@ -2,10 +2,10 @@ use std::path::{Path, PathBuf};
 
 use airlock_hocon::{Faults, Keys, Value};
 use airlock_sandbox::Kind;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::Author;
-use crate::toolchains;
+use crate::carried::Pattern;
 
 pub(crate) const FILE: &str = "component.conf";
 
@@ -34,6 +34,8 @@ pub struct Project {
     pub(crate) kind: Kind,
     pub(crate) version: String,
     pub(crate) description: String,
+    /// The files that it carries, if it says which.
+    pub(crate) files: Option<Vec<Pattern>>,
 }
 
 pub(crate) fn is_name(text: &str) -> bool {
@@ -79,7 +81,9 @@ impl Project {
                 keys.optional("description", Value::string),
             );
         }
+        let files = keys.optional("files", Pattern::read_all);
         Some(Self {
+            files,
             folder: folder.to_owned(),
             name: name?,
             language: language?,
@@ -101,14 +105,6 @@ impl Project {
             self.output().display(),
             self.folder.display()
         );
-        Ok(self.output())
-    }
-
-    /// Compiles it to `<name>.wasm` in its folder, and gives that path.
-    pub fn build(&self) -> Result<PathBuf> {
-        let component = airlock_sandbox::to_component(toolchains::compile(self)?)?;
-        std::fs::write(self.output(), component)
-            .with_context(|| format!("cannot write {}", self.output().display()))?;
         Ok(self.output())
     }
 

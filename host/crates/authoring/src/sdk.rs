@@ -14,30 +14,56 @@ macro_rules! embedded {
     };
 }
 
-type Files = &'static [(&'static str, &'static str)];
+pub(crate) type Files = &'static [(&'static str, &'static str)];
 
 pub(crate) const FOLDER: &str = "airlock-sdk";
-pub(crate) const WIT: Files = embedded!("wit" into "wit/": "pipeline.wit");
+const WIT: Files = embedded!("wit" into "wit/": "pipeline.wit", "deps/component.wit");
 const RUST: Files = embedded!("rust" into "src/": "bindings.rs", "component.rs", "error.rs", "export.rs", "files.rs", "glue.rs", "host.rs",
     "lib.rs", "manifest.rs", "output.rs", "plan.rs", "request.rs", "testing.rs");
 const RUST_MANIFEST: Files = &[("Cargo.toml", include_str!("../templates/rust/sdk.toml"))];
 const PYTHON: Files = embedded!("python" into "airlock/": "__init__.py", "_buffers.py", "_component.py", "_config.py", "_exports.py", "_host.py",
     "_types.py", "py.typed");
-const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "exports.js", "files.js", "host.js", "index.d.ts", "index.js", "types.js", "values.js");
+const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "exports.js", "files.js", "host.js", "index.d.ts", "index.js",
+    "types.js", "values.js");
 const C: Files =
     embedded!("c" into "": "airlock.c", "airlock.h", "airlock_columns.c", "airlock_json.c");
 
-/// Puts the SDK in `project/airlock-sdk`, where editors find it too. Files that are current are left alone, so that
-/// compilers need not start over.
-pub(crate) fn install(project: &Path, language: Language) -> Result<PathBuf> {
-    let own: &[Files] = match language {
-        Language::Rust => &[RUST, RUST_MANIFEST],
-        Language::Python => &[PYTHON],
-        Language::JavaScript => &[JAVASCRIPT],
-        Language::C => &[C],
+/// The programs that a build runs, which a project's editor has no use for.
+pub(crate) const JAVASCRIPT_BUILD: Files = embedded!("js" into "": "build.js");
+
+fn files_of(language: Language) -> &'static [Files] {
+    match language {
+        Language::Rust => &[WIT, RUST, RUST_MANIFEST],
+        Language::Python => &[WIT, PYTHON],
+        Language::JavaScript => &[WIT, JAVASCRIPT],
+        Language::C => &[WIT, C],
+    }
+}
+
+/// Changes when the SDK of `language` does, or the way in which it is built.
+pub(crate) fn digest(language: Language) -> String {
+    let build = match language {
+        Language::Python => &[],
+        Language::JavaScript => JAVASCRIPT_BUILD,
+        Language::Rust | Language::C => &[],
     };
+    let files = files_of(language).iter().copied().flatten().chain(build);
+    let texts: Vec<&str> = files.flat_map(|(name, text)| [*name, *text]).collect();
+    airlock_sandbox::digest_of(texts.join("\0").as_bytes())
+}
+
+/// Puts the SDK in `project/airlock-sdk`, where editors find it too.
+pub(crate) fn install(project: &Path, language: Language) -> Result<PathBuf> {
     let folder = project.join(FOLDER);
-    for (name, text) in own.iter().chain([&WIT]).copied().flatten() {
+    for files in files_of(language) {
+        write(&folder, files)?;
+    }
+    Ok(std::path::absolute(folder)?)
+}
+
+/// Files that are current are left alone, so that compilers need not start over.
+pub(crate) fn write(folder: &Path, files: Files) -> Result<()> {
+    for (name, text) in files {
         let path = folder.join(name);
         if std::fs::read_to_string(&path).ok().as_deref() != Some(*text) {
             let written = path
@@ -47,5 +73,5 @@ pub(crate) fn install(project: &Path, language: Language) -> Result<PathBuf> {
             written.with_context(|| format!("cannot write {}", path.display()))?;
         }
     }
-    Ok(std::path::absolute(folder)?)
+    Ok(())
 }

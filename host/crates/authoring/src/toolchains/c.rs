@@ -3,17 +3,21 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use super::{answer, run, source_file};
-use crate::{Project, sdk};
+use super::{Compiled, answer, prerequisites, run, source_file};
+use crate::{Project, listing, sdk, world};
 
 const NEEDS: &str = "on Debian, `apt-get install clang-19 lld-19 wasi-libc libclang-rt-19-dev-wasm32`; elsewhere, install the WASI SDK \
                      and set WASI_SDK_PATH";
-const FLAGS: [&str; 6] = [
-    "--target=wasm32-wasi",
-    "-mexec-model=reactor",
+const NEEDS_FOR_CPP: &str = "C++ needs its standard library for WASI; on Debian, `apt-get install libc++-19-dev-wasm32 libc++abi-19-dev-wasm32`";
+pub(super) const CPP_TYPES: [&str; 3] = ["cpp", "cc", "cxx"];
+const TARGET: &str = "--target=wasm32-wasi";
+const COMPILE: [&str; 4] = [TARGET, "-O2", "-msimd128", "-Wall"];
+/// WASI's C++ library is built without exceptions.
+const COMPILE_CPP: [&str; 3] = ["--driver-mode=g++", "-std=c++20", "-fno-exceptions"];
+const LINK: [&str; 4] = [
+    TARGET,
     "-O2",
-    "-msimd128",
-    "-Wall",
+    "-mexec-model=reactor",
     "-Wl,--strip-debug,-z,stack-size=1048576",
 ];
 
@@ -31,7 +35,7 @@ fn clang(work: &Path) -> Result<PathBuf> {
     let works = |clang: &PathBuf| {
         answer(
             Command::new(clang)
-                .args(FLAGS)
+                .args(LINK)
                 .arg(&probe)
                 .arg("-o")
                 .arg(work.join("probe.wasm")),
@@ -43,54 +47,71 @@ fn clang(work: &Path) -> Result<PathBuf> {
         .with_context(|| format!("no Clang here can compile to WebAssembly; {NEEDS}"))
 }
 
-fn c_files(folder: &Path) -> Result<Vec<PathBuf>> {
-    let mut files: Vec<PathBuf> = folder
-        .read_dir()?
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(|path| path.extension().is_some_and(|end| end == "c"))
-        .collect();
-    files.sort();
-    Ok(files)
+/// Fails unless `clang` finds C++'s headers for WASI.
+fn check_cpp(clang: &Path, work: &Path) -> Result<()> {
+    let probe = work.join("probe.cpp");
+    std::fs::write(&probe, "#include <cstddef>\n")?;
+    let mut command = Command::new(clang);
+    command.args(COMPILE_CPP).args([TARGET, "-fsyntax-only"]);
+    answer(command.arg(probe)).map(drop).context(NEEDS_FOR_CPP)
 }
 
-pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
-    let source = source_file(project, &["component.c"])?;
-    let (folder, sdk, work) = (
-        source.parent().unwrap_or(&source),
-        sdk::install(&project.folder, project.language)?,
-        tempfile::tempdir()?,
-    );
-    let (output, kind) = (work.path().join("component.wasm"), project.kind.to_string());
-    let mut command = Command::new(clang(work.path())?);
-    command
-        .args(FLAGS)
-        .arg("-I")
-        .arg(&sdk)
-        .arg(format!("-ffile-prefix-map={}/=", folder.display()));
-    command
-        .arg(format!(
-            "-DAIRLOCK_IDENTITY={}",
-            serde_json::Value::from(project.identity())
-        ))
-        .arg(format!("-DAIRLOCK_{}", kind.to_uppercase()));
+pub(super) fn compile(project: &Project) -> Result<Compiled> {
+    source_file(
+        project,
+        &[
+            "component.c",
+            "component.cpp",
+            "component.cc",
+            "component.cxx",
+        ],
+    )?;
+    let folder = std::path::absolute(&project.folder)?;
+    let sdk = sdk::install(&project.folder, project.language)?;
+    let work = tempfile::tempdir()?;
+    let clang = clang(work.path())?;
+
+    let mut sources = listing::list(&folder, |_| false)?;
+    sources.extend(listing::list(&sdk, |_| false)?);
+    sources.retain(|file| file.is_of_type(&["c"]) || file.is_of_type(&CPP_TYPES));
+    let has_cpp = sources.iter().any(|file| file.is_of_type(&CPP_TYPES));
+    if has_cpp {
+        check_cpp(&clang, work.path())?;
+    }
+
+    let identity = serde_json::Value::from(project.identity());
+    let settings = [
+        format!("-ffile-prefix-map={}/=", folder.display()),
+        format!("-DAIRLOCK_IDENTITY={identity}"),
+        format!("-DAIRLOCK_{}", project.kind.to_string().to_uppercase()),
+    ];
+    let mut objects = Vec::new();
+    let mut also_read = Vec::new();
+    for (number, source) in sources.iter().enumerate() {
+        let object = work.path().join(format!("{number}.o"));
+        let mut command = Command::new(&clang);
+        if source.is_of_type(&CPP_TYPES) {
+            command.args(COMPILE_CPP);
+        }
+        command.args(COMPILE).args(&settings).arg("-I").arg(&sdk);
+        command.args(["-MMD", "-c"]).arg(&source.path);
+        run(command.arg("-o").arg(&object), NEEDS)?;
+        also_read.extend(prerequisites(&std::fs::read_to_string(
+            object.with_extension("d"),
+        )?));
+        objects.push(object);
+    }
+
+    let output = work.path().join("component.wasm");
+    let mut linker = Command::new(&clang);
+    if has_cpp {
+        linker.args(COMPILE_CPP);
+    }
     run(
-        command
-            .args(c_files(folder)?)
-            .args(c_files(&sdk)?)
-            .arg("-o")
-            .arg(&output),
+        linker.args(LINK).args(objects).arg("-o").arg(&output),
         NEEDS,
     )?;
-    let mut module = std::fs::read(output)?;
-    let mut resolve = wit_parser::Resolve::default();
-    let package = resolve.push_str(sdk::WIT[0].0, sdk::WIT[0].1)?;
-    let world = resolve.select_world(&[package], Some(&kind))?;
-    wit_component::embed_component_metadata(
-        &mut module,
-        &resolve,
-        world,
-        wit_component::StringEncoding::UTF8,
-    )?;
-    Ok(module)
+    let mut wasm = std::fs::read(output)?;
+    world::embed(&mut wasm, &[project.kind])?;
+    Ok(Compiled { wasm, also_read })
 }

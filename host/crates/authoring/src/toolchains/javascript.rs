@@ -2,7 +2,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::{cached, run, source_file};
+use super::{Compiled, cached, run, source_file};
 use crate::{Project, sdk};
 
 /// On Node 20, componentize-js cannot read a WIT with a later shim.
@@ -12,9 +12,10 @@ const TOOLS: [&str; 3] = [
     "esbuild@0.25",
 ];
 const SCRIPT: &str = include_str!("../../embedded/js/build.js");
+pub(super) const ENTRIES: [&str; 2] = ["component.js", "component.ts"];
 const NEEDS: &str = "install Node.js 20 or later with npm; on Debian, `apt-get install nodejs npm`";
 
-pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
+pub(super) fn compile(project: &Project) -> Result<Compiled> {
     let source = source_file(project, &["component.js", "component.ts"])?;
     let sdk = sdk::install(&project.folder, project.language)?;
     let tools = cached("componentize-js-0.23", |folder| {
@@ -40,5 +41,8 @@ pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
         .args([&source, &sdk, &output])
         .args([project.kind.to_string(), project.identity()]);
     run(node.current_dir(work.path()), NEEDS)?;
-    Ok(std::fs::read(output)?)
+    Ok(Compiled {
+        wasm: std::fs::read(output)?,
+        also_read: Vec::new(),
+    })
 }

@@ -11,16 +11,48 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::Project;
+use crate::listing::{self, ProjectFile};
 use crate::project::Language;
 
-/// A component, or a core module that carries its WIT.
-pub(crate) fn compile(project: &Project) -> Result<Vec<u8>> {
+/// What a toolchain has made.
+pub(crate) struct Compiled {
+    /// A component, or a core module that carries its WIT.
+    pub(crate) wasm: Vec<u8>,
+    /// Files that went into it, wherever they lie. Packages of a fixed version need not be listed.
+    pub(crate) also_read: Vec<PathBuf>,
+}
+
+pub(crate) fn compile(project: &Project) -> Result<Compiled> {
     match project.language {
         Language::Rust => rust::compile(project),
         Language::Python => python::compile(project),
         Language::JavaScript => javascript::compile(project),
         Language::C => c::compile(project),
     }
+}
+
+/// The files of a project that its toolchain starts from, or finds by their names alone.
+pub(crate) fn sources(project: &Project) -> Result<Vec<ProjectFile>> {
+    let language = project.language;
+    let mut files = listing::list(&project.folder, |folder| match language {
+        Language::Rust => folder.split('/').next() == Some("src"),
+        Language::Python | Language::JavaScript | Language::C => false,
+    })?;
+    files.retain(|file| match language {
+        Language::Rust => file.name == "Cargo.toml" || file.is_of_type(&["rs"]),
+        Language::Python => file.name == python::REQUIREMENTS,
+        Language::JavaScript => javascript::ENTRIES.contains(&&*file.name),
+        Language::C => file.is_of_type(&["c", "h"]) || file.is_of_type(&c::CPP_TYPES),
+    });
+    Ok(files)
+}
+
+/// The files on which the target of a Makefile rule depends, as Clang and Cargo write one.
+fn prerequisites(rule: &str) -> Vec<PathBuf> {
+    let rule = rule.replace("\\\n", " ").replace("\\ ", "\0");
+    let lists = rule.lines().filter_map(|line| line.split_once(": "));
+    let names = lists.flat_map(|(_, names)| names.split_whitespace());
+    names.map(|name| name.replace('\0', " ").into()).collect()
 }
 
 fn tools_folder() -> Result<PathBuf> {
@@ -93,4 +125,15 @@ fn source_file(project: &Project, names: &[&str]) -> Result<PathBuf> {
     Ok(std::path::absolute(found.with_context(|| {
         format!("{} has no {}", project.folder.display(), names[0])
     })?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rule_may_have_spaces_in_names_and_several_lines() {
+        let found = prerequisites("a.o: /my\\ code/a.c \\\n  a.h\nb.o: b.c\n");
+        assert_eq!(found, ["/my code/a.c", "a.h", "b.c"].map(PathBuf::from));
+    }
 }

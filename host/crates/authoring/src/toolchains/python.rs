@@ -2,13 +2,14 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use super::{cached, run, source_file};
+use super::{Compiled, cached, run, source_file};
 use crate::{Project, sdk};
 
 const TOOL: &str = "componentize-py~=0.25.0";
+pub(super) const REQUIREMENTS: &str = "requirements.txt";
 const NEEDS: &str = "install Python 3.9 or later with its venv module; on Debian, `apt-get install python3 python3-venv`";
 
-pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
+pub(super) fn compile(project: &Project) -> Result<Compiled> {
     let source = source_file(project, &["component.py"])?;
     let sdk = sdk::install(&project.folder, project.language)?;
     let tools = cached("componentize-py-0.25", |folder| {
@@ -71,5 +72,8 @@ pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
             .current_dir(work.path()),
         NEEDS,
     )?;
-    Ok(std::fs::read(output)?)
+    Ok(Compiled {
+        wasm: std::fs::read(output)?,
+        also_read: Vec::new(),
+    })
 }

@@ -3,7 +3,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use super::{answer, run, source_file, tools_folder};
+use super::{Compiled, answer, prerequisites, run, source_file, tools_folder};
 use crate::{Project, sdk};
 
 const TARGET: &str = "wasm32-unknown-unknown";
@@ -73,7 +73,7 @@ fn remapped_paths() -> Vec<String> {
         .collect()
 }
 
-pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
+pub(super) fn compile(project: &Project) -> Result<Compiled> {
     let manifest = source_file(project, &["Cargo.toml"])?;
     if std::fs::read_to_string(&manifest)?.contains(sdk::FOLDER) {
         sdk::install(&project.folder, project.language)?;
@@ -113,9 +113,26 @@ pub(super) fn compile(project: &Project) -> Result<Vec<u8>> {
         .arg(&manifest)
         .arg("--target-dir")
         .arg(&target);
-    let built = last_module(&run(&mut cargo, NEEDS)?)
+    let messages = run(&mut cargo, NEEDS)?;
+    let built = last_module(&messages)
         .context("the crate made no .wasm file; its [lib] needs `crate-type = [\"cdylib\"]`")?;
-    Ok(std::fs::read(built)?)
+    let mut also_read = prerequisites(&std::fs::read_to_string(built.with_extension("d"))?);
+    also_read.extend(local_manifests(&messages));
+    also_read.push(manifest.with_extension("lock"));
+    Ok(Compiled {
+        wasm: std::fs::read(built)?,
+        also_read,
+    })
+}
+
+/// The `Cargo.toml` of each package that comes from a path.
+fn local_manifests(messages: &str) -> impl Iterator<Item = PathBuf> {
+    messages.lines().filter_map(|line| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        let is_local = message["package_id"].as_str()?.starts_with("path+");
+        let manifest = message["manifest_path"].as_str()?;
+        is_local.then(|| manifest.into())
+    })
 }
 
 fn last_module(messages: &str) -> Option<PathBuf> {
