@@ -47,6 +47,7 @@ IMPORT("buffers", "locate") void host_locate(layout *);
 IMPORT("buffers", "emit-buffers") void host_emit(uint32_t, void *, uint32_t, void *, uint32_t, void *, uint32_t);
 IMPORT("input", "read-at") void host_read_at(uint64_t, uint32_t, al_bytes *);
 IMPORT("output", "append") void host_append(const void *, uint32_t);
+__attribute__((import_module("airlock:component/progress@1.0.0"), import_name("blame-row"))) void host_blame(uint32_t);
 IMPORT("http", "fetch")
 void host_fetch(const char *, uint32_t, const char *, uint32_t, const void *, uint32_t, const void *, uint32_t, fetched *);
 
@@ -63,6 +64,7 @@ static struct {
 static struct {
   const char *shape, *run;
   al_buffer reads, makes, drops, keys, order_by;
+  char batch_rows[32];
 } plan = {"table", "stateless"};
 
 static al_batch *inputs, made;
@@ -77,6 +79,9 @@ __attribute__((export_name("cabi_realloc"))) void *cabi_realloc(void *old, size_
   if (!block) abort();
   return block;
 }
+
+// A component never exits, which is when the C library would flush. The host gathers the lines.
+__attribute__((constructor(101))) static void unbuffer(void) { setvbuf(stdout, NULL, _IONBF, 0); }
 
 static al_bytes bytes_of(const char *text) { return (al_bytes){(const uint8_t *)text, strlen(text)}; }
 
@@ -169,6 +174,18 @@ void al_order_by(const char *name, bool descending) {
   list(&plan.order_by, AL_JSON({"column": %s, "descending": %s}), al_quoted(name), descending ? "true" : "false");
 }
 
+void al_batch_rows(uint32_t most) { snprintf(plan.batch_rows, sizeof plan.batch_rows, ", \"batch_rows\": %u", most); }
+
+#ifndef AIRLOCK_HOOK
+void al_reject(uint32_t row, const char *format, ...) {
+  FORMATTED(text);
+  host_reject(row, text, strlen(text));
+  free(text);
+}
+
+void al_at_row(uint32_t row) { host_blame(row); }
+#endif
+
 #if defined(AIRLOCK_SOURCE) || defined(AIRLOCK_TRANSFORMATION)
 static void gather(const al_column *column, al_buffer *nodes, al_buffer *buffers) {
   // A buffer starts with the two members of a WIT list.
@@ -193,12 +210,6 @@ static void emit(uint32_t rows) {
 
 #if defined(AIRLOCK_TRANSFORMATION) || defined(AIRLOCK_SINK)
 void al_parent(uint32_t row) { al_append(&parents, &row, sizeof row); }
-
-void al_reject(uint32_t row, const char *format, ...) {
-  FORMATTED(text);
-  host_reject(row, text, strlen(text));
-  free(text);
-}
 
 static al_buffer next_buffer(uint8_t *message, layout *rest) {
   pair span = *rest->spans++;
@@ -333,9 +344,9 @@ EXPORT("lifecycle", "plan") void *export_plan(char *request, uint32_t length) {
   airlock_plan(terminated(request, length));
   al_buffer answer = {0};
   list(&answer,
-       AL_JSON({"shape": %s, "run": "%s", "reads": [%s], "makes": [%s], "drops": [%s], "keys": [%s], "order_by": [%s]}),
+       AL_JSON({"shape": %s, "run": "%s", "reads": [%s], "makes": [%s], "drops": [%s], "keys": [%s], "order_by": [%s]%s}),
        al_quoted(plan.shape), plan.run, listed(plan.reads), listed(plan.makes), listed(plan.drops), listed(plan.keys),
-       listed(plan.order_by));
+       listed(plan.order_by), plan.batch_rows);
   if (!result.has_failed) result.text = bytes_of(listed(answer));
   return &result;
 }

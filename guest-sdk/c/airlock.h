@@ -1,10 +1,14 @@
-// Write Airlock components in C: define `airlock_plan` and the function of your kind.
+// Write Airlock components in C or C++: define `airlock_plan` and the function of your kind.
 #ifndef AIRLOCK_H
 #define AIRLOCK_H
 
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
 
 #define AL_PRINTF(at) __attribute__((format(printf, at, at + 1)))
 
@@ -89,11 +93,18 @@ void al_drops(const char *name);
 void al_key(const char *name);
 void al_single(void);
 void al_order_by(const char *name, bool descending);
+// A batch of the main input has this many rows at most, as a sink may need for a server.
+void al_batch_rows(uint32_t most);
 
 // In the shape "rows": the input row that the row just added comes from.
 void al_parent(uint32_t row);
 // Sets a row of the batch aside. In the shape "columns", still add a value for it.
+// A source gives the number of the record in its file, from 0.
 void al_reject(uint32_t row, const char *format, ...) AL_PRINTF(2);
+// Says which row of the batch is being worked on, so that a failure or a crash names it.
+void al_at_row(uint32_t row);
+
+// Files under `files` in component.conf are opened with fopen, by their path in the project's folder.
 
 // A source's file. A line has no line end, and lasts until the next one is read.
 uint32_t al_read_at(uint64_t offset, void *buffer, uint32_t length);
@@ -123,7 +134,7 @@ void al_log(al_level level, const char *format, ...) AL_PRINTF(2);
 // Fails the current call once your function returns.
 void al_fail(const char *format, ...) AL_PRINTF(1);
 // Ends the current call at once, with a stack trace.
-_Noreturn void al_abort(const char *format, ...) AL_PRINTF(1);
+__attribute__((noreturn)) void al_abort(const char *format, ...) AL_PRINTF(1);
 
 // What you define. `out` is the columns that the plan makes, in its order; what you add is emitted on return.
 extern const char *airlock_manifest;  // optional: a JSON object with `config_schema`, `powers`, `examples`
@@ -143,5 +154,9 @@ al_batch al_columns_of(al_json schema);
 bool al_has_offsets(const al_column *column);
 bool al_has_values(const al_column *column);
 void al_clear(al_column *column);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -21,6 +21,7 @@ void airlock_plan(al_json request) {
 void airlock_process(const al_batch *batch, al_column *out) {
   const al_column *in = batch->columns;
   for (uint32_t row = 0; row < batch->rows; row++) {
+    al_at_row(row);
     int64_t copies = al_is_null(&in[0], row) ? 1 : al_integer_at(&in[0], row);
     if (copies < 0) al_reject(row, "fewer than none");
     if (copies == 13) al_abort("unlucky");
