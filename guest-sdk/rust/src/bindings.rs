@@ -15,12 +15,15 @@ wit_bindgen::generate!({
             import airlock:pipeline/input@1.0.0;
             import airlock:pipeline/output@1.0.0;
             import airlock:pipeline/http@1.0.0;
+            import airlock:component/files@1.0.0;
+            import airlock:component/progress@1.0.0;
         }",
     world: "airlock:guest/imports",
     generate_all,
     generate_unused_types: true,
 });
 
+pub use airlock::component::{files, progress};
 pub use airlock::pipeline as api;
 
 pub mod lifecycle {

@@ -1,4 +1,4 @@
-//! Logging and HTTP.
+//! Logging, HTTP and the component's own files.
 
 use crate::{Error, Result};
 
@@ -82,4 +82,18 @@ pub fn fetch(request: Request) -> Result<Response> {
         "{} cannot be fetched outside the sandbox; use `host component test`",
         request.url
     )))
+}
+
+/// A file that the component carries: one under `files` in `component.conf`, by its path in the project's folder.
+pub fn read_file(path: &str) -> Result<Vec<u8>> {
+    #[cfg(target_family = "wasm")]
+    let bytes = crate::bindings::files::read(path);
+    // `cargo test` runs in the project's folder.
+    #[cfg(not(target_family = "wasm"))]
+    let bytes = std::fs::read(path).ok();
+    bytes.ok_or_else(|| {
+        Error::new(format!(
+            "it carries no file {path:?}; list it under `files` in component.conf"
+        ))
+    })
 }

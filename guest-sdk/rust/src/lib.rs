@@ -51,7 +51,7 @@ pub mod testing;
 pub use component::{Config, Hook, Sink, Source, Transformation};
 pub use error::{Error, Result};
 pub use files::{File, Target};
-pub use host::{Level, Request, Response, fetch, log};
+pub use host::{Level, Request, Response, fetch, log, read_file};
 pub use manifest::{Manifest, Power};
 pub use output::Output;
 pub use plan::{Field, Input, Plan};

@@ -65,6 +65,15 @@ impl Output {
         self.made.rejected.push((row, reason.to_string()));
     }
 
+    /// Says which row of the current batch is being worked on, so that an error or a panic names
+    /// it. Otherwise they name the batch's first and last row.
+    pub fn at_row(&mut self, row: usize) {
+        #[cfg(target_family = "wasm")]
+        crate::bindings::progress::blame_row(row as u32);
+        #[cfg(not(target_family = "wasm"))]
+        let _ = row;
+    }
+
     #[cfg(target_family = "wasm")]
     fn send(&mut self, batch: RecordBatch, parents: &[u32]) -> Result<()> {
         self.message.clear();

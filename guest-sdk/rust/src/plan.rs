@@ -95,6 +95,8 @@ pub struct Plan {
     keys: Vec<String>,
     order_by: Vec<serde_json::Value>,
     exact_layouts: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    batch_rows: Option<usize>,
 }
 
 impl Plan {
@@ -206,6 +208,14 @@ impl Plan {
         self.order_by
             .push(serde_json::json!({"column": column, "descending": descending}));
         self
+    }
+
+    /// A batch of the main input has `most` rows at most, as a sink may need for a server.
+    pub fn batch_rows(self, most: usize) -> Self {
+        Self {
+            batch_rows: Some(most),
+            ..self
+        }
     }
 
     /// Columns read with [`Self::reads_any`] keep their Arrow type, dictionaries and views included.

@@ -29,6 +29,7 @@ impl Transformation for Copy {
             .iter()
             .enumerate()
         {
+            out.at_row(row);
             match copies.unwrap_or(1) {
                 ..0 => out.reject(row, "fewer than none"),
                 13 => panic!("unlucky"),
