@@ -57,6 +57,7 @@ impl Found {
             }
             _ => name.into(),
         };
+        Project::warn_if_stale(&path, author);
         Ok(found(Bundle::read(&path)?, Some(path), None))
     }
 
@@ -105,6 +106,10 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
             );
         }
         Component::Test { module } => {
+            if Path::new(&module).is_dir() {
+                let project = Project::read(Path::new(&module))?;
+                project.build_if_changed().map_err(Exit::failed)?;
+            }
             let found = Found::at(&module, false).await?;
             let (module, mut outcomes) = (found.load().await?, Vec::new());
             for case in Some(found.cases(&module)?)

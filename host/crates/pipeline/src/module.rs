@@ -13,7 +13,7 @@ pub enum ModuleName {
     Standard(String),
     /// `oci://REFERENCE`.
     Registry(String),
-    /// A path.
+    /// The path of a `.wasm` file, or of a component project's folder.
     File(String),
 }
 
@@ -32,10 +32,15 @@ impl ModuleName {
             Some("ReadTable") => builtin("read_table"),
             Some("SqlTransform") => builtin("sql"),
             Some("WriteTable") => builtin("write_table"),
-            _ => Self::parse(&text).ok_or_else(|| {
-                value.expected("`builtin:NAME`, `std:NAME`, `oci://…` or the path of a .wasm file")
+            _ => Self::parse(&text).or_else(|| Self::folder(&text)).ok_or_else(|| {
+                value.expected("`builtin:NAME`, `std:NAME`, `oci://…`, or the path of a .wasm file or of a component's folder")
             }),
         }
+    }
+
+    /// Whether there is such a folder is found out when it is loaded.
+    fn folder(text: &str) -> Option<Self> {
+        (!text.is_empty() && !text.contains(':')).then(|| Self::File(text.into()))
     }
 
     /// Reads a module's name as given on a command line.

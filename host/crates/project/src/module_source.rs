@@ -1,8 +1,10 @@
 //! Where a pipeline's modules come from: files, and registries as its lock file pins them.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use airlock_dataflow::{Failure, Result};
+use airlock_authoring::{Author, Project};
+use airlock_dataflow::{Failure, Result, blocking};
 use airlock_distribution::{Bundle, Lock, Registry, Trust};
 use airlock_pipeline::{ModuleName, Policy};
 use airlock_sandbox::{cache_folder, digest_of, read_module, standard_component};
@@ -14,6 +16,8 @@ pub struct ModuleSource {
     /// Read with the first `oci://` module.
     lock: Mutex<Option<Lock>>,
     update_lock: bool,
+    /// The `.wasm` file that each path has stood for, so that a run builds and warns once.
+    files: parking_lot::Mutex<HashMap<String, PathBuf>>,
 }
 
 impl ModuleSource {
@@ -23,6 +27,7 @@ impl ModuleSource {
             file: file.to_owned(),
             lock: Mutex::default(),
             update_lock,
+            files: Default::default(),
         }
     }
 
@@ -39,7 +44,16 @@ impl ModuleSource {
             ModuleName::Standard(name) => {
                 Ok(Bundle::of(standard_component(name).map_err(Failure::new)?))
             }
-            ModuleName::File(path) => self.read(path, trust.is_some()),
+            // Building runs the author's code outside the sandbox, which no policy allows.
+            ModuleName::File(path) if trust.is_some() => read(&self.folder().join(path), true),
+            ModuleName::File(path) => {
+                if !self.files.lock().contains_key(path) {
+                    let place = self.folder().join(path);
+                    let file = blocking(move || current_file(&place)).await?;
+                    self.files.lock().insert(path.clone(), file);
+                }
+                self.read_own(path, false)
+            }
             ModuleName::Registry(reference) => {
                 self.pull(reference, trust).await.map_err(Failure::new)
             }
@@ -47,16 +61,20 @@ impl ModuleSource {
         }
     }
 
-    pub(crate) fn read(&self, path: &str, with_signature: bool) -> Result<Bundle> {
-        let path = self.folder().join(path);
-        if !path.exists() {
-            let advice = "`host component build` makes one from its source";
-            return Err(Failure::new(format!("there is no such file; {advice}")));
-        }
-        if with_signature {
-            return Bundle::read(&path).map_err(Failure::new);
-        }
-        Ok(Bundle::of(read_module(&path).map_err(Failure::new)?))
+    /// The user's own module at `path`. A project's folder is built if it has changed.
+    pub(crate) fn read_own(&self, path: &str, with_signature: bool) -> Result<Bundle> {
+        let known = self.files.lock().get(path).cloned();
+        let file = match known {
+            Some(file) => file,
+            None => current_file(&self.folder().join(path))?,
+        };
+        self.files.lock().insert(path.to_owned(), file.clone());
+        read(&file, with_signature)
+    }
+
+    /// The file at `path` as it is.
+    pub(crate) fn read_built(&self, path: &str) -> Result<Bundle> {
+        read(&self.folder().join(path), false)
     }
 
     async fn pull(
@@ -83,6 +101,32 @@ impl ModuleSource {
         let lock = self.lock.lock().await;
         lock.iter().try_for_each(Lock::save).map_err(Failure::new)
     }
+}
+
+fn current_file(path: &Path) -> Result<PathBuf> {
+    if !path.is_dir() {
+        Project::warn_if_stale(path, Author::Trusted);
+        return Ok(path.to_owned());
+    }
+    let built = Project::read(path).and_then(|project| project.build_if_changed());
+    built.map_err(|error| Failure::new(format!("{error:#}")))
+}
+
+fn read(path: &Path, with_signature: bool) -> Result<Bundle> {
+    if !path.exists() {
+        let is_wasm = path
+            .extension()
+            .is_some_and(|extension| extension == "wasm");
+        return Err(Failure::new(if is_wasm {
+            "there is no such file; `host component build` makes one from its source"
+        } else {
+            "there is no such folder; a module is `builtin:NAME`, `std:NAME`, `oci://…`, or the path of a .wasm file or of a component's folder"
+        }));
+    }
+    if with_signature {
+        return Bundle::read(path).map_err(Failure::new);
+    }
+    Ok(Bundle::of(read_module(path).map_err(Failure::new)?))
 }
 
 /// The files that hold the highest sequence number of the policy's revocation list: one beside the

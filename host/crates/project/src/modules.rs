@@ -92,7 +92,7 @@ impl Modules {
     ) -> Result<(), Failure> {
         let bundle = match name {
             // An executor may have a policy where the client has none.
-            ModuleName::File(path) if self.policy.is_none() => self.source.read(path, true)?,
+            ModuleName::File(path) if self.policy.is_none() => self.source.read_own(path, true)?,
             ModuleName::File(_) | ModuleName::Registry(_) => {
                 self.fetch(name).await.map_err(Failure::new)?
             }
@@ -149,6 +149,13 @@ impl Modules {
         limits: &Limits,
         workspace: &Workspace,
     ) -> Result<(Module, Provenance), Fault> {
+        let is_folder = matches!(&name.value, ModuleName::File(path) if !path.ends_with(".wasm"));
+        if is_folder && self.policy.is_some() {
+            return Err(name.fault(format!(
+                "{}: under a policy no folder is built; name a signed .wasm file, `oci://…`, `std:NAME` or `builtin:NAME`",
+                name.value
+            )));
+        }
         self.policy
             .iter()
             .try_for_each(|(policy, _)| policy.check_module_in(&name.value, self.source.folder()))
@@ -239,7 +246,8 @@ impl Modules {
         }
         let bundle = match &self.facilities.supervisor {
             Some(supervisor) => supervisor.fetch(name),
-            None => self.source.read(path, false),
+            None if self.policy.is_some() => self.source.read_built(path),
+            None => self.source.read_own(path, false),
         };
         Some(digest_of(&bundle.ok()?.wasm))
     }
