@@ -5,6 +5,8 @@ use clap::Subcommand;
 
 use super::{LogFormat, duration};
 
+const KINDS: [&str; 4] = ["source", "transformation", "sink", "hook"];
+
 #[derive(Subcommand)]
 pub(crate) enum Component {
     /// Writes a working component, a test case, sample data and a pipeline
@@ -15,7 +17,7 @@ pub(crate) enum Component {
         #[arg(long, default_value = "rust", value_parser = ["rust", "python", "js", "c"])]
         lang: String,
         /// The kind
-        #[arg(long, default_value = "transformation", value_parser = ["source", "transformation", "sink", "hook"])]
+        #[arg(long, default_value = "transformation", value_parser = KINDS)]
         kind: String,
     },
     /// Compiles a component to FOLDER/NAME.wasm
@@ -24,13 +26,27 @@ pub(crate) enum Component {
         #[arg(default_value = ".")]
         folder: PathBuf,
     },
+    /// Makes a component of a WebAssembly module from any toolchain
+    Wrap {
+        /// A core module with the imports and exports of the WIT, in the canonical ABI
+        module: PathBuf,
+        /// The kind
+        #[arg(long, value_parser = KINDS)]
+        kind: String,
+        /// Where to
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+        /// A folder whose files the component is to carry
+        #[arg(long, value_name = "FOLDER")]
+        files: Option<PathBuf>,
+    },
     /// Runs a component's test cases in the sandbox
     Test {
-        /// Its folder, or any module
+        /// Its folder, which is built if it has changed, or any module
         #[arg(default_value = ".")]
         module: String,
     },
-    /// Prints a component's manifest, contracts, imports and digest
+    /// Prints a component's manifest, contracts, files, imports and digest
     Inspect {
         /// A .wasm file, its folder, std:NAME or oci://…
         module: String,

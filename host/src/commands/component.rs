@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use airlock_authoring::{Author, Case, Project};
 use airlock_distribution::{Bundle, Registry, Revision};
 use airlock_pipeline::ModuleName;
-use airlock_sandbox::{Limits, Module};
+use airlock_sandbox::{Kind, Limits, Module, read_module};
 use anyhow::{Context, anyhow, bail};
 
 use super::{distribute, tell_tests};
@@ -85,6 +85,32 @@ impl Found {
     }
 }
 
+/// Writes `output` only once the component has been seen to load.
+async fn wrap(
+    module: &Path,
+    kind: &str,
+    files: Option<&Path>,
+    output: &Path,
+) -> anyhow::Result<()> {
+    let named = Kind::NAMED.into_iter().find(|(name, _)| *name == kind);
+    let (_, kind) = named.context("there is no such kind")?;
+    let checked = async {
+        let component = airlock_authoring::wrap(read_module(module)?, kind, files)?;
+        let runtime = Process::default().facilities(None)?.runtime;
+        let loaded = runtime.load(component.clone(), &Limits::default()).await?;
+        loaded.expect_kind(kind)?;
+        anyhow::Ok(component)
+    };
+    let component = checked
+        .await
+        .with_context(|| module.display().to_string())?;
+    std::fs::write(output, &component)
+        .with_context(|| format!("cannot write {}", output.display()))?;
+    let size = airlock_hocon::format_size(component.len() as u64);
+    tracing::info!("wrote {} ({size})", output.display());
+    Ok(())
+}
+
 pub(super) async fn execute(command: Component) -> Result<(), Exit> {
     match command {
         Component::New { folder, lang, kind } => {
@@ -105,6 +131,12 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
                 airlock_hocon::format_size(found.bundle.wasm.len() as u64)
             );
         }
+        Component::Wrap {
+            module,
+            kind,
+            output,
+            files,
+        } => wrap(&module, &kind, files.as_deref(), &output).await?,
         Component::Test { module } => {
             if Path::new(&module).is_dir() {
                 let project = Project::read(Path::new(&module))?;

@@ -21,6 +21,7 @@ mod sdk;
 mod toolchains;
 mod vet;
 mod world;
+mod wrap;
 
 pub use case::Case;
 pub use diff::breaking_changes;
@@ -29,3 +30,4 @@ pub use own_folder::Author;
 pub use project::Project;
 pub use scaffold::{scaffold, write_new_files};
 pub use vet::vet;
+pub use wrap::wrap;
