@@ -28,6 +28,8 @@ def _since_epoch(value: datetime) -> int:
 
 
 def _since_midnight(value: time) -> int:
+    if isinstance(value, time) and value.utcoffset():
+        raise ValueError(f"{value!r} has a time zone, which a time column cannot hold")
     return ((value.hour * 60 + value.minute) * 60 + value.second) * 1_000_000 + value.microsecond
 
 

@@ -1,5 +1,6 @@
 """The decorators. Where one is given `config`, a dataclass, its functions get an instance as their last argument."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict, TypeVar, Unpack
@@ -22,7 +23,7 @@ class Like:
 class Options(TypedDict, total=False):
     config: type
     reads: Planned[Mapping[str, str | None]]
-    """Columns and their types; None takes any type."""
+    """Columns and their types; None takes any type. A sink that names none gets all."""
     makes: Planned[Mapping[str, str | Like]]
     drops: Planned[Sequence[str]]
     side_inputs: Planned[Sequence[Mapping[str, str | None]]]
@@ -32,6 +33,8 @@ class Options(TypedDict, total=False):
     single: bool
     """All rows come to one instance."""
     order_by: Planned[Mapping[str, Literal["ascending", "descending"]]]
+    batch_rows: Planned[int]
+    """A batch has this many rows at most, as a sink may need for a server."""
     start: Callable[..., Any]
     """Runs before any data. In a sink it gets the file."""
     finish: Callable[..., Any]
@@ -57,6 +60,12 @@ def _declare(kind: str, shape: str, options: Options) -> Callable[[Function], Fu
         raise TypeError(f"unknown option {min(unknown)!r}; there are {', '.join(Options.__annotations__)}")
 
     def decorate(function: Function) -> Function:
+        for each in (function, options.get("start"), options.get("finish")):
+            if inspect.iscoroutinefunction(each) or inspect.isasyncgenfunction(each):
+                raise TypeError("a component's functions cannot be `async`")
+        # Calling a generator function runs none of it, so a sink would write nothing.
+        if kind in ("sink", "hook") and inspect.isgeneratorfunction(function):
+            raise TypeError(f"the function of a {kind} cannot yield")
         declared.append(Component(kind, shape, function, options))
         return function
 
@@ -79,7 +88,7 @@ def table(**options: Unpack[Options]) -> Callable[[Function], Function]:
 
 
 def source(**options: Unpack[Options]) -> Callable[[Function], Function]:
-    """`f(file)` yields the rows of a binary file."""
+    """`f(file)` yields the rows of a binary file, and a `Reject` for each record that it sets aside."""
     return _declare("source", "table", options)
 
 

@@ -1,68 +1,84 @@
-"""The WIT's exports. The build imports this once, and keeps the interpreter's state."""
+"""The WIT's exports, around the function that `component.py` decorates."""
 
 import functools
-import importlib
 import io
 import json
-import linecache
 import os
-import pkgutil
 import random
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import islice
-from types import ModuleType
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import wit_world.imports
 from componentize_py_types import Err
 
-from . import _buffers, _config, _host, _types
-from ._component import Columns, Component, Like, Row, declared
+from . import _buffers, _config, _host, _loading, _plan, _types
+from ._component import Columns, Component, Row
+from ._output import Emitter, blame
 
-__all__ = ["Lifecycle", "Listener", "Processor", "Reader", "prepare"]
+__all__ = ["Lifecycle", "Listener", "Processor", "Reader"]
 
 _ROWS_A_BATCH = 8192
-# No file can be imported at run time.
-_PRELOADED = ("ast", "unicodedata", "_strptime", "encodings.ascii", "encodings.cp1252", "encodings.latin_1")
-_PRELOADED_TOO = ("encodings.utf_8_sig", "encodings.utf_16", "encodings.utf_16_le", "encodings.utf_16_be")
+_ROWS_BETWEEN_LOOKS_AT_THE_TIME = 64
+_FILE_BUFFER = 1 << 18
 
 
 class _State:
     component: Component
-    manifest: str
     config: tuple[Any, ...]
-    reads: list[list[tuple[str, _types.Type]]]
-    makes: list[tuple[str, _types.Type]]
-    rows: Iterator[Row]
+    reads: list[list[tuple[str, _types.Type]]] = []
+    emitter: Emitter
+    rows: Iterator[Row | _host.Reject]
+    # Rows and rejections so far, of a source's current file.
+    records: int
     file: tuple[io.BufferedWriter, ...] = ()
+    # The state of `random` after the host has seeded it, until that is used or seeded again.
+    unused_random: object = None
 
 
-def prepare(module: ModuleType, identity: str, kind: str) -> None:
-    if len(declared) != 1:
-        raise TypeError(f"component.py must decorate exactly one function, and decorates {len(declared)}")
-    component = _State.component = declared[0]
-    if component.kind != kind:
-        raise TypeError(f"component.py has a {component.kind}, but component.conf says `kind: {kind}`")
-    options = component.options
-    schema = _config.schema_of(options["config"]) if "config" in options else {"type": "object", "properties": {}}
-    about = {
-        "kind": kind,
-        "config_schema": schema,
-        "powers": options.get("powers"),
-        "examples": options.get("examples"),
-    }
-    _State.manifest = json.dumps(json.loads(identity) | about)
-    for name in _PRELOADED + _PRELOADED_TOO:
-        importlib.import_module(name)
-    for interface in pkgutil.iter_modules(wit_world.imports.__path__):
-        _host.imported(interface.name)
-    # Tracebacks quote the author's lines, whose files are gone by then.
-    for loaded in list(sys.modules.values()):
-        path = getattr(loaded, "__file__", None) or ""
-        if path.startswith(os.path.dirname(module.__file__ or "") + "/"):
-            linecache.cache[path] = (0, None, linecache.getlines(path), path)
+def _watch_random() -> None:
+    """Seeds `random`, whose state was saved with the interpreter's. The host does not count that as a use."""
+    seed = random.seed
+    seed()
+    _State.unused_random = random.getstate()
+
+    @functools.wraps(seed)
+    def seed_by_author(*arguments: Any, **named: Any) -> None:
+        _report_random()
+        _State.unused_random = None
+        seed(*arguments, **named)
+
+    random.seed = seed_by_author
+
+
+def _report_random() -> None:
+    if _State.unused_random is not None and random.getstate() != _State.unused_random:
+        _State.unused_random = None
+        # This the host sees, and warns of if there is no grant.
+        os.urandom(1)
+
+
+def _hint(error: BaseException) -> str | None:
+    if isinstance(error, ImportError):
+        return _loading.explain(error)
+    if isinstance(error, _host.Reject):
+        return "only a `rows` function raises Reject; a source yields it, and others call `airlock.reject`"
+    if isinstance(error, KeyError) and error.args and _State.reads:
+        key = error.args[0]
+        if isinstance(key, str) and key in _host.schemas[0] and key not in dict(_State.reads[0]):
+            return f"the input has a column {key!r}, but it is not in `reads`"
+    return None
+
+
+def _traceback_text(error: BaseException) -> str:
+    report = traceback.TracebackException.from_exception(error)
+    is_ours = ("/airlock/_", "<frozen importlib", "/python/importlib/__init__.py")
+    report.stack[:] = [frame for frame in report.stack if not any(part in frame.filename for part in is_ours)]
+    text = "".join(report.format())
+    for folder in (_loading.PROJECT, _loading.PACKAGES):
+        text = text.replace(f'File "{folder}/', 'File "')
+    hint = _hint(error)
+    return text if hint is None else f"{text}hint: {hint}"
 
 
 def _guarded(export: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,114 +86,120 @@ def _guarded(export: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         try:
             return export(*arguments)
-        except _host.Error as error:
-            raise Err(_host.imported("types").Failure(str(error), error.retryable)) from None
         except BaseException as error:
-            report = traceback.TracebackException.from_exception(error)
-            report.stack[:] = [frame for frame in report.stack if "/airlock/_" not in frame.filename]
-            for frame in report.stack:
-                frame.filename = frame.filename.lstrip("/0123456789")
-            _host.imported("report").abort("".join(report.format()).encode(errors="replace").decode())
+            # `describe` has no way to return a failure.
+            if isinstance(error, _host.Error) and export.__name__ != "describe":
+                failure = _host.imported("types").Failure(_host.well_formed(str(error)), bool(error.retryable))
+                raise Err(failure) from None
+            _flush()
+            _host.imported("report").abort(_host.well_formed(_traceback_text(error)))
         finally:
-            sys.stdout.flush()
+            _flush()
+            _report_random()
 
     return call
 
 
+def _flush() -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+
+
 def _accept(text: str) -> Any:
-    request, hint = json.loads(text), _State.component.options.get("config")
+    request = json.loads(text)
+    _State.component = _loading.load().component
+    hint = _State.component.options.get("config")
     _State.config = (_config.build(hint, request["config"]),) if hint else ()
     _host.schemas[:] = [{f["name"]: f["type"] for f in each["fields"]} for each in request.get("inputs") or ()]
     return request
 
 
-def _planned(option: str, default: Any) -> Any:
-    value: Any = _State.component.options.get(option, default)
-    return value(*_State.config or (None,)) if callable(value) else value
+def _config_or_none() -> Any:
+    return _State.config[0] if _State.config else None
 
 
 def _typed(schema: Any) -> list[tuple[str, _types.Type]]:
     return [(field["name"], _types.parse(field["type"])) for field in schema["fields"]]
 
 
-def _emit(columns: Mapping[str, Sequence[Any]], parents: list[int], count: int = 0) -> None:
-    names = [name for name, _ in _State.makes]
-    if not isinstance(columns, Mapping) or set(columns) != set(names):
-        raise _host.Error(f"it must return a dict of the columns {names}, and returned {columns!r:.200}")
-    nodes: list[tuple[int, int]] = []
-    buffers: list[bytes] = []
-    count = len(columns[names[0]]) if names else count
-    for name, kind in _State.makes:
-        if len(columns[name]) != count:
-            raise _host.Error(f"column `{name}` has {len(columns[name])} values, and `{names[0]}` has {count}")
-        try:
-            _buffers.encode(kind, columns[name], nodes, buffers)
-        except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
-            raise _host.Error(f"column `{name}` ({kind.name}): {type(error).__name__}: {error}") from None
-    host = _host.imported("buffers")
-    host.emit_buffers(count, [host.Node(*node) for node in nodes], buffers, parents)
+def _decode(number: int, message: bytes, layout: Any) -> Columns:
+    nodes = iter([(node.length, node.null_count) for node in layout.nodes])
+    buffers = (message[span.offset : span.offset + span.length] for span in layout.spans)
+    return {name: _buffers.decode(kind, nodes, buffers) for name, kind in _State.reads[number]}
 
 
-def _emit_rows(rows: list[Row], parents: list[int]) -> None:
-    try:
-        columns = {name: [row[name] for row in rows] for name, _ in _State.makes}
-    except KeyError as error:
-        raise _host.Error(f"a row that it made has no {error}; use None for a null") from None
-    _emit(columns, parents, len(rows))
-
-
-def _each_row(batch: Columns, count: int) -> None:
+def _each_row(batch: Columns, originals: Columns, count: int) -> None:
+    function, emitter = _State.component.function, _State.emitter
     made: list[Row] = []
     parents: list[int] = []
     for index in range(count):
         try:
-            result = _State.component.function({name: values[index] for name, values in batch.items()}, *_State.config)
-            rows = [result] if isinstance(result, dict) else list(result or ())
+            result = function({name: values[index] for name, values in batch.items()}, *_State.config)
+            # A generator may yield one dict again and again, changed.
+            rows = [result] if isinstance(result, dict) else [_copied(row) for row in result or ()]
+            for row in rows:
+                emitter.check_other_keys(row, originals, index)
         except _host.Reject as reason:
             _host.reject(index, str(reason))
             continue
+        except BaseException:
+            blame(index)
+            raise
         made += rows
         parents += [index] * len(rows)
         if len(made) >= _ROWS_A_BATCH:
-            _emit_rows(made, parents)
+            emitter.rows(made, parents)
             made, parents = [], []
-    _emit_rows(made, parents)
+    emitter.rows(made, parents)
+
+
+def _copied(row: Any) -> Any:
+    return row.copy() if isinstance(row, dict) else row
+
+
+def _is_due(records: int) -> bool:
+    """Asks the host after the first records, after a request, and now and then."""
+    is_time = records < _ROWS_BETWEEN_LOOKS_AT_THE_TIME or records % _ROWS_BETWEEN_LOOKS_AT_THE_TIME == 0
+    if not is_time and not _host.has_fetched:
+        return False
+    _host.has_fetched = False
+    return bool(_host.imported("progress").is_due())
+
+
+def _gather(rows: list[Row]) -> bool:
+    """Adds a source's next rows. Tells whether there may be more."""
+    for count, record in enumerate(_State.rows, 1):
+        if isinstance(record, _host.Reject):
+            _host.reject(_State.records, str(record))
+        else:
+            rows.append(_copied(record))
+        _State.records += 1
+        if len(rows) == _ROWS_A_BATCH or _is_due(count):
+            return True
+    return False
 
 
 class Lifecycle:
+    @_guarded
     def describe(self) -> str:
-        return _State.manifest
+        return _loading.load().manifest
 
     @_guarded
     def plan(self, request: str) -> str:
         _accept(request)
-        component, keys = _State.component, list(_planned("keys", ()))
-        inputs = enumerate([_planned("reads", {}), *_planned("side_inputs", ())])
-        makes, order = _planned("makes", {}).items(), _planned("order_by", {}).items()
-        is_single = component.kind == "sink" or component.options.get("single")
-        plan = {
-            "shape": component.shape,
-            "run": "keyed" if keys else "single" if is_single else "stateless",
-            "reads": [{"name": name, "type": kind, "input": n} for n, read in inputs for name, kind in read.items()],
-            "makes": [
-                {"name": n, "like": t.column} if isinstance(t, Like) else {"name": n, "type": t} for n, t in makes
-            ],
-            "drops": list(_planned("drops", ())),
-            "keys": keys,
-            "order_by": [{"column": name, "descending": way == "descending"} for name, way in order],
-        }
-        return json.dumps(plan)
+        return json.dumps(_plan.plan_of(_State.component, _config_or_none()))
 
     @_guarded
     def open(self, text: str) -> None:
-        request, component = _accept(text), _State.component
-        # The generator's state was saved with the interpreter's.
-        random.seed()
+        _watch_random()
+        request = _accept(text)
+        component = _State.component
         _State.reads = [_typed(schema) for schema in request.get("reads") or ()]
-        _State.makes = _typed(request.get("makes") or {"fields": []})
+        drops = _plan.option_of(component, "drops", _config_or_none(), ())
+        _State.emitter = Emitter(_typed(request.get("makes") or {"fields": []}), drops)
         _host.sides.update({n: {name: [] for name, _ in read} for n, read in enumerate(_State.reads) if n})
         if component.kind == "sink":
-            _State.file = (io.BufferedWriter(_host.Output(), 1 << 18),)
+            _State.file = (io.BufferedWriter(_host.Output(), _FILE_BUFFER),)
         if start := component.options.get("start"):
             start(*_State.file, *_State.config)
 
@@ -188,39 +210,48 @@ class Lifecycle:
         if _State.file:
             _State.file[0].flush()
         elif last is not None:
-            _emit(last, [])
+            _State.emitter.columns(last)
 
 
 class Processor:
     @_guarded
     def process(self, number: int, message: bytes) -> None:
-        layout, component = _host.imported("buffers").locate(), _State.component
-        nodes = iter([(node.length, node.null_count) for node in layout.nodes])
-        buffers = (message[span.offset : span.offset + span.length] for span in layout.spans)
-        batch = {name: _buffers.decode(kind, nodes, buffers) for name, kind in _State.reads[number]}
+        component = _State.component
+        layout = _host.imported("buffers").locate()
+        batch = _decode(number, message, layout)
         if number:
             for name, values in batch.items():
                 _host.sides[number][name] += values
         elif component.shape == "rows":
-            _each_row(batch, layout.rows)
+            # A list or a dict can be changed in place, which only a second copy shows.
+            has_nested = any(kind.children for _, kind in _State.reads[0])
+            _each_row(batch, _decode(0, message, layout) if has_nested else batch, layout.rows)
         else:
             made = component.function(batch, *_State.file, *_State.config)
-            if not _State.file and (made is not None or component.shape == "columns"):
-                _emit({} if made is None else made, [], layout.rows)
+            if component.shape == "columns":
+                _State.emitter.columns({} if made is None else made, layout.rows, are_aligned=True)
+            elif made is not None and not _State.file:
+                _State.emitter.columns(made, layout.rows)
 
 
 class Reader:
     @_guarded
     def begin(self, text: str) -> None:
         file = json.loads(text)
-        opened = io.BufferedReader(_host.Input(file["name"], file["size"]), 1 << 18)
+        opened = io.BufferedReader(_host.Input(file["name"], file["size"]), _FILE_BUFFER)
         _State.rows = iter(_State.component.function(opened, *_State.config))
+        _State.records = 0
 
     @_guarded
     def read(self) -> bool:
-        rows = list(islice(_State.rows, _ROWS_A_BATCH))
-        _emit_rows(rows, [])
-        return len(rows) == _ROWS_A_BATCH
+        rows: list[Row] = []
+        try:
+            has_more = _gather(rows)
+        except BaseException:
+            blame(len(rows))
+            raise
+        _State.emitter.rows(rows)
+        return has_more
 
 
 class Listener:

@@ -1,7 +1,9 @@
 """What a component may ask of the host. Outside the sandbox this imports, so that functions can be tested natively."""
 
+import errno
 import importlib
 import io
+import operator
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,11 +13,26 @@ from ._component import Columns
 
 schemas: list[dict[str, str]] = []
 sides: dict[int, Columns] = {}
+# A request takes time, so a source then asks whether its rows are due.
+has_fetched = False
+_LEVELS = ("debug", "info", "warn", "error")
 
 
 def imported(interface: str) -> Any:
     """The generated bindings of a WIT interface."""
     return importlib.import_module(f"wit_world.imports.{interface}")
+
+
+def well_formed(text: str) -> str:
+    """The bindings cannot pass a lone surrogate."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _text(name: str, value: object) -> str:
+    """The bindings crash on a value of the wrong type, so each is checked first."""
+    if not isinstance(value, str):
+        raise TypeError(f"{name} must be a str, not {type(value).__name__}")
+    return value.encode().decode()
 
 
 class Error(Exception):
@@ -27,19 +44,24 @@ class Error(Exception):
 
 
 class Reject(Exception):
-    """In a `rows` function: sets the row aside, for this reason."""
+    """Sets a row aside, for this reason. A `rows` function raises it; a source yields it."""
 
 
 def reject(row: int, reason: str) -> None:
     """Sets a row of the current batch aside. A `columns` function still returns a value for it."""
-    imported("rows").reject(row, reason)
+    if not 0 <= operator.index(row) < 2**32:
+        raise IndexError(f"there is no row {row}")
+    imported("rows").reject(operator.index(row), well_formed(str(reason)))
 
 
 def log(message: object, level: Literal["debug", "info", "warn", "error"] = "info") -> None:
     """Writes a line to the run's log."""
+    name = "warn" if _text("level", level).lower() == "warning" else level.lower()
+    if name not in _LEVELS:
+        raise ValueError(f"{level!r} is no level; there are {', '.join(_LEVELS)}")
     if sys.platform == "wasi":
         report = imported("report")
-        report.log(report.Level[level.upper()], str(message))
+        report.log(report.Level[name.upper()], well_formed(str(message)))
     else:
         print(f"{level}: {message}", file=sys.stderr)
 
@@ -61,11 +83,20 @@ class Response:
     body: bytes
 
 
-def fetch(url: str, method: str = "GET", headers: Mapping[str, str] | None = None, body: bytes = b"") -> Response:
-    """Calls an origin in `grants.http`. Needs the power `http`."""
+def fetch(url: str, method: str = "GET", headers: Mapping[str, str] | None = None, body: bytes | str = b"") -> Response:
+    """Calls an origin in `grants.http`. Needs the power `http`. Text is sent as UTF-8."""
+    global has_fetched
+    if not isinstance(headers, Mapping | None):
+        raise TypeError(f"headers must be a dict, not {type(headers).__name__}")
+    if not isinstance(body, str | bytes | bytearray | memoryview):
+        raise TypeError(f"body must be bytes or a str, not {type(body).__name__}; for JSON, use json.dumps")
+    pairs = [(_text("a header's name", name), _text(f"header {name}", text)) for name, text in (headers or {}).items()]
+    content = body.encode() if isinstance(body, str) else bytes(body)
     http = imported("http")
+    request = http.Request(_text("method", method), _text("url", url), pairs, content)
+    has_fetched = True
     try:
-        response = http.fetch(http.Request(method, url, list((headers or {}).items()), body))
+        response = http.fetch(request)
     except importlib.import_module("componentize_py_types").Err as error:
         raise Error(error.value, retryable=True) from None
     return Response(response.status, response.headers, response.body)
@@ -84,7 +115,10 @@ class Input(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = (0, self._position, self._size)[whence] + offset
+        position = (0, self._position, self._size)[whence] + offset
+        if not 0 <= position < 2**63:
+            raise OSError(errno.EINVAL, f"cannot seek to {position}")
+        self._position = position
         return self._position
 
     def readinto(self, buffer: Any) -> int:

@@ -9,6 +9,9 @@ use wit_parser::Resolve;
 
 /// The name of the world that [`write`] describes.
 pub(crate) const NAME: &str = "component";
+/// For a runtime that serves as any kind. The manifest then tells which it is.
+pub(crate) const ALL_KINDS: [Kind; 4] =
+    [Kind::Source, Kind::Transformation, Kind::Sink, Kind::Hook];
 
 const PACKAGES: [(&str, &str); 2] = [
     ("pipeline.wit", include_str!("../embedded/wit/pipeline.wit")),
