@@ -1,4 +1,5 @@
-// Bundles a component with the SDK and makes WebAssembly of it. `host component build` runs this.
+// Bundles a component with the SDK and makes WebAssembly of it. `host component build` runs this in a folder that
+// has `wit`, and takes `component.wasm` and `inputs.json` from there.
 import { writeFileSync } from "node:fs";
 import { SourceMap } from "node:module";
 import { dirname, join, relative, resolve } from "node:path";
@@ -7,7 +8,9 @@ import process from "node:process";
 import { componentize } from "@bytecodealliance/componentize-js";
 import { build } from "esbuild";
 
-const [source, sdk, output, kind, identity] = process.argv.slice(2);
+import { unicodeTables } from "./unicode_tables.js";
+
+const [source, sdk, kind, identity] = process.argv.slice(2);
 
 /** @type {Record<string, { imports: string[], exported: string }>} */
 const WORLDS = {
@@ -21,9 +24,13 @@ function entry() {
   const { imports, exported } = WORLDS[kind];
   return `
     ${imports.map((name) => `import * as ${name} from "airlock:pipeline/${name}@1.0.0";`).join("\n")}
+    import * as files from "airlock:component/files@1.0.0";
+    import * as progress from "airlock:component/progress@1.0.0";
+    import ${JSON.stringify(join(sdk, "locale.js"))};
+    import ${JSON.stringify(join(sdk, "normalize.js"))};
     import { exported } from ${JSON.stringify(join(sdk, "exports.js"))};
     import component from ${JSON.stringify(source)};
-    const all = exported(component, { ...${identity}, kind: "${kind}" }, { ${imports.join(", ")} });
+    const all = exported(component, { ...${identity}, kind: "${kind}" }, { files, progress, ${imports.join(", ")} });
     export const lifecycle = all.lifecycle;
     export const ${exported} = all.${exported};`;
 }
@@ -43,7 +50,7 @@ function origins(code, map) {
 }
 
 try {
-  const { outputFiles } = await build({
+  const { outputFiles, metafile } = await build({
     stdin: { contents: entry(), resolveDir: process.cwd() },
     alias: { airlock: join(sdk, "index.js") },
     external: ["airlock:*", "wasi:*"],
@@ -53,13 +60,20 @@ try {
     outfile: "bundle.js",
     sourcemap: "external",
     write: false,
+    metafile: true,
+    // A literal that may have `\p{…}` becomes `new RegExp`, which the SDK rewrites. Told of those escapes alone, esbuild
+    // would miss the ones in a class.
+    supported: { "regexp-sticky-and-unicode-flags": false, "regexp-set-notation": false },
   });
   const [map, { text }] = outputFiles;
   const table = JSON.stringify(origins(text, new SourceMap(JSON.parse(map.text))));
-  writeFileSync("bundle.js", `${text}globalThis.airlockOrigins = ${table};\n`);
-  const settings = { sourcePath: resolve("bundle.js"), witPath: join(sdk, "wit"), worldName: kind };
+  // On the bundle's first line, so that the lines keep their numbers.
+  const unicode = `globalThis.airlockUnicode = JSON.parse(${JSON.stringify(JSON.stringify(unicodeTables(text)))});`;
+  writeFileSync("bundle.js", `${unicode}${text}globalThis.airlockOrigins = ${table};\n`);
+  const settings = { sourcePath: resolve("bundle.js"), witPath: resolve("wit"), worldName: "component" };
   const { component } = await componentize({ ...settings, disableFeatures: ["http", "fetch-event"] });
-  writeFileSync(output, component);
+  writeFileSync("component.wasm", component);
+  writeFileSync("inputs.json", JSON.stringify(Object.keys(metafile.inputs).map((path) => resolve(path))));
 } catch (/** @type {any} */ error) {
   // esbuild has printed its own errors.
   if (!error.errors) console.error(error.message);

@@ -1,29 +1,22 @@
 // The WIT's exports, around a component's definition.
-import { decode, encode } from "./buffers.js";
+import { decode } from "./buffers.js";
+import { configSchema, optionOf, plan } from "./definition.js";
 import { InputFile, OutputFile } from "./files.js";
 import { own, state } from "./host.js";
-import { Failure, Reject } from "./index.js";
+import { Failure, Reject, reject } from "./index.js";
+import { Emitter, blame } from "./output.js";
 import { parse } from "./types.js";
 
-/** @typedef {{ name: string, type: import("./types.js").Type }[]} Fields */
+/** @typedef {import("./output.js").Fields} Fields */
 /** @typedef {Record<string, any>} Row */
 
 const ROWS_A_BATCH = 8192;
+const ROWS_BETWEEN_LOOKS_AT_THE_TIME = 64;
+/** Libraries ask any object for these. */
+const PROBED_KEYS = ["length", "then", "toJSON"];
 
 /** @type {(schema: any) => Fields} */
 const typed = (schema) => (schema?.fields ?? []).map((/** @type {Row} */ f) => ({ name: f.name, type: parse(f.type) }));
-
-/** @type {(spec: Row) => object} */
-function configSchema(spec) {
-  const property = (/** @type {string} */ type) =>
-    ["duration", "size"].includes(type) ? { type: "integer", format: type } : { type };
-  const entries = Object.entries(spec);
-  return {
-    type: "object",
-    properties: Object.fromEntries(entries.map(([key, t]) => [key, t.replace ? property(t.replace("?", "")) : t])),
-    required: entries.filter(([, type]) => typeof type === "string" && !type.endsWith("?")).map(([key]) => key),
-  };
-}
 
 /**
  * The build appends a table from the bundle's lines to the author's.
@@ -38,6 +31,10 @@ function traceback(error) {
   );
 }
 
+/** @type {(error: unknown) => string} */
+const hint = (error) =>
+  error instanceof Reject ? "\nhint: only `rows` throws a Reject; a source yields it, and others call `reject`" : "";
+
 /** @type {(calls: Record<string, Function>) => Record<string, Function>} */
 function guarded(calls) {
   const guard =
@@ -46,78 +43,101 @@ function guarded(calls) {
       try {
         return call(...parameters);
       } catch (error) {
-        if (!(error instanceof Failure)) state.host.report.abort(traceback(error).toWellFormed());
+        if (!(error instanceof Failure)) state.host.report.abort((traceback(error) + hint(error)).toWellFormed());
         const { message, retryable } = /** @type {Failure} */ (error);
-        throw { message, retryable };
+        throw { message: message.toWellFormed(), retryable: Boolean(retryable) };
       }
     };
   return Object.fromEntries(Object.entries(calls).map(([name, call]) => [name, guard(call)]));
 }
 
-/** @type {(makes: Fields, columns: Row, parents: number[], count?: number) => void} */
-function emit(makes, columns, parents, count = 0) {
-  const names = makes.map(({ name }) => name);
-  if (Object.keys(columns ?? {}).length !== names.length || !names.every((name) => Array.isArray(columns[name]))) {
-    throw new Failure(`it must return an object with an array for each of ${JSON.stringify(names)}, and no more`);
+/**
+ * The prototype of rows and batches. An input column that is not read throws, where it would be undefined.
+ * @type {(read: Fields) => object}
+ */
+function prototypeFor(read) {
+  const unread = Object.keys(state.schemas[0] ?? {}).filter(
+    (name) => !read.some((field) => field.name === name) && !(name in {}) && !PROBED_KEYS.includes(name),
+  );
+  const prototype = unread.length ? {} : Object.prototype;
+  for (const name of unread) {
+    Object.defineProperty(prototype, name, {
+      get() {
+        throw new TypeError(`the input has a column \`${name}\`, but it is not in \`reads\``);
+      },
+      set(value) {
+        Object.defineProperty(this, name, { value, writable: true, enumerable: true, configurable: true });
+      },
+    });
   }
-  const rows = names.length ? columns[names[0]].length : count;
-  /** @type {[import("./buffers.js").Node[], Uint8Array[]]} */
-  const [nodes, buffers] = [[], []];
-  for (const { name, type } of makes) {
-    try {
-      if (columns[name].length !== rows) throw new RangeError(`${columns[name].length} values for ${rows} rows`);
-      encode(type, columns[name], nodes, buffers);
-    } catch (error) {
-      throw new Failure(`column \`${name}\`: ${error}`);
-    }
-  }
-  state.host.buffers.emitBuffers(rows, nodes, buffers, Uint32Array.from(parents));
+  return prototype;
 }
 
-/** @type {(makes: Fields, rows: Row[], parents: number[]) => void} */
-function emitRows(makes, rows, parents) {
-  emit(makes, Object.fromEntries(makes.map(({ name }) => [name, rows.map((row) => row[name])])), parents, rows.length);
+/** @type {(fields: Fields, message: Uint8Array, layout: { nodes: any[], spans: any[] }) => Row} */
+function decodeBatch(fields, message, layout) {
+  const nodes = [...layout.nodes];
+  const spans = [...layout.spans];
+  const buffer = ({ offset, length } = spans.shift()) => own(message).slice(offset, offset + length);
+  return Object.fromEntries(fields.map(({ name, type }) => [name, decode(type, () => nodes.shift(), buffer)]));
 }
 
-/** @type {(makes: Fields, batch: Row, count: number, transform: (row: Row) => any) => void} */
-function eachRow(makes, batch, count, transform) {
-  const columns = Object.entries(batch);
-  /** @type {[Row[], number[]]} */
-  const [made, parents] = [[], []];
+/** @type {(result: any) => Iterable<unknown>} A generator runs to its end, so that it may still reject the row. */
+function rowsOf(result) {
+  if (result == null) return [];
+  if (typeof result !== "object" || !(Symbol.iterator in result)) return [result];
+  return Array.from(result, (row) => (row?.constructor === Object ? { ...row } : row));
+}
+
+/** @type {(emitter: Emitter, originals: Row, count: number, transform: (index: number) => unknown) => void} */
+function eachRow(emitter, originals, count, transform) {
   for (let index = 0; index < count; index++) {
     try {
-      const result = transform(Object.fromEntries(columns.map(([name, values]) => [name, values[index]])));
-      for (const row of result == null ? [] : Symbol.iterator in result ? [...result] : [result]) {
-        made.push(row);
-        parents.push(index);
+      for (const row of rowsOf(transform(index))) {
+        emitter.addRow(row, index);
+        emitter.checkOtherKeys(/** @type {Row} */ (row), originals, index);
       }
     } catch (error) {
-      if (!(error instanceof Reject)) throw error;
-      state.host.rows.reject(index, error.message);
+      if (!(error instanceof Reject)) {
+        blame(index);
+        throw error;
+      }
+      reject(index, error.message);
     }
-    if (made.length >= ROWS_A_BATCH) emitRows(makes, made.splice(0), parents.splice(0));
+    if (emitter.rowCount >= ROWS_A_BATCH) emitter.flushRows(true);
   }
-  emitRows(makes, made, parents);
+  emitter.flushRows(true);
 }
 
-/** @type {(component: Row, config: Row) => object} */
-function plan(component, config) {
-  /** @type {(key: string, otherwise: any) => any} */
-  const planned = (key, otherwise) =>
-    (component[key] instanceof Function ? component[key](config) : component[key]) ?? otherwise;
-  const [keys, inputs] = [planned("keys", []), [planned("reads", {}), ...planned("sideInputs", [])]];
-  return {
-    shape: component.shape,
-    run: keys.length ? "keyed" : component.single || component.kind === "sink" ? "single" : "stateless",
-    reads: inputs.flatMap((reads, input) => Object.entries(reads).map(([name, type]) => ({ name, type, input }))),
-    makes: Object.entries(planned("makes", {})).map(([name, type]) => (type.like ? { name, ...type } : { name, type })),
-    drops: planned("drops", []),
-    keys,
-    order_by: Object.entries(planned("orderBy", {})).map(([column, way]) => ({
-      column,
-      descending: way === "descending",
-    })),
-  };
+/** @type {(records: number) => boolean} Asks the host after the first records, after a request, and now and then. */
+function isDue(records) {
+  const isTime = records < ROWS_BETWEEN_LOOKS_AT_THE_TIME || records % ROWS_BETWEEN_LOOKS_AT_THE_TIME === 0;
+  if (!isTime && !state.hasFetched) return false;
+  state.hasFetched = false;
+  return state.host.progress.isDue();
+}
+
+/** A source's place in its file. */
+class Records {
+  #seen = 0;
+  #iterator;
+
+  /** @param {any} records */
+  constructor(records) {
+    if (!records?.[Symbol.iterator]) throw new Failure("`read` must yield its rows or return an array, synchronously");
+    this.#iterator = records[Symbol.iterator]();
+  }
+
+  /** @type {(emitter: Emitter) => boolean} Adds the next rows. Tells whether there may be more. */
+  gather(emitter) {
+    for (let count = 1; ; count++) {
+      const { done, value } = this.#iterator.next();
+      if (done) return false;
+      if (value instanceof Reject) reject(this.#seen, value.message);
+      else emitter.addRow(value, emitter.rowCount);
+      this.#seen++;
+      if (emitter.rowCount === ROWS_A_BATCH || isDue(count)) return true;
+    }
+  }
 }
 
 /** @type {(component: Row, identity: Row, host: object) => Record<string, object>} */
@@ -134,8 +154,8 @@ export function exported(component, identity, host) {
     examples,
   });
   const files = component.kind === "sink" ? [new OutputFile()] : [];
-  /** @type {{ config: Row, reads: Fields[], makes: Fields, rows?: Iterator<Row> }} */
-  const run = { config: {}, reads: [], makes: [] };
+  /** @type {{ config: Row, reads: Fields[], emitter: Emitter, prototype: object, records: Records }} */
+  const run = { config: {}, reads: [], emitter: new Emitter([], []), prototype: {}, records: new Records([]) };
 
   /** @type {(name: string, ...parameters: unknown[]) => any} */
   function call(name, ...parameters) {
@@ -158,43 +178,56 @@ export function exported(component, identity, host) {
     plan: (/** @type {string} */ text) => JSON.stringify(plan(component, accept(text).config)),
     open(/** @type {string} */ text) {
       const request = accept(text);
-      [run.reads, run.makes] = [(request.reads ?? []).map(typed), typed(request.makes)];
+      run.reads = (request.reads ?? []).map(typed);
+      run.emitter = new Emitter(typed(request.makes), optionOf(component, "drops", run.config) ?? []);
+      run.prototype = prototypeFor(run.reads[0] ?? []);
       state.sides = run.reads.map((fields) => Object.fromEntries(fields.map(({ name }) => [name, []])));
       if (component.start) call("start");
     },
     finish() {
       const last = component.finish && call("finish");
       if (files.length) files[0].flush();
-      else if (last) emit(run.makes, last, []);
+      else if (last) run.emitter.columns(last, 0, false);
     },
   });
   const processor = guarded({
     process(/** @type {number} */ input, /** @type {Uint8Array} */ message) {
-      const { rows, nodes, spans } = state.host.buffers.locate();
-      const buffer = ({ offset, length } = spans.shift()) => own(message).slice(offset, offset + length);
-      const columns = run.reads[input].map(({ name, type }) => [name, decode(type, () => nodes.shift(), buffer)]);
-      const batch = Object.fromEntries(columns);
-      if (input)
-        Object.entries(batch).forEach(
-          ([name, values]) => (state.sides[input][name] = state.sides[input][name].concat(values)),
-        );
-      else if (files.length) call("write", batch);
-      else if (component.shape === "rows") eachRow(run.makes, batch, rows, (row) => call("transform", row));
-      else {
-        const made = call("transform", batch);
-        if (made || component.shape === "columns") emit(run.makes, made ?? {}, [], rows);
+      const layout = state.host.buffers.locate();
+      const fields = run.reads[input];
+      const batch = decodeBatch(fields, message, layout);
+      if (input) {
+        for (const { name } of fields) state.sides[input][name] = state.sides[input][name].concat(batch[name]);
+        return;
       }
+      if (component.shape === "rows") {
+        // An array or an object can be changed in place, which only a second copy shows.
+        const isMutable = fields.some(({ type }) => type.children.length || type.name === "binary");
+        const originals = isMutable ? decodeBatch(fields, message, layout) : batch;
+        eachRow(run.emitter, originals, layout.rows, (index) => {
+          const row = Object.fromEntries(fields.map(({ name }) => [name, batch[name][index]]));
+          return call("transform", Object.setPrototypeOf(row, run.prototype));
+        });
+        return;
+      }
+      const made = call(files.length ? "write" : "transform", Object.setPrototypeOf(batch, run.prototype));
+      if (component.shape === "columns") run.emitter.columns(made ?? {}, layout.rows, true);
+      else if (made && !files.length) run.emitter.columns(made, layout.rows, false);
     },
   });
   const reader = guarded({
     begin(/** @type {string} */ text) {
-      run.rows = call("read", new InputFile(JSON.parse(text)))[Symbol.iterator]();
+      run.records = new Records(call("read", new InputFile(JSON.parse(text))));
     },
     read() {
-      const rows = [];
-      for (let next; rows.length < ROWS_A_BATCH && (next = run.rows?.next()) && !next.done;) rows.push(next.value);
-      emitRows(run.makes, rows, []);
-      return rows.length === ROWS_A_BATCH;
+      let hasMore;
+      try {
+        hasMore = run.records.gather(run.emitter);
+      } catch (error) {
+        blame(run.emitter.rowCount);
+        throw error;
+      }
+      run.emitter.flushRows(false);
+      return hasMore;
     },
   });
   const listener = guarded({ notify: (/** @type {string} */ event) => void call("notify", JSON.parse(event)) });

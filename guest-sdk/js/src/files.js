@@ -1,6 +1,6 @@
 // The byte streams that the host opens.
 import { joined } from "./buffers.js";
-import { own, state } from "./host.js";
+import { own, state, wrongType } from "./host.js";
 
 const CHUNK = 1 << 18;
 
@@ -13,6 +13,8 @@ export class InputFile {
 
   /** @type {(offset: number, length: number) => Uint8Array} */
   readAt(offset, length) {
+    if (!(offset >= 0)) wrongType("the offset", "a number of bytes", offset);
+    if (length >>> 0 !== length) wrongType("the length", "a number of bytes", length);
     return own(state.host.input.readAt(BigInt(offset), length));
   }
 
@@ -42,6 +44,7 @@ export class OutputFile {
 
   /** @param {string | Uint8Array} data */
   write(data) {
+    if (typeof data !== "string" && !(data instanceof Uint8Array)) wrongType("data", "a string or a Uint8Array", data);
     this.#pending.push(typeof data === "string" ? this.#encoder.encode(data) : data.slice());
     if ((this.#size += data.length) >= CHUNK) this.flush();
   }

@@ -52,7 +52,10 @@ interface Making<S> extends Described<S> {
   start?(config: Config<S>): void;
 }
 interface Reading<S> extends Described<S> {
+  /** A sink that names no columns gets all. */
   reads?: Planned<S, Reads>;
+  /** A batch has this many rows at most, as a sink may need for a server. */
+  batchRows?: Planned<S, number>;
   orderBy?: Planned<S, Record<string, "ascending" | "descending">>;
 }
 interface Transforming<S> extends Making<S>, Reading<S> {
@@ -97,7 +100,7 @@ export function table<const S extends ConfigSpec>(
   },
 ): Component;
 export function source<const S extends ConfigSpec>(
-  definition: Making<S> & { read(file: InputFile, config: Config<S>): Iterable<Row> },
+  definition: Making<S> & { read(file: InputFile, config: Config<S>): Iterable<Row | Reject> },
 ): Component;
 export function sink<const S extends ConfigSpec>(
   definition: Reading<S> & {
@@ -115,7 +118,7 @@ export class Failure extends Error {
   constructor(message: string, options?: { retryable?: boolean });
   retryable: boolean;
 }
-/** In `rows`: sets the row aside, for this reason. */
+/** Sets a row aside, for this reason. `rows` throws it; a source yields it. */
 export class Reject extends Error {}
 /** Sets a row of the current batch aside. `columns` still returns a value for it. */
 export function reject(row: number, reason: string): void;
@@ -124,8 +127,10 @@ export function log(message: unknown, level?: "debug" | "info" | "warn" | "error
 export function inputSchema(number?: number): Record<string, string>;
 /** All rows of a side input, from 1. */
 export function sideInput(number?: number): Columns;
+/** A file under `files` in `component.conf`, by its path in the project's folder. */
+export function readFile(path: string): Uint8Array;
 /** Calls an origin in `grants.http`. Needs the power `http`. */
 export function fetch(
-  url: string,
+  url: string | URL,
   request?: { method?: string; headers?: Record<string, string>; body?: string | Uint8Array },
 ): { status: number; headers: [string, string][]; body: Uint8Array };

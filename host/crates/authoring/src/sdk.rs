@@ -23,14 +23,14 @@ const RUST: Files = embedded!("rust" into "src/": "bindings.rs", "component.rs",
 const RUST_MANIFEST: Files = &[("Cargo.toml", include_str!("../templates/rust/sdk.toml"))];
 const PYTHON: Files = embedded!("python" into "airlock/": "__init__.py", "_buffers.py", "_component.py", "_config.py", "_exports.py", "_host.py",
     "_loading.py", "_output.py", "_plan.py", "_types.py", "py.typed");
-const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "exports.js", "files.js", "host.js", "index.d.ts", "index.js",
-    "types.js", "values.js");
+const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "definition.js", "exports.js", "files.js", "host.js", "index.d.ts", "index.js",
+    "locale.js", "normalize.js", "output.js", "properties.js", "types.js", "values.js");
 const C: Files =
     embedded!("c" into "": "airlock.c", "airlock.h", "airlock_columns.c", "airlock_json.c");
 
 /// The programs that a build runs, which a project's editor has no use for.
 pub(crate) const PYTHON_BUILD: Files = embedded!("python-build" into "": "inside.py", "interpreter.py", "pip_for_wasi.py", "requirements.py");
-pub(crate) const JAVASCRIPT_BUILD: Files = embedded!("js" into "": "build.js");
+pub(crate) const JAVASCRIPT_BUILD: Files = embedded!("js" into "": "build.js", "unicode_tables.js");
 
 fn files_of(language: Language) -> &'static [Files] {
     match language {

@@ -3,7 +3,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use super::{Compiled, cached, run, source_file};
-use crate::{Project, sdk};
+use crate::{Project, sdk, world};
 
 /// On Node 20, componentize-js cannot read a WIT with a later shim.
 const TOOLS: [&str; 3] = [
@@ -11,12 +11,11 @@ const TOOLS: [&str; 3] = [
     "@bytecodealliance/preview2-shim@0.17",
     "esbuild@0.25",
 ];
-const SCRIPT: &str = include_str!("../../embedded/js/build.js");
 pub(super) const ENTRIES: [&str; 2] = ["component.js", "component.ts"];
 const NEEDS: &str = "install Node.js 20 or later with npm; on Debian, `apt-get install nodejs npm`";
 
 pub(super) fn compile(project: &Project) -> Result<Compiled> {
-    let source = source_file(project, &["component.js", "component.ts"])?;
+    let source = source_file(project, &ENTRIES)?;
     let sdk = sdk::install(&project.folder, project.language)?;
     let tools = cached("componentize-js-0.23", |folder| {
         std::fs::write(folder.join("package.json"), "{ \"type\": \"module\" }\n")?;
@@ -31,18 +30,15 @@ pub(super) fn compile(project: &Project) -> Result<Compiled> {
     })?;
     // Within the tools' folder, where the script finds them.
     let work = tempfile::tempdir_in(&tools)?;
-    let (script, output) = (
-        work.path().join("build.js"),
-        work.path().join("component.wasm"),
-    );
-    std::fs::write(&script, SCRIPT)?;
+    sdk::write(work.path(), sdk::JAVASCRIPT_BUILD)?;
+    world::write(&work.path().join("wit"), &[project.kind])?;
     let mut node = Command::new("node");
-    node.arg(script)
-        .args([&source, &sdk, &output])
+    node.arg("build.js")
+        .args([&source, &sdk])
         .args([project.kind.to_string(), project.identity()]);
     run(node.current_dir(work.path()), NEEDS)?;
     Ok(Compiled {
-        wasm: std::fs::read(output)?,
-        also_read: Vec::new(),
+        wasm: std::fs::read(work.path().join("component.wasm"))?,
+        also_read: serde_json::from_slice(&std::fs::read(work.path().join("inputs.json"))?)?,
     })
 }
