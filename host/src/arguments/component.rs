@@ -14,7 +14,7 @@ pub(crate) enum Component {
         /// Where to; its name is the component's
         folder: PathBuf,
         /// The language
-        #[arg(long, default_value = "rust", value_parser = ["rust", "python", "js", "c"])]
+        #[arg(long, default_value = "rust", value_parser = ["rust", "python", "js", "c", "go"])]
         lang: String,
         /// The kind
         #[arg(long, default_value = "transformation", value_parser = KINDS)]

@@ -15,13 +15,15 @@ pub(crate) enum Language {
     Python,
     JavaScript,
     C,
+    Go,
 }
 
-pub(crate) const LANGUAGES: [(&str, Language); 4] = [
+pub(crate) const LANGUAGES: [(&str, Language); 5] = [
     ("rust", Language::Rust),
     ("python", Language::Python),
     ("js", Language::JavaScript),
     ("c", Language::C),
+    ("go", Language::Go),
 ];
 
 /// A folder with a component's source and its `component.conf`.

@@ -24,11 +24,12 @@ macro_rules! by_kind {
 }
 
 /// By language: the source file's name, and its text for each kind.
-const SOURCES: [(&str, [&str; 4]); 4] = [
+const SOURCES: [(&str, [&str; 4]); 5] = [
     ("src/lib.rs", by_kind!("rust", "rs")),
     ("component.py", by_kind!("python", "py")),
     ("component.js", by_kind!("js", "js")),
     ("component.c", by_kind!("c", "c")),
+    ("component.go", by_kind!("go", "go")),
 ];
 const PIPELINES: [&str; 4] = by_kind!("pipelines", "conf");
 const TESTS: [&str; 4] = by_kind!("tests", "conf");
@@ -106,6 +107,10 @@ pub fn scaffold(folder: &Path, language: &str, kind: &str) -> Result<()> {
             include_str!("../templates/js/jsconfig.json"),
         ),
         Language::C => ("compile_flags.txt", "-Iairlock-sdk\n"),
+        Language::Go => (
+            "go.mod",
+            "module COMPONENT_NAME/component\n\ngo 1.24\n\nrequire airlock v0.0.0\n\nreplace airlock => ./airlock-sdk\n",
+        ),
     };
     let files = [
         (FILE, &*settings),

@@ -27,6 +27,8 @@ const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "definition.js",
     "locale.js", "normalize.js", "output.js", "properties.js", "types.js", "values.js");
 const C: Files =
     embedded!("c" into "": "airlock.c", "airlock.h", "airlock_columns.c", "airlock_json.c");
+const GO: Files = embedded!("go" into "": "batch.go", "component.go", "config.go", "decode.go", "encode.go", "exports_wasip1.go", "go.mod",
+    "host.go", "imports_native.go", "imports_wasip1.go", "memory_wasip1.go", "output.go", "plan.go", "types.go");
 
 /// The programs that a build runs, which a project's editor has no use for.
 pub(crate) const PYTHON_BUILD: Files = embedded!("python-build" into "": "inside.py", "interpreter.py", "pip_for_wasi.py", "requirements.py");
@@ -38,6 +40,7 @@ fn files_of(language: Language) -> &'static [Files] {
         Language::Python => &[WIT, PYTHON],
         Language::JavaScript => &[WIT, JAVASCRIPT],
         Language::C => &[WIT, C],
+        Language::Go => &[WIT, GO],
     }
 }
 
@@ -46,7 +49,7 @@ pub(crate) fn digest(language: Language) -> String {
     let build = match language {
         Language::Python => PYTHON_BUILD,
         Language::JavaScript => JAVASCRIPT_BUILD,
-        Language::Rust | Language::C => &[],
+        Language::Rust | Language::C | Language::Go => &[],
     };
     let files = files_of(language).iter().copied().flatten().chain(build);
     let texts: Vec<&str> = files.flat_map(|(name, text)| [*name, *text]).collect();

@@ -1,6 +1,7 @@
 //! Each language's way to WebAssembly. Tools that a registry has are set up in the cache folder.
 
 mod c;
+mod go;
 mod javascript;
 mod python;
 mod rust;
@@ -11,7 +12,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::Project;
-use crate::listing::{self, ProjectFile};
+use crate::listing::{self, OUTPUT_FOLDERS, ProjectFile};
 use crate::project::Language;
 
 /// What a toolchain has made.
@@ -28,6 +29,7 @@ pub(crate) fn compile(project: &Project) -> Result<Compiled> {
         Language::Python => python::compile(project),
         Language::JavaScript => javascript::compile(project),
         Language::C => c::compile(project),
+        Language::Go => go::compile(project),
     }
 }
 
@@ -36,6 +38,7 @@ pub(crate) fn sources(project: &Project) -> Result<Vec<ProjectFile>> {
     let language = project.language;
     let mut files = listing::list(&project.folder, |folder| match language {
         Language::Rust => folder.split('/').next() == Some("src"),
+        Language::Go => !OUTPUT_FOLDERS.contains(&folder),
         Language::Python | Language::JavaScript | Language::C => false,
     })?;
     files.retain(|file| match language {
@@ -43,6 +46,7 @@ pub(crate) fn sources(project: &Project) -> Result<Vec<ProjectFile>> {
         Language::Python => file.name == python::REQUIREMENTS,
         Language::JavaScript => javascript::ENTRIES.contains(&&*file.name),
         Language::C => file.is_of_type(&["c", "h"]) || file.is_of_type(&c::CPP_TYPES),
+        Language::Go => file.is_of_type(&["go"]) && !file.name.ends_with("_test.go"),
     });
     Ok(files)
 }
