@@ -1,4 +1,4 @@
-"""The same components in Rust, Python, JavaScript and C give the same output."""
+"""The same components in Rust, Python, JavaScript, C and Go give the same output."""
 
 import json
 import re
@@ -9,10 +9,10 @@ from decimal import Context, Decimal
 import pyarrow as pa
 import pyarrow.csv
 import pytest
-from building import built
+from building import built, made, through, write_component
 from project import ROOT, file_sink, source, transform
 
-LANGUAGES = ["rust", "python", "js", "c"]
+LANGUAGES = ["rust", "python", "js", "c", "go"]
 TEXT = ["", "Grüße 🙂 กขค", '\ufeff\0"\\']
 VALUES = {
     "string": (pa.string(), TEXT),
@@ -79,18 +79,24 @@ def test_rows_are_dropped_and_rejected(project, language):
 
 @pytest.mark.parametrize(
     ("language", "place"),
-    [("rust", r"lib\.rs:\d+"), ("python", r'component\.py", line \d+'), ("js", r"component\.js:\d+"), ("c", "")],
+    [
+        ("rust", r"lib\.rs:\d+"),
+        ("python", r'component\.py", line \d+'),
+        ("js", r"component\.js:\d+"),
+        ("c", ""),
+        ("go", r"component\.go:\d+"),
+    ],
 )
 def test_a_crash_shows_its_place_and_a_failure_does_not(project, language, place):
     copy(project, language, with_copies(1, 13, 1, 1))
     said = project.run(status=1).err
-    assert "unlucky" in said and "crashed" in said and re.search(place, said)
+    assert "unlucky" in said and "crashed" in said and re.search(place, said) and "at row 2 of its input" in said
     copy(project, language, with_copies(1, 14, 1, 1))
     said = project.run(status=1).err
-    assert "too many" in said and "crashed" not in said
+    assert "too many" in said and "crashed" not in said and "at row 2 of its input" in said
 
 
-@pytest.mark.parametrize("language", ["python", "js", "c"])
+@pytest.mark.parametrize("language", ["python", "js", "c", "go"])
 def test_keys_order_a_side_input_and_a_server(project, web, language):
     web.answer = lambda request: (200, {}, b"7")
     project.write("in.parquet", [{"team": score % 3, "score": score} for score in range(30)])
@@ -105,7 +111,7 @@ def test_keys_order_a_side_input_and_a_server(project, web, language):
 
 def tutorial(language):
     """The shell blocks of a language's section in the manual."""
-    title = {"rust": "Rust", "python": "Python", "js": "JavaScript", "c": "C"}[language]
+    title = {"rust": "Rust", "python": "Python", "js": "JavaScript", "c": "C", "go": "Go"}[language]
     section = (ROOT / "docs/components.md").read_text().split(f"\n## {title}\n")[1].split("\n## ")[0]
     return "\n".join(re.findall(r"```sh\n(.*?)```", section, re.S))
 
@@ -152,3 +158,66 @@ def test_one_pipeline_chains_all_four(project, threads):
         "| /login | refused | 1 |",
         "| /report | failed | 0 |",
     ]
+
+
+def test_cpp_builds_with_the_c_sdk(project):
+    code = """
+        #include <algorithm>
+        #include <iostream>
+        #include <map>
+        #include <string>
+        #include "airlock.h"
+
+        static const std::map<std::string, std::string> NAMES = {{"ab", "known"}};
+
+        void airlock_plan(al_json) { al_shape("columns"); al_reads("v", "string"); al_makes("made", "string"); }
+
+        void airlock_process(const al_batch *batch, al_column *out) {
+          for (uint32_t row = 0; row < batch->rows; row++) {
+            al_bytes bytes = al_bytes_at(batch->columns, row);
+            std::string text(bytes.data, bytes.data + bytes.length);
+            std::ranges::sort(text);
+            if (NAMES.contains(text)) text = NAMES.at(text);
+            std::cout << "saw " << text << '\\n';
+            al_add_bytes(out, text.data(), text.size());
+          }
+        }"""
+    write_component(project, "c", {"component.cpp": code})
+    (project / "mine/component.c").unlink()
+    said = through(project, "mine", ["ba", "zyx"])
+    assert made(project) == ["known", "xyz"] and "saw known" in said and "saw xyz" in said
+
+
+def test_go_collects_its_garbage_over_many_batches(project):
+    project.write("in.arrow", FULL.take([0, 1, 2, 3, 3] * 30_000))
+    step = transform(built("tests/guests/copy_go"), {"columns": COPIED}, limits={"memory": "128MiB"})
+    project.define(source("in.arrow"), step, file_sink())
+    said = project.run("--threads", 1).err
+    assert project.report("step")["rows_out"] == 180_000 and "grants" not in said
+
+
+@pytest.fixture
+def zig(project):
+    """Runs the manual's commands, which make measure.wasm."""
+    project.copy("tests/guests/measure_zig")
+    section = (ROOT / "docs/wit.md").read_text().split("\n## Another toolchain\n")[1]
+    project.shell(re.search(r"```sh\n(.*?)```", section, re.S)[1])
+
+
+def test_a_module_from_zig_is_wrapped(project, zig):
+    words = ["hello", "Grüße", None, ""] * 5000
+    project.write("in.parquet", [{"word": word} for word in words])
+    project.define(source("in.parquet"), transform("measure.wasm", {}), file_sink())
+    project.run()
+    assert [row["length"] for row in project.rows()] == [None if word is None else len(word) for word in words]
+
+    project.write("tables/a.txt", "a")
+    project.host("component", "wrap", "core.wasm", "--kind", "transformation", "--files", "tables", "-o", "full.wasm")
+    assert "/component/a.txt" in project.host("component", "inspect", "full.wasm").out
+    for module, kind, reason in [
+        ("core.wasm", "source", "airlock:pipeline/reader"),
+        ("core.wasm", "sink", "it is a transformation"),
+        ("measure.zig", "sink", "not WebAssembly"),
+    ]:
+        assert reason in project.host("component", "wrap", module, "--kind", kind, "-o", "x.wasm", status=2).err
+    assert not (project / "x.wasm").exists()
