@@ -142,6 +142,27 @@ def languages(rounds: int) -> None:
     race({"airlock": masking("airlock", "hash", 0.01), "js": masking("js", "hash", 0.01, modules["js"])}, 1)
 
 
+def edit_loop(rounds: int) -> None:
+    """A new Python component's pipeline, with its folder as the module: as it is, and after each of some edits."""
+    shutil.rmtree("edited", ignore_errors=True)
+    once(["host", "component", "new", "edited", "--lang", "python"])
+    file = Path("edited/pipeline.conf")
+    file.write_text(file.read_text().replace('"edited.wasm"', '"."'))
+    run = ["host", "run", str(file)]
+    once(run)
+
+    def edit(_: str) -> None:
+        with open("edited/component.py", "a") as source:
+            source.write("# An edit.\n")
+
+    compare({"warm start": run}, rounds * 3)
+    compare({"edit and run": run}, rounds * 3, edit)
+    Path("edited/requirements.txt").write_text("phonenumbers\npycountry\npython-dateutil\nunidecode\n")
+    compare({"four new packages": run}, 1)
+    compare({"warm start with them": run}, rounds * 3)
+    compare({"edit and run with them": run}, rounds * 3, edit)
+
+
 def incremental(rounds: int) -> None:
     shutil.rmtree("warehouse", ignore_errors=True)
     land = part("sink", "land", "builtin:write_table", {"output_table": "raw.orders", "change_feed": True}, "orders")
@@ -183,8 +204,8 @@ def spark(rounds: int) -> None:
 
 
 USUAL: list[Callable[[int], None]] = [hash_orders, redact_lineitem, join_csv, boundary, checks, quickstart]
-OTHERS: list[Callable[[int], None]] = [tpch, table_sinks, policy, scale, languages, incremental, cluster, spark]
-ALL = {bench.__name__: bench for bench in USUAL + OTHERS}
+OTHERS: list[Callable[[int], None]] = [tpch, table_sinks, policy, scale, languages, edit_loop, incremental]
+ALL = {bench.__name__: bench for bench in [*USUAL, *OTHERS, cluster, spark]}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
