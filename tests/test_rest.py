@@ -59,7 +59,7 @@ bool airlock_read(al_column *out) {
     al_response response;
     if (!al_fetch("GET", url, NULL, 0, (al_bytes){0}, &response)) return false;
     char digit = response.body.data[0];
-    digit == 'x' ? al_reject(page, "x is no number") : al_add_integer(out, digit - '0');
+    digit == 'x' ? al_reject(page + 1, "x is no number") : al_add_integer(out, digit - '0');
   }
   return false;
 }

@@ -99,7 +99,7 @@ void al_batch_rows(uint32_t most);
 // In the shape "rows": the input row that the row just added comes from.
 void al_parent(uint32_t row);
 // Sets a row of the batch aside. In the shape "columns", still add a value for it.
-// A source gives the number of the record in its file, from 0.
+// A source gives the number of the record in its file, from 1.
 void al_reject(uint32_t row, const char *format, ...) AL_PRINTF(2);
 // Says which row of the batch is being worked on, so that a failure or a crash names it.
 void al_at_row(uint32_t row);

@@ -139,7 +139,7 @@ func (r *Records) Add(row Values) {
 
 // Reject sets a record aside.
 func (r *Records) Reject(reason string) {
-	hostReject(r.seen, reason)
+	hostReject(r.seen+1, reason)
 	r.count()
 }
 

@@ -132,9 +132,9 @@ class Records {
     for (let count = 1; ; count++) {
       const { done, value } = this.#iterator.next();
       if (done) return false;
+      this.#seen++;
       if (value instanceof Reject) reject(this.#seen, value.message);
       else emitter.addRow(value, emitter.rowCount);
-      this.#seen++;
       if (emitter.rowCount === ROWS_A_BATCH || isDue(count)) return true;
     }
   }

@@ -169,11 +169,11 @@ def _is_due(records: int) -> bool:
 def _gather(rows: list[Row]) -> bool:
     """Adds a source's next rows. Tells whether there may be more."""
     for count, record in enumerate(_State.rows, 1):
+        _State.records += 1
         if isinstance(record, _host.Reject):
             _host.reject(_State.records, str(record))
         else:
             rows.append(_copied(record))
-        _State.records += 1
         if len(rows) == _ROWS_A_BATCH or _is_due(count):
             return True
     return False
