@@ -9,7 +9,10 @@ import importlib
 import json
 import pkgutil
 import sys
+import time
+import zipfile
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 from . import _config, _host
@@ -24,6 +27,7 @@ _PRELOADED = """
     _strptime ast base64 csv encodings.ascii encodings.cp1252 encodings.latin_1 encodings.utf_8_sig hashlib
     importlib.resources linecache logging pathlib string textwrap tokenize unicodedata urllib.parse zoneinfo
 """.split()
+_START_OF_1980 = 315_532_800
 
 
 class NativeModules:
@@ -41,8 +45,14 @@ class NativeModules:
 _native_modules = NativeModules({})
 
 
+def _zip_time(seconds: float) -> time.struct_time:
+    return time.localtime(max(seconds, _START_OF_1980))
+
+
 def prepare(packages: list[str], native_modules: dict[str, str]) -> None:
     sys.dont_write_bytecode = True
+    # The clock may stand in 1970, which a ZIP file cannot hold, and so neither can a workbook.
+    vars(zipfile)["time"] = SimpleNamespace(time=time.time, localtime=_zip_time)
     _native_modules.owners = native_modules
     sys.meta_path.append(_native_modules)
     for interface in pkgutil.iter_modules(importlib.import_module("wit_world.imports").__path__):
