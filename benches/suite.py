@@ -146,9 +146,7 @@ def edit_loop(rounds: int) -> None:
     """A new Python component's pipeline, with its folder as the module: as it is, and after each of some edits."""
     shutil.rmtree("edited", ignore_errors=True)
     once(["host", "component", "new", "edited", "--lang", "python"])
-    file = Path("edited/pipeline.conf")
-    file.write_text(file.read_text().replace('"edited.wasm"', '"."'))
-    run = ["host", "run", str(file)]
+    run = ["host", "run", "edited/pipeline.conf"]
     once(run)
 
     def edit(_: str) -> None:

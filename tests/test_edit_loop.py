@@ -68,6 +68,8 @@ def test_a_header_outside_the_folder_counts_and_a_broken_build_is_not_passed_ove
 def test_a_stale_file_is_pointed_out_and_a_test_of_the_folder_builds(project, has_record):
     project.host("component", "new", "mine", "--lang", "c")
     project.host("component", "build", "mine")
+    pipeline = project / "mine/pipeline.conf"
+    pipeline.write_text(pipeline.read_text().replace('module: "."', 'module: "mine.wasm"'))
     if not has_record:
         shutil.rmtree(project / "mine/.airlock")
     commands = [["run", "mine/pipeline.conf"], ["component", "test", "mine/mine.wasm"], ["component", "vet", "mine"]]

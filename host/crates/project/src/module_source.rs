@@ -108,7 +108,9 @@ fn current_file(path: &Path) -> Result<PathBuf> {
         Project::warn_if_stale(path, Author::Trusted);
         return Ok(path.to_owned());
     }
-    let built = Project::read(path).and_then(|project| project.build_if_changed());
+    // Without the parts that are only a dot, for messages.
+    let folder: PathBuf = path.components().collect();
+    let built = Project::read(&folder).and_then(|project| project.build_if_changed());
     built.map_err(|error| Failure::new(format!("{error:#}")))
 }
 
