@@ -67,12 +67,13 @@ def test_a_wasi_wheel_is_linked_in(project):
     assert made(project) == [42, -8]
 
 
-@pytest.mark.parametrize("asked", ["doubler", "wrapper"])
+@pytest.mark.parametrize("asked", ["wrapper", "alias"])
 def test_a_native_package_is_refused_and_never_swapped_for_an_old_version(project, asked):
     with_requirement(project, asked)
     linux_wheel(project, "from ._fast import twice" if asked == "wrapper" else "")
     wheel(project, "doubler", "1.0", "py3-none-any", {"doubler/__init__.py": "def twice(number): return 0"})
     wheel(project, "wrapper", "1.0", "py3-none-any", {"wrapper.py": "import doubler"}, "Requires-Dist: doubler\n")
+    wheel(project, "alias", "1.0", "py3-none-any", {}, "Requires-Dist: doubler>=1\n")
     said = project.host("component", "build", "mine", status=1).err
     assert "doubler 2.0" in said and "native code (`doubler._fast`)" in said and "WASI wheel" in said
     assert not (project / "mine/mine.wasm").exists()

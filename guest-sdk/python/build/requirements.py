@@ -68,13 +68,22 @@ def _take_stock(package: Package, file: Path, parts: tuple[str, ...]) -> None:
         package.native_modules.add(".".join(module))
 
 
+def _has_code(distribution: metadata.Distribution) -> bool:
+    return any(not file.parts[0].endswith(".dist-info") for file in distribution.files or ())
+
+
 def install(requirements: Path, target: Path) -> list[Package]:
     report = target.with_name("report.json")
     pip_install(target, "--report", str(report), "--requirement", requirements.name, folder=requirements.parent)
     installed = json.loads(report.read_text(encoding="utf-8"))["install"] if report.exists() else []
     requested = {_canonical(each["metadata"]["name"]) for each in installed if each["requested"]}
+    distributions = list(metadata.distributions(path=[str(target)]))
+    for distribution in distributions:
+        if _canonical(distribution.metadata["Name"]) in requested and not _has_code(distribution):
+            # It is only another name for what it requires.
+            requested.update(_canonical(re.split(r"[^\w.-]", each)[0]) for each in distribution.requires or ())
     packages = []
-    for distribution in metadata.distributions(path=[str(target)]):
+    for distribution in distributions:
         name = distribution.metadata["Name"]
         package = Package(name, distribution.version, _canonical(name) in requested)
         for file in distribution.files or ():
