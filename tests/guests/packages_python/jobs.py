@@ -185,6 +185,7 @@ def standard_library():
     import gzip
     import hashlib
     import ipaddress
+    import sqlite3
     import statistics
     import tomllib
     import uuid
@@ -196,6 +197,7 @@ def standard_library():
         gzip.decompress(gzip.compress(b"a", mtime=0)),
         hashlib.sha3_256(b"a").hexdigest(),
         ipaddress.ip_address("2001:db8:0::1"),
+        sqlite3.connect(":memory:").execute("select 7 / 2").fetchall(),
         statistics.median([1, 5, 2]),
         tomllib.loads("a = 1"),
         uuid.uuid5(uuid.NAMESPACE_DNS, "example.org"),
