@@ -134,19 +134,20 @@ def test_python_carries_its_own_files_but_not_settings_keys_or_a_pipelines_data(
         from pathlib import Path
         from helpers.text import shout
 
-        PREFIX = (Path(__file__).parent / "data" / "prefix.txt").read_text()
+        PREFIX = (Path(__file__).parent / "data" / "prefix.txt").read_text() + open("gap.conf").read()
 
         @airlock.rows(reads={"v": "string"}, makes={"made": "string"})
         def f(row):
             return {"made": PREFIX + shout(row["v"])}"""
     write_python(project, code)
     project.write("mine/helpers/text.py", "def shout(text):\n    return text.upper()\n")
-    project.write("mine/data/prefix.txt", "> ")
+    project.write("mine/data/prefix.txt", ">")
+    project.write("mine/gap.conf", " ")
     for name in (".env", "team.key", "out/words.csv", "warehouse/t/x.parquet", "env/pyvenv.cfg", "env/lib/x.py"):
         project.write(f"mine/{name}", "private")
-    assert "it carries 1 file: data/prefix.txt" in through(project, "mine", ["a"])
+    assert "it carries 2 files: data/prefix.txt, gap.conf" in through(project, "mine", ["a"])
     assert made(project) == ["> A"]
-    assert files_of(project, "mine") == {"component.py", "helpers/text.py", "data/prefix.txt"}
+    assert files_of(project, "mine") == {"component.py", "helpers/text.py", "data/prefix.txt", "gap.conf"}
 
 
 def test_carried_files_are_read_only_and_scratch_files_stay_in_memory(project):

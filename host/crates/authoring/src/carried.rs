@@ -104,11 +104,10 @@ impl Selection {
 
         let mut selection = Self::default();
         for file in files {
-            let last_part = file.name.rsplit('/').next().unwrap_or_default();
             let is_for_pipeline = pipeline_data.iter().any(|path| path.covers(&file.name));
             if file.is_of_type(&["py"]) {
                 selection.files.push(file);
-            } else if is_private(&file) || (is_for_pipeline && !code.contains(last_part)) {
+            } else if (is_private(&file) || is_for_pipeline) && !is_named_in(&code, &file) {
                 continue;
             } else if file.path.metadata()?.len() > UNASKED_SIZE {
                 selection.too_large.push(file);
@@ -163,6 +162,12 @@ fn text_of(file: &ProjectFile) -> Result<String> {
     let bytes = std::fs::read(&file.path)
         .with_context(|| format!("cannot read {}", file.path.display()))?;
     Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// Whether a string in `code` ends with the file's name.
+fn is_named_in(code: &str, file: &ProjectFile) -> bool {
+    let name = file.name.rsplit('/').next().unwrap_or_default();
+    code.contains(&format!("{name}\"")) || code.contains(&format!("{name}'"))
 }
 
 fn is_private(file: &ProjectFile) -> bool {
