@@ -4,12 +4,13 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::{Compiled, answer, prerequisites, run, source_file};
-use crate::{Project, listing, sdk, world};
+use crate::listing::{self, ProjectFile};
+use crate::{Project, sdk, world};
 
 const NEEDS: &str = "on Debian, `apt-get install clang-19 lld-19 wasi-libc libclang-rt-19-dev-wasm32`; elsewhere, install the WASI SDK \
                      and set WASI_SDK_PATH";
 const NEEDS_FOR_CPP: &str = "C++ needs its standard library for WASI; on Debian, `apt-get install libc++-19-dev-wasm32 libc++abi-19-dev-wasm32`";
-pub(super) const CPP_TYPES: [&str; 3] = ["cpp", "cc", "cxx"];
+const CPP_TYPES: [&str; 3] = ["cpp", "cc", "cxx"];
 const TARGET: &str = "--target=wasm32-wasi";
 const COMPILE: [&str; 4] = [TARGET, "-O2", "-msimd128", "-Wall"];
 /// WASI's C++ library is built without exceptions.
@@ -20,6 +21,10 @@ const LINK: [&str; 4] = [
     "-mexec-model=reactor",
     "-Wl,--strip-debug,-z,stack-size=1048576",
 ];
+
+pub(super) fn is_source(file: &ProjectFile) -> bool {
+    file.is_of_type(&["c", "h"]) || file.is_of_type(&CPP_TYPES)
+}
 
 /// The first Clang that can link a WebAssembly program.
 fn clang(work: &Path) -> Result<PathBuf> {

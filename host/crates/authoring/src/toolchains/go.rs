@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Compiled, answer, cached, run, source_file};
+use crate::listing::{OUTPUT_FOLDERS, ProjectFile};
 use crate::{Project, sdk, world};
 
 /// The first version that has `//go:wasmexport`.
@@ -15,6 +16,14 @@ const LIST_FILES: &str = r#"{{with .Module}}{{if or .Main .Replace}}{{.GoMod}}
 {{range $.GoFiles}}{{$.Dir}}/{{.}}
 {{end}}{{range $.EmbedFiles}}{{$.Dir}}/{{.}}
 {{end}}{{end}}{{end}}"#;
+
+pub(super) fn holds_source(folder: &str) -> bool {
+    !OUTPUT_FOLDERS.contains(&folder)
+}
+
+pub(super) fn is_source(file: &ProjectFile) -> bool {
+    file.is_of_type(&["go"]) && !file.name.ends_with("_test.go")
+}
 
 fn is_recent(go: &Path) -> bool {
     let version = answer(Command::new(go).args(["env", "GOVERSION"])).unwrap_or_default();

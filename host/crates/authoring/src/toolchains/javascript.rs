@@ -3,6 +3,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use super::{Compiled, cached, run, source_file};
+use crate::listing::ProjectFile;
 use crate::{Project, sdk, world};
 
 /// On Node 20, componentize-js cannot read a WIT with a later shim.
@@ -11,8 +12,13 @@ const TOOLS: [&str; 3] = [
     "@bytecodealliance/preview2-shim@0.17",
     "esbuild@0.25",
 ];
-pub(super) const ENTRIES: [&str; 2] = ["component.js", "component.ts"];
+const ENTRIES: [&str; 2] = ["component.js", "component.ts"];
 const NEEDS: &str = "install Node.js 20 or later with npm; on Debian, `apt-get install nodejs npm`";
+
+/// The bundler finds the others by their imports.
+pub(super) fn is_source(file: &ProjectFile) -> bool {
+    ENTRIES.contains(&file.name.as_str())
+}
 
 pub(super) fn compile(project: &Project) -> Result<Compiled> {
     let source = source_file(project, &ENTRIES)?;

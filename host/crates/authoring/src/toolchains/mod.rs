@@ -4,6 +4,7 @@ mod c;
 mod go;
 mod javascript;
 mod python;
+mod requirements;
 mod rust;
 
 use std::path::{Path, PathBuf};
@@ -12,7 +13,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::Project;
-use crate::listing::{self, OUTPUT_FOLDERS, ProjectFile};
+use crate::listing::{self, ProjectFile};
 use crate::project::Language;
 
 /// What a toolchain has made.
@@ -35,20 +36,15 @@ pub(crate) fn compile(project: &Project) -> Result<Compiled> {
 
 /// The files of a project that its toolchain starts from, or finds by their names alone.
 pub(crate) fn sources(project: &Project) -> Result<Vec<ProjectFile>> {
-    let language = project.language;
-    let mut files = listing::list(&project.folder, |folder| match language {
-        Language::Rust => folder.split('/').next() == Some("src"),
-        Language::Go => !OUTPUT_FOLDERS.contains(&folder),
-        Language::Python | Language::JavaScript | Language::C => false,
-    })?;
-    files.retain(|file| match language {
-        Language::Rust => file.name == "Cargo.toml" || file.is_of_type(&["rs"]),
-        Language::Python => file.name == python::REQUIREMENTS,
-        Language::JavaScript => javascript::ENTRIES.contains(&&*file.name),
-        Language::C => file.is_of_type(&["c", "h"]) || file.is_of_type(&c::CPP_TYPES),
-        Language::Go => file.is_of_type(&["go"]) && !file.name.ends_with("_test.go"),
-    });
-    Ok(files)
+    let folder = &project.folder;
+    let (files, is_source): (_, fn(&ProjectFile) -> bool) = match project.language {
+        Language::Python => return requirements::files(folder),
+        Language::Rust => (listing::list(folder, rust::holds_source)?, rust::is_source),
+        Language::Go => (listing::list(folder, go::holds_source)?, go::is_source),
+        Language::JavaScript => (listing::list(folder, |_| false)?, javascript::is_source),
+        Language::C => (listing::list(folder, |_| false)?, c::is_source),
+    };
+    Ok(files.into_iter().filter(is_source).collect())
 }
 
 /// The files on which the target of a Makefile rule depends, as Clang and Cargo write one.

@@ -7,12 +7,11 @@ use std::process::Command;
 use airlock_sandbox::digest_of;
 use anyhow::{Context, Result};
 
-use super::{Compiled, cached, run, source_file};
+use super::{Compiled, cached, requirements, run, source_file};
 use crate::carried::Archive;
 use crate::project::Language;
-use crate::{Project, listing, sdk, world};
+use crate::{Project, sdk, world};
 
-pub(super) const REQUIREMENTS: &str = "requirements.txt";
 /// `pip_for_wasi.py` reaches into pip, so its version is fixed.
 const TOOLS: [&str; 2] = ["componentize-py~=0.25.0", "pip==25.2"];
 const NEEDS: &str = "install Python 3.9 or later with its venv module; on Debian, `apt-get install python3 python3-venv`";
@@ -48,63 +47,14 @@ fn run_step(sdk: &Path, arguments: &[&Path]) -> Result<()> {
     run(&mut python, NEEDS).map(drop)
 }
 
-/// `file`, and the files of this machine that it leads to: other lists, wheels and source trees.
-fn add_local_requirements(file: &Path, project: &Path, found: &mut Vec<PathBuf>) -> Result<()> {
-    let file = file.canonicalize()?;
-    if found.contains(&file) {
-        return Ok(());
-    }
-    found.push(file.clone());
-    let bytes = std::fs::read(&file).with_context(|| format!("cannot read {}", file.display()))?;
-    let text = String::from_utf8_lossy(&bytes);
-    let lines = text
-        .lines()
-        .map(|line| line.split('#').next().unwrap_or_default());
-    for line in lines {
-        let words = line.split([' ', '\t', '=', '[', ';', '"']);
-        let words: Vec<&str> = words.filter(|word| !word.is_empty()).collect();
-        let is_list = words
-            .first()
-            .is_some_and(|word| ["-r", "-c", "--requirement", "--constraint"].contains(word));
-        let is_option = line.trim_start().starts_with('-');
-        for word in words {
-            // A plain name is a package's, even if a folder has it too.
-            if !is_option && !word.contains(['/', '.']) {
-                continue;
-            }
-            let word = word.trim_start_matches("file://");
-            // pip takes some paths from the list's folder, and others from where it runs.
-            let places = [file.with_file_name(word), project.join(word)];
-            match places.into_iter().find(|path| path.exists()) {
-                Some(path) if path.is_dir() => found.extend(files_of_package(&path)?),
-                Some(path) if is_list => add_local_requirements(&path, project, found)?,
-                Some(path) => found.push(path),
-                None => {}
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Without what pip leaves in a source tree when it builds one.
-fn files_of_package(folder: &Path) -> Result<impl Iterator<Item = PathBuf> + use<>> {
-    let files = listing::list(folder, |name| {
-        name != "build" && !name.ends_with(".egg-info")
-    })?;
-    Ok(files.into_iter().map(|file| file.path))
-}
-
 pub(super) fn compile(project: &Project) -> Result<Compiled> {
     let source = source_file(project, &["component.py"])?;
     let sdk = sdk::install(&project.folder, project.language)?;
-    let requirements = source.with_file_name(REQUIREMENTS);
-    let mut also_read = Vec::new();
-    if requirements.exists() {
-        add_local_requirements(&requirements, &project.folder, &mut also_read)?;
-    }
+    let listed = requirements::path_in(source.parent().unwrap_or(&source));
     let mut inputs = sdk::digest(Language::Python);
-    for path in &also_read {
-        inputs += &digest_of(&std::fs::read(path)?);
+    for file in requirements::files(&project.folder)? {
+        inputs += &file.name;
+        inputs += &digest_of(&std::fs::read(file.path)?);
     }
 
     let scripts: String = sdk::PYTHON_BUILD.iter().map(|(_, text)| *text).collect();
@@ -112,7 +62,7 @@ pub(super) fn compile(project: &Project) -> Result<Compiled> {
         run_step(&sdk, &[Path::new("library"), folder])
     })?;
     let interpreter = cached(&format!("python-{}", key_of(&inputs)), |folder| {
-        run_step(&sdk, &[Path::new("interpreter"), folder, &requirements])
+        run_step(&sdk, &[Path::new("interpreter"), folder, &listed])
     })?;
 
     let mut wasm = std::fs::read(interpreter.join("interpreter.wasm"))?;
@@ -130,5 +80,8 @@ pub(super) fn compile(project: &Project) -> Result<Compiled> {
     let mut archive = Archive::default();
     archive.add(SETTINGS_FILE, settings.as_bytes())?;
     archive.append_to(&mut wasm)?;
-    Ok(Compiled { wasm, also_read })
+    Ok(Compiled {
+        wasm,
+        also_read: Vec::new(),
+    })
 }

@@ -4,6 +4,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::{Compiled, answer, prerequisites, run, source_file, tools_folder};
+use crate::listing::ProjectFile;
 use crate::{Project, sdk};
 
 const TARGET: &str = "wasm32-unknown-unknown";
@@ -16,6 +17,14 @@ const PROFILE: [(&str, &str); 4] = [
     ("PANIC", "abort"),
     ("STRIP", "debuginfo"),
 ];
+
+pub(super) fn holds_source(folder: &str) -> bool {
+    folder.split('/').next() == Some("src")
+}
+
+pub(super) fn is_source(file: &ProjectFile) -> bool {
+    file.name == "Cargo.toml" || file.is_of_type(&["rs"])
+}
 
 fn printed(rustc: &str, arguments: &[&str]) -> Option<PathBuf> {
     answer(Command::new(rustc).arg("--print").args(arguments)).map(PathBuf::from)
