@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-from . import _config, _host
+from . import _absent, _config, _host
 from ._component import Component, declared
 
 PROJECT = "/component"
@@ -53,6 +53,7 @@ def prepare(packages: list[str], native_modules: dict[str, str]) -> None:
     sys.dont_write_bytecode = True
     # The clock may stand in 1970, which a ZIP file cannot hold, and so neither can a workbook.
     vars(zipfile)["time"] = SimpleNamespace(time=time.time, localtime=_zip_time)
+    _absent.stand_in_for_packages(PACKAGES)
     _native_modules.owners = native_modules
     sys.meta_path.append(_native_modules)
     for interface in pkgutil.iter_modules(importlib.import_module("wit_world.imports").__path__):

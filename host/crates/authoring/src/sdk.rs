@@ -21,7 +21,7 @@ const WIT: Files = embedded!("wit" into "wit/": "pipeline.wit", "deps/component.
 const RUST: Files = embedded!("rust" into "src/": "bindings.rs", "component.rs", "error.rs", "export.rs", "files.rs", "glue.rs", "host.rs",
     "lib.rs", "manifest.rs", "output.rs", "plan.rs", "request.rs", "testing.rs");
 const RUST_MANIFEST: Files = &[("Cargo.toml", include_str!("../templates/rust/sdk.toml"))];
-const PYTHON: Files = embedded!("python" into "airlock/": "__init__.py", "_buffers.py", "_component.py", "_config.py", "_exports.py", "_host.py",
+const PYTHON: Files = embedded!("python" into "airlock/": "__init__.py", "_absent.py", "_buffers.py", "_component.py", "_config.py", "_exports.py", "_host.py",
     "_loading.py", "_output.py", "_plan.py", "_types.py", "py.typed");
 const JAVASCRIPT: Files = embedded!("js" into "": "buffers.js", "definition.js", "exports.js", "files.js", "host.js", "index.d.ts", "index.js",
     "locale.js", "normalize.js", "output.js", "properties.js", "types.js", "values.js");
