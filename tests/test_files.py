@@ -5,6 +5,7 @@ import json
 from datetime import datetime
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from project import file_sink, source
 

@@ -10,6 +10,7 @@ mod decoded_size;
 mod encode;
 mod extent;
 mod hive;
+mod int96;
 mod parquet_encoder;
 mod parquet_scan;
 mod pieces;
