@@ -99,3 +99,18 @@ def test_parquet_gets_types_that_it_has_for_seconds(project):
     project.define(source("in.arrow"), file_sink("input"))
     project.run()
     assert project.rows() == [row]
+
+
+@pytest.mark.parametrize("year", [1, 9999])
+def test_int96_keeps_years_that_nanoseconds_cannot_count(project, year):
+    moments = [datetime(2024, 1, 1), None, datetime(year, 12, 31, 1, 2, 3, 4)]
+    table = pa.table({"id": [1, 2, 3], "at": moments, "nested": [[{"at": moment}] for moment in moments]})
+    pq.write_table(table, project / "in.parquet", 1, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert read(project, "in.parquet") == table.to_pylist()
+
+
+def test_int96_keeps_nanoseconds_where_they_reach(project):
+    table = pa.table({"at": pa.array([1_700_000_000_123_456_789], pa.timestamp("ns"))})
+    pq.write_table(table, project / "in.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    read(project, "in.parquet")
+    assert pq.read_table(project / "out.parquet") == table

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use airlock_dataflow::Result;
+use arrow::array::{ArrayData, TimestampMicrosecondArray};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, TimeUnit};
+use parquet::arrow::ARROW_SCHEMA_META_KEY;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::Type;
 
@@ -43,4 +45,58 @@ fn retyped(field: &Field, is_int96: &mut dyn Iterator<Item = bool>) -> FieldRef 
         },
     };
     Arc::new(field.clone().with_data_type(data_type))
+}
+
+/// What a footer tells of the unit in which its INT96 columns have to be read.
+#[derive(PartialEq)]
+pub(super) enum Unit {
+    /// There are none, or an Arrow schema has their units.
+    Settled,
+    Microseconds,
+    /// Only the values tell whether nanoseconds reach them.
+    Unknown,
+}
+
+pub(super) fn unit_of(footer: &ArrowReaderMetadata) -> Unit {
+    let entries = footer.metadata().file_metadata().key_value_metadata();
+    let mut keys = entries
+        .into_iter()
+        .flatten()
+        .map(|entry| entry.key.as_str());
+    if columns(footer).is_empty() || keys.clone().any(|key| key == ARROW_SCHEMA_META_KEY) {
+        Unit::Settled
+    } else if keys.any(|key| key.starts_with("org.apache.spark.")) {
+        // Spark has no finer unit.
+        Unit::Microseconds
+    } else {
+        Unit::Unknown
+    }
+}
+
+/// The columns that hold an INT96 at any depth.
+pub(super) fn columns(footer: &ArrowReaderMetadata) -> Vec<FieldRef> {
+    let schema = footer.parquet_schema();
+    let leaves = (0..schema.num_columns())
+        .filter(|leaf| schema.column(*leaf).physical_type() == Type::INT96);
+    let mut roots: Vec<usize> = leaves
+        .map(|leaf| schema.get_column_root_idx(leaf))
+        .collect();
+    roots.dedup();
+    let fields = roots
+        .into_iter()
+        .filter_map(|root| footer.schema().fields().get(root));
+    fields.cloned().collect()
+}
+
+/// Whether every timestamp in `data` lies in the years 1677 to 2262, which nanoseconds can count.
+pub(super) fn fits_nanoseconds(data: &ArrayData) -> bool {
+    if !matches!(
+        data.data_type(),
+        DataType::Timestamp(TimeUnit::Microsecond, _)
+    ) {
+        return data.child_data().iter().all(fits_nanoseconds);
+    }
+    let counts = TimestampMicrosecondArray::from(data.clone());
+    let mut counts = counts.iter().flatten();
+    counts.all(|count| count.unsigned_abs() < i64::MAX as u64 / 1_000)
 }

@@ -8,7 +8,8 @@ use std::time::UNIX_EPOCH;
 use airlock_contract::Enforcer;
 use airlock_dataflow::{Context, Failure, FailureKind, Result, Split, Task, blocking};
 use airlock_hocon::format_size;
-use arrow::array::RecordBatch;
+use arrow::array::{Array, RecordBatch};
+use arrow::datatypes::Schema;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
@@ -23,6 +24,7 @@ use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataR
 
 use super::chunk_copy::Original;
 use super::decoded_size::decoded_bytes;
+use super::int96::{self, Unit, with_int96_as_microseconds};
 use super::pruning::{Pruner, Selected};
 use crate::FoundFile;
 
@@ -89,7 +91,50 @@ fn open_unchanged(file: &FoundFile) -> Result<Option<File>> {
 }
 
 pub(super) async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {
-    load_footer(file, ArrowReaderOptions::new()).await
+    let footer = load_footer(file, ArrowReaderOptions::new()).await?;
+    let Some(coarser) = coarser_int96(file, &footer).await? else {
+        return Ok(footer);
+    };
+    if int96::unit_of(&footer) == Unit::Unknown {
+        tracing::warn!(
+            "{}: it has timestamps outside the years 1677 to 2262, so its INT96 columns are read to the microsecond",
+            file.location
+        );
+    }
+    Ok(coarser)
+}
+
+/// The footer with its INT96 columns in microseconds, unless they fit nanoseconds. In those, a
+/// later year would wrap around.
+async fn coarser_int96(
+    file: &FoundFile,
+    footer: &ArrowReaderMetadata,
+) -> Result<Option<ArrowReaderMetadata>> {
+    let unit = int96::unit_of(footer);
+    if unit == Unit::Settled {
+        return Ok(None);
+    }
+    let coarser = with_int96_as_microseconds(footer.clone())?;
+    if unit == Unit::Microseconds {
+        return Ok(Some(coarser));
+    }
+    let columns = Arc::new(Schema::new(int96::columns(&coarser)));
+    let reader = ParquetFile {
+        file: file.clone(),
+        footer: coarser.clone(),
+        enforcer: Enforcer::new(columns, Default::default()),
+        memory: usize::MAX,
+    };
+    for selected in Selected::all(&coarser) {
+        let mut batches = reader.open(selected)?;
+        while let Some(batch) = batches.try_next().await? {
+            let mut columns = batch.columns().iter();
+            if !columns.all(|column| int96::fits_nanoseconds(&column.to_data())) {
+                return Ok(Some(coarser));
+            }
+        }
+    }
+    Ok(None)
 }
 
 /// With the page index if that `is_pruned` by. It only saves work, so a damaged one is left out.
@@ -144,6 +189,7 @@ async fn file_splits(
     memory: usize,
 ) -> Result<Vec<Split>> {
     let footer = footer_with(&file, ArrowReaderOptions::new(), pruner.is_some()).await?;
+    let footer = coarser_int96(&file, &footer).await?.unwrap_or(footer);
     let mut selected = match pruner {
         Some(pruner) => pruner.select(&footer),
         None => Selected::all(&footer),
