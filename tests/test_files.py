@@ -114,3 +114,12 @@ def test_int96_keeps_nanoseconds_where_they_reach(project):
     pq.write_table(table, project / "in.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
     read(project, "in.parquet")
     assert pq.read_table(project / "out.parquet") == table
+
+
+def test_parquet_whose_footer_counts_no_rows(project):
+    rows = [{"id": number} for number in range(21)]
+    data = project.write("in.parquet", rows).read_bytes()
+    # In Thrift, the file's count of rows is followed by its list of one row group.
+    project.write("in.parquet", data.replace(bytes([0x16, 2 * 21, 0x19, 0x1C]), bytes([0x16, 0, 0x19, 0x1C]), 1))
+    assert pq.read_metadata(project / "in.parquet").num_rows == 0
+    assert read(project, "in.parquet") == rows

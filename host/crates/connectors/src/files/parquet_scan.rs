@@ -20,7 +20,9 @@ use parquet::arrow::arrow_reader::{
 use parquet::arrow::async_reader::AsyncFileReader;
 use parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::{
+    FileMetaData, PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader,
+};
 
 use super::chunk_copy::Original;
 use super::decoded_size::decoded_bytes;
@@ -153,10 +155,37 @@ pub(super) async fn footer_with(
 }
 
 async fn load_footer(file: &FoundFile, options: ArrowReaderOptions) -> Result<ArrowReaderMetadata> {
-    match open_unchanged(file)? {
-        Some(opened) => blocking(move || Ok(ArrowReaderMetadata::load(&opened, options)?)).await,
-        None => Ok(ArrowReaderMetadata::load_async(&mut RemoteFile(file.clone()), options).await?),
+    let own = options.clone();
+    let footer = match open_unchanged(file)? {
+        Some(opened) => blocking(move || Ok(ArrowReaderMetadata::load(&opened, own)?)).await?,
+        None => ArrowReaderMetadata::load_async(&mut RemoteFile(file.clone()), own).await?,
+    };
+    match recounted(footer.metadata()) {
+        Some(metadata) => Ok(ArrowReaderMetadata::try_new(Arc::new(metadata), options)?),
+        None => Ok(footer),
     }
+}
+
+/// A footer whose count of rows is that of its row groups, if it was another. Some writers leave
+/// it at zero, and the reader makes no batch larger than it.
+fn recounted(metadata: &ParquetMetaData) -> Option<ParquetMetaData> {
+    let stated = metadata.file_metadata();
+    let groups = metadata.row_groups();
+    let rows = groups
+        .iter()
+        .fold(0i64, |sum, group| sum.saturating_add(group.num_rows()));
+    if rows == stated.num_rows() {
+        return None;
+    }
+    let corrected = FileMetaData::new(
+        stated.version(),
+        rows,
+        stated.created_by().map(str::to_owned),
+        stated.key_value_metadata().cloned(),
+        stated.schema_descr_ptr(),
+        stated.column_orders().cloned(),
+    );
+    Some(ParquetMetaData::new(corrected, groups.to_vec()))
 }
 
 /// The splits of `files`, each with the number that its file came with. Their batches have the
