@@ -3,6 +3,7 @@
 import gzip
 import json
 from datetime import datetime
+from decimal import Decimal
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -123,3 +124,13 @@ def test_parquet_whose_footer_counts_no_rows(project):
     project.write("in.parquet", data.replace(bytes([0x16, 2 * 21, 0x19, 0x1C]), bytes([0x16, 0, 0x19, 0x1C]), 1))
     assert pq.read_metadata(project / "in.parquet").num_rows == 0
     assert read(project, "in.parquet") == rows
+
+
+def test_files_merge_their_structs_and_the_scales_of_their_decimals(project):
+    project.write("in/1.parquet", [{"ship": [{"city": "a"}], "price": Decimal("123.4")}])
+    project.write("in/2.parquet", [{"ship": [{"zip": 9, "city": "b"}], "price": Decimal("0.125")}])
+    assert "`mergeSchema: true`" in read(project, "in", status=2)
+    assert read(project, "in", mergeSchema=True) == [
+        {"ship": [{"city": "a", "zip": None}], "price": Decimal("123.400")},
+        {"ship": [{"city": "b", "zip": 9}], "price": Decimal("0.125")},
+    ]
