@@ -134,3 +134,10 @@ def test_files_merge_their_structs_and_the_scales_of_their_decimals(project):
         {"ship": [{"city": "a", "zip": None}], "price": Decimal("123.400")},
         {"ship": [{"city": "b", "zip": 9}], "price": Decimal("0.125")},
     ]
+
+
+@pytest.mark.parametrize("cell", ["", "NULL", "2024"])
+def test_a_first_row_with_a_gap_or_a_year_is_not_taken_for_the_header(project, cell):
+    project.write("in.csv", f"1,pear,{cell},5.5\n2,plum,30,6.5\n3,fig,40,7.5\n")
+    assert "looks like data" in read(project, "in.csv", status=2)
+    assert len(read(project, "in.csv", header=False)) == 3

@@ -49,6 +49,19 @@ pub(super) fn is_value(cell: &str) -> bool {
             .is_ok_and(|year: u16| (1900..2200).contains(&year))
 }
 
+/// Whether `cell` is a usual stand-in for null.
+pub(super) fn is_placeholder(cell: &str) -> bool {
+    const PLACEHOLDERS: [&str; 9] = ["na", "n/a", "#n/a", "null", "none", "nan", "-", "\\n", "?"];
+    PLACEHOLDERS
+        .iter()
+        .any(|known| cell.trim().eq_ignore_ascii_case(known))
+}
+
+/// Whether `cell` could stand in a column of numbers or dates.
+fn could_be_data(cell: &str) -> bool {
+    cell.is_empty() || is_placeholder(cell) || is_typed([cell].into_iter())
+}
+
 fn lines_length(bytes: &[u8], lines: u64) -> usize {
     (0..lines).fold(0, |length, _| length + line_length(&bytes[length..]))
 }
@@ -302,7 +315,8 @@ impl Header {
         }
         let places = match_all(&declared, &written);
         let typed: Vec<usize> = sample.typed_below(index).collect();
-        let like_data = !typed.is_empty() && typed.iter().all(|column| is_value(written[*column]));
+        let mut above_values = typed.iter().map(|column| written[*column]);
+        let like_data = above_values.clone().any(is_value) && above_values.all(could_be_data);
         if options.header.is_none() && like_data && places.iter().all(Option::is_none) {
             let text = airlock_text::quoted(&written.join(", "));
             return Err(format!(

@@ -15,7 +15,7 @@ use arrow::datatypes::{DataType, FieldRef, SchemaRef};
 use indexmap::IndexMap;
 
 use self::dialect::{line_ends, line_length};
-use self::header::{Header, is_value};
+use self::header::{Header, is_placeholder, is_value};
 use self::records::Records;
 use crate::survey::{Shape, match_all};
 use crate::text::{GUESSED_ENCODING, Text};
@@ -323,13 +323,7 @@ impl Chunk for Part {
                 &mut Err,
             )
             .map_err(|bad| {
-                let cell = records
-                    .cell(rows[bad.index], column)
-                    .trim()
-                    .to_ascii_lowercase();
-                let placeholder = ["na", "n/a", "#n/a", "null", "none", "nan", "-", "\\n", "?"]
-                    .contains(&cell.as_str());
-                let advice = if placeholder {
+                let advice = if is_placeholder(records.cell(rows[bad.index], column)) {
                     "; if it stands for null, set the option `nullValue`"
                 } else {
                     ""
