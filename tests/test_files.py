@@ -141,3 +141,10 @@ def test_a_first_row_with_a_gap_or_a_year_is_not_taken_for_the_header(project, c
     project.write("in.csv", f"1,pear,{cell},5.5\n2,plum,30,6.5\n3,fig,40,7.5\n")
     assert "looks like data" in read(project, "in.csv", status=2)
     assert len(read(project, "in.csv", header=False)) == 3
+
+
+def test_a_line_that_may_be_a_title_or_the_only_header_names_both_options(project):
+    project.write("in.csv", "tags\nred;round;soft\ngreen;long;hard\n")
+    assert "`skipRows: 1`" in read(project, "in.csv", status=2)
+    assert read(project, "in.csv", delimiter=",") == [{"tags": "red;round;soft"}, {"tags": "green;long;hard"}]
+    assert read(project, "in.csv", skipRows=1) == [{"red": "green", "round": "long", "soft": "hard"}]

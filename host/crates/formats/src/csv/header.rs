@@ -142,6 +142,25 @@ impl<'a> Sample<'a> {
             || (lone_cells && (typed || self.filled(index) >= 3))
     }
 
+    /// Whether the line above the header at `index` is as likely the header of one column, whose
+    /// cells hold the delimiter. Had that been a comma, its writer would have quoted them.
+    fn may_be_one_column(&self, index: usize) -> bool {
+        if index != 1 || self.width(0) != 1 || self.dialect.delimiter == b',' {
+            return false;
+        }
+        let title = self.names(0)[0];
+        let is_like_a_name = title.starts_with(char::is_alphabetic)
+            && (title.starts_with(char::is_lowercase) || !title.contains(' '));
+        let title_end = self
+            .records
+            .lines_through(self.rows[0], self.bytes, &self.dialect);
+        let is_adjacent = self
+            .records
+            .lines_before(self.rows[1], self.bytes, &self.dialect)
+            == title_end;
+        is_like_a_name && is_adjacent && self.typed_below(1).next().is_none()
+    }
+
     /// Which of `rows` is the header, and how many declared columns it names.
     fn header(&self, options: &Options) -> (usize, usize) {
         let searched = if options.header == Some(false) || options.skip_rows.is_some() {
@@ -245,7 +264,16 @@ impl Header {
                 Err((0, "no header was found in the first 1MiB".into()))
             };
         };
-        let index = sample.header(options).0;
+        let (index, named) = sample.header(options);
+        if delimiter.is_none() && named == 0 && sample.may_be_one_column(index) {
+            let first = airlock_text::quoted(sample.names(0)[0]);
+            let advice =
+                "set the option `skipRows: 1` for a title, or `delimiter: \",\"` for one column";
+            return Err((
+                0,
+                format!("{first} may be a title, or the header of one column; {advice}"),
+            ));
+        }
         let cells = || {
             sample
                 .records
