@@ -148,3 +148,11 @@ def test_a_line_that_may_be_a_title_or_the_only_header_names_both_options(projec
     assert "`skipRows: 1`" in read(project, "in.csv", status=2)
     assert read(project, "in.csv", delimiter=",") == [{"tags": "red;round;soft"}, {"tags": "green;long;hard"}]
     assert read(project, "in.csv", skipRows=1) == [{"red": "green", "round": "long", "soft": "hard"}]
+
+
+@pytest.mark.parametrize("number", ["99999999999999.99", "1e-999"])
+def test_a_number_that_no_double_holds_stays_text(project, number):
+    project.write("in.csv", f"id,v\n1,{number}\n2,5.25\n")
+    project.write("in.jsonl", f'{{"v": {number}}}\n{{"v": 5.25}}\n')
+    for name in ("in.csv", "in.jsonl"):
+        assert [row["v"] for row in read(project, name)] == [number, "5.25"]

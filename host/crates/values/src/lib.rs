@@ -18,7 +18,7 @@ mod zone;
 pub use chrono_tz::Tz;
 pub use column::{BadCell, Spelling, parse_column};
 pub use moment::{DateOrder, Moment};
-pub use number::DecimalMark;
+pub use number::{DecimalMark, fits_double};
 pub use pattern::DatePattern;
 pub use profile::Profile;
 pub use replacement::replacement_template;

@@ -84,6 +84,32 @@ pub(crate) fn scaled(plain: &str, scale: i8) -> Option<i128> {
     })
 }
 
+fn significant_digits(plain: &str) -> String {
+    let mantissa = plain.split(['e', 'E']).next().unwrap_or_default();
+    let digits: String = mantissa.chars().filter(char::is_ascii_digit).collect();
+    digits.trim_matches('0').to_owned()
+}
+
+/// Whether the double that is nearest to a number such as `-1234.5e6` shows all its digits again.
+pub fn fits_double(plain: &str) -> bool {
+    /// A double keeps any number of so many digits, and is told from its neighbours by two more.
+    const SAFE_DIGITS: usize = f64::DIGITS as usize;
+    let Some(value) = plain.parse().ok().filter(|value: &f64| value.is_finite()) else {
+        return false;
+    };
+    if value.is_normal() && plain.len() <= SAFE_DIGITS {
+        return true;
+    }
+    let digits = significant_digits(plain);
+    if digits.len() > SAFE_DIGITS + 2 {
+        return false;
+    }
+    // Programs write either the fewest digits that tell a double, or a fixed number of them.
+    let places = digits.len().saturating_sub(1);
+    significant_digits(&format!("{value:e}")) == digits
+        || significant_digits(&format!("{value:.places$e}")) == digits
+}
+
 /// Not-a-number and the infinities.
 pub(crate) fn special(text: &str) -> Option<f64> {
     text.parse()
@@ -111,6 +137,30 @@ mod tests {
             "1.2.3",
         ] {
             assert_eq!(plain(text, Point), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_double_fits_only_if_no_digit_is_lost() {
+        for text in [
+            "0",
+            "-0.0",
+            "0.1",
+            "0.10000000000000001",
+            "0.30000000000000004",
+            "1.0e16",
+            "5e-324",
+        ] {
+            assert!(fits_double(text), "{text}");
+        }
+        for text in [
+            "99999999999999.99",
+            "9007199254740993.0",
+            "0.123456789012345678",
+            "1e-999",
+            "1e999",
+        ] {
+            assert!(!fits_double(text), "{text}");
         }
     }
 

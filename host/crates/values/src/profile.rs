@@ -3,7 +3,7 @@
 use arrow_schema::{DataType, TimeUnit};
 
 use crate::column::{WHICH_MARK, WHICH_ORDER};
-use crate::number::{plain, special};
+use crate::number::{fits_double, plain, special};
 use crate::usual::{Short, iso_date};
 use crate::{DateOrder, DecimalMark, Moment, Spelling, timestamp};
 
@@ -132,11 +132,8 @@ impl Profile {
             if (whole.len() > 1 && whole.starts_with('0')) || phone || code {
                 return 0;
             }
-            let digits = [whole, fraction.unwrap_or_default()].concat();
-            let significant = digits.trim_matches('0').len();
-            let exact = whole.len() <= 15
-                && (significant <= 15 || (significant <= 17 && fraction.is_some()));
-            let double = exact && plain.parse().is_ok_and(f64::is_finite);
+            // A long whole number is likelier an id than a quantity.
+            let double = (whole.len() <= 15 || fraction.is_some()) && fits_double(plain);
             (u16::from(plain.parse::<i64>().is_ok()) * LONG) | (u16::from(double) * DOUBLE)
         };
         let (point, comma) = (

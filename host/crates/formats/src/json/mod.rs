@@ -79,20 +79,14 @@ fn observe(shape: &mut Shape, value: &Json<'_>) {
         (Shape::List(_), Json::List(..)) | (Shape::Object(_), Json::Object(..)) => {}
         (_, Json::Boolean(_)) => shape.merge(Shape::Typed(DataType::Boolean)),
         (_, Json::Number(text)) => {
-            let mantissa = text.split(['e', 'E']).next().unwrap_or_default();
-            let digits = mantissa
-                .trim_matches(['-', '0', '.'])
-                .bytes()
-                .filter(u8::is_ascii_digit)
-                .count();
             let exact = if text.contains(['.', 'e', 'E']) {
-                digits <= 17
+                airlock_values::fits_double(text)
             } else {
                 text.parse().is_ok_and(|n: i64| n.unsigned_abs() <= 1 << 53)
             };
             shape.merge(Shape::Numbers {
                 long: text.parse::<i64>().is_ok(),
-                double: exact && text.parse().is_ok_and(f64::is_finite),
+                double: exact,
             });
         }
         _ => *shape = Shape::Typed(DataType::Utf8),
