@@ -156,3 +156,10 @@ def test_a_number_that_no_double_holds_stays_text(project, number):
     project.write("in.jsonl", f'{{"v": {number}}}\n{{"v": 5.25}}\n')
     for name in ("in.csv", "in.jsonl"):
         assert [row["v"] for row in read(project, name)] == [number, "5.25"]
+
+
+def test_addresses_are_text_and_prove_no_decimal_comma(project):
+    project.write("in.tsv", "peer\tseconds\n192.168.100.200\t1.250\n192.168.100.201\t2.125\n")
+    assert read(project, "in.tsv")[0] == {"peer": "192.168.100.200", "seconds": 1.25}
+    project.write("in.tsv", "budget\tspent\n192.168.100.200\t1.250\n1.000.000\t2.125\n")
+    assert read(project, "in.tsv")[0] == {"budget": 192_168_100_200, "spent": 1250}

@@ -323,6 +323,9 @@ impl Survey {
         spelling: &mut Spelling,
         stated: &Spelling,
     ) -> Result<DataType, String> {
+        if stated.decimal.is_none() && profile.has_only_addresses() {
+            return Ok(DataType::Utf8);
+        }
         // Among commas, "1,5" is as likely a list as a number.
         if stated.decimal.is_none()
             && spelling.decimal == Some(DecimalMark::Comma)

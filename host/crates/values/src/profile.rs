@@ -14,7 +14,9 @@ const LONG: u16 = 1 << 2;
 const DOUBLE: u16 = 1 << 4;
 const DATE: u16 = 1 << 6;
 const TIMESTAMP: u16 = 1 << 8;
-const ANY: u16 = (1 << 10) - 1;
+/// An IPv4 address, which may also be a number with dots between its thousands.
+const ADDRESS: u16 = 1 << 10;
+const ANY: u16 = (1 << 11) - 1;
 
 const fn both(reading: u16) -> u16 {
     reading | reading << 1
@@ -141,7 +143,9 @@ impl Profile {
             plain(text, DecimalMark::Comma),
         );
         self.note(text, point.is_some() && comma.is_some() && point != comma);
-        readings(point.as_deref()) | readings(comma.as_deref()) << 1
+        let is_address = point.is_none() && text.parse::<std::net::Ipv4Addr>().is_ok();
+        (readings(point.as_deref()) | readings(comma.as_deref()) << 1)
+            | (u16::from(is_address) * ADDRESS)
     }
 
     fn as_moment(&mut self, text: &str, stated: &Spelling) -> u16 {
@@ -196,6 +200,9 @@ impl Profile {
 
     /// The decimal mark, if the cells prove it.
     pub fn decimal(&self) -> Option<DecimalMark> {
+        if self.has_only_addresses() {
+            return None;
+        }
         self.leans(LONG | DOUBLE).map(|first| {
             if first {
                 DecimalMark::Point
@@ -203,6 +210,11 @@ impl Profile {
                 DecimalMark::Comma
             }
         })
+    }
+
+    /// Whether there are cells, and each is an IPv4 address.
+    pub fn has_only_addresses(&self) -> bool {
+        self.seen_value && self.possible & ADDRESS != 0
     }
 
     /// The order of day and month, if the cells prove it.
