@@ -163,3 +163,14 @@ def test_addresses_are_text_and_prove_no_decimal_comma(project):
     assert read(project, "in.tsv")[0] == {"peer": "192.168.100.200", "seconds": 1.25}
     project.write("in.tsv", "budget\tspent\n192.168.100.200\t1.250\n1.000.000\t2.125\n")
     assert read(project, "in.tsv")[0] == {"budget": 192_168_100_200, "spent": 1250}
+
+
+@pytest.mark.parametrize(
+    ("extension", "numbers", "word"),
+    [("csv", "id,Amount\n1,5\n2,20\n", "id,amount\n3,n/a\n"), ("jsonl", '{"Amount": 5}\n' * 2, '{"Amount": "n/a"}')],
+)
+def test_a_stray_word_in_a_later_file_is_pointed_out(project, extension, numbers, word):
+    project.write(f"in/1.{extension}", numbers)
+    project.write(f"in/2.{extension}", word)
+    project.define(source("in"), file_sink("input"))
+    assert '`Amount` has mostly numbers or dates, but is read as text because of "n/a"' in project.run().err

@@ -1,6 +1,6 @@
 //! What records show of their columns, and the table that follows from it.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use airlock_contract::{ExtraColumns, list_of};
@@ -84,6 +84,30 @@ impl Shape {
     }
 }
 
+/// About how many of a column's cells are numbers or dates, and how many are words.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Mixture {
+    pub(crate) values: u64,
+    pub(crate) words: u64,
+    /// As a message shows it.
+    pub(crate) first_word: Option<String>,
+}
+
+impl Mixture {
+    fn merge(&mut self, later: Self) {
+        self.values += later.values;
+        self.words += later.words;
+        self.first_word = self.first_word.take().or(later.first_word);
+    }
+
+    /// The word that makes text of a column of mostly numbers or dates: a total, or a stand-in for null.
+    fn stray_word(&self) -> Option<&str> {
+        self.first_word
+            .as_deref()
+            .filter(|_| self.values > self.words)
+    }
+}
+
 /// What some records show of their columns.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
@@ -92,8 +116,8 @@ pub struct Survey {
     pub(crate) from_header: bool,
     /// The columns whose header cell is empty.
     pub(crate) unnamed: BTreeSet<String>,
-    /// For columns of mostly numbers or dates, a cell that makes them text.
-    pub(crate) strays: BTreeMap<String, String>,
+    /// By column.
+    pub(crate) mixtures: HashMap<String, Mixture>,
     pub(crate) delimiters: BTreeSet<u8>,
     pub(crate) records: u64,
     /// What the user should know of how the file is read.
@@ -244,7 +268,7 @@ impl Survey {
     }
 
     /// Adds what `later` records show.
-    pub fn merge(&mut self, later: Survey) -> Result<(), Error> {
+    pub fn merge(&mut self, mut later: Survey) -> Result<(), Error> {
         self.records += later.records;
         let names: Vec<&str> = later.columns.keys().map(String::as_str).collect();
         let places = match later.from_header {
@@ -258,6 +282,14 @@ impl Survey {
                 .collect(),
         };
         for ((name, shape), place) in later.columns.into_iter().zip(places) {
+            if let Some(mixture) = later.mixtures.remove(&name) {
+                let known = place.and_then(|place| self.columns.get_index(place));
+                let known_name = known.map_or(&name, |(known_name, _)| known_name);
+                self.mixtures
+                    .entry(known_name.clone())
+                    .or_default()
+                    .merge(mixture);
+            }
             match place {
                 Some(place) => self.columns[place].merge(shape),
                 None => _ = self.columns.insert(name, shape),
@@ -265,10 +297,6 @@ impl Survey {
         }
         self.from_header |= later.from_header;
         self.unnamed.extend(later.unnamed);
-        later
-            .strays
-            .into_iter()
-            .for_each(|(name, cell)| _ = self.strays.entry(name).or_insert(cell));
         self.delimiters.extend(later.delimiters);
         self.notices.extend(later.notices);
         if self.columns.values().map(Shape::fields).sum::<usize>() > MOST_FIELDS {
@@ -397,10 +425,6 @@ impl Survey {
                     if !options.all_strings
                         && options.declared.extra_columns == ExtraColumns::Keep =>
                 {
-                    self.notices.extend(self.strays.get(name).map(|cell| {
-                        let advice = "set the option `nullValue` or `skipRows`, or declare its type in `output_schema`";
-                        format!("column `{name}` has mostly numbers or dates, but is read as text because of {cell}; {advice}")
-                    }));
                     let ambiguous = |reason| {
                         Error::new(format!(
                             "column `{name}`: {reason}; or declare it a string in `output_schema`"
@@ -411,6 +435,19 @@ impl Survey {
                 }
                 _ => shape.data_type(options.all_strings),
             };
+            let is_inferred =
+                !options.all_strings && options.declared.extra_columns == ExtraColumns::Keep;
+            let stray = self.mixtures.get(name).and_then(Mixture::stray_word);
+            if let Some(cell) = stray.filter(|_| is_inferred && data_type == DataType::Utf8) {
+                let advice = if self.from_header {
+                    "set the option `nullValue` or `skipRows`, or declare its type in `output_schema`"
+                } else {
+                    "convert it with SQL's TRY_CAST, or declare it a string in `output_schema`"
+                };
+                self.notices.insert(format!(
+                    "column `{name}` has mostly numbers or dates, but is read as text because of {cell}; {advice}"
+                ));
+            }
             table.spellings.insert(name.clone(), spelling);
             fields.push(Field::new(name, data_type, true));
         }

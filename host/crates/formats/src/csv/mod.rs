@@ -5,7 +5,7 @@ mod dialect;
 mod header;
 mod records;
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::io::BufRead;
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use indexmap::IndexMap;
 use self::dialect::{line_ends, line_length};
 use self::header::{Header, is_placeholder, is_value};
 use self::records::Records;
-use crate::survey::{Shape, match_all};
+use crate::survey::{Mixture, Shape, match_all};
 use crate::text::{GUESSED_ENCODING, Text};
 use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from};
 
@@ -210,25 +210,44 @@ impl Part {
     }
 }
 
-/// The first word in a column that starts with mostly numbers or dates: a total, a unit, or a stand-in for null.
-fn stray_word<'a>(cells: impl Iterator<Item = &'a str> + Clone) -> Option<&'a str> {
+/// The mixture in a chunk's column that is text, judged by its first cells.
+fn mixture_in_text<'a>(cells: impl Iterator<Item = &'a str> + Clone, rows: u64) -> Mixture {
     const SAMPLE: usize = 20;
-    let (sampled, values) = cells
+    let cells = cells.filter(|cell| !cell.trim().is_empty());
+    let sampled = cells.clone().take(SAMPLE).count() as u64;
+    let values = cells
         .clone()
         .take(SAMPLE)
-        .fold((0, 0), |(all, values), cell| {
-            (all + 1, values + usize::from(is_value(cell)))
-        });
+        .filter(|cell| is_value(cell))
+        .count() as u64;
+    // A full sample stands for all rows.
+    let weight = if sampled == SAMPLE as u64 {
+        rows / sampled
+    } else {
+        1
+    };
+    // Telling a word is slow, so the search goes on only where its result is likely to be shown.
+    let searched = if values * 2 > sampled {
+        usize::MAX
+    } else {
+        SAMPLE
+    };
     let is_code = |cell: &str| cell.trim().bytes().all(|byte| byte.is_ascii_digit());
-    cells
-        .take_while(|_| values * 2 > sampled)
-        .find(|cell| !is_code(cell) && !is_value(cell))
+    let first_word = cells
+        .take(searched)
+        .find(|cell| !is_code(cell) && !is_value(cell));
+    Mixture {
+        values: values * weight,
+        words: (sampled - values) * weight,
+        first_word: first_word.map(airlock_text::quoted),
+    }
 }
 
 impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let (records, rows) = self.rows()?;
-        let (mut columns, mut strays) = (IndexMap::new(), BTreeMap::new());
+        let mut columns = IndexMap::new();
+        let mut mixtures = HashMap::new();
         let mut profiles = vec![Profile::default(); self.header.names.len()];
         for tile in rows.chunks(TILE_ROWS) {
             for (column, profile) in profiles.iter_mut().enumerate() {
@@ -243,17 +262,20 @@ impl Chunk for Part {
             let cells = rows
                 .iter()
                 .filter_map(|row| self.cell(&records, *row, column));
-            if profile.data_type(&self.options.spelling) == Ok(DataType::Utf8) {
-                strays.extend(
-                    stray_word(cells)
-                        .map(|cell| (name.clone(), airlock_text::quoted(cell).to_string())),
-                );
-            }
+            let mixture = if profile.data_type(&self.options.spelling) == Ok(DataType::Utf8) {
+                mixture_in_text(cells, rows.len() as u64)
+            } else {
+                Mixture {
+                    values: rows.len() as u64,
+                    ..Mixture::default()
+                }
+            };
+            mixtures.insert(name.clone(), mixture);
             columns.insert(name.clone(), Shape::Cells(profile));
         }
         Ok(Survey {
             columns,
-            strays,
+            mixtures,
             from_header: true,
             records: rows.len() as u64,
             unnamed: self

@@ -14,7 +14,7 @@ use arrow::datatypes::{DataType, FieldRef, SchemaRef};
 pub(crate) use self::encoders::ExactValues;
 use self::scanner::Scanner;
 pub(crate) use self::tree::Json;
-use crate::survey::Shape;
+use crate::survey::{Mixture, Shape};
 use crate::text::{GUESSED_ENCODING, Text};
 use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from, geo};
 
@@ -107,6 +107,19 @@ fn observe(shape: &mut Shape, value: &Json<'_>) {
     }
 }
 
+fn count(mixture: &mut Mixture, value: &Json<'_>) {
+    match value {
+        Json::Number(_) => mixture.values += 1,
+        Json::Text(text) => {
+            mixture.words += 1;
+            mixture
+                .first_word
+                .get_or_insert_with(|| airlock_text::quoted(text));
+        }
+        _ => {}
+    }
+}
+
 impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let mut survey = Survey {
@@ -118,6 +131,7 @@ impl Chunk for Part {
             records: self.records.len() as u64,
             ..Survey::default()
         };
+        let mut mixtures: Vec<Mixture> = Vec::new();
         for record in &self.records {
             let Json::Object(members, _) = self.parse(record)? else {
                 continue;
@@ -134,9 +148,12 @@ impl Chunk for Part {
                     });
                 if self.options.declared.fields.find(&name).is_none() {
                     observe(&mut survey.columns[index], &value);
+                    mixtures.resize_with(survey.columns.len(), Mixture::default);
+                    count(&mut mixtures[index], &value);
                 }
             }
         }
+        survey.mixtures = survey.columns.keys().cloned().zip(mixtures).collect();
         Ok(survey)
     }
 
