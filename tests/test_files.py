@@ -174,3 +174,14 @@ def test_a_stray_word_in_a_later_file_is_pointed_out(project, extension, numbers
     project.write(f"in/2.{extension}", word)
     project.define(source("in"), file_sink("input"))
     assert '`Amount` has mostly numbers or dates, but is read as text because of "n/a"' in project.run().err
+
+
+@pytest.mark.parametrize("start", ['<?xml version="1.0"?>\n', ""])
+def test_xml_is_neither_read_as_csv_nor_passed_over_in_silence(project, start):
+    xml = start + "<rows>\n<row>1</row>\n</rows>\n"
+    for name in ("export.csv", "in/b.xml"):
+        project.write(name, xml)
+        assert "a source of your own" in read(project, name, status=2)
+    project.write("in/a.csv", "<ticker>,<close>\na,1\n")
+    project.define(source("in"), file_sink("input"))
+    assert "b.xml is passed over" in project.run().err and project.rows() == [{"<ticker>": "a", "<close>": 1}]

@@ -26,7 +26,7 @@ pub use self::messages::{Parsed, infer_messages, parse_messages};
 pub use self::options::Options;
 pub use self::rows::{batch_from_rows, diff_rows, read_rows, rows_of};
 pub use self::survey::{Survey, Table};
-pub use self::text::read_text;
+pub use self::text::{OTHER_FORMATS, read_text};
 
 /// Some whole records of a file, not yet parsed.
 pub trait Chunk: Send {

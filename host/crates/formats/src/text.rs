@@ -12,6 +12,29 @@ pub(crate) type Text = Decoder<Box<dyn Read + Send>>;
 pub(crate) const GUESSED_ENCODING: &str =
     "it is not UTF-8, and is read as Windows-1252; set the option `encoding` if that is wrong";
 
+/// What to do with a file of a format that no built-in reads.
+pub const OTHER_FORMATS: &str = "unpack it or save it as CSV, or read it with a source of your own: `host component new --kind source`";
+
+fn is_markup(text: &[u8]) -> bool {
+    let text = text.trim_ascii_start();
+    let starts_with = |start: &[u8]| {
+        text.get(..start.len())
+            .is_some_and(|found| found.eq_ignore_ascii_case(start))
+    };
+    if [&b"<?xml"[..], b"<!doctype", b"<!--", b"<html"]
+        .into_iter()
+        .any(starts_with)
+    {
+        return true;
+    }
+    // A header may start with a name in angle brackets, but then no tag is closed after it.
+    let is_tag = matches!(text, [b'<', letter, ..] if letter.is_ascii_alphabetic());
+    is_tag
+        && [&b"</"[..], b"/>"]
+            .into_iter()
+            .any(|end| memchr::memmem::find(text, end).is_some())
+}
+
 /// The chunks of a CSV, JSON or GeoJSON file. gzip and Zstandard are known by their first bytes.
 pub fn read_text(
     bytes: impl Read + Send + 'static,
@@ -19,16 +42,26 @@ pub fn read_text(
     options: &Arc<Options>,
 ) -> Result<Chunks, Error> {
     let mut bytes = BufReader::new(bytes);
-    let other = |what: &str| Err(Error::new(format!("it is {what}, not {}", format.name())));
+    let other = |what: &str| {
+        Err(Error::new(format!(
+            "it is {what}, not {}; {OTHER_FORMATS}",
+            format.name()
+        )))
+    };
     let unpacked: Box<dyn Read + Send> = match bytes.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(bytes)),
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(bytes)?),
         [b'P', b'K', 3, 4, ..] => return other("a zip archive or an Excel workbook"),
         [0xd0, 0xcf, 0x11, 0xe0, ..] => return other("an Excel workbook"),
-        [b'P', b'A', b'R', b'1', 0x15, ..] => return other("Parquet"),
+        [b'P', b'A', b'R', b'1', 0x15, ..] => {
+            return Err(Error::new(format!("it is Parquet, not {}", format.name())));
+        }
         _ => Box::new(bytes),
     };
-    let text = Decoder::new(unpacked, options.encoding);
+    let mut text = Decoder::new(unpacked, options.encoding);
+    if is_markup(text.fill_buf()?) {
+        return other("XML or HTML");
+    }
     match format {
         Format::Csv => csv::chunks(text, options),
         _ => Ok(json::chunks(text, format == Format::GeoJson, options)),

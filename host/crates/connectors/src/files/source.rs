@@ -5,7 +5,7 @@ use airlock_contract::Enforcer;
 use airlock_dataflow::{
     BatchSource, Failure, Parallelism, Pushdown, Result, Rows, Split, Splits, statistics_by_size,
 };
-use airlock_formats::{Format, Options, Table};
+use airlock_formats::{Format, OTHER_FORMATS, Options, Table};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Statistics;
 use futures::stream::BoxStream;
@@ -19,7 +19,7 @@ use super::{arrow_scan, columnar, parquet_scan};
 use crate::FoundFile;
 
 /// Beside a Shapefile or in a data folder, but no data.
-const COMPANIONS: [&str; 12] = [
+const COMPANIONS: [&str; 11] = [
     "dbf",
     "shx",
     "prj",
@@ -28,11 +28,20 @@ const COMPANIONS: [&str; 12] = [
     "sbx",
     "qix",
     "qmd",
-    "xml",
     "md",
     "crc",
     "gpkg-journal",
 ];
+
+/// Extensions of formats that no built-in reads.
+const UNREAD: [&str; 11] = [
+    "avro", "html", "ods", "orc", "pdf", "xls", "xlsb", "xlsm", "xlsx", "xml", "zip",
+];
+
+fn has_extension(file: &FoundFile, among: &[&str]) -> bool {
+    let extension = file.location.name().rsplit_once('.');
+    extension.is_some_and(|(_, extension)| among.contains(&extension.to_ascii_lowercase().as_str()))
+}
 
 /// The format to read, and those of `files` that are in it. Files that are passed over are named in a warning.
 pub fn choose_files(
@@ -58,6 +67,11 @@ pub fn choose_files(
                 .first()
                 .map(|file| file.location.to_string())
                 .unwrap_or_default();
+            if files.iter().all(|file| has_extension(file, &UNREAD)) {
+                return Err(Failure::new(format!(
+                    "the format of {first} cannot be read; {OTHER_FORMATS}"
+                )));
+            }
             return Err(Failure::new(format!(
                 "the extension of {first} does not show its format; set `format`"
             )));
@@ -70,17 +84,17 @@ pub fn choose_files(
             format
         }
     };
+    // Beside a Shapefile, XML describes it.
     let companion = |file: &FoundFile| {
-        file.location
-            .name()
-            .rsplit_once('.')
-            .is_some_and(|(_, end)| COMPANIONS.contains(&end.to_ascii_lowercase().as_str()))
+        has_extension(file, &COMPANIONS)
+            || (format == Format::Shapefile && has_extension(file, &["xml"]))
     };
     let belongs = |file: &FoundFile| match shown(file) {
         Some(other) => as_json(other) == as_json(format),
         None => {
             format != Format::Shapefile
                 && !companion(file)
+                && !has_extension(file, &["xml"])
                 && (stated.is_some() || !file.location.name().contains('.'))
         }
     };
