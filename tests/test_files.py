@@ -1,10 +1,12 @@
 """Files as people save them give the clean file's rows, or a message that names the option to set."""
 
+import csv
 import gzip
 import json
 from datetime import datetime
 from decimal import Decimal
 
+import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -185,3 +187,20 @@ def test_xml_is_neither_read_as_csv_nor_passed_over_in_silence(project, start):
     project.write("in/a.csv", "<ticker>,<close>\na,1\n")
     project.define(source("in"), file_sink("input"))
     assert "b.xml is passed over" in project.run().err and project.rows() == [{"<ticker>": "a", "<close>": 1}]
+
+
+def test_written_csv_tells_empty_text_from_null_and_numbers_from_codes(project):
+    rows = [{"id": 1, "note": "", "mass": 1e16}, {"id": 2, "note": None, "mass": 1e15}]
+    project.write("in.parquet", rows)
+    project.define(source("in.parquet"), file_sink("input", "out.csv"))
+    project.run()
+    assert duckdb.read_csv(str(project / "out.csv"), allow_quoted_nulls=False).to_arrow_table().to_pylist() == rows
+    assert [row["mass"] for row in read(project, "out.csv")] == [1e16, 1e15]
+
+
+def test_text_can_be_kept_from_becoming_a_formula(project):
+    project.write("in.parquet", [{"=note": text, "amount": -5} for text in ("=1+1", "@a", "a=b")])
+    project.define(source("in.parquet"), file_sink("input", "out.csv", options={"escapeFormulas": True}))
+    project.run()
+    written = list(csv.reader((project / "out.csv").read_text().splitlines()))
+    assert written == [["'=note", "amount"], ["'=1+1", "-5"], ["'@a", "-5"], ["a=b", "-5"]]

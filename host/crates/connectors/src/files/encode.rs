@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use airlock_contract::{Enforcer, canonical, type_name};
 use airlock_dataflow::{Failure, Parallelism, Result, Rows, blocking};
-use airlock_formats::{Compression, Format, Options, rows_of};
+use airlock_formats::{Compression, Format, rows_of};
 use airlock_hocon::Keys;
-use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
+use arrow::array::RecordBatch;
 use arrow::datatypes::DataType::{Date64, Dictionary, Time32, Timestamp};
 use arrow::datatypes::TimeUnit::{Microsecond, Second};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use base64::prelude::{BASE64_STANDARD, Engine};
 use futures::{Stream, TryStreamExt};
 use parquet::basic::Compression as Codec;
+
+use super::csv_writer::CsvWriter;
 
 /// How to write a file.
 #[derive(Clone, Debug)]
@@ -24,26 +25,18 @@ pub struct WriteOptions {
     /// How text is packed.
     pub compression: Option<Compression>,
     codec: Codec,
-    header: bool,
-    delimiter: u8,
-    null_value: String,
+    csv: CsvWriter,
 }
 
 impl WriteOptions {
     /// The defaults for a file of `format` called `name`.
     pub fn new(format: Format, name: &str) -> Self {
         let (compression, name) = Compression::of(name);
-        let delimiter = [(".tsv", b'\t'), (".tab", b'\t'), (".psv", b'|')]
-            .into_iter()
-            .find(|(end, _)| name.ends_with(end))
-            .map_or(b',', |(_, mark)| mark);
         Self {
             format,
             compression,
             codec: Codec::SNAPPY,
-            header: true,
-            delimiter,
-            null_value: String::new(),
+            csv: CsvWriter::new(name),
         }
     }
 
@@ -75,14 +68,7 @@ impl WriteOptions {
                 .unwrap_or(self.compression);
         }
         if self.format == Format::Csv {
-            self.header = keys.flag("header", true);
-            self.delimiter = keys
-                .optional("delimiter", Options::read_character)
-                .or(keys.optional("sep", Options::read_character))
-                .unwrap_or(self.delimiter);
-            self.null_value = keys
-                .optional("nullValue", airlock_hocon::Value::string)
-                .unwrap_or_default();
+            self.csv.read(keys);
         }
     }
 
@@ -140,41 +126,10 @@ impl WriteOptions {
         format!("{}{packed}", self.format.name())
     }
 
-    fn csv(&self, batch: &RecordBatch, header: bool) -> Result<Vec<u8>> {
-        let as_text = |column: &ArrayRef| -> Result<ArrayRef> {
-            if canonical(column.data_type()) != DataType::Binary {
-                return Ok(Arc::clone(column));
-            }
-            let bytes = arrow::compute::cast(column, &DataType::Binary)?;
-            Ok(Arc::new(
-                bytes
-                    .as_binary::<i32>()
-                    .iter()
-                    .map(|value| value.map(|value| BASE64_STANDARD.encode(value)))
-                    .collect::<StringArray>(),
-            ))
-        };
-        let columns = batch
-            .schema_ref()
-            .fields()
-            .iter()
-            .zip(batch.columns())
-            .map(|(field, column)| Ok((field.name(), as_text(column)?)));
-        let builder = arrow::csv::WriterBuilder::new()
-            .with_header(header)
-            .with_delimiter(self.delimiter)
-            .with_null(self.null_value.clone());
-        let mut writer = builder.build(Vec::new());
-        writer.write(&RecordBatch::try_from_iter(
-            columns.collect::<Result<Vec<_>>>()?,
-        )?)?;
-        Ok(writer.into_inner())
-    }
-
     /// Both kinds of compression allow a file of several members, so each batch is packed on its own.
     fn text(&self, batch: &RecordBatch, first: bool) -> Result<Vec<u8>> {
         let text = match self.format {
-            Format::Csv => self.csv(batch, first && self.header)?,
+            Format::Csv => self.csv.text(batch, first)?,
             _ => rows_of(batch)
                 .map_err(Failure::new)?
                 .into_iter()

@@ -5,6 +5,7 @@ mod arrow_scan;
 mod chunk_copy;
 mod column_summary;
 mod columnar;
+mod csv_writer;
 mod data_file;
 mod decoded_size;
 mod encode;
