@@ -3,14 +3,15 @@
 import csv
 import gzip
 import json
-from datetime import datetime
+import random
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from project import file_sink, source
+from project import contract, file_sink, source
 
 ROWS = [{"id": 1, "town": "Köln", "rent": 9.5}, {"id": 2, "town": 'a "b", c\nd', "rent": None}]
 CSV = 'id,town,rent\n1,Köln,9.5\n2,"a ""b"", c\nd",\n'
@@ -204,3 +205,36 @@ def test_text_can_be_kept_from_becoming_a_formula(project):
     project.run()
     written = list(csv.reader((project / "out.csv").read_text().splitlines()))
     assert written == [["'=note", "amount"], ["'=1+1", "-5"], ["'@a", "-5"], ["a=b", "-5"]]
+
+
+def test_quoted_empty_cells_are_text_unless_the_writer_quotes_everything(project):
+    project.write("sparing.csv", 'id,note,n\n1,"",""\n2,,3\n')
+    project.write("all.csv", '"id","note","n"\n"1","",""\n"2","","3"\n')
+    assert [(row["note"], row["n"]) for row in read(project, "sparing.csv")] == [("", None), (None, 3)]
+    assert [row["note"] for row in read(project, "sparing.csv", nullValue="")] == [None, None]
+    assert [row["note"] for row in read(project, "all.csv")] == [None, None]
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.tsv.gz", "out.jsonl", "out.arrow", "between.parquet"])
+def test_random_rows_read_back_as_they_were_written(project, name):
+    seeded = random.Random(7)
+    pieces = ["", " ", "a", "é", ",", ";", "\t", '"', "\n", "\r", "\r\n", "\\", "#", "🙂", "null", "01"]
+    makers = {
+        "text": lambda: "".join(seeded.choices(pieces, k=seeded.randrange(4))),
+        "long": lambda: seeded.randrange(-(2**63), 2**63),
+        "double": lambda: seeded.choice([1.0, seeded.uniform(-1, 1)]) * 10.0 ** seeded.randint(-30, 30),
+        "flag": lambda: seeded.random() < 0.5,
+        "day": lambda: date.fromordinal(seeded.randint(1, date.max.toordinal())),
+        "at": lambda: datetime(1900, 1, 1, tzinfo=UTC) + timedelta(microseconds=seeded.randrange(10**16)),
+    }
+    rows = [
+        {"id": number} | {column: make() if seeded.random() < 0.9 else None for column, make in makers.items()}
+        for number in range(2000)
+    ]
+    project.write("in.parquet", rows)
+    project.define(source("in.parquet"), file_sink("input", name))
+    project.run()
+    types = {"day": "date", "at": "timestamp"} if name == "out.jsonl" else {}
+    project.define(source(name, output_schema=contract(**types)) if types else source(name), file_sink("input"))
+    project.run()
+    assert project.rows() == rows

@@ -159,6 +159,8 @@ pub fn parse_messages<'a>(
     let schema = Arc::new(Schema::new(options.declared.fields.clone()));
     options.encoding = airlock_text::encoding_named("utf-8");
     if format == Format::Csv {
+        // No header shows how the writer of a message quotes, so `""` may be its null.
+        options.null_values.push(String::new());
         let delimiter = char::from(*options.delimiter.get_or_insert(b','));
         let names: Vec<&str> = schema
             .fields()

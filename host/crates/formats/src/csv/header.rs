@@ -22,6 +22,8 @@ pub(super) struct Header {
     /// Cells that a record must have: a header's trailing delimiter adds none.
     pub(super) least_width: usize,
     pub(super) notice: Option<String>,
+    /// Whether the file's writer quotes only where it must, so that `""` is an empty text and no null.
+    pub(super) quotes_sparingly: bool,
     written: Vec<String>,
 }
 
@@ -338,6 +340,7 @@ impl Header {
                 names,
                 unnamed: Vec::new(),
                 notice: None,
+                quotes_sparingly: false,
                 written: Vec::new(),
             });
         }
@@ -367,9 +370,15 @@ impl Header {
             ));
         }
         let title = (index > 0).then(|| airlock_text::quoted(sample.names(0)[0]));
+        let is_bare = |column: usize| {
+            !written[column].is_empty() && !sample.records.is_quoted(sample.rows[index], column)
+        };
+        // With one column, `""` is also how a null is kept from being an empty line.
+        let quotes_sparingly = written.len() > 1 && (0..written.len()).any(is_bare);
         Ok(Self {
             dialect,
             names,
+            quotes_sparingly,
             unnamed: (0..written.len()).filter(|at| written[*at].is_empty()).collect(),
             least_width: written.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
             notice: title.map(|title| format!("the lines above the header, from {title}, are passed over; the option `skipRows` settles where it is")),

@@ -208,6 +208,17 @@ impl Part {
         };
         Some(records.cell(row, column)).filter(|cell| !is_null(cell))
     }
+
+    /// Like [`Self::cell`], in a column of text.
+    fn text_cell<'a>(&self, records: &'a Records, row: usize, column: usize) -> Option<&'a str> {
+        self.cell(records, row, column).or_else(|| {
+            let is_empty_text = self.header.quotes_sparingly
+                && records.cell(row, column).is_empty()
+                && records.is_quoted(row, column)
+                && !self.options.null_values.iter().any(String::is_empty);
+            is_empty_text.then_some("")
+        })
+    }
 }
 
 /// The mixture in a chunk's column that is text, judged by its first cells.
@@ -337,7 +348,11 @@ impl Chunk for Part {
             else {
                 return Ok(new_null_array(field.data_type(), rows.len()));
             };
-            let cells = rows.iter().map(|row| self.cell(&records, *row, column));
+            let is_text = *field.data_type() == DataType::Utf8;
+            let cells = rows.iter().map(|row| match is_text {
+                true => self.text_cell(&records, *row, column),
+                false => self.cell(&records, *row, column),
+            });
             parse_column(
                 cells,
                 field.data_type(),

@@ -12,6 +12,8 @@ pub(super) struct Records<'a> {
     index: Index,
     /// The quote, if cells still have theirs.
     quote: Option<u8>,
+    /// Otherwise, the places in the index of the cells that had quotes, in order.
+    quoted: Vec<u32>,
 }
 
 impl<'a> Records<'a> {
@@ -21,6 +23,7 @@ impl<'a> Records<'a> {
                 text: text.into(),
                 index,
                 quote: dialect.quote,
+                quoted: Vec::new(),
             }),
             None => Self::unescaped(&dialect.unpadded(bytes), dialect),
         }
@@ -40,6 +43,8 @@ impl<'a> Records<'a> {
             .build();
         let (mut text, mut index) = (vec![0; bytes.len() + 2], Index::for_bytes(bytes.len()));
         let (mut read, mut written, mut first) = (0, 0, 0);
+        let mut quoted = Vec::new();
+        let mut cell_start = 0;
         loop {
             let (result, took, made) = reader.read_field(&bytes[read..], &mut text[written..]);
             (read, written) = (read + took, written + made);
@@ -48,6 +53,14 @@ impl<'a> Records<'a> {
                     written += 1;
                     let past = index.starts.len() as u32;
                     index.starts.push(written as u32);
+                    // The bytes of a record's first cell start with any line ends before it.
+                    let first_byte = bytes[cell_start..read]
+                        .iter()
+                        .find(|byte| !matches!(byte, b'\n' | b'\r'));
+                    if dialect.quote.is_some() && first_byte == dialect.quote.as_ref() {
+                        quoted.push(past - 1);
+                    }
+                    cell_start = read;
                     if record_end {
                         index
                             .records
@@ -64,6 +77,7 @@ impl<'a> Records<'a> {
             text: String::from_utf8(text).map_err(Error::new)?.into(),
             index,
             quote: None,
+            quoted,
         })
     }
 
@@ -93,6 +107,18 @@ impl<'a> Records<'a> {
             &cell[1..cell.len() - 1]
         } else {
             cell
+        }
+    }
+
+    /// Whether a cell was written in quotes.
+    pub(super) fn is_quoted(&self, row: usize, column: usize) -> bool {
+        let Some(place) = self.index.records[row].clone().nth(column) else {
+            return false;
+        };
+        let start = self.index.starts[place as usize] as usize;
+        match self.quote {
+            Some(quote) => self.text.as_bytes().get(start) == Some(&quote),
+            None => self.quoted.binary_search(&place).is_ok(),
         }
     }
 
@@ -141,6 +167,9 @@ mod tests {
             let row = |row| {
                 (
                     records.cells(row).map(str::to_owned).collect::<Vec<_>>(),
+                    Vec::from_iter(
+                        (0..records.width(row)).map(|column| records.is_quoted(row, column)),
+                    ),
                     records.lines_before(row, text, &dialect),
                 )
             };
