@@ -122,3 +122,26 @@ def test_secrets_and_the_policy(project, pg):
         assert ("allow.servers" in project.run("--policy", "policy.conf", status=status).err) == bool(status)
     project.define(database_source({"url": pg.url}, table="missing"), file_sink("input"))
     assert PASSWORD not in project.run(status=2).err + (project / "report.json").read_text()
+
+
+def load(project, pg, rows, status=0, **config):
+    project.write("in.parquet", rows)
+    project.define(source("in.parquet"), database_sink({"url": pg.url}, **{"table": "t"} | config))
+    return project.run(status=status).err
+
+
+@pytest.mark.parametrize("action", ["cascade", "set null"])
+def test_an_overwrite_that_would_reach_another_table_is_refused(project, pg, action):
+    pg.execute("""
+        create table t (id bigint primary key, parent bigint references t on delete cascade);
+        insert into t values (1)""")
+    load(project, pg, [{"id": 1}])
+    pg.execute(f"create table orders (customer bigint references t on delete {action}); insert into orders values (1)")
+    assert "rows of orders" in load(project, pg, [{"id": 1}], status=2)
+    load(project, pg, [{"id": 1}, {"id": 2}], load_type="merge", merge_keys=["id"])
+    assert pg.execute("select customer from orders") == [(1,)]
+
+
+def test_a_name_that_would_be_cut_is_refused(project, pg):
+    assert "63 bytes" in load(project, pg, [{"id": 1}], status=2, table="é" * 32)
+    load(project, pg, [{"id": 1}], table="x" * 63)

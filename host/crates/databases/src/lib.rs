@@ -49,6 +49,11 @@ trait Server: fmt::Display + Send + Sync {
     /// None if it is a table that does not exist.
     async fn columns(&self, relation: &Relation) -> Result<Option<Vec<Column>>>;
 
+    /// Fails if a load into `target` would reach any other table.
+    async fn check_target(&self, _target: &Target) -> Result<()> {
+        Ok(())
+    }
+
     /// Runs a query whose columns are about those of `sent`.
     fn read(self: Arc<Self>, query: String, sent: &SchemaRef, parallelism: Parallelism) -> Rows;
 

@@ -200,6 +200,7 @@ impl Target {
 impl Database {
     /// The pairings, and whether the table exists.
     async fn pairings(&self, target: &Target, input: &Schema) -> Result<(Vec<Pairing>, bool)> {
+        self.0.check_target(target).await.at(self)?;
         let existing = self
             .0
             .columns(&Relation::Table(target.table.clone()))

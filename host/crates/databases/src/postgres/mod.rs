@@ -3,6 +3,7 @@
 mod connect;
 mod decode;
 mod encode;
+mod guards;
 mod tls;
 mod types;
 
@@ -19,7 +20,7 @@ use tokio_postgres::error::SqlState;
 
 pub use self::connect::Postgres;
 pub(crate) use self::types::kept_type;
-use crate::{Column, Dialect, Relation, Script, Server};
+use crate::{Column, Dialect, Relation, Script, Server, Target};
 
 const DIALECT: Dialect = Dialect::Postgres;
 
@@ -78,6 +79,11 @@ impl Server for Postgres {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(None),
             Err(error) => Err(failure(error)),
         }
+    }
+
+    async fn check_target(&self, target: &Target) -> Result<()> {
+        guards::check_name(target)?;
+        guards::check_followers(&self.connect().await?, target).await
     }
 
     fn read(self: Arc<Self>, query: String, sent: &SchemaRef, parallelism: Parallelism) -> Rows {
