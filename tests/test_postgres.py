@@ -145,3 +145,11 @@ def test_an_overwrite_that_would_reach_another_table_is_refused(project, pg, act
 def test_a_name_that_would_be_cut_is_refused(project, pg):
     assert "63 bytes" in load(project, pg, [{"id": 1}], status=2, table="é" * 32)
     load(project, pg, [{"id": 1}], table="x" * 63)
+
+
+def test_several_sinks_make_one_new_schema(project, pg):
+    project.write("in.parquet", pa.table({"n": range(30_000)}))
+    sinks = [database_sink({"url": pg.url}, f"out{n}", table=f"mart.t{n}") for n in range(6)]
+    project.define(source("in.parquet"), *sinks)
+    project.run("--threads", 8)
+    assert pg.execute("select count(*) from pg_tables where schemaname = 'mart'") == [(6,)]

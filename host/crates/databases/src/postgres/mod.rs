@@ -20,7 +20,7 @@ use tokio_postgres::error::SqlState;
 
 pub use self::connect::Postgres;
 pub(crate) use self::types::kept_type;
-use crate::{Column, Dialect, Relation, Script, Server, Target};
+use crate::{Column, Dialect, Relation, Script, Server, TableName, Target};
 
 const DIALECT: Dialect = Dialect::Postgres;
 
@@ -177,18 +177,8 @@ impl Pending {
                 DIALECT.table(&target.table)
             ));
         }
-        if let Some(schema) = target
-            .table
-            .schema()
-            .filter(|_| !exists)
-            .map(|schema| DIALECT.table(&schema))
-        {
-            let missing = self
-                .client
-                .query_one("SELECT to_regnamespace($1) IS NULL", &[&schema])
-                .await?
-                .try_get::<_, bool>(0)?;
-            first.extend(missing.then(|| format!("CREATE SCHEMA {schema}")));
+        if let Some(schema) = target.table.schema().filter(|_| !exists) {
+            self.make_schema(&schema).await?;
         }
         for statement in first.iter().chain(definitions).chain(changes) {
             self.client.execute(statement, &[]).await?;
@@ -197,6 +187,23 @@ impl Pending {
             .query_one("SELECT txid_current()", &[])
             .await?
             .try_get(0)
+    }
+
+    /// Even asking for a schema that is there takes the right to make one.
+    async fn make_schema(&self, schema: &TableName) -> Result<(), tokio_postgres::Error> {
+        const FIND: &str = "SELECT FROM pg_namespace WHERE nspname = $1";
+        let name = DIALECT.parts(schema).pop().unwrap_or_default();
+        if self.client.query_opt(FIND, &[&name]).await?.is_some() {
+            return Ok(());
+        }
+        // Held until the commit: another load waits here, and then finds the schema.
+        let lock = "SELECT pg_advisory_xact_lock(hashtext('airlock schema'), hashtext($1))";
+        self.client.execute(lock, &[&name]).await?;
+        if self.client.query_opt(FIND, &[&name]).await?.is_none() {
+            let create = format!("CREATE SCHEMA {}", DIALECT.quote(&name));
+            self.client.execute(&create, &[]).await?;
+        }
+        Ok(())
     }
 
     /// Whether a transaction whose answer was lost has committed, if the server can tell.
