@@ -153,3 +153,14 @@ def test_several_sinks_make_one_new_schema(project, pg):
     project.define(source("in.parquet"), *sinks)
     project.run("--threads", 8)
     assert pg.execute("select count(*) from pg_tables where schemaname = 'mart'") == [(6,)]
+
+
+def test_a_name_without_quotes_finds_its_lower_case(project, pg):
+    pg.execute("create schema sales; create table sales.orders (id bigint)")
+    for table in ("Sales.Orders", "SALES.Returns", 'sales."Orders"'):
+        load(project, pg, [{"id": 1}], table=table, load_type="append")
+    tables = "select schemaname, tablename from pg_tables where schemaname ilike 'sales'"
+    assert set(pg.execute(tables)) == {("sales", "Orders"), ("sales", "Returns"), ("sales", "orders")}
+    project.define(database_source({"url": pg.url}, table="SALES.ORDERS"), file_sink("input"))
+    project.run()
+    assert project.rows() == [{"id": 1}]

@@ -61,6 +61,19 @@ impl TableName {
         )
     }
 
+    /// The same with its first `count` parts in lower case, unless they are in quotes.
+    pub(crate) fn lowered(&self, count: usize) -> Self {
+        let mut parts = self.0.clone();
+        for (part, _) in parts
+            .iter_mut()
+            .take(count)
+            .filter(|(_, is_quoted)| !is_quoted)
+        {
+            part.make_ascii_lowercase();
+        }
+        Self(parts)
+    }
+
     pub(crate) fn schema(&self) -> Option<Self> {
         (self.0.len() > 1).then(|| Self(self.0[..self.0.len() - 1].to_vec()))
     }

@@ -49,6 +49,11 @@ trait Server: fmt::Display + Send + Sync {
     /// None if it is a table that does not exist.
     async fn columns(&self, relation: &Relation) -> Result<Option<Vec<Column>>>;
 
+    /// The table that the user means by `name`.
+    async fn resolve(&self, name: &TableName) -> Result<TableName> {
+        Ok(name.clone())
+    }
+
     /// Fails if a load into `target` would reach any other table.
     async fn check_target(&self, _target: &Target) -> Result<()> {
         Ok(())

@@ -60,6 +60,10 @@ impl Database {
         if let Relation::Query(text) = &relation {
             check_one_query(text, Some(self.0.dialect()))?;
         }
+        let relation = match relation {
+            Relation::Table(name) => Relation::Table(self.0.resolve(&name).await.at(self)?),
+            query => query,
+        };
         let missing = || {
             Failure::new(format!(
                 "{self} has no table {}",

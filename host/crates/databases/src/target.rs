@@ -214,7 +214,15 @@ impl Database {
 
     /// Checks that rows of `input` can be written.
     pub async fn check(&self, target: &Target, input: &Schema) -> Result<()> {
-        self.pairings(target, input).await.map(drop)
+        let target = self.resolved(target).await?;
+        self.pairings(&target, input).await.map(drop)
+    }
+
+    async fn resolved(&self, target: &Target) -> Result<Target> {
+        Ok(Target {
+            table: self.0.resolve(&target.table).await.at(self)?,
+            ..target.clone()
+        })
     }
 
     /// Takes all of `rows`, where nobody sees them yet. For a merge, their last column may be [`DELETE_FLAG`].
@@ -225,6 +233,7 @@ impl Database {
         date: NaiveDate,
         workspace: &Workspace,
     ) -> Result<Box<dyn Staged>> {
+        let target = &self.resolved(target).await?;
         let (dialect, (pairings, exists)) = (
             self.0.dialect(),
             self.pairings(target, rows.schema()).await?,

@@ -57,6 +57,13 @@ fn failure(error: tokio_postgres::Error) -> Failure {
     })
 }
 
+/// Whether `finder`, a function such as `to_regclass`, knows `name`.
+async fn exists(client: &Client, finder: &str, name: &TableName) -> Result<bool> {
+    let query = format!("SELECT {finder}($1) IS NOT NULL");
+    let row = client.query_one(&query, &[&DIALECT.table(name)]).await;
+    row.and_then(|row| row.try_get(0)).map_err(failure)
+}
+
 #[async_trait::async_trait]
 impl Server for Postgres {
     fn dialect(&self) -> Dialect {
@@ -79,6 +86,31 @@ impl Server for Postgres {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(None),
             Err(error) => Err(failure(error)),
         }
+    }
+
+    /// A name is taken as it is written. But where only its lower case exists, that is meant, as
+    /// it would be in SQL.
+    async fn resolve(&self, name: &TableName) -> Result<TableName> {
+        if name.lowered(usize::MAX) == *name {
+            return Ok(name.clone());
+        }
+        let client = self.connect().await?;
+        let mut name = name.clone();
+        if let Some(schema) = name.schema().filter(|schema| schema.0.len() == 1)
+            && !exists(&client, "to_regnamespace", &schema).await?
+            && exists(&client, "to_regnamespace", &schema.lowered(1)).await?
+        {
+            name = name.lowered(1);
+        }
+        let mut lower = name.clone();
+        lower.0.pop();
+        lower.0.extend(name.lowered(usize::MAX).0.pop());
+        if !exists(&client, "to_regclass", &name).await?
+            && exists(&client, "to_regclass", &lower).await?
+        {
+            return Ok(lower);
+        }
+        Ok(name)
     }
 
     async fn check_target(&self, target: &Target) -> Result<()> {
