@@ -1,6 +1,6 @@
 """What only PostgreSQL has: its types, TLS, and connections that break."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, time
 from decimal import Decimal
 
 import pyarrow as pa
@@ -164,3 +164,20 @@ def test_a_name_without_quotes_finds_its_lower_case(project, pg):
     project.define(database_source({"url": pg.url}, table="SALES.ORDERS"), file_sink("input"))
     project.run()
     assert project.rows() == [{"id": 1}]
+
+
+@pytest.mark.parametrize(
+    ("kind", "fits", "rounded"),
+    [
+        ("timestamptz(3)", datetime(2024, 1, 1, 0, 0, 0, 123000, UTC), datetime(2024, 1, 1, 0, 0, 0, 123456, UTC)),
+        ("time(0)[]", [time(1, 2, 3)], [time(1, 2, 3, 4)]),
+        ("interval(0)", "1 second", "1.5 seconds"),
+        ("money", Decimal("1.25"), Decimal("1.255")),
+        ("numeric(50, 2)", Decimal("1.250"), Decimal("1.255")),
+    ],
+)
+def test_a_value_that_its_column_would_round_is_refused(project, pg, kind, fits, rounded):
+    pg.execute(f"create table t (v {kind})")
+    load(project, pg, [{"v": fits}, {"v": None}])
+    assert "would round" in load(project, pg, [{"v": fits}, {"v": rounded}], status=1, load_type="append")
+    assert pg.execute("select count(*) from t") == [(2,)]

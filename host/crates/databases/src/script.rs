@@ -15,9 +15,17 @@ pub(crate) struct Script {
     pub(crate) staging: TableName,
     /// The input's names for the staging table's columns.
     pub(crate) inputs: Vec<String>,
+    /// Those of them that the table has already.
+    pub(crate) existing: Vec<StagedColumn>,
     /// What makes the table or adds its new columns.
     pub(crate) definitions: Vec<String>,
     pub(crate) changes: Vec<String>,
+}
+
+/// A column of the staging table that goes into one of the target.
+pub(crate) struct StagedColumn {
+    pub(crate) staged_name: String,
+    pub(crate) target_name: String,
 }
 
 /// A column of the target, and what it is to be.
@@ -109,12 +117,20 @@ impl Script {
             .iter()
             .map(|field| field.name().clone())
             .collect();
+        let existing = pairings.iter().filter(|pairing| pairing.new.is_none());
+        let existing = existing.filter_map(|pairing| {
+            Some(StagedColumn {
+                staged_name: format!("c{}", staged.index_of(&pairing.input).ok()?),
+                target_name: pairing.field.name().clone(),
+            })
+        });
         let (definitions, changes) = (writer.definitions(exists), writer.changes(&today));
         Ok(Self {
             target: target.clone(),
             exists,
             staging,
             inputs,
+            existing: existing.collect(),
             definitions,
             changes,
         })

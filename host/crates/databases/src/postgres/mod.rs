@@ -173,6 +173,16 @@ impl Server for Postgres {
         }
         copy.send(encode::TRAILER).await.map_err(failure)?;
         let count = copy.finish().await.map_err(failure)?;
+        // Undoing it gives up its lock on the target, which other loads would wait for until the commit.
+        client
+            .batch_execute("SAVEPOINT staged")
+            .await
+            .map_err(failure)?;
+        guards::check_values(&client, &script).await?;
+        client
+            .batch_execute("ROLLBACK TO staged; RELEASE staged")
+            .await
+            .map_err(failure)?;
         Ok(Box::new(Pending {
             server: self,
             client,
