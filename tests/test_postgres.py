@@ -181,3 +181,10 @@ def test_a_value_that_its_column_would_round_is_refused(project, pg, kind, fits,
     load(project, pg, [{"v": fits}, {"v": None}])
     assert "would round" in load(project, pg, [{"v": fits}, {"v": rounded}], status=1, load_type="append")
     assert pg.execute("select count(*) from t") == [(2,)]
+
+
+def test_an_address_is_read_as_the_server_shows_it(project, pg):
+    query = "select '10.0.0.1'::inet a, '10.0.0.1/8'::inet b, null::inet c, '{::1,NULL}'::inet[] d"
+    project.define(database_source({"url": pg.url}, query=query), file_sink("input"))
+    project.run()
+    assert project.rows() == [{"a": "10.0.0.1", "b": "10.0.0.1/8", "c": None, "d": ["::1", None]}]

@@ -74,10 +74,12 @@ pub(super) fn column(found: &tokio_postgres::Column) -> Column {
                     .into_iter()
                     .collect(),
             ),
-        select: if binary.is_some() {
-            name
-        } else {
-            format!("CAST({name} AS text{brackets})")
+        select: match brackets {
+            _ if binary.is_some() => name,
+            // A cast to text would add a netmask, which the type's own output function does not.
+            "" if *item == Type::INET => format!("NULLIF(format('%s', {name}), '')"),
+            _ if *item == Type::INET => format!("CAST(CAST({name} AS text) AS text[])"),
+            _ => format!("CAST({name} AS text{brackets})"),
         },
         sent: shaped(binary.unwrap_or(DataType::Utf8)),
         // With no size, so that a value that is too long is refused and not cut.
