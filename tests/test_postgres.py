@@ -6,7 +6,7 @@ from decimal import Decimal
 import pyarrow as pa
 import pytest
 from postgres import PASSWORD, Relay
-from project import contract, database_sink, database_source, file_sink, source
+from project import contract, database_sink, database_source, file_sink, source, table_sink
 from servers import self_signed
 
 QUICK = {"retry": {"initial_delay_seconds": 0}}
@@ -188,3 +188,20 @@ def test_an_address_is_read_as_the_server_shows_it(project, pg):
     project.define(database_source({"url": pg.url}, query=query), file_sink("input"))
     project.run()
     assert project.rows() == [{"a": "10.0.0.1", "b": "10.0.0.1/8", "c": None, "d": ["::1", None]}]
+
+
+def test_a_cursor_belongs_to_its_table_and_notices_a_new_start(project, pg):
+    def follow(table, *flags, status=0):
+        read = database_source({"url": pg.url}, table=table, cursor_column="id")
+        project.define(read, table_sink("input", load_type="append"))
+        return project.run(*flags, status=status).err
+
+    pg.execute("create table a as select generate_series(1, 3) id; create table b as select generate_series(1, 4) id")
+    follow("a")
+    assert "another table or query" in follow("b", status=1)
+    follow("b", "--full-refresh")
+    assert len(project.table()) == 4
+    pg.execute("truncate b")
+    follow("b")
+    pg.execute("insert into b values (1)")
+    assert "new rows would be missed" in follow("b", status=1)

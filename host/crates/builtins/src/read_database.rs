@@ -22,6 +22,26 @@ struct ReadDatabase {
     date_filter: Option<RowFilter>,
     /// A column that only grows.
     cursor: Option<String>,
+    /// Tells its table or query from another.
+    relation_mark: i64,
+}
+
+/// Targets store this, so it never changes for a relation. A query's layout does not count.
+fn mark_of(relation: &Relation) -> i64 {
+    let text = match relation {
+        Relation::Table(name) => format!("table {name}"),
+        Relation::Query(query) => format!(
+            "query {}",
+            Vec::from_iter(query.split_whitespace()).join(" ")
+        ),
+    };
+    crc32fast::hash(text.as_bytes()).into()
+}
+
+fn cursor_is_lost(reason: &str) -> Failure {
+    Failure::new(format!(
+        "it cannot go on from its cursor: {reason}. Run with --full-refresh to replace the table"
+    ))
 }
 
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
@@ -87,6 +107,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         source,
         date_filter,
         cursor: cursor.map(|cursor| cursor.value),
+        relation_mark: mark_of(&relation.value),
     });
     let description = Description {
         data_version: DataVersion::EverChanging,
@@ -148,6 +169,19 @@ impl Arrivals for ReadDatabase {
                 position.get("cursor").await?,
                 self.source.greatest(name).await?,
             );
+            // A cursor of format 1 has no such mark, and gets it with its next commit.
+            let stored_mark = position.get("relation").await?;
+            if stored_mark.is_some_and(|mark| mark != self.relation_mark) {
+                return Err(cursor_is_lost("that is of another table or query"));
+            }
+            position.marks.set("relation", self.relation_mark).await?;
+            // Only numbers start over. A source that was merely emptied may go on from where it was.
+            let is_number = schema.field_with_name(name)?.data_type().is_integer();
+            if is_number && newest.is_some() && newest < last {
+                return Err(cursor_is_lost(&format!(
+                    "every `{name}` is now less than the last one that was read. If they have started over, new rows would be missed; if the newest was only deleted, it goes on with the next"
+                )));
+            }
             let mut condition = newest.map_or(Ok(lit(false)), |newest| {
                 value(newest).map(|newest| ident(name).lt_eq(newest))
             })?;
