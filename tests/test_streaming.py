@@ -245,3 +245,10 @@ def test_inventory(project, kafka, anywhere, threads):
     assert levels("low_stock") == {} and len(project.table("quarantine.inventory.events")) == 1
     alerts = [json.loads(line) for line in (project / "alerts.jsonl").read_text().splitlines()]
     assert [(alert["component"], alert["row_count"]) for alert in alerts] == [("alert", 1)]
+
+
+def test_probe_is_no_file_of_authorities(project, kafka):
+    options = {"security.protocol": "ssl", "ssl.ca.location": "probe"}
+    project.define(topic(kafka, options=options, timeout="1s") | {"retry": {"max_attempts": 1}}, file_sink("input"))
+    said = project.run(status=2).err
+    assert "topic t at" in said and "ssl.ca.location failed" not in said

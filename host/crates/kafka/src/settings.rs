@@ -97,7 +97,8 @@ impl Settings {
                 policy.refusal(format_args!("the Kafka option `{key}`")),
             ));
         }
-        let value = if key.ends_with(".location") {
+        let is_probe = key == "ssl.ca.location" && value == "probe";
+        let value = if key.ends_with(".location") && !is_probe {
             locate(value)?.display().to_string()
         } else {
             value.to_owned()
