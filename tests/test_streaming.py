@@ -252,3 +252,10 @@ def test_probe_is_no_file_of_authorities(project, kafka):
     project.define(topic(kafka, options=options, timeout="1s") | {"retry": {"max_attempts": 1}}, file_sink("input"))
     said = project.run(status=2).err
     assert "topic t at" in said and "ssl.ca.location failed" not in said
+
+
+def test_a_tombstone_among_csv_messages_is_a_row_of_nulls(project, kafka):
+    kafka.send("t", [None, "1,a", "broken", None, "2,b"], partitions=1, key="k")
+    project.define(topic(kafka, contract(n="long", s="string"), format="csv", on_error="drop"), file_sink("input"))
+    project.run()
+    assert [row["n"] for row in project.rows()] == [None, 1, None, 2]

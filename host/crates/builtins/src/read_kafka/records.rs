@@ -10,9 +10,10 @@ use airlock_hocon::{Keys, Value};
 use airlock_kafka::{KEY, OFFSET, Offsets, PARTITION, TIMESTAMP, Topic, VALUE, message_schema};
 use airlock_pipeline::OnReject;
 use arrow::array::{
-    ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, RecordBatchOptions, StringArray,
+    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, RecordBatchOptions,
+    StringArray, UInt32Array,
 };
-use arrow::compute::filter_record_batch;
+use arrow::compute::{filter_record_batch, take_arrays};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use futures::TryStreamExt;
 
@@ -206,6 +207,38 @@ impl Records {
         (self.stated.on_error == OnReject::Quarantine).then_some(schema)
     }
 
+    /// The columns of the `values` that are not `bad` and can be read. The others are added to `bad`.
+    fn parse_records(
+        &self,
+        values: &BinaryArray,
+        format: Format,
+        bad: &mut BTreeMap<usize, String>,
+    ) -> Result<Vec<ArrayRef>> {
+        // A tombstone is a row of nulls. JSON has a text for that, and CSV has none.
+        let text_at = |place: usize| match values.is_valid(place) {
+            true => Some(values.value(place)),
+            false => (format == Format::Json).then_some(&b"{}"[..]),
+        };
+        let places =
+            (0..values.len()).filter(|place| !bad.contains_key(place) && text_at(*place).is_some());
+        let places: Vec<usize> = places.collect();
+        let texts = places.iter().filter_map(|place| text_at(*place));
+        let parsed = parse_messages(texts, format, &self.options).at(&self.topic)?;
+        bad.extend(
+            parsed
+                .bad
+                .into_iter()
+                .map(|(index, reason)| (places[index], reason)),
+        );
+
+        let mut parsed_rows = 0..;
+        let kept = (0..values.len()).filter(|place| !bad.contains_key(place));
+        let rows: UInt32Array = kept
+            .map(|place| text_at(place).and_then(|_| parsed_rows.next()))
+            .collect();
+        Ok(take_arrays(parsed.rows.columns(), &rows, None)?)
+    }
+
     /// The rows, and the messages that give none, with the reasons.
     fn parse(&self, messages: &RecordBatch) -> Result<(RecordBatch, RecordBatch, Vec<String>)> {
         let mut bad = BTreeMap::new();
@@ -237,34 +270,8 @@ impl Records {
                 data_type,
             )?],
             Content::Record(format) => {
-                let (values, places) = (
-                    raw(messages, VALUE)?.as_binary::<i32>(),
-                    0..messages.num_rows(),
-                );
-                let places: Vec<usize> = places.filter(|place| !bad.contains_key(place)).collect();
-                // A tombstone is a row of nulls.
-                let tombstone = if *format == Format::Json {
-                    &b"{}"[..]
-                } else {
-                    b""
-                };
-                let texts = places.iter().map(|place| {
-                    Some(values.value(*place))
-                        .filter(|_| arrow::array::Array::is_valid(values, *place))
-                });
-                let parsed = parse_messages(
-                    texts.map(|text| text.unwrap_or(tombstone)),
-                    *format,
-                    &self.options,
-                )
-                .at(&self.topic)?;
-                bad.extend(
-                    parsed
-                        .bad
-                        .into_iter()
-                        .map(|(index, reason)| (places[index], reason)),
-                );
-                parsed.rows.columns().to_vec()
+                let values = raw(messages, VALUE)?.as_binary::<i32>();
+                self.parse_records(values, *format, &mut bad)?
             }
         };
         let good = only(&bad, false)?;
