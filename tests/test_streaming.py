@@ -259,3 +259,10 @@ def test_a_tombstone_among_csv_messages_is_a_row_of_nulls(project, kafka):
     project.define(topic(kafka, contract(n="long", s="string"), format="csv", on_error="drop"), file_sink("input"))
     project.run()
     assert [row["n"] for row in project.rows()] == [None, 1, None, 2]
+
+
+def test_columns_are_inferred_past_offsets_that_have_no_value(project, kafka):
+    kafka.send("t", [None] * 1500 + messages([1]), partitions=1, key="k")
+    project.define(topic(kafka, None), file_sink("input"))
+    project.run()
+    assert project.rows()[-1] == {"n": 1}

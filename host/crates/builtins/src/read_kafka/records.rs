@@ -100,17 +100,37 @@ fn set_aside(messages: &RecordBatch) -> Result<RecordBatch> {
     )?)
 }
 
-async fn inferred(
-    topic: &Arc<Topic>,
-    mut offsets: Offsets,
-    options: &Options,
-) -> Result<SchemaRef> {
-    super::limit(&mut offsets, SAMPLE);
-    let (mut messages, mut values, mut bytes) = (topic.read(offsets), Vec::new(), 0);
-    while let Some(batch) = messages.try_next().await?.filter(|_| bytes < 64 << 20) {
-        bytes += airlock_dataflow::bytes_of(&batch);
-        values.push(Arc::clone(raw(&batch, VALUE)?));
+/// The values of the first messages, by batch.
+async fn sample(topic: &Arc<Topic>, offsets: Offsets) -> Result<Vec<ArrayRef>> {
+    let mut values = Vec::new();
+    let mut first = offsets.clone();
+    let has_more = super::limit(&mut first, SAMPLE);
+    add_values(topic.read(first), &mut values).await?;
+    // In a compacted topic, the first offsets may all be gone.
+    if has_more && values.iter().all(|batch| batch.null_count() == batch.len()) {
+        add_values(topic.read(offsets), &mut values).await?;
     }
+    Ok(values)
+}
+
+/// Stops when it has a sample's worth.
+async fn add_values(mut messages: Rows, values: &mut Vec<ArrayRef>) -> Result<()> {
+    let mut bytes = 0;
+    let mut count = 0;
+    while let Some(batch) = messages.try_next().await? {
+        let column = raw(&batch, VALUE)?;
+        bytes += airlock_dataflow::bytes_of(&batch);
+        count += column.len() - column.null_count();
+        values.push(Arc::clone(column));
+        if bytes >= 64 << 20 || count >= 2 * SAMPLE {
+            break;
+        }
+    }
+    Ok(())
+}
+
+async fn inferred(topic: &Arc<Topic>, offsets: Offsets, options: &Options) -> Result<SchemaRef> {
+    let values = sample(topic, offsets).await?;
     let found = infer_messages(
         values
             .iter()
