@@ -1,5 +1,6 @@
 """What only PostgreSQL has: its types, TLS, and connections that break."""
 
+import json
 from datetime import UTC, datetime, time
 from decimal import Decimal
 
@@ -205,3 +206,29 @@ def test_a_cursor_belongs_to_its_table_and_notices_a_new_start(project, pg):
     follow("b")
     pg.execute("insert into b values (1)")
     assert "new rows would be missed" in follow("b", status=1)
+
+
+def test_libpqs_variables_and_password_file_count_but_not_under_a_policy(project, pg):
+    def run(url, *flags, status=0, **variables):
+        project.environment = variables
+        project.define(database_source({"url": url}, query="select current_user::text as me"), file_sink("input"))
+        return project.run(*flags, status=status).err
+
+    database = pg.url.rsplit("/", 1)[1]
+    login = {"PGPORT": str(pg.port), "PGUSER": "tester", "PGDATABASE": database}
+    run("postgresql://", PGHOST="127.0.0.1", PGPASSWORD=PASSWORD, **login)
+    assert project.rows() == [{"me": "tester"}]
+    assert "certificate" in run(pg.url, status=2, PGSSLMODE="verify-full")
+    run(pg.url, PGSSLMODE="verify-full", PGSSLROOTCERT=str(pg.certificate), PGPORT="1", PGPASSWORD="wrong")
+    run(f"{pg.url}?sslmode=require", PGSSLMODE="verify-full")
+
+    escaped = "".join(f"\\{character}" for character in PASSWORD)
+    file = project.write("passwords", f"# Mine\n*:1:*:*:wrong\n127.0.0.1:*:{database}:tester:{escaped}\n")
+    assert "chmod 600" in run("postgresql://127.0.0.1", status=2, PGPASSFILE=str(file), **login)
+    file.chmod(0o600)
+    run("postgresql://127.0.0.1", PGPASSFILE=str(file), **login)
+
+    allow = {"modules": ["builtin:*"], "read": ["."], "write": ["."], "servers": [f"127.0.0.1:{pg.port}"]}
+    project.write("policy.conf", json.dumps({"tenant": "acme", "allow": allow}))
+    url = f"postgresql://tester@127.0.0.1:{pg.port}/{database}"
+    assert "password" in run(url, "--policy", "policy.conf", status=2, PGPASSWORD=PASSWORD, PGPASSFILE=str(file))

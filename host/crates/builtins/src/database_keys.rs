@@ -35,9 +35,12 @@ pub(crate) fn database(
 fn postgres(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Database> {
     let login = ["user", "password"].map(|key| keys.optional(key, Value::string));
     let url = keys.required("url", Located::string)?;
-    let server = Postgres::new(&url.value, login, |path| {
-        request.tables().storage.local_path(path, Access::Read)
-    });
+    let locate = |path: &str| request.tables().storage.local_path(path, Access::Read);
+    // The environment and the password file are the operator's, not a tenant's.
+    let server = match request.run.project.policy {
+        Some(_) => Postgres::new(&url.value, login, locate),
+        None => Postgres::with_environment(&url.value, login, locate),
+    };
     let server = request.keep(server, &url.origin)?;
     if let Some(policy) = &request.run.project.policy {
         request.keep(

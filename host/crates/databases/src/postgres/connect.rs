@@ -1,4 +1,4 @@
-//! From a URL to a connection. No setting is taken from the environment or the user's home.
+//! From a URL to a connection.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -10,8 +10,8 @@ use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::failure;
 use super::tls::Tls;
+use super::{environment, failure};
 use crate::Database;
 
 /// How to reach a PostgreSQL database.
@@ -23,6 +23,7 @@ pub struct Postgres {
 
 impl Postgres {
     /// Reads a `postgresql://` URL, with libpq's parameters. `locate` finds the files that those name.
+    /// No setting is taken from the environment or the user's home.
     pub fn new(
         url: &str,
         login: [Option<String>; 2],
@@ -86,6 +87,46 @@ impl Postgres {
             config,
             tls: MakeRustlsConnect::new(tls.settings()?),
         })
+    }
+
+    /// Like [`Self::new`]. What that leaves open comes from libpq's `PG*` variables and its password file.
+    pub fn with_environment(
+        url: &str,
+        login: [Option<String>; 2],
+        locate: impl Fn(&str) -> Result<PathBuf>,
+    ) -> Result<Self> {
+        let mut server = Self::new(&environment::completed(url), login, locate)?;
+        let config = &mut server.config;
+        if let (None, Some(user)) = (config.get_user(), environment::variable("PGUSER")) {
+            config.user(user);
+        }
+        if let (None, Some(database)) = (config.get_dbname(), environment::variable("PGDATABASE")) {
+            config.dbname(database);
+        }
+        if config.get_password().is_none()
+            && let Some(password) =
+                environment::variable("PGPASSWORD").or_else(|| server.stored_password())
+        {
+            server.config.password(password);
+        }
+        Ok(server)
+    }
+
+    /// One password goes to all servers, so the file has to have the same for each.
+    fn stored_password(&self) -> Option<String> {
+        let own_user = environment::variable("USER").unwrap_or_default();
+        let user = self.config.get_user().unwrap_or(&own_user);
+        let database = self.config.get_dbname().unwrap_or(user);
+        let mut passwords = self.servers().into_iter().map(|(host, port)| {
+            let host = if host.starts_with('/') {
+                "localhost"
+            } else {
+                &host
+            };
+            environment::stored_password([host, &port.to_string(), database, user])
+        });
+        let first = passwords.next()?;
+        passwords.all(|other| other == first).then_some(first)?
     }
 
     /// Each host, or socket folder, and port that may be connected to.

@@ -3,6 +3,7 @@
 mod connect;
 mod decode;
 mod encode;
+mod environment;
 mod guards;
 mod tls;
 mod types;
