@@ -217,8 +217,7 @@ def test_the_contacts_example(project):
     project.copy("pipelines/contacts")
     with subprocess.Popen([sys.executable, project / "serve.py", "0"], stdout=subprocess.PIPE, text=True) as server:
         try:
-            project.environment["CONTACTS_API"] = server.stdout.readline().strip()
-            project.run()
+            project.run("--set", f'api="{server.stdout.readline().strip()}"')
         finally:
             server.kill()
     assert [(row["id"], row["phone"], row["country"]) for row in project.table("crm.contacts")] == [
