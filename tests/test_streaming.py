@@ -266,3 +266,16 @@ def test_columns_are_inferred_past_offsets_that_have_no_value(project, kafka):
     project.define(topic(kafka, None), file_sink("input"))
     project.run()
     assert project.rows()[-1] == {"n": 1}
+
+
+def test_a_client_with_a_rack_reads_to_the_end(project, kafka):
+    kafka.mock("topic_create", "near", 1, 2)
+    kafka.mock("partition_set_leader", "near", 0, 1)
+    kafka.send("near", messages(range(3)), partitions=1)
+    kafka.send("near", messages(range(3, 6)), partitions=1)
+    kafka.mock("broker_set_rack", 2, "here")
+    kafka.mock("partition_set_follower", "near", 0, 2)
+    read = topic(kafka, topic="near", incremental=True, timeout="2s", options={"client.rack": "here"})
+    project.define(read | {"retry": {"max_attempts": 1}}, APPEND)
+    project.run()
+    assert numbers(project) == list(range(6))

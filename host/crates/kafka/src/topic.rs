@@ -269,6 +269,25 @@ impl Topic {
         Rows::new(&message_schema(), on_thread(2, produce))
     }
 
+    /// Whether a partition may have ended only on a follower, which has yet to get the messages
+    /// that are `left`. Only a client with a rack reads from followers.
+    fn may_lag(&self, client: &Client, partition: i32, left: &Offsets) -> bool {
+        let has_rack = self
+            .settings
+            .config
+            .get("client.rack")
+            .is_some_and(|rack| !rack.is_empty());
+        let Some(range) = left.get(&partition).filter(|_| has_rack) else {
+            return false;
+        };
+        // The position also moves past a transaction's markers, which are no messages.
+        let positions = client.position().unwrap_or_default();
+        let position = positions
+            .find_partition(&self.name, partition)
+            .map(|found| found.offset());
+        !matches!(position, Some(Offset::Offset(next)) if next >= range.end)
+    }
+
     fn poll(
         &self,
         client: &Client,
@@ -300,6 +319,11 @@ impl Topic {
                         return Ok(());
                     }
                     range.is_empty().then_some(message.partition())
+                }
+                Some(Err(KafkaError::PartitionEOF(partition)))
+                    if self.may_lag(client, partition, &left) =>
+                {
+                    continue;
                 }
                 // The last offsets may be a transaction's markers, or aborted.
                 Some(Err(KafkaError::PartitionEOF(partition))) if left.contains_key(&partition) => {
