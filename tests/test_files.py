@@ -238,3 +238,16 @@ def test_random_rows_read_back_as_they_were_written(project, name):
     project.define(source(name, output_schema=contract(**types)) if types else source(name), file_sink("input"))
     project.run()
     assert project.rows() == rows
+
+
+def test_serial_dates_and_units_are_pointed_out(project):
+    project.write("in.csv", "order_date,zip,price,mass,room\n45306,45306,$1.50,2 kg,m3\n45307,45307,$20,3.5 kg,m4\n")
+    project.define(source("in.csv"), file_sink("input"))
+    said = project.run().err
+    assert [name for name in ("order_date", "zip", "price", "mass", "room") if f"`{name}`" in said] == [
+        "order_date",
+        "price",
+        "mass",
+    ]
+    project.define(source("in.csv", options={"inferSchema": False}), file_sink("input"))
+    assert "warning" not in project.run().err

@@ -2,6 +2,7 @@
 
 mod cells;
 mod dialect;
+mod disguises;
 mod header;
 mod records;
 
@@ -9,6 +10,7 @@ use std::collections::HashMap;
 use std::io::BufRead;
 use std::sync::Arc;
 
+use airlock_contract::ExtraColumns;
 use airlock_values::{Profile, parse_column};
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, SchemaRef};
@@ -259,6 +261,7 @@ impl Chunk for Part {
         let (records, rows) = self.rows()?;
         let mut columns = IndexMap::new();
         let mut mixtures = HashMap::new();
+        let mut notices = Vec::new();
         let mut profiles = vec![Profile::default(); self.header.names.len()];
         for tile in rows.chunks(TILE_ROWS) {
             for (column, profile) in profiles.iter_mut().enumerate() {
@@ -273,6 +276,12 @@ impl Chunk for Part {
             let cells = rows
                 .iter()
                 .filter_map(|row| self.cell(&records, *row, column));
+            let is_inferred = !self.options.all_strings
+                && self.options.declared.extra_columns == ExtraColumns::Keep
+                && self.options.declared.fields.find(name).is_none();
+            if is_inferred {
+                notices.extend(disguises::notice(name, cells.clone()));
+            }
             let mixture = if profile.data_type(&self.options.spelling) == Ok(DataType::Utf8) {
                 mixture_in_text(cells, rows.len() as u64)
             } else {
@@ -301,6 +310,7 @@ impl Chunk for Part {
                 .notice
                 .iter()
                 .cloned()
+                .chain(notices)
                 .chain(self.guessed.then(|| GUESSED_ENCODING.to_owned()))
                 .collect(),
         })
