@@ -1,4 +1,4 @@
-use airlock_contract::{Contract, Tz};
+use airlock_contract::{Contract, ExtraColumns, Tz};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_text::Encoding;
 use airlock_values::{DatePattern, DecimalMark, Spelling};
@@ -49,6 +49,11 @@ impl Options {
             },
             ..Self::default()
         }
+    }
+
+    /// Whether the types of undeclared columns are inferred from their cells.
+    pub(crate) fn infers_types(&self) -> bool {
+        !self.all_strings && self.declared.extra_columns == ExtraColumns::Keep
     }
 
     /// Reads those keys of `options` that mean something for `format`.

@@ -257,9 +257,7 @@ impl Survey {
             options.declared.fields.find(name).is_none()
                 && matches!(self.columns[name], Shape::Cells(_))
         };
-        let inferred = !options.all_strings
-            && options.declared.extra_columns == ExtraColumns::Keep
-            && self.columns.keys().any(undeclared);
+        let inferred = options.infers_types() && self.columns.keys().any(undeclared);
         if self.from_header {
             inferred
         } else {
@@ -421,10 +419,7 @@ impl Survey {
                     table.ignored.insert(name.clone());
                     continue;
                 }
-                Some(profile)
-                    if !options.all_strings
-                        && options.declared.extra_columns == ExtraColumns::Keep =>
-                {
+                Some(profile) if options.infers_types() => {
                     let ambiguous = |reason| {
                         Error::new(format!(
                             "column `{name}`: {reason}; or declare it a string in `output_schema`"
@@ -435,8 +430,7 @@ impl Survey {
                 }
                 _ => shape.data_type(options.all_strings),
             };
-            let is_inferred =
-                !options.all_strings && options.declared.extra_columns == ExtraColumns::Keep;
+            let is_inferred = options.infers_types();
             let stray = self.mixtures.get(name).and_then(Mixture::stray_word);
             if let Some(cell) = stray.filter(|_| is_inferred && data_type == DataType::Utf8) {
                 let advice = if self.from_header {

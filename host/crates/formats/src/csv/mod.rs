@@ -10,7 +10,6 @@ use std::collections::HashMap;
 use std::io::BufRead;
 use std::sync::Arc;
 
-use airlock_contract::ExtraColumns;
 use airlock_values::{Profile, parse_column};
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, SchemaRef};
@@ -276,9 +275,8 @@ impl Chunk for Part {
             let cells = rows
                 .iter()
                 .filter_map(|row| self.cell(&records, *row, column));
-            let is_inferred = !self.options.all_strings
-                && self.options.declared.extra_columns == ExtraColumns::Keep
-                && self.options.declared.fields.find(name).is_none();
+            let is_inferred =
+                self.options.infers_types() && self.options.declared.fields.find(name).is_none();
             if is_inferred {
                 notices.extend(disguises::notice(name, cells.clone()));
             }
