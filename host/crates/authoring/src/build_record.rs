@@ -133,13 +133,12 @@ impl BuildRecord {
 
 /// Writes a file so that a reader finds the old bytes or the new ones.
 pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> Result<()> {
-    let partial = path.with_file_name(format!(".airlock-{}.partial", std::process::id()));
-    let written = std::fs::File::create(&partial)
-        .and_then(|mut file| file.write_all(bytes))
-        .and_then(|()| std::fs::rename(&partial, path));
-    if written.is_err() {
-        // The error that matters is the first one.
-        std::fs::remove_file(&partial).ok();
-    }
+    let folder = path.parent().unwrap_or(Path::new("."));
+    // A temporary file is its owner's alone, and a component has the usual permissions.
+    let partial = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path));
+    let written = partial.and_then(|mut file| {
+        file.write_all(bytes)?;
+        file.persist(path).map(drop).map_err(std::io::Error::from)
+    });
     written.with_context(|| format!("cannot write {}", path.display()))
 }
