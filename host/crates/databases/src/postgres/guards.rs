@@ -5,7 +5,7 @@ use airlock_dataflow::{Failure, Result};
 use tokio_postgres::types::{Kind, Type};
 use tokio_postgres::{Client, Column};
 
-use super::{DIALECT, failure};
+use super::{DIALECT, Postgres, failure};
 use crate::{Script, Target};
 
 /// Bytes of a name. The server cuts a longer one.
@@ -30,13 +30,14 @@ pub(super) fn check_name(target: &Target) -> Result<()> {
 }
 
 /// An overwrite deletes rows, which a foreign key may pass on to its own table.
-pub(super) async fn check_followers(client: &Client, target: &Target) -> Result<()> {
+pub(super) async fn check_followers(server: &Postgres, target: &Target) -> Result<()> {
     if !matches!(
         target.load_type,
         LoadType::Overwrite | LoadType::PartitionOverwrite
     ) {
         return Ok(());
     }
+    let client = server.connect().await?;
     let table = DIALECT.table(&target.table);
     let Some(row) = client
         .query_opt(FOLLOWERS, &[&table])

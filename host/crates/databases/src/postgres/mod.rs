@@ -116,7 +116,7 @@ impl Server for Postgres {
 
     async fn check_target(&self, target: &Target) -> Result<()> {
         guards::check_name(target)?;
-        guards::check_followers(&self.connect().await?, target).await
+        guards::check_followers(self, target).await
     }
 
     fn read(self: Arc<Self>, query: String, sent: &SchemaRef, parallelism: Parallelism) -> Rows {
