@@ -164,6 +164,12 @@ def test_a_source_that_yields_one_dict_again_gives_each_state_of_it(project):
     assert made(project) == [0, 1, 2]
 
 
+def test_a_function_that_returns_one_dict_again_gives_each_state_of_it(project):
+    code = 'vars(airlock).setdefault("kept", {}).update(made=row["v"]) or airlock.kept'
+    evaluate(project, "python", code, "abc")
+    assert made(project) == ["a", "b", "c"]
+
+
 def test_all_that_c_prints_reaches_the_log(project):
     code = r"""
         #include <stdio.h>

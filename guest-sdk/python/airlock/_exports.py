@@ -135,8 +135,8 @@ def _each_row(batch: Columns, originals: Columns, count: int) -> None:
     for index in range(count):
         try:
             result = function({name: values[index] for name, values in batch.items()}, *_State.config)
-            # A generator may yield one dict again and again, changed.
-            rows = [result] if isinstance(result, dict) else [_copied(row) for row in result or ()]
+            # The function may return or yield one dict again and again, changed.
+            rows = [result.copy()] if isinstance(result, dict) else [_copied(row) for row in result or ()]
             for row in rows:
                 emitter.check_other_keys(row, originals, index)
         except _host.Reject as reason:
