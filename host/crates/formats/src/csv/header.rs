@@ -7,23 +7,23 @@ use arrow::datatypes::DataType;
 
 use super::dialect::{Dialect, Misplaced, line_length};
 use super::records::Records;
-use crate::Options;
 use crate::survey::match_all;
+use crate::{Options, Table};
 
 /// Records that are looked at, and how far down the header may be.
 const SAMPLE: usize = 200;
 const LOWEST_HEADER: usize = 30;
 
-pub(super) struct Header {
+pub(crate) struct Header {
     pub(super) dialect: Dialect,
-    pub(super) names: Vec<String>,
+    pub(crate) names: Vec<String>,
     /// The columns whose header cell is empty.
-    pub(super) unnamed: Vec<usize>,
+    pub(crate) unnamed: Vec<usize>,
     /// Cells that a record must have: a header's trailing delimiter adds none.
-    pub(super) least_width: usize,
-    pub(super) notice: Option<String>,
+    pub(crate) least_width: usize,
+    pub(crate) notice: Option<String>,
     /// Whether the file's writer quotes only where it must, so that `""` is an empty text and no null.
-    pub(super) quotes_sparingly: bool,
+    pub(crate) quotes_sparingly: bool,
     written: Vec<String>,
 }
 
@@ -43,7 +43,7 @@ fn is_typed<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
 }
 
 /// A year often heads a column.
-pub(super) fn is_value(cell: &str) -> bool {
+pub(crate) fn is_value(cell: &str) -> bool {
     is_typed([cell].into_iter())
         && !cell
             .trim()
@@ -52,7 +52,7 @@ pub(super) fn is_value(cell: &str) -> bool {
 }
 
 /// Whether `cell` is a usual stand-in for null.
-pub(super) fn is_placeholder(cell: &str) -> bool {
+pub(crate) fn is_placeholder(cell: &str) -> bool {
     const PLACEHOLDERS: [&str; 9] = ["na", "n/a", "#n/a", "null", "none", "nan", "-", "\\n", "?"];
     PLACEHOLDERS
         .iter()
@@ -134,9 +134,13 @@ impl<'a> Sample<'a> {
         let comments = (0..index).all(|above| {
             self.names(above)[0].starts_with('#') && self.width(above) != self.width(index)
         });
-        let lone_cells =
-            (0..index).all(|above| self.filled(above) == 1 && !self.names(above)[0].is_empty());
         let typed = self.typed_below(index).next().is_some();
+        let start = |index: usize| self.names(index).iter().position(|cell| !cell.is_empty());
+        // A lone cell further right may be a header whose first column, an index, has no name.
+        let may_be_centred = typed && self.filled(index) >= 3;
+        let lone_cells = (0..index).all(|above| {
+            self.filled(above) == 1 && (start(above) <= start(index) || may_be_centred)
+        });
         let unlike_a_table = (0..index)
             .all(|above| self.width(above) != self.width(index) || self.filled(above) <= 2);
         comments
@@ -221,7 +225,7 @@ impl<'a> Sample<'a> {
 
 impl Header {
     /// The header of a file that starts with `start`, and how many bytes come before the data. None if it is blank.
-    pub(super) fn find(
+    pub(crate) fn find(
         start: &[u8],
         ended: bool,
         delimiter: Option<u8>,
@@ -386,9 +390,17 @@ impl Header {
         })
     }
 
+    /// For each column of `table`, its place in this header.
+    pub(crate) fn places_of(&self, table: &Table) -> Vec<Option<usize>> {
+        let fields = table.schema.fields().iter();
+        let known: Vec<&str> = fields.map(|field| field.name().as_str()).collect();
+        let names: Vec<&str> = self.names.iter().map(String::as_str).collect();
+        match_all(&known, &names)
+    }
+
     /// A quick test of a record's `first` cell, that it is neither blank nor the header again.
     #[inline]
-    pub(super) fn is_plainly_data(&self, first: &str) -> bool {
+    pub(crate) fn is_plainly_data(&self, first: &str) -> bool {
         let own = self
             .written
             .first()
@@ -400,7 +412,7 @@ impl Header {
     }
 
     /// Files that were joined end to end have their header again.
-    pub(super) fn is_repeated_by<'a>(&self, cells: impl Iterator<Item = &'a str>) -> bool {
+    pub(crate) fn is_repeated_by<'a>(&self, cells: impl Iterator<Item = &'a str>) -> bool {
         cells
             .map(|cell| cell.trim().trim_start_matches('\u{feff}'))
             .eq(&self.written)

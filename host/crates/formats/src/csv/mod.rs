@@ -1,93 +1,25 @@
 //! Delimited text.
 
 mod cells;
+mod columns;
 mod dialect;
 mod disguises;
 mod header;
 mod records;
+mod splitter;
 
-use std::collections::HashMap;
-use std::io::BufRead;
 use std::sync::Arc;
 
-use airlock_values::{Profile, parse_column};
+use airlock_values::parse_column;
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, SchemaRef};
-use indexmap::IndexMap;
 
 use self::dialect::{line_ends, line_length};
-use self::header::{Header, is_placeholder, is_value};
+use self::header::{Header, is_placeholder};
 use self::records::Records;
-use crate::survey::{Mixture, Shape, match_all};
+use self::splitter::Splitter;
 use crate::text::{GUESSED_ENCODING, Text};
 use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from};
-
-/// Bytes of one record.
-const LONGEST_RECORD: usize = 64 << 20;
-
-/// Rows whose columns are surveyed one after another, while they are in the processor's cache.
-const TILE_ROWS: usize = 128;
-
-struct Splitter {
-    text: Text,
-    pending: Vec<u8>,
-    ended: bool,
-    line: u64,
-}
-
-impl Splitter {
-    fn fill(&mut self, size: usize) -> Result<(), Error> {
-        self.pending
-            .reserve(size.saturating_sub(self.pending.len()));
-        while !self.ended && self.pending.len() < size {
-            let text = self.text.fill_buf()?;
-            let count = text.len().min(size - self.pending.len());
-            self.pending.extend_from_slice(&text[..count]);
-            self.text.consume(count);
-            self.ended = count == 0;
-            // Ctrl-Z is how DOS ended a file.
-            self.pending.pop_if(|byte| self.ended && *byte == 0x1a);
-        }
-        Ok(())
-    }
-
-    fn take(&mut self, length: usize) -> Vec<u8> {
-        let mut rest = Vec::with_capacity(CHUNK_BYTES.min(self.pending.len()));
-        rest.extend(self.pending.drain(length..));
-        self.line += line_ends(&self.pending);
-        std::mem::replace(&mut self.pending, rest)
-    }
-
-    fn skip_line(&mut self) -> Result<(), Error> {
-        self.fill(CHUNK_BYTES)?;
-        self.take(line_length(&self.pending));
-        Ok(())
-    }
-
-    fn next(&mut self, header: &Header) -> Result<Vec<u8>, Error> {
-        let mut size = CHUNK_BYTES;
-        loop {
-            self.fill(size)?;
-            let located = |(offset, message)| {
-                Error::at(self.line + line_ends(&self.pending[..offset]), message)
-            };
-            match header
-                .dialect
-                .whole_records(&self.pending, self.ended)
-                .map_err(located)?
-            {
-                0 if !self.ended && size < LONGEST_RECORD => size *= 2,
-                0 if !self.ended => {
-                    return Err(Error::at(
-                        self.line,
-                        "this record is longer than 64MiB; is a quote not closed?",
-                    ));
-                }
-                length => return Ok(self.take(length)),
-            }
-        }
-    }
-}
 
 pub(crate) fn chunks(text: Text, options: &Arc<Options>) -> Result<Chunks, Error> {
     let mut splitter = Splitter {
@@ -222,96 +154,16 @@ impl Part {
     }
 }
 
-/// The mixture in a chunk's column that is text, judged by its first cells.
-fn mixture_in_text<'a>(cells: impl Iterator<Item = &'a str> + Clone, rows: u64) -> Mixture {
-    const SAMPLE: usize = 20;
-    let cells = cells.filter(|cell| !cell.trim().is_empty());
-    let sampled = cells.clone().take(SAMPLE).count() as u64;
-    let values = cells
-        .clone()
-        .take(SAMPLE)
-        .filter(|cell| is_value(cell))
-        .count() as u64;
-    // A full sample stands for all rows.
-    let weight = if sampled == SAMPLE as u64 {
-        rows / sampled
-    } else {
-        1
-    };
-    // Telling a word is slow, so the search goes on only where its result is likely to be shown.
-    let searched = if values * 2 > sampled {
-        usize::MAX
-    } else {
-        SAMPLE
-    };
-    let is_code = |cell: &str| cell.trim().bytes().all(|byte| byte.is_ascii_digit());
-    let first_word = cells
-        .take(searched)
-        .find(|cell| !is_code(cell) && !is_value(cell));
-    Mixture {
-        values: values * weight,
-        words: (sampled - values) * weight,
-        first_word: first_word.map(airlock_text::quoted),
-    }
-}
-
 impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let (records, rows) = self.rows()?;
-        let mut columns = IndexMap::new();
-        let mut mixtures = HashMap::new();
-        let mut notices = Vec::new();
-        let mut profiles = vec![Profile::default(); self.header.names.len()];
-        for tile in rows.chunks(TILE_ROWS) {
-            for (column, profile) in profiles.iter_mut().enumerate() {
-                profile.observe_all(
-                    tile.iter()
-                        .filter_map(|row| self.cell(&records, *row, column)),
-                    &self.options.spelling,
-                );
-            }
-        }
-        for (column, (name, profile)) in self.header.names.iter().zip(profiles).enumerate() {
-            let cells = rows
-                .iter()
-                .filter_map(|row| self.cell(&records, *row, column));
-            let is_inferred =
-                self.options.infers_types() && self.options.declared.fields.find(name).is_none();
-            if is_inferred {
-                notices.extend(disguises::notice(name, cells.clone()));
-            }
-            let mixture = if profile.data_type(&self.options.spelling) == Ok(DataType::Utf8) {
-                mixture_in_text(cells, rows.len() as u64)
-            } else {
-                Mixture {
-                    values: rows.len() as u64,
-                    ..Mixture::default()
-                }
-            };
-            mixtures.insert(name.clone(), mixture);
-            columns.insert(name.clone(), Shape::Cells(profile));
-        }
-        Ok(Survey {
-            columns,
-            mixtures,
-            from_header: true,
-            records: rows.len() as u64,
-            unnamed: self
-                .header
-                .unnamed
-                .iter()
-                .map(|column| self.header.names[*column].clone())
-                .collect(),
-            delimiters: [self.header.dialect.delimiter].into(),
-            notices: self
-                .header
-                .notice
-                .iter()
-                .cloned()
-                .chain(notices)
-                .chain(self.guessed.then(|| GUESSED_ENCODING.to_owned()))
-                .collect(),
-        })
+        let cell = |row, column| self.cell(&records, row, column);
+        let mut survey = columns::survey(&self.header, &self.options, &rows, cell);
+        survey.delimiters.insert(self.header.dialect.delimiter);
+        survey
+            .notices
+            .extend(self.guessed.then(|| GUESSED_ENCODING.to_owned()));
+        Ok(survey)
     }
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
@@ -332,21 +184,7 @@ impl Chunk for Part {
                 ));
             }
         }
-        let known: Vec<&str> = table
-            .schema
-            .fields()
-            .iter()
-            .map(|field| field.name().as_str())
-            .collect();
-        let places = match_all(
-            &known,
-            &self
-                .header
-                .names
-                .iter()
-                .map(String::as_str)
-                .collect::<Vec<_>>(),
-        );
+        let places = self.header.places_of(table);
         let array = |field: &FieldRef| {
             let Some(column) = table
                 .schema
