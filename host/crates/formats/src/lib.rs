@@ -8,6 +8,7 @@
 mod csv;
 mod error;
 mod format;
+mod fractions;
 mod geo;
 mod json;
 mod messages;

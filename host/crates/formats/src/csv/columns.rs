@@ -6,7 +6,7 @@ use arrow::datatypes::DataType;
 use super::disguises;
 use super::header::{Header, is_value};
 use crate::survey::{Mixture, Shape};
-use crate::{Options, Survey};
+use crate::{Options, Survey, fractions};
 
 /// Rows whose columns are surveyed one after another, while they are in the processor's cache.
 const TILE_ROWS: usize = 128;
@@ -44,6 +44,9 @@ pub(crate) fn survey<'a>(
                 .notices
                 .extend(disguises::notice(name, cells.clone()));
         }
+        survey
+            .notices
+            .extend(fractions::notice(name, cells.clone(), options));
         let mixture = if profile.data_type(&options.spelling) == Ok(DataType::Utf8) {
             mixture_in_text(cells, survey.records)
         } else {

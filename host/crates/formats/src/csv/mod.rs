@@ -10,14 +10,14 @@ mod splitter;
 
 use std::sync::Arc;
 
-use airlock_values::parse_column;
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, SchemaRef};
 
 use self::dialect::{line_ends, line_length};
-use self::header::{Header, is_placeholder};
+pub(crate) use self::header::{Header, is_placeholder, is_value};
 use self::records::Records;
 use self::splitter::Splitter;
+use crate::fractions::parse_cells;
 use crate::text::{GUESSED_ENCODING, Text};
 use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from};
 
@@ -199,7 +199,7 @@ impl Chunk for Part {
                 true => self.text_cell(&records, *row, column),
                 false => self.cell(&records, *row, column),
             });
-            parse_column(
+            parse_cells(
                 cells,
                 field.data_type(),
                 &table.spellings[field.name()],

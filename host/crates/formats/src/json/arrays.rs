@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use airlock_values::{BadCell, DecimalMark, Spelling, parse_column, type_name};
+use airlock_values::{BadCell, DecimalMark, Spelling, type_name};
 use arrow::array::{ArrayRef, ListArray, MapArray, StructArray};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::{DataType, FieldRef};
 
 use super::Json;
+use crate::fractions::parse_cells;
 
 pub(super) fn build(
     values: &[&Json<'_>],
@@ -26,7 +27,7 @@ pub(super) fn build(
         } else {
             spelling
         };
-        return parse_column(
+        return parse_cells(
             values.iter().map(|value| value.text()),
             to,
             spelling,
@@ -131,7 +132,7 @@ pub(super) fn build(
                 .map(|array| Arc::new(array) as _)
         }
         _ => {
-            return parse_column(
+            return parse_cells(
                 values.iter().map(|value| value.text()),
                 to,
                 spelling,

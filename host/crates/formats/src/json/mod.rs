@@ -16,7 +16,12 @@ use self::scanner::Scanner;
 pub(crate) use self::tree::Json;
 use crate::survey::{Mixture, Shape};
 use crate::text::{GUESSED_ENCODING, Text};
-use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from, geo};
+use crate::{
+    CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from, fractions, geo,
+};
+
+/// Records of a chunk whose values can cause a warning.
+const NOTICED_RECORDS: usize = 200;
 
 pub(crate) fn chunks(text: Text, features: bool, options: &Arc<Options>) -> Chunks {
     let (mut scanner, options) = (Scanner::new(text, features), Arc::clone(options));
@@ -132,7 +137,7 @@ impl Chunk for Part {
             ..Survey::default()
         };
         let mut mixtures: Vec<Mixture> = Vec::new();
-        for record in &self.records {
+        for (number, record) in self.records.iter().enumerate() {
             let Json::Object(members, _) = self.parse(record)? else {
                 continue;
             };
@@ -146,6 +151,12 @@ impl Chunk for Part {
                             .insert_full(name.to_string(), Shape::Unknown)
                             .0
                     });
+                if number < NOTICED_RECORDS && self.options.declared.fields.find(&name).is_some() {
+                    let cell = value.text().into_iter();
+                    survey
+                        .notices
+                        .extend(fractions::notice(&name, cell, &self.options));
+                }
                 if self.options.declared.fields.find(&name).is_none() {
                     observe(&mut survey.columns[index], &value);
                     mixtures.resize_with(survey.columns.len(), Mixture::default);
