@@ -3,14 +3,15 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_connectors::FoundFile;
-use airlock_connectors::files::{FileSource, choose_files};
+use airlock_connectors::files::{FileSource, broken_record_schema, choose_files};
 use airlock_contract::{Contract, ExtraColumns, canonical};
 use airlock_dataflow::{
-    BatchSource, Failure, Parallelism, PhysicalPlan, Pushdown, Result, Workspace, empty_source,
+    BatchSource, Failure, Operator, Parallelism, PhysicalPlan, Pushdown, Result, SetAside,
+    Workspace, empty_source,
 };
 use airlock_formats::{Format, Options};
 use airlock_hocon::Keys;
-use airlock_pipeline::{Located, real_path};
+use airlock_pipeline::{Located, OnReject, real_path};
 use airlock_project::Tables;
 use airlock_step::{
     Action, Arrivals, Arrived, DataVersion, Description, Distribution, Divided, Divisible, Follows,
@@ -48,6 +49,7 @@ struct ReadFile {
     files: Files,
     schema: SchemaRef,
     date_filter: Option<RowFilter>,
+    on_error: OnReject,
 }
 
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
@@ -55,11 +57,25 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let stated = keys.optional("format", |value| value.choice(&Format::NAMED));
     let incremental = keys.flag("incremental", request.is_followed_by_default());
     let (filtered, options) = (keys.flag("date_filter", !incremental), keys.get("options"));
+    let on_error = keys.optional("on_error", |value| {
+        Located::read(value, |value| value.choice(&OnReject::NAMED))
+    });
+    let sets_aside = on_error
+        .as_ref()
+        .filter(|stated| stated.value != OnReject::Fail);
     let path = path.filter(|_| stated.is_some() || keys.value().get("format").is_none())?;
     let parallelism = request.workspace().parallelism();
     let declared = request.component.declared_output();
     let read_options = |format: Format| {
         let mut read = Options::new(declared.clone(), request.workspace().zone());
+        if let Some(stated) = sets_aside.filter(|_| !format.has_separate_records()) {
+            let message = format!(
+                "a {} file has no records that could be broken one by one",
+                format.name()
+            );
+            return request.refuse(stated.fault(message).help("take `on_error` out"));
+        }
+        read.sets_aside = sets_aside.is_some();
         let faults_before = request.faults.count();
         options.iter().for_each(|value| {
             read.read(
@@ -176,6 +192,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         files,
         schema,
         date_filter,
+        on_error: on_error.map(|stated| stated.value).unwrap_or_default(),
     });
     Some(Action::step(Arc::clone(&step) as _, step.describe()))
 }
@@ -185,6 +202,8 @@ impl ReadFile {
         let mut description = Description {
             distribution: Distribution::Pieces(Arc::clone(self) as _),
             data_version: DataVersion::EverChanging,
+            judges_rows: self.on_error != OnReject::Fail,
+            quarantine_schema: (self.on_error == OnReject::Quarantine).then(broken_record_schema),
             ..Description::default()
         };
         match &self.files {
@@ -202,6 +221,32 @@ impl ReadFile {
             Files::Promised(_) => {}
         }
         description
+    }
+
+    /// A scan of all records, so that the same ones are set aside whatever later steps filter.
+    fn scan_setting_aside(
+        &self,
+        source: Arc<dyn BatchSource>,
+        pushdown: &Pushdown,
+        context: &StepContext,
+    ) -> Result<PhysicalPlan> {
+        let rejections = Arc::clone(&context.rejections);
+        let quarantines = self.on_error == OnReject::Quarantine;
+        let set_aside: SetAside = Arc::new(move |records, reasons| {
+            let rejections = Arc::clone(&rejections);
+            Box::pin(async move { rejections.set_aside(records, reasons, quarantines).await })
+        });
+        let source = source.setting_aside(set_aside).unwrap_or(source);
+        let unfiltered = Pushdown {
+            columns: pushdown.columns.clone(),
+            filters: Vec::new(),
+        };
+        let scan = context.scan(
+            RowFilter::apply(self.date_filter.as_ref(), source),
+            &unfiltered,
+        )?;
+        let operator = Operator::new("SetAsideExec", "broken records", &scan.schema());
+        Ok(operator.on_stream(scan, Ok))
     }
 }
 
@@ -359,10 +404,13 @@ impl Step for ReadFile {
                     awaited.rows(awaited.found().await?, &self.schema).await?
                 }
             };
-            context.scan(
-                RowFilter::apply(self.date_filter.as_ref(), source),
-                pushdown,
-            )
+            if self.on_error == OnReject::Fail {
+                return context.scan(
+                    RowFilter::apply(self.date_filter.as_ref(), source),
+                    pushdown,
+                );
+            }
+            self.scan_setting_aside(source, pushdown, context)
         })
     }
 }

@@ -46,7 +46,7 @@ pub use repeats::{Repeats, repeats};
 pub use rows::{Rows, bytes_of};
 pub use scan::{pushdown_of, scan, scan_of};
 pub use sort::{SortColumn, sorted};
-pub use source::{BatchSource, empty_source, source_of, statistics_by_size};
+pub use source::{BatchSource, SetAside, empty_source, source_of, statistics_by_size};
 pub use split::{Split, Splits};
 pub use spool::{Spool, SpoolWriter};
 pub use task::{Task, ahead, blocking, blocking_iter, on_thread};

@@ -6,10 +6,15 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::stats::{Precision, Statistics};
 use datafusion::physical_plan::ExecutionPlan;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use crate::scan::value_bytes;
 use crate::{Failure, Parallelism, Pushdown, Result, Rows, Splits};
+
+/// Takes the records that a source cannot read, with a reason for each.
+pub type SetAside =
+    Arc<dyn Fn(RecordBatch, Vec<String>) -> BoxFuture<'static, Result<()>> + Send + Sync>;
 
 /// Rows that can be opened.
 pub trait BatchSource: Send + Sync {
@@ -36,6 +41,11 @@ pub trait BatchSource: Send + Sync {
 
     /// What gives its `columns` in a query, if that is not to open it.
     fn operator(&self, _columns: &SchemaRef) -> Option<Result<Arc<dyn ExecutionPlan>>> {
+        None
+    }
+
+    /// The same source, which hands its broken records to `set_aside`. None if it has no such.
+    fn setting_aside(&self, _set_aside: SetAside) -> Option<Arc<dyn BatchSource>> {
         None
     }
 

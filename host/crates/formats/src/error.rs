@@ -15,6 +15,17 @@ impl Error {
         Self::Content(format!("line {line}: {message}"))
     }
 
+    /// The message, for a reader that tells the place in its own way.
+    pub(crate) fn without_line(&self) -> String {
+        let text = self.to_string();
+        let placed = text
+            .strip_prefix("line ")
+            .and_then(|rest| rest.split_once(": "));
+        placed
+            .map_or(text.as_str(), |(_, message)| message)
+            .to_owned()
+    }
+
     pub(crate) fn new(message: impl fmt::Display) -> Self {
         Self::Content(message.to_string())
     }

@@ -63,6 +63,11 @@ impl Format {
         Self::NAMED[self as usize].0
     }
 
+    /// Whether one record can be broken while the others are sound.
+    pub fn has_separate_records(self) -> bool {
+        matches!(self, Self::Csv | Self::Json | Self::GeoJson)
+    }
+
     /// The format that a file's extension shows.
     pub fn of(name: &str) -> Option<Self> {
         Some(

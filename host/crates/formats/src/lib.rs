@@ -5,6 +5,7 @@
 //! is spelled. A second pass turns each chunk into a batch of that table. Nothing is guessed that would change a value:
 //! what has two readings is an [`Error`] that names the option to set.
 
+mod broken;
 mod csv;
 mod error;
 mod format;
@@ -20,6 +21,7 @@ mod text;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
+pub use self::broken::{BrokenRecord, Sorted};
 pub use self::error::Error;
 pub use self::format::{Compression, Format};
 pub use self::geo::{read_geopackage, read_shapefile, wkt_to_wkb};
@@ -36,6 +38,14 @@ pub trait Chunk: Send {
 
     /// The records, as the `columns` of `table`. A column that they lack is null.
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error>;
+
+    /// Like [`Self::batch`], with the records that were set aside.
+    fn sort_out(&self, table: &Table, columns: &SchemaRef) -> Result<Sorted, Error> {
+        Ok(Sorted {
+            rows: self.batch(table, columns)?,
+            broken: Vec::new(),
+        })
+    }
 }
 
 /// A file's chunks, in order.

@@ -88,12 +88,7 @@ impl Parser {
                 text + record + "\n"
             });
         // The lines are this text's, and mean nothing to the user.
-        let unplaced = |error: Error| match error.to_string() {
-            text if text.starts_with("line ") => text
-                .split_once(": ")
-                .map_or(text.clone(), |(_, rest)| rest.to_owned()),
-            text => text,
-        };
+        let unplaced = |error: Error| error.without_line();
         let (chunks, table) = surveyed(text, self.format, &self.options).map_err(unplaced)?;
         let declared = &self.options.declared;
         let (known, extra): (Vec<_>, Vec<_>) = table

@@ -13,6 +13,8 @@ pub struct Options {
     pub declared: Contract,
     /// Whether files may differ in their columns.
     pub merge_schema: bool,
+    /// Whether a record that cannot be parsed is set aside, and is no error.
+    pub sets_aside: bool,
     /// A GeoPackage's layer.
     pub layer: Option<String>,
     /// What the user has said of numbers, dates and the zone.

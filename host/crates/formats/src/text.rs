@@ -64,6 +64,6 @@ pub fn read_text(
     }
     match format {
         Format::Csv => csv::chunks(text, options),
-        _ => Ok(json::chunks(text, format == Format::GeoJson, options)),
+        _ => json::chunks(text, format == Format::GeoJson, options),
     }
 }

@@ -2,6 +2,7 @@
 //! A [`TableWriter`] makes the data files of a table, and a [`DataFile`] reads one.
 
 mod arrow_scan;
+mod broken_records;
 mod chunk_copy;
 mod column_summary;
 mod columnar;
@@ -25,6 +26,7 @@ mod stored_field;
 mod table_writer;
 mod target;
 
+pub use self::broken_records::broken_record_schema;
 pub use self::column_summary::ColumnSummary;
 pub use self::data_file::{DataFile, splits_of_files};
 pub use self::encode::{WriteOptions, encode, encode_with};

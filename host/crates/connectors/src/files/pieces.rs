@@ -196,6 +196,7 @@ impl FileSource {
                 stored: stored.0,
                 partitions,
                 extent,
+                set_aside: None,
             },
             schema.0,
         ))

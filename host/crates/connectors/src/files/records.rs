@@ -3,8 +3,9 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use airlock_dataflow::{Context, Failure, Parallelism, Result, Split, blocking_iter};
+use airlock_dataflow::{Context, Failure, Parallelism, Result, SetAside, Split, blocking_iter};
 use airlock_formats::{
     CHUNK_BYTES, Chunk, Chunks, Compression, Error, Format, Options, Survey, Table,
     read_geopackage, read_shapefile, read_text,
@@ -15,6 +16,7 @@ use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use super::broken_records;
 use super::extent::Extent;
 use crate::FoundFile;
 
@@ -164,10 +166,12 @@ impl RecordFiles {
         chosen: Vec<usize>,
         table: &Arc<Table>,
         columns: &SchemaRef,
+        set_aside: Option<SetAside>,
     ) -> impl Stream<Item = Result<(usize, Split)>> + Send + 'static {
         let files = Arc::clone(&self.files);
         let table = Arc::clone(table);
         let columns = Arc::clone(columns);
+        let sets_aside = self.options.sets_aside;
         let chunks = self.chunks(chosen, 0..usize::MAX);
         chunks.map_ok(move |FileChunk { file, chunk }| {
             let unparsed = Arc::new(Unparsed {
@@ -175,6 +179,9 @@ impl RecordFiles {
                 file: files[file].clone(),
                 table: Arc::clone(&table),
                 columns: Arc::clone(&columns),
+                sets_aside,
+                set_aside: set_aside.clone(),
+                is_sorted_out: AtomicBool::new(false),
             });
             (
                 file,
@@ -201,12 +208,29 @@ struct Unparsed {
     file: FoundFile,
     table: Arc<Table>,
     columns: SchemaRef,
+    sets_aside: bool,
+    set_aside: Option<SetAside>,
+    /// A split may be read again, but its broken records count once.
+    is_sorted_out: AtomicBool,
 }
 
 impl Unparsed {
     async fn parse(self: Arc<Self>) -> Result<RecordBatch> {
-        let batch = self.chunk.lock().batch(&self.table, &self.columns);
-        located(batch, &self.file)
+        if !self.sets_aside {
+            let batch = self.chunk.lock().batch(&self.table, &self.columns);
+            return located(batch, &self.file);
+        }
+        // Which records are broken must not depend on the columns that later steps read.
+        let sorted = self.chunk.lock().sort_out(&self.table, &self.table.schema);
+        let sorted = located(sorted, &self.file)?;
+        if !self.is_sorted_out.swap(true, Ordering::Relaxed) {
+            broken_records::hand_over(sorted.broken, &self.file, self.set_aside.as_ref()).await?;
+        }
+        let wanted = self.columns.fields().iter();
+        let places = wanted.map(|field| self.table.schema.index_of(field.name()));
+        Ok(sorted
+            .rows
+            .project(&places.collect::<Result<Vec<_>, _>>()?)?)
     }
 }
 

@@ -3,7 +3,8 @@ use std::sync::Arc;
 
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    BatchSource, Failure, Parallelism, Pushdown, Result, Rows, Split, Splits, statistics_by_size,
+    BatchSource, Failure, Parallelism, Pushdown, Result, Rows, SetAside, Split, Splits,
+    statistics_by_size,
 };
 use airlock_formats::{Format, OTHER_FORMATS, Options, Table};
 use arrow::datatypes::SchemaRef;
@@ -113,12 +114,14 @@ pub fn choose_files(
     Ok((format, files))
 }
 
+#[derive(Clone)]
 pub(super) enum Content {
     Records(Arc<Table>),
     Columns,
 }
 
 /// Files whose schema is known, ready to be read.
+#[derive(Clone)]
 pub struct FileSource {
     pub(super) files: Arc<Vec<FoundFile>>,
     pub(super) format: Format,
@@ -128,6 +131,7 @@ pub struct FileSource {
     pub(super) stored: SchemaRef,
     pub(super) partitions: Arc<Partitions>,
     pub(super) extent: Extent,
+    pub(super) set_aside: Option<SetAside>,
 }
 
 impl FileSource {
@@ -191,6 +195,7 @@ impl FileSource {
             stored,
             partitions,
             extent,
+            set_aside: None,
         })
     }
 
@@ -220,7 +225,9 @@ impl FileSource {
                 options: Arc::clone(&self.options),
                 parallelism,
             };
-            return records.splits(chosen, table, &stored).boxed();
+            return records
+                .splits(chosen, table, &stored, self.set_aside.clone())
+                .boxed();
         }
         let enforcer = Enforcer::new(stored, self.options.spelling.zone);
         let files = chosen
@@ -258,6 +265,13 @@ impl BatchSource for FileSource {
                 split.map(move |batch| partitions.fill(file, batch?, &whole))
             });
         Splits::new(&schema, splits)
+    }
+
+    fn setting_aside(&self, set_aside: SetAside) -> Option<Arc<dyn BatchSource>> {
+        Some(Arc::new(Self {
+            set_aside: Some(set_aside),
+            ..self.clone()
+        }))
     }
 
     fn split_count(&self) -> usize {

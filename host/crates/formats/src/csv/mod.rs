@@ -4,22 +4,29 @@ mod cells;
 mod columns;
 mod dialect;
 mod disguises;
+mod grid;
 mod header;
 mod records;
 mod splitter;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
-use arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use airlock_values::Spelling;
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, SchemaRef};
 
 use self::dialect::{line_ends, line_length};
-pub(crate) use self::header::{Header, is_placeholder, is_value};
+pub(crate) use self::grid::{Grid, OnBad};
+pub(crate) use self::header::{Header, is_value};
 use self::records::Records;
-use self::splitter::Splitter;
+use self::splitter::{Cut, Splitter};
+use crate::broken::Breakage;
 use crate::fractions::parse_cells;
 use crate::text::{GUESSED_ENCODING, Text};
-use crate::{CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from};
+use crate::{
+    BrokenRecord, CHUNK_BYTES, Chunk, Chunks, Error, Options, Sorted, Survey, Table, chunks_from,
+};
 
 pub(crate) fn chunks(text: Text, options: &Arc<Options>) -> Result<Chunks, Error> {
     let mut splitter = Splitter {
@@ -64,12 +71,11 @@ pub(crate) fn chunks(text: Text, options: &Arc<Options>) -> Result<Chunks, Error
     let (header, options) = (Arc::new(header), Arc::clone(options));
     let mut first = true;
     Ok(chunks_from(move || {
-        let (line, bytes) = (splitter.line, splitter.next(&header)?);
+        let cut = splitter.next(&header.dialect, options.sets_aside)?;
         // A file with only a header still has columns.
-        let wanted = std::mem::take(&mut first) || !bytes.is_empty();
+        let wanted = std::mem::take(&mut first) || !cut.bytes.is_empty() || !cut.broken.is_empty();
         Ok(wanted.then(|| Part {
-            bytes,
-            line,
+            cut,
             header: Arc::clone(&header),
             options: Arc::clone(&options),
             guessed: splitter.text.guessed(),
@@ -78,17 +84,48 @@ pub(crate) fn chunks(text: Text, options: &Arc<Options>) -> Result<Chunks, Error
 }
 
 struct Part {
-    bytes: Vec<u8>,
-    line: u64,
+    cut: Cut,
     header: Arc<Header>,
     options: Arc<Options>,
     guessed: bool,
 }
 
+/// Finds records in their chunk's bytes. Asked in order, it goes through those once.
+struct Locator<'a> {
+    part: &'a Part,
+    records: &'a Records<'a>,
+    unpadded: Option<Cow<'a, [u8]>>,
+    offset: usize,
+    line: u64,
+}
+
+impl Locator<'_> {
+    fn record(&mut self, row: usize, reason: String) -> BrokenRecord {
+        let dialect = &self.part.header.dialect;
+        let bytes = self
+            .unpadded
+            .get_or_insert_with(|| dialect.unpadded(&self.part.cut.bytes));
+        let range = self.records.range(row, bytes, dialect);
+        self.line += line_ends(&bytes[self.offset..range.start]);
+        self.offset = range.start;
+        BrokenRecord::new(self.line, &bytes[range], reason)
+    }
+}
+
 impl Part {
-    /// The records, and which of them hold data: not blank, and not the header again.
-    fn rows(&self) -> Result<(Records<'_>, Vec<usize>), Error> {
-        let records = Records::parse(&self.bytes, &self.header.dialect)?;
+    fn locator<'a>(&'a self, records: &'a Records<'a>) -> Locator<'a> {
+        Locator {
+            part: self,
+            records,
+            unpadded: None,
+            offset: 0,
+            line: self.cut.line,
+        }
+    }
+
+    /// Which of the records hold data: not blank, not the header again, and not of another width.
+    fn rows(&self, records: &Records, breakage: &mut Breakage) -> Result<Vec<usize>, Error> {
+        let mut locator = self.locator(records);
         let width = self.header.names.len();
         let mut rows = Vec::with_capacity(records.len());
         for row in 0..records.len() {
@@ -98,35 +135,24 @@ impl Part {
             if !self.header.is_plainly_data(records.cell(row, 0)) && (blank() || repeated()) {
                 continue;
             }
-            if found != width
-                && (found < self.header.least_width
-                    || records
-                        .cells(row)
-                        .skip(width)
-                        .any(|cell| !cell.trim().is_empty()))
+            let mut beyond = records.cells(row).skip(width);
+            if found == width
+                || (found >= self.header.least_width && beyond.all(|cell| cell.trim().is_empty()))
             {
-                let text = airlock_text::quoted(
-                    &records
-                        .cells(row)
-                        .collect::<Vec<_>>()
-                        .join(&char::from(self.header.dialect.delimiter).to_string()),
-                );
-                let advice = "quote cells that hold the delimiter, or set the options `delimiter` and `skipRows`";
-                return Err(Error::at(
-                    self.line_of(&records, row),
-                    format!(
-                        "{text} has {}, but the header has {width}; {advice}",
-                        airlock_text::counted(found, "cell")
-                    ),
-                ));
+                rows.push(row);
+                continue;
             }
-            rows.push(row);
+            let cells: Vec<&str> = records.cells(row).collect();
+            let text = cells.join(&char::from(self.header.dialect.delimiter).to_string());
+            let advice = "quote cells that hold the delimiter, or set the options `delimiter` and `skipRows`";
+            let reason = format!(
+                "{} has {}, but the header has {width}; {advice}",
+                airlock_text::quoted(&text),
+                airlock_text::counted(found, "cell")
+            );
+            breakage.add_record(locator.record(row, reason))?;
         }
-        Ok((records, rows))
-    }
-
-    fn line_of(&self, records: &Records, row: usize) -> u64 {
-        self.line + records.lines_before(row, &self.bytes, &self.header.dialect)
+        Ok(rows)
     }
 
     #[inline(always)]
@@ -156,7 +182,8 @@ impl Part {
 
 impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
-        let (records, rows) = self.rows()?;
+        let records = Records::parse(&self.cut.bytes, &self.header.dialect)?;
+        let rows = self.rows(&records, &mut Breakage::new(&self.options, &[]))?;
         let cell = |row, column| self.cell(&records, row, column);
         let mut survey = columns::survey(&self.header, &self.options, &rows, cell);
         survey.delimiters.insert(self.header.dialect.delimiter);
@@ -167,65 +194,32 @@ impl Chunk for Part {
     }
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
-        let (records, rows) = self.rows()?;
-        for column in self
-            .header
-            .unnamed
-            .iter()
-            .filter(|column| table.ignored.contains(&self.header.names[**column]))
-        {
-            if let Some(row) = rows.iter().find(|row| {
-                self.cell(&records, **row, *column)
-                    .is_some_and(|cell| !cell.trim().is_empty())
-            }) {
-                return Err(Error::at(
-                    self.line_of(&records, *row),
-                    format!("cell {} has a value, but no name in the header", column + 1),
-                ));
-            }
-        }
-        let places = self.header.places_of(table);
-        let array = |field: &FieldRef| {
-            let Some(column) = table
-                .schema
-                .index_of(field.name())
-                .ok()
-                .and_then(|index| places[index])
-            else {
-                return Ok(new_null_array(field.data_type(), rows.len()));
-            };
-            let is_text = *field.data_type() == DataType::Utf8;
-            let cells = rows.iter().map(|row| match is_text {
-                true => self.text_cell(&records, *row, column),
-                false => self.cell(&records, *row, column),
+        Ok(self.sort_out(table, columns)?.rows)
+    }
+
+    fn sort_out(&self, table: &Table, columns: &SchemaRef) -> Result<Sorted, Error> {
+        let records = Records::parse(&self.cut.bytes, &self.header.dialect)?;
+        let mut breakage = Breakage::new(&self.options, &self.cut.broken);
+        let rows = self.rows(&records, &mut breakage)?;
+        let parse = |column, to: &DataType, spelling: &Spelling, on_bad: OnBad<'_>| {
+            let cells = rows.iter().map(|row| match to {
+                DataType::Utf8 => self.text_cell(&records, *row, column),
+                _ => self.cell(&records, *row, column),
             });
-            parse_cells(
-                cells,
-                field.data_type(),
-                &table.spellings[field.name()],
-                &mut Err,
-            )
-            .map_err(|bad| {
-                let advice = if is_placeholder(records.cell(rows[bad.index], column)) {
-                    "; if it stands for null, set the option `nullValue`"
-                } else {
-                    ""
-                };
-                Error::at(
-                    self.line_of(&records, rows[bad.index]),
-                    format!("column `{}`: {}{advice}", field.name(), bad.reason),
-                )
-            })
+            parse_cells(cells, to, spelling, on_bad)
         };
-        let arrays = columns
-            .fields()
-            .iter()
-            .map(array)
-            .collect::<Result<_, _>>()?;
-        Ok(RecordBatch::try_new_with_options(
-            Arc::clone(columns),
-            arrays,
-            &RecordBatchOptions::new().with_row_count(Some(rows.len())),
-        )?)
+        let grid = Grid {
+            header: &self.header,
+            rows: rows.len(),
+            cell: &|index, column| self.cell(&records, rows[index], column),
+            parse: &parse,
+        };
+        let mut locator = self.locator(&records);
+        let mut locate = |index: usize, reason| locator.record(rows[index], reason);
+        let arrays = grid.arrays(table, columns, &mut breakage).map_err(|bad| {
+            let record = locate(bad.index, bad.reason);
+            Error::at(record.line, record.reason)
+        })?;
+        breakage.finish(columns, arrays, rows.len(), locate)
     }
 }

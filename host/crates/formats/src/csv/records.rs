@@ -1,4 +1,5 @@
 use std::borrow::Cow;
+use std::ops::Range;
 
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
@@ -130,17 +131,22 @@ impl<'a> Records<'a> {
         self.cells(row).all(|cell| cell.trim_start().is_empty())
     }
 
-    /// How many lines of `bytes`, from which these were parsed, lie above a record.
-    pub(super) fn lines_before(&self, row: usize, bytes: &[u8], dialect: &Dialect) -> u64 {
-        let bytes = dialect.unpadded(bytes);
+    /// Where a record is in the `unpadded` bytes from which these were parsed.
+    pub(super) fn range(&self, row: usize, unpadded: &[u8], dialect: &Dialect) -> Range<usize> {
         let mut start = self.index.offsets[row];
-        while bytes
+        while unpadded
             .get(start)
             .is_some_and(|byte| matches!(byte, b'\n' | b'\r') || Some(*byte) == dialect.comment)
         {
-            start += line_length(&bytes[start..]);
+            start += line_length(&unpadded[start..]);
         }
-        line_ends(&bytes[..start])
+        start..self.index.offsets[row + 1].max(start)
+    }
+
+    /// How many lines of `bytes`, from which these were parsed, lie above a record.
+    pub(super) fn lines_before(&self, row: usize, bytes: &[u8], dialect: &Dialect) -> u64 {
+        let bytes = dialect.unpadded(bytes);
+        line_ends(&bytes[..self.range(row, &bytes, dialect).start])
     }
 
     /// How many lines lie above a record's end, its own last one included.

@@ -1,14 +1,23 @@
 //! Cuts a text into runs of whole records.
 
 use std::io::BufRead;
+use std::ops::Range;
 
-use super::dialect::{line_ends, line_length};
-use super::header::Header;
+use super::dialect::{Dialect, line_ends, line_length};
 use crate::text::Text;
-use crate::{CHUNK_BYTES, Error};
+use crate::{BrokenRecord, CHUNK_BYTES, Error};
 
 /// Bytes of one record.
 const LONGEST_RECORD: usize = 64 << 20;
+
+/// Whole records.
+pub(super) struct Cut {
+    /// The line that they start on.
+    pub(super) line: u64,
+    pub(super) bytes: Vec<u8>,
+    /// Those that were taken out of `bytes`.
+    pub(super) broken: Vec<BrokenRecord>,
+}
 
 pub(super) struct Splitter {
     pub(super) text: Text,
@@ -46,27 +55,70 @@ impl Splitter {
         Ok(())
     }
 
-    pub(super) fn next(&mut self, header: &Header) -> Result<Vec<u8>, Error> {
+    /// The next records. With `sets_aside`, those whose quotes are wrong are taken out.
+    pub(super) fn next(&mut self, dialect: &Dialect, sets_aside: bool) -> Result<Cut, Error> {
         let mut size = CHUNK_BYTES;
+        let mut broken = Vec::new();
+        // The records before `sound` have been checked.
+        let mut sound = 0;
         loop {
             self.fill(size)?;
-            let located = |(offset, message)| {
-                Error::at(self.line + line_ends(&self.pending[..offset]), message)
-            };
-            match header
-                .dialect
-                .whole_records(&self.pending, self.ended)
-                .map_err(located)?
-            {
-                0 if !self.ended && size < LONGEST_RECORD => size *= 2,
-                0 if !self.ended => {
-                    return Err(Error::at(
-                        self.line,
-                        "this record is longer than 64MiB; is a quote not closed?",
-                    ));
+            let (offset, reason) = match dialect.whole_records(&self.pending[sound..], self.ended) {
+                Ok(0) if sound == 0 && !self.ended && size < LONGEST_RECORD => {
+                    size *= 2;
+                    continue;
                 }
-                length => return Ok(self.take(length)),
+                Ok(0) if sound == 0 && !self.ended => (
+                    0,
+                    "this record is longer than 64MiB; is a quote not closed?".into(),
+                ),
+                Ok(length) => return Ok(self.cut(sound + length, broken)),
+                Err((offset, reason)) => (sound + offset, reason),
+            };
+            // The record ends with the line of its faulty quote, and the next line starts afresh.
+            let end = offset + line_length(&self.pending[offset..]);
+            let is_whole = self.ended || end < self.pending.len();
+            if !sets_aside || (!is_whole && size >= LONGEST_RECORD) {
+                return Err(Error::at(
+                    self.line + line_ends(&self.pending[..offset]),
+                    reason,
+                ));
             }
+            if !is_whole {
+                size *= 2;
+                continue;
+            }
+            let before = dialect.checked_records(&self.pending[sound..offset], false);
+            broken.push((sound + before.unwrap_or(0)..end, reason));
+            sound = end;
         }
+    }
+
+    /// Takes `length` bytes. Of the `broken` ranges only the line ends stay, so that lines count right.
+    fn cut(&mut self, length: usize, broken: Vec<(Range<usize>, String)>) -> Cut {
+        let first_line = self.line;
+        let bytes = self.take(length);
+        let mut cut = Cut {
+            line: first_line,
+            bytes: Vec::new(),
+            broken: Vec::new(),
+        };
+        if broken.is_empty() {
+            return Cut { bytes, ..cut };
+        }
+        let mut line = first_line;
+        let mut copied = 0;
+        for (range, reason) in broken {
+            let sound = &bytes[copied..range.start];
+            let record = &bytes[range.clone()];
+            line += line_ends(sound);
+            cut.broken.push(BrokenRecord::new(line, record, reason));
+            line += line_ends(record);
+            cut.bytes.extend_from_slice(sound);
+            cut.bytes.extend(b"\r\n".repeat(line_ends(record) as usize));
+            copied = range.end;
+        }
+        cut.bytes.extend_from_slice(&bytes[copied..]);
+        cut
     }
 }

@@ -2,37 +2,51 @@
 
 mod arrays;
 mod encoders;
+mod lines;
 mod scanner;
 mod tree;
 
+use std::io::BufRead;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
-use arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use airlock_values::{BadCell, Spelling};
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{DataType, Field, SchemaRef};
 
 pub(crate) use self::encoders::ExactValues;
+use self::lines::Lines;
 use self::scanner::Scanner;
 pub(crate) use self::tree::Json;
+use crate::broken::Breakage;
 use crate::survey::{Mixture, Shape};
 use crate::text::{GUESSED_ENCODING, Text};
 use crate::{
-    CHUNK_BYTES, Chunk, Chunks, Error, Options, Survey, Table, chunks_from, fractions, geo,
+    BrokenRecord, CHUNK_BYTES, Chunk, Chunks, Error, Options, Sorted, Survey, Table, chunks_from,
+    fractions, geo,
 };
 
 /// Records of a chunk whose values can cause a warning.
 const NOTICED_RECORDS: usize = 200;
 
-pub(crate) fn chunks(text: Text, features: bool, options: &Arc<Options>) -> Chunks {
-    let (mut scanner, options) = (Scanner::new(text, features), Arc::clone(options));
-    chunks_from(move || {
-        let mut part = Part {
-            bytes: Vec::new(),
-            records: Vec::new(),
-            features,
-            options: Arc::clone(&options),
-            guessed: false,
-        };
+pub(crate) fn chunks(
+    mut text: Text,
+    features: bool,
+    options: &Arc<Options>,
+) -> Result<Chunks, Error> {
+    let options = Arc::clone(options);
+    if options.sets_aside && lines::has_lines(text.fill_buf()?) {
+        let mut lines = Lines { text, count: 0 };
+        return Ok(chunks_from(move || {
+            let mut part = Part::new(features, &options);
+            lines.fill(&mut part)?;
+            part.guessed = lines.text.guessed();
+            Ok(Some(part).filter(|part| !part.is_empty()))
+        }));
+    }
+    let mut scanner = Scanner::new(text, features);
+    Ok(chunks_from(move || {
+        let mut part = Part::new(features, &options);
         while part.bytes.len() < CHUNK_BYTES {
             let start = part.bytes.len();
             let Some(line) = scanner.record(&mut part.bytes)? else {
@@ -41,21 +55,55 @@ pub(crate) fn chunks(text: Text, features: bool, options: &Arc<Options>) -> Chun
             part.records.push((start..part.bytes.len(), line));
         }
         part.guessed = scanner.text.guessed();
-        Ok(Some(part).filter(|part| !part.records.is_empty()))
-    })
+        Ok(Some(part).filter(|part| !part.is_empty()))
+    }))
 }
+
+/// A record's bytes, and the line that it starts on.
+type Span = (Range<usize>, u64);
 
 struct Part {
     bytes: Vec<u8>,
-    /// Each record's bytes, and the line that it starts on.
-    records: Vec<(Range<usize>, u64)>,
+    records: Vec<Span>,
+    /// The lines in which no records could be found.
+    broken: Vec<BrokenRecord>,
     features: bool,
     options: Arc<Options>,
     guessed: bool,
 }
 
 impl Part {
-    fn parse(&self, (range, line): &(Range<usize>, u64)) -> Result<Json<'_>, Error> {
+    fn new(features: bool, options: &Arc<Options>) -> Self {
+        Self {
+            bytes: Vec::new(),
+            records: Vec::new(),
+            broken: Vec::new(),
+            features,
+            options: Arc::clone(options),
+            guessed: false,
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.broken.is_empty()
+    }
+
+    fn broken_record(&self, (range, line): &Span, reason: String) -> BrokenRecord {
+        BrokenRecord::new(*line, &self.bytes[range.clone()], reason)
+    }
+
+    /// None if it is set aside.
+    fn parse_sound(&self, span: &Span, breakage: &mut Breakage) -> Result<Option<Json<'_>>, Error> {
+        match self.parse(span) {
+            Err(error) if breakage.sets_aside => {
+                breakage.add_record(self.broken_record(span, error.without_line()))?;
+                Ok(None)
+            }
+            parsed => parsed.map(Some),
+        }
+    }
+
+    fn parse(&self, (range, line): &Span) -> Result<Json<'_>, Error> {
         let text = std::str::from_utf8(&self.bytes[range.clone()])
             .map_err(|error| Error::at(*line, error))?;
         let record =
@@ -137,8 +185,9 @@ impl Chunk for Part {
             ..Survey::default()
         };
         let mut mixtures: Vec<Mixture> = Vec::new();
+        let mut breakage = Breakage::new(&self.options, &[]);
         for (number, record) in self.records.iter().enumerate() {
-            let Json::Object(members, _) = self.parse(record)? else {
+            let Some(Json::Object(members, _)) = self.parse_sound(record, &mut breakage)? else {
                 continue;
             };
             for (name, value) in members {
@@ -169,35 +218,60 @@ impl Chunk for Part {
     }
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
-        let records = self
-            .records
-            .iter()
-            .map(|record| self.parse(record))
-            .collect::<Result<Vec<_>, _>>()?;
-        let array = |(index, field): (usize, &FieldRef)| {
-            let values: Vec<&Json<'_>> = records
-                .iter()
-                .map(|record| record.member(field.name(), index))
-                .collect();
-            arrays::build(&values, field.data_type(), &table.spellings[field.name()]).map_err(
-                |bad| {
-                    Error::at(
-                        self.records[bad.index].1,
-                        format!("column `{}`: {}", field.name(), bad.reason),
-                    )
-                },
-            )
-        };
-        let arrays = columns
-            .fields()
-            .iter()
-            .enumerate()
-            .map(array)
-            .collect::<Result<_, _>>()?;
-        Ok(RecordBatch::try_new_with_options(
-            Arc::clone(columns),
-            arrays,
-            &RecordBatchOptions::new().with_row_count(Some(records.len())),
-        )?)
+        Ok(self.sort_out(table, columns)?.rows)
     }
+
+    fn sort_out(&self, table: &Table, columns: &SchemaRef) -> Result<Sorted, Error> {
+        let mut breakage = Breakage::new(&self.options, &self.broken);
+        let mut records = Vec::new();
+        let mut spans = Vec::new();
+        for span in &self.records {
+            if let Some(record) = self.parse_sound(span, &mut breakage)? {
+                records.push(record);
+                spans.push(span);
+            }
+        }
+        let mut arrays = Vec::new();
+        for (index, field) in columns.fields().iter().enumerate() {
+            let members = records
+                .iter()
+                .map(|record| record.member(field.name(), index));
+            let array = column(
+                members.collect(),
+                field,
+                &table.spellings[field.name()],
+                &mut breakage,
+            );
+            arrays.push(array.map_err(|bad| Error::at(spans[bad.index].1, bad.reason))?);
+        }
+        breakage.finish(columns, arrays, records.len(), |row, reason| {
+            self.broken_record(spans[row], reason)
+        })
+    }
+}
+
+/// A value that is set aside is null in it.
+fn column(
+    mut values: Vec<&Json<'_>>,
+    field: &Field,
+    spelling: &Spelling,
+    breakage: &mut Breakage,
+) -> Result<ArrayRef, BadCell> {
+    let build = |values: &[&Json<'_>]| {
+        arrays::build(values, field.data_type(), spelling).map_err(|bad| BadCell {
+            reason: format!("column `{}`: {}", field.name(), bad.reason),
+            ..bad
+        })
+    };
+    match build(&values) {
+        Err(_) if breakage.sets_aside => {}
+        built => return built,
+    }
+    for (row, value) in values.iter_mut().enumerate() {
+        if let Err(bad) = build(&[*value]) {
+            breakage.add_row(row, bad.reason);
+            *value = &Json::Null;
+        }
+    }
+    build(&values)
 }

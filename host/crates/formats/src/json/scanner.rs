@@ -3,10 +3,9 @@
 use std::io::BufRead;
 
 use crate::Error;
-use crate::text::Text;
 
 /// Bytes of one record.
-const LONGEST_RECORD: usize = 256 << 20;
+pub(super) const LONGEST_RECORD: usize = 256 << 20;
 const MOST_DEPTH: usize = 32;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -18,8 +17,8 @@ enum Place {
     InObject,
 }
 
-pub(super) struct Scanner {
-    pub(super) text: Text,
+pub(super) struct Scanner<R> {
+    pub(super) text: R,
     features: bool,
     place: Place,
     /// Whether the array is a feature collection's.
@@ -28,8 +27,8 @@ pub(super) struct Scanner {
     after_return: bool,
 }
 
-impl Scanner {
-    pub(super) fn new(text: Text, features: bool) -> Self {
+impl<R: BufRead> Scanner<R> {
+    pub(super) fn new(text: R, features: bool) -> Self {
         Self {
             text,
             features,
