@@ -3,7 +3,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_connectors::FoundFile;
-use airlock_connectors::files::{FileSource, broken_record_schema, choose_files};
+use airlock_connectors::files::{
+    FileSource, broken_record_schema, choose_files, format_in_archives,
+};
 use airlock_contract::{Contract, ExtraColumns, canonical};
 use airlock_dataflow::{
     BatchSource, Failure, Operator, Parallelism, PhysicalPlan, Pushdown, Result, SetAside,
@@ -109,8 +111,12 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         }))
     };
     let inspect = async |mut found: Vec<FoundFile>, most: usize| {
+        let known = match stated {
+            Some(format) => Some(format),
+            None => request.keep(format_in_archives(&found).await, &path.origin)?,
+        };
         let format;
-        (format, found) = request.keep(choose_files(found, stated), &path.origin)?;
+        (format, found) = request.keep(choose_files(found, known), &path.origin)?;
         found.truncate(most);
         Some((
             format,

@@ -5,6 +5,7 @@
 //! is spelled. A second pass turns each chunk into a batch of that table. Nothing is guessed that would change a value:
 //! what has two readings is an [`Error`] that names the option to set.
 
+mod archive;
 mod broken;
 mod csv;
 mod error;
@@ -21,6 +22,7 @@ mod text;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
+pub use self::archive::{Member, members_of};
 pub use self::broken::{BrokenRecord, Sorted};
 pub use self::error::Error;
 pub use self::format::{Compression, Format};

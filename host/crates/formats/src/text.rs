@@ -48,10 +48,18 @@ pub fn read_text(
             format.name()
         )))
     };
+    let misnamed = |what: &str, advice: &str| {
+        Error::new(format!("it is {what}, not {}; {advice}", format.name()))
+    };
     let unpacked: Box<dyn Read + Send> = match bytes.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(bytes)),
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(bytes)?),
-        [b'P', b'K', 3, 4, ..] => return other("a zip archive or an Excel workbook"),
+        [b'P', b'K', 3, 4, ..] => {
+            return Err(misnamed(
+                "a zip archive or a workbook",
+                "name it .zip or .xlsx",
+            ));
+        }
         [0xd0, 0xcf, 0x11, 0xe0, ..] => return other("an Excel workbook"),
         [b'P', b'A', b'R', b'1', 0x15, ..] => {
             return Err(Error::new(format!("it is Parquet, not {}", format.name())));

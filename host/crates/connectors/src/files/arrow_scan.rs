@@ -13,18 +13,16 @@ use crate::FoundFile;
 
 /// It may block.
 pub(super) fn reader(file: &FoundFile) -> Result<Box<dyn RecordBatchReader + Send>> {
-    let mut bytes = BufReader::new(file.location.reader(file.size)?);
+    let mut bytes = BufReader::new(file.bytes()?);
     match bytes.fill_buf()? {
         [0xff, 0xff, 0xff, 0xff, ..] => return Ok(Box::new(StreamReader::try_new(bytes, None)?)),
         [b'A', b'R', b'R', b'O', b'W', b'1', ..] => {}
         _ => return Err(Failure::new("it is not an Arrow file or stream")),
     }
-    let seekable = file.location.open().unwrap_or_else(|| {
-        let mut copy = tempfile::tempfile()?;
-        std::io::copy(&mut bytes, &mut copy)?;
-        Ok(copy)
-    });
-    Ok(Box::new(FileReader::try_new_buffered(seekable?, None)?))
+    Ok(Box::new(FileReader::try_new_buffered(
+        file.local_file()?,
+        None,
+    )?))
 }
 
 /// The batches of `file`, with the columns of `enforcer`.

@@ -63,6 +63,7 @@ impl DataFile {
             modified: UNIX_EPOCH,
             partitions: Vec::new(),
             part: 0..usize::MAX,
+            members: Vec::new(),
         };
         // A writer's own Arrow schema may lack the ids, and the table's schema decides anyway.
         let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use airlock_dataflow::{Context, Pushdown, Result};
-use airlock_formats::{CHUNK_BYTES, Compression, Format, Options, Table};
+use airlock_formats::{CHUNK_BYTES, Format, Member, Options, Table};
 use airlock_pipeline::Access;
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use serde_json::{Value as Json, json};
 
 use super::extent::Extent;
 use super::hive::Partitions;
+use super::records::is_packed;
 use super::source::{Content, FileSource};
 use crate::{Division, FoundFile, SentSchema, Storage};
 
@@ -34,14 +35,15 @@ struct Piece {
     size: u64,
     partitions: Vec<(String, Option<String>)>,
     part: Range<usize>,
+    #[serde(default)]
+    members: Vec<Member>,
 }
 
 impl FileSource {
     /// How many chunks or row groups `file` has, about, and into how many pieces it is cut.
     async fn extent(&self, file: &FoundFile) -> Result<(u64, u64)> {
         let wanted = file.size.div_ceil(PIECE_BYTES);
-        let is_at_hand =
-            file.location.on_disk().is_some() && Compression::of(file.location.name()).0.is_none();
+        let is_at_hand = file.location.on_disk().is_some() && !is_packed(file);
         Ok(match self.format {
             Format::Parquet if wanted > 1 => {
                 let groups = super::parquet_scan::footer(file)
@@ -103,7 +105,8 @@ impl FileSource {
                         address,
                         size: file.size,
                         partitions,
-                        part
+                        part,
+                        members: file.members.clone(),
                     }),
                     file.size / count,
                 ));
@@ -156,14 +159,19 @@ impl FileSource {
                 size,
                 partitions,
                 part,
+                members,
             } = Piece::deserialize(piece).at("a task")?;
-            let location = storage.locate(&address, Access::Read)?;
+            let mut location = storage.locate(&address, Access::Read)?;
+            if let Some(member) = members.first() {
+                location = location.shown_with(&member.name);
+            }
             Ok(FoundFile {
                 location,
                 size,
                 modified: std::time::UNIX_EPOCH,
                 partitions,
                 part,
+                members,
             })
         };
         let files = Arc::new(pieces.iter().map(file).collect::<Result<Vec<_>>>()?);

@@ -25,7 +25,7 @@ const MOST_NOTICES: usize = 20;
 
 type FileChunks = Box<dyn Iterator<Item = Result<FileChunk>> + Send>;
 
-fn located<T>(result: Result<T, Error>, file: &FoundFile) -> Result<T> {
+pub(super) fn located<T>(result: Result<T, Error>, file: &FoundFile) -> Result<T> {
     match result {
         Err(Error::Io(error)) => Err(error).at(&file.location),
         other => other.at(&file.location),
@@ -33,27 +33,13 @@ fn located<T>(result: Result<T, Error>, file: &FoundFile) -> Result<T> {
 }
 
 fn open(file: &FoundFile, format: Format, options: &Arc<Options>) -> Result<Chunks, Error> {
-    let location = &file.location;
-    let bytes = || location.reader(file.size).map_err(std::io::Error::other);
-    match (format, location.on_disk()) {
-        (Format::Shapefile, _) => {
-            let capitals = location.name().ends_with("SHP");
-            let companion = |extension: &str| {
-                let found = location.with_extension(&if capitals {
-                    extension.to_ascii_uppercase()
-                } else {
-                    extension.into()
-                })?;
-                tokio::runtime::Handle::current()
-                    .block_on(found.size())?
-                    .map(|size| found.reader(size))
-                    .transpose()
-            };
-            read_shapefile(
-                |extension| companion(extension).map_err(std::io::Error::other),
-                options,
-            )
-        }
+    let bytes = || file.bytes().map_err(std::io::Error::other);
+    let path = file.location.on_disk().filter(|_| file.members.is_empty());
+    match (format, path) {
+        (Format::Shapefile, _) => read_shapefile(
+            |extension| file.companion(extension).map_err(std::io::Error::other),
+            options,
+        ),
         (Format::GeoPackage, Some(path)) => read_geopackage(&path, bytes()?, options),
         (Format::GeoPackage, None) => {
             let mut copy = tempfile::NamedTempFile::new()?;
@@ -104,8 +90,7 @@ impl RecordFiles {
     ) -> impl Stream<Item = Result<FileChunk>> + Send + 'static {
         // Unpacking is slow, so later files get well ahead of their turn. Plain text is cut as fast
         // as it is read.
-        let mut names = self.files.iter().map(|file| file.location.name());
-        let ahead_bytes = if names.any(|name| Compression::of(name).0.is_some()) {
+        let ahead_bytes = if self.files.iter().any(is_packed) {
             self.parallelism.read_ahead_bytes()
         } else {
             2 * CHUNK_BYTES
@@ -189,6 +174,11 @@ impl RecordFiles {
             )
         })
     }
+}
+
+/// Whether it has to be unpacked from its start to get at any record.
+pub(super) fn is_packed(file: &FoundFile) -> bool {
+    !file.members.is_empty() || Compression::of(file.location.name()).0.is_some()
 }
 
 /// About how many chunks `file` has.

@@ -30,13 +30,16 @@ pub struct FoundFile {
     pub partitions: Vec<(String, Option<String>)>,
     /// Which of its chunks or row groups are read: all, unless it is a piece of a [`crate::Division`].
     pub(crate) part: std::ops::Range<usize>,
+    /// If it is in a zip archive: itself, then the files beside it that differ in their extension.
+    /// `location` is then the archive's, and only prints as its own.
+    pub(crate) members: Vec<airlock_formats::Member>,
 }
 
 /// A file's path below some folder, its size, and when it was written.
 type Entry = (String, u64, SystemTime);
 
 /// Markers, checksums, and editors' and spreadsheets' lock files.
-fn is_hidden(name: &str) -> bool {
+pub(crate) fn is_hidden(name: &str) -> bool {
     (name.starts_with(['.', '_']) && !name.contains('='))
         || name.starts_with("~$")
         || name.ends_with('~')
@@ -74,6 +77,7 @@ impl Storage {
                         modified,
                         partitions: Vec::new(),
                         part: WHOLE,
+                        members: Vec::new(),
                     }]
                 }
                 None => below(&location, None).await?,
@@ -161,6 +165,7 @@ async fn below(folder: &Location, pattern: Option<&str>) -> Result<Vec<FoundFile
             modified,
             partitions,
             part: WHOLE,
+            members: Vec::new(),
         })
     };
     entries.into_iter().map(found).collect()

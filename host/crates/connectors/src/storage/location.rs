@@ -1,21 +1,23 @@
 use std::fmt;
-use std::io::{self, Read};
+use std::io::{self, Read, SeekFrom};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_dataflow::{Context, Failure, Result};
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use object_store::buffered::BufWriter;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
+use super::download::{Download, Seekable};
 use super::guard::{Guard, on_disk, url_of};
 
 /// Bytes of one request to a remote store.
 const BLOCK: u64 = 8 << 20;
+const SMALL_BLOCK: u64 = 64 << 10;
 
 /// A file, an object or a folder of them, that the policy allows. It prints as the user wrote it.
 #[derive(Clone, Debug)]
@@ -100,6 +102,14 @@ impl Location {
             guard: Arc::clone(&self.guard),
         };
         sibling.check().map(|()| sibling)
+    }
+
+    /// The same place, printed as the file `member` of the archive that it is.
+    pub(crate) fn shown_with(&self, member: &str) -> Self {
+        Self {
+            shown: format!("{}/{member}", self.shown),
+            ..self.clone()
+        }
     }
 
     /// Its name as the user wrote it, without folders.
@@ -197,12 +207,25 @@ impl Location {
     pub(crate) fn reader(&self, size: u64) -> Result<Box<dyn Read + Send>> {
         Ok(match self.open() {
             Some(file) => Box::new(file?),
-            None => Box::new(Download {
-                location: self.clone(),
-                left: 0..size,
-                block: Bytes::new(),
-                runtime: tokio::runtime::Handle::current(),
-            }),
+            None => Box::new(Download::new(self, size, BLOCK)),
+        })
+    }
+
+    /// Like [`Self::reader`], for the bytes in `range`.
+    pub(crate) fn range_reader(&self, range: Range<u64>) -> Result<Box<dyn Read + Send>> {
+        let mut bytes: Box<dyn Seekable> = match self.open() {
+            Some(file) => Box::new(file?),
+            None => Box::new(Download::new(self, range.end, BLOCK)),
+        };
+        bytes.seek(SeekFrom::Start(range.start))?;
+        Ok(Box::new(bytes.take(range.end - range.start)))
+    }
+
+    /// Like [`Self::reader`], for a few small reads here and there.
+    pub(crate) fn seekable(&self, size: u64) -> Result<Box<dyn Seekable>> {
+        Ok(match self.open() {
+            Some(file) => Box::new(io::BufReader::new(file?)),
+            None => Box::new(Download::new(self, size, SMALL_BLOCK)),
         })
     }
 
@@ -223,26 +246,5 @@ impl Location {
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.shown)
-    }
-}
-
-struct Download {
-    location: Location,
-    left: Range<u64>,
-    block: Bytes,
-    runtime: tokio::runtime::Handle,
-}
-
-impl Read for Download {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.block.is_empty() && !self.left.is_empty() {
-            let range = self.left.start..self.left.end.min(self.left.start + BLOCK);
-            self.left.start = range.end;
-            self.block = self
-                .runtime
-                .block_on(self.location.guard.get_range(&self.location.path, range))
-                .map_err(io::Error::other)?;
-        }
-        (&mut self.block).reader().read(buffer)
     }
 }

@@ -1,6 +1,7 @@
 //! The one way to files and objects.
 
 mod cloud;
+mod download;
 mod guard;
 mod listing;
 mod local;
@@ -21,6 +22,7 @@ use url::Url;
 use self::guard::Guard;
 pub use self::listing::FoundFile;
 pub(crate) use self::listing::NULL_PARTITION;
+pub(crate) use self::listing::is_hidden;
 pub use self::local::remove_abandoned_staging;
 pub(crate) use self::local::{StagingFolder, create_folders, is_staging, sync};
 pub use self::location::Location;
