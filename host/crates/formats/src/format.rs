@@ -16,6 +16,8 @@ pub enum Format {
     Shapefile,
     /// An OGC GeoPackage.
     GeoPackage,
+    /// A workbook of Excel or OpenDocument.
+    Excel,
 }
 
 /// How a text file is packed.
@@ -48,7 +50,7 @@ impl Compression {
 
 impl Format {
     /// Each format with its name in `format`.
-    pub const NAMED: [(&'static str, Self); 7] = [
+    pub const NAMED: [(&'static str, Self); 8] = [
         ("csv", Self::Csv),
         ("json", Self::Json),
         ("parquet", Self::Parquet),
@@ -56,6 +58,7 @@ impl Format {
         ("geojson", Self::GeoJson),
         ("shapefile", Self::Shapefile),
         ("geopackage", Self::GeoPackage),
+        ("excel", Self::Excel),
     ];
 
     /// Its name in `format`.
@@ -65,7 +68,7 @@ impl Format {
 
     /// Whether one record can be broken while the others are sound.
     pub fn has_separate_records(self) -> bool {
-        matches!(self, Self::Csv | Self::Json | Self::GeoJson)
+        matches!(self, Self::Csv | Self::Json | Self::GeoJson | Self::Excel)
     }
 
     /// The format that a file's extension shows.
@@ -85,6 +88,7 @@ impl Format {
                 "geojson" | "geojsonl" => Self::GeoJson,
                 "shp" => Self::Shapefile,
                 "gpkg" => Self::GeoPackage,
+                "xlsx" | "xlsm" | "xlsb" | "xls" | "ods" => Self::Excel,
                 _ => return None,
             },
         )

@@ -1,4 +1,4 @@
-//! Reads CSV, JSON and geodata as people save them.
+//! Reads CSV, JSON, workbooks and geodata as people save them.
 //!
 //! A reader cuts a file into [`Chunk`]s at record boundaries, which is quick, so that many threads can parse them.
 //! A first pass gathers a [`Survey`] from the chunks, which settles into a [`Table`]: the schema, and how each column
@@ -18,6 +18,7 @@ mod options;
 mod rows;
 mod survey;
 mod text;
+mod workbook;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -32,6 +33,7 @@ pub use self::options::Options;
 pub use self::rows::{batch_from_rows, diff_rows, read_rows, rows_of};
 pub use self::survey::{Survey, Table};
 pub use self::text::{OTHER_FORMATS, read_text};
+pub use self::workbook::read_workbook;
 
 /// Some whole records of a file, not yet parsed.
 pub trait Chunk: Send {

@@ -19,6 +19,8 @@ pub struct Options {
     pub layer: Option<String>,
     /// What the user has said of numbers, dates and the zone.
     pub spelling: Spelling,
+    /// A workbook's sheet: its name, or its number from 1.
+    pub(crate) sheet: Option<String>,
     pub(crate) encoding: Option<&'static Encoding>,
     pub(crate) all_strings: bool,
     pub(crate) header: Option<bool>,
@@ -80,9 +82,14 @@ impl Options {
                 )
             });
         }
+        if format == Format::Excel {
+            self.sheet = keys.optional("sheet", Value::string);
+        }
         if matches!(format, Format::Csv | Format::Json | Format::GeoJson) {
             // Records may always span lines; only a demand that they do not could go unmet, and Spark's `false` is none.
             keys.flag("multiLine", true);
+        }
+        if format.has_separate_records() {
             self.all_strings = !keys.flag("inferSchema", true);
             self.spelling.date = keys.optional("dateFormat", pattern);
             self.spelling.timestamp = keys.optional("timestampFormat", pattern);
@@ -91,7 +98,6 @@ impl Options {
             });
         }
         if format == Format::Csv {
-            self.header = keys.optional("header", Value::boolean);
             self.delimiter = keys
                 .optional("delimiter", Self::read_character)
                 .or(keys.optional("sep", Self::read_character));
@@ -102,6 +108,9 @@ impl Options {
             });
             self.escape = keys.optional("escape", Self::read_character);
             self.comment = keys.optional("comment", Self::read_character);
+        }
+        if matches!(format, Format::Csv | Format::Excel) {
+            self.header = keys.optional("header", Value::boolean);
             self.skip_rows = keys.optional("skipRows", Value::count);
             self.null_values = keys
                 .optional("nullValue", |value| {

@@ -57,10 +57,12 @@ pub fn read_text(
         [b'P', b'K', 3, 4, ..] => {
             return Err(misnamed(
                 "a zip archive or a workbook",
-                "name it .zip or .xlsx",
+                "name an archive .zip, or set `format: excel`",
             ));
         }
-        [0xd0, 0xcf, 0x11, 0xe0, ..] => return other("an Excel workbook"),
+        [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            return Err(misnamed("an Excel workbook", "set `format: excel`"));
+        }
         [b'P', b'A', b'R', b'1', 0x15, ..] => {
             return Err(Error::new(format!("it is Parquet, not {}", format.name())));
         }

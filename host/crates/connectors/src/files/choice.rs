@@ -22,9 +22,8 @@ const COMPANIONS: [&str; 11] = [
 ];
 
 /// Extensions of formats that no built-in reads.
-const UNREAD: [&str; 15] = [
-    "7z", "avro", "html", "ods", "orc", "pdf", "rar", "tar", "tgz", "xls", "xlsb", "xlsm", "xlsx",
-    "xml", "zip",
+const UNREAD: [&str; 10] = [
+    "7z", "avro", "html", "orc", "pdf", "rar", "tar", "tgz", "xml", "zip",
 ];
 
 pub(super) fn has_extension(file: &FoundFile, among: &[&str]) -> bool {
@@ -38,9 +37,16 @@ pub fn choose_files(
     stated: Option<Format>,
 ) -> Result<(Format, Vec<FoundFile>)> {
     let shown = |file: &FoundFile| Format::of(file.location.name());
-    let mut formats = files
+    // Beside files of another format, a workbook is a copy or a description of them.
+    let is_main = |format: &Format| *format != Format::Excel;
+    let has_main = files
         .iter()
-        .filter_map(|file| Some((shown(file)?, &file.location)));
+        .filter_map(shown)
+        .any(|format| is_main(&format));
+    let mut formats = files.iter().filter_map(|file| {
+        let format = shown(file).filter(|format| is_main(format) || !has_main)?;
+        Some((format, &file.location))
+    });
     let format = match (stated, formats.next()) {
         (Some(format), _) => format,
         (None, Some((format, first))) => match formats.find(|(other, _)| *other != format) {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use airlock_dataflow::{Context, Failure, Parallelism, Result, SetAside, Split, blocking_iter};
 use airlock_formats::{
     CHUNK_BYTES, Chunk, Chunks, Compression, Error, Format, Options, Survey, Table,
-    read_geopackage, read_shapefile, read_text,
+    read_geopackage, read_shapefile, read_text, read_workbook,
 };
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -40,6 +40,9 @@ fn open(file: &FoundFile, format: Format, options: &Arc<Options>) -> Result<Chun
             |extension| file.companion(extension).map_err(std::io::Error::other),
             options,
         ),
+        (Format::Excel, _) => {
+            read_workbook(file.local_file().map_err(std::io::Error::other)?, options)
+        }
         (Format::GeoPackage, Some(path)) => read_geopackage(&path, bytes()?, options),
         (Format::GeoPackage, None) => {
             let mut copy = tempfile::NamedTempFile::new()?;

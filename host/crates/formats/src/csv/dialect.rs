@@ -6,7 +6,7 @@ use std::ops::Range;
 use memchr::{memchr, memchr_iter, memchr2, memrchr2};
 
 /// Where in the bytes, and what is wrong.
-pub(super) type Misplaced = (usize, String);
+pub(crate) type Misplaced = (usize, String);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Dialect {

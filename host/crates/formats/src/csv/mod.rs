@@ -16,6 +16,7 @@ use airlock_values::Spelling;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 
+pub(crate) use self::columns::survey;
 use self::dialect::{line_ends, line_length};
 pub(crate) use self::grid::{Grid, OnBad};
 pub(crate) use self::header::{Header, is_value};
@@ -185,7 +186,7 @@ impl Chunk for Part {
         let records = Records::parse(&self.cut.bytes, &self.header.dialect)?;
         let rows = self.rows(&records, &mut Breakage::new(&self.options, &[]))?;
         let cell = |row, column| self.cell(&records, row, column);
-        let mut survey = columns::survey(&self.header, &self.options, &rows, cell);
+        let mut survey = survey(&self.header, &self.options, &rows, cell);
         survey.delimiters.insert(self.header.dialect.delimiter);
         survey
             .notices
