@@ -18,6 +18,8 @@ pub enum Format {
     GeoPackage,
     /// A workbook of Excel or OpenDocument.
     Excel,
+    /// An Avro container file.
+    Avro,
 }
 
 /// How a text file is packed.
@@ -50,7 +52,7 @@ impl Compression {
 
 impl Format {
     /// Each format with its name in `format`.
-    pub const NAMED: [(&'static str, Self); 8] = [
+    pub const NAMED: [(&'static str, Self); 9] = [
         ("csv", Self::Csv),
         ("json", Self::Json),
         ("parquet", Self::Parquet),
@@ -59,6 +61,7 @@ impl Format {
         ("shapefile", Self::Shapefile),
         ("geopackage", Self::GeoPackage),
         ("excel", Self::Excel),
+        ("avro", Self::Avro),
     ];
 
     /// Its name in `format`.
@@ -89,6 +92,7 @@ impl Format {
                 "shp" => Self::Shapefile,
                 "gpkg" => Self::GeoPackage,
                 "xlsx" | "xlsm" | "xlsb" | "xls" | "ods" => Self::Excel,
+                "avro" => Self::Avro,
                 _ => return None,
             },
         )

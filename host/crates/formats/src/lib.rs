@@ -1,4 +1,4 @@
-//! Reads CSV, JSON, workbooks and geodata as people save them.
+//! Reads CSV, JSON, workbooks, Avro and geodata as people save them.
 //!
 //! A reader cuts a file into [`Chunk`]s at record boundaries, which is quick, so that many threads can parse them.
 //! A first pass gathers a [`Survey`] from the chunks, which settles into a [`Table`]: the schema, and how each column
@@ -6,6 +6,7 @@
 //! what has two readings is an [`Error`] that names the option to set.
 
 mod archive;
+mod avro;
 mod broken;
 mod csv;
 mod error;
@@ -24,6 +25,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
 pub use self::archive::{Member, members_of};
+pub use self::avro::{AvroBlocks, AvroDecoder, AvroFile};
 pub use self::broken::{BrokenRecord, Sorted};
 pub use self::error::Error;
 pub use self::format::{Compression, Format};

@@ -66,6 +66,7 @@ pub fn read_text(
         [b'P', b'A', b'R', b'1', 0x15, ..] => {
             return Err(Error::new(format!("it is Parquet, not {}", format.name())));
         }
+        [b'O', b'b', b'j', 1, ..] => return Err(misnamed("Avro", "set `format: avro`")),
         _ => Box::new(bytes),
     };
     let mut text = Decoder::new(unpacked, options.encoding);

@@ -22,8 +22,8 @@ const COMPANIONS: [&str; 11] = [
 ];
 
 /// Extensions of formats that no built-in reads.
-const UNREAD: [&str; 10] = [
-    "7z", "avro", "html", "orc", "pdf", "rar", "tar", "tgz", "xml", "zip",
+const UNREAD: [&str; 9] = [
+    "7z", "html", "orc", "pdf", "rar", "tar", "tgz", "xml", "zip",
 ];
 
 pub(super) fn has_extension(file: &FoundFile, among: &[&str]) -> bool {
@@ -31,14 +31,23 @@ pub(super) fn has_extension(file: &FoundFile, among: &[&str]) -> bool {
     extension.is_some_and(|(_, extension)| among.contains(&extension.to_ascii_lowercase().as_str()))
 }
 
+fn shown(file: &FoundFile) -> Option<Format> {
+    Format::of(file.location.name())
+}
+
 /// The format to read, and those of `files` that are in it. Files that are passed over are named in a warning.
 pub fn choose_files(
-    mut files: Vec<FoundFile>,
+    files: Vec<FoundFile>,
     stated: Option<Format>,
 ) -> Result<(Format, Vec<FoundFile>)> {
-    let shown = |file: &FoundFile| Format::of(file.location.name());
-    // Beside files of another format, a workbook is a copy or a description of them.
-    let is_main = |format: &Format| *format != Format::Excel;
+    let format = stated.map_or_else(|| format_of(&files), Ok)?;
+    Ok((format, files_of(files, format, stated.is_some())))
+}
+
+/// The one format that the names of `files` show.
+pub(super) fn format_of(files: &[FoundFile]) -> Result<Format> {
+    // Beside files of another format, a workbook or an Avro file is a copy or a description of them.
+    let is_main = |format: &Format| !matches!(format, Format::Excel | Format::Avro);
     let has_main = files
         .iter()
         .filter_map(shown)
@@ -47,31 +56,32 @@ pub fn choose_files(
         let format = shown(file).filter(|format| is_main(format) || !has_main)?;
         Some((format, &file.location))
     });
-    let format = match (stated, formats.next()) {
-        (Some(format), _) => format,
-        (None, Some((format, first))) => match formats.find(|(other, _)| *other != format) {
-            Some((_, second)) => {
-                return Err(Failure::new(format!(
-                    "{first} and {second} differ in format; set `format`, or narrow `path`"
-                )));
-            }
-            None => format,
-        },
-        (None, None) => {
-            let first = files
-                .first()
-                .map(|file| file.location.to_string())
-                .unwrap_or_default();
-            if files.iter().all(|file| has_extension(file, &UNREAD)) {
-                return Err(Failure::new(format!(
-                    "the format of {first} cannot be read; {OTHER_FORMATS}"
-                )));
-            }
-            return Err(Failure::new(format!(
-                "the extension of {first} does not show its format; set `format`"
-            )));
-        }
+    let Some((format, first)) = formats.next() else {
+        let first = files
+            .first()
+            .map(|file| file.location.to_string())
+            .unwrap_or_default();
+        return Err(Failure::new(
+            match files.iter().all(|file| has_extension(file, &UNREAD)) {
+                true => format!("the format of {first} cannot be read; {OTHER_FORMATS}"),
+                false => format!("the extension of {first} does not show its format; set `format`"),
+            },
+        ));
     };
+    match formats.find(|(other, _)| *other != format) {
+        Some((_, second)) => Err(Failure::new(format!(
+            "{first} and {second} differ in format; set `format`, or narrow `path`"
+        ))),
+        None => Ok(format),
+    }
+}
+
+/// Those of `files` that are in `format`, and with `takes_unknown` those whose extension shows none.
+pub(super) fn files_of(
+    mut files: Vec<FoundFile>,
+    format: Format,
+    takes_unknown: bool,
+) -> Vec<FoundFile> {
     let as_json = |format: Format| {
         if format == Format::GeoJson {
             Format::Json
@@ -86,12 +96,12 @@ pub fn choose_files(
     };
     let belongs = |file: &FoundFile| match shown(file) {
         Some(other) => as_json(other) == as_json(format),
-        None if is_archive(file) => stated.is_some(),
+        None if is_archive(file) => takes_unknown,
         None => {
             format != Format::Shapefile
                 && !companion(file)
                 && !has_extension(file, &["xml"])
-                && (stated.is_some() || !file.location.name().contains('.'))
+                && (takes_unknown || !file.location.name().contains('.'))
         }
     };
     if files.iter().any(belongs) {
@@ -106,5 +116,5 @@ pub fn choose_files(
             );
         }
     }
-    Ok((format, files))
+    files
 }

@@ -1,19 +1,19 @@
-//! The schema of Parquet and Arrow files, which carry their own.
+//! The schema of Parquet, Arrow and Avro files, which carry their own.
 
 use std::sync::Arc;
 
 use airlock_contract::{canonical, fits, list_of, type_name};
 use airlock_dataflow::{Context, Failure, Result, Task, blocking};
-use airlock_formats::{Format, Options};
+use airlock_formats::{CHUNK_BYTES, Format, Options};
 use arrow::datatypes::{
     DECIMAL128_MAX_PRECISION, DataType, Field, FieldRef, Fields, Schema, SchemaRef,
 };
 use futures::{StreamExt, stream};
 
-use super::arrow_scan;
 use super::extent::Extent;
 use super::parquet_scan::{self, FOOTERS_AHEAD};
 use super::records::differing;
+use super::{arrow_scan, avro_scan};
 use crate::FoundFile;
 
 /// What a file says of itself.
@@ -29,6 +29,13 @@ async fn describe(file: FoundFile, format: Format) -> Result<Described> {
         return Ok(Described {
             schema: Arc::clone(footer.schema()),
             extent: Extent::of_footer(&footer),
+        });
+    }
+    if format == Format::Avro {
+        let splits = file.size.div_ceil(CHUNK_BYTES as u64) as usize;
+        return Ok(Described {
+            schema: blocking(move || Ok(avro_scan::open(&file)?.schema())).await?,
+            extent: Extent::new(None, splits),
         });
     }
     let schema = blocking(move || Ok(arrow_scan::reader(&file)?.schema()));

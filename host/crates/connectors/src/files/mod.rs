@@ -3,6 +3,7 @@
 
 mod archives;
 mod arrow_scan;
+mod avro_scan;
 mod broken_records;
 mod choice;
 mod chunk_copy;

@@ -15,7 +15,7 @@ use super::extent::Extent;
 use super::hive::Partitions;
 use super::pruning::Pruner;
 use super::records::RecordFiles;
-use super::{archives, arrow_scan, columnar, parquet_scan};
+use super::{archives, arrow_scan, avro_scan, columnar, parquet_scan};
 use crate::FoundFile;
 
 #[derive(Clone)]
@@ -66,7 +66,7 @@ impl FileSource {
             .collect();
         let options = Arc::new(options);
         let (stored, extent, content) = match format {
-            Format::Parquet | Format::Arrow => {
+            Format::Parquet | Format::Arrow | Format::Avro => {
                 let (stored, extent) = columnar::inspect(&files, format, &options).await?;
                 (stored, extent, Content::Columns)
             }
@@ -141,6 +141,9 @@ impl FileSource {
         if self.format == Format::Parquet {
             let pruner = Pruner::new(&self.stored, &pushdown.filters);
             return parquet_scan::splits(files, enforcer, pruner, parallelism.memory()).boxed();
+        }
+        if self.format == Format::Avro {
+            return avro_scan::splits(files, enforcer).boxed();
         }
         let splits = stream::iter(files)
             .map(move |(number, file)| Ok((number, arrow_scan::split(file, enforcer.clone()))));
