@@ -77,6 +77,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             );
             return request.refuse(stated.fault(message).help("take `on_error` out"));
         }
+        read.expected = request.expected.clone();
         read.sets_aside = sets_aside.is_some();
         let faults_before = request.faults.count();
         options.iter().for_each(|value| {

@@ -77,6 +77,11 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         }
         None => target.check(schema).await,
     };
+    if stored.is_err()
+        && let Some(existing) = place.stored_schema(request.workspace()).await
+    {
+        request.note_unmet(existing.fields().clone());
+    }
     let is_iceberg = place.iceberg.is_some();
     let why_not_shared = if target.load_type.is_keyed() {
         Some("a merge has one writer")

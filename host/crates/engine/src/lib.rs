@@ -29,6 +29,8 @@ mod account;
 
 mod checks;
 
+mod expectations;
+
 mod plan;
 
 mod incremental;

@@ -16,11 +16,13 @@ use airlock_step::{
 };
 use airlock_wasm::Functions;
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Fields, SchemaRef};
 use chrono::{DateTime, NaiveDate, Utc};
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 
 use crate::checks::{Checks, Referenced};
+use crate::expectations::{Misfit, expectations, misfits};
 use crate::job::Job;
 use crate::quarantine::Quarantine;
 
@@ -90,6 +92,9 @@ pub(crate) struct Plan {
     functions: Functions,
     /// None for the components that do not run.
     nodes: PerComponent<Option<Node>>,
+    misfits: Mutex<Vec<Misfit>>,
+    /// What each source is told of its columns, after misfits.
+    expected: PerComponent<Fields>,
 }
 
 impl Plan {
@@ -127,16 +132,36 @@ impl Plan {
             run,
             purpose,
             nodes,
+            misfits: Mutex::default(),
+            expected: PerComponent::new(&project.pipeline, |_| Fields::empty()),
         };
+        let mut faults = plan.make_nodes(chosen).await;
+        let misfits = std::mem::take(plan.misfits.get_mut());
+        let schemas = plan.planned().map(|(id, node)| (id, node.schema.as_ref()));
+        if let Some(expected) = expectations(project, &misfits, schemas) {
+            plan.expected = expected;
+            faults = plan.make_nodes(chosen).await;
+        }
+        faults
+            .into_iter()
+            .for_each(|fault| project.faults.push(fault));
+        Ok(plan)
+    }
+
+    /// Plans the `chosen` components anew, and gives their faults.
+    async fn make_nodes(&mut self, chosen: &BTreeSet<ComponentId>) -> Vec<Fault> {
+        let project = Arc::clone(self.project());
+        self.nodes = PerComponent::new(&project.pipeline, |_| None);
+        let mut all = Vec::new();
         for &id in project.graph.order.iter().filter(|id| chosen.contains(id)) {
             let faults = Faults::default();
-            plan.nodes[id] = plan.make_node(id, &faults).await;
+            self.nodes[id] = self.make_node(id, &faults).await;
             for fault in faults.take() {
                 let message = format!("component `{}`: {}", project.name(id), fault.message);
-                project.faults.push(Fault { message, ..fault });
+                all.push(Fault { message, ..fault });
             }
         }
-        Ok(plan)
+        all
     }
 
     pub(crate) fn project(&self) -> &Arc<Project> {
@@ -233,7 +258,12 @@ impl Plan {
                 "its input, from `{}`, does not fit its `input_schema`",
                 main.names[1]
             );
-            let enforcer = self.bind(contract, &main.schema, &what, faults)?;
+            let Some(enforcer) = self.bind(contract, &main.schema, &what, faults) else {
+                self.misfits
+                    .lock()
+                    .extend(misfits(id, &main.schema, &contract.value.fields));
+                return None;
+            };
             main.schema = Arc::clone(enforcer.schema());
             bound.contract = Some(enforcer);
         }
@@ -281,6 +311,7 @@ impl Plan {
         let mut request = Request::new(&self.run, id, bound.map(|bound| bound.inputs), faults);
         request.task = self.assignment().map(|task| &task.scope);
         request.earlier_sinks = self.earlier_sinks(id);
+        request.expected = self.expected[id].clone();
         let functions = self.functions.callable();
         request.sql.functions = functions.for_sql();
 
@@ -289,7 +320,13 @@ impl Plan {
             _ if is_sink && matches!(self.purpose, Purpose::DryRun(_)) => None,
             (Some(rows), _) => Some(Action::step(Arc::new(Given(rows)), Description::default())),
             (None, ModuleName::Builtin(name)) => {
-                Some(airlock_builtins::plan(name, &request).await?)
+                let Some(action) = airlock_builtins::plan(name, &request).await else {
+                    let arrived = Arc::clone(&request.inputs()?.first()?.schema);
+                    let unmet = request.into_findings().unmet;
+                    self.misfits.lock().extend(misfits(id, &arrived, &unmet));
+                    return None;
+                };
+                Some(action)
             }
             (None, _) => Some(airlock_wasm::plan(&request).await?),
         };

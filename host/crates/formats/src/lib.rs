@@ -10,6 +10,7 @@ mod avro;
 mod broken;
 mod csv;
 mod error;
+mod expected;
 mod format;
 mod fractions;
 mod geo;

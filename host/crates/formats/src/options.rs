@@ -2,6 +2,7 @@ use airlock_contract::{Contract, ExtraColumns, Tz};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_text::Encoding;
 use airlock_values::{DatePattern, DecimalMark, Spelling};
+use arrow::datatypes::Fields;
 
 use crate::Format;
 
@@ -11,6 +12,8 @@ use crate::Format;
 pub struct Options {
     /// The columns whose types are declared.
     pub declared: Contract,
+    /// The types that a target has for some other columns. Each is taken where nothing is lost by it.
+    pub expected: Fields,
     /// Whether files may differ in their columns.
     pub merge_schema: bool,
     /// Whether a record that cannot be parsed is set aside, and is no error.

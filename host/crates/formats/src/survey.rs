@@ -9,6 +9,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use indexmap::IndexMap;
 use serde_json::{Value as Json, json};
 
+use crate::expected::nearest_type;
 use crate::{Error, Options};
 
 /// Fields in a survey, nested ones included.
@@ -414,7 +415,7 @@ impl Survey {
         for (name, shape) in undeclared() {
             let profile = cells(Some(shape));
             let mut spelling = self.spelling(profile.as_ref(), &options.spelling);
-            let data_type = match profile {
+            let mut data_type = match profile {
                 Some(profile) if self.unnamed.contains(name) && !profile.has_values() => {
                     table.ignored.insert(name.clone());
                     continue;
@@ -430,7 +431,12 @@ impl Survey {
                 }
                 _ => shape.data_type(options.all_strings),
             };
-            let is_inferred = options.infers_types();
+            let mut is_inferred = options.infers_types();
+            if let Some((_, expected)) = options.expected.find(name).filter(|_| is_inferred) {
+                data_type = nearest_type(shape, data_type, expected.data_type(), &spelling);
+                // The first reading has given its warnings.
+                is_inferred = false;
+            }
             let stray = self.mixtures.get(name).and_then(Mixture::stray_word);
             if let Some(cell) = stray.filter(|_| is_inferred && data_type == DataType::Utf8) {
                 let advice = if self.from_header {

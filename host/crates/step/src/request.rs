@@ -6,7 +6,7 @@ use airlock_hocon::{Fault, Faults, Origin, Value};
 use airlock_pipeline::{Access, Component, ComponentType, Function, Located, fill_dates};
 use airlock_project::{ComponentId, Provenance, RunSettings, Tables, next_attempt};
 use airlock_sql::Environment;
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::{Fields, Schema, SchemaRef};
 use parking_lot::Mutex;
 use serde_json::Value as Json;
 
@@ -32,6 +32,8 @@ pub struct Findings {
     pub dataset: Option<String>,
     /// The pipeline's functions that its SQL calls.
     pub functions: Vec<CalledFunction>,
+    /// The columns of a target that its input does not fit.
+    pub unmet: Fields,
 }
 
 /// One of the pipeline's functions that a component calls.
@@ -79,6 +81,8 @@ pub struct Request<'a> {
     pub task: Option<&'a TaskScope>,
     /// What the sinks that commit before it starts will have written, in their order.
     pub earlier_sinks: Vec<(ComponentId, &'a Promise)>,
+    /// The types that later components expect of some columns, for a source that infers them.
+    pub expected: Fields,
     inputs: Option<Vec<Input>>,
     findings: Mutex<Findings>,
 }
@@ -103,6 +107,7 @@ impl<'a> Request<'a> {
             sql: Environment::default().in_dialect(run.project.pipeline.sql_dialect),
             task: None,
             earlier_sinks: Vec::new(),
+            expected: Fields::empty(),
             inputs,
             findings: Mutex::default(),
         }
@@ -116,6 +121,11 @@ impl<'a> Request<'a> {
     /// Notes which Wasm the component runs.
     pub fn note_provenance(&self, provenance: Provenance) {
         self.findings.lock().provenance = provenance;
+    }
+
+    /// Notes the columns of a target that the component's input does not fit.
+    pub fn note_unmet(&self, columns: Fields) {
+        self.findings.lock().unmet = columns;
     }
 
     /// Notes what the component reads or writes, unless that is known already.

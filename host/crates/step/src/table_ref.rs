@@ -74,6 +74,12 @@ impl TablePlace {
             .schema
     }
 
+    /// The columns that the table has now, if it can be opened.
+    pub async fn stored_schema(&self, workspace: &Workspace) -> Option<SchemaRef> {
+        let (snapshot, _) = self.open(At::Latest, workspace).await.ok()?;
+        Some(snapshot.feed.schema())
+    }
+
     async fn open(&self, at: At, workspace: &Workspace) -> Result<(Snapshot, Option<Table>)> {
         if let Some((catalog, name)) = &self.iceberg {
             let missing = || Failure::new(format!("the Iceberg catalog has no table {name}"));

@@ -150,7 +150,7 @@ impl TableTarget {
                     known,
                     Some(known),
                     Some(arriving),
-                    "another type; convert it first",
+                    "another type; convert it first, or declare it in a text file's `output_schema`",
                 ),
             }
         }
