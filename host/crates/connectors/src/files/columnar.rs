@@ -13,7 +13,7 @@ use futures::{StreamExt, stream};
 use super::extent::Extent;
 use super::parquet_scan::{self, FOOTERS_AHEAD};
 use super::records::differing;
-use super::{arrow_scan, avro_scan};
+use super::{annotations, arrow_scan, avro_scan};
 use crate::FoundFile;
 
 /// What a file says of itself.
@@ -27,7 +27,7 @@ async fn describe(file: FoundFile, format: Format) -> Result<Described> {
     if format == Format::Parquet {
         let footer = parquet_scan::footer(&file).await.at(location)?;
         return Ok(Described {
-            schema: Arc::clone(footer.schema()),
+            schema: annotations::schema_of(&footer),
             extent: Extent::of_footer(&footer),
         });
     }
@@ -94,6 +94,12 @@ pub(super) async fn inspect(
 }
 
 fn widen(known: &mut Field, other: &Field, may_add_fields: bool) -> Result<()> {
+    if !annotations::share_coordinates(known, other) {
+        return Err(Failure::new(format!(
+            "its column `{}` has another coordinate system than in the files before it; read them apart",
+            known.name()
+        )));
+    }
     let first = known.data_type();
     let second = other.data_type();
     let Some(wider) = common_type(first, second, may_add_fields) else {

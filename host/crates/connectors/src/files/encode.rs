@@ -14,6 +14,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use futures::{Stream, TryStreamExt};
 use parquet::basic::Compression as Codec;
 
+use super::annotations;
 use super::csv_writer::CsvWriter;
 
 /// How to write a file.
@@ -197,6 +198,7 @@ pub async fn encode_with<W: Write + Send + 'static>(
             )
         }
         _ => {
+            let rows = annotations::uuids_as_text(rows);
             let (mut out, options) = (out, options.clone());
             out.write_all(
                 &options.text(&RecordBatch::new_empty(Arc::clone(rows.schema())), true)?,
@@ -237,6 +239,7 @@ fn without(rows: Rows, unfit: fn(&DataType) -> bool) -> Rows {
             .fields()
             .iter()
             .map(plain)
+            .map(annotations::without_stale)
             .map(|field| airlock_contract::mark_for_double(field, false))
             .collect::<Vec<_>>(),
     ));

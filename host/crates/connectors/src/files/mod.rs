@@ -1,6 +1,7 @@
 //! Plain files: a [`FileSource`] reads a file, a folder or a glob, and a [`FileTarget`] replaces a file or a folder.
 //! A [`TableWriter`] makes the data files of a table, and a [`DataFile`] reads one.
 
+mod annotations;
 mod archives;
 mod arrow_scan;
 mod avro_scan;

@@ -9,12 +9,15 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::{Stream, TryStreamExt, stream};
 use parquet::arrow::ArrowWriter;
-use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
+use parquet::arrow::arrow_writer::{
+    ArrowColumnChunk, ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves,
+};
 use parquet::basic::Compression;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::SchemaDescriptor;
 
+use super::annotations;
 use super::chunk_copy::{ChunkRegistry, Copied, Place};
 use super::encode::drain;
 
@@ -93,6 +96,21 @@ impl EncodedGroup {
     }
 }
 
+fn arrow_writer<W: Write + Send>(
+    out: W,
+    schema: &SchemaRef,
+    properties: &WriterProperties,
+) -> Result<ArrowWriter<W>> {
+    let options = ArrowWriterOptions::new()
+        .with_properties(properties.clone())
+        .with_parquet_schema(annotations::parquet_schema(schema)?);
+    Ok(ArrowWriter::try_new_with_options(
+        out,
+        Arc::clone(schema),
+        options,
+    )?)
+}
+
 /// Encodes row groups of one schema, on any thread.
 pub(super) struct ParquetEncoder {
     schema: SchemaRef,
@@ -103,8 +121,7 @@ pub(super) struct ParquetEncoder {
 
 impl ParquetEncoder {
     pub(super) fn new(schema: &SchemaRef, properties: WriterProperties) -> Result<Self> {
-        let nowhere = std::io::sink();
-        let writer = ArrowWriter::try_new(nowhere, Arc::clone(schema), Some(properties.clone()))?;
+        let writer = arrow_writer(std::io::sink(), schema, &properties)?;
         let (file, columns) = writer.into_serialized_writer()?;
         Ok(Self {
             schema: Arc::clone(schema),
@@ -120,8 +137,7 @@ impl ParquetEncoder {
     }
 
     pub(super) fn start_file<W: Write + Send>(&self, out: W) -> Result<SerializedFileWriter<W>> {
-        let properties = Some(self.properties.clone());
-        let writer = ArrowWriter::try_new(out, Arc::clone(&self.schema), properties)?;
+        let writer = arrow_writer(out, &self.schema, &self.properties)?;
         Ok(writer.into_serialized_writer()?.0)
     }
 
@@ -190,6 +206,7 @@ pub(super) async fn write<W: Write + Send + 'static>(
     let properties = WriterProperties::builder()
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_offset_index_disabled(true)
+        .set_key_value_metadata(annotations::geo_metadata(rows.schema()).map(|geo| vec![geo]))
         .set_compression(codec);
     let encoder = ParquetEncoder::new(rows.schema(), properties.build())?;
     let file = encoder.start_file(out)?;
