@@ -157,7 +157,10 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
                 promised_schema(&promise, format, &declared).ok_or(unknown),
                 &path.origin,
             )?;
-            (Files::Promised(awaited(format, &schema)?), schema)
+            let mut awaited = awaited(format, &schema)?;
+            // A built-in sink writes no empty rows but those of nulls.
+            awaited.options.keeps_empty_rows |= promise.schema.is_some();
+            (Files::Promised(awaited), schema)
         }
         None if incremental => {
             let mut found = request.keep(

@@ -26,6 +26,8 @@ pub struct Options {
     pub(crate) sheet: Option<String>,
     pub(crate) encoding: Option<&'static Encoding>,
     pub(crate) all_strings: bool,
+    /// Whether a CSV record of only delimiters is a row of nulls.
+    pub keeps_empty_rows: bool,
     pub(crate) header: Option<bool>,
     pub(crate) delimiter: Option<u8>,
     /// `Some(None)` turns quoting off.
@@ -109,6 +111,7 @@ impl Options {
                     .then(|| Self::read_character(value))
                     .transpose()
             });
+            self.keeps_empty_rows = keys.flag("keepEmptyRows", false);
             self.escape = keys.optional("escape", Self::read_character);
             self.comment = keys.optional("comment", Self::read_character);
         }

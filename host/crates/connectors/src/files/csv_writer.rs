@@ -1,6 +1,6 @@
 //! Rows as delimited text. Arrow's own writer cannot tell an empty text from a null.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use airlock_contract::canonical;
 use airlock_dataflow::Result;
@@ -22,6 +22,8 @@ pub(super) struct CsvWriter {
     delimiter: u8,
     null_value: String,
     escapes_formulas: bool,
+    /// Shared by its copies, so that a sink warns once.
+    empty_row_warning: Arc<Once>,
 }
 
 /// One column of a batch, ready to be written.
@@ -64,6 +66,7 @@ impl CsvWriter {
             delimiter,
             null_value: String::new(),
             escapes_formulas: false,
+            empty_row_warning: Arc::new(Once::new()),
         }
     }
 
@@ -125,6 +128,10 @@ impl CsvWriter {
             // Readers pass over an empty line.
             if out.len() == start {
                 out.extend(b"\"\"");
+            } else if out.len() - start == columns.len() - 1 {
+                self.empty_row_warning.call_once(|| tracing::warn!(
+                    "a row of only nulls looks like a spreadsheet's empty row in CSV; to read it back, set the option `keepEmptyRows: true`"
+                ));
             }
             out.push(b'\n');
         }
@@ -151,7 +158,7 @@ impl CsvWriter {
         {
             cell.insert_str(exponent, ".0");
         }
-        let is_like_null = cell.is_empty() || *cell == self.null_value;
+        let is_like_null = cell.trim().is_empty() || *cell == self.null_value;
         self.write_cell(cell, is_like_null, out);
     }
 

@@ -124,6 +124,18 @@ impl Part {
         }
     }
 
+    /// Whether a record is a spreadsheet's empty row, and not one of nulls or blank texts.
+    fn is_blank(&self, records: &Records, row: usize) -> bool {
+        let width = self.header.names.len();
+        let found = records.width(row);
+        if !records.is_blank(row) || (width == 1 && found == 1) {
+            return false;
+        }
+        let has_text =
+            self.header.quotes_sparingly && (0..found).any(|column| records.is_quoted(row, column));
+        found != width || !(has_text || self.options.keeps_empty_rows)
+    }
+
     /// Which of the records hold data: not blank, not the header again, and not of another width.
     fn rows(&self, records: &Records, breakage: &mut Breakage) -> Result<Vec<usize>, Error> {
         let mut locator = self.locator(records);
@@ -131,7 +143,7 @@ impl Part {
         let mut rows = Vec::with_capacity(records.len());
         for row in 0..records.len() {
             let found = records.width(row);
-            let blank = || records.is_blank(row) && (width > 1 || found > 1);
+            let blank = || self.is_blank(records, row);
             let repeated = || width > 1 && self.header.is_repeated_by(records.cells(row));
             if !self.header.is_plainly_data(records.cell(row, 0)) && (blank() || repeated()) {
                 continue;
