@@ -7,6 +7,7 @@
 mod adbc;
 mod conform;
 mod dialect;
+mod losses;
 mod postgres;
 mod query_text;
 mod script;
@@ -22,6 +23,7 @@ use arrow::datatypes::{DataType, Field, SchemaRef};
 
 pub use self::adbc::{Adbc, driver_files};
 pub use self::dialect::{Dialect, TableName};
+use self::losses::Loss;
 pub use self::postgres::Postgres;
 use self::script::Script;
 pub use self::source::{DatabaseSource, Relation};
@@ -39,6 +41,22 @@ struct Column {
     native: Option<String>,
     /// Whether the server does not settle its type, so that `output_schema` may.
     is_loose: bool,
+    /// What the server would do in silence to some values that are stored in it.
+    loss: Option<Loss>,
+}
+
+impl Column {
+    /// One that is sent as it is seen, and takes any value of its type.
+    fn plain(field: Field, select: String) -> Self {
+        Self {
+            sent: field.data_type().clone(),
+            field,
+            select,
+            native: None,
+            is_loose: false,
+            loss: None,
+        }
+    }
 }
 
 /// It prints as its address, without credentials.

@@ -193,14 +193,10 @@ impl BatchSource for DatabaseSource {
             .cloned()
             .collect();
         if columns.is_empty() {
-            let (field, sent) = (Field::new("", DataType::Int32, true), DataType::Int32);
-            columns.push(Column {
-                field,
-                sent,
-                select: "1".into(),
-                native: None,
-                is_loose: false,
-            });
+            columns.push(Column::plain(
+                Field::new("", DataType::Int32, true),
+                "1".into(),
+            ));
         }
         let condition = |Comparison {
                              column,

@@ -12,7 +12,7 @@ use chrono::NaiveDate;
 
 use crate::conform::{conformed, may_become, plain};
 use crate::script::Script;
-use crate::{Column, Database, Dialect, Relation, TableName, postgres};
+use crate::{Column, Database, Dialect, Loss, Relation, TableName, losses, postgres};
 
 const BIGQUERY_TYPES: &str = "BIGNUMERIC BOOL BOOLEAN BYTES DATE DATETIME FLOAT64 GEOGRAPHY INT64 INTEGER JSON NUMERIC STRING TIME TIMESTAMP";
 
@@ -43,6 +43,8 @@ pub(crate) struct Pairing {
     pub(crate) native: Option<String>,
     /// Whether the input's values are nested.
     pub(crate) is_nested: bool,
+    /// What the table's column would do to some values.
+    pub(crate) loss: Option<Loss>,
 }
 
 /// The stated `bigquery_type`.
@@ -123,6 +125,7 @@ impl Target {
                 new: Some(new),
                 native,
                 is_nested,
+                loss: None,
             });
         };
         let data_type = if stated.is_some() {
@@ -136,6 +139,7 @@ impl Target {
             field,
             new: None,
             native: stated.or(known.native.clone()),
+            loss: known.loss,
             is_nested,
         })
     }
@@ -259,6 +263,7 @@ impl Database {
         let schema: SchemaRef = Arc::new(Schema::new(
             rows.schema().fields().iter().map(typed).collect::<Vec<_>>(),
         ));
+        let rows = losses::guarded(rows, &pairings, dialect);
         let mut rows = conformed(rows, &schema, workspace.zone());
         if target.load_type.is_keyed() {
             let columns = columns_of(&schema, target.load_type);

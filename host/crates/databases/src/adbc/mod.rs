@@ -20,7 +20,7 @@ use arrow::datatypes::{Field, SchemaRef};
 pub use self::driver::Adbc;
 pub use self::libraries::driver_files;
 use crate::conform::plain;
-use crate::{Column, Dialect, Relation, Script, Server};
+use crate::{Column, Dialect, Loss, Relation, Script, Server};
 
 fn failure(error: Error) -> Failure {
     let text = error.message.trim();
@@ -80,12 +80,12 @@ fn column(field: &Field, dialect: Dialect) -> Column {
     let native = ["geography", "json"]
         .into_iter()
         .find(|name| dialect == Dialect::BigQuery && extension.ends_with(name));
+    let seen = Field::new(field.name(), plain(field.data_type()), true);
     Column {
-        field: Field::new(field.name(), plain(field.data_type()), true),
-        sent: plain(field.data_type()),
-        select: dialect.quote(field.name()),
         native: native.map(str::to_uppercase),
         is_loose: dialect == Dialect::Sqlite,
+        loss: Loss::of_type(field.data_type()),
+        ..Column::plain(seen, dialect.quote(field.name()))
     }
 }
 

@@ -7,7 +7,7 @@ use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 
 use super::{column, query};
-use crate::{Column, Dialect, TableName};
+use crate::{Column, Dialect, Loss, TableName};
 
 /// The type that a column is seen as, and that in which it is sent.
 fn types_of(declared: &str) -> Option<(DataType, DataType)> {
@@ -29,6 +29,29 @@ fn types_of(declared: &str) -> Option<(DataType, DataType)> {
         None if has(&["blob"]) => as_it_is(DataType::Binary),
         None => as_it_is(DataType::Utf8).filter(|_| !declared.is_empty()),
     }
+}
+
+/// Whether a column of this type turns text into a number where it can. These words in its name prevent that.
+fn has_numeric_affinity(declared: &str) -> bool {
+    let declared = declared.to_lowercase();
+    !["char", "clob", "text", "blob"]
+        .iter()
+        .any(|word| declared.contains(word))
+}
+
+/// SQL for a `value` as text. A cast alone would keep 15 digits of a REAL.
+fn as_text(value: &str, seen: &DataType) -> String {
+    let cast = format!("CAST({value} AS TEXT)");
+    // Past a decimal's scale, more digits are only the noise of binary sums.
+    let matters = match seen {
+        DataType::Decimal128(_, scale) => format!("abs({value}) >= 1e{}", 15 - i32::from(*scale)),
+        _ => "1".into(),
+    };
+    format!(
+        "CASE WHEN typeof({value}) <> 'real' THEN {cast} \
+         WHEN {matters} AND CAST(printf('%!.15g', {value}) AS REAL) <> {value} THEN printf('%!.17g', {value}) \
+         ELSE printf('%!.15g', {value}) END"
+    )
 }
 
 /// A table's columns, by what it declares; failing that, by the schema of its `first` rows.
@@ -55,7 +78,7 @@ pub(super) fn columns(
                     .flatten()
                     .zip(texts("type").into_iter().flatten());
                 declared.extend(
-                    pairs.filter_map(|(name, kind)| Some((name?.to_owned(), types_of(kind?)?))),
+                    pairs.filter_map(|(name, kind)| Some((name?.to_owned(), kind?.to_owned()))),
                 );
             }
             Ok(declared)
@@ -63,15 +86,13 @@ pub(super) fn columns(
     )?;
     let typed = |field: &std::sync::Arc<Field>| {
         let found = column(field, Dialect::Sqlite);
-        let Some((_, (seen, sent))) = declared
-            .iter()
-            .find(|(name, _)| name == field.name())
-            .cloned()
-        else {
+        let kind = declared.iter().find(|(name, _)| name == field.name());
+        let kind = kind.map_or("", |(_, kind)| kind);
+        let Some((seen, sent)) = types_of(kind) else {
             return found;
         };
         let select = if sent == DataType::Utf8 {
-            format!("CAST({} AS TEXT)", found.select)
+            as_text(&found.select, &seen)
         } else {
             found.select.clone()
         };
@@ -79,6 +100,7 @@ pub(super) fn columns(
             field: Field::new(field.name(), seen, true),
             sent,
             select,
+            loss: has_numeric_affinity(kind).then_some(Loss::NumericAffinity),
             ..found
         }
     };
