@@ -2,6 +2,7 @@
 
 mod bigquery;
 mod driver;
+mod duckdb;
 mod libraries;
 mod load;
 mod place;
@@ -16,6 +17,7 @@ use airlock_connectors::Staged;
 use airlock_dataflow::{Cause, Failure, Parallelism, Result, Rows, blocking, on_thread};
 use arrow::array::RecordBatchReader;
 use arrow::datatypes::{Field, SchemaRef};
+use arrow::util::display::array_value_to_string;
 
 pub use self::driver::Adbc;
 pub use self::libraries::driver_files;
@@ -75,6 +77,31 @@ fn query<T>(
     read(&mut answer)
 }
 
+/// Two columns of text from the answer to `sql`.
+fn text_pairs(
+    connection: &mut ManagedConnection,
+    sql: &str,
+    names: [&str; 2],
+) -> Result<Vec<(String, String)>> {
+    query(connection, sql, |answer| {
+        let mut pairs = Vec::new();
+        for batch in answer {
+            let batch = batch?;
+            let [first, second] = names.map(|name| batch.column_by_name(name));
+            let (Some(first), Some(second)) = (first, second) else {
+                continue;
+            };
+            for row in 0..batch.num_rows() {
+                pairs.push((
+                    array_value_to_string(first, row)?,
+                    array_value_to_string(second, row)?,
+                ));
+            }
+        }
+        Ok(pairs)
+    })
+}
+
 fn column(field: &Field, dialect: Dialect) -> Column {
     let extension = field.extension_type_name().unwrap_or_default();
     let native = ["geography", "json"]
@@ -131,6 +158,9 @@ impl Server for Adbc {
                 (Err(failure), Relation::Table(_)) if is_absent(&failure) => Ok(None),
                 (Ok(first), Relation::Table(table)) if dialect == Dialect::Sqlite => {
                     sqlite::columns(&mut connection, table, &first).map(Some)
+                }
+                (Ok(schema), _) if dialect == Dialect::DuckDb => {
+                    duckdb::columns(&mut connection, &from, &schema).map(Some)
                 }
                 (schema, _) => Ok(Some(
                     schema?

@@ -3,10 +3,9 @@
 use adbc_driver_manager::ManagedConnection;
 use airlock_contract::{parse_type, timestamp};
 use airlock_dataflow::Result;
-use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 
-use super::{column, query};
+use super::{column, text_pairs};
 use crate::{Column, Dialect, Loss, TableName};
 
 /// The type that a column is seen as, and that in which it is sent.
@@ -65,24 +64,10 @@ pub(super) fn columns(
         .map(|schema| format!("{}.", Dialect::Sqlite.table(&schema)))
         .unwrap_or_default();
     let own = Dialect::Sqlite.quote(&Dialect::Sqlite.parts(table).pop().unwrap_or_default());
-    let declared = query(
+    let declared = text_pairs(
         connection,
         &format!("PRAGMA {within}table_xinfo({own})"),
-        |answer| {
-            let mut declared = Vec::new();
-            for batch in answer {
-                let batch = batch?;
-                let texts = |name| batch.column_by_name(name)?.as_string_opt::<i32>();
-                let pairs = texts("name")
-                    .into_iter()
-                    .flatten()
-                    .zip(texts("type").into_iter().flatten());
-                declared.extend(
-                    pairs.filter_map(|(name, kind)| Some((name?.to_owned(), kind?.to_owned()))),
-                );
-            }
-            Ok(declared)
-        },
+        ["name", "type"],
     )?;
     let typed = |field: &std::sync::Arc<Field>| {
         let found = column(field, Dialect::Sqlite);
