@@ -156,8 +156,8 @@ impl Server for Adbc {
                 &relation,
             ) {
                 (Err(failure), Relation::Table(_)) if is_absent(&failure) => Ok(None),
-                (Ok(first), Relation::Table(table)) if dialect == Dialect::Sqlite => {
-                    sqlite::columns(&mut connection, table, &first).map(Some)
+                (Ok(first), _) if dialect == Dialect::Sqlite => {
+                    sqlite::columns(&mut connection, &relation, &first).map(Some)
                 }
                 (Ok(schema), _) if dialect == Dialect::DuckDb => {
                     duckdb::columns(&mut connection, &from, &schema).map(Some)

@@ -6,7 +6,7 @@ use airlock_dataflow::Result;
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 
 use super::{column, text_pairs};
-use crate::{Column, Dialect, Loss, TableName};
+use crate::{Column, Dialect, Loss, Relation, TableName};
 
 /// The type that a column is seen as, and that in which it is sent.
 fn types_of(declared: &str) -> Option<(DataType, DataType)> {
@@ -53,43 +53,72 @@ fn as_text(value: &str, seen: &DataType) -> String {
     )
 }
 
-/// A table's columns, by what it declares; failing that, by the schema of its `first` rows.
-pub(super) fn columns(
+/// Each column's name and declared type.
+fn declarations(
     connection: &mut ManagedConnection,
     table: &TableName,
-    first: &Schema,
-) -> Result<Vec<Column>> {
+) -> Result<Vec<(String, String)>> {
     let within = table
         .schema()
-        .map(|schema| format!("{}.", Dialect::Sqlite.table(&schema)))
-        .unwrap_or_default();
+        .map(|schema| format!("{}.", Dialect::Sqlite.table(&schema)));
+    let within = within.unwrap_or_default();
     let own = Dialect::Sqlite.quote(&Dialect::Sqlite.parts(table).pop().unwrap_or_default());
-    let declared = text_pairs(
+    text_pairs(
         connection,
         &format!("PRAGMA {within}table_xinfo({own})"),
         ["name", "type"],
-    )?;
-    let typed = |field: &std::sync::Arc<Field>| {
-        let found = column(field, Dialect::Sqlite);
+    )
+}
+
+/// SQLite's name for the type of a column's first value that is not null, and its text unless it is a blob.
+fn first_value(
+    connection: &mut ManagedConnection,
+    relation: &Relation,
+    name: &str,
+) -> Result<Option<(String, String)>> {
+    let from = relation.sql(Dialect::Sqlite);
+    let sql = format!(
+        "SELECT typeof({name}) AS kind, iif(typeof({name}) = 'text', substr({name}, 1, 40), '') AS text \
+         FROM {from} WHERE {name} IS NOT NULL LIMIT 1"
+    );
+    Ok(text_pairs(connection, &sql, ["kind", "text"])?.pop())
+}
+
+/// The columns, by what a table declares; failing that, by the schema of the `first` rows.
+pub(super) fn columns(
+    connection: &mut ManagedConnection,
+    relation: &Relation,
+    first: &Schema,
+) -> Result<Vec<Column>> {
+    let declared = match relation {
+        Relation::Table(table) => declarations(connection, table)?,
+        Relation::Query(_) => Vec::new(),
+    };
+    let mut columns = Vec::new();
+    for field in first.fields() {
+        let mut found = column(field, Dialect::Sqlite);
         let kind = declared.iter().find(|(name, _)| name == field.name());
         let kind = kind.map_or("", |(_, kind)| kind);
-        let Some((seen, sent)) = types_of(kind) else {
-            return found;
+        let types = match types_of(kind) {
+            // The driver takes a column of nulls for one of integers.
+            None if found.sent == DataType::Int64 => {
+                first_value(connection, relation, &found.select)?
+                    .and_then(|(kind, _)| types_of(&kind))
+            }
+            known => known,
         };
-        let select = if sent == DataType::Utf8 {
-            as_text(&found.select, &seen)
-        } else {
-            found.select.clone()
-        };
-        Column {
-            field: Field::new(field.name(), seen, true),
-            sent,
-            select,
-            loss: has_numeric_affinity(kind).then_some(Loss::NumericAffinity),
-            ..found
+        if let Some((seen, sent)) = types {
+            if sent == DataType::Utf8 {
+                found.select = as_text(&found.select, &seen);
+            }
+            found.field = Field::new(field.name(), seen, true);
+            found.sent = sent;
+            found.loss =
+                (!kind.is_empty() && has_numeric_affinity(kind)).then_some(Loss::NumericAffinity);
         }
-    };
-    Ok(first.fields().iter().map(typed).collect())
+        columns.push(found);
+    }
+    Ok(columns)
 }
 
 /// `sql` after one more row, which shows the driver the types. It would take a column that starts with nulls for integers.
