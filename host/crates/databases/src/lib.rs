@@ -12,6 +12,7 @@ mod postgres;
 mod query_text;
 mod script;
 mod source;
+mod sqlite_moments;
 mod target;
 
 use std::fmt;
@@ -43,6 +44,8 @@ struct Column {
     is_loose: bool,
     /// What the server would do in silence to some values that are stored in it.
     loss: Option<Loss>,
+    /// How one of its timestamps is spelled, in SQLite.
+    example: Option<String>,
 }
 
 impl Column {
@@ -55,6 +58,7 @@ impl Column {
             native: None,
             is_loose: false,
             loss: None,
+            example: None,
         }
     }
 }

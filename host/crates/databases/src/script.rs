@@ -6,6 +6,7 @@ use arrow::datatypes::{DataType, Schema};
 use chrono::NaiveDate;
 use datafusion::common::ScalarValue;
 
+use crate::sqlite_moments::{is_moment, normal_form, reconciliation};
 use crate::target::Pairing;
 use crate::{Dialect, TableName, Target};
 
@@ -124,7 +125,8 @@ impl Script {
                 target_name: pairing.field.name().clone(),
             })
         });
-        let (definitions, changes) = (writer.definitions(exists), writer.changes(&today));
+        let definitions = writer.definitions(exists);
+        let changes = [writer.preparations(), writer.changes(&today)].concat();
         Ok(Self {
             target: target.clone(),
             exists,
@@ -214,6 +216,31 @@ impl Writer<'_> {
         schema.into_iter().chain([create]).collect()
     }
 
+    /// What comes first in the transaction.
+    fn preparations(&self) -> Vec<String> {
+        let compared = match self.target.load_type {
+            LoadType::PartitionOverwrite => &self.target.partition_columns[..],
+            keyed if keyed.is_keyed() => &self.target.merge_keys,
+            _ => &[],
+        };
+        if self.dialect != Dialect::Sqlite {
+            return Vec::new();
+        }
+        let moments = self.among(compared).filter(|value| {
+            value.pairing.new.is_none() && is_moment(value.pairing.field.data_type())
+        });
+        let statements = moments.filter_map(|value| {
+            let staged = value.sql.strip_prefix("s.")?;
+            Some(reconciliation(
+                &self.table,
+                &value.name,
+                &self.staging,
+                staged,
+            ))
+        });
+        statements.flatten().collect()
+    }
+
     /// Nulls are the same as one another. So are the values of types with no `=` that are spelled alike.
     fn same(&self, value: &Value<'_>) -> String {
         let (old, new) = (format!("t.{}", value.name), &value.sql);
@@ -232,6 +259,9 @@ impl Writer<'_> {
                     || new.starts_with("PARSE_") =>
             {
                 format!("TO_JSON_STRING({old}) = TO_JSON_STRING({new})")
+            }
+            Dialect::Sqlite if is_moment(value.pairing.field.data_type()) => {
+                format!("{} IS {}", normal_form(&old), normal_form(new))
             }
             Dialect::Sqlite => format!("{old} IS {new}"),
             Dialect::SqlServer => format!("EXISTS (SELECT {old} INTERSECT SELECT {new})"),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use airlock_connectors::Staged;
 use airlock_connectors::load::{DELETE_FLAG, LoadType, MergeSource, Vanished, columns_of};
-use airlock_contract::{Difference, Mismatch, list_of, type_name};
+use airlock_contract::{Difference, Mismatch, Tz, list_of, type_name};
 use airlock_dataflow::{Context, Failure, Result, Rows, Workspace};
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -12,7 +12,9 @@ use chrono::NaiveDate;
 
 use crate::conform::{conformed, may_become, plain};
 use crate::script::Script;
-use crate::{Column, Database, Dialect, Loss, Relation, TableName, losses, postgres};
+use crate::{
+    Column, Database, Dialect, Loss, Relation, TableName, losses, postgres, sqlite_moments,
+};
 
 const BIGQUERY_TYPES: &str = "BIGNUMERIC BOOL BOOLEAN BYTES DATE DATETIME FLOAT64 GEOGRAPHY INT64 INTEGER JSON NUMERIC STRING TIME TIMESTAMP";
 
@@ -45,6 +47,8 @@ pub(crate) struct Pairing {
     pub(crate) is_nested: bool,
     /// What the table's column would do to some values.
     pub(crate) loss: Option<Loss>,
+    /// How one of its timestamps is spelled, in SQLite.
+    pub(crate) example: Option<String>,
 }
 
 /// The stated `bigquery_type`.
@@ -126,6 +130,7 @@ impl Target {
                 native,
                 is_nested,
                 loss: None,
+                example: None,
             });
         };
         let data_type = if stated.is_some() {
@@ -140,6 +145,7 @@ impl Target {
             new: None,
             native: stated.or(known.native.clone()),
             loss: known.loss,
+            example: known.example.clone(),
             is_nested,
         })
     }
@@ -304,15 +310,16 @@ impl Database {
                 .map(numbered)
                 .collect::<Vec<_>>(),
         ));
-        let rows = conformed(rows, &schema, workspace.zone()).map_batches(
-            &Arc::clone(&renamed),
-            move |batch, _| {
-                Ok(RecordBatch::try_new(
-                    Arc::clone(&renamed),
-                    batch.columns().to_vec(),
-                )?)
-            },
-        );
+        let mut rows = conformed(rows, &schema, workspace.zone());
+        if dialect == Dialect::Sqlite {
+            rows = sqlite_moments::spelled(rows, &pairings, workspace.zone() == Tz::UTC);
+        }
+        let rows = rows.map_batches(&Arc::clone(&renamed), move |batch, _| {
+            Ok(RecordBatch::try_new(
+                Arc::clone(&renamed),
+                batch.columns().to_vec(),
+            )?)
+        });
         Arc::clone(&self.0)
             .stage(script, rows, workspace.parallelism())
             .await

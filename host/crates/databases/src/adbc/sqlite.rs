@@ -108,6 +108,10 @@ pub(super) fn columns(
             known => known,
         };
         if let Some((seen, sent)) = types {
+            if matches!(seen, DataType::Timestamp(..)) {
+                found.example =
+                    first_value(connection, relation, &found.select)?.map(|(_, text)| text);
+            }
             if sent == DataType::Utf8 {
                 found.select = as_text(&found.select, &seen);
             }

@@ -68,6 +68,7 @@ pub(super) fn column(found: &tokio_postgres::Column) -> Column {
     let kept = KEPT.contains(&item.name()) && seen.is_none();
     Column {
         loss: None,
+        example: None,
         is_loose: *item == Type::NUMERIC && !is_decimal,
         field: Field::new(found.name(), shaped(seen.unwrap_or(DataType::Utf8)), true)
             .with_metadata(
