@@ -10,6 +10,7 @@ mod dialect;
 mod losses;
 mod postgres;
 mod query_text;
+mod sameness;
 mod script;
 mod source;
 mod sqlite_moments;

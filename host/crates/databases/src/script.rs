@@ -6,7 +6,8 @@ use arrow::datatypes::{DataType, Schema};
 use chrono::NaiveDate;
 use datafusion::common::ScalarValue;
 
-use crate::sqlite_moments::{is_moment, normal_form, reconciliation};
+use crate::sameness::same;
+use crate::sqlite_moments::{is_moment, reconciliation};
 use crate::target::Pairing;
 use crate::{Dialect, TableName, Target};
 
@@ -241,34 +242,6 @@ impl Writer<'_> {
         statements.flatten().collect()
     }
 
-    /// Nulls are the same as one another. So are the values of types with no `=` that are spelled alike.
-    fn same(&self, value: &Value<'_>) -> String {
-        let (old, new) = (format!("t.{}", value.name), &value.sql);
-        let has_no_equals = |native: &str| {
-            ["json", "xml"]
-                .iter()
-                .any(|name| native.contains(name) && !native.contains("jsonb"))
-        };
-        match self.dialect {
-            Dialect::Postgres if value.pairing.native.as_deref().is_some_and(has_no_equals) => {
-                format!("CAST({old} AS text) IS NOT DISTINCT FROM CAST({new} AS text)")
-            }
-            Dialect::BigQuery
-                if value.pairing.is_nested
-                    || new.starts_with("ST_")
-                    || new.starts_with("PARSE_") =>
-            {
-                format!("TO_JSON_STRING({old}) = TO_JSON_STRING({new})")
-            }
-            Dialect::Sqlite if is_moment(value.pairing.field.data_type()) => {
-                format!("{} IS {}", normal_form(&old), normal_form(new))
-            }
-            Dialect::Sqlite => format!("{old} IS {new}"),
-            Dialect::SqlServer => format!("EXISTS (SELECT {old} INTERSECT SELECT {new})"),
-            _ => format!("({old} IS NOT DISTINCT FROM {new})"),
-        }
-    }
-
     fn delete(&self, staged: &str, condition: &str) -> String {
         let (table, first) = (
             &self.table,
@@ -394,7 +367,14 @@ impl Writer<'_> {
                 let unchanged = joined(
                     others()
                         .filter(is_content)
-                        .map(|value| self.same(value))
+                        .map(|value| {
+                            same(
+                                &format!("t.{}", value.name),
+                                &value.sql,
+                                value.pairing,
+                                *dialect,
+                            )
+                        })
                         .chain([stays.clone()]),
                     " AND ",
                 );
