@@ -13,6 +13,7 @@ mod query_text;
 mod sameness;
 mod script;
 mod source;
+mod sql_server;
 mod sqlite_moments;
 mod target;
 

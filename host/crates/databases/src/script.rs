@@ -9,7 +9,7 @@ use datafusion::common::ScalarValue;
 use crate::sameness::same;
 use crate::sqlite_moments::{is_moment, reconciliation};
 use crate::target::Pairing;
-use crate::{Dialect, TableName, Target};
+use crate::{Dialect, TableName, Target, sql_server};
 
 pub(crate) struct Script {
     pub(crate) target: Target,
@@ -280,7 +280,21 @@ impl Writer<'_> {
         } = self;
         let names = joined(values.iter().map(|value| value.name.clone()), ", ");
         let sql = joined(values.iter().map(|value| value.sql.clone()), ", ");
-        let insert = format!("INSERT INTO {table} ({names}) SELECT {sql} FROM {staging} AS s");
+        // A merge brings its own keys, also to a column that numbers rows itself.
+        let is_merge = target.load_type == LoadType::Merge;
+        let overriding = if is_merge && *dialect == Dialect::Postgres {
+            " OVERRIDING SYSTEM VALUE"
+        } else {
+            ""
+        };
+        let mut insert =
+            format!("INSERT INTO {table} ({names}){overriding} SELECT {sql} FROM {staging} AS s");
+        if is_merge && *dialect == Dialect::SqlServer {
+            let keys = self
+                .among(&target.merge_keys)
+                .map(|key| key.pairing.field.name().as_str());
+            insert = sql_server::allow_identity(table, keys) + &insert;
+        }
         let keys = joined(
             self.among(&target.merge_keys)
                 .map(|key| format!("t.{} = {}", key.name, key.sql)),

@@ -5,6 +5,7 @@ mod decode;
 mod encode;
 mod environment;
 mod guards;
+mod identity;
 mod tls;
 mod types;
 
@@ -225,6 +226,9 @@ impl Pending {
         }
         for statement in first.iter().chain(definitions).chain(changes) {
             self.client.execute(statement, &[]).await?;
+        }
+        if *exists && target.load_type == LoadType::Merge {
+            identity::advance_sequences(&self.client, &self.script).await?;
         }
         self.client
             .query_one("SELECT txid_current()", &[])
