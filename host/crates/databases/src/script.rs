@@ -224,6 +224,13 @@ impl Writer<'_> {
             keyed if keyed.is_keyed() => &self.target.merge_keys,
             _ => &[],
         };
+        let overwrites = matches!(
+            self.target.load_type,
+            LoadType::Overwrite | LoadType::PartitionOverwrite
+        );
+        if self.dialect == Dialect::SqlServer && overwrites {
+            return vec![sql_server::refuse_cascade(&self.table)];
+        }
         if self.dialect != Dialect::Sqlite {
             return Vec::new();
         }

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use crate::conform::{conformed, may_become};
 use crate::query_text::check_one_query;
-use crate::{Column, Database, Dialect, TableName};
+use crate::{Column, Database, Dialect, TableName, sql_server};
 
 /// What to read.
 #[derive(Clone, Debug)]
@@ -26,9 +26,20 @@ pub enum Relation {
 impl Relation {
     /// Checks that `text` is one statement, as far as that can be told without knowing the dialect.
     pub fn query(text: &str) -> Result<Self> {
-        let text = text.trim_end_matches(|c: char| c == ';' || c.is_whitespace());
+        let text = text.trim_matches(|c: char| c == ';' || c.is_whitespace());
         check_one_query(text, None)?;
         Ok(Self::Query(text.to_owned()))
+    }
+
+    /// A query for `columns` of it, which a WHERE clause may follow.
+    pub(crate) fn select(&self, columns: &str, dialect: Dialect) -> String {
+        let (with, from) = match self {
+            Self::Query(query) if dialect == Dialect::SqlServer => {
+                sql_server::as_derived_table(query)
+            }
+            _ => ("", self.sql(dialect)),
+        };
+        format!("{with}SELECT {columns} FROM {from}")
     }
 
     /// As it stands after FROM.
@@ -134,11 +145,9 @@ impl DatabaseSource {
             .iter()
             .enumerate()
             .map(|(index, column)| format!("{} AS c{index}", column.select));
-        let mut query = format!(
-            "SELECT {} FROM {}",
-            listed.collect::<Vec<_>>().join(", "),
-            self.relation.sql(dialect)
-        );
+        let mut query = self
+            .relation
+            .select(&listed.collect::<Vec<_>>().join(", "), dialect);
         if !conditions.is_empty() {
             query += &format!(" WHERE {}", conditions.join(" AND "));
         }

@@ -130,7 +130,7 @@ impl Server for Adbc {
                 return server.driver().map(|_| None);
             }
             let mut connection = server.connect()?;
-            let from = format!("SELECT * FROM {}", relation.sql(dialect));
+            let from = relation.select("*", dialect);
             let sql = match dialect {
                 Dialect::Sqlite => format!("{from} LIMIT 1000"),
                 // Apache's driver names no columns for an answer without rows, so this has one, of nulls.
