@@ -21,6 +21,8 @@ pub(crate) struct Script {
     pub(crate) existing: Vec<StagedColumn>,
     /// What makes the table or adds its new columns.
     pub(crate) definitions: Vec<String>,
+    /// Variables that `changes` use, which BigQuery wants at the start of a script.
+    pub(crate) declarations: Vec<String>,
     pub(crate) changes: Vec<String>,
 }
 
@@ -135,6 +137,7 @@ impl Script {
             inputs,
             existing: existing.collect(),
             definitions,
+            declarations: writer.declarations(),
             changes,
         })
     }
@@ -215,6 +218,32 @@ impl Writer<'_> {
             by_day.unwrap_or_default()
         );
         schema.into_iter().chain([create]).collect()
+    }
+
+    /// The partition columns by which BigQuery can leave partitions unread, each with a variable's name.
+    fn pruning_columns(&self) -> impl Iterator<Item = (&Value<'_>, String)> {
+        let prunes = self.dialect == Dialect::BigQuery
+            && self.target.load_type == LoadType::PartitionOverwrite;
+        let columns = self
+            .among(&self.target.partition_columns)
+            .filter(move |value| {
+                let data_type = value.pairing.field.data_type();
+                prunes && (is_moment(data_type) || data_type.is_integer())
+            });
+        columns
+            .enumerate()
+            .map(|(index, value)| (value, format!("airlock_partitions_{index}")))
+    }
+
+    /// BigQuery prunes by a variable, but not by a subquery.
+    fn declarations(&self) -> Vec<String> {
+        let declarations = self.pruning_columns().map(|(value, variable)| {
+            format!(
+                "DECLARE {variable} DEFAULT (SELECT ARRAY_AGG(DISTINCT {} IGNORE NULLS) FROM {} AS s)",
+                value.sql, self.staging
+            )
+        });
+        declarations.collect()
     }
 
     /// What comes first in the transaction.
@@ -336,10 +365,14 @@ impl Writer<'_> {
                         let json = |Value { name, .. }: &Value<'_>| {
                             format!("TO_JSON_STRING(t.{name}) = TO_JSON_STRING(s.{name})")
                         };
-                        vec![
-                            self.delete(&arrived, &joined(columns().map(json), " AND ")),
-                            insert,
-                        ]
+                        let mut delete =
+                            self.delete(&arrived, &joined(columns().map(json), " AND "));
+                        for (Value { name, .. }, variable) in self.pruning_columns() {
+                            delete += &format!(
+                                " AND (t.{name} IN UNNEST({variable}) OR t.{name} IS NULL)"
+                            );
+                        }
+                        vec![delete, insert]
                     }
                     Dialect::Snowflake => {
                         let condition = joined(columns().map(same), " AND ");

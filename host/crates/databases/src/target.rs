@@ -331,11 +331,11 @@ impl Database {
 mod tests {
     use super::*;
 
-    fn script(stated: &str) -> Result<Script> {
+    fn script(stated: &str, load_type: LoadType) -> Result<Script> {
         let shape = Field::new("shape", DataType::Utf8, true)
             .with_metadata([("bigquery_type".into(), stated.into())].into());
         let input = Schema::new(vec![Field::new("day", DataType::Date32, true), shape]);
-        let mut target = Target::new(TableName::parse("maps.zones").unwrap(), LoadType::Append);
+        let mut target = Target::new(TableName::parse("maps.zones").unwrap(), load_type);
         target.partition_columns = vec!["day".into()];
         let pairings = target.pairings(None, &input, Dialect::BigQuery)?;
         Script::new(
@@ -349,8 +349,22 @@ mod tests {
     }
 
     #[test]
+    fn a_partition_overwrite_filters_the_bare_column_by_a_variable() {
+        let made = script("string", LoadType::PartitionOverwrite).unwrap();
+        assert!(
+            made.declarations[0].starts_with(
+                "DECLARE airlock_partitions_0 DEFAULT (SELECT ARRAY_AGG(DISTINCT s.c0"
+            )
+        );
+        assert!(
+            made.changes[0]
+                .ends_with(" AND (t.`day` IN UNNEST(airlock_partitions_0) OR t.`day` IS NULL)")
+        );
+    }
+
+    #[test]
     fn a_bigquery_type_makes_the_column_and_converts_its_values() {
-        let made = script("geography").unwrap();
+        let made = script("geography", LoadType::Append).unwrap();
         assert_eq!(
             made.definitions,
             ["CREATE TABLE `maps`.`zones` (`day` DATE, `shape` GEOGRAPHY) PARTITION BY `day`"]
@@ -360,7 +374,7 @@ mod tests {
                 .contains("SELECT s.c0, ST_GEOGFROMTEXT(s.c1) FROM `maps`.`airlock_staging_")
         );
         assert!(
-            script("STRING); DROP TABLE x")
+            script("STRING); DROP TABLE x", LoadType::Append)
                 .is_err_and(|failure| failure.message.contains("is no `bigquery_type`"))
         );
     }

@@ -105,7 +105,9 @@ impl Pending {
             // Its transactions live within one script, and cannot make tables.
             Dialect::BigQuery => [
                 &script.definitions[..],
-                &[[&begin, &script.changes[..], &commit].concat().join(";\n")],
+                &[[&script.declarations[..], &begin, &script.changes, &commit]
+                    .concat()
+                    .join(";\n")],
             ]
             .concat(),
             // Making a table would commit.
