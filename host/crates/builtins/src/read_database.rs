@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use airlock_databases::{DatabaseSource, Relation};
+use airlock_databases::{DatabaseSource, Relation, is_whole};
 use airlock_dataflow::{BatchSource, Failure, PhysicalPlan, Pushdown, Result, Workspace};
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::{Access, Located};
@@ -84,10 +84,8 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let schema = source.schema();
     if let Some(cursor) = &cursor {
         let data_type = schema.field(request.column(&schema, cursor)?).data_type();
-        if !matches!(
-            data_type,
-            DataType::Int32 | DataType::Int64 | DataType::Date32 | DataType::Timestamp(..)
-        ) {
+        if !is_whole(data_type) && !matches!(data_type, DataType::Date32 | DataType::Timestamp(..))
+        {
             let found = airlock_contract::type_name(data_type);
             return request.refuse(cursor.fault(format!(
                 "`{}` is {found}, and a cursor is a whole number, a date or a timestamp",
@@ -176,7 +174,7 @@ impl Arrivals for ReadDatabase {
             }
             position.marks.set("relation", self.relation_mark).await?;
             // Only numbers start over. A source that was merely emptied may go on from where it was.
-            let is_number = schema.field_with_name(name)?.data_type().is_integer();
+            let is_number = is_whole(schema.field_with_name(name)?.data_type());
             if is_number && newest.is_some() && newest < last {
                 return Err(cursor_is_lost(&format!(
                     "every `{name}` is now less than the last one that was read. If they have started over, new rows would be missed; if the newest was only deleted, it goes on with the next"

@@ -259,6 +259,7 @@ impl Dialect {
         let text = match value {
             ScalarValue::Int32(number) => return Some((*number)?.to_string()),
             ScalarValue::Int64(number) => return Some((*number)?.to_string()),
+            ScalarValue::Decimal128(number, _, 0) => return Some((*number)?.to_string()),
             ScalarValue::Date32(days) => chrono::NaiveDate::from_epoch_days((*days)?)?.to_string(),
             ScalarValue::TimestampMicrosecond(count, zone) => {
                 let time = chrono::DateTime::from_timestamp_micros((*count)?)?

@@ -29,7 +29,7 @@ pub use self::dialect::{Dialect, TableName};
 use self::losses::Loss;
 pub use self::postgres::Postgres;
 use self::script::Script;
-pub use self::source::{DatabaseSource, Relation};
+pub use self::source::{DatabaseSource, Relation, is_whole};
 pub use self::target::Target;
 
 /// A column of a table or a query.

@@ -14,6 +14,11 @@ use crate::conform::{conformed, may_become};
 use crate::query_text::check_one_query;
 use crate::{Column, Database, Dialect, TableName, sql_server};
 
+/// Snowflake has no integers but decimals without a fraction.
+pub fn is_whole(data_type: &DataType) -> bool {
+    data_type.is_integer() || matches!(data_type, DataType::Decimal128(_, 0))
+}
+
 /// What to read.
 #[derive(Clone, Debug)]
 pub enum Relation {
@@ -132,7 +137,7 @@ impl DatabaseSource {
     /// Whether the server orders its values as we do. SQLite compares dates as text, in whatever spelling.
     fn is_ordered(&self, column: &Column) -> bool {
         column.sent == *column.field.data_type()
-            && (column.sent.is_integer() || column.sent.is_temporal())
+            && (is_whole(&column.sent) || column.sent.is_temporal())
     }
 
     fn select(&self, columns: &[Column], conditions: &[String], parallelism: Parallelism) -> Rows {
@@ -170,7 +175,8 @@ impl DatabaseSource {
             column.select = format!("max({})", column.select);
         }
         let greater = async |most: Option<i64>, batch: arrow::array::RecordBatch| {
-            let counts = arrow::compute::cast(batch.column(0), &DataType::Int64)?;
+            let counts = airlock_contract::convert(batch.column(0), &DataType::Int64, Tz::UTC)
+                .map_err(|error| Failure::new(format!("the cursor `{name}`: {}", error.reason)))?;
             Ok(most.max(arrow::compute::max(counts.as_primitive::<Int64Type>())))
         };
         self.select(&[column], &[], Parallelism::new(1, usize::MAX))
