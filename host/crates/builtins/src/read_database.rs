@@ -139,6 +139,63 @@ impl Step for ReadDatabase {
     }
 }
 
+impl ReadDatabase {
+    /// Numbers that started over may have passed the cursor again. Then the first row and the one
+    /// at the cursor are both other rows, which an update of all rows would also explain, unless
+    /// the table was truncated too. Notes what the next run is to compare.
+    async fn check_same_rows(
+        &self,
+        name: &str,
+        last: Option<i64>,
+        newest: i64,
+        position: &mut Position<'_>,
+    ) -> Result<()> {
+        let source = &self.source;
+        let fields = source.schema().fields().to_vec();
+        let columns = fields.iter().map(|field| {
+            format!(
+                "{} {}\n",
+                field.name(),
+                airlock_contract::type_name(field.data_type())
+            )
+        });
+        let columns = i64::from(crc32fast::hash(columns.collect::<String>().as_bytes()));
+        let first_rows = source
+            .checksum_at(name, source.least(name).await?.unwrap_or(newest))
+            .await?;
+        let storage = source.storage_id().await?.unwrap_or(0);
+
+        if let Some(last) = last
+            && position.get("columns").await? == Some(columns)
+            && position.get("first_rows").await? != Some(first_rows)
+            && position.get("last_rows").await? != Some(source.checksum_at(name, last).await?)
+        {
+            let finding = format!(
+                "its first row and the one where `{name}` is {last} are not those that were read"
+            );
+            if position.get("storage").await? != Some(storage) {
+                return Err(cursor_is_lost(&format!(
+                    "the table was truncated or made anew, and {finding}"
+                )));
+            }
+            tracing::warn!(
+                "{finding}; if `{name}` has started over, rows are missed, and --full-refresh reads them"
+            );
+        }
+        let last_rows = source.checksum_at(name, newest).await?;
+        let marks = [
+            ("columns", columns),
+            ("first_rows", first_rows),
+            ("last_rows", last_rows),
+            ("storage", storage),
+        ];
+        for (mark, value) in marks {
+            position.marks.set(mark, value).await?;
+        }
+        Ok(())
+    }
+}
+
 impl Arrivals for ReadDatabase {
     fn identity(&self) -> String {
         format!("cursor {}", self.cursor.as_deref().unwrap_or_default())
@@ -179,6 +236,11 @@ impl Arrivals for ReadDatabase {
                 return Err(cursor_is_lost(&format!(
                     "every `{name}` is now less than the last one that was read. If they have started over, new rows would be missed; if the newest was only deleted, it goes on with the next"
                 )));
+            }
+            if let Some(newest) =
+                newest.filter(|_| is_number && newest > last && !position.is_glance)
+            {
+                self.check_same_rows(name, last, newest, position).await?;
             }
             let mut condition = newest.map_or(Ok(lit(false)), |newest| {
                 value(newest).map(|newest| ident(name).lt_eq(newest))

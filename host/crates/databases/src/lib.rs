@@ -78,6 +78,11 @@ trait Server: fmt::Display + Send + Sync {
         Ok(name.clone())
     }
 
+    /// A number that changes when `table` is truncated, rewritten or made anew.
+    async fn storage_id(&self, _table: &TableName) -> Result<Option<i64>> {
+        Ok(None)
+    }
+
     /// Fails if a load into `target` would reach any other table.
     async fn check_target(&self, _target: &Target) -> Result<()> {
         Ok(())

@@ -167,21 +167,69 @@ impl DatabaseSource {
 
     /// The greatest value of a column of whole numbers, dates or timestamps, as Arrow counts it.
     pub async fn greatest(&self, name: &str) -> Result<Option<i64>> {
-        let mut column = self
-            .column(name)
-            .ok_or_else(|| Failure::new(format!("there is no column `{name}`")))?
-            .clone();
+        self.extreme(name, "max", i64::max).await
+    }
+
+    /// The least, likewise.
+    pub async fn least(&self, name: &str) -> Result<Option<i64>> {
+        self.extreme(name, "min", i64::min).await
+    }
+
+    fn known_column(&self, name: &str) -> Result<&Column> {
+        self.column(name)
+            .ok_or_else(|| Failure::new(format!("there is no column `{name}`")))
+    }
+
+    /// The server finds it by `aggregate` where it can, and else `choose` does.
+    async fn extreme(
+        &self,
+        name: &str,
+        aggregate: &str,
+        choose: fn(i64, i64) -> i64,
+    ) -> Result<Option<i64>> {
+        let mut column = self.known_column(name)?.clone();
         if self.is_ordered(&column) {
-            column.select = format!("max({})", column.select);
+            column.select = format!("{aggregate}({})", column.select);
         }
-        let greater = async |most: Option<i64>, batch: arrow::array::RecordBatch| {
+        let mut rows = self.select(&[column], &[], Parallelism::new(1, usize::MAX));
+        let mut found = None;
+        while let Some(batch) = rows.try_next().await? {
             let counts = airlock_contract::convert(batch.column(0), &DataType::Int64, Tz::UTC)
                 .map_err(|error| Failure::new(format!("the cursor `{name}`: {}", error.reason)))?;
-            Ok(most.max(arrow::compute::max(counts.as_primitive::<Int64Type>())))
-        };
-        self.select(&[column], &[], Parallelism::new(1, usize::MAX))
-            .try_fold(None, greater)
-            .await
+            found = counts
+                .as_primitive::<Int64Type>()
+                .iter()
+                .flatten()
+                .chain(found)
+                .reduce(choose);
+        }
+        Ok(found)
+    }
+
+    /// A checksum of the rows whose whole number in the column `name` is `value`, in any order.
+    /// Targets store it, so it must not change for the same rows.
+    pub async fn checksum_at(&self, name: &str, value: i64) -> Result<i64> {
+        let column = self.known_column(name)?;
+        if !self.is_ordered(column) {
+            return Ok(0);
+        }
+        let condition = format!("{} = {value}", column.select);
+        let mut rows = self.select(&self.columns, &[condition], Parallelism::new(1, usize::MAX));
+        let mut sum = 0u32;
+        while let Some(batch) = rows.try_next().await? {
+            for row in airlock_formats::rows_of(&batch).map_err(Failure::new)? {
+                sum = sum.wrapping_add(crc32fast::hash(row.as_bytes()));
+            }
+        }
+        Ok(sum.into())
+    }
+
+    /// A number that changes when the table is truncated, rewritten or made anew, if the server has one.
+    pub async fn storage_id(&self) -> Result<Option<i64>> {
+        match &self.relation {
+            Relation::Table(table) => self.database.0.storage_id(table).await.at(&self.database),
+            Relation::Query(_) => Ok(None),
+        }
     }
 }
 

@@ -115,6 +115,16 @@ impl Server for Postgres {
         Ok(name)
     }
 
+    async fn storage_id(&self, table: &TableName) -> Result<Option<i64>> {
+        let query = "SELECT pg_relation_filenode(to_regclass($1))::bigint";
+        let row = self
+            .connect()
+            .await?
+            .query_one(query, &[&DIALECT.table(table)])
+            .await;
+        row.and_then(|row| row.try_get(0)).map_err(failure)
+    }
+
     async fn check_target(&self, target: &Target) -> Result<()> {
         guards::check_name(target)?;
         guards::check_followers(self, target).await
