@@ -6,6 +6,7 @@
 
 mod bundle;
 mod envelope;
+mod identity_token;
 mod keys;
 mod lock;
 mod registry;

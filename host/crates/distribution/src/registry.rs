@@ -15,6 +15,7 @@ use oci_client::secrets::RegistryAuth;
 use oci_client::{Client, Reference};
 use oci_wasm::{WASM_LAYER_MEDIA_TYPE, WASM_MANIFEST_MEDIA_TYPE, WasmClient, WasmConfig};
 
+use crate::identity_token::access_token;
 use crate::{Bundle, Error, Result, Statement, because, read_optional, write};
 
 const RECORD: &str = "dev.airlock.vetting.v1";
@@ -112,7 +113,8 @@ impl Registry {
         Ok(())
     }
 
-    fn connect(&self) -> (Client, RegistryAuth) {
+    /// `actions` are those of a token's scope, such as `pull,push`.
+    async fn connect(&self, actions: &str) -> Result<(Client, RegistryAuth)> {
         let registry = self.reference.resolve_registry();
         let protocol = if self.insecure {
             ClientProtocol::HttpsExcept(vec![registry.into()])
@@ -128,11 +130,16 @@ impl Registry {
                 RegistryAuth::Basic(user, password)
             }
             Ok(DockerCredential::IdentityToken(token)) => {
-                RegistryAuth::Basic("<token>".into(), token)
+                let scheme = if self.insecure { "http" } else { "https" };
+                let scope = format!("repository:{}:{actions}", self.reference.repository());
+                match access_token(&format!("{scheme}://{registry}"), &scope, &token).await? {
+                    Some(access) => RegistryAuth::Bearer(access),
+                    None => RegistryAuth::Basic("<token>".into(), token),
+                }
             }
             Err(_) => RegistryAuth::Anonymous,
         };
-        (
+        Ok((
             Client::new(ClientConfig {
                 protocol,
                 connect_timeout,
@@ -140,7 +147,7 @@ impl Registry {
                 ..ClientConfig::default()
             }),
             auth,
-        )
+        ))
     }
 
     /// Publishes `bundle`, and gives the manifest's digest.
@@ -159,7 +166,7 @@ impl Registry {
             .into_iter()
             .filter_map(|(key, bytes)| Some((key.to_owned(), BASE64_STANDARD.encode(bytes?))))
             .collect();
-        let (client, auth) = self.connect();
+        let (client, auth) = self.connect("pull,push").await?;
         let pushed = WasmClient::new(client)
             .push(&self.reference, &auth, layer, config, Some(annotations))
             .await;
@@ -171,7 +178,7 @@ impl Registry {
 
     /// The digest of the manifest that the tag names now.
     pub async fn resolve(&self) -> Result<String> {
-        let (client, auth) = self.connect();
+        let (client, auth) = self.connect("pull").await?;
         let found = client
             .pull_manifest_raw(&self.reference, &auth, &[WASM_MANIFEST_MEDIA_TYPE])
             .await;
@@ -252,7 +259,7 @@ impl Registry {
     pub async fn pull(&self, digest: &str, cache: Option<&Path>) -> Result<Bundle> {
         let pinned = self.reference.clone_with_digest(digest.into());
         let manifest = self.content(digest, cache, async {
-            let (client, auth) = self.connect();
+            let (client, auth) = self.connect("pull").await?;
             Ok(client
                 .pull_manifest_raw(&pinned, &auth, &[WASM_MANIFEST_MEDIA_TYPE])
                 .await
@@ -270,7 +277,7 @@ impl Registry {
         })?;
         let layer = &manifest.layers[0];
         let wasm = self.content(&layer.digest, cache, async {
-            let (client, auth) = self.connect();
+            let (client, auth) = self.connect("pull").await?;
             client
                 .store_auth_if_needed(pinned.resolve_registry(), &auth)
                 .await;
