@@ -74,6 +74,25 @@ impl Settings {
         })
     }
 
+    /// The properties of a client. The OpenSSL that is built in does not know where this system
+    /// keeps its authorities.
+    pub(crate) fn client_config(&self) -> ClientConfig {
+        let mut config = self.config.clone();
+        let has_tls = config
+            .get("security.protocol")
+            .is_some_and(|name| name.to_lowercase().ends_with("ssl"));
+        if has_tls && config.get("ssl.ca.location").is_none() && config.get("ssl.ca.pem").is_none()
+        {
+            let found = openssl_probe::probe();
+            let location = found.cert_file.or(found.cert_dir.into_iter().next());
+            config.set(
+                "ssl.ca.location",
+                location.map_or("probe".into(), |path| path.display().to_string()),
+            );
+        }
+        config
+    }
+
     /// Sets one of librdkafka's properties. `locate` finds the files that it names.
     pub fn set(
         &mut self,

@@ -190,7 +190,7 @@ impl Topic {
             .map_or_else(
                 || {
                     self.settings
-                        .config
+                        .client_config()
                         .create_with_context(Complaints::default())
                 },
                 Ok,
