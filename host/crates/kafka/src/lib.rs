@@ -5,6 +5,7 @@
 
 mod settings;
 mod topic;
+mod topic_id;
 
 pub use self::settings::Settings;
 pub use self::topic::{KEY, OFFSET, Offsets, PARTITION, TIMESTAMP, Topic, VALUE, message_schema};

@@ -17,6 +17,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
 
 use crate::Settings;
+use crate::topic_id::topic_id;
 
 /// A message's key.
 pub const KEY: &str = "_key";
@@ -253,6 +254,29 @@ impl Topic {
             found.partitions().iter().map(range).collect()
         };
         blocking(move || topic.with_client(|client| ask(client, &topic))).await
+    }
+
+    /// What tells it from an earlier topic of its name, if the brokers have such a thing.
+    pub async fn id(self: &Arc<Self>) -> Result<Option<u128>> {
+        let topic = Arc::clone(self);
+        blocking(move || topic.with_client(|client| topic.ask_for_id(client))).await
+    }
+
+    fn ask_for_id(&self, client: &Client) -> Result<Option<u128>> {
+        let timeout = self.settings.timeout;
+        let metadata = client
+            .fetch_metadata(Some(&self.name), timeout)
+            .map_err(failure)?;
+        let partitions = metadata
+            .topics()
+            .iter()
+            .flat_map(|topic| topic.partitions());
+        let leader = partitions
+            .map(|partition| partition.leader())
+            .find(|leader| *leader >= 0);
+        let leader = leader
+            .ok_or_else(|| Failure::new("no partition has a leader").caused_by(Cause::Transient))?;
+        topic_id(client.client(), &self.name, leader, timeout)
     }
 
     /// The messages in `wanted`, each partition's in order.

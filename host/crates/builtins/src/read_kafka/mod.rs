@@ -128,6 +128,33 @@ impl ReadKafka {
         };
         Action::step(self, description)
     }
+
+    /// Whether the target's offsets are of an earlier topic of this name, and the user accepts that.
+    async fn was_made_anew(&self, position: &mut Position<'_>) -> Result<bool> {
+        let Some(id) = self.topic.id().await? else {
+            return Ok(false);
+        };
+        // A mark holds 63 bits. Offsets of format 1 have none, and get it with their next commit.
+        let mark = ((id >> 64) as i64 ^ id as i64) & i64::MAX;
+        let stored = position.get("topic_id").await?;
+        position.marks.set("topic_id", mark).await?;
+        if stored.is_none_or(|stored| stored == mark) {
+            return Ok(false);
+        }
+        let finding = format!(
+            "the topic {} was made anew, or is in another cluster, since it was last read",
+            self.topic.name()
+        );
+        if !self.accepts_loss {
+            return Err(Failure::new(format!(
+                "{finding}; to read it from its start, set `on_data_loss: warn`"
+            )));
+        }
+        if !position.is_glance {
+            tracing::warn!("{finding}; it is read from its start");
+        }
+        Ok(true)
+    }
 }
 
 /// Cuts `wanted` to about `most` messages, from all partitions alike. Tells whether any are left out.
@@ -223,6 +250,7 @@ impl Arrivals for ReadKafka {
     ) -> BoxFuture<'a, Result<Arrived>> {
         Box::pin(async move {
             let (held, mut wanted) = (self.topic.offsets().await?, Offsets::new());
+            let is_anew = self.was_made_anew(position).await?;
             let ends = self
                 .ends
                 .as_ref()
@@ -237,6 +265,9 @@ impl Arrivals for ReadKafka {
                     .get(&format!("offset/{partition}"))
                     .await?
                     .unwrap_or(first);
+                if is_anew {
+                    next = held.start;
+                }
                 if next < held.start || next > held.end {
                     let (topic, std::ops::Range { start, end }) = (self.topic.name(), held);
                     let loss = format!(
@@ -263,7 +294,7 @@ impl Arrivals for ReadKafka {
                     .set(&format!("offset/{partition}"), range.end)
                     .await?;
             }
-            let any = wanted.values().any(|range| !range.is_empty());
+            let any = is_anew || wanted.values().any(|range| !range.is_empty());
             Ok(Arrived {
                 source: Arc::new(Messages {
                     topic: Arc::clone(&self.topic),
