@@ -1,5 +1,6 @@
 //! `builtin:read_kafka`: which messages to read. `records` makes rows of them.
 
+mod avro;
 mod records;
 
 use std::sync::{Arc, OnceLock};
@@ -8,7 +9,7 @@ use airlock_dataflow::{
     BatchSource, Failure, Operator, PhysicalPlan, Pushdown, Result, Rows, Workspace,
 };
 use airlock_hocon::{Keys, Value};
-use airlock_kafka::{Offsets, Settings, Topic, message_schema};
+use airlock_kafka::{Offsets, SchemaRegistry, Settings, Topic, message_schema};
 use airlock_pipeline::{Access, Located, Trigger};
 use airlock_step::{
     Action, Arrivals, Arrived, DataVersion, Description, Follows, Position, Request, Step,
@@ -34,8 +35,18 @@ struct ReadKafka {
     ends: Option<OnceLock<Offsets>>,
 }
 
-/// Sets the `options` that are librdkafka's, which all have a dot, and gives the others.
-fn settings(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<(Settings, Value)> {
+const REGISTRY_URL: &str = "schema.registry.url";
+const REGISTRY_LOGIN: &str = "basic.auth.user.info";
+
+/// The servers, and the `options` that are not theirs.
+struct Connection {
+    settings: Settings,
+    registry: Option<Located<SchemaRegistry>>,
+    text_options: Value,
+}
+
+/// The `options` of librdkafka and of the schema registry all have a dot.
+fn connection(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Connection> {
     let (timeout, options) = (
         keys.optional("timeout", Value::duration),
         keys.get("options"),
@@ -49,6 +60,8 @@ fn settings(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<(Settings, Val
     let mut others = options
         .cloned()
         .unwrap_or_else(|| Value::empty(&keys.value().origin));
+    let mut registry_url = None;
+    let mut registry_login = None;
     for (key, value) in request
         .faults
         .keep(others.flattened())?
@@ -57,15 +70,36 @@ fn settings(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<(Settings, Val
     {
         let locate = |path: &str| request.tables().storage.local_path(path, Access::Read);
         let key = key.strip_prefix("kafka.").unwrap_or(&key);
-        request.keep(
-            settings.set(key, &request.faults.keep(value.string())?, locate),
-            &value.origin,
-        )?;
+        let text = request.faults.keep(Located::string(value))?;
+        match key {
+            REGISTRY_URL => registry_url = Some(text),
+            REGISTRY_LOGIN => registry_login = Some(text),
+            _ => request.keep(settings.set(key, &text.value, locate), &text.origin)?,
+        }
     }
+    let registry = match (registry_url, registry_login) {
+        (Some(url), login) => {
+            let policy = request.run.project.policy.as_deref();
+            let registry = SchemaRegistry::new(&url.value, login.map(|login| login.value), policy);
+            Some(Located {
+                value: request.keep(registry, &url.origin)?,
+                origin: url.origin,
+            })
+        }
+        (None, Some(login)) => {
+            return request
+                .refuse(login.fault(format!("`{REGISTRY_LOGIN}` needs `{REGISTRY_URL}`")));
+        }
+        (None, None) => None,
+    };
     if let airlock_hocon::Kind::Object(entries) = &mut others.kind {
         entries.retain(|key, entry| !key.contains('.') && entry.value.object().is_err());
     }
-    Some((settings, others))
+    Some(Connection {
+        settings,
+        registry,
+        text_options: others,
+    })
 }
 
 pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
@@ -77,7 +111,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         return Some(step.action());
     }
     let (found, name) = (
-        settings(request, &mut keys),
+        connection(request, &mut keys),
         keys.required("topic", Located::string),
     );
     let incremental = keys
@@ -94,12 +128,19 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         .or(trigger.map(|_| MOST_MESSAGES))
         .unwrap_or(usize::MAX);
     let stated = records::Stated::read(&mut keys);
-    let ((settings, options), name) = (found?, name?);
+    let Connection {
+        settings,
+        registry,
+        text_options,
+    } = found?;
+    let name = name?;
     let topic = request.keep(Topic::new(&name.value, settings), &name.origin)?;
     request.note_dataset(format_args!("kafka:{}", name.value));
     let offsets = request.keep(request.with_retry(|| topic.offsets()).await, &name.origin)?;
     let step = Arc::new(ReadKafka {
-        records: Arc::new(Records::plan(request, stated?, &options, &topic, offsets).await?),
+        records: Arc::new(
+            Records::plan(request, stated?, &text_options, registry, &topic, offsets).await?,
+        ),
         topic,
         incremental,
         starts_at_end: starts_at_end.unwrap_or(false),

@@ -7,8 +7,11 @@ use airlock_contract::{Contract, ExtraColumns, value_text};
 use airlock_dataflow::{Context, Failure, Result, Rows};
 use airlock_formats::{Format, Options, infer_messages, parse_messages};
 use airlock_hocon::{Keys, Value};
-use airlock_kafka::{KEY, OFFSET, Offsets, PARTITION, TIMESTAMP, Topic, VALUE, message_schema};
-use airlock_pipeline::OnReject;
+use airlock_kafka::{
+    KEY, OFFSET, Offsets, PARTITION, RegisteredSchema, SchemaRegistry, TIMESTAMP, Topic, VALUE,
+    message_schema,
+};
+use airlock_pipeline::{Located, OnReject};
 use arrow::array::{
     Array, ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, RecordBatchOptions,
     StringArray, UInt32Array,
@@ -17,8 +20,9 @@ use arrow::compute::{filter_record_batch, take_arrays};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use futures::TryStreamExt;
 
-use airlock_step::Request;
-use airlock_step::StepContext;
+use airlock_step::{Request, StepContext};
+
+use super::avro::{AvroMessages, newest_named};
 
 /// Messages that columns are inferred from.
 const SAMPLE: usize = 1_000;
@@ -45,6 +49,7 @@ impl Stated {
             value.choice(&[
                 ("json", json.clone()),
                 ("csv", csv),
+                ("avro", Content::Record(Format::Avro)),
                 ("text", text),
                 ("binary", binary),
             ])
@@ -66,6 +71,7 @@ pub(super) struct Records {
     stated: Stated,
     /// It declares the columns of a message's value.
     options: Options,
+    avro: Option<AvroMessages>,
     pub(super) schema: SchemaRef,
 }
 
@@ -141,11 +147,34 @@ async fn inferred(topic: &Arc<Topic>, offsets: Offsets, options: &Options) -> Re
     found.at(topic.name())?.ok_or_else(|| Failure::new(unknown))
 }
 
+/// That of the topic's subject; with another naming strategy, the newest among its first messages.
+async fn newest_schema(
+    registry: &SchemaRegistry,
+    topic: &Arc<Topic>,
+    offsets: Offsets,
+) -> Result<RegisteredSchema> {
+    let subject = format!("{}-value", topic.name());
+    if let Some(schema) = registry.latest(&subject).await? {
+        return Ok(schema);
+    }
+    let values = sample(topic, offsets).await?;
+    let messages = values
+        .iter()
+        .flat_map(|values| values.as_binary::<i32>().iter().flatten())
+        .collect();
+    let unknown =
+        format!("the registry has no subject {subject}, and no message names a schema that it has");
+    newest_named(registry, messages)
+        .await?
+        .ok_or_else(|| Failure::new(unknown))
+}
+
 impl Records {
     pub(super) async fn plan(
         request: &Request<'_>,
         stated: Stated,
         options: &Value,
+        registry: Option<Located<SchemaRegistry>>,
         topic: &Arc<Topic>,
         offsets: Offsets,
     ) -> Option<Self> {
@@ -169,8 +198,32 @@ impl Records {
                     .into_iter()
                     .collect()
             }
+            Content::Record(Format::Avro) => {}
             Content::Record(format) => read.read(&mut keys, *format),
         }
+        let avro = match (registry, stated.content == Content::Record(Format::Avro)) {
+            (None, false) => None,
+            (None, true) => {
+                return request.refuse(
+                    request
+                        .config
+                        .fault("`format: avro` needs the option `schema.registry.url`"),
+                );
+            }
+            (Some(registry), false) => {
+                return request.refuse(registry.fault("a schema registry is for `format: avro`"));
+            }
+            (Some(registry), true) => {
+                let newest =
+                    request.with_retry(|| newest_schema(&registry.value, topic, offsets.clone()));
+                let newest = request.keep(newest.await, &registry.origin)?;
+                let avro =
+                    AvroMessages::new(registry.value, newest, &read.declared, read.spelling.zone);
+                let avro = request.keep(avro, origin)?;
+                read.declared.fields = avro.schema().fields().clone();
+                Some(avro)
+            }
+        };
         if read.declared.fields.is_empty() {
             let is_json = stated.content == Content::Record(Format::Json);
             request.keep(
@@ -216,6 +269,7 @@ impl Records {
             topic: topic.name().into(),
             stated,
             options: read,
+            avro,
             schema: Arc::new(Schema::new(fields)),
         })
     }
@@ -234,7 +288,7 @@ impl Records {
         format: Format,
         bad: &mut BTreeMap<usize, String>,
     ) -> Result<Vec<ArrayRef>> {
-        // A tombstone is a row of nulls. JSON has a text for that, and CSV has none.
+        // A tombstone is a row of nulls. JSON has a text for that, and the others have none.
         let text_at = |place: usize| match values.is_valid(place) {
             true => Some(values.value(place)),
             false => (format == Format::Json).then_some(&b"{}"[..]),
@@ -243,7 +297,10 @@ impl Records {
             (0..values.len()).filter(|place| !bad.contains_key(place) && text_at(*place).is_some());
         let places: Vec<usize> = places.collect();
         let texts = places.iter().filter_map(|place| text_at(*place));
-        let parsed = parse_messages(texts, format, &self.options).at(&self.topic)?;
+        let parsed = match &self.avro {
+            Some(avro) => avro.parse(texts).at(&self.topic)?,
+            None => parse_messages(texts, format, &self.options).at(&self.topic)?,
+        };
         bad.extend(
             parsed
                 .bad
@@ -310,9 +367,21 @@ impl Records {
         ))
     }
 
+    async fn with_schemas_fetched(self: Arc<Self>, messages: RecordBatch) -> Result<RecordBatch> {
+        if let Some(avro) = &self.avro {
+            let values = raw(&messages, VALUE)?.as_binary::<i32>();
+            avro.fetch_schemas(values.iter().flatten().collect())
+                .await?;
+        }
+        Ok(messages)
+    }
+
     pub(super) fn of(self: Arc<Self>, messages: Rows, context: StepContext) -> Rows {
         let parallelism = context.parallelism();
         let (records, schema) = (Arc::clone(&self), Arc::clone(&self.schema));
+        let fetcher = Arc::clone(&self);
+        let messages =
+            messages.and_then(move |batch| Arc::clone(&fetcher).with_schemas_fetched(batch));
         let settle = move |(rows, bad, reasons): (RecordBatch, RecordBatch, Vec<String>)| {
             let (records, rejections) = (Arc::clone(&self), Arc::clone(&context.rejections));
             async move {
