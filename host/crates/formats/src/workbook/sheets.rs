@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use airlock_text::quoted;
 use calamine::{Ods, Reader, SheetType, SheetVisible, Sheets, Xls, Xlsb, Xlsx, XlsxError};
 
-use super::cell::Cell;
+use super::cell::{Cell, Kind};
 use crate::{Error, Member, members_of};
 
 /// Columns that a sheet can have.
@@ -81,7 +81,7 @@ impl Workbook {
         Ok(Self(sheets))
     }
 
-    /// The sheet that is `wanted`, by name or by its number from 1; else the first visible one with values.
+    /// The sheet that is `wanted`, by name or by its number from 1; else the first visible table.
     pub(super) fn choose(&mut self, wanted: Option<&str>) -> Result<Option<Choice>, Error> {
         let mut sheets = self.0.sheets_metadata().to_vec();
         sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet);
@@ -109,14 +109,17 @@ impl Workbook {
         }
 
         let mut filled = Vec::new();
-        for sheet in sheets
-            .iter()
-            .filter(|sheet| sheet.visible == SheetVisible::Visible)
-        {
-            self.visit(&sheet.name, &mut |_, _, _| {
-                filled.push(sheet.name.as_str());
-                Ok(false)
-            })?;
+        let mut first_table = None;
+        for sheet in sheets.iter().filter(|sheet| sheet.visible == SheetVisible::Visible) {
+            let Some(is_table) = self.is_table(&sheet.name)? else {
+                continue;
+            };
+            first_table = first_table.or(is_table.then_some(filled.len()));
+            filled.push(sheet.name.as_str());
+        }
+        // A cover sheet gives way to the first table.
+        if let Some(place) = first_table {
+            filled[..=place].rotate_right(1);
         }
         Ok(filled.split_first().map(|(first, others)| Choice {
             name: (*first).to_owned(),
@@ -128,6 +131,19 @@ impl Workbook {
                 )
             }),
         }))
+    }
+
+    /// Whether a sheet is more than a few lines of notes. None if it is empty.
+    fn is_table(&mut self, name: &str) -> Result<Option<bool>, Error> {
+        const MOST_NOTES: usize = 30;
+        let mut rows = Vec::new();
+        let mut is_table = false;
+        self.visit(name, &mut |row, _, cell| {
+            is_table = rows.last() == Some(&row) || rows.len() == MOST_NOTES || cell.kind != Kind::Typed;
+            rows.push(row);
+            Ok(!is_table)
+        })?;
+        Ok((!rows.is_empty()).then_some(is_table))
     }
 
     /// Shows `visitor` the cells of a sheet that are not empty, row by row.
