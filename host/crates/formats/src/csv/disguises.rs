@@ -1,6 +1,6 @@
 //! Columns that are read rightly, but not as their author means them.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use airlock_text::quoted;
 
@@ -24,11 +24,37 @@ pub(super) fn notice<'a>(name: &str, cells: impl Iterator<Item = &'a str>) -> Op
             "column `{name}` is read as numbers, which may be a spreadsheet's days since 1899-12-30; save them as dates, or convert them in SQL"
         ));
     }
+    if cells.iter().any(|cell| plainly(cell) != *cell)
+        && cells.iter().all(|cell| is_value(&plainly(cell)))
+    {
+        return Some(format!(
+            "column `{name}` is read as text, because its numbers have wide digits, brackets or a minus at their end; convert them in SQL, or declare it a string in `output_schema`"
+        ));
+    }
     let unit = unit.filter(|_| cells.iter().all(|cell| unit_of(cell) == unit))?;
     Some(format!(
         "column `{name}` is read as text, because its numbers have the unit {}; take that off in SQL, or declare it a string in `output_schema`",
         quoted(unit)
     ))
+}
+
+/// `cell` in ASCII's digits, and without an accountant's marks for a negative number.
+fn plainly(cell: &str) -> String {
+    const WIDE: RangeInclusive<char> = '！'..='～';
+    let narrow = |wide: char| char::from_u32(wide as u32 - ('！' as u32 - '!' as u32));
+    let in_brackets = cell
+        .strip_prefix('(')
+        .and_then(|rest| rest.strip_suffix(')'));
+    let bare = in_brackets.or(cell.strip_suffix('-')).unwrap_or(cell);
+    bare.chars()
+        .filter_map(|own| {
+            if WIDE.contains(&own) {
+                narrow(own)
+            } else {
+                Some(own)
+            }
+        })
+        .collect()
 }
 
 fn names_a_date(name: &str) -> bool {

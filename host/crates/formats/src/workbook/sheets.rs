@@ -110,7 +110,10 @@ impl Workbook {
 
         let mut filled = Vec::new();
         let mut first_table = None;
-        for sheet in sheets.iter().filter(|sheet| sheet.visible == SheetVisible::Visible) {
+        for sheet in sheets
+            .iter()
+            .filter(|sheet| sheet.visible == SheetVisible::Visible)
+        {
             let Some(is_table) = self.is_table(&sheet.name)? else {
                 continue;
             };
@@ -139,7 +142,8 @@ impl Workbook {
         let mut rows = Vec::new();
         let mut is_table = false;
         self.visit(name, &mut |row, _, cell| {
-            is_table = rows.last() == Some(&row) || rows.len() == MOST_NOTES || cell.kind != Kind::Typed;
+            is_table =
+                rows.last() == Some(&row) || rows.len() == MOST_NOTES || cell.kind != Kind::Typed;
             rows.push(row);
             Ok(!is_table)
         })?;
