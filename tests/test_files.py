@@ -11,7 +11,7 @@ import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from project import contract, file_sink, source
+from project import contract, file_sink, query, source, table_sink
 
 ROWS = [{"id": 1, "town": "Köln", "rent": 9.5}, {"id": 2, "town": 'a "b", c\nd', "rent": None}]
 CSV = 'id,town,rent\n1,Köln,9.5\n2,"a ""b"", c\nd",\n'
@@ -251,3 +251,74 @@ def test_serial_dates_and_units_are_pointed_out(project):
     ]
     project.define(source("in.csv", options={"inferSchema": False}), file_sink("input"))
     assert "warning" not in project.run().err
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("in.csv", "id,at\n1,2024-01-02 03:04:05.1234567+00:00\n"),
+        ("in.json", '{"id": 1, "at": "2024-01-02T03:04:05.1234567Z"}'),
+    ],
+)
+def test_seven_digits_of_a_second_are_cut_only_where_a_timestamp_is_declared(project, name, text):
+    project.write(name, text)
+    assert "1234567" in read(project, name)[0]["at"]
+    project.define(source(name, output_schema=contract(at="timestamp")), file_sink("input"))
+    assert "finer than a microsecond" in project.run().err
+    assert project.rows()[0]["at"] == datetime(2024, 1, 2, 3, 4, 5, 123456, UTC)
+
+
+@pytest.mark.parametrize("table_type", ["delta", "iceberg"])
+def test_a_day_whose_columns_are_narrower_takes_the_tables_types(project, table_type):
+    appended = table_sink(load_type="append", table_type=table_type)
+    project.define(source("in.csv"), query("SELECT * FROM input"), appended)
+    for row in ("1,2024-01-05,2.5,01067,2024-01-05 10:00", "2,,3,10.50,2024-01-06"):
+        project.write("in.csv", f"id,shipped,amount,code,at\n{row}\n")
+        project.run()
+    found = project.host("sql", "SELECT * FROM db.target WHERE id = 2", "--format", "json").out
+    assert json.loads(found) == {"id": 2, "shipped": None, "amount": 3.0, "code": "10.50", "at": "2024-01-06T00:00:00Z"}
+    for amount in ("9007199254740993", "many"):
+        project.write("in.csv", f"id,shipped,amount,code,at\n3,,{amount},,\n")
+        assert "output_schema" in project.run(status=2).err
+
+
+def test_json_that_is_narrower_takes_a_contracts_types(project):
+    project.write("in.json", '{"tags": [], "ship": {"weight": 2, "day": null}}')
+    wanted = contract(tags="array<long>", ship="struct<weight:double,day:date>")
+    project.define(source("in.json"), file_sink("input") | {"input_schema": wanted})
+    project.run()
+    assert project.rows() == [{"tags": [], "ship": {"weight": 2.0, "day": None}}]
+
+
+def test_rows_of_nulls_and_of_blank_texts_read_back(project):
+    rows = [{"a": "x", "b": "y"}, {"a": "", "b": " "}, {"a": None, "b": None}, {"a": " ", "b": None}]
+    project.write("in.parquet", rows)
+    project.define(source("in.parquet"), file_sink("input", "out.csv"))
+    assert "keepEmptyRows" in project.run().err
+    assert read(project, "out.csv", keepEmptyRows=True) == rows
+    assert read(project, "out.csv") == rows[:2] + rows[3:]
+
+
+@pytest.mark.parametrize("version", ["V1", "V2", "NONE"])
+def test_a_copy_keeps_uuids_json_and_geometries(project, version):
+    values = "uuid() AS id, '{\"a\": 1}'::json AS doc, 'POINT (1 2)'::geometry AS shape, 1 AS n"
+    duckdb.sql(f"COPY (SELECT {values}) TO '{project / 'in.parquet'}' (GEOPARQUET_VERSION '{version}')")
+    before, after = (f"FROM '{project / name}'" for name in ("in.parquet", "out.parquet"))
+    project.define(source("in.parquet"), query("SELECT * FROM input WHERE n = 1"), file_sink())
+    project.run()
+    assert duckdb.sql(after).types == duckdb.sql(before).types
+    assert duckdb.sql(after).fetchall() == duckdb.sql(before).fetchall()
+
+    project.define(source("in.parquet", output_schema=contract(id="binary")), file_sink("input"))
+    project.run()
+    assert project.rows()[0]["id"] == duckdb.sql(before).fetchall()[0][0].bytes
+    project.define(source("in.parquet"), file_sink("input", "out.csv"))
+    project.run()
+    assert str(duckdb.sql(before).fetchall()[0][0]) in (project / "out.csv").read_text()
+
+
+@pytest.mark.parametrize("cell", ["(7.5)", "7.5-", "\uff17.\uff15"])
+def test_numbers_in_disguise_are_pointed_out(project, cell):
+    project.write("in.csv", f"id,amount\n1,{cell}\n")
+    project.define(source("in.csv"), file_sink("input"))
+    assert "column `amount` is read as text" in project.run().err
