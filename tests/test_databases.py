@@ -10,7 +10,7 @@ import adbc_driver_sqlite
 import duckdb
 import pyarrow as pa
 import pytest
-from project import database_sink, database_source, file_sink, query, source, table_sink
+from project import contract, database_sink, database_source, file_sink, query, source, table_sink
 
 DRIVERS = {"duckdb": adbc_driver_duckdb.driver_path(), "sqlite": adbc_driver_sqlite._driver_path()}
 
@@ -193,3 +193,109 @@ def test_a_double_column_takes_money_times_a_literal(db):
     db.project.define(source("in.parquet"), query("SELECT net * 1.19 AS v FROM input"), save)
     db.project.run()
     assert db.execute("select v from t order by v") == [(0.5,), (1.4161,)]
+
+
+@pytest.mark.parametrize(
+    ("system", "column", "kept", "changed"),
+    [
+        ("sqlite", "decimal(20,4)", Decimal("12345678901.2500"), Decimal("1234567890123456.7891")),
+        ("sqlite", "numeric", "0.5", "007"),
+        ("sqlite", "real", float("inf"), float("nan")),
+        ("sqlite", "real", 2**53 // 1024, 2**53 + 1),
+        ("duckdb", "float", 0.1, 0.123456789012),
+        ("duckdb", "double", Decimal("0.25"), Decimal("1234567890123456.7891")),
+        ("duckdb", "timestamp_ms", datetime(2024, 1, 1, 0, 0, 0, 123000), datetime(2024, 1, 1, 0, 0, 0, 123400)),
+        ("duckdb", "timestamp_s", datetime(2024, 1, 1, 0, 0, 1), datetime(2024, 1, 1, 0, 0, 0, 500000)),
+        ("duckdb", "uhugeint", str(2**128 - 1)[:38], "1.5"),
+    ],
+)
+def test_a_value_arrives_unchanged_or_is_refused_by_name(project, system, column, kept, changed):
+    db = in_file(project, system)
+    db.execute(f"create table t (v {column})")
+    db.load([{"v": kept}])
+    assert "column `v`, row 1" in db.load([{"v": changed}], status=1).err
+    [(stored,)] = db.execute("select v from t")
+    assert stored == kept or float(stored) == pytest.approx(float(kept))
+
+
+def test_duckdbs_odd_types_are_copied_whole(project):
+    db = in_file(project, "duckdb")
+    values = "'10:00:00+02'::timetz a, '101'::bit b, {x: ['1'::bit]} c, '123'::bignum d, 5::hugeint e, 7::uhugeint f"
+    db.execute(f"create table a as select {values}; create table t as from a limit 0")
+    assert db.read(table="a") == [{"a": "10:00:00+02", "b": "101", "c": {"x": ["1"]}, "d": "123", "e": 5, "f": 7}]
+    project.define(database_source(db.config, table="a"), database_sink(db.config, table="t"))
+    project.run()
+    assert db.execute("select columns(*)::text from t") == db.execute("select columns(*)::text from a")
+
+    greatest = database_source(db.config, query=f"select {2**128 - 1}::uhugeint as v")
+    project.define(greatest, file_sink("input"))
+    assert "column `v`" in project.run(status=1).err
+    project.define(greatest | {"output_schema": contract(v="string")}, file_sink("input"))
+    project.run()
+    assert project.rows() == [{"v": str(2**128 - 1)}]
+
+
+@pytest.mark.parametrize("spelled", ["2024-01-01 10:00:00", "2024-01-01T10:00:00.000", "2024-01-01 11:00+01:00"])
+@pytest.mark.parametrize("load_type", ["merge", "partition_overwrite"])
+def test_sqlite_finds_a_datetime_in_any_spelling(project, spelled, load_type):
+    db = in_file(project, "sqlite")
+    db.execute("create table t (at datetime primary key, v integer)")
+    db.execute(f"insert into t values ('{spelled}', 1), ('2024-01-01{spelled[10]}10:00:00.0001', 1)")
+    key = {"merge_keys" if load_type == "merge" else "partition_columns": ["at"]}
+    db.load([{"at": datetime(2024, 1, day, 10), "v": 2} for day in (1, 2)], load_type=load_type, **key)
+    assert db.execute("select at from t where v = 2 order by 1") == [(spelled,), (f"2024-01-02{spelled[10]}10:00:00",)]
+    assert db.execute("select count(*) from t") == [(3,)]
+
+
+def test_sqlite_reads_late_values_and_all_digits(project):
+    db = in_file(project, "sqlite")
+    db.execute("create table t (a, b, c numeric)")
+    db.execute("insert into t values " + "(null, null, 0.1), " * 1500 + "('x', 0.5, 0.1 + 0.2)")
+    assert db.read(query="select a, b from t")[-1] == {"a": "x", "b": 0.5}
+    found = db.read(table="t")
+    assert (found[0]["c"], float(found[-1]["c"])) == ("0.1", 0.1 + 0.2)
+
+
+def test_no_collation_hides_a_change_from_a_dimension(db):
+    if "url" in db.config:
+        db.execute("create extension citext")
+    text = "citext" if "url" in db.config else "text collate nocase"
+    dates = "effective_start_date date, effective_end_date date, is_current boolean"
+    db.execute(f"create table t (id bigint, v {text}, {dates})")
+    for name in ("smith", "Smith", "Smith"):
+        db.load([{"id": 1, "v": name}], load_type="scd2", merge_keys=["id"])
+    assert sorted(db.execute("select v from t")) == [("Smith",), ("smith",)]
+
+
+def test_a_merge_on_an_identity_key(project, pg):
+    db = Database(project, {"url": pg.url}, pg.execute)
+    db.execute("create table t (id bigint generated always as identity primary key, v text)")
+    db.execute("insert into t (v) values ('old')")
+    db.load([{"id": 1, "v": "new"}, {"id": 2, "v": "new"}], load_type="merge", merge_keys=["id"])
+    db.execute("insert into t (v) values ('own')")
+    assert db.execute("select id, v from t order by id") == [(1, "new"), (2, "new"), (3, "own")]
+
+
+def test_a_decimal_without_a_fraction_is_a_cursor(db):
+    db.execute("create table t (id decimal(38,0))")
+    followed = database_source(db.config, table="t", cursor_column="id")
+    db.project.define(followed, table_sink("input", load_type="append"))
+    for number in (9, 10):
+        db.execute(f"insert into t values ({number})")
+        db.project.run()
+    assert sorted(row["id"] for row in db.project.table()) == [9, 10]
+
+
+def test_ids_that_started_over_and_passed_the_cursor_are_noticed(db):
+    db.execute("create table t (id bigint, v text)")
+    followed = database_source(db.config, table="t", cursor_column="id")
+    db.project.define(followed, table_sink("input", load_type="append"))
+    db.execute("insert into t values (1, 'a'), (2, 'a')")
+    db.project.run()
+    db.execute("update t set v = 'b' where id = 2")
+    db.execute("insert into t values (3, 'a')")
+    assert "--full-refresh" not in db.project.run().err
+    db.execute("drop table t")
+    db.execute("create table t (id bigint, v text)")
+    db.execute("insert into t values (1, 'c'), (2, 'c'), (3, 'c'), (4, 'c')")
+    assert "--full-refresh" in db.project.run(status=1 if "url" in db.config else 0).err

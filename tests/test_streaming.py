@@ -186,6 +186,10 @@ def test_tls(project, kafka, tls_relay):
     secured = {"brokers": f"127.0.0.1:{port}", "timeout": "2s", "options": {"security.protocol": "ssl"}}
     project.define(topic(kafka, **secured), APPEND)
     assert "certificate" in project.run(status=2).err
+    project.define(topic(kafka, **secured | {"timeout": "30s"}), file_sink("input"))
+    project.environment["SSL_CERT_FILE"] = str(certificate)
+    project.run()
+    del project.environment["SSL_CERT_FILE"]
     project.environment["CA"] = certificate.read_text()
     secured["options"]["ssl.ca.pem"] = "secret://env/CA"
     project.define(topic(kafka, **secured | {"timeout": "30s"}), APPEND)
@@ -279,3 +283,18 @@ def test_a_client_with_a_rack_reads_to_the_end(project, kafka):
     project.define(read | {"retry": {"max_attempts": 1}}, APPEND)
     project.run()
     assert numbers(project) == list(range(6))
+
+
+def test_a_topic_that_was_made_anew_and_has_grown_is_noticed(project, kafka):
+    kafka.send("t", messages([1, 2]), partitions=1)
+    project.define(topic(kafka), APPEND)
+    project.run()
+    with mock.Kafka() as other:
+        other.create("t")
+        other.send("t", messages([11, 12, 13]), partitions=1)
+        project.define(topic(other), APPEND)
+        assert "made anew" in project.run(status=1).err
+        project.define(topic(other, on_data_loss="warn"), APPEND)
+        assert "made anew" in project.run().err
+        assert "made anew" not in project.run().err
+    assert numbers(project) == [1, 2, 11, 12, 13]

@@ -7,6 +7,7 @@ import re
 import subprocess
 import time
 from contextlib import ExitStack
+from urllib.parse import parse_qsl
 
 import pyarrow as pa
 import pytest
@@ -317,3 +318,21 @@ def test_the_file_has_no_way_out(neighbours, web, setting):
     )
     refused(neighbours)
     assert not web.requests
+
+
+def test_an_identity_token_is_traded_for_an_access_token(project, web):
+    def answer(request):
+        if request.path == "/token":
+            return 200, {}, b'{"access_token": "short-lived"}'
+        return 401, {"www-authenticate": f'Bearer realm="{web.url}/token",service="test"'}, b""
+
+    web.answer = answer
+    at = web.url.removeprefix("http://")
+    project.write("docker/config.json", json.dumps({"auths": {at: {"identitytoken": "lasting"}}}))
+    project.environment["DOCKER_CONFIG"] = str(project / "docker")
+    project.host("component", "pull", f"oci://{at}/a/b:1", "-o", "b.wasm", status=(1, 2))
+    [trade] = [request for request in web.requests if request.path == "/token"]
+    form = dict(parse_qsl(trade.body.decode()))
+    wanted = {"grant_type": "refresh_token", "refresh_token": "lasting", "scope": "repository:a/b:pull"}
+    assert form == wanted | {"service": "test", "client_id": "airlock"}
+    assert {request.headers.get("authorization") for request in web.requests} == {None, "Bearer short-lived"}
