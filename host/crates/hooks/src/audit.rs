@@ -12,7 +12,7 @@ use airlock_report::Report;
 use serde_json::{Value as Json, json};
 
 use super::read::Reading;
-use super::{Event, Listener, Notice};
+use super::{Event, Listener, Notice, Undelivered};
 
 const FORMAT: u32 = 1;
 
@@ -89,17 +89,17 @@ pub fn append_audit_entry(path: &Path, entry: &Json) -> Result<()> {
 
 #[async_trait::async_trait]
 impl Listener for OwnTrail {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let entry = entry_of(notice);
         let path = self.tables.storage.local_path(&self.path, Access::Write)?;
         let appended = blocking(move || append_audit_entry(&path, &entry));
-        appended.await.at(&self.path)
+        Ok(appended.await.at(&self.path)?)
     }
 }
 
 #[async_trait::async_trait]
 impl Listener for RequiredTrail {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let entry = entry_of(notice);
         let path = self.path.clone();
         let supervisor = self.supervisor.clone();
@@ -107,6 +107,6 @@ impl Listener for RequiredTrail {
             Some(supervisor) => supervisor.audit(entry),
             None => append_audit_entry(&path, &entry),
         });
-        appended.await.at(self.path.display())
+        Ok(appended.await.at(self.path.display())?)
     }
 }

@@ -6,7 +6,7 @@ use airlock_dataflow::{Context, Failure, Result};
 use airlock_hocon::Keys;
 
 use super::read::Reading;
-use super::{Listener, Notice};
+use super::{Listener, Notice, Undelivered};
 
 /// A program and its arguments, run with no shell in the pipeline's folder.
 struct Command(Vec<String>, PathBuf);
@@ -28,7 +28,13 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
 
 #[async_trait::async_trait]
 impl Listener for Command {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
+        Ok(self.run(notice).await?)
+    }
+}
+
+impl Command {
+    async fn run(&self, notice: &Notice) -> Result<()> {
         let Self(words, folder) = self;
         // Files, not pipes: a child that reads nothing, or leaves a process behind, then holds nobody up.
         let (mut input, mut errors) = (tempfile::tempfile()?, tempfile::tempfile()?);

@@ -5,7 +5,7 @@ use lettre::message::header::ContentType;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 
 use super::read::Reading;
-use super::{Listener, Notice};
+use super::{Listener, Notice, Undelivered};
 
 type Smtp = AsyncSmtpTransport<Tokio1Executor>;
 
@@ -86,7 +86,7 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
 
 #[async_trait::async_trait]
 impl Listener for Email {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let server = format!("{}:{}", self.host, self.port);
         let message = self
             .to
@@ -112,11 +112,11 @@ impl Listener for Email {
             .fold(transport.port(self.port), |transport, login| {
                 transport.credentials(login.into())
             });
-        transport
+        Ok(transport
             .build::<Tokio1Executor>()
             .send(message)
             .await
             .map(drop)
-            .at(&server)
+            .at(&server)?)
     }
 }

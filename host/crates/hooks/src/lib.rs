@@ -5,6 +5,7 @@
 
 mod audit;
 mod command;
+mod delivery;
 mod email;
 mod lineage;
 mod metrics;
@@ -21,6 +22,7 @@ use airlock_report::{ComponentReport, Report};
 use serde_json::{Value as Json, json};
 
 pub use self::audit::{append_audit_entry, closing_audit_entry};
+use self::delivery::{Undelivered, deliver};
 
 /// What a hook can hear of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -144,7 +146,8 @@ impl Notice {
 
 #[async_trait::async_trait]
 trait Listener: Send + Sync {
-    async fn hear(&self, notice: &Notice) -> Result<()>;
+    /// One attempt. It is made again after a failure that is transient.
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered>;
 }
 
 struct Hook {
@@ -156,7 +159,10 @@ struct Hook {
     /// The fewest rows of which it hears that they were read, made or saved.
     min_rows: u64,
     required: bool,
+    /// Of each attempt.
     timeout: Duration,
+    /// After which no further attempt starts.
+    patience: Duration,
     /// Locked while it hears an event, so that it gets them one at a time and in order.
     listener: tokio::sync::Mutex<Box<dyn Listener>>,
 }
@@ -208,15 +214,7 @@ impl Hook {
 
     async fn tell(&self, notice: &Notice) -> Result<()> {
         let listener = self.listener.lock().await;
-        let too_slow = |_| {
-            Err(Failure::new(format!(
-                "it took more than its `timeout` of {}",
-                format_duration(self.timeout)
-            )))
-        };
-        let Err(failure) = tokio::time::timeout(self.timeout, listener.hear(notice))
-            .await
-            .unwrap_or_else(too_slow)
+        let Err(failure) = deliver(|| listener.hear(notice), self.timeout, self.patience).await
         else {
             return Ok(());
         };

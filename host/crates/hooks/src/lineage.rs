@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use url::Url;
 
 use super::read::Reading;
-use super::{Event, Listener, Notice, web};
+use super::{Event, Listener, Notice, Undelivered, web};
 
 const SPECIFICATION: &str = "https://openlineage.io/spec";
 const PRODUCER: &str = concat!("urn:airlock:", env!("CARGO_PKG_VERSION"));
@@ -66,7 +66,7 @@ fn dataset(component: &ComponentReport) -> Option<Json> {
 
 #[async_trait::async_trait]
 impl Listener for Lineage {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let report = &notice.report;
         let datasets = |kind: &str| {
             report

@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_URL_SAFE, Engine};
 use url::Url;
 
 use super::read::Reading;
-use super::{Listener, Notice, web};
+use super::{Listener, Notice, Undelivered, web};
 
 type Figure = (&'static str, &'static str, fn(&ComponentReport) -> f64);
 
@@ -43,7 +43,7 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
 
 #[async_trait::async_trait]
 impl Listener for Metrics {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let report = &notice.report;
         let heading = |name: &str, help: &str| {
             format!("# HELP airlock_{name} {help}\n# TYPE airlock_{name} gauge\n")

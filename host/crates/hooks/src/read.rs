@@ -6,6 +6,7 @@ use airlock_hocon::{Fault, Keys, Value};
 use airlock_project::RunSettings;
 use url::Url;
 
+use super::delivery::PATIENCE;
 use super::{
     EVENTS, Event, Hook, Hooks, Listener, audit, command, email, lineage, metrics, wasm, web,
 };
@@ -99,6 +100,7 @@ fn hook(
         min_rows: 0,
         required,
         timeout,
+        patience: PATIENCE,
         listener: listener?.into(),
     })
 }
@@ -115,6 +117,7 @@ impl Hooks {
                 min_rows: 0,
                 required: true,
                 timeout: TIMEOUT,
+                patience: PATIENCE,
                 listener: listener.into(),
             });
         }
@@ -198,6 +201,7 @@ impl Hooks {
         {
             for hook in &mut hooks {
                 hook.timeout = hook.timeout.min(limit);
+                hook.patience = hook.patience.min(limit / 4);
             }
         }
         hooks

@@ -7,7 +7,7 @@ use airlock_project::{RunPool, grants, guest_failure, limits};
 use airlock_sandbox::{Error, Instance, Kind, Plan, Setup};
 
 use super::read::Reading;
-use super::{Listener, Notice};
+use super::{Listener, Notice, Undelivered};
 
 /// Each event gets a new instance.
 struct WasmHook {
@@ -105,7 +105,7 @@ fn failures(notice: &Notice) -> String {
 
 #[async_trait::async_trait]
 impl Listener for WasmHook {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let Self {
             plan,
             secrets,
@@ -126,6 +126,6 @@ impl Listener for WasmHook {
             .notify(&payload, &out)
             .await
             .map_err(guest_failure)?;
-        instance.finish(&out).await.map_err(guest_failure)
+        Ok(instance.finish(&out).await.map_err(guest_failure)?)
     }
 }

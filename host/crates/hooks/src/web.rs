@@ -1,14 +1,18 @@
 //! Webhooks, Slack's incoming webhooks, and PagerDuty's Events API v2.
 
-use airlock_dataflow::{Failure, Result};
+use std::time::Duration;
+
+use airlock_dataflow::{Cause, Failure, Result};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_text::{quoted, shortened};
-use reqwest::{Client, Method, RequestBuilder};
+use chrono::{DateTime, Utc};
+use reqwest::header::RETRY_AFTER;
+use reqwest::{Client, Method, RequestBuilder, StatusCode};
 use serde_json::json;
 use url::Url;
 
 use super::read::Reading;
-use super::{Event, Listener, Notice};
+use super::{Event, Listener, Notice, Undelivered};
 
 const PAGERDUTY: &str = "https://events.pagerduty.com/v2/enqueue";
 
@@ -17,7 +21,7 @@ pub(crate) async fn send(
     method: Method,
     url: &Url,
     fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
-) -> Result<()> {
+) -> Result<(), Undelivered> {
     let origin = url.origin().ascii_serialization();
     let unreachable = |error: reqwest::Error| {
         let error = error.without_url();
@@ -49,12 +53,34 @@ pub(crate) async fn send(
     if response.status().is_success() {
         return Ok(());
     }
+    let status = response.status();
+    let retry_after = response
+        .headers()
+        .get(RETRY_AFTER)
+        .and_then(|header| wait_of(header.to_str().ok()?));
     let start = response.chunk().await.ok().flatten().unwrap_or_default();
-    Err(Failure::new(format!(
-        "{origin} answered {}: {}",
-        response.status(),
+    let failure = Failure::new(format!(
+        "{origin} answered {status}: {}",
         quoted(&String::from_utf8_lossy(&start))
-    )))
+    ));
+    let is_busy = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
+    Err(Undelivered {
+        failure: failure.caused_by(if is_busy {
+            Cause::Transient
+        } else {
+            Cause::Permanent
+        }),
+        retry_after,
+    })
+}
+
+/// `Retry-After` is a number of seconds, or a date.
+fn wait_of(header: &str) -> Option<Duration> {
+    if let Ok(seconds) = header.trim().parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let until = DateTime::parse_from_rfc2822(header).ok()?;
+    Some((until.to_utc() - Utc::now()).to_std().unwrap_or_default())
 }
 
 struct Webhook(Url, Vec<(String, String)>);
@@ -85,7 +111,7 @@ pub(crate) fn webhook(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<
 
 #[async_trait::async_trait]
 impl Listener for Webhook {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         send(Method::POST, &self.0, |request| {
             self.1
                 .iter()
@@ -107,7 +133,7 @@ pub(crate) fn slack(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dy
 
 #[async_trait::async_trait]
 impl Listener for Slack {
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         /// Slack advises 4,000 characters, and takes 3,000 in a block.
         const LONGEST: usize = 2_900;
         // These three are all that Slack reads as markup once `mrkdwn` is off: `<!channel>` would page everybody.
@@ -157,7 +183,7 @@ pub(crate) fn pagerduty(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Bo
 #[async_trait::async_trait]
 impl Listener for PagerDuty {
     /// A pipeline has one incident: an error triggers it, and the end of a good run resolves it.
-    async fn hear(&self, notice: &Notice) -> Result<()> {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let (report, error) = (&notice.report, notice.error());
         let resolves = notice.event == Event::PipelineEnd && error.is_none();
         let incident = ["airlock"]
