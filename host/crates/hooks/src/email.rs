@@ -1,7 +1,9 @@
-use airlock_dataflow::{Context, Result};
+use airlock_dataflow::{Cause, Context, Failure, Result};
 use airlock_hocon::{Fault, Keys, Value};
+use lettre::address::Envelope;
 use lettre::message::Mailbox;
 use lettre::message::header::ContentType;
+use lettre::transport::smtp::Error as SmtpError;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 
 use super::read::Reading;
@@ -84,39 +86,79 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
     }))
 }
 
-#[async_trait::async_trait]
-impl Listener for Email {
-    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
-        let server = format!("{}:{}", self.host, self.port);
-        let message = self
-            .to
-            .iter()
-            .cloned()
-            .fold(Message::builder().from(self.from.clone()), |message, to| {
-                message.to(to)
-            });
-        let message = message
+impl Email {
+    fn message(&self, notice: &Notice) -> Result<Message> {
+        let mut message = Message::builder().from(self.from.clone());
+        for recipient in &self.to {
+            message = message.to(recipient.clone());
+        }
+        // Large providers refuse mail without one.
+        let id = format!("<{}@{}>", uuid::Uuid::new_v4(), self.from.email.domain());
+        message
+            .message_id(Some(id))
             .subject(format!("[airlock] {}", notice.headline()))
             .header(ContentType::TEXT_PLAIN)
             .body(notice.text())
-            .at("the message")?;
-        let transport = match self.security {
-            Security::StartTls => Smtp::starttls_relay(&self.host).at(&server)?,
-            Security::Tls => Smtp::relay(&self.host).at(&server)?,
+            .at("the message")
+    }
+
+    fn transport(&self) -> Result<Smtp, SmtpError> {
+        let mut transport = match self.security {
+            Security::StartTls => Smtp::starttls_relay(&self.host)?,
+            Security::Tls => Smtp::relay(&self.host)?,
             Security::Plain => Smtp::builder_dangerous(&self.host),
         };
-        let transport = self
-            .login
+        if let Some(login) = self.login.clone() {
+            transport = transport.credentials(login.into());
+        }
+        Ok(transport.port(self.port).build::<Tokio1Executor>())
+    }
+
+    /// The library gives a message up at the first recipient who is refused. So after a refusal,
+    /// each gets it alone, and it fails only if nobody does.
+    async fn send(&self, message: Message) -> Result<(), SmtpError> {
+        let transport = self.transport()?;
+        let text = message.formatted();
+        let refusal = match transport.send_raw(message.envelope(), &text).await {
+            Err(refusal) if refusal.status().is_some() && self.to.len() > 1 => refusal,
+            outcome => return outcome.map(drop),
+        };
+        let mut missed = Vec::new();
+        for recipient in &self.to {
+            let Ok(envelope) =
+                Envelope::new(Some(self.from.email.clone()), vec![recipient.email.clone()])
+            else {
+                continue;
+            };
+            if let Err(error) = transport.send_raw(&envelope, &text).await {
+                missed.push(format!("the mail did not reach {recipient}: {error}"));
+            }
+        }
+        if missed.len() == self.to.len() {
+            return Err(refusal);
+        }
+        missed
             .iter()
-            .cloned()
-            .fold(transport.port(self.port), |transport, login| {
-                transport.credentials(login.into())
-            });
-        Ok(transport
-            .build::<Tokio1Executor>()
-            .send(message)
-            .await
-            .map(drop)
-            .at(&server)?)
+            .for_each(|warning| tracing::warn!("{warning}"));
+        Ok(())
+    }
+}
+
+#[async_trait::async_trait]
+impl Listener for Email {
+    async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
+        let Err(error) = self.send(self.message(notice)?).await else {
+            return Ok(());
+        };
+        let cause = if error.is_transient() {
+            Cause::Transient
+        } else {
+            Cause::Permanent
+        };
+        Err(
+            Failure::new(format!("{}:{}: {error}", self.host, self.port))
+                .caused_by(cause)
+                .into(),
+        )
     }
 }
