@@ -6,6 +6,7 @@ use airlock_databases::{Adbc, Database, Dialect, Postgres, TableName};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_pipeline::{Access, Located, driver_in};
 
+use airlock_report::DatasetName;
 use airlock_step::Request;
 
 pub(crate) fn read_table_name(value: &Value) -> Result<TableName, Fault> {
@@ -125,4 +126,24 @@ fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Da
             .refuse(driver.fault("a database in memory would lose the rows; set `options.path`"));
     }
     Some(server.opened_for(access).into())
+}
+
+/// Notes that the component reads or writes `table`, or else reads a query. The server is asked
+/// for the whole name only if a hook is to tell it.
+pub(crate) async fn note_names(
+    request: &Request<'_>,
+    database: &Database,
+    table: Option<&TableName>,
+) {
+    table.inspect(|table| request.note_table(table));
+    let hooks = request.run.project.pipeline.hooks.as_ref();
+    if hooks.is_some_and(|hooks| hooks.get("openlineage").is_some()) {
+        let (namespace, name) = database.lineage_name(table).await.unwrap_or_else(|_| {
+            (
+                database.to_string(),
+                table.map(TableName::to_string).unwrap_or_default(),
+            )
+        });
+        request.note_lineage(DatasetName::new(namespace, name));
+    }
 }

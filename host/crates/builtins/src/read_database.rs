@@ -14,7 +14,7 @@ use datafusion::common::ScalarValue;
 use datafusion::prelude::{ident, lit};
 use futures::future::BoxFuture;
 
-use super::database_keys::{database, read_table_name};
+use super::database_keys::{database, note_names, read_table_name};
 use super::row_filter::RowFilter;
 
 struct ReadDatabase {
@@ -70,6 +70,11 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     }
     let (database, relation) = (database?, relation?);
     request.note_dataset(&database);
+    let table = match &relation.value {
+        Relation::Table(table) => Some(table),
+        Relation::Query(_) => None,
+    };
+    note_names(request, &database, table).await;
     let declared = request.component.declared_output().fields;
     let found = request
         .with_retry(|| {

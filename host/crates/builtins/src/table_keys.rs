@@ -61,5 +61,12 @@ pub(crate) fn locate(
         (None, None) => return keys.need(name_key).and(None),
     };
     request.note_dataset(place.location.url());
+    // An Iceberg table that has both is noted at its `location`, by the caller.
+    if name.is_none() || path.is_none() {
+        request.note_location(&place.location);
+    }
+    if let Some(name) = &name {
+        request.note_table(&name.value);
+    }
     Some((place, name.or(path)?.origin))
 }

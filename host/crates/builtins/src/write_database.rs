@@ -7,7 +7,7 @@ use airlock_pipeline::{Access, Located};
 use airlock_step::{Action, Request, Sink, SinkContext, SinkDescription};
 use futures::future::BoxFuture;
 
-use super::database_keys::{database, read_table_name};
+use super::database_keys::{database, note_names, read_table_name};
 use super::load_keys::Loading;
 
 struct WriteDatabase {
@@ -24,6 +24,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let table = keys.required("table", |value| Located::read(value, read_table_name));
     let (database, loading, table, schema) = (database?, loading?, table?, request.only_input()?);
     request.note_dataset(format_args!("{database}/{}", table.value));
+    note_names(request, &database, Some(&table.value)).await;
     let mut target = Target::new(table.value, loading.load_type);
     (
         target.partition_columns,

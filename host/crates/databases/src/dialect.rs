@@ -137,6 +137,17 @@ impl Dialect {
             .collect()
     }
 
+    /// `table` without quotes, with the database and the schema of `defaults` where it names none.
+    pub(crate) fn qualified(self, table: &TableName, defaults: [Option<&str>; 2]) -> String {
+        let own = self.parts(table);
+        let lacking = defaults.into_iter().take(3 - own.len()).flatten();
+        lacking
+            .map(str::to_owned)
+            .chain(own)
+            .collect::<Vec<_>>()
+            .join(".")
+    }
+
     pub(crate) fn table(self, table: &TableName) -> String {
         self.parts(table)
             .iter()

@@ -78,6 +78,9 @@ trait Server: fmt::Display + Send + Sync {
         Ok(name.clone())
     }
 
+    /// OpenLineage's namespace for it, and its name for `table` or else for the whole database.
+    async fn lineage_name(&self, table: Option<&TableName>) -> Result<(String, String)>;
+
     /// A number that changes when `table` is truncated, rewritten or made anew.
     async fn storage_id(&self, _table: &TableName) -> Result<Option<i64>> {
         Ok(None)
@@ -103,6 +106,17 @@ trait Server: fmt::Display + Send + Sync {
 /// A database to read or write. Nothing is connected until it is used.
 #[derive(Clone)]
 pub struct Database(Arc<dyn Server>);
+
+impl Database {
+    /// OpenLineage's namespace for it, and its name for `table` or else for the whole database.
+    pub async fn lineage_name(&self, table: Option<&TableName>) -> Result<(String, String)> {
+        let table = match table {
+            Some(table) => Some(self.0.resolve(table).await?),
+            None => None,
+        };
+        self.0.lineage_name(table.as_ref()).await
+    }
+}
 
 impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -7,6 +7,7 @@ use airlock_contract::describe_fields;
 use airlock_dataflow::Failure;
 use airlock_project::{ComponentId, Project};
 use airlock_report::{CheckReport, ComponentReport, ComponentStatus, Report, RunStatus};
+use airlock_step::Findings;
 use airlock_text::{printable, redact};
 use chrono::NaiveDate;
 use parking_lot::{Mutex, MutexGuard};
@@ -174,6 +175,15 @@ impl Journal {
                 .map(|input| report.components[input.index()].rows_out);
             report.components[id.index()].rows_in = made.sum();
         }
+    }
+
+    /// Notes what the component reads or writes outside the pipeline.
+    pub(crate) fn note_datasets(&self, id: ComponentId, findings: &Findings) {
+        self.update(id, |report| {
+            report.dataset = findings.dataset.as_deref().map(safe);
+            report.table = findings.table.as_deref().map(safe);
+            report.lineage = findings.lineage.clone();
+        });
     }
 
     pub(crate) fn note(&self, id: ComponentId, note: &str) {

@@ -12,7 +12,7 @@ use airlock_report::Report;
 use serde_json::{Value as Json, json};
 
 use super::read::Reading;
-use super::{Event, Listener, Notice, Undelivered};
+use super::{Event, Listener, Notice, Subject, Undelivered};
 
 const FORMAT: u32 = 1;
 
@@ -68,11 +68,7 @@ fn entry_of(notice: &Notice) -> Json {
 
 /// The last entry of the run of `report`.
 pub fn closing_audit_entry(report: Report) -> Json {
-    entry_of(&Notice {
-        event: Event::PipelineEnd,
-        report,
-        component: None,
-    })
+    entry_of(&Notice::new(Event::PipelineEnd, Subject::Run, report))
 }
 
 /// Appends `entry` to the trail at `path`, durably. It blocks.

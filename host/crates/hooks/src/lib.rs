@@ -22,8 +22,8 @@ use airlock_report::Report;
 
 pub use self::audit::{append_audit_entry, closing_audit_entry};
 use self::delivery::{Undelivered, deliver};
-pub use self::notice::Event;
 use self::notice::{EVENTS, Notice};
+pub use self::notice::{Event, Subject};
 
 #[async_trait::async_trait]
 trait Listener: Send + Sync {
@@ -58,17 +58,13 @@ impl Hooks {
     pub async fn announce(
         &self,
         event: Event,
-        component: Option<ComponentId>,
+        subject: Subject,
         report: impl FnOnce() -> Report,
     ) -> Result<()> {
         if !self.0.iter().any(|hook| hook.events.contains(&event)) {
             return Ok(());
         }
-        let notice = Notice {
-            event,
-            report: report(),
-            component,
-        };
+        let notice = Notice::new(event, subject, report());
         let mut told = Vec::new();
         for hook in self.0.iter().filter(|hook| hook.hears(&notice)) {
             told.push(hook.tell(&notice));
@@ -82,10 +78,10 @@ impl Hook {
         if !self.events.contains(&notice.event) {
             return false;
         }
-        let Some((id, report)) = notice.component.zip(notice.component()) else {
+        let (Subject::Component(id), Some(report)) = (&notice.subject, notice.component()) else {
             return true;
         };
-        let is_named = self.components.is_empty() || self.components.contains(&id);
+        let is_named = self.components.is_empty() || self.components.contains(id);
         let counts_rows = matches!(
             notice.event,
             Event::PostRead | Event::PostTransform | Event::PostSave

@@ -88,10 +88,7 @@ pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<B
 
 /// What failed, in words that hold nothing of the data.
 fn failures(notice: &Notice) -> String {
-    let components = match notice.component() {
-        Some(component) => std::slice::from_ref(component),
-        None => &notice.report.components,
-    };
+    let components = notice.members();
     let mut lines = Vec::new();
     for component in components.iter().filter(|each| each.error.is_some()) {
         let kind = component.error_kind.as_deref().unwrap_or("other");

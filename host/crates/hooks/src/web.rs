@@ -11,6 +11,7 @@ use reqwest::{Client, Method, RequestBuilder, StatusCode};
 use serde_json::json;
 use url::Url;
 
+use super::notice::Severity;
 use super::read::Reading;
 use super::{Event, Listener, Notice, Undelivered};
 
@@ -137,11 +138,20 @@ impl Listener for Slack {
         /// Slack advises 4,000 characters, and takes 3,000 in a block.
         const LONGEST: usize = 2_900;
         // These three are all that Slack reads as markup once `mrkdwn` is off: `<!channel>` would page everybody.
-        let escaped = notice
-            .text()
-            .replace('&', "&amp;")
-            .replace('<', "&lt;")
-            .replace('>', "&gt;");
+        let severity = notice.severity();
+        let mark = match severity {
+            Severity::Info => "🟢",
+            Severity::Warning => "🟡",
+            Severity::Error => "🔴",
+        };
+        let escaped = format!(
+            "{mark} {}: {}",
+            severity.name().to_uppercase(),
+            notice.text()
+        )
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;");
         let mut text = shortened(&escaped, LONGEST).into_owned();
         if let Some(entity) = text
             .rfind('&')

@@ -74,6 +74,16 @@ impl Settings {
         })
     }
 
+    /// The first of its brokers, as `HOST:PORT`.
+    pub fn first_broker(&self) -> String {
+        let first = self.brokers.split(',').next().unwrap_or_default();
+        if first.contains(':') {
+            first.into()
+        } else {
+            format!("{first}:9092")
+        }
+    }
+
     /// The properties of a client. The OpenSSL that is built in does not know where this system
     /// keeps its authorities.
     pub(crate) fn client_config(&self) -> ClientConfig {

@@ -98,6 +98,26 @@ pub struct FunctionReport {
     pub signer: Option<String>,
 }
 
+/// A file, a table or a topic, as OpenLineage names it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DatasetName {
+    /// Its server or store, such as `postgres://db:5432`.
+    pub namespace: String,
+    /// Its name there.
+    pub name: String,
+}
+
+impl DatasetName {
+    /// `name` in `namespace`.
+    pub fn new(namespace: impl Into<String>, name: impl Into<String>) -> Self {
+        Self {
+            namespace: namespace.into(),
+            name: name.into(),
+        }
+    }
+}
+
 /// What a component did.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -163,9 +183,24 @@ pub struct ComponentReport {
     pub output_schema: Option<serde_json::Value>,
     /// The file or table that it reads or writes.
     pub dataset: Option<String>,
+    /// The table's name, if it has one.
+    #[serde(default)]
+    pub table: Option<String>,
+    /// All that it reads or writes outside the pipeline, by OpenLineage's names.
+    #[serde(default)]
+    pub lineage: Vec<DatasetName>,
 }
 
 impl ComponentReport {
+    /// Why it failed, after its name.
+    pub fn named_error(&self) -> Option<String> {
+        Some(format!(
+            "component `{}`: {}",
+            self.name,
+            self.error.as_ref()?
+        ))
+    }
+
     /// In a run on a cluster, where it ran, in words.
     pub fn place(&self) -> Option<String> {
         let executors = || {
@@ -318,7 +353,7 @@ impl Report {
         let failed = self
             .components
             .iter()
-            .filter_map(|c| Some(format!("component `{}`: {}", c.name, c.error.as_ref()?)));
+            .filter_map(ComponentReport::named_error);
         failed.chain(self.error.clone()).collect()
     }
 

@@ -64,6 +64,8 @@ impl ComponentReport {
             layer,
             description,
             dataset,
+            table,
+            lineage,
             module,
             tags,
             schema,
@@ -88,6 +90,10 @@ impl ComponentReport {
             signer: _,
             depends_on: _,
         } = self;
+        redact_all(table);
+        for dataset in lineage {
+            redact_all([&mut dataset.namespace, &mut dataset.name]);
+        }
         let texts = [why_local, error, note, layer, description, dataset];
         redact_all(texts.into_iter().flatten().chain([module]).chain(tags));
         redact_all(functions.iter_mut().map(|function| &mut function.module));

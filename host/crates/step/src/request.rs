@@ -5,6 +5,7 @@ use airlock_dataflow::{Failure, Workspace};
 use airlock_hocon::{Fault, Faults, Origin, Value};
 use airlock_pipeline::{Access, Component, ComponentType, Function, Located, fill_dates};
 use airlock_project::{ComponentId, Provenance, RunSettings, Tables, next_attempt};
+use airlock_report::DatasetName;
 use airlock_sql::Environment;
 use arrow::datatypes::{Fields, Schema, SchemaRef};
 use parking_lot::Mutex;
@@ -30,6 +31,10 @@ pub struct Findings {
     pub provenance: Provenance,
     /// Its file or table.
     pub dataset: Option<String>,
+    /// Its table, as the user names it.
+    pub table: Option<String>,
+    /// All that it reads or writes outside the pipeline.
+    pub lineage: Vec<DatasetName>,
     /// The pipeline's functions that its SQL calls.
     pub functions: Vec<CalledFunction>,
     /// The columns of a target that its input does not fit.
@@ -136,6 +141,25 @@ impl<'a> Request<'a> {
             .get_or_insert_with(|| address.to_string());
     }
 
+    /// Like [`Self::note_dataset`], for a file or a table in a store.
+    pub fn note_location(&self, location: &Location) {
+        self.note_dataset(location.url());
+        self.note_lineage(name_in_store(location));
+    }
+
+    /// Notes the name of its table.
+    pub fn note_table(&self, name: impl std::fmt::Display) {
+        self.findings.lock().table = Some(name.to_string());
+    }
+
+    /// Notes one more thing that it reads or writes.
+    pub fn note_lineage(&self, dataset: DatasetName) {
+        let lineage = &mut self.findings.lock().lineage;
+        if !lineage.contains(&dataset) {
+            lineage.push(dataset);
+        }
+    }
+
     /// In a stream in which no source says that it is followed, the first one is.
     pub fn is_followed_by_default(&self) -> bool {
         let pipeline = &self.run.project.pipeline;
@@ -222,7 +246,7 @@ impl<'a> Request<'a> {
             self.tables().storage.locate(&path.value, access),
             &path.origin,
         )
-        .inspect(|location| self.note_dataset(location.url()))
+        .inspect(|location| self.note_location(location))
     }
 
     /// Where `column` is in `schema`.
@@ -280,7 +304,7 @@ impl<'a> Request<'a> {
                 .map_or(".", |(folder, _)| folder)
         });
         let place = self.tables().storage.locate(fixed, Access::Read).ok()?;
-        self.note_dataset(place.url());
+        self.note_location(&place);
         let within = |inner: &Location, outer: &Location| {
             format!("{}/", inner.url()).starts_with(&format!("{}/", outer.url()))
         };
@@ -298,4 +322,14 @@ impl<'a> Request<'a> {
             within(&place, written) || (within(written, &place) && alike(written))
         })
     }
+}
+
+/// OpenLineage's name for what is at `location`.
+pub(crate) fn name_in_store(location: &Location) -> DatasetName {
+    if let Some(path) = location.on_disk() {
+        return DatasetName::new("file", path.display().to_string());
+    }
+    let url = location.url();
+    let key = percent_encoding::percent_decode_str(url.path().trim_start_matches('/'));
+    DatasetName::new(&url[..url::Position::BeforePath], key.decode_utf8_lossy())
 }

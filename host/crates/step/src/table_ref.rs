@@ -12,6 +12,7 @@ use airlock_sql::Point;
 use arrow::datatypes::SchemaRef;
 use futures::future::BoxFuture;
 
+use crate::request::name_in_store;
 use crate::{Divided, Divisible, Request, StepContext};
 
 /// The version that SQL names. `zone` is for a time that names none.
@@ -110,6 +111,7 @@ pub struct TableRef {
 impl TableRef {
     /// The table at `place`, as it is `at` some version.
     pub async fn plan(request: &Request<'_>, place: TablePlace, at: At) -> Result<Self> {
+        request.note_lineage(name_in_store(&place.location));
         let seen = request
             .task
             .and_then(|task| task.versions.get(place.location.url().as_str()));

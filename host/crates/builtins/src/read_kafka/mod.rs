@@ -11,6 +11,7 @@ use airlock_dataflow::{
 use airlock_hocon::{Keys, Value};
 use airlock_kafka::{Offsets, SchemaRegistry, Settings, Topic, message_schema};
 use airlock_pipeline::{Access, Located, Trigger};
+use airlock_report::DatasetName;
 use airlock_step::{
     Action, Arrivals, Arrived, DataVersion, Description, Follows, Position, Request, Step,
     StepContext, Views,
@@ -134,6 +135,10 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         text_options,
     } = found?;
     let name = name?;
+    request.note_lineage(DatasetName::new(
+        format!("kafka://{}", settings.first_broker()),
+        &name.value,
+    ));
     let topic = request.keep(Topic::new(&name.value, settings), &name.origin)?;
     request.note_dataset(format_args!("kafka:{}", name.value));
     let offsets = request.keep(request.with_retry(|| topic.offsets()).await, &name.origin)?;

@@ -4,6 +4,7 @@ mod bigquery;
 mod driver;
 mod duckdb;
 mod libraries;
+mod lineage;
 mod load;
 mod place;
 mod sqlite;
@@ -22,7 +23,7 @@ use arrow::util::display::array_value_to_string;
 pub use self::driver::Adbc;
 pub use self::libraries::driver_files;
 use crate::conform::plain;
-use crate::{Column, Dialect, Loss, Relation, Script, Server};
+use crate::{Column, Dialect, Loss, Relation, Script, Server, TableName};
 
 fn failure(error: Error) -> Failure {
     let text = error.message.trim();
@@ -172,6 +173,10 @@ impl Server for Adbc {
             }
         };
         blocking(describe).await
+    }
+
+    async fn lineage_name(&self, table: Option<&TableName>) -> Result<(String, String)> {
+        Ok(lineage::name_of(self, table))
     }
 
     fn read(self: Arc<Self>, sql: String, sent: &SchemaRef, _: Parallelism) -> Rows {

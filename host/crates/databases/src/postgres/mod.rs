@@ -115,6 +115,27 @@ impl Server for Postgres {
         Ok(name)
     }
 
+    async fn lineage_name(&self, table: Option<&TableName>) -> Result<(String, String)> {
+        const PLACE: &str = "SELECT current_database()::text, coalesce(
+            (SELECT nspname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace WHERE pg_class.oid = to_regclass($1)),
+            current_schema(), '')::text";
+        let (host, port) = self.servers().into_iter().next().unwrap_or_default();
+        let quoted = table.map(|table| DIALECT.table(table));
+        let row = self
+            .connect()
+            .await?
+            .query_one(PLACE, &[&quoted])
+            .await
+            .map_err(failure)?;
+        let database: String = row.try_get(0).map_err(failure)?;
+        let schema: String = row.try_get(1).map_err(failure)?;
+        let name = match table {
+            Some(table) => DIALECT.qualified(table, [Some(&database), Some(&schema)]),
+            None => database,
+        };
+        Ok((format!("postgres://{host}:{port}"), name))
+    }
+
     async fn storage_id(&self, table: &TableName) -> Result<Option<i64>> {
         let query = "SELECT pg_relation_filenode(to_regclass($1))::bigint";
         let row = self

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use airlock_connectors::Staged;
 use airlock_dataflow::{Cause, Failure, Pushdown, Result, Task, Workspace};
-use airlock_hooks::Event;
+use airlock_hooks::{Event, Subject};
 use airlock_project::{CommitState, ComponentId, next_attempt};
 use airlock_report::ComponentStatus;
 use airlock_step::Action;
@@ -171,7 +171,9 @@ impl Attempts<'_> {
         // A source that fails in the scans of several stages is told of once.
         if !is_stopped && journal.status(culprit) != ComponentStatus::Failed {
             journal.fail(culprit, failure);
-            round.announce(Event::OnError, Some(culprit)).await;
+            round
+                .announce(Event::OnError, Subject::Component(culprit))
+                .await;
         }
     }
 
@@ -264,7 +266,9 @@ impl Attempts<'_> {
         tracing::info!("{}: {summary}", self.name(root));
         round.journal.note(root, &summary);
         round.journal.end(root, ComponentStatus::Success);
-        round.announce(Event::PostSave, Some(root)).await;
+        round
+            .announce(Event::PostSave, Subject::Component(root))
+            .await;
         Ok(())
     }
 }

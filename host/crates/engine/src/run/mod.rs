@@ -6,6 +6,7 @@
 mod attempt;
 mod breaker;
 mod checkpoint;
+mod layers;
 mod rounds;
 mod scheduler;
 mod state;
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use airlock_hocon::{Fault, Faults};
-use airlock_hooks::Event;
+use airlock_hooks::{Event, Subject};
 use airlock_project::Project;
 use airlock_report::{ComponentStatus, Report};
 use tokio_util::sync::CancellationToken;
@@ -70,7 +71,10 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Fau
         checkpoint: &checkpoint,
     };
     let start_and_run = async {
-        first.round.announce(Event::PipelineStart, None).await;
+        first
+            .round
+            .announce(Event::PipelineStart, Subject::Run)
+            .await;
         rounds.run(first.clone()).await;
     };
     let halt_when_interrupted = async {
@@ -87,7 +91,7 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Fau
     }
     journal.close();
     journal.publish();
-    first.round.announce(Event::PipelineEnd, None).await;
+    first.round.announce(Event::PipelineEnd, Subject::Run).await;
 
     // A required hook may have failed the run since.
     let mut report = journal.close();

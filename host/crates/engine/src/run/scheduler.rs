@@ -12,6 +12,7 @@ use tracing::Instrument;
 use super::attempt::{Attempts, Outcome, Runner};
 use super::breaker::Breakers;
 use super::checkpoint::Checkpoint;
+use super::layers::Layers;
 use super::state::State;
 use crate::job::Job;
 use crate::stage::{KeptColumns, Materialized, Round, Stage};
@@ -42,27 +43,34 @@ pub(super) async fn run(
         succeeded: BTreeMap::new(),
         outputs: HashMap::new(),
     };
+    let mut layers = Layers::new(round);
     let mut running = FuturesUnordered::new();
     loop {
-        while let Some(stage) = schedule.next_to_start() {
+        let starting = Vec::from_iter(std::iter::from_fn(|| schedule.next_to_start()));
+        // Hooks hear of events in the order in which these are first polled, which is this one.
+        for ending in layers.take_ended(schedule.waiting.iter().chain(&schedule.active)) {
+            running.push(ending.map(|()| None).left_future());
+        }
+        for stage in &starting {
             let root = stage.root;
             let span = tracing::info_span!("stage", stage = round.plan.name(root));
             let attempts = Attempts {
                 runner: &runner,
-                earlier: schedule.outputs_for(&stage),
+                earlier: schedule.outputs_for(stage),
                 is_read_later: schedule.is_read_later(root),
-                stage,
+                stage: stage.clone(),
             };
-            running.push(
-                attempts
-                    .run()
-                    .instrument(span)
-                    .map(move |outcome| (root, outcome)),
-            );
+            let run = layers
+                .enter(root)
+                .then(|()| attempts.run())
+                .instrument(span);
+            running.push(run.map(move |outcome| Some((root, outcome))).right_future());
         }
         schedule.drop_unread_outputs();
-        let Some((root, outcome)) = running.next().await else {
-            break;
+        let (root, outcome) = match running.next().await {
+            Some(Some(ended)) => ended,
+            Some(None) => continue,
+            None => break,
         };
         if matches!(outcome, Outcome::Failed) && !job.keep_going {
             round.halt.cancel();

@@ -9,7 +9,7 @@ use std::time::Duration;
 use airlock_contract::Enforcer;
 use airlock_dataflow::{Failure, Operator, PhysicalPlan, Result, Rows};
 use airlock_hocon::format_duration;
-use airlock_hooks::Event;
+use airlock_hooks::{Event, Subject};
 use airlock_pipeline::ComponentType;
 use airlock_report::ComponentStatus;
 use arrow::array::RecordBatch;
@@ -66,7 +66,7 @@ impl Meter {
         };
         if self.round.is_news(event, id) {
             self.round.journal.start(id);
-            self.round.announce(event, Some(id)).await;
+            self.round.announce(event, Subject::Component(id)).await;
         }
     }
 
@@ -90,7 +90,7 @@ impl Meter {
             .update(|report| airlock_text::counted(report.rows_out, "row"));
         let took = Duration::from_millis(self.account.update(|report| report.duration_ms));
         tracing::info!(target: "airlock::progress", "{}: {rows} in {}", self.account.name, format_duration(took));
-        self.round.announce(event, Some(id)).await;
+        self.round.announce(event, Subject::Component(id)).await;
     }
 
     /// The node above `input`, which gives the columns of `schema`. `counts_in` tells whether its

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use airlock_connectors::{Location, Staged};
 use airlock_contract::describe_fields;
 use airlock_dataflow::Result;
-use airlock_hooks::{Event, Hooks};
+use airlock_hooks::{Event, Hooks, Subject};
 use airlock_project::ComponentId;
 use airlock_step::{Rescan, Sink};
 use futures::future::BoxFuture;
@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::cut::{Vertex, cut};
 use super::{Parts, Stage, StageExecution};
 use crate::incremental::Designs;
-use crate::journal::{Journal, safe};
+use crate::journal::Journal;
 use crate::plan::Plan;
 use crate::validation::Validated;
 
@@ -79,6 +79,7 @@ impl Round {
             hooks,
         } = validated;
         for (id, node) in plan.planned() {
+            journal.note_datasets(id, &node.findings);
             journal.update(id, |report| {
                 report.digest = node.findings.provenance.digest.clone();
                 report.signer = node.findings.provenance.signer.clone();
@@ -89,7 +90,6 @@ impl Round {
                     .map(function_report)
                     .collect();
                 report.schema = describe_fields(node.schema.fields());
-                report.dataset = node.findings.dataset.as_deref().map(safe);
                 report.checks = node.checks.blank_reports();
             });
         }
@@ -137,10 +137,10 @@ impl Round {
     }
 
     /// Tells the hooks. If a required one fails, so does the run.
-    pub(crate) async fn announce(&self, event: Event, component: Option<ComponentId>) {
+    pub(crate) async fn announce(&self, event: Event, subject: Subject) {
         let told = self
             .hooks
-            .announce(event, component, || self.journal.snapshot());
+            .announce(event, subject, || self.journal.snapshot());
         if let Err(failure) = told.await {
             self.journal.fail_run(&failure);
             self.halt.cancel();
