@@ -45,14 +45,17 @@ pub(super) async fn run(engine: &Engine, process: &Process, arguments: &Run) -> 
     let mut failed = false;
     for (index, date) in dates.iter().copied().enumerate() {
         job.date = date;
-        let outcome = engine.run(&job).await;
+        let outcome = engine.run_with_report(&job).await;
         terminal::show_live("");
         outcome.iter().for_each(reports::tell);
-        if let Err(error) = process.end_run(outcome.as_ref().ok(), &arguments.report) {
+        let report = outcome
+            .as_ref()
+            .map_or_else(|refused| refused.report.as_deref(), Some);
+        if let Err(error) = process.end_run(report, &arguments.report) {
             tracing::error!("{error}");
             failed = true;
         }
-        match outcome {
+        match outcome.map_err(|refused| refused.faults) {
             Ok(report) => failed |= report.status != RunStatus::Success,
             Err(refusal) if index == 0 => return Err(refusal.into()),
             // Earlier days have moved rows, so the whole is no refusal.

@@ -16,7 +16,7 @@ use crate::dry_run::{TestOutcome, preview, test};
 use crate::explain::{Explanation, explain};
 use crate::job::Job;
 use crate::plan::Purpose;
-use crate::run::run;
+use crate::run::{Refused, run};
 use crate::validation::Validated;
 use crate::warehouse::Warehouse;
 
@@ -53,6 +53,13 @@ impl Engine {
 
     /// Runs the job. A run that started and failed is a report too.
     pub async fn run(&self, job: &Job) -> Result<Report, Refusal> {
+        self.run_with_report(job)
+            .await
+            .map_err(|refused| refused.faults)
+    }
+
+    /// Like [`Self::run`], with the report that the hooks of a refused run were told.
+    pub async fn run_with_report(&self, job: &Job) -> Result<Report, Refused> {
         run(&job.read_project(&self.facilities)?, job).await
     }
 

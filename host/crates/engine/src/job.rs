@@ -28,6 +28,8 @@ pub struct Job {
     pub resume: bool,
     /// Whether branches go on after another has failed.
     pub keep_going: bool,
+    /// The earlier days of the same backfill that failed. While there are any, no incident is resolved.
+    pub failed_dates: Vec<NaiveDate>,
     /// Whether incremental loads start over.
     pub full_refresh: bool,
     /// Whether tags of `oci://` modules are looked up again, and the lock file follows them.
@@ -95,6 +97,11 @@ impl Job {
             is_on_cluster: self.cluster.is_some(),
             mentioned_views: airlock_builtins::mentioned_views,
         }
+    }
+
+    /// Whether it names the components or layers to run.
+    pub(crate) fn is_partial(&self) -> bool {
+        !self.select.is_empty() || !self.layers.is_empty()
     }
 
     /// The components that it runs.

@@ -5,12 +5,16 @@ use std::time::Instant;
 
 use airlock_contract::describe_fields;
 use airlock_dataflow::Failure;
+use airlock_hocon::Faults;
 use airlock_project::{ComponentId, Project};
 use airlock_report::{CheckReport, ComponentReport, ComponentStatus, Report, RunStatus};
 use airlock_step::Findings;
 use airlock_text::{printable, redact};
 use chrono::NaiveDate;
 use parking_lot::{Mutex, MutexGuard};
+
+/// Faults of a refused run that its report holds.
+const MOST_FAULTS: usize = 100;
 
 pub(crate) struct Journal {
     project: Arc<Project>,
@@ -197,6 +201,43 @@ impl Journal {
             report.error = Some(safe(&failure.message));
             report.error_kind = kind.as_str().map(str::to_owned);
         });
+    }
+
+    /// Notes each of `faults` as its component's failure, or else as the run's, and gives them back.
+    pub(crate) fn note_refusal(&self, faults: Faults) -> Faults {
+        let faults = faults.take();
+        let mut report = self.report();
+        for fault in faults.iter().take(MOST_FAULTS) {
+            let text = safe(&fault.to_string());
+            let owned = report
+                .components
+                .iter()
+                .enumerate()
+                .find_map(|(index, component)| {
+                    Some((
+                        index,
+                        text.strip_prefix(&format!("component `{}`: ", component.name))?,
+                    ))
+                });
+            let (error, text) = match owned {
+                Some((index, text)) => {
+                    let component = &mut report.components[index];
+                    component.status = ComponentStatus::Failed;
+                    component.error_kind = Some("other".into());
+                    (&mut component.error, text)
+                }
+                None => (&mut report.error, text.as_str()),
+            };
+            *error = Some(
+                error
+                    .take()
+                    .map_or_else(|| text.to_owned(), |earlier| format!("{earlier}\n{text}")),
+            );
+        }
+        report.status = RunStatus::Failure;
+        let refusal = Faults::default();
+        faults.into_iter().for_each(|fault| refusal.push(fault));
+        refusal
     }
 
     pub(crate) fn fail_run(&self, reason: &dyn std::fmt::Display) {

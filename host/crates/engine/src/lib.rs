@@ -67,4 +67,5 @@ pub use self::dry_run::TestOutcome;
 pub use self::engine::Engine;
 pub use self::explain::Explanation;
 pub use self::job::Job;
+pub use self::run::Refused;
 pub use self::warehouse::Warehouse;

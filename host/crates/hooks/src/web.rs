@@ -192,10 +192,14 @@ pub(crate) fn pagerduty(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Bo
 
 #[async_trait::async_trait]
 impl Listener for PagerDuty {
-    /// A pipeline has one incident: an error triggers it, and the end of a good run resolves it.
+    /// A pipeline has one incident: an error triggers it, and the end of a good run resolves it
+    /// once nothing else is broken.
     async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let (report, error) = (&notice.report, notice.error());
         let resolves = notice.event == Event::PipelineEnd && error.is_none();
+        if resolves && !report.unresolved.is_empty() {
+            return Ok(());
+        }
         let incident = ["airlock"]
             .into_iter()
             .chain(report.tenant.as_deref())

@@ -305,6 +305,9 @@ pub struct Report {
     pub quality_score: Option<f64>,
     /// How many there were, in `mode: streaming`. The components' counts are their sums.
     pub micro_batches: Option<u64>,
+    /// What is still broken after it: components whose last run did not succeed, and failed days of its backfill.
+    #[serde(default)]
+    pub unresolved: Vec<String>,
     /// The components, in the file's order.
     pub components: Vec<ComponentReport>,
     /// The last runs, oldest first, ending with this one.
@@ -343,6 +346,7 @@ impl Report {
             error: None,
             quality_score: None,
             micro_batches: None,
+            unresolved: Vec::new(),
             components: Vec::new(),
             history: Vec::new(),
         }

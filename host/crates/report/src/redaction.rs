@@ -42,6 +42,7 @@ impl Report {
             started_at: _,
             quality_score: _,
             micro_batches: _,
+            unresolved: _,
             history: _,
         } = &mut self;
         redact_all(

@@ -22,13 +22,84 @@ use crate::job::Job;
 use crate::plan::Plan;
 
 const FILE: &str = "checkpoints.json";
-const DATES_KEPT: usize = 400;
+const DATES_KEPT: usize = 4_000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Entry {
     date: NaiveDate,
+    /// Whether the user named the date, so that sources kept only its rows. The first release did not note it.
+    #[serde(default)]
+    dated: Option<bool>,
+    /// Whether nothing is left to resume.
     succeeded: bool,
+    /// Whether each of its runs had `--select` or `--layer`.
+    #[serde(default)]
+    is_partial: bool,
     sinks: BTreeMap<String, SinkEntry>,
+}
+
+/// The entry that `--resume` means when it names no date: the newest that is unfinished, or else
+/// that of a dated run which has just ended. None stands for today, as a run without a date that
+/// succeeded leaves nothing from before it to do.
+fn last_run(entries: &[Entry]) -> Option<&Entry> {
+    let is_settled = |entry: &Entry| entry.succeeded && entry.dated != Some(true);
+    let recent = entries
+        .iter()
+        .rev()
+        .filter(|entry| !(entry.is_partial && entry.succeeded));
+    let mut recent = recent.take_while(|entry| !is_settled(entry));
+    recent
+        .clone()
+        .find(|entry| !entry.succeeded)
+        .or(recent.next())
+}
+
+/// The date of the job's run, and whether that counts as named.
+fn date_of(job: &Job, project: &Project, entries: &[Entry]) -> (NaiveDate, bool) {
+    match (
+        job.date,
+        last_run(entries).filter(|_| resumes(job, project)),
+    ) {
+        (Some(date), _) => (date, true),
+        (None, Some(last)) => (last.date, last.dated == Some(true)),
+        (None, None) => (project.today(), false),
+    }
+}
+
+/// A stream always goes on from its targets' marks.
+fn resumes(job: &Job, project: &Project) -> bool {
+    job.resume && project.pipeline.trigger.is_none()
+}
+
+/// Takes the entry of `date` out of `entries`, or makes one with nothing to resume.
+fn take_entry(entries: &mut Vec<Entry>, date: NaiveDate) -> Entry {
+    match entries.iter().position(|entry| entry.date == date) {
+        Some(index) => entries.remove(index),
+        None => Entry {
+            date,
+            succeeded: true,
+            is_partial: true,
+            ..Entry::default()
+        },
+    }
+}
+
+impl Entry {
+    /// Makes it that of a run which has yet to succeed. A run of some components must not change
+    /// how the rest of an unfinished one is resumed.
+    fn reopen(&mut self, job: &Job, dated: bool) {
+        if !job.is_partial() || self.succeeded {
+            self.dated = Some(dated);
+        }
+        self.is_partial &= job.is_partial();
+        self.succeeded = false;
+    }
+
+    /// Forgets the commits of the `chosen` sinks, which are to run anew.
+    fn forget(&mut self, project: &Project, chosen: &BTreeSet<ComponentId>) {
+        self.sinks
+            .retain(|name, _| project.find(name).is_ok_and(|id| !chosen.contains(&id)));
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -79,6 +150,9 @@ pub(super) struct Checkpoint<'a> {
     state: &'a State,
     /// The newest last; that is this run's.
     entries: Mutex<Vec<Entry>>,
+    dated: bool,
+    /// Whether it leaves out a sink that an unfinished run of the same date has yet to commit.
+    leaves_unfinished: bool,
 }
 
 impl<'a> Checkpoint<'a> {
@@ -88,8 +162,7 @@ impl<'a> Checkpoint<'a> {
         job: &Job,
         chosen: &BTreeSet<ComponentId>,
     ) -> Result<Self, Faults> {
-        // A stream always goes on from its targets' marks.
-        let resume = job.resume && project.pipeline.trigger.is_none();
+        let resume = resumes(job, project);
         let mut entries: Vec<Entry> = match state.read(FILE) {
             Err(failure) if resume => {
                 return Err(
@@ -98,21 +171,38 @@ impl<'a> Checkpoint<'a> {
             }
             read => read.unwrap_or_default(),
         };
-        let unfinished = entries.last().filter(|last| resume && !last.succeeded);
-        let date = job
-            .date
-            .or(unfinished.map(|last| last.date))
-            .unwrap_or_else(|| project.today());
-        let mut entry = Entry {
-            date,
-            ..Entry::default()
-        };
-        if let Some(index) = entries.iter().position(|entry| entry.date == date) {
-            let earlier = entries.remove(index);
-            if resume {
-                entry.sinks = earlier.sinks;
-            }
+        let (date, dated) = date_of(job, project, &entries);
+        if resume && job.date.is_none() {
+            tell_resumed(last_run(&entries));
         }
+        let is_known = entries.iter().any(|entry| entry.date == date);
+        if resume
+            && !is_known
+            && entries.len() == DATES_KEPT
+            && entries.iter().any(|entry| entry.date > date)
+        {
+            let message = format!(
+                "`--resume` knows only the last {DATES_KEPT} dates that ran, and {date} may be an earlier one"
+            );
+            return Err(Fault::new(message).help("run it without `--resume`").into());
+        }
+        let mut entry = take_entry(&mut entries, date);
+        let mut left_out = project.ids().filter(|id| {
+            project.component(*id).component_type == ComponentType::Sink
+                && !chosen.contains(id)
+                && !project.is_off(*id)
+        });
+        let is_open = |id| {
+            entry
+                .sinks
+                .get(project.name(id))
+                .is_none_or(|sink| !sink.committed)
+        };
+        let leaves_unfinished = !entry.succeeded && left_out.any(is_open);
+        if !resume {
+            entry.forget(project, chosen);
+        }
+        entry.reopen(job, dated);
         let faults = Faults::default();
         for (name, sink) in &mut entry.sinks {
             if let Some(id) = project.find(name).ok().filter(|id| chosen.contains(id)) {
@@ -124,7 +214,39 @@ impl<'a> Checkpoint<'a> {
         faults.into_result(Some(Self {
             state,
             entries: Mutex::new(entries),
+            dated,
+            leaves_unfinished,
         }))
+    }
+
+    /// Notes that the run of `report` did not get to start, so that `--resume` takes it up. What an
+    /// unfinished run has committed stays known.
+    pub(super) fn note_refusal(state: &State, project: &Project, job: &Job, report: &Report) {
+        let Ok(mut entries) = state.read::<Vec<Entry>>(FILE) else {
+            return;
+        };
+        if resumes(job, project)
+            && entries
+                .iter()
+                .any(|entry| entry.date == report.date || job.date.is_none())
+        {
+            return;
+        }
+        let mut entry = take_entry(&mut entries, report.date);
+        if entry.succeeded {
+            entry.forget(project, &job.chosen(project));
+        }
+        entry.reopen(job, job.date.is_some());
+        entries.push(entry);
+        entries.drain(..entries.len().saturating_sub(DATES_KEPT));
+        if let Err(failure) = state.write(FILE, &entries) {
+            tracing::warn!("the run's state could not be saved: {failure}");
+        }
+    }
+
+    /// The run's date, if it counts as named.
+    pub(super) fn named_date(&self) -> Option<NaiveDate> {
+        self.dated.then(|| self.date())
     }
 
     fn change(&self, change: impl FnOnce(&mut Entry)) -> Result<()> {
@@ -194,7 +316,21 @@ impl<'a> Checkpoint<'a> {
     }
 
     pub(super) fn end(&self, report: &Report) -> Result<()> {
-        self.change(|entry| entry.succeeded = report.status == RunStatus::Success)
+        self.change(|entry| {
+            entry.succeeded = report.status == RunStatus::Success && !self.leaves_unfinished
+        })
+    }
+}
+
+fn tell_resumed(last: Option<&Entry>) {
+    match last {
+        Some(Entry {
+            dated: None, date, ..
+        }) => tracing::warn!(
+            "the run for {date} is resumed without a date filter; if it had `--date`, that must be given again"
+        ),
+        Some(Entry { date, .. }) => tracing::info!("resuming the run for {date}"),
+        None => {}
     }
 }
 

@@ -6,21 +6,25 @@
 mod attempt;
 mod breaker;
 mod checkpoint;
+mod ending;
 mod layers;
 mod rounds;
 mod scheduler;
 mod state;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use airlock_hocon::{Fault, Faults};
 use airlock_hooks::{Event, Subject};
-use airlock_project::Project;
+use airlock_project::{ComponentId, Project};
 use airlock_report::{ComponentStatus, Report};
 use tokio_util::sync::CancellationToken;
 
 use self::checkpoint::Checkpoint;
+pub use self::ending::Refused;
+use self::ending::{finish, tell_unstarted};
 use self::rounds::{Connected, Rounds};
 use self::state::State;
 use crate::ceilings::ceiling_reached;
@@ -33,41 +37,74 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How stale the counts may be in the report of a run that its supervisor ends.
 const PUBLISH_INTERVAL: Duration = Duration::from_millis(250);
 
-pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Faults> {
-    let mut chosen = job.chosen(project);
-    if project.faults.count() > 0 {
-        // Planning finds the rest of them.
-        let validated = Validated::make(project, &chosen, Purpose::Validate, job, None).await;
-        return Err(validated.err().unwrap_or_default());
+/// The job's run, or why it was refused. Either way, the hooks have been told.
+pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Refused> {
+    let chosen = job.chosen(project);
+    let journal = Journal::new(project, job.date.unwrap_or_else(|| project.today()));
+    let state = State::lock(project);
+    let faults = match &state {
+        _ if project.faults.count() > 0 => {
+            // Planning finds the rest of them.
+            let validated = Validated::make(project, &chosen, Purpose::Validate, job, None).await;
+            validated.err().unwrap_or_default()
+        }
+        Err(fault) => fault.clone().into(),
+        Ok(state) => match start(project, job, chosen.clone(), state, &journal).await {
+            Ok(report) => return Ok(report),
+            Err(faults) => faults,
+        },
+    };
+    let faults = journal.note_refusal(faults);
+    let state = state.ok();
+    if let Some(state) = &state {
+        Checkpoint::note_refusal(state, project, job, &journal.snapshot());
     }
-    let state = State::lock(project)?;
-    let checkpoint = Checkpoint::open(&state, project, job, &chosen).await?;
-    let journal = Journal::new(project, checkpoint.date());
-    for id in checkpoint.done(project, &chosen) {
-        journal.update(id, |report| report.status = ComponentStatus::Resumed);
-        chosen.remove(&id);
-    }
+    let report = tell_unstarted(project, &journal, &chosen, job, state.as_ref()).await;
+    Err(Refused {
+        faults,
+        report: Some(Box::new(report)),
+    })
+}
 
+async fn start(
+    project: &Arc<Project>,
+    job: &Job,
+    chosen: BTreeSet<ComponentId>,
+    state: &State,
+    journal: &Arc<Journal>,
+) -> Result<Report, Faults> {
+    let checkpoint = Checkpoint::open(state, project, job, &chosen).await?;
+    let job = &Job {
+        date: checkpoint.named_date(),
+        ..job.clone()
+    };
+    journal.report().date = checkpoint.date();
+    let done = checkpoint.done(project, &chosen);
+    for &id in &done {
+        journal.update(id, |report| report.status = ComponentStatus::Resumed);
+    }
+    let to_do = &chosen - &done;
     journal.publish();
 
     let mut interruption = std::pin::pin!(interruption(project, job));
     let purpose = Purpose::Run(state.spill_folder());
     let validated = tokio::select! {
-        validated = Validated::make(project, &chosen, purpose, job, Some(checkpoint.date())) => validated?,
+        validated = Validated::make(project, &to_do, purpose, job, Some(checkpoint.date())) => validated?,
         reason = &mut interruption => {
             journal.fail_run(&reason);
-            return Ok(journal.close());
+            Checkpoint::note_refusal(state, project, job, &journal.snapshot());
+            return Ok(tell_unstarted(project, journal, &chosen, job, Some(state)).await);
         }
     };
     project.modules.save_lock().await?;
     let halt = CancellationToken::new();
-    let first = Connected::open(validated, job, &journal, &halt).await?;
+    let first = Connected::open(validated, job, journal, &halt).await?;
     checkpoint.begin().map_err(Fault::new)?;
 
     let rounds = Rounds {
         job: job.clone(),
-        chosen: &chosen,
-        state: &state,
+        chosen: &to_do,
+        state,
         checkpoint: &checkpoint,
     };
     let start_and_run = async {
@@ -86,21 +123,12 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Fau
     tokio::select! {
         () = start_and_run => {}
         () = halt_when_interrupted => {}
-        () = watch(&journal, job) => {}
-        () = keep_publishing(&journal, project) => {}
+        () = watch(journal, job) => {}
+        () = keep_publishing(journal, project) => {}
     }
-    journal.close();
-    journal.publish();
-    first.round.announce(Event::PipelineEnd, Subject::Run).await;
-
-    // A required hook may have failed the run since.
-    let mut report = journal.close();
-    match checkpoint
-        .end(&report)
-        .and_then(|()| state.remember(&report))
-    {
-        Ok(history) => report.history = history,
-        Err(failure) => tracing::warn!("the run's state could not be saved: {failure}"),
+    let report = finish(first.round.hooks(), journal, &chosen, job, Some(state)).await;
+    if let Err(failure) = checkpoint.end(&report) {
+        tracing::warn!("the run's state could not be saved: {failure}");
     }
     Ok(report)
 }

@@ -109,6 +109,10 @@ impl Round {
         })
     }
 
+    pub(crate) fn hooks(&self) -> &Hooks {
+        &self.hooks
+    }
+
     pub(crate) fn is_rescanned(&self, id: ComponentId) -> bool {
         self.rescanned.contains(&id)
     }
