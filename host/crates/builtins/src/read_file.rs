@@ -187,7 +187,9 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         None => {
             let (_, source) = inspect(
                 request.keep(
-                    request.tables().storage.find(&path.value).await,
+                    request
+                        .with_retry(|| request.tables().storage.find(&path.value))
+                        .await,
                     &path.origin,
                 )?,
                 usize::MAX,

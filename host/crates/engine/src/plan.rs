@@ -311,6 +311,7 @@ impl Plan {
         let mut request = Request::new(&self.run, id, bound.map(|bound| bound.inputs), faults);
         request.task = self.assignment().map(|task| &task.scope);
         request.earlier_sinks = self.earlier_sinks(id);
+        request.may_wait = matches!(self.purpose, Purpose::Run(_) | Purpose::Task(_));
         request.expected = self.expected[id].clone();
         let functions = self.functions.callable();
         request.sql.functions = functions.for_sql();

@@ -86,6 +86,8 @@ pub struct Request<'a> {
     pub task: Option<&'a TaskScope>,
     /// What the sinks that commit before it starts will have written, in their order.
     pub earlier_sinks: Vec<(ComponentId, &'a Promise)>,
+    /// Whether planning may wait for what is not there yet. Only a run does.
+    pub may_wait: bool,
     /// The types that later components expect of some columns, for a source that infers them.
     pub expected: Fields,
     inputs: Option<Vec<Input>>,
@@ -112,6 +114,7 @@ impl<'a> Request<'a> {
             sql: Environment::default().in_dialect(run.project.pipeline.sql_dialect),
             task: None,
             earlier_sinks: Vec::new(),
+            may_wait: true,
             expected: Fields::empty(),
             inputs,
             findings: Mutex::default(),
@@ -180,12 +183,12 @@ impl<'a> Request<'a> {
             && !pipeline.components.iter().any(says_so)
     }
 
-    /// Asks a server, as often as the component's `retry` allows.
+    /// Asks a server or a store, as often as the component's `retry` allows.
     pub async fn with_retry<T, F: Future<Output = Result<T, Failure>>>(
         &self,
         ask: impl Fn() -> F,
     ) -> Result<T, Failure> {
-        for attempt in 1.. {
+        for attempt in (1..).take_while(|_| self.may_wait) {
             let failure = match ask().await {
                 Err(failure) => failure,
                 answer => return answer,

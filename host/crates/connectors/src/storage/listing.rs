@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use airlock_dataflow::{Context, Failure, Result, blocking};
+use airlock_dataflow::{Cause, Context, Failure, Result, blocking};
 use airlock_pipeline::Access;
 use futures::TryStreamExt;
 use globset::GlobBuilder;
@@ -110,6 +110,8 @@ impl Storage {
             "no file matches {text}{}{placeholder}",
             if from == " in ." { "" } else { &from }
         ))
+        // It may yet arrive, for a source that has a `retry`.
+        .caused_by(Cause::Transient)
     }
 }
 
