@@ -2,13 +2,16 @@
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use airlock_contract::text_table;
 use airlock_engine::{ComponentReport, ComponentStatus, Report};
 use airlock_hocon::{Origin, Value, format_duration};
 use anyhow::Context;
+use chrono::NaiveDate;
 
+use crate::arguments::Command;
 use crate::terminal;
 
 pub(crate) fn check_name(name: &str) -> anyhow::Result<()> {
@@ -25,10 +28,14 @@ pub(crate) fn check_name(name: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn write(report: &Report, name: &str) -> anyhow::Result<()> {
+fn path_of(name: &str, date: NaiveDate) -> PathBuf {
     let mut name = Value::from_json(&name.into(), &Origin::named("--report"));
-    airlock_pipeline::fill_dates(&mut name, report.date);
-    let path = PathBuf::from(name.string()?);
+    airlock_pipeline::fill_dates(&mut name, date);
+    name.string().unwrap_or_default().into()
+}
+
+fn write(report: &Report, name: &str) -> anyhow::Result<()> {
+    let path = path_of(name, report.date);
     let text = if path.extension().is_some_and(|end| end == "html") {
         report.to_html()
     } else {
@@ -49,14 +56,50 @@ fn write(report: &Report, name: &str) -> anyhow::Result<()> {
         .with_context(|| format!("cannot write the report {}", path.display()))
 }
 
-/// Writes `report` to each of the files `names`. The error has a line for each that failed.
-pub(crate) fn write_all(report: &Report, names: &[String]) -> Result<(), String> {
-    let errors = names.iter().filter_map(|name| write(report, name).err());
-    let errors: Vec<String> = errors.map(|error| format!("{error:#}")).collect();
-    if errors.is_empty() {
-        Ok(())
-    } else {
-        Err(errors.join("\n"))
+/// The files of `--report`.
+pub(crate) struct ReportFiles {
+    names: Vec<String>,
+    /// Those of a backfill.
+    dates: Vec<NaiveDate>,
+    /// Its days so far.
+    days: Mutex<Vec<Report>>,
+}
+
+impl ReportFiles {
+    pub(crate) fn of(command: &Command) -> Self {
+        let (names, dates) = match command {
+            Command::Run(run) if run.from.is_some() => (run.report.clone(), run.dates()),
+            Command::Run(run) => (run.report.clone(), Vec::new()),
+            _ => (Vec::new(), Vec::new()),
+        };
+        Self {
+            names,
+            dates: dates.into_iter().flatten().collect(),
+            days: Mutex::default(),
+        }
+    }
+
+    /// Writes the report of one run. In a backfill, a name without the date in it gets all days so
+    /// far. The error has a line for each file that failed.
+    pub(crate) fn write(&self, report: &Report) -> Result<(), String> {
+        let mut days = self.days.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_shared = |name: &String| {
+            !self.dates.is_empty() && path_of(name, NaiveDate::MIN) == Path::new(name)
+        };
+        if self.names.iter().any(is_shared) {
+            days.push(report.clone());
+        }
+        let whole = Report::of_backfill(&days, &self.dates);
+        let mut errors = Vec::new();
+        for name in &self.names {
+            let report = whole.as_ref().filter(|_| is_shared(name)).unwrap_or(report);
+            errors.extend(write(report, name).err().map(|error| format!("{error:#}")));
+        }
+        if errors.is_empty() {
+            Ok(())
+        } else {
+            Err(errors.join("\n"))
+        }
     }
 }
 

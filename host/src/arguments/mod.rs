@@ -236,13 +236,4 @@ impl Command {
             _ => self.job()?.policy,
         }
     }
-
-    /// Each of its `--report`.
-    #[cfg(target_os = "linux")]
-    pub(crate) fn report_names(&self) -> &[String] {
-        match self {
-            Self::Run(run) => &run.report,
-            _ => &[],
-        }
-    }
 }

@@ -13,13 +13,15 @@ use futures::StreamExt;
 
 use crate::arguments::{self, Arguments, Command, Key};
 use crate::isolation::Process;
+use crate::reports::ReportFiles;
 use crate::{Exit, printing};
 
 pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), Exit> {
     let memory = command.job().and_then(|job| job.memory);
     let engine = || process.facilities(memory).map(Engine::with);
+    let files = ReportFiles::of(&command);
     match command {
-        Command::Run(arguments) => run::run(&engine()?, process, &arguments).await,
+        Command::Run(arguments) => run::run(&engine()?, process, &arguments, &files).await,
         Command::Validate(selection) => run::validate(&engine()?, &selection.job()).await,
         Command::Explain(selection) => {
             let explanation = engine()?.explain(&selection.job()).await?;

@@ -1,10 +1,13 @@
 use std::sync::Arc;
 
-use airlock_engine::{CancellationToken, ComponentStatus, Engine, Job, RunStatus};
+use airlock_engine::{CancellationToken, ComponentStatus, Engine, Job, Refusal, RunStatus};
+use airlock_text::counted;
 use anyhow::anyhow;
+use chrono::NaiveDate;
 
 use crate::arguments::Run;
 use crate::isolation::Process;
+use crate::reports::ReportFiles;
 use crate::{Exit, reports, terminal};
 
 pub(super) async fn validate(engine: &Engine, job: &Job) -> Result<(), Exit> {
@@ -12,12 +15,17 @@ pub(super) async fn validate(engine: &Engine, job: &Job) -> Result<(), Exit> {
     tracing::info!(
         "{} is valid: {}",
         job.file.display(),
-        airlock_text::counted(count, "component")
+        counted(count, "component")
     );
     Ok(())
 }
 
-pub(super) async fn run(engine: &Engine, process: &Process, arguments: &Run) -> Result<(), Exit> {
+pub(super) async fn run(
+    engine: &Engine,
+    process: &Process,
+    arguments: &Run,
+    files: &ReportFiles,
+) -> Result<(), Exit> {
     let mut job = arguments.job();
     if let Some((from, to)) = arguments
         .from
@@ -26,13 +34,14 @@ pub(super) async fn run(engine: &Engine, process: &Process, arguments: &Run) -> 
     {
         return Err(anyhow!("`--from {from}` is after `--to {to}`").into());
     }
-    let dates = arguments.dates();
+    let dates: Vec<NaiveDate> = arguments.dates().into_iter().flatten().collect();
     for name in &arguments.report {
         reports::check_name(name)?;
     }
-    if arguments.dry_run {
-        job.date = dates[0];
+    if arguments.dry_run && arguments.from.is_none() {
         return validate(engine, &job).await;
+    } else if arguments.dry_run {
+        return validate_days(engine, job, &dates).await;
     }
     stop_on_signal(&job.stop, process.is_supervised())?;
     if terminal::is_live() {
@@ -42,37 +51,121 @@ pub(super) async fn run(engine: &Engine, process: &Process, arguments: &Run) -> 
             }))
         }));
     }
-    let mut failed = false;
-    for (index, date) in dates.iter().copied().enumerate() {
-        job.date = date;
-        let outcome = engine.run_with_report(&job).await;
-        terminal::show_live("");
-        outcome.iter().for_each(reports::tell);
-        let report = outcome
-            .as_ref()
-            .map_or_else(|refused| refused.report.as_deref(), Some);
-        if let Err(error) = process.end_run(report, &arguments.report) {
-            tracing::error!("{error}");
-            failed = true;
+    if arguments.from.is_some() {
+        return backfill(engine, process, job, &dates, files).await;
+    }
+    match run_once(engine, process, &job, files).await? {
+        true => Ok(()),
+        false => Err(Exit::Failed(None)),
+    }
+}
+
+/// Tells whether the run succeeded, and its report was written.
+async fn run_once(
+    engine: &Engine,
+    process: &Process,
+    job: &Job,
+    files: &ReportFiles,
+) -> Result<bool, Refusal> {
+    let outcome = engine.run_with_report(job).await;
+    terminal::show_live("");
+    outcome.iter().for_each(reports::tell);
+    let report = outcome
+        .as_ref()
+        .map_or_else(|refused| refused.report.as_deref(), Some);
+    let written = process.end_run(report, files);
+    let written = written.inspect_err(|error| tracing::error!("{error}"));
+    let report = outcome.map_err(|refused| refused.faults)?;
+    Ok(report.status == RunStatus::Success && written.is_ok())
+}
+
+async fn backfill(
+    engine: &Engine,
+    process: &Process,
+    mut job: Job,
+    dates: &[NaiveDate],
+    files: &ReportFiles,
+) -> Result<(), Exit> {
+    let mut tried = 0;
+    let mut refusals: Vec<String> = Vec::new();
+    for &date in dates {
+        job.date = Some(date);
+        tried += 1;
+        let outcome = run_once(engine, process, &job, files).await;
+        if !matches!(outcome, Ok(true)) {
+            job.failed_dates.push(date);
         }
-        match outcome.map_err(|refused| refused.faults) {
-            Ok(report) => failed |= report.status != RunStatus::Success,
-            Err(refusal) if index == 0 => return Err(refusal.into()),
-            // Earlier days have moved rows, so the whole is no refusal.
-            Err(refusal) => {
-                tracing::error!("{}: {refusal}", date.unwrap_or_default());
-                failed = true;
-            }
+        if let Err(refusal) = outcome {
+            tracing::error!("{date}: {refusal}");
+            refusals.push(refusal.to_string());
         }
-        if (job.stop.is_cancelled() && index + 1 < dates.len()) || (failed && !job.keep_going) {
-            return Err(Exit::Failed(None));
+        // The same refusal of the first two days is not about the day, and would be that of all.
+        let is_hopeless = tried == 2 && matches!(&refusals[..], [first, second] if first == second);
+        if job.stop.is_cancelled()
+            || is_hopeless
+            || !(job.keep_going || job.failed_dates.is_empty())
+        {
+            break;
         }
     }
-    if failed {
-        Err(Exit::Failed(None))
+
+    let mut summary = format!(
+        "{} of {} succeeded",
+        tried - job.failed_dates.len(),
+        counted(dates.len(), "day")
+    );
+    if !job.failed_dates.is_empty() {
+        summary += &format!("; failed: {}", ranges(&job.failed_dates));
+    }
+    if tried < dates.len() {
+        summary += &format!("; not run: {}", ranges(&dates[tried..]));
+    }
+    if job.failed_dates.is_empty() && tried == dates.len() {
+        tracing::info!("{summary}");
+        return Ok(());
+    }
+    summary += "\n  run it again with `--resume` to do only what is left";
+    // Once a day has moved rows, the whole is no refusal.
+    Err(if refusals.len() == tried {
+        Exit::Refused(summary)
     } else {
-        Ok(())
+        Exit::Failed(Some(summary))
+    })
+}
+
+async fn validate_days(engine: &Engine, mut job: Job, dates: &[NaiveDate]) -> Result<(), Exit> {
+    let mut invalid = Vec::new();
+    let mut last_refusal = String::new();
+    for &date in dates {
+        job.date = Some(date);
+        let Err(refusal) = engine.validate(&job).await else {
+            continue;
+        };
+        invalid.push(date);
+        if last_refusal != refusal.to_string() {
+            last_refusal = refusal.to_string();
+            tracing::error!("{date}: {last_refusal}");
+        }
     }
+    let file = job.file.display();
+    if !invalid.is_empty() {
+        return Err(Exit::Refused(format!(
+            "{file} is not valid for {}",
+            ranges(&invalid)
+        )));
+    }
+    tracing::info!("{file} is valid for {}", ranges(dates));
+    Ok(())
+}
+
+/// `dates`, which are in order, with those in a row as `first to last`.
+fn ranges(dates: &[NaiveDate]) -> String {
+    let runs = dates.chunk_by(|day, next| day.succ_opt() == Some(*next));
+    let texts = runs.map(|run| match run {
+        [first, .., last] => format!("{first} to {last}"),
+        _ => run[0].to_string(),
+    });
+    texts.collect::<Vec<_>>().join(", ")
 }
 
 /// The first signal stops the run cleanly; a second one does not wait.

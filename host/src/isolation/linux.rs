@@ -8,6 +8,7 @@ use airlock_supervisor::{
 pub(crate) use airlock_supervisor::{compile_if_asked, review_confinement as review};
 
 use crate::arguments::{Cluster, Command, Table};
+use crate::reports::ReportFiles;
 use crate::{Exit, reports};
 
 #[global_allocator]
@@ -37,11 +38,11 @@ impl Process {
         })
     }
 
-    /// After each run, with its report unless it was refused. That goes to the files `names`.
-    pub(crate) fn end_run(&self, report: Option<&Report>, names: &[String]) -> Result<(), String> {
+    /// After each run, with its report if it has one. A supervisor writes that to its own `files`.
+    pub(crate) fn end_run(&self, report: Option<&Report>, files: &ReportFiles) -> Result<(), String> {
         match (&self.link, report) {
             (Some(link), _) => link.end_run(report).map_err(|failure| failure.message),
-            (None, Some(report)) => reports::write_all(report, names),
+            (None, Some(report)) => files.write(report),
             (None, None) => Ok(()),
         }
     }
@@ -81,22 +82,23 @@ pub(crate) fn isolate(command: &Command) -> Result<Process, Exit> {
     let Some(assignment) = assignment(command) else {
         return Ok(Process::default());
     };
-    let names = command.report_names().to_vec();
-    let write_report = move |report: &Report| reports::write_all(report, &names);
+    let files = Arc::new(ReportFiles::of(command));
+    let shared = Arc::clone(&files);
+    let write_report = move |report: &Report| shared.write(report);
     // SAFETY: `main` calls this before it starts a thread.
     match unsafe { supervise(assignment, write_report) }? {
         Side::Worker(link) => Ok(Process { link: Some(link) }),
         Side::Supervisor(Ending::Exited(status)) => Err(Exit::Told(status)),
         Side::Supervisor(Ending::CutShort { reason, report }) => {
-            Err(cut_short(command, reason, report))
+            Err(cut_short(command, reason, report, &files))
         }
     }
 }
 
-fn cut_short(command: &Command, reason: String, report: Option<Box<Report>>) -> Exit {
+fn cut_short(command: &Command, reason: String, report: Option<Box<Report>>, files: &ReportFiles) -> Exit {
     if let Some(report) = report {
         reports::tell(&report);
-        return Exit::Failed(reports::write_all(&report, command.report_names()).err());
+        return Exit::Failed(files.write(&report).err());
     }
     match command {
         Command::Run(run) if run.dry_run => Exit::Refused(reason),

@@ -2,8 +2,9 @@ use airlock_engine::{Facilities, Report};
 use airlock_pipeline::{Finding, Policy};
 use airlock_sandbox::{Runtime, cache_folder};
 
+use crate::Exit;
 use crate::arguments::Command;
-use crate::{Exit, reports};
+use crate::reports::ReportFiles;
 
 const GAP: &str = "only Linux can confine the work, and end it at a ceiling";
 
@@ -26,8 +27,12 @@ impl Process {
         })
     }
 
-    pub(crate) fn end_run(&self, report: Option<&Report>, names: &[String]) -> Result<(), String> {
-        report.map_or(Ok(()), |report| reports::write_all(report, names))
+    pub(crate) fn end_run(
+        &self,
+        report: Option<&Report>,
+        files: &ReportFiles,
+    ) -> Result<(), String> {
+        report.map_or(Ok(()), |report| files.write(report))
     }
 }
 

@@ -1,6 +1,7 @@
 //! What a run did: a [`Report`] with a [`ComponentReport`] for each component. It serializes as
 //! JSON, and [`Report::to_html`] makes a page of it.
 
+mod backfill;
 mod html;
 mod redaction;
 
@@ -310,6 +311,12 @@ pub struct Report {
     pub unresolved: Vec<String>,
     /// The components, in the file's order.
     pub components: Vec<ComponentReport>,
+    /// In the report of a whole backfill, that of each day which ran.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub days: Vec<Report>,
+    /// In the report of a whole backfill, the days that did not run.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub days_not_run: Vec<NaiveDate>,
     /// The last runs, oldest first, ending with this one.
     #[serde(skip)]
     pub history: Vec<PastRun>,
@@ -348,6 +355,8 @@ impl Report {
             micro_batches: None,
             unresolved: Vec::new(),
             components: Vec::new(),
+            days: Vec::new(),
+            days_not_run: Vec::new(),
             history: Vec::new(),
         }
     }

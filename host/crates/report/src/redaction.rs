@@ -32,6 +32,8 @@ impl Report {
             environment,
             error,
             components,
+            days,
+            days_not_run: _,
             format: _,
             pipeline: _,
             run_id: _,
@@ -52,6 +54,10 @@ impl Report {
         );
         redact_all(tags);
         components.iter_mut().for_each(ComponentReport::redact);
+        *days = std::mem::take(days)
+            .into_iter()
+            .map(Self::redacted)
+            .collect();
         self
     }
 }

@@ -65,6 +65,19 @@ fn table(headings: &[&str], rows: impl IntoIterator<Item = String>) -> String {
 }
 
 impl Report {
+    fn days_table(&self) -> String {
+        let ran = self.days.iter().map(|day| {
+            let status = day.status;
+            let took = duration(day.total_duration_ms);
+            format!("<td>{}</td><td><span class=\"badge {status}\">{status}</span></td><td class=n>{took}</td>", day.date)
+        });
+        let not_run = self
+            .days_not_run
+            .iter()
+            .map(|date| format!("<td>{date}</td><td>not run</td><td></td>"));
+        table(&["date", "status", "#took"], ran.chain(not_run))
+    }
+
     /// The report as a web page.
     pub fn to_html(&self) -> String {
         let (name, status) = (escape(&self.pipeline), self.status);
@@ -94,6 +107,7 @@ impl Report {
             each(self.errors(), |error| {
                 format!("<pre class=error>{}</pre>", escape(&error))
             }),
+            section("Days", &self.days_table()),
             section("Graph", &figures::graph(self)),
             section("Components", &self.components_table()),
             section("Timeline", &figures::timeline(self)),
