@@ -91,6 +91,7 @@ async fn backfill(
     for &date in dates {
         job.date = Some(date);
         tried += 1;
+        job.later_dates = dates[tried..].to_vec();
         let outcome = run_once(engine, process, &job, files).await;
         if !matches!(outcome, Ok(true)) {
             job.failed_dates.push(date);

@@ -30,6 +30,8 @@ pub struct Job {
     pub keep_going: bool,
     /// The earlier days of the same backfill that failed. While there are any, no incident is resolved.
     pub failed_dates: Vec<NaiveDate>,
+    /// The days of the same backfill that are still to come. If it is cut short, `resume` runs them.
+    pub later_dates: Vec<NaiveDate>,
     /// Whether incremental loads start over.
     pub full_refresh: bool,
     /// Whether tags of `oci://` modules are looked up again, and the lock file follows them.

@@ -84,6 +84,20 @@ fn take_entry(entries: &mut Vec<Entry>, date: NaiveDate) -> Entry {
     }
 }
 
+/// What earlier runs committed for the later days of a new backfill must not count as its work.
+fn reopen_later_days(
+    entries: &mut [Entry],
+    job: &Job,
+    project: &Project,
+    chosen: &BTreeSet<ComponentId>,
+) {
+    let is_later = |entry: &&mut Entry| entry.succeeded && job.later_dates.contains(&entry.date);
+    for entry in entries.iter_mut().filter(|_| !job.resume).filter(is_later) {
+        entry.forget(project, chosen);
+        entry.reopen(job, true);
+    }
+}
+
 impl Entry {
     /// Makes it that of a run which has yet to succeed. A run of some components must not change
     /// how the rest of an unfinished one is resumed.
@@ -203,6 +217,7 @@ impl<'a> Checkpoint<'a> {
             entry.forget(project, chosen);
         }
         entry.reopen(job, dated);
+        reopen_later_days(&mut entries, job, project, chosen);
         let faults = Faults::default();
         for (name, sink) in &mut entry.sinks {
             if let Some(id) = project.find(name).ok().filter(|id| chosen.contains(id)) {
@@ -233,9 +248,11 @@ impl<'a> Checkpoint<'a> {
             return;
         }
         let mut entry = take_entry(&mut entries, report.date);
+        let chosen = job.chosen(project);
         if entry.succeeded {
-            entry.forget(project, &job.chosen(project));
+            entry.forget(project, &chosen);
         }
+        reopen_later_days(&mut entries, job, project, &chosen);
         entry.reopen(job, job.date.is_some());
         entries.push(entry);
         entries.drain(..entries.len().saturating_sub(DATES_KEPT));
