@@ -4,6 +4,7 @@
 
 mod columns;
 mod database_keys;
+mod datasets;
 mod deduplicate;
 mod ingested_files;
 mod load_keys;
@@ -26,6 +27,8 @@ use airlock_project::Tables;
 use airlock_step::{Action, Request};
 use futures::FutureExt;
 use futures::future::BoxFuture;
+
+pub use self::datasets::mentioned_datasets;
 
 type Planner = for<'a> fn(&'a Request<'a>, Keys<'a>) -> BoxFuture<'a, Option<Action>>;
 

@@ -19,7 +19,7 @@ struct Sql {
 }
 
 /// Faults in the query are found, and told, when it is planned.
-pub(crate) fn mentioned_views(component: &Component, tables: &Tables) -> Vec<String> {
+fn stated_query(component: &Component, tables: &Tables) -> Option<Query> {
     let config = &component.config;
     let from_file = || {
         tables
@@ -34,14 +34,26 @@ pub(crate) fn mentioned_views(component: &Component, tables: &Tables) -> Vec<Str
     let mut text = Value::from_json(&text.into(), &config.origin);
     fill_dates(&mut text, Default::default());
     let environment = Environment::default().in_dialect(component.query_dialect);
-    let names = Query::parse_in(&text.string().unwrap_or_default(), &environment)
-        .and_then(|query| query.tables())
-        .unwrap_or_default();
-    names
-        .iter()
-        .filter(|name| name.schema().is_none())
-        .map(|name| name.table().to_owned())
-        .collect()
+    Query::parse_in(&text.string().ok()?, &environment).ok()
+}
+
+pub(crate) fn mentioned_views(component: &Component, tables: &Tables) -> Vec<String> {
+    let names = stated_query(component, tables).and_then(|query| query.tables().ok());
+    let views = names
+        .into_iter()
+        .flatten()
+        .filter(|name| name.schema().is_none());
+    views.map(|name| name.table().to_owned()).collect()
+}
+
+/// Those whose newest version it reads.
+pub(crate) fn mentioned_tables(component: &Component, tables: &Tables) -> Vec<String> {
+    let Some(query) = stated_query(component, tables) else {
+        return Vec::new();
+    };
+    let mut names = query.tables().unwrap_or_default();
+    names.retain(|name| name.schema().is_some() && query.history(name).is_none());
+    names.iter().map(|name| name.to_vec().join(".")).collect()
 }
 
 fn read_text(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Located<String>> {

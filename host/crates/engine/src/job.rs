@@ -98,6 +98,7 @@ impl Job {
             update_lock: self.update_lock,
             is_on_cluster: self.cluster.is_some(),
             mentioned_views: airlock_builtins::mentioned_views,
+            mentioned_datasets: airlock_builtins::mentioned_datasets,
         }
     }
 

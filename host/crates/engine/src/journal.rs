@@ -6,7 +6,8 @@ use std::time::Instant;
 use airlock_contract::describe_fields;
 use airlock_dataflow::Failure;
 use airlock_hocon::Faults;
-use airlock_project::{ComponentId, Project};
+use airlock_pipeline::ComponentType;
+use airlock_project::{ComponentId, DatasetKind, Project};
 use airlock_report::{CheckReport, ComponentReport, ComponentStatus, Report, RunStatus};
 use airlock_step::Findings;
 use airlock_text::{printable, redact};
@@ -39,6 +40,18 @@ fn blank_report(project: &Project, id: ComponentId) -> ComponentReport {
     report.module = safe(&component.module.value.to_string());
     let needed = project.graph.links[id].needed(true);
     report.depends_on = needed.map(|other| project.name(other).to_owned()).collect();
+    let mut datasets = project.graph.datasets[id].iter();
+    let table = datasets.find(|dataset| {
+        matches!(
+            dataset.kind,
+            DatasetKind::NamedTable | DatasetKind::Database
+        )
+    });
+    let names_one = component.config.get("sql").is_none()
+        && component.component_type != ComponentType::Transformation;
+    report.table = table
+        .filter(|table| names_one && !table.name.is_empty())
+        .map(|table| safe(&table.name));
     report.layer = project.layer(id).map(str::to_owned);
     report.description = component.description.clone();
     report.tags = component.tags.clone();

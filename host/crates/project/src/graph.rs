@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use airlock_hocon::{Fault, Faults};
-use airlock_pipeline::{Component, ComponentType, Located, Pipeline};
+use airlock_pipeline::{Access, Component, ComponentType, Located, Pipeline};
 
-use crate::{ComponentId, PerComponent, Tables};
+use crate::{ComponentId, Dataset, MentionedDatasets, PerComponent, Tables};
 
 /// Gives the names in a component's config that may be other components' views.
 pub type MentionedViews = fn(&Component, &Tables) -> Vec<String>;
@@ -21,13 +21,16 @@ pub struct Links {
     pub after: Vec<ComponentId>,
     /// The components of earlier layers: it waits for them, but does not need them.
     pub behind: Vec<ComponentId>,
+    /// The sinks that write what it reads. It waits for those that run, but does not make them run.
+    pub writers: Vec<ComponentId>,
     /// Whether an input could not be found.
     pub broken: bool,
 }
 
 impl Links {
     fn all(&self) -> impl Iterator<Item = ComponentId> {
-        self.needed(true).chain(self.behind.iter().copied())
+        self.needed(true)
+            .chain(self.behind.iter().chain(&self.writers).copied())
     }
 
     /// Those whose rows it reads; `with_sinks`, those that it waits for too.
@@ -47,6 +50,8 @@ pub struct Graph {
     pub links: PerComponent<Links>,
     /// Each component after those that it depends on. Those in or behind a cycle are left out.
     pub order: Vec<ComponentId>,
+    /// What each reads and writes outside the pipeline.
+    pub datasets: PerComponent<Vec<Dataset>>,
 }
 
 struct Linker<'a> {
@@ -223,6 +228,42 @@ impl Linker<'_> {
         );
     }
 
+    /// A reader that a writer itself waits for keeps the old rows. That is meant if it depends on it.
+    fn put_readers_after_writers(
+        &self,
+        links: &mut PerComponent<Links>,
+        datasets: &PerComponent<Vec<Dataset>>,
+    ) {
+        let sinks = Vec::from_iter(
+            self.ids()
+                .filter(|id| self.is_sink(*id) && self.component(*id).enabled),
+        );
+        for reader in self.ids() {
+            for &writer in &sinks {
+                let mut written = datasets[writer].iter();
+                let Some(dataset) = written.find(|written| {
+                    datasets[reader]
+                        .iter()
+                        .any(|read| read.is_read_from(written))
+                }) else {
+                    continue;
+                };
+                if !reach([writer], |id| links[id].all().collect()).contains(&reader) {
+                    links[reader].writers.push(writer);
+                } else if !reach([writer], |id| links[id].needed(true).collect()).contains(&reader)
+                {
+                    let [reader, writer] =
+                        [reader, writer].map(|id| &self.component(id).name.value);
+                    tracing::warn!(
+                        "`{reader}` reads {} as the last run left it, because `{writer}` writes it only later; \
+                         put `{reader}` in a later layer, or let `{writer}` depend on what follows it if that is meant",
+                        dataset.name
+                    );
+                }
+            }
+        }
+    }
+
     fn check_names(&self) {
         for id in self.ids() {
             let Component {
@@ -281,13 +322,18 @@ impl Graph {
         pipeline: &Pipeline,
         tables: &Tables,
         mentioned_views: MentionedViews,
+        mentioned_datasets: MentionedDatasets,
         faults: &Faults,
     ) -> Self {
         let linker = Linker { pipeline, faults };
         linker.check_names();
-        let links = PerComponent::new(pipeline, |id| {
+        let mut links = PerComponent::new(pipeline, |id| {
             linker.links(id, &mentioned_views(linker.component(id), tables))
         });
+        let datasets = PerComponent::new(pipeline, |id| {
+            mentioned_datasets(linker.component(id), tables)
+        });
+        linker.put_readers_after_writers(&mut links, &datasets);
         let mut order = Vec::new();
         let mut placed = PerComponent::new(pipeline, |_| false);
         while let Some(next) = linker
@@ -300,7 +346,11 @@ impl Graph {
         if let Some(start) = linker.ids().find(|id| !placed[*id]) {
             faults.push(linker.cycle(&links, &placed, start));
         }
-        Self { links, order }
+        Self {
+            links,
+            order,
+            datasets,
+        }
     }
 
     /// `starts` and all that they need; with `with_sinks`, the sinks that they wait for too.
@@ -310,6 +360,19 @@ impl Graph {
         with_sinks: bool,
     ) -> BTreeSet<ComponentId> {
         reach(starts, |id| self.links[id].needed(with_sinks).collect())
+    }
+
+    /// The tables that the rows of a component end up in, each with its sink.
+    pub fn target_tables(&self, id: ComponentId) -> impl Iterator<Item = (ComponentId, &Dataset)> {
+        let all = self
+            .order
+            .iter()
+            .flat_map(|sink| self.datasets[*sink].iter().map(|dataset| (*sink, dataset)));
+        all.filter(move |(sink, dataset)| {
+            dataset.access == Access::Write
+                && dataset.is_table()
+                && self.upstream([*sink], false).contains(&id)
+        })
     }
 
     /// All that will have ended before a component starts, or streams into it.

@@ -4,6 +4,7 @@
 //! [`Tables`], secrets and [`Modules`], each held to the policy. Nothing that the file names is
 //! opened until somebody asks. [`RunSettings`] adds what one run of it has: a date and a workspace.
 
+mod datasets;
 mod graph;
 mod id;
 mod module_source;
@@ -14,6 +15,7 @@ mod sandbox_settings;
 mod supervisor;
 mod tables;
 
+pub use self::datasets::{Dataset, DatasetKind, MentionedDatasets};
 pub use self::graph::{Graph, Links, MentionedViews};
 pub use self::id::{ComponentId, PerComponent};
 pub use self::module_source::{ModuleSource, read_trust, sequence_records};

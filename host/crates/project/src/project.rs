@@ -10,7 +10,9 @@ use chrono::{NaiveDate, Utc};
 use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 
-use crate::{ComponentId, Facilities, Graph, MentionedViews, Modules, Supervisor, Tables};
+use crate::{
+    ComponentId, Facilities, Graph, MentionedDatasets, MentionedViews, Modules, Supervisor, Tables,
+};
 
 /// The keys of a component that do not change what it computes.
 const INCIDENTAL_KEYS: [&str; 6] = [
@@ -38,6 +40,8 @@ pub struct ProjectOptions {
     pub is_on_cluster: bool,
     /// Finds the views that a component's config names.
     pub mentioned_views: MentionedViews,
+    /// Finds the tables and files that it names.
+    pub mentioned_datasets: MentionedDatasets,
 }
 
 /// A pipeline file as read and linked, with what it may reach. Nothing that it names has been opened.
@@ -97,7 +101,13 @@ impl Project {
         let storage = Storage::new(pipeline.folder(), policy.clone(), store_options);
         let tables = Tables::new(storage, pipeline.catalog.clone(), &secrets, policy.clone());
         let memory = memory_within(options.memory, policy.as_deref(), &faults);
-        let graph = Graph::link(&pipeline, &tables, options.mentioned_views, &faults);
+        let graph = Graph::link(
+            &pipeline,
+            &tables,
+            options.mentioned_views,
+            options.mentioned_datasets,
+            &faults,
+        );
         let modules = Modules::new(
             options.facilities,
             &pipeline,

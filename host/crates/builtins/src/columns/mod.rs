@@ -100,6 +100,19 @@ fn transformations(config: &Value) -> impl Iterator<Item = &Value> {
     )
 }
 
+pub(super) fn mentioned_tables(config: &Value) -> Vec<String> {
+    let boundaries = transformations(config).filter_map(|step| step.get("boundary"));
+    let tables = boundaries
+        .filter(|boundary| boundary.get("schema").is_some())
+        .map(|boundary| {
+            let parts = ["catalog", "schema", "table"]
+                .into_iter()
+                .filter_map(|key| boundary.get(key)?.string().ok());
+            parts.collect::<Vec<_>>().join(".")
+        });
+    tables.collect()
+}
+
 pub(super) fn mentioned_views(config: &Value) -> Vec<String> {
     transformations(config)
         .filter_map(|step| locate::named_view(step.get("boundary")?))

@@ -124,6 +124,7 @@ impl Round {
         for (id, node) in self.plan.planned() {
             let mut links = project.graph.links[id].clone();
             links.after.extend(&node.findings.reads_after);
+            links.after.append(&mut links.writers);
             vertices.push(Vertex {
                 id,
                 links,
