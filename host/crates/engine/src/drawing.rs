@@ -1,6 +1,7 @@
 //! `host graph`.
 
-use airlock_project::{ComponentId, Project};
+use airlock_pipeline::Access;
+use airlock_project::{ComponentId, Dataset, DatasetKind, Project};
 
 /// How a graph is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,12 +23,33 @@ struct Vertex {
     module: String,
     layer: String,
     dependencies: Vec<Dependency>,
+    /// The tables that it reads or writes.
+    tables: Vec<Dataset>,
 }
 
 struct Dependency {
     index: usize,
     name: String,
     carries_rows: bool,
+}
+
+struct TableEdge {
+    table: usize,
+    component: usize,
+    is_written: bool,
+}
+
+impl TableEdge {
+    /// The names of the nodes that it leads from and to.
+    fn ends(&self) -> (String, String) {
+        let table = format!("t{}", self.table);
+        let component = format!("n{}", self.component);
+        if self.is_written {
+            (component, table)
+        } else {
+            (table, component)
+        }
+    }
 }
 
 impl Vertex {
@@ -38,6 +60,9 @@ impl Vertex {
             name: project.name(other).into(),
             carries_rows: links.inputs.contains(&other),
         });
+        let datasets = project.graph.datasets[id].iter();
+        let tables = datasets
+            .filter(|dataset| dataset.kind != DatasetKind::Files && !dataset.name.is_empty());
         let state = if project.is_off(id) { " (off)" } else { "" };
         Self {
             index: id.index(),
@@ -45,10 +70,11 @@ impl Vertex {
             module: format!("{}{state}", project.component(id).module.value),
             layer: project.layer(id).unwrap_or_default().into(),
             dependencies: dependencies.collect(),
+            tables: tables.cloned().collect(),
         }
     }
 
-    fn table_row(&self) -> [String; 4] {
+    fn table_row(&self) -> [String; 5] {
         let names = self
             .dependencies
             .iter()
@@ -56,7 +82,14 @@ impl Vertex {
                 true => other.name.clone(),
                 false => format!("(after {})", other.name),
             });
-        let mut inputs = Vec::from_iter(names).join(", ");
+        let tables = |access| {
+            let own = self
+                .tables
+                .iter()
+                .filter(move |table| table.access == access);
+            own.map(|table| format!("[{}]", table.name))
+        };
+        let mut inputs = Vec::from_iter(names.chain(tables(Access::Read))).join(", ");
         if !inputs.is_empty() {
             inputs.insert_str(0, "← ");
         }
@@ -64,6 +97,7 @@ impl Vertex {
             self.name.clone(),
             self.module.clone(),
             inputs,
+            String::from_iter(tables(Access::Write).map(|table| format!("→ {table}"))),
             self.layer.clone(),
         ]
     }
@@ -94,12 +128,37 @@ impl Drawing {
             .flat_map(|to| to.dependencies.iter().map(|from| (from, to.index)))
     }
 
+    /// The name of each table, once, and the edges between those and the components.
+    fn table_edges(&self) -> (Vec<&str>, Vec<TableEdge>) {
+        let mut tables: Vec<&Dataset> = Vec::new();
+        let mut edges = Vec::new();
+        for vertex in &self.0 {
+            for dataset in &vertex.tables {
+                let known = tables
+                    .iter()
+                    .position(|table| table.address == dataset.address);
+                edges.push(TableEdge {
+                    table: known.unwrap_or(tables.len()),
+                    component: vertex.index,
+                    is_written: dataset.access == Access::Write,
+                });
+                tables.extend(known.is_none().then_some(dataset));
+            }
+        }
+        (
+            tables.iter().map(|table| table.name.as_str()).collect(),
+            edges,
+        )
+    }
+
     fn table(&self) -> String {
         let has_layers = self.0.iter().any(|vertex| !vertex.layer.is_empty());
+        let has_targets = self.table_edges().1.iter().any(|edge| edge.is_written);
         let headings = [
             "component",
             "module",
             "inputs",
+            if has_targets { "writes" } else { "" },
             if has_layers { "layer" } else { "" },
         ];
         airlock_contract::text_table(headings, self.0.iter().map(Vertex::table_row))
@@ -116,6 +175,13 @@ impl Drawing {
         for (from, to) in self.edges() {
             let arrow = if from.carries_rows { "-->" } else { "-.->" };
             text += &format!("  n{} {arrow} n{to}\n", from.index);
+        }
+        let (tables, edges) = self.table_edges();
+        for (index, name) in tables.into_iter().enumerate() {
+            text += &format!("  t{index}[(\"{}\")]\n", escape_mermaid(name));
+        }
+        for (from, to) in edges.iter().map(TableEdge::ends) {
+            text += &format!("  {from} --> {to}\n");
         }
         text
     }
@@ -135,6 +201,16 @@ impl Drawing {
                 " [style=dashed]"
             };
             text += &format!("  n{} -> n{to}{style};\n", from.index);
+        }
+        let (tables, edges) = self.table_edges();
+        for (index, name) in tables.into_iter().enumerate() {
+            text += &format!(
+                "  t{index} [label=\"{}\", shape=cylinder];\n",
+                escape_dot(name)
+            );
+        }
+        for (from, to) in edges.iter().map(TableEdge::ends) {
+            text += &format!("  {from} -> {to};\n");
         }
         text + "}\n"
     }
