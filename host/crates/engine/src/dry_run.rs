@@ -1,32 +1,17 @@
-//! Rows that move without a commit: `host preview` and `host test`.
+//! Rows that move without a commit, as for `host preview`.
 
-use std::collections::{BTreeSet, HashMap};
-use std::error::Error;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use airlock_dataflow::{Pushdown, Rows};
-use airlock_formats::diff_rows;
+use airlock_dataflow::{Context, Pushdown, Result, Rows, Spool, Workspace};
 use airlock_hocon::{Fault, Faults};
-use airlock_pipeline::ComponentType;
-use airlock_project::{ComponentId, Facilities, Project};
-use arrow::array::RecordBatch;
+use airlock_project::{ComponentId, Dataset, DatasetKind, Project};
 use futures::{StreamExt, stream};
 
 use crate::job::Job;
 use crate::journal::Journal;
-use crate::plan::{Plan, Purpose};
+use crate::plan::{Plan, Purpose, Substitutes};
 use crate::stage::{Round, Stage, StageExecution, StageInputs};
-use crate::test_cases::{Case, StatedRows, read_cases};
-
-/// How one of a pipeline's `tests` went.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct TestOutcome {
-    /// Its name.
-    pub name: String,
-    /// Why it failed, if it did.
-    pub failure: Option<String>,
-}
 
 pub(crate) async fn preview(
     project: &Arc<Project>,
@@ -36,14 +21,14 @@ pub(crate) async fn preview(
     let Some(id) = project.faults.keep(project.find(component)) else {
         return Err(project.refusal());
     };
-    output(project, job, id, HashMap::new()).await
+    output(project, job, id, &mut Substitutes::default()).await
 }
 
 /// `id` and all that it needs, where nothing feeds the components whose rows are `given`.
-fn needed_by(
+pub(crate) fn needed_by(
     project: &Project,
     id: ComponentId,
-    given: &HashMap<ComponentId, RecordBatch>,
+    given: &Substitutes,
 ) -> BTreeSet<ComponentId> {
     let mut needed = BTreeSet::new();
     let mut pending = vec![id];
@@ -51,7 +36,7 @@ fn needed_by(
         if needed.insert(next) {
             let links = &project.graph.links[next];
             pending.extend(&links.references);
-            if !given.contains_key(&next) {
+            if !given.components.contains_key(&next) {
                 pending.extend(&links.inputs);
             }
         }
@@ -59,15 +44,100 @@ fn needed_by(
     needed
 }
 
+pub(crate) fn workspace_of(project: &Project) -> Result<Workspace, Fault> {
+    Workspace::new(
+        project.memory,
+        &std::env::temp_dir(),
+        project.pipeline.timezone,
+    )
+    .map_err(Fault::new)
+}
+
+async fn is_stored(dataset: &Dataset, project: &Project, workspace: &Workspace) -> Result<bool> {
+    match dataset.kind {
+        DatasetKind::Files => Ok(!project
+            .tables
+            .storage
+            .find_any(&dataset.name)
+            .await?
+            .is_empty()),
+        _ => Ok(dataset
+            .stored_rows(&project.tables, workspace)
+            .await?
+            .is_some()),
+    }
+}
+
+/// Adds to `given` what earlier sinks would write for `reader`, where that is not stored or must not be read.
+async fn add_unwritten(
+    project: &Arc<Project>,
+    job: &Job,
+    reader: ComponentId,
+    given: &mut Substitutes,
+) -> Result<(), Faults> {
+    let graph = &project.graph;
+    for read in graph.datasets[reader]
+        .iter()
+        .filter(|read| read.kind != DatasetKind::Database)
+    {
+        let writes_it = |sink: &ComponentId| {
+            graph.datasets[*sink]
+                .iter()
+                .any(|written| read.is_read_from(written))
+        };
+        let Some(writer) = graph.links[reader].writers.iter().copied().rfind(writes_it) else {
+            continue;
+        };
+        if given.components.contains_key(&reader)
+            || given.stand_ins.tables.contains_key(&read.address)
+        {
+            continue;
+        }
+        let workspace = workspace_of(project)?;
+        let sink = project.name(writer);
+        if !given.stand_ins.is_sealed
+            && is_stored(read, project, &workspace)
+                .await
+                .map_err(Fault::new)?
+        {
+            tracing::info!(
+                "{} is read as it is stored; a run would have `{sink}` write it first",
+                read.name
+            );
+            continue;
+        }
+        let rows = Box::pin(output(project, job, writer, given)).await?;
+        let rows = Spool::of(rows, &workspace)
+            .await
+            .at(format_args!("what `{sink}` would write"));
+        let rows = Arc::new(rows.map_err(Fault::new)?);
+        match read.kind {
+            DatasetKind::Files => given.components.insert(reader, rows),
+            _ => given.stand_ins.tables.insert(read.address.clone(), rows),
+        };
+    }
+    Ok(())
+}
+
 /// The output of a component, with `given` rows in the place of others.
-async fn output(
+pub(crate) async fn output(
     project: &Arc<Project>,
     job: &Job,
     id: ComponentId,
-    given: HashMap<ComponentId, RecordBatch>,
+    given: &mut Substitutes,
 ) -> Result<Rows, Faults> {
-    let stage = Stage::alone(id, needed_by(project, id, &given));
-    let plan = Plan::make(project, &stage.members, Purpose::DryRun(given), job, None).await?;
+    for reader in needed_by(project, id, given) {
+        add_unwritten(project, job, reader, given).await?;
+    }
+    let stage = Stage::alone(id, needed_by(project, id, given));
+    let plan = Plan::make(
+        project,
+        &stage.members,
+        Purpose::DryRun(given.clone()),
+        job,
+        None,
+    )
+    .await?;
     let journal = Journal::new(project, plan.run.date);
     let workspace = plan.run.workspace.clone();
     let schema = Arc::clone(&plan.node(id).schema);
@@ -86,79 +156,4 @@ async fn output(
     });
     let late_failure = settled.filter_map(async |settled| settled.err().map(Err));
     Ok(Rows::new(&schema, rows.chain(late_failure)))
-}
-
-pub(crate) async fn test(facilities: &Facilities, job: &Job) -> Result<Vec<TestOutcome>, Faults> {
-    let project = job.read_project(facilities)?;
-    let cases = read_cases(&project);
-    if cases.is_empty() && project.faults.count() == 0 {
-        let help =
-            "add `tests: [{ name: …, given { source: [rows] }, expect { component: [rows] } }]`";
-        return Err(Fault::new(format!("{} has no `tests`", job.file.display()))
-            .help(help)
-            .into());
-    }
-    let mut outcomes = Vec::new();
-    for mut case in project.refusal().into_result(Some(cases))? {
-        // A case that expects only an error runs all that leads to a sink.
-        if case.expect.is_empty() {
-            let sinks = project
-                .ids()
-                .filter(|id| project.component(*id).component_type == ComponentType::Sink);
-            case.expect.extend(sinks.map(|component| StatedRows {
-                component,
-                rows: Vec::new(),
-            }));
-        }
-        let job = Job {
-            date: case.date.or(job.date),
-            ..job.clone()
-        };
-        let failure = why_failed(facilities, &job, &case).await;
-        outcomes.push(TestOutcome {
-            name: case.name,
-            failure,
-        });
-    }
-    Ok(outcomes)
-}
-
-async fn why_failed(facilities: &Facilities, job: &Job, case: &Case) -> Option<String> {
-    let mut differences = Vec::new();
-    let mut first_error = None;
-    for expected in &case.expect {
-        match compare(facilities, job, case, expected).await {
-            Ok(difference) => differences.extend(difference),
-            Err(error) => first_error = first_error.or(Some(error.to_string())),
-        }
-    }
-    match (&case.error, first_error) {
-        (Some(wanted), Some(found)) if found.contains(wanted) => None,
-        (Some(wanted), Some(found)) => Some(format!("expected an error with {wanted:?}; {found}")),
-        (Some(wanted), None) => Some(format!("expected an error with {wanted:?}; there was none")),
-        (None, Some(found)) => Some(found),
-        (None, None) if differences.is_empty() => None,
-        (None, None) => Some(differences.join("\n")),
-    }
-}
-
-/// How a component's rows differ from the `expected` ones, if they do.
-async fn compare(
-    facilities: &Facilities,
-    job: &Job,
-    case: &Case,
-    expected: &StatedRows,
-) -> Result<Option<String>, Box<dyn Error + Send + Sync>> {
-    let project = job.read_project(facilities)?;
-    let rows = output(&project, job, expected.component, case.given.clone()).await?;
-    let schema = Arc::clone(rows.schema());
-    let actual = arrow::compute::concat_batches(&schema, &rows.collect().await?)?;
-    let difference = diff_rows(
-        &expected.rows,
-        &actual,
-        case.ordered,
-        project.pipeline.timezone,
-    )?;
-    let name = project.name(expected.component);
-    Ok(difference.map(|difference| format!("`{name}`: {difference}")))
 }

@@ -12,11 +12,13 @@ use airlock_sandbox::Runtime;
 use crate::ceilings::Deadline;
 use crate::cluster::Executor;
 use crate::drawing::Drawing;
-use crate::dry_run::{TestOutcome, preview, test};
+use crate::dry_run::preview;
 use crate::explain::{Explanation, explain};
 use crate::job::Job;
 use crate::plan::Purpose;
 use crate::run::{Refused, run};
+use crate::test_cases::read_cases;
+use crate::testing::{TestOutcome, test};
 use crate::validation::Validated;
 use crate::warehouse::Warehouse;
 
@@ -67,6 +69,7 @@ impl Engine {
     /// components would run.
     pub async fn validate(&self, job: &Job) -> Result<usize, Refusal> {
         let project = job.read_project(&self.facilities)?;
+        read_cases(&project);
         let chosen = job.chosen(&project);
         let validated = Validated::make(&project, &chosen, Purpose::Validate, job, None);
         let deadline = Deadline::of(project.policy.as_deref());
@@ -92,8 +95,9 @@ impl Engine {
 
     /// Runs the pipeline's `tests`.
     pub async fn test(&self, job: &Job) -> Result<Vec<TestOutcome>, Refusal> {
-        let deadline = Deadline::of(job.read_policy(&self.facilities)?.as_ref());
-        deadline.bound(test(&self.facilities, job)).await
+        let project = job.read_project(&self.facilities)?;
+        let deadline = Deadline::of(project.policy.as_deref());
+        deadline.bound(test(&project, job)).await
     }
 
     /// The pipeline's graph, for which no data and no component is opened.

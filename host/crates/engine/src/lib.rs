@@ -50,6 +50,8 @@ mod dry_run;
 mod explain;
 mod warehouse;
 
+mod testing;
+
 mod engine;
 
 pub use airlock_cluster::{Address, ExecutorSettings, SchedulerSettings, serve_scheduler};
@@ -63,9 +65,9 @@ pub use airlock_report::{
 pub use tokio_util::sync::CancellationToken;
 
 pub use self::drawing::{Drawing, GraphFormat};
-pub use self::dry_run::TestOutcome;
 pub use self::engine::Engine;
 pub use self::explain::Explanation;
 pub use self::job::Job;
 pub use self::run::Refused;
+pub use self::testing::TestOutcome;
 pub use self::warehouse::Warehouse;

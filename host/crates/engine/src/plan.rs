@@ -11,11 +11,10 @@ use airlock_hocon::{Fault, Faults};
 use airlock_pipeline::{Component, ComponentType, Located, ModuleName};
 use airlock_project::{ComponentId, PerComponent, Project, RunSettings};
 use airlock_step::{
-    Action, Description, Findings, Input, Promise, Request, SinkDescription, Step, StepContext,
-    TaskScope, Views,
+    Action, Description, Findings, Input, Promise, Request, SinkDescription, StandIns, Step,
+    StepContext, TaskScope, Views,
 };
 use airlock_wasm::Functions;
-use arrow::array::RecordBatch;
 use arrow::datatypes::{Fields, SchemaRef};
 use chrono::{DateTime, NaiveDate, Utc};
 use futures::future::BoxFuture;
@@ -31,10 +30,17 @@ pub(crate) enum Purpose {
     Validate,
     /// With the folder to spill into.
     Run(PathBuf),
-    /// Rows move, but no sink is opened. These rows stand in for these components.
-    DryRun(HashMap<ComponentId, RecordBatch>),
+    /// Rows move, but no sink is opened.
+    DryRun(Substitutes),
     /// Part of a run, on an executor.
     Task(Box<Assignment>),
+}
+
+/// The rows that stand in for components and tables in a dry run.
+#[derive(Clone, Default)]
+pub(crate) struct Substitutes {
+    pub(crate) components: HashMap<ComponentId, Arc<dyn BatchSource>>,
+    pub(crate) stand_ins: StandIns,
 }
 
 /// What an executor plans a task with, beside the pipeline.
@@ -218,7 +224,7 @@ impl Plan {
     /// The rows that stand in for a component.
     fn given(&self, id: ComponentId) -> Option<Arc<dyn BatchSource>> {
         match &self.purpose {
-            Purpose::DryRun(given) => Some(Arc::new(given.get(&id)?.clone())),
+            Purpose::DryRun(given) => given.components.get(&id).cloned(),
             Purpose::Task(task) => task.given.get(self.name(id)).cloned(),
             Purpose::Validate | Purpose::Run(_) => None,
         }
@@ -312,6 +318,9 @@ impl Plan {
         request.task = self.assignment().map(|task| &task.scope);
         request.earlier_sinks = self.earlier_sinks(id);
         request.may_wait = matches!(self.purpose, Purpose::Run(_) | Purpose::Task(_));
+        if let Purpose::DryRun(substitutes) = &self.purpose {
+            request.stand_ins = Some(&substitutes.stand_ins);
+        }
         request.expected = self.expected[id].clone();
         let functions = self.functions.callable();
         request.sql.functions = functions.for_sql();

@@ -1,21 +1,28 @@
 //! A pipeline's `tests`, as the file states them.
 
-use std::collections::HashMap;
-
 use airlock_formats::{batch_from_rows, read_rows};
 use airlock_hocon::{Fault, Keys, Value};
-use airlock_project::{ComponentId, Project};
-use arrow::array::RecordBatch;
+use airlock_pipeline::Access;
+use airlock_project::{ComponentId, Dataset, Project};
 use chrono::NaiveDate;
 
 pub(crate) struct Case {
     pub(crate) name: String,
     pub(crate) date: Option<NaiveDate>,
-    pub(crate) given: HashMap<ComponentId, RecordBatch>,
+    pub(crate) given: Vec<StatedRows>,
+    /// Each row is a JSON object.
+    pub(crate) given_tables: Vec<(Dataset, Vec<String>)>,
     pub(crate) expect: Vec<StatedRows>,
     pub(crate) ordered: bool,
     /// A part of the error that is expected.
     pub(crate) error: Option<String>,
+}
+
+/// What a case's `given` holds.
+#[derive(Default)]
+struct Given {
+    components: Vec<StatedRows>,
+    tables: Vec<(Dataset, Vec<String>)>,
 }
 
 /// Rows for one component.
@@ -40,7 +47,9 @@ pub(crate) fn read_cases(project: &Project) -> Vec<Case> {
 }
 
 fn read_case(project: &Project, mut keys: Keys<'_>) -> Option<Case> {
-    let given = keys.optional("given", |value| read_given(project, value));
+    let given = keys
+        .optional("given", |value| read_given(project, value))
+        .unwrap_or_default();
     let error = keys.optional("expect_error", Value::string);
     let ordered = keys.flag("ordered", false);
     let date = keys.optional("date", |value| {
@@ -53,7 +62,8 @@ fn read_case(project: &Project, mut keys: Keys<'_>) -> Option<Case> {
     Some(Case {
         name: keys.required("name", Value::string)?,
         date,
-        given: given.unwrap_or_default(),
+        given: given.components,
+        given_tables: given.tables,
         expect: expect.unwrap_or_default(),
         ordered,
         error,
@@ -75,17 +85,41 @@ fn read_stated(project: &Project, value: &Value) -> Result<Vec<StatedRows>, Faul
     Ok(stated)
 }
 
-fn read_given(
-    project: &Project,
-    value: &Value,
-) -> Result<HashMap<ComponentId, RecordBatch>, Fault> {
-    let mut given = HashMap::new();
-    for StatedRows { component, rows } in read_stated(project, value)? {
-        let declared = project.component(component).declared_output();
-        let batch = batch_from_rows(&rows, &declared, project.pipeline.timezone);
-        let name = project.name(component);
-        let batch = batch.map_err(|error| value.fault(format!("the rows of `{name}`: {error}")))?;
-        given.insert(component, batch);
+/// The table `name`, if some component reads it.
+fn read_table(project: &Project, name: &str) -> Option<Dataset> {
+    let table = Dataset::table(name, Access::Read, &project.tables)?;
+    let mut mentioned = project.ids().flat_map(|id| &project.graph.datasets[id]);
+    mentioned
+        .any(|other| other.access == Access::Read && other.address == table.address)
+        .then_some(table)
+}
+
+fn read_given(project: &Project, value: &Value) -> Result<Given, Fault> {
+    let mut given = Given::default();
+    // A table's name has dots, so it may be nested.
+    for (name, listed) in value.flattened()? {
+        let rows = read_rows(listed)?;
+        match (project.find(&name), read_table(project, &name)) {
+            (Ok(component), _) => {
+                let declared = project.component(component).declared_output();
+                if !rows.is_empty() {
+                    let batch = batch_from_rows(&rows, &declared, project.pipeline.timezone);
+                    batch
+                        .map_err(|error| listed.fault(format!("the rows of `{name}`: {error}")))?;
+                }
+                given.components.push(StatedRows { component, rows });
+            }
+            (_, Some(table)) => given.tables.push((table, rows)),
+            (Err(fault), None) => {
+                let message =
+                    format!("there is no component `{name}`, and none reads such a table");
+                return Err(Fault {
+                    message,
+                    origin: Some(listed.origin.clone()),
+                    ..fault
+                });
+            }
+        }
     }
     Ok(given)
 }

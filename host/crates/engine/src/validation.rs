@@ -11,7 +11,6 @@ use chrono::NaiveDate;
 use crate::incremental::Designs;
 use crate::job::Job;
 use crate::plan::{Plan, Purpose};
-use crate::test_cases::read_cases;
 
 /// A plan, with how its targets follow their sources and whom it tells.
 pub(crate) struct Validated {
@@ -21,7 +20,7 @@ pub(crate) struct Validated {
 }
 
 impl Validated {
-    /// Like [`Plan::make`], and finds the faults of incremental loads, hooks and tests too.
+    /// Like [`Plan::make`], and finds the faults of incremental loads and hooks too.
     pub(crate) async fn make(
         project: &Arc<Project>,
         chosen: &BTreeSet<ComponentId>,
@@ -32,7 +31,6 @@ impl Validated {
         let plan = Plan::draft(project, chosen, purpose, job, date).await?;
         let designs = Designs::of(&plan);
         let hooks = Hooks::read(&plan.run).await;
-        read_cases(project);
         project.refusal().into_result(Some(Self {
             plan,
             designs,

@@ -179,6 +179,11 @@ pub(crate) fn section<T>(
 }
 
 impl Component {
+    /// Whether it is a built-in that connects to a database or a broker.
+    pub fn has_server(&self) -> bool {
+        WITH_SERVERS.contains(&self.module.value.to_string().as_str())
+    }
+
     /// Its `output_schema`, or else a contract with no fields.
     pub fn declared_output(&self) -> Contract {
         self.output_schema

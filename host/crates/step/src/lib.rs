@@ -27,5 +27,5 @@ pub use self::description::{
 pub use self::lineage::{InputColumn, Lineage, RowLineage, Scope};
 pub use self::request::{CalledFunction, Findings, Input, Request, TaskPieces, TaskScope};
 pub use self::step::{Action, Sink, Step, Views};
-pub use self::table_ref::{TablePlace, TableRef, moment_of};
+pub use self::table_ref::{StandIns, TablePlace, TableRef, moment_of};
 pub use self::text::as_text;

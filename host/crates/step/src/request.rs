@@ -11,7 +11,7 @@ use arrow::datatypes::{Fields, Schema, SchemaRef};
 use parking_lot::Mutex;
 use serde_json::Value as Json;
 
-use crate::Promise;
+use crate::{Promise, StandIns};
 
 /// One of a component's inputs.
 #[derive(Clone)]
@@ -86,6 +86,8 @@ pub struct Request<'a> {
     pub task: Option<&'a TaskScope>,
     /// What the sinks that commit before it starts will have written, in their order.
     pub earlier_sinks: Vec<(ComponentId, &'a Promise)>,
+    /// In a preview or a test, the rows that take the place of tables.
+    pub stand_ins: Option<&'a StandIns>,
     /// Whether planning may wait for what is not there yet. Only a run does.
     pub may_wait: bool,
     /// The types that later components expect of some columns, for a source that infers them.
@@ -114,6 +116,7 @@ impl<'a> Request<'a> {
             sql: Environment::default().in_dialect(run.project.pipeline.sql_dialect),
             task: None,
             earlier_sinks: Vec::new(),
+            stand_ins: None,
             may_wait: true,
             expected: Fields::empty(),
             inputs,

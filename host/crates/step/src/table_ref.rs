@@ -25,6 +25,15 @@ pub fn moment_of(point: &Point, zone: Tz) -> Result<At> {
     }
 }
 
+/// Rows that take the place of stored tables in a preview or a test.
+#[derive(Clone, Default)]
+pub struct StandIns {
+    /// By the address of the table's [`airlock_project::Dataset`].
+    pub tables: HashMap<String, Arc<dyn BatchSource>>,
+    /// Whether no stored table may be read.
+    pub is_sealed: bool,
+}
+
 /// Which table.
 #[derive(Clone)]
 pub struct TablePlace {
@@ -55,7 +64,10 @@ impl TablePlace {
             location: request.tables().locate(name, Access::Read)?,
             iceberg: None,
         };
-        if delta.promised(request).is_some() {
+        let is_replaced = request.stand_ins.is_some_and(|all| {
+            all.is_sealed || all.tables.contains_key(delta.location.url().as_str())
+        });
+        if is_replaced || delta.promised(request).is_some() {
             return Ok(delta);
         }
         match Self::iceberg(request, name, Access::Read) {
@@ -66,6 +78,25 @@ impl TablePlace {
                 Ok(iceberg)
             }
             _ => Ok(delta),
+        }
+    }
+
+    /// The rows that stand in for it, if any do.
+    fn stand_in(&self, request: &Request<'_>) -> Result<Option<Arc<dyn BatchSource>>> {
+        let Some(stand_ins) = request.stand_ins else {
+            return Ok(None);
+        };
+        let location = match &self.iceberg {
+            Some((_, name)) if !name.contains('/') => {
+                request.tables().locate(name, Access::Read)?
+            }
+            _ => self.location.clone(),
+        };
+        match stand_ins.tables.get(location.url().as_str()) {
+            None if stand_ins.is_sealed => Err(Failure::new(format!(
+                "a test reads no stored table, such as that at {location}; add its rows to `given`, under the table's name or its source's"
+            ))),
+            rows => Ok(rows.cloned()),
         }
     }
 
@@ -104,6 +135,7 @@ pub struct TableRef {
     /// Which table.
     pub place: TablePlace,
     pinned: Option<(Snapshot, Option<Table>)>,
+    is_stand_in: bool,
     /// Its columns.
     pub schema: SchemaRef,
 }
@@ -112,6 +144,9 @@ impl TableRef {
     /// The table at `place`, as it is `at` some version.
     pub async fn plan(request: &Request<'_>, place: TablePlace, at: At) -> Result<Self> {
         request.note_lineage(name_in_store(&place.location));
+        if let Some(rows) = place.stand_in(request)? {
+            return Ok(Self::standing_in(place, rows));
+        }
         let seen = request
             .task
             .and_then(|task| task.versions.get(place.location.url().as_str()));
@@ -123,6 +158,7 @@ impl TableRef {
             return Ok(Self {
                 place,
                 pinned: None,
+                is_stand_in: false,
                 schema,
             });
         }
@@ -131,7 +167,27 @@ impl TableRef {
             place,
             schema: pinned.0.feed.schema(),
             pinned: Some(pinned),
+            is_stand_in: false,
         })
+    }
+
+    /// `rows`, in the place of the table at `place`.
+    pub fn standing_in(place: TablePlace, rows: Arc<dyn BatchSource>) -> Self {
+        let snapshot = Snapshot {
+            feed: rows,
+            version: "none".into(),
+        };
+        Self {
+            place,
+            schema: snapshot.feed.schema(),
+            pinned: Some((snapshot, None)),
+            is_stand_in: true,
+        }
+    }
+
+    /// Whether its rows are not those of a stored table.
+    pub fn is_stand_in(&self) -> bool {
+        self.is_stand_in
     }
 
     /// The table of either format that has this name.
@@ -148,6 +204,9 @@ impl TableRef {
     pub async fn table(&self) -> Result<Table> {
         match self.pinned.as_ref().and_then(|(_, table)| table.clone()) {
             Some(table) => Ok(table),
+            None if self.is_stand_in => Err(Failure::new(
+                "the table has no versions here; give the rows of its source instead",
+            )),
             None => Table::open(&self.place.location, At::Latest).await,
         }
     }
