@@ -8,6 +8,7 @@ mod datasets;
 mod deduplicate;
 mod ingested_files;
 mod load_keys;
+mod own_target;
 mod read_database;
 mod read_file;
 #[cfg(feature = "kafka")]

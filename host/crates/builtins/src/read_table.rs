@@ -10,10 +10,11 @@ use airlock_step::{
 };
 use airlock_values::{Spelling, parse_column};
 use arrow::array::AsArray;
-use arrow::datatypes::{SchemaRef, TimestampMicrosecondType};
+use arrow::datatypes::{Schema, SchemaRef, TimestampMicrosecondType};
 use chrono::{DateTime, Utc};
 use futures::future::BoxFuture;
 
+use crate::own_target::Unwritten;
 use crate::row_filter::RowFilter;
 use crate::table_keys::locate;
 
@@ -61,6 +62,14 @@ fn read_changes(keys: &mut Keys<'_>, request: &Request<'_>) -> Option<Changes> {
     }
 }
 
+/// No rows of the declared columns, if the table is the source's own target and has yet to be written.
+async fn empty_target(request: &Request<'_>, keys: &Keys<'_>) -> Option<TableRef> {
+    let declared = request.component.output_schema.as_ref()?;
+    let name = keys.value().get("table_name")?.string().ok()?;
+    let schema = Arc::new(Schema::new(declared.value.fields.clone()));
+    Some(Unwritten::find(request, &name).await?.empty(&schema))
+}
+
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let found = locate(request, &mut keys, "table_name", Access::Read);
     let version = keys.optional("version", Value::count).map(At::Version);
@@ -98,10 +107,12 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             .then_some("an incremental read follows the whole table, so it has no `date_filter`"),
     };
     request.keep(conflict.map_or(Ok(()), Err), &keys.value().origin)?;
-    let table = request.keep(
-        TableRef::plan(request, place, version.or(time).unwrap_or(At::Latest)).await,
-        &origin,
-    )?;
+    let at = version.or(time).unwrap_or(At::Latest);
+    let is_plain = at == At::Latest && changes.is_none() && !incremental;
+    let table = match empty_target(request, &keys).await.filter(|_| is_plain) {
+        Some(empty) => empty,
+        None => request.keep(TableRef::plan(request, place, at).await, &origin)?,
+    };
     let key_columns = key_columns.unwrap_or_default();
     request.columns(&table.schema, &key_columns)?;
     let part = async {
@@ -140,6 +151,8 @@ impl ReadTable {
     fn describe(&self) -> Description {
         let distribution = if self.part.is_some() {
             Distribution::Client("a change feed is not split".into())
+        } else if self.table.is_stand_in() {
+            Distribution::Client("its table does not exist yet".into())
         } else if self.table.is_delta() {
             Distribution::Pieces(Arc::new(self.table.clone()))
         } else {

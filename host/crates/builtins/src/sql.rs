@@ -13,6 +13,8 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 use futures::future::BoxFuture;
 
+use crate::own_target::Unwritten;
+
 struct Sql {
     bound: Arc<BoundQuery>,
     schema: SchemaRef,
@@ -132,7 +134,15 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let text = read_text(request, &mut keys)?;
     let query = request.keep(Query::parse_in(&text.value, &environment), &text.origin)?;
     let (mut relations, mut tables) = (Vec::new(), Vec::new());
+    let mut unwritten = Vec::new();
     for name in request.keep(query.tables(), &text.origin)? {
+        let is_newest_table = name.schema().is_some() && query.history(&name).is_none();
+        if is_newest_table
+            && let Some(target) = Unwritten::find(request, &name.to_vec().join(".")).await
+        {
+            unwritten.push((name, target));
+            continue;
+        }
         let relation = match query.history(&name) {
             Some(history) => request.keep(earlier_table(request, history).await, &text.origin)?,
             None => relation(request, &name, &text).await?,
@@ -143,6 +153,14 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         };
         tables.push((name.clone(), empty_source(schema)));
         relations.push((name, relation));
+    }
+    for (name, target) in unwritten {
+        let table = target
+            .for_query(request, &query, &text.value, &name, &tables)
+            .await;
+        let table = request.keep(table, &text.origin)?;
+        tables.push((name.clone(), empty_source(&table.schema)));
+        relations.push((name, Relation::Table(Box::new(table))));
     }
     let input_count = request.inputs()?.len();
     let planned = request.keep(query.plan(&tables, request.workspace()).await, &text.origin)?;
@@ -198,6 +216,13 @@ impl Sql {
             }
             ([(_, Relation::Input(0))], Passage::RowByRow) if self.reads(0) == Reads::Times(1) => {
                 Distribution::Rows
+            }
+            (relations, _)
+                if relations.iter().any(
+                    |(_, own)| matches!(own, Relation::Table(table) if table.is_stand_in()),
+                ) =>
+            {
+                Distribution::Client("it reads a table that does not exist yet".into())
             }
             _ if self.bound.query.has_history() => {
                 Distribution::Client("it reads an earlier version of a table".into())
