@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use airlock_contract::{Tz, canonical, convert, timestamp, value_text};
+use airlock_contract::{Enforcer, Tz, canonical, convert, timestamp, value_text};
 use airlock_dataflow::{
-    BatchSource, Cause, Failure, Result, Rows, Spool, Workspace, quote_name, repeats, table_of,
+    Cause, Failure, Pushdown, Result, Rows, Spool, Workspace, quote_name, repeats, table_of,
 };
 use airlock_report::CheckReport;
 use airlock_text::counted;
@@ -13,7 +13,7 @@ use arrow::datatypes::{DataType, TimeUnit, TimestampMicrosecondType};
 use chrono::DateTime;
 use futures::TryStreamExt;
 
-use super::TableRule;
+use super::table::{TableRule, Target};
 
 /// How a table failed a check.
 pub(crate) struct Finding {
@@ -47,7 +47,19 @@ impl TableRule {
             Self::Unique(_) => repeated(&kept, workspace).await,
             Self::RowCount { least, most } if (*least..=*most).contains(&count) => Ok(None),
             Self::RowCount { .. } => Ok(Some(Finding::of_table(format!("there are {count}")))),
-            Self::Recency { since, .. } => stale(&kept, *since, workspace.zone()).await,
+            Self::Recency {
+                column,
+                since,
+                target,
+            } => {
+                let mut rows = kept.rows();
+                if let Some(target) = target.as_ref().filter(|_| count == 0) {
+                    rows = stored_column(target, column, workspace)
+                        .await?
+                        .unwrap_or(rows);
+                }
+                stale(rows, *since, workspace.zone()).await
+            }
             Self::Relationship { column, field, .. } => {
                 let theirs = match lookup {
                     Some(rows) => Spool::of(rows, workspace).await?,
@@ -77,13 +89,35 @@ async fn repeated(kept: &Spool, workspace: &Workspace) -> Result<Option<Finding>
     }))
 }
 
+/// None if the table, or that column of it, is not there.
+async fn stored_column(
+    target: &Target,
+    column: &str,
+    workspace: &Workspace,
+) -> Result<Option<Rows>> {
+    let stored = target.table.stored_rows(&target.tables, workspace).await?;
+    let Some(stored) = stored.filter(|rows| {
+        rows.schema()
+            .field_with_name(column)
+            .is_ok_and(|field| field.data_type().is_temporal())
+    }) else {
+        return Ok(None);
+    };
+    let only = Pushdown::of_columns([column]);
+    let enforcer = Enforcer::new(only.project(&stored.schema()), workspace.zone());
+    Ok(Some(
+        stored
+            .read(&only, workspace.parallelism())
+            .enforce(enforcer, Failure::new),
+    ))
+}
+
 /// `since` is in microseconds.
-async fn stale(kept: &Spool, since: i64, zone: Tz) -> Result<Option<Finding>> {
+async fn stale(mut rows: Rows, since: i64, zone: Tz) -> Result<Option<Finding>> {
     // A date is a day in no zone.
-    let is_date = canonical(kept.schema().field(0).data_type()) == DataType::Date32;
+    let is_date = canonical(rows.schema().field(0).data_type()) == DataType::Date32;
     let zone = if is_date { Tz::default() } else { zone };
     let mut newest = None;
-    let mut rows = kept.rows();
     while let Some(batch) = rows.try_next().await? {
         newest = newest.max(newest_in(&batch, zone)?);
     }

@@ -1,10 +1,14 @@
 //! Checks on the whole table, and what each keeps of the rows as they pass.
 
+use std::sync::Arc;
+
+use airlock_connectors::load::LoadType;
 use airlock_contract::{fits, timestamp, type_name};
 use airlock_dataflow::Result;
 use airlock_hocon::{Value, format_duration};
 use airlock_pipeline::Located;
-use airlock_project::ComponentId;
+use airlock_project::{ComponentId, Dataset, Tables};
+use airlock_step::Request;
 use arrow::array::RecordBatch;
 use arrow::datatypes::DataType;
 
@@ -33,7 +37,41 @@ pub(crate) enum TableRule {
     Recency {
         column: String,
         since: i64,
+        /// Where earlier runs' rows are, which count when there are no new ones.
+        target: Option<Box<Target>>,
     },
+}
+
+/// A table that keeps the rows of earlier runs.
+pub(crate) struct Target {
+    pub(super) table: Dataset,
+    pub(super) tables: Arc<Tables>,
+}
+
+fn growing_target(request: &Request<'_>) -> Option<Box<Target>> {
+    if request
+        .stand_ins
+        .is_some_and(|stand_ins| stand_ins.is_sealed)
+    {
+        return None;
+    }
+    let project = &request.run.project;
+    let keeps_rows = |sink: ComponentId| {
+        let load_type = project.component(sink).config.get("load_type");
+        load_type.is_some_and(|stated| {
+            stated
+                .choice(&LoadType::NAMED)
+                .is_ok_and(|own| own != LoadType::Overwrite)
+        })
+    };
+    let (_, table) = project
+        .graph
+        .target_tables(request.id)
+        .find(|(sink, _)| keeps_rows(*sink))?;
+    Some(Box::new(Target {
+        table: table.clone(),
+        tables: Arc::clone(&project.tables),
+    }))
 }
 
 type Read = Option<(String, Rule)>;
@@ -143,7 +181,11 @@ fn recency(reader: &mut Reader<'_, '_>) -> Read {
             "the newest `{column}` is at most {} before {date}",
             format_duration(within)
         ),
-        Rule::Table(TableRule::Recency { column, since }),
+        Rule::Table(TableRule::Recency {
+            column,
+            since,
+            target: growing_target(reader.request),
+        }),
     ))
 }
 
