@@ -72,6 +72,16 @@ impl Loading {
                 field.name()
             )));
         }
+        if load_type.is_keyed()
+            && delete_when.is_none()
+            && schema.fields().find("_change_type").is_some()
+        {
+            tracing::warn!(
+                "{}: its input is a change feed, whose deleted rows and old versions of rows would be merged as new ones; \
+                 to apply the changes, set `incremental: true` on the source in the place of `changes`",
+                request.component.name.value
+            );
+        }
         let condition = |sql: &str| {
             Formula::parse_in(sql, schema, "source", request.workspace(), &request.sql)
                 .and_then(Formula::into_condition)
