@@ -1,66 +1,11 @@
 use std::path::{Path, PathBuf};
 
 use airlock_contract::Tz;
-use airlock_hocon::{Document, Fault, Faults, Keys, Loader, Surroundings, Value};
-use chrono::NaiveDate;
+use airlock_hocon::{Document, Faults, Keys, Surroundings, Value};
 
 use crate::component::{read_name, read_tags};
-use crate::{Catalog, Component, Function, Policy, SqlDialect, Trigger};
-
-const ENVIRONMENTS: &str = "environments";
-
-/// What the command line lays over a file.
-#[derive(Clone, Debug, Default)]
-pub struct Overrides {
-    /// `--env`.
-    pub environment: Option<String>,
-    /// Each `--set`, as `KEY=VALUE`.
-    pub settings: Vec<String>,
-}
-
-impl Overrides {
-    /// Resolves any HOCON file. With `whole`, the environments that are not chosen must resolve too, and are kept.
-    pub fn load(
-        &self,
-        file: &Path,
-        surroundings: &dyn Surroundings,
-        whole: bool,
-    ) -> Result<Document, Fault> {
-        let mut loader = Loader::new(surroundings);
-        if !whole {
-            loader = loader.skip(ENVIRONMENTS);
-        }
-        if let Some(name) = &self.environment {
-            loader = loader.profile(ENVIRONMENTS, name).set(format!(
-                "environment={}",
-                serde_json::Value::from(name.as_str())
-            ));
-        }
-        let document = self.settings.iter().fold(loader, Loader::set).file(file)?;
-        if let Some(name) = self
-            .environment
-            .as_ref()
-            .filter(|name| !document.profiles.is_empty() && !document.profiles.contains(name))
-        {
-            // The file's own `environment` needs no block.
-            let plain = Loader::new(surroundings).skip(ENVIRONMENTS).file(file).ok();
-            if plain
-                .and_then(|plain| plain.root.get("environment")?.string().ok())
-                .as_ref()
-                != Some(name)
-            {
-                let help =
-                    airlock_text::did_you_mean(name, document.profiles.iter().map(String::as_str));
-                return Err(Fault::new(format!(
-                    "`--env {name}`: {} has no `environments.{name}`",
-                    file.display()
-                ))
-                .help(help));
-            }
-        }
-        Ok(document)
-    }
-}
+use crate::overrides::ENVIRONMENTS;
+use crate::{Catalog, Component, Function, Overrides, Policy, SqlDialect, Trigger};
 
 /// A group of components that starts once the layers before it have ended.
 #[derive(Clone, Debug)]
@@ -294,23 +239,4 @@ fn read_layers(keys: &mut Keys<'_>, components: &[Component]) -> Vec<Layer> {
         );
     }
     layers
-}
-
-/// Puts `date` for `{{ ds }}` and `{{ ds_nodash }}` in every text of `config`.
-pub fn fill_dates(config: &mut Value, date: NaiveDate) {
-    config.edit_strings(&mut |text, _| {
-        let mut pieces = text.split("{{");
-        let mut filled = pieces.next().unwrap_or_default().to_owned();
-        for piece in pieces {
-            filled += &match piece
-                .split_once("}}")
-                .map(|(name, rest)| (name.trim(), rest))
-            {
-                Some(("ds", rest)) => format!("{date}{rest}"),
-                Some(("ds_nodash", rest)) => format!("{}{rest}", date.format("%Y%m%d")),
-                _ => format!("{{{{{piece}"),
-            };
-        }
-        *text = filled;
-    });
 }
