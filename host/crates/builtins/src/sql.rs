@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use airlock_dataflow::{Failure, PhysicalPlan, Pushdown, Result, empty_source, view_of};
 use airlock_hocon::{Keys, Value};
-use airlock_pipeline::{Component, Located, SqlDialect, fill_dates};
+use airlock_pipeline::{Component, Located, SqlDialect, fill_dates, unfilled_placeholder};
 use airlock_project::Tables;
 use airlock_sql::{Environment, History, Passage, Past, Query};
 use airlock_step::{
@@ -71,6 +71,13 @@ fn read_text(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Located<Strin
                 &file.origin,
             );
             fill_dates(&mut text, request.run.date);
+            if let Some(notice) = text
+                .string()
+                .ok()
+                .and_then(|text| unfilled_placeholder(&text, true))
+            {
+                tracing::warn!("{}: {notice}", file.value);
+            }
             Located::string(&text).ok()
         }
         (_, None) => keys.required("sql", Located::string),

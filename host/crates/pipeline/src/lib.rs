@@ -31,7 +31,7 @@ pub use module::ModuleName;
 pub use overrides::Overrides;
 pub use paths::{driver_in, real_path};
 pub use pipeline::{Layer, Pipeline};
-pub use placeholders::fill_dates;
+pub use placeholders::{fill_dates, unfilled_placeholder};
 pub use policy::{Access, Finding, Policy, Requirements, Severity, Trust};
 pub use resilience::{CircuitBreaker, Retry};
 pub use secrets::{SecretFiles, Secrets};

@@ -31,7 +31,7 @@ impl Overrides {
                 serde_json::Value::from(name.as_str())
             ));
         }
-        let document = self.settings.iter().fold(loader, Loader::set).file(file)?;
+        let mut document = self.settings.iter().fold(loader, Loader::set).file(file)?;
         if let Some(name) = self
             .environment
             .as_ref()
@@ -53,6 +53,56 @@ impl Overrides {
                 .help(help));
             }
         }
+        document.notices.extend(self.doubt(&document, file));
         Ok(document)
+    }
+
+    /// What to say of an environment that is probably not the one that is meant.
+    fn doubt(&self, document: &Document, file: &Path) -> Option<String> {
+        const USUAL: [&str; 12] = [
+            "dev",
+            "development",
+            "test",
+            "qa",
+            "qat",
+            "uat",
+            "stage",
+            "staging",
+            "stg",
+            "prod",
+            "prd",
+            "production",
+        ];
+        let Some(name) = &self.environment else {
+            let name = self
+                .settings
+                .iter()
+                .find_map(|setting| setting.strip_prefix("environment="))?;
+            let has_block = document
+                .root
+                .get(ENVIRONMENTS)
+                .is_some_and(|all| all.get(name).is_some());
+            return (has_block || document.profiles.iter().any(|profile| profile == name))
+                .then(|| format!("`--set environment={name}` does not apply `environments.{name}`; `--env {name}` does"));
+        };
+        if !document.profiles.is_empty() {
+            return None;
+        }
+        if !document.referenced.contains("environment") {
+            return Some(format!(
+                "`--env {name}` changes no setting: {} has no `environments.{name}` block, and no ${{environment}} outside quotes",
+                file.display()
+            ));
+        }
+        let is_slip = |usual: &&str| {
+            airlock_text::nearest(name, [*usual]).is_some() && !name.starts_with(usual)
+        };
+        let meant = USUAL
+            .into_iter()
+            .rfind(is_slip)
+            .filter(|_| !USUAL.contains(&name.as_str()))?;
+        Some(format!(
+            "`--env {name}` may be a slip for `--env {meant}`; if it is meant, add `environments.{name} {{}}` to the file"
+        ))
     }
 }

@@ -5,6 +5,7 @@ use airlock_hocon::{Document, Faults, Keys, Surroundings, Value};
 
 use crate::component::{read_name, read_tags};
 use crate::overrides::ENVIRONMENTS;
+use crate::placeholders::unfilled_notices;
 use crate::{Catalog, Component, Function, Overrides, Policy, SqlDialect, Trigger};
 
 /// A group of components that starts once the layers before it have ended.
@@ -81,6 +82,7 @@ impl Pipeline {
         } = faults.keep(overrides.load(file, surroundings, false))?;
         let pipeline = Self::of(&root, file, referenced, faults)?;
         notices.extend(pipeline.notices);
+        notices.extend(unfilled_notices(&root));
         Some(Self {
             notices,
             ..pipeline
