@@ -57,7 +57,7 @@ pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), E
             let format =
                 [GraphFormat::Text, GraphFormat::Mermaid, GraphFormat::Dot][format as usize];
             printing::text(&crate::terminal::safe(
-                &engine()?.draw(&file.job())?.render(format),
+                &engine()?.draw_all(&file.job()).await?.render(format),
             ))
         }
         Command::Test(pipeline) => tell_tests(

@@ -11,6 +11,7 @@ use airlock_sandbox::Runtime;
 
 use crate::ceilings::Deadline;
 use crate::cluster::Executor;
+use crate::control_tables::load_project;
 use crate::drawing::Drawing;
 use crate::dry_run::preview;
 use crate::explain::{Explanation, explain};
@@ -62,13 +63,13 @@ impl Engine {
 
     /// Like [`Self::run`], with the report that the hooks of a refused run were told.
     pub async fn run_with_report(&self, job: &Job) -> Result<Report, Refused> {
-        run(&job.read_project(&self.facilities)?, job).await
+        run(&load_project(job, &self.facilities).await?, job).await
     }
 
     /// Loads every component and checks every contract, and writes nothing. Gives how many
     /// components would run.
     pub async fn validate(&self, job: &Job) -> Result<usize, Refusal> {
-        let project = job.read_project(&self.facilities)?;
+        let project = load_project(job, &self.facilities).await?;
         read_cases(&project);
         let chosen = job.chosen(&project);
         let validated = Validated::make(&project, &chosen, Purpose::Validate, job, None);
@@ -79,7 +80,7 @@ impl Engine {
 
     /// How the job would run on this machine. Like [`Self::validate`], it writes nothing.
     pub async fn explain(&self, job: &Job) -> Result<Explanation, Refusal> {
-        let project = job.read_project(&self.facilities)?;
+        let project = load_project(job, &self.facilities).await?;
         let deadline = Deadline::of(project.policy.as_deref());
         deadline.bound(explain(&project, job)).await
     }
@@ -87,7 +88,7 @@ impl Engine {
     /// The output of `component`, or what a sink would write. It runs only what that needs, and
     /// commits nothing.
     pub async fn preview(&self, job: &Job, component: &str) -> Result<Rows, Refusal> {
-        let project = job.read_project(&self.facilities)?;
+        let project = load_project(job, &self.facilities).await?;
         let deadline = Deadline::of(project.policy.as_deref());
         let rows = deadline.bound(preview(&project, job, component)).await?;
         Ok(deadline.bound_rows(rows))
@@ -95,9 +96,15 @@ impl Engine {
 
     /// Runs the pipeline's `tests`.
     pub async fn test(&self, job: &Job) -> Result<Vec<TestOutcome>, Refusal> {
-        let project = job.read_project(&self.facilities)?;
+        let project = load_project(job, &self.facilities).await?;
         let deadline = Deadline::of(project.policy.as_deref());
         deadline.bound(test(&project, job)).await
+    }
+
+    /// Like [`Self::draw`], with the components that come from control tables, which it reads.
+    pub async fn draw_all(&self, job: &Job) -> Result<Drawing, Refusal> {
+        let project = load_project(job, &self.facilities).await?;
+        project.refusal().into_result(Some(Drawing::of(&project)))
     }
 
     /// The pipeline's graph, for which no data and no component is opened.

@@ -50,6 +50,7 @@ mod dry_run;
 mod explain;
 mod warehouse;
 
+mod control_tables;
 mod testing;
 
 mod engine;

@@ -41,6 +41,8 @@ pub(crate) enum Purpose {
 pub(crate) struct Substitutes {
     pub(crate) components: HashMap<ComponentId, Arc<dyn BatchSource>>,
     pub(crate) stand_ins: StandIns,
+    /// Whether a `retry` waits for a file or a server, as in a run.
+    pub(crate) may_wait: bool,
 }
 
 /// What an executor plans a task with, beside the pipeline.
@@ -320,6 +322,7 @@ impl Plan {
         request.may_wait = matches!(self.purpose, Purpose::Run(_) | Purpose::Task(_));
         if let Purpose::DryRun(substitutes) = &self.purpose {
             request.stand_ins = Some(&substitutes.stand_ins);
+            request.may_wait = substitutes.may_wait;
         }
         request.expected = self.expected[id].clone();
         let functions = self.functions.callable();

@@ -12,6 +12,8 @@ pub struct Origin {
     source: Arc<Source>,
     start: usize,
     end: usize,
+    /// The text that a list or an object was parsed from, where that may be wanted as it was.
+    pub(crate) spelling: Option<Arc<str>>,
 }
 
 impl Origin {
@@ -20,6 +22,7 @@ impl Origin {
             source: Arc::clone(source),
             start,
             end,
+            spelling: None,
         }
     }
 

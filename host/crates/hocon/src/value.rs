@@ -44,6 +44,16 @@ pub struct Entry {
 }
 
 impl Value {
+    /// `text` as a value. If it is a list or an object in JSON, it serves as that and as text alike.
+    pub fn of_text(text: &str, origin: &Origin) -> Self {
+        let parsed = serde_json::from_str(text)
+            .ok()
+            .filter(|json: &Json| json.is_array() || json.is_object());
+        let mut value = Self::from_json(parsed.as_ref().unwrap_or(&text.into()), origin);
+        value.origin.spelling = parsed.map(|_| text.into());
+        value
+    }
+
     /// The values within nested objects, each under its whole path: HOCON nests the dotted keys of other systems.
     pub fn flattened(&self) -> Result<Vec<(String, &Value)>, Fault> {
         let mut found = Vec::new();
@@ -140,6 +150,9 @@ impl Value {
         match &self.kind {
             Kind::String(text) | Kind::Number(text) => Ok(text.clone()),
             Kind::Bool(value) => Ok(value.to_string()),
+            Kind::List(_) | Kind::Object(_) if let Some(text) = &self.origin.spelling => {
+                Ok(text.to_string())
+            }
             _ => Err(self.expected("text")),
         }
     }

@@ -7,6 +7,8 @@
 mod catalog;
 mod component;
 mod dialect;
+mod file;
+mod for_each;
 mod function;
 mod grants;
 mod limits;
@@ -24,6 +26,8 @@ pub use catalog::{Catalog, IcebergSettings};
 
 pub use component::{Component, ComponentType, Located, OnReject};
 pub use dialect::SqlDialect;
+pub use file::PipelineFile;
+pub use for_each::{ControlRow, MOST_CONTROL_ROWS};
 pub use function::Function;
 pub use grants::{GrantSettings, read_origin};
 pub use limits::LimitSettings;

@@ -1,12 +1,11 @@
 use std::path::{Path, PathBuf};
 
 use airlock_contract::Tz;
-use airlock_hocon::{Document, Faults, Keys, Surroundings, Value};
+use airlock_hocon::{Faults, Keys, Value};
 
 use crate::component::{read_name, read_tags};
 use crate::overrides::ENVIRONMENTS;
-use crate::placeholders::unfilled_notices;
-use crate::{Catalog, Component, Function, Overrides, Policy, SqlDialect, Trigger};
+use crate::{Catalog, Component, Function, Overrides, PipelineFile, Policy, SqlDialect, Trigger};
 
 /// A group of components that starts once the layers before it have ended.
 #[derive(Clone, Debug)]
@@ -64,29 +63,15 @@ pub struct Pipeline {
 
 impl Pipeline {
     /// Reads `file`. With faults it still gives as much as could be read, so that more of them can be found.
+    ///
+    /// No control table is read, so a `for_each` with `from` adds nothing; [`PipelineFile`] takes their rows.
     pub fn read(
         file: &Path,
         overrides: &Overrides,
         policy: Option<&Policy>,
         faults: &Faults,
     ) -> Option<Self> {
-        let surroundings = policy
-            .map_or(&airlock_hocon::Unconfined as &dyn Surroundings, |policy| {
-                policy
-            });
-        let Document {
-            root,
-            referenced,
-            mut notices,
-            ..
-        } = faults.keep(overrides.load(file, surroundings, false))?;
-        let pipeline = Self::of(&root, file, referenced, faults)?;
-        notices.extend(pipeline.notices);
-        notices.extend(unfilled_notices(&root));
-        Some(Self {
-            notices,
-            ..pipeline
-        })
+        PipelineFile::load(file, overrides, policy, faults)?.into_pipeline(Vec::new(), faults)
     }
 
     /// From the resolved `root` of `file`, in which the `referenced` keys are free.
@@ -106,7 +91,10 @@ impl Pipeline {
             notices.push("the `spark` block is ignored: Airlock runs the pipeline itself".into());
         }
         let listed = keys.need("components").and_then(|value| value.list().ok());
-        if let (Some([]), Some(value)) = (listed.as_deref(), root.get("components")) {
+        let stated = root
+            .get("components")
+            .filter(|_| root.get("for_each").is_none());
+        if let (Some([]), Some(value)) = (listed.as_deref(), stated) {
             faults.push(value.fault("`components` is empty"));
         }
         let sql_dialect = keys
