@@ -170,6 +170,15 @@ pub(crate) enum Command {
         after_help = "Examples:\n  host table history shop.orders\n  host table restore shop.orders --version 3"
     )]
     Table(Table),
+    /// Prints the pipeline for YAML ingestion jobs, and names what it cannot carry over
+    #[command(
+        after_help = "Example:\n  host import raw_to_discovery.yaml discovery_to_standardized.yaml > pipeline.conf"
+    )]
+    Import {
+        /// The jobs, each with a `source` and a `target`
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
     /// Writing and distributing components
     #[command(
         subcommand,

@@ -67,6 +67,14 @@ pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), E
                 .into_iter()
                 .map(|test| (test.name, test.failure)),
         ),
+        Command::Import { files } => {
+            let imported = airlock_import::import(&files)?;
+            imported
+                .notes
+                .iter()
+                .for_each(|note| tracing::warn!("{note}"));
+            printing::text(&imported.pipeline)
+        }
         Command::Init { folder } => init::init(&folder),
         Command::Table(command) => table::execute(process, command).await,
         Command::Component(command) => component::execute(command).await,
