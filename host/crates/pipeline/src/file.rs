@@ -2,7 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use airlock_hocon::{Document, Entry, Faults, Kind, Origin, Surroundings, Unconfined, Value};
+use airlock_hocon::{
+    Document, Entry, Fault, Faults, Kind, Origin, Surroundings, Unconfined, Value,
+};
 
 use crate::for_each::{ControlRow, ForEach, Source};
 use crate::placeholders::unfilled_notices;
@@ -39,7 +41,29 @@ impl PipelineFile {
         faults: &Faults,
     ) -> Option<Self> {
         let surroundings = policy.map_or(&Unconfined as &dyn Surroundings, |policy| policy);
-        let document = faults.keep(overrides.load(path, surroundings, false))?;
+        let document = overrides.load(path, surroundings, false);
+        let is_yaml = path
+            .extension()
+            .is_some_and(|extension| extension == "yaml" || extension == "yml");
+        let has_components = |document: &Document| {
+            document
+                .root
+                .get("components")
+                .or(document.root.get(FOR_EACH))
+                .is_some()
+        };
+        if is_yaml && !document.as_ref().is_ok_and(has_components) {
+            let fault = Fault::new(format!(
+                "{} is named as YAML, and a pipeline is HOCON",
+                path.display()
+            ));
+            faults.push(fault.help(format!(
+                "`host import {} > pipeline.conf` converts a job with a `source` and a `target`",
+                path.display()
+            )));
+            return None;
+        }
+        let document = faults.keep(document)?;
         // A file may have such a key of its own, for substitutions.
         let stated = document
             .root

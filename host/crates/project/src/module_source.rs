@@ -119,10 +119,16 @@ fn read(path: &Path, with_signature: bool) -> Result<Bundle> {
         let is_wasm = path
             .extension()
             .is_some_and(|extension| extension == "wasm");
-        return Err(Failure::new(if is_wasm {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let is_class = name
+            .rsplit_once('.')
+            .is_some_and(|(_, last)| last.starts_with(char::is_uppercase));
+        return Err(Failure::new(if is_class {
+            "no Python or Java class is loaded; `host component new NAME --lang python` starts a component for its code, and `module` then names that folder"
+        } else if is_wasm {
             "there is no such file; `host component build` makes one from its source"
         } else {
-            "there is no such folder; a module is `builtin:NAME`, `std:NAME`, `oci://…`, or the path of a .wasm file or of a component's folder"
+            "there is no such folder; a module is `builtin:NAME`, `std:NAME`, `oci://…`, or the path of a .wasm file or of a component's folder, which `host component new` starts"
         }));
     }
     if with_signature {
