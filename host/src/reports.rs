@@ -119,7 +119,33 @@ pub(crate) fn tell(report: &Report) {
     );
 }
 
-pub(crate) fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> String {
+/// The components that are at work. With none, there is no header either.
+pub(crate) fn progress(report: &Report) -> String {
+    let is_running = |component: &ComponentReport| component.status == ComponentStatus::Running;
+    if !report.components.iter().any(is_running) {
+        return String::new();
+    }
+    summary(report, is_running)
+}
+
+/// How far a source has got, and how long the rest would take at the same pace.
+fn share(component: &ComponentReport) -> Option<String> {
+    let is_known =
+        |rows: &u64| component.status == ComponentStatus::Running && component.rows_in < *rows;
+    let expected = component.rows_expected.filter(is_known)?;
+    let done = component.rows_in as f64 / expected as f64;
+    let percent = (done * 100.0).floor();
+    if percent < 1.0 {
+        return Some("0%".into());
+    }
+    let left = component.duration_ms as f64 / 1e3 * (1.0 - done) / done;
+    Some(format!(
+        "{percent}%, {} left",
+        format_duration(Duration::from_secs(left.ceil() as u64))
+    ))
+}
+
+fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> String {
     let row = |component: &ComponentReport| {
         let ran = |text: String| {
             if component.attempts > 0 {
@@ -138,6 +164,7 @@ pub(crate) fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> S
             .filter(|(count, _)| *count > 0)
             .map(|(count, what)| format!("{count} {what}"));
         let remarks: Vec<String> = remarks
+            .chain(share(component))
             .chain(component.place())
             .chain(component.note.clone().filter(|_| {
                 component.status == ComponentStatus::Skipped || component.rows_out == 0

@@ -59,6 +59,10 @@ fn write_line(line: &str) {
 /// Shows `text` in the place of the last; an empty one clears it.
 pub(crate) fn show_live(text: &str) {
     LIVE.set_message(safe(text));
+    // Drawing is rationed, and what stayed would be drawn again under the next line.
+    if text.is_empty() {
+        LIVE.force_draw();
+    }
 }
 
 /// Text for people, such as a table, which a JSON log leaves out.

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use airlock_engine::{CancellationToken, ComponentStatus, Engine, Job, Refusal, RunStatus};
+use airlock_engine::{CancellationToken, Engine, Job, Refusal, RunStatus};
 use airlock_text::counted;
 use anyhow::anyhow;
 use chrono::NaiveDate;
@@ -46,9 +46,7 @@ pub(super) async fn run(
     stop_on_signal(&job.stop, process.is_supervised())?;
     if terminal::is_live() {
         job.watcher = Some(Arc::new(|report| {
-            terminal::show_live(&reports::summary(report, |component| {
-                component.status == ComponentStatus::Running
-            }))
+            terminal::show_live(&reports::progress(report))
         }));
     }
     if arguments.from.is_some() {

@@ -129,6 +129,9 @@ pub struct ComponentReport {
     pub status: ComponentStatus,
     /// Rows of its inputs; for a source, rows read.
     pub rows_in: u64,
+    /// About how many rows a source will read, if that is known. Only a watcher sees it.
+    #[serde(skip)]
+    pub rows_expected: Option<u64>,
     /// Rows that it passed on or wrote.
     pub rows_out: u64,
     /// Rows that checks or `on_reject` left out.

@@ -83,6 +83,7 @@ impl ComponentReport {
             name: _,
             status: _,
             rows_in: _,
+            rows_expected: _,
             rows_out: _,
             rows_dropped: _,
             rows_quarantined: _,

@@ -14,6 +14,7 @@ use airlock_pipeline::ComponentType;
 use airlock_report::ComponentStatus;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
+use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use futures::{TryStreamExt, stream};
 use tokio::sync::OnceCell;
 use tracing::{Instrument, Span};
@@ -102,6 +103,15 @@ impl Meter {
         counts_in: bool,
     ) -> PhysicalPlan {
         self.unfinished_nodes.fetch_add(1, Ordering::AcqRel);
+        if self.is_source() {
+            let statistics =
+                StatisticsContext::new().compute(input.as_ref(), &StatisticsArgs::new());
+            let rows = statistics
+                .ok()
+                .and_then(|known| known.num_rows.get_value().copied());
+            self.account
+                .update(|report| report.rows_expected = rows.map(|rows| rows as u64));
+        }
         let node = Arc::new(Node {
             meter: Arc::clone(self),
             enforcer: Enforcer::new(Arc::clone(schema), self.account.workspace.zone()),
