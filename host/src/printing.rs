@@ -42,6 +42,12 @@ pub(crate) fn text(text: &str) -> Result<(), Exit> {
     Output.write_all(text.as_bytes()).map_err(Exit::failed)
 }
 
+/// Columns of the terminal that the output goes to, if it goes to one.
+pub(crate) fn window_width() -> Option<usize> {
+    let (width, _) = terminal_size::terminal_size_of(io::stdout())?;
+    Some(width.0.into())
+}
+
 pub(crate) fn json(json: &serde_json::Value) -> Result<(), Exit> {
     text(&format!("{json:#}\n"))
 }

@@ -3,9 +3,23 @@ use airlock_engine::{Engine, Rows, Warehouse};
 use airlock_pipeline::Access;
 use serde_json::{Value as Json, json};
 
-use crate::arguments::{Table, TableName, Tables};
+use crate::arguments::{RowFormat, Table, TableName, Tables};
 use crate::isolation::Process;
 use crate::{Exit, printing};
+
+/// Spark's, delta-rs's and Iceberg's names for counts of rows.
+const ROW_METRICS: [(&str, &str); 10] = [
+    ("numOutputRows", "written"),
+    ("numTargetRowsInserted", "inserted"),
+    ("numTargetRowsUpdated", "updated"),
+    ("numTargetRowsDeleted", "deleted"),
+    ("num_added_rows", "written"),
+    ("num_target_rows_inserted", "inserted"),
+    ("num_target_rows_updated", "updated"),
+    ("num_target_rows_deleted", "deleted"),
+    ("added-records", "written"),
+    ("deleted-records", "deleted"),
+];
 
 pub(super) fn warehouse(process: &Process, tables: &Tables) -> Result<Warehouse, Exit> {
     let job = tables.job();
@@ -42,6 +56,69 @@ fn history_row(commit: &Commit) -> String {
     row.to_string()
 }
 
+/// What a commit did to rows, such as `3 inserted, 1 updated`.
+fn changes_of(commit: &Commit) -> String {
+    let metrics = commit
+        .details
+        .get("operationMetrics")
+        .and_then(Json::as_object);
+    let counts = metrics.into_iter().flatten().filter_map(|(name, count)| {
+        let (_, what) = ROW_METRICS.iter().find(|(known, _)| known == name)?;
+        let count = count.as_u64().or_else(|| count.as_str()?.parse().ok())?;
+        (count > 0).then(|| format!("{count} {what}"))
+    });
+    counts.collect::<Vec<_>>().join(", ")
+}
+
+/// The history in lines of at most `width` characters. Columns are left out from the right.
+fn fitted_history(commits: &[Commit], width: usize) -> String {
+    const HEADINGS: [&str; 6] = [
+        "version",
+        "time (UTC)",
+        "operation",
+        "rows",
+        "pipeline",
+        "run_id",
+    ];
+    const LEAST_COLUMNS: usize = 3;
+    let row = |commit: &Commit| {
+        let stamped = |key| {
+            commit
+                .stamped(key)
+                .and_then(Json::as_str)
+                .unwrap_or_default()
+                .to_owned()
+        };
+        let time = commit.time.map(|time| time.format("%F %T").to_string());
+        [
+            commit.version.to_string(),
+            time.unwrap_or_default(),
+            commit.operation.clone(),
+            changes_of(commit),
+            stamped("pipeline"),
+            stamped("run_id"),
+        ]
+    };
+    let with_columns = |count: usize| {
+        let headings =
+            std::array::from_fn(|index| if index < count { HEADINGS[index] } else { "" });
+        let rows = commits.iter().map(row).map(|mut cells| {
+            cells[count..].fill(String::new());
+            cells
+        });
+        airlock_contract::text_table(headings, rows)
+    };
+    let fits = |table: &String| table.lines().all(|line| line.chars().count() <= width);
+    let mut tables = (LEAST_COLUMNS..=HEADINGS.len()).rev().map(with_columns);
+    let table = tables
+        .find(fits)
+        .unwrap_or_else(|| with_columns(LEAST_COLUMNS));
+    let lines = table
+        .lines()
+        .map(|line| line.chars().take(width).collect::<String>() + "\n");
+    lines.collect()
+}
+
 pub(super) async fn execute(process: &Process, command: Table) -> Result<(), Exit> {
     let warehouse = warehouse(process, &command.name().tables)?;
     match command {
@@ -61,6 +138,9 @@ pub(super) async fn execute(process: &Process, command: Table) -> Result<(), Exi
                         .map_err(Exit::failed)?
                 }
             };
+            if let (RowFormat::Table, Some(width)) = (format, printing::window_width()) {
+                return printing::text(&fitted_history(&commits, width));
+            }
             let batch = airlock_formats::batch_from_rows(
                 &commits.iter().map(history_row).collect::<Vec<_>>(),
                 &Default::default(),
