@@ -83,5 +83,8 @@ async fn read_rows(
             rows.push(serde_json::from_str(&row).map_err(Fault::new)?);
         }
     }
+    if rows.is_empty() {
+        tracing::warn!("the control table of a `for_each` has no rows, so it adds no component");
+    }
     Ok(rows)
 }
