@@ -91,6 +91,26 @@ def test_energy(project, duck):
     assert all(any(row[flag] for row in project.table("gold.windows")) for flag in ("is_filled", "is_outlier"))
 
 
+def test_registry(project, duck):
+    project.copy("pipelines/registry")
+    project.run()
+    duck.execute("""
+        CREATE TABLE daily AS SELECT plant, read_at::DATE AS day, sum(kwh::DECIMAL(9, 3)) kwh, count(*) readings
+        FROM (SELECT meter_id, read_at, max(kwh) kwh FROM 'data/readings.csv' GROUP BY ALL)
+        JOIN 'data/assets.csv' ON asset_id = meter_id WHERE kwh >= 0 GROUP BY ALL""")
+    same(project, duck, "gold.daily", "FROM daily")
+    utilization = """
+        SELECT plant, day, round(100 * kwh::DOUBLE / 24 / sum(capacity_kw), 1) AS percent
+        FROM daily JOIN 'data/assets.csv' USING (plant) GROUP BY plant, day, kwh"""
+    same(project, duck, "gold.utilization", utilization)
+    assert project.report("monthly")["status"] == "skipped"
+
+    registry = project / "control/qat/transformations.csv"
+    registry.write_text(registry.read_text().replace("false", "true"))
+    project.run("--layer", "Gold_1")
+    assert len(project.table("gold.monthly")) == 2
+
+
 def test_ecommerce(project, duck):
     project.copy("pipelines/ecommerce")
     project.run()

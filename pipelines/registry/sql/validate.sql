@@ -1,0 +1,1 @@
+SELECT * FROM silver.distinct_readings WHERE kwh IS NOT NULL
