@@ -4,6 +4,7 @@ import json
 import random
 import subprocess
 import unicodedata
+from textwrap import dedent
 
 import pytest
 from building import built, made, through, write_component, write_python
@@ -168,6 +169,51 @@ def test_a_function_that_returns_one_dict_again_gives_each_state_of_it(project):
     code = 'vars(airlock).setdefault("kept", {}).update(made=row["v"]) or airlock.kept'
     evaluate(project, "python", code, "abc")
     assert made(project) == ["a", "b", "c"]
+
+
+REUSES = {
+    "python": {
+        "component.py": """
+            import airlock
+
+            @airlock.rows(reads={}, makes={"made": "struct<seen:array<long>,by:map<string,array<long>>,raw:binary>"})
+            def grow(row):
+                state = {"seen": [], "by": {"k": []}, "raw": bytearray(1)}
+                for number in (1, 2):
+                    state["seen"].append(number)
+                    state["by"]["k"].append(number)
+                    state["raw"][0] = number
+                    yield {"made": state}"""
+    },
+    "js": {
+        "component.js": """
+            import * as airlock from "airlock";
+
+            export default airlock.rows({
+              reads: {},
+              makes: { made: "struct<seen:array<long>,by:map<string,array<long>>,raw:binary>" },
+              *transform() {
+                const state = { seen: [], by: new Map([["k", []]]), raw: new Uint8Array(1) };
+                for (const number of [1, 2]) {
+                  state.seen.push(number);
+                  state.by.get("k").push(number);
+                  state.raw[0] = number;
+                  yield { made: state };
+                }
+              },
+            });"""
+    },
+}
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_a_nested_value_that_is_given_again_has_each_state_of_it(project, language):
+    sources = {name: dedent(code) for name, code in REUSES[language].items()}
+    through(project, write_component(project, language, sources), ["a"])
+    assert made(project) == [
+        {"seen": [1], "by": [("k", [1])], "raw": b"\1"},
+        {"seen": [1, 2], "by": [("k", [1, 2])], "raw": b"\2"},
+    ]
 
 
 def test_all_that_c_prints_reaches_the_log(project):

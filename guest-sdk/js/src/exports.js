@@ -81,18 +81,21 @@ function decodeBatch(fields, message, layout) {
   return Object.fromEntries(fields.map(({ name, type }) => [name, decode(type, () => nodes.shift(), buffer)]));
 }
 
-/** @type {(result: any) => Iterable<unknown>} A generator runs to its end, so that it may still reject the row. */
-function rowsOf(result) {
+/**
+ * A generator runs to its end, so that it may still reject the row.
+ * @type {(emitter: Emitter, result: any) => Iterable<unknown>}
+ */
+function rowsOf(emitter, result) {
   if (result == null) return [];
   if (typeof result !== "object" || !(Symbol.iterator in result)) return [result];
-  return Array.from(result, (row) => (row?.constructor === Object ? { ...row } : row));
+  return Array.from(result, (row) => emitter.snapshot(row));
 }
 
 /** @type {(emitter: Emitter, originals: Row, count: number, transform: (index: number) => unknown) => void} */
 function eachRow(emitter, originals, count, transform) {
   for (let index = 0; index < count; index++) {
     try {
-      for (const row of rowsOf(transform(index))) {
+      for (const row of rowsOf(emitter, transform(index))) {
         emitter.addRow(row, index);
         emitter.checkOtherKeys(/** @type {Row} */ (row), originals, index);
       }

@@ -32,6 +32,26 @@ function isSame(made, read) {
   return Object.keys(mine).length === keys.length && keys.every((key) => isSame(mine[key], theirs[key]));
 }
 
+/**
+ * A copy that later changes to `value` do not reach. A value of another type stays, for encoding to name.
+ * @type {(type: Type, value: any) => unknown}
+ */
+function detached(type, value) {
+  if (typeof value !== "object" || value === null) return value;
+  if (value instanceof Date) return new Date(value);
+  if (type.name === "binary") return value instanceof Uint8Array ? Uint8Array.from(value) : value;
+  if (type.name === "array") {
+    return Array.isArray(value) ? value.map((item) => detached(type.children[0][1], item)) : value;
+  }
+  if (type.name === "map" && (value instanceof Map || value.constructor === Object)) {
+    const [[, keyType], [, itemType]] = type.children[0][1].children;
+    const entries = value instanceof Map ? [...value] : Object.entries(value);
+    return new Map(entries.map(([key, item]) => [detached(keyType, key), detached(itemType, item)]));
+  }
+  if (type.name !== "struct") return value;
+  return Object.fromEntries(type.children.map(([name, child]) => [name, detached(child, value[name])]));
+}
+
 export class Emitter {
   /** The values of the rows that were added, by column. @type {unknown[][]} */
   #values;
@@ -54,13 +74,20 @@ export class Emitter {
     return this.#origins.length;
   }
 
+  /** @type {(row: any) => unknown} The row as it is now, to be added later. */
+  snapshot(row) {
+    if (typeof row !== "object" || row === null) return row;
+    const made = this.makes.map(({ name, type }) => [name, detached(type, row[name])]);
+    return { ...row, ...Object.fromEntries(made) };
+  }
+
   /**
    * Takes the values at once, as a generator may yield one object again and again, changed.
    * @type {(row: any, origin: number) => void}
    */
   addRow(row, origin) {
     if (typeof row !== "object" || row === null) throw new Failure(`a row must be an object, not ${String(row)}`);
-    this.names.forEach((name, column) => this.#values[column].push(row[name]));
+    this.makes.forEach(({ name, type }, column) => this.#values[column].push(detached(type, row[name])));
     this.#origins.push(origin);
   }
 

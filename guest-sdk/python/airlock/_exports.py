@@ -130,13 +130,13 @@ def _decode(number: int, message: bytes, layout: Any) -> Columns:
 
 def _each_row(batch: Columns, originals: Columns, count: int) -> None:
     function, emitter = _State.component.function, _State.emitter
+    snapshot = emitter.snapshot
     made: list[Row] = []
     parents: list[int] = []
     for index in range(count):
         try:
             result = function({name: values[index] for name, values in batch.items()}, *_State.config)
-            # The function may return or yield one dict again and again, changed.
-            rows = [result.copy()] if isinstance(result, dict) else [_copied(row) for row in result or ()]
+            rows = [snapshot(result)] if isinstance(result, dict) else [snapshot(row) for row in result or ()]
             for row in rows:
                 emitter.check_other_keys(row, originals, index)
         except _host.Reject as reason:
@@ -151,10 +151,6 @@ def _each_row(batch: Columns, originals: Columns, count: int) -> None:
             emitter.rows(made, parents)
             made, parents = [], []
     emitter.rows(made, parents)
-
-
-def _copied(row: Any) -> Any:
-    return row.copy() if isinstance(row, dict) else row
 
 
 def _is_due(records: int) -> bool:
@@ -173,7 +169,7 @@ def _gather(rows: list[Row]) -> bool:
         if isinstance(record, _host.Reject):
             _host.reject(_State.records, str(record))
         else:
-            rows.append(_copied(record))
+            rows.append(_State.emitter.snapshot(record))
         if len(rows) == _ROWS_A_BATCH or _is_due(count):
             return True
     return False

@@ -29,12 +29,43 @@ def _is_same(made: Any, read: Any) -> bool:
     return bool(made is read or made == read or repr(made) == repr(read))
 
 
+def _detached(kind: Type, value: Any) -> Any:
+    """A copy that later changes to `value` do not reach. A value of another type stays, for encoding to name."""
+    if isinstance(value, bytearray):
+        return bytes(value)
+    if kind.name == "array" and isinstance(value, list | tuple):
+        _, element = kind.children[0]
+        return [_detached(element, item) for item in value]
+    if kind.name == "map" and isinstance(value, dict):
+        _, entry = kind.children[0]
+        _, element = entry.children[1]
+        return {key: _detached(element, item) for key, item in value.items()}
+    if kind.name == "struct":
+        return _with_detached(kind.children, value)
+    return value
+
+
+def _with_detached(fields: Sequence[tuple[str, Type]], members: Any) -> Any:
+    if not isinstance(members, dict):
+        return members
+    copied = members.copy()
+    for name, kind in fields:
+        if name in copied:
+            copied[name] = _detached(kind, copied[name])
+    return copied
+
+
 class Emitter:
     def __init__(self, makes: list[tuple[str, Type]], drops: Sequence[str]) -> None:
         self._makes = makes
         self._names = [name for name, _ in makes]
         # Keys of a row that need no look: they are made, are dropped, or have been warned of.
         self._settled = {*self._names, *drops}
+        self._mutable = [(name, kind) for name, kind in makes if kind.children or kind.name == "binary"]
+
+    def snapshot(self, row: Any) -> Any:
+        """The row as it is now. A function may give one dict or list again and again, changed."""
+        return _with_detached(self._mutable, row)
 
     def columns(self, columns: Any, count: int = 0, *, are_aligned: bool = False) -> None:
         """If they `are_aligned`, each value belongs to the input row of its index."""
