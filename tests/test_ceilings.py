@@ -42,6 +42,25 @@ def test_memory_ends_the_run_and_the_report_tells_what_was_committed(project):
     assert (last["event"], last["run_id"], last["status"]) == ("pipeline_end", report["run_id"], "partial_success")
 
 
+@pytest.mark.parametrize(("limit", "sql"), [({"run_memory": "64MiB"}, BOMB), ({"run_time": "500ms"}, STUCK)])
+def test_the_hooks_hear_of_a_run_that_is_killed(project, web, limit, sql):
+    policy(project, limit, require={"audit_trail": "audit.jsonl"}, http=[web.url])
+    hooks = {
+        "on": [{"events": ["on_error", "pipeline_end"], "webhook": web.url}],
+        "metrics": {"push_gateway_url": web.url},
+    }
+    define(project, made_by(sql), OUT, hooks=hooks)
+    run(project, "--date", "2024-01-02", status=1)
+    error, end = [json.loads(request.body) for request in web.requests if request.path == "/"]
+    assert (error["event"], error["run_id"]) == ("on_error", project.report()["run_id"]) and [*limit][0] in error[
+        "error"
+    ]
+    assert (end["event"], end["status"], end["date"]) == ("pipeline_end", "failure", "2024-01-02")
+    [metrics] = [request.body.decode() for request in web.requests if request.path != "/"]
+    assert [line[-2:] for line in metrics.splitlines() if line.startswith("airlock_run_success")] == [" 0"]
+    assert (project / "audit.jsonl").read_text().count("pipeline_end") == 1
+
+
 def test_a_sort_that_spills_stays_within_run_memory(project):
     policy(project, {"run_memory": "64MiB"})
     ordered = "select value, repeat('x', 200) padding from range(1500000) order by value % 1000, value"

@@ -84,6 +84,9 @@ pub(crate) struct Run {
     /// Writes a report, as .json or .html; {{ ds }} in its name stands for the date
     #[arg(long, value_name = "FILE")]
     pub(crate) report: Vec<String>,
+    /// Runs nothing, but tells the hooks of a killed run, whose report is on standard input
+    #[arg(long, hide = true, requires = "policy")]
+    pub(crate) tell_killed: bool,
 }
 
 impl File {

@@ -27,6 +27,10 @@ pub(super) async fn run(
     files: &ReportFiles,
 ) -> Result<(), Exit> {
     let mut job = arguments.job();
+    if arguments.tell_killed {
+        let report = serde_json::from_reader(std::io::stdin().lock())?;
+        return Ok(engine.tell_killed(&job, report).await?);
+    }
     if let Some((from, to)) = arguments
         .from
         .zip(arguments.to)

@@ -1,3 +1,5 @@
+use std::io::Write;
+use std::process::Stdio;
 use std::sync::Arc;
 
 use airlock_engine::{Facilities, Report};
@@ -39,7 +41,11 @@ impl Process {
     }
 
     /// After each run, with its report if it has one. A supervisor writes that to its own `files`.
-    pub(crate) fn end_run(&self, report: Option<&Report>, files: &ReportFiles) -> Result<(), String> {
+    pub(crate) fn end_run(
+        &self,
+        report: Option<&Report>,
+        files: &ReportFiles,
+    ) -> Result<(), String> {
         match (&self.link, report) {
             (Some(link), _) => link.end_run(report).map_err(|failure| failure.message),
             (None, Some(report)) => files.write(report),
@@ -58,6 +64,7 @@ fn assignment(command: &Command) -> Option<Assignment> {
         assignment.scheduler_port = job.cluster.map(|scheduler| scheduler.port);
     }
     match command {
+        Command::Run(run) if run.tell_killed => assignment.work = Work::Runs(0),
         Command::Run(run) if !run.dry_run => assignment.work = Work::Runs(run.dates().len()),
         Command::Table(Table::Optimize { .. } | Table::Restore { .. }) => {
             assignment.work = Work::Upkeep;
@@ -89,16 +96,31 @@ pub(crate) fn isolate(command: &Command) -> Result<Process, Exit> {
     match unsafe { supervise(assignment, write_report) }? {
         Side::Worker(link) => Ok(Process { link: Some(link) }),
         Side::Supervisor(Ending::Exited(status)) => Err(Exit::Told(status)),
-        Side::Supervisor(Ending::CutShort { reason, report }) => {
-            Err(cut_short(command, reason, report, &files))
+        Side::Supervisor(Ending::CutShort {
+            reason,
+            report,
+            was_signalled,
+        }) => {
+            let exit = cut_short(command, reason, report.as_deref(), &files);
+            // With no components, it was the pipeline's file that could not be read within the ceilings.
+            let report = report.filter(|report| !was_signalled && !report.components.is_empty());
+            if let Some(Err(error)) = report.map(|report| tell_hooks(&report)) {
+                tracing::warn!("the hooks could not be told: {error}");
+            }
+            Err(exit)
         }
     }
 }
 
-fn cut_short(command: &Command, reason: String, report: Option<Box<Report>>, files: &ReportFiles) -> Exit {
+fn cut_short(
+    command: &Command,
+    reason: String,
+    report: Option<&Report>,
+    files: &ReportFiles,
+) -> Exit {
     if let Some(report) = report {
-        reports::tell(&report);
-        return Exit::Failed(files.write(&report).err());
+        reports::tell(report);
+        return Exit::Failed(files.write(report).err());
     }
     match command {
         Command::Run(run) if run.dry_run => Exit::Refused(reason),
@@ -107,4 +129,24 @@ fn cut_short(command: &Command, reason: String, report: Option<Box<Report>>, fil
         }
         _ => Exit::Failed(Some(reason)),
     }
+}
+
+/// Hooks are the tenant's code, so the supervisor calls none. It starts this same command again, for
+/// a new worker to do only that.
+fn tell_hooks(report: &Report) -> std::io::Result<()> {
+    let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    let subcommand = arguments.iter().position(|argument| argument == "run");
+    arguments.insert(
+        subcommand.map_or(0, |index| index + 1),
+        "--tell-killed".into(),
+    );
+    // Unlike its path, this is still the same program after an upgrade.
+    let mut teller = std::process::Command::new("/proc/self/exe")
+        .args(arguments)
+        .stdin(Stdio::piped())
+        .spawn()?;
+    let json = serde_json::to_vec(report)?;
+    let sent = teller.stdin.take().map(|mut input| input.write_all(&json));
+    teller.wait()?;
+    sent.unwrap_or(Ok(()))
 }

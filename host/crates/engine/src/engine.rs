@@ -17,7 +17,7 @@ use crate::dry_run::preview;
 use crate::explain::{Explanation, explain};
 use crate::job::Job;
 use crate::plan::Purpose;
-use crate::run::{Refused, run};
+use crate::run::{Refused, run, tell_killed};
 use crate::test_cases::read_cases;
 use crate::testing::{TestOutcome, test};
 use crate::validation::Validated;
@@ -64,6 +64,12 @@ impl Engine {
     /// Like [`Self::run`], with the report that the hooks of a refused run were told.
     pub async fn run_with_report(&self, job: &Job) -> Result<Report, Refused> {
         run(&load_project(job, &self.facilities).await?, job).await
+    }
+
+    /// Tells the job's hooks of the end of a run whose own process was killed, and left `report`.
+    pub async fn tell_killed(&self, job: &Job, report: Report) -> Result<(), Refusal> {
+        tell_killed(&load_project(job, &self.facilities).await?, job, report).await;
+        Ok(())
     }
 
     /// Loads every component and checks every contract, and writes nothing. Gives how many

@@ -1,7 +1,7 @@
 //! The report while it is being written.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use airlock_contract::describe_fields;
 use airlock_dataflow::Failure;
@@ -88,6 +88,25 @@ impl Journal {
             earlier: Mutex::default(),
             started: Instant::now(),
         })
+    }
+
+    /// That of a run which another process has taken as far as `report`.
+    pub(crate) fn continuing(project: &Arc<Project>, mut report: Report) -> Self {
+        // Components are found by their index, and the file may have changed since.
+        let known = std::mem::take(&mut report.components);
+        for id in project.ids() {
+            let same = known.iter().find(|other| other.name == project.name(id));
+            let component = same.cloned().unwrap_or_else(|| blank_report(project, id));
+            report.components.push(component);
+        }
+        let took = Duration::from_millis(report.total_duration_ms);
+        let now = Instant::now();
+        Self {
+            project: Arc::clone(project),
+            report: Mutex::new(report),
+            earlier: Mutex::default(),
+            started: now.checked_sub(took).unwrap_or(now),
+        }
     }
 
     pub(crate) fn report(&self) -> MutexGuard<'_, Report> {

@@ -48,6 +48,8 @@ pub enum Ending {
         reason: String,
         /// That of the run which it could not finish.
         report: Option<Box<Report>>,
+        /// Whether a signal had asked it to stop, so that its user is waiting.
+        was_signalled: bool,
     },
 }
 
@@ -131,7 +133,13 @@ pub unsafe fn supervise(
     let report = service
         .awaits_report()
         .then(|| last_report(&service, &reason, blank));
-    Ok(Side::Supervisor(Ending::CutShort { reason, report }))
+    Ok(Side::Supervisor(Ending::CutShort {
+        reason,
+        report,
+        was_signalled: watched
+            .passed_on
+            .is_some_and(|signal| signal != Signal::HUP),
+    }))
 }
 
 fn check_kernel(policy: &Policy) -> Result<(), Fault> {

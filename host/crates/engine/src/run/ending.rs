@@ -34,6 +34,31 @@ impl From<Faults> for Refused {
     }
 }
 
+/// What the hooks of a run without a plan are read with.
+fn hook_settings(project: &Arc<Project>, journal: &Journal, job: &Job) -> Option<RunSettings> {
+    let timezone = project.pipeline.timezone;
+    let workspace = Workspace::new(project.memory, &std::env::temp_dir(), timezone).ok()?;
+    Some(RunSettings {
+        project: Arc::clone(project),
+        workspace,
+        date: journal.snapshot().date,
+        dated: job.date.is_some(),
+        reads_secrets: true,
+    })
+}
+
+/// Like [`finish`], for a run whose process was killed. Its supervisor has closed the policy's
+/// audit trail already.
+pub(crate) async fn tell_killed(project: &Arc<Project>, job: &Job, report: Report) {
+    let journal = Journal::continuing(project, report);
+    let Some(run) = hook_settings(project, &journal, job) else {
+        return;
+    };
+    let hooks = Hooks::read_own(&run).await;
+    let state = State::lock(project).ok();
+    finish(&hooks, &journal, &job.chosen(project), job, state.as_ref()).await;
+}
+
 /// Like [`finish`], for a run that failed before it had a plan, and so has no hooks yet.
 pub(super) async fn tell_unstarted(
     project: &Arc<Project>,
@@ -42,21 +67,10 @@ pub(super) async fn tell_unstarted(
     job: &Job,
     state: Option<&State>,
 ) -> Report {
-    let mut hooks = Hooks::default();
-    if let Ok(workspace) = Workspace::new(
-        project.memory,
-        &std::env::temp_dir(),
-        project.pipeline.timezone,
-    ) {
-        let run = RunSettings {
-            project: Arc::clone(project),
-            workspace,
-            date: journal.snapshot().date,
-            dated: job.date.is_some(),
-            reads_secrets: true,
-        };
-        hooks = Hooks::read(&run).await;
-    }
+    let hooks = match hook_settings(project, journal, job) {
+        Some(run) => Hooks::read(&run).await,
+        None => Hooks::default(),
+    };
     // What is wrong with the hooks themselves is part of the refusal already.
     project.faults.take();
     for id in project

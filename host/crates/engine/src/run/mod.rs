@@ -24,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::checkpoint::Checkpoint;
 pub use self::ending::Refused;
+pub(crate) use self::ending::tell_killed;
 use self::ending::{finish, tell_unstarted};
 use self::rounds::{Connected, Rounds};
 use self::state::State;
