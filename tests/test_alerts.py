@@ -47,6 +47,18 @@ def test_a_refusal_is_told_everywhere(project, web, fault):
     assert json.loads((project / "audit.jsonl").read_text().splitlines()[-1])["status"] == "failure"
 
 
+@pytest.mark.parametrize(
+    ("flags", "word"), [([], "INPUT_FILE"), (["--env", "prdo", "--set", "INPUT_FILE=a.csv"], "prdo")]
+)
+def test_hooks_are_told_though_the_rest_of_the_file_cannot_be_resolved(project, web, flags, word):
+    hooks = {"on": [{"events": ["on_error"], "webhook": web.url}]}
+    project.define(source("here"), file_sink("input"), hooks=hooks, environments={"prod": {}})
+    project.write("pipeline.conf", (project / "pipeline.conf").read_text().replace('"here"', "${INPUT_FILE}"))
+    assert project.run(*flags, status=2).err.count("error:") == 1
+    [body] = bodies(web)
+    assert body["pipeline"] == "test" and word in body["error"] and word in project.report()["error"]
+
+
 def test_a_dry_run_alerts_nobody(project, web):
     project.define(source("gone.csv"), file_sink("input"), hooks={"on": [{"events": ["on_error"], "webhook": web.url}]})
     project.run("--dry-run", status=2)

@@ -17,7 +17,7 @@ use crate::dry_run::preview;
 use crate::explain::{Explanation, explain};
 use crate::job::Job;
 use crate::plan::Purpose;
-use crate::run::{Refused, run, tell_killed};
+use crate::run::{Refused, refuse_unresolved, run, tell_killed};
 use crate::test_cases::read_cases;
 use crate::testing::{TestOutcome, test};
 use crate::validation::Validated;
@@ -63,7 +63,10 @@ impl Engine {
 
     /// Like [`Self::run`], with the report that the hooks of a refused run were told.
     pub async fn run_with_report(&self, job: &Job) -> Result<Report, Refused> {
-        run(&load_project(job, &self.facilities).await?, job).await
+        match load_project(job, &self.facilities).await {
+            Ok(project) => run(&project, job).await,
+            Err(faults) => Err(refuse_unresolved(job, &self.facilities, faults).await),
+        }
     }
 
     /// Tells the job's hooks of the end of a run whose own process was killed, and left `report`.

@@ -61,6 +61,7 @@ pub struct Loader<'a> {
     settings: Vec<String>,
     profile: Option<(&'a str, &'a str)>,
     skipped: Option<&'a str>,
+    only: Option<&'a [&'a str]>,
 }
 
 impl Default for Loader<'_> {
@@ -77,6 +78,7 @@ impl<'a> Loader<'a> {
             settings: Vec::new(),
             profile: None,
             skipped: None,
+            only: None,
         }
     }
 
@@ -100,6 +102,18 @@ impl<'a> Loader<'a> {
             skipped: Some(key),
             ..self
         }
+    }
+
+    /// Leaves out all root keys but these, so that substitutions elsewhere need not resolve.
+    pub fn only(self, keys: &'a [&'a str]) -> Self {
+        Self {
+            only: Some(keys),
+            ..self
+        }
+    }
+
+    fn wants(&self, key: &str) -> bool {
+        self.skipped != Some(key) && self.only.is_none_or(|only| only.contains(&key))
     }
 
     /// Reads the file at `path`.
@@ -155,7 +169,7 @@ impl<'a> Loader<'a> {
             for text in &self.settings {
                 resolver.lay(&setting(text)?);
             }
-            resolver.root(&node.origin, self.skipped)?
+            resolver.root(&node.origin, |key| self.wants(key))?
         } else {
             resolver
                 .value(node)?

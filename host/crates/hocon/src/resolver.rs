@@ -134,12 +134,13 @@ impl<'a> Resolver<'a> {
         Ok(choices.keys().cloned().collect())
     }
 
-    /// The whole root, but for the key `skipped`.
-    pub(crate) fn root(&mut self, origin: &Origin, skipped: Option<&str>) -> Result<Value, Fault> {
-        let kept = self
-            .root
-            .iter()
-            .filter(|(name, _)| Some(name.as_str()) != skipped);
+    /// The root, with those of its keys that are wanted.
+    pub(crate) fn root(
+        &mut self,
+        origin: &Origin,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<Value, Fault> {
+        let kept = self.root.iter().filter(|(name, _)| is_wanted(name));
         let fields = kept
             .map(|(name, field)| (name.clone(), Rc::clone(field)))
             .collect();

@@ -13,6 +13,8 @@ use crate::{Overrides, Pipeline, Policy};
 const FOR_EACH: &str = "for_each";
 /// The root keys that a control table is read with.
 const SHARED_KEYS: [&str; 5] = ["name", "timezone", "environment", "catalog", "sql_dialect"];
+/// The root keys that hooks are told with.
+const HOOK_KEYS: [&str; 4] = ["name", "timezone", "environment", "hooks"];
 
 /// A pipeline file, with its substitutions resolved.
 pub struct PipelineFile {
@@ -76,6 +78,23 @@ impl PipelineFile {
                 .unwrap_or_default(),
             document,
         })
+    }
+
+    /// The hooks of a file that [`Self::load`] refuses, as a pipeline with no components. None if
+    /// it has none, or they cannot be resolved either.
+    pub fn load_hooks(
+        path: &Path,
+        overrides: &Overrides,
+        policy: Option<&Policy>,
+    ) -> Option<Pipeline> {
+        let surroundings = policy.map_or(&Unconfined as &dyn Surroundings, |policy| policy);
+        let document = overrides
+            .loader(surroundings)
+            .only(&HOOK_KEYS)
+            .file(path)
+            .ok()?;
+        let pipeline = Pipeline::of(&document.root, path, [], &Faults::default())?;
+        (pipeline.hooks.is_some() && !pipeline.name.is_empty()).then_some(pipeline)
     }
 
     /// For each `from` of its `for_each`, a pipeline whose only component gives the rows.

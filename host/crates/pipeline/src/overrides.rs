@@ -21,17 +21,11 @@ impl Overrides {
         surroundings: &dyn Surroundings,
         whole: bool,
     ) -> Result<Document, Fault> {
-        let mut loader = Loader::new(surroundings);
+        let mut loader = self.loader(surroundings);
         if !whole {
             loader = loader.skip(ENVIRONMENTS);
         }
-        if let Some(name) = &self.environment {
-            loader = loader.profile(ENVIRONMENTS, name).set(format!(
-                "environment={}",
-                serde_json::Value::from(name.as_str())
-            ));
-        }
-        let mut document = self.settings.iter().fold(loader, Loader::set).file(file)?;
+        let mut document = loader.file(file)?;
         if let Some(name) = self
             .environment
             .as_ref()
@@ -55,6 +49,15 @@ impl Overrides {
         }
         document.notices.extend(self.doubt(&document, file));
         Ok(document)
+    }
+
+    pub(crate) fn loader<'a>(&'a self, surroundings: &'a dyn Surroundings) -> Loader<'a> {
+        let mut loader = Loader::new(surroundings);
+        if let Some(name) = &self.environment {
+            let setting = format!("environment={}", serde_json::Value::from(name.as_str()));
+            loader = loader.profile(ENVIRONMENTS, name).set(setting);
+        }
+        self.settings.iter().fold(loader, Loader::set)
     }
 
     /// What to say of an environment that is probably not the one that is meant.

@@ -18,7 +18,8 @@ use std::time::Duration;
 
 use airlock_hocon::{Fault, Faults};
 use airlock_hooks::{Event, Subject};
-use airlock_project::{ComponentId, Project};
+use airlock_pipeline::PipelineFile;
+use airlock_project::{ComponentId, Facilities, Project};
 use airlock_report::{ComponentStatus, Report};
 use tokio_util::sync::CancellationToken;
 
@@ -50,21 +51,50 @@ pub(crate) async fn run(project: &Arc<Project>, job: &Job) -> Result<Report, Ref
             validated.err().unwrap_or_default()
         }
         Err(fault) => fault.clone().into(),
-        Ok(state) => match start(project, job, chosen.clone(), state, &journal).await {
+        Ok(state) => match start(project, job, chosen, state, &journal).await {
             Ok(report) => return Ok(report),
             Err(faults) => faults,
         },
     };
+    Err(refuse(project, job, &journal, state.ok(), faults).await)
+}
+
+/// Tells the hooks of a file that `faults` kept from being resolved, if those alone can be.
+pub(crate) async fn refuse_unresolved(
+    job: &Job,
+    facilities: &Facilities,
+    faults: Faults,
+) -> Refused {
+    let Ok(policy) = job.read_policy(facilities) else {
+        return faults.into();
+    };
+    let Some(pipeline) = PipelineFile::load_hooks(&job.file, &job.overrides, policy.as_ref())
+    else {
+        return faults.into();
+    };
+    let options = job.project_options(facilities, policy);
+    let project = Arc::new(Project::new(pipeline, options, Faults::default()));
+    let journal = Journal::new(&project, job.date.unwrap_or_else(|| project.today()));
+    refuse(&project, job, &journal, State::lock(&project).ok(), faults).await
+}
+
+async fn refuse(
+    project: &Arc<Project>,
+    job: &Job,
+    journal: &Journal,
+    state: Option<State>,
+    faults: Faults,
+) -> Refused {
     let faults = journal.note_refusal(faults);
-    let state = state.ok();
     if let Some(state) = &state {
         Checkpoint::note_refusal(state, project, job, &journal.snapshot());
     }
-    let report = tell_unstarted(project, &journal, &chosen, job, state.as_ref()).await;
-    Err(Refused {
+    let chosen = job.chosen(project);
+    let report = tell_unstarted(project, journal, &chosen, job, state.as_ref()).await;
+    Refused {
         faults,
         report: Some(Box::new(report)),
-    })
+    }
 }
 
 async fn start(
