@@ -117,6 +117,20 @@ def test_a_bare_resume_takes_up_a_run_that_was_refused(project):
     assert project.table() == [{"id": 1}]
 
 
+def test_a_refused_run_of_one_sink_leaves_the_others_committed(project):
+    rows = {"module": "builtin:read_file", "config": {"path": "names.csv", "options": {"header": True}}}
+    each = table_sink("input", "db.{{ row.name }}", "{{ row.name }}", load_type="append")
+    project.write("in.parquet", [{"data_date": DAYS[0]}])
+    names = project.write("names.csv", "name\na\nb\n")
+    project.define(source("in.parquet"), for_each=[{"from": rows, "components": [each]}])
+    project.run("--date", DAYS[0])
+    away = names.rename(project / "away")
+    project.run("--date", DAYS[0], "--select", "a", status=2)
+    away.rename(names)
+    project.run("--resume")
+    assert appended(project) == {("a", DAYS[0]): 2, ("b", DAYS[0]): 1}
+
+
 def test_a_backfills_report_has_every_day(project):
     define(project)
     break_only(project, {("a", DAYS[1])})

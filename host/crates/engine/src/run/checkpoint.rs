@@ -93,7 +93,7 @@ fn reopen_later_days(
 ) {
     let is_later = |entry: &&mut Entry| entry.succeeded && job.later_dates.contains(&entry.date);
     for entry in entries.iter_mut().filter(|_| !job.resume).filter(is_later) {
-        entry.forget(project, chosen);
+        entry.forget(project, job, chosen);
         entry.reopen(job, true);
     }
 }
@@ -109,10 +109,13 @@ impl Entry {
         self.succeeded = false;
     }
 
-    /// Forgets the commits of the `chosen` sinks, which are to run anew.
-    fn forget(&mut self, project: &Project, chosen: &BTreeSet<ComponentId>) {
-        self.sinks
-            .retain(|name, _| project.find(name).is_ok_and(|id| !chosen.contains(&id)));
+    /// Forgets the commits of the `chosen` sinks, which are to run anew. A run of some components
+    /// leaves those that it does not know, as it may have been refused before it could read them.
+    fn forget(&mut self, project: &Project, job: &Job, chosen: &BTreeSet<ComponentId>) {
+        self.sinks.retain(|name, _| match project.find(name) {
+            Ok(id) => !chosen.contains(&id),
+            Err(_) => job.is_partial() && !job.select.contains(name),
+        });
     }
 }
 
@@ -214,7 +217,7 @@ impl<'a> Checkpoint<'a> {
         };
         let leaves_unfinished = !entry.succeeded && left_out.any(is_open);
         if !resume {
-            entry.forget(project, chosen);
+            entry.forget(project, job, chosen);
         }
         entry.reopen(job, dated);
         reopen_later_days(&mut entries, job, project, chosen);
@@ -250,7 +253,7 @@ impl<'a> Checkpoint<'a> {
         let mut entry = take_entry(&mut entries, report.date);
         let chosen = job.chosen(project);
         if entry.succeeded {
-            entry.forget(project, &chosen);
+            entry.forget(project, job, &chosen);
         }
         reopen_later_days(&mut entries, job, project, &chosen);
         entry.reopen(job, job.date.is_some());

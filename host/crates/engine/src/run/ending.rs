@@ -125,18 +125,17 @@ fn unresolved(
     let stored: BTreeSet<String> = state
         .and_then(|state| state.read(UNRESOLVED).ok())
         .unwrap_or_default();
-    let mut names = if job.is_partial() {
-        stored.clone()
-    } else {
-        BTreeSet::new()
-    };
-    // One that was renamed or removed can never succeed again.
-    names.retain(|name| {
-        report
-            .components
-            .iter()
-            .any(|component| component.name == *name)
-    });
+    let mut names = stored.clone();
+    // One that was renamed or removed can never succeed again. A refused run may not know them all.
+    if report.status == RunStatus::Success {
+        let exists = |name: &String| {
+            report
+                .components
+                .iter()
+                .any(|component| component.name == *name)
+        };
+        names.retain(|name| job.is_partial() && exists(name));
+    }
     for component in chosen.iter().map(|id| &report.components[id.index()]) {
         let is_done = matches!(
             component.status,
