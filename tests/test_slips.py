@@ -216,6 +216,12 @@ def test_a_nested_value_that_is_given_again_has_each_state_of_it(project, langua
     ]
 
 
+@pytest.mark.parametrize("values", [["ab", "", "c"], ["ab", None, "c"], ["é", "", "😀c"], ["é", None, "a"], ["", ""]])
+def test_python_converts_text_alike_with_and_without_nulls_and_wide_characters(project, values):
+    evaluate(project, "python", '{"made": row["v"] and row["v"][::-1]}', values)
+    assert made(project) == [value and value[::-1] for value in values]
+
+
 def test_all_that_c_prints_reaches_the_log(project):
     code = r"""
         #include <stdio.h>

@@ -13,6 +13,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _WIDE = Context(prec=200)
 _CODES = {"integer": "i", "long": "q", "float": "f", "double": "d", "date": "i", "time": "q", "timestamp": "q"}
+_PLAIN_CLASSES = {"string": str, "integer": int, "long": int, "float": float, "double": float}
 
 
 def _days(value: date) -> int:
@@ -61,7 +62,6 @@ def _pack_bits(bits: Sequence[bool]) -> bytes:
 def decode(kind: Type, nodes: Iterator[tuple[int, int]], buffers: Iterator[bytes]) -> list[Any]:
     """Takes one column's nodes (length, null count) and buffers."""
     (count, nulls), validity = next(nodes), next(buffers)
-    valid = _unpack_bits(validity, count) if nulls else [True] * count
     values: Sequence[Any]
     convert: Callable[[Any], Any] | None = None
     if kind.name in _CODES:
@@ -76,13 +76,19 @@ def decode(kind: Type, nodes: Iterator[tuple[int, int]], buffers: Iterator[bytes
         fields = [(name, decode(child, nodes, buffers)) for name, child in kind.children]
         values = [{name: column[row] for name, column in fields} for row in range(count)]
     else:
-        offsets = array("i", next(buffers))[: count + 1]
-        items = decode(kind.children[0][1], nodes, buffers) if kind.children else next(buffers)
-        values = [items[start:end] for start, end in pairwise(offsets)]
+        offsets = array("i", next(buffers))[: count + 1].tolist()
+        items: Sequence[Any] = decode(kind.children[0][1], nodes, buffers) if kind.children else next(buffers)
         convert = bytes.decode if kind.name == "string" else _as_dict if kind.name == "map" else None
+        if kind.name == "string" and isinstance(items, bytes) and items.isascii():
+            # A byte is a character, so the offsets hold for the decoded text too.
+            items, convert = items.decode(), None
+        values = [items[start:end] for start, end in pairwise(offsets)]
+    if not nulls:
+        return list(values if convert is None else map(convert, values))
+    valid = _unpack_bits(validity, count)
     if convert is not None:
         return [convert(value) if present else None for value, present in zip(values, valid, strict=True)]
-    return [value if present else None for value, present in zip(values, valid, strict=True)] if nulls else list(values)
+    return [value if present else None for value, present in zip(values, valid, strict=True)]
 
 
 def _as_dict(entries: Any) -> Any:
@@ -99,8 +105,23 @@ def _checked(values: Sequence[Any], kind: Type, allowed: type | tuple[type, ...]
     return values
 
 
+def _plain_buffers(kind: Type, values: Sequence[Any]) -> list[bytes] | None:
+    """The buffers of texts or numbers with no null and no other class among them, made without a loop in Python."""
+    if kind.name not in _PLAIN_CLASSES or set(map(type, values)) != {_PLAIN_CLASSES[kind.name]}:
+        return None
+    if kind.name != "string":
+        return [array(_CODES[kind.name], list(values)).tobytes()]
+    text = "".join(values)
+    sized = values if text.isascii() else map(str.encode, values)
+    return [array("i", accumulate(map(len, sized), initial=0)).tobytes(), text.encode()]
+
+
 def encode(kind: Type, values: Sequence[Any], nodes: list[tuple[int, int]], buffers: list[bytes]) -> None:
     """Appends one column's nodes and buffers."""
+    if plain := _plain_buffers(kind, values):
+        nodes.append((len(values), 0))
+        buffers += [b"", *plain]
+        return
     valid = [value is not None for value in values]
     nulls = valid.count(False)
     nodes.append((len(values), nulls))
