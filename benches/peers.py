@@ -10,6 +10,9 @@ JOIN = """
     SELECT o_orderpriority, l_returnflag, count(*) AS line_count, CAST(sum(l_quantity) AS BIGINT) AS quantity,
         round(avg(l_extendedprice * (1 - l_discount)), 2) AS revenue
     FROM lineitem JOIN orders ON l_orderkey = o_orderkey WHERE l_shipdate > DATE '1995-03-15' GROUP BY 1, 2"""
+ROW_WISE = f"""
+    SELECT l_orderkey, l_linenumber, upper(regexp_replace(l_comment, '{PATTERN}', '***', 'g')) AS l_comment
+    FROM lineitem"""
 
 
 def hashed(text: str) -> str:
@@ -25,6 +28,7 @@ def with_duckdb(work: str, output: str) -> None:
     query = {
         "hash": "SELECT * REPLACE (hashed(o_comment) AS o_comment) FROM 'sf1/orders.parquet'",
         "redact": f"SELECT * REPLACE ({redacted} AS l_comment) FROM 'sf1/lineitem.parquet'",
+        "row_wise": f"WITH lineitem AS (FROM 'sf1/lineitem.parquet') {ROW_WISE}",
         "join": f"WITH lineitem AS (FROM 'sf1/lineitem.csv'), orders AS (FROM 'sf1/orders.csv') {JOIN}",
     }[work]
     duckdb.execute(f"COPY ({query}) TO '{output}' (COMPRESSION snappy)")
@@ -33,11 +37,14 @@ def with_duckdb(work: str, output: str) -> None:
 def with_polars(work: str, output: str) -> None:
     import polars as pl
 
+    redacted = pl.col("l_comment").str.replace_all(PATTERN, "***")
     if work == "hash":
         frame = pl.scan_parquet("sf1/orders.parquet").with_columns(pl.col("o_comment").map_elements(hashed, pl.String))
-    elif work == "redact":
-        frame = pl.scan_parquet("sf1/lineitem.parquet").with_columns(
-            pl.col("l_comment").str.replace_all(PATTERN, "***")
+    elif work in ("redact", "redact_into_delta"):
+        frame = pl.scan_parquet("sf1/lineitem.parquet").with_columns(redacted)
+    elif work == "row_wise":
+        frame = pl.scan_parquet("sf1/lineitem.parquet").select(
+            "l_orderkey", "l_linenumber", redacted.str.to_uppercase()
         )
     else:
         lineitem, orders = (pl.scan_csv(f"sf1/{name}.csv", try_parse_dates=True) for name in ("lineitem", "orders"))
@@ -47,7 +54,10 @@ def with_polars(work: str, output: str) -> None:
         )
         revenue = (pl.col("l_extendedprice") * (1 - pl.col("l_discount"))).mean().round(2)
         frame = groups.agg(line_count=pl.len(), quantity=pl.col("l_quantity").sum(), revenue=revenue)
-    frame.sink_parquet(output, compression="snappy")
+    if work == "redact_into_delta":
+        frame.sink_delta(output)
+    else:
+        frame.sink_parquet(output, compression="snappy")
 
 
 def with_datafusion(work: str, output: str) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 import duckdb
 from deltalake import DeltaTable
 from executors import executors
-from peers import JOIN, KEY, PATTERN
+from peers import JOIN, KEY, PATTERN, ROW_WISE
 from timing import Command, compare, once
 from tpch import tpch
 from workloads import Part, data, part, pipeline, read
@@ -60,9 +60,23 @@ def race(commands: Mapping[str, Command], rounds: int) -> None:
         raise SystemExit(f"the results differ: {dict(zip(commands, digests, strict=True))}")
 
 
-def joining() -> Command:
+def joining(name: str = "airlock") -> Command:
     query = part("transformation", "query", "builtin:sql", {"sql": JOIN})
-    return pipeline("airlock", read("lineitem", "csv"), read("orders", "csv"), query)
+    return pipeline(name, read("lineitem", "csv"), read("orders", "csv"), query)
+
+
+def rewriting(name: str = "airlock") -> Command:
+    return pipeline(name, read("lineitem"), part("transformation", "query", "builtin:sql", {"sql": ROW_WISE}))
+
+
+def redacting_into_delta() -> Command:
+    mask = part("transformation", "mask", "std:mask", {"key": KEY, "columns": [RULES["redact"][1]]}, "lineitem")
+    save = part("sink", "save", "builtin:write_table", {"output_table": "redacted.airlock"}, "mask")
+    return pipeline("delta", read("lineitem"), mask, save)
+
+
+def hashing_in_python() -> Command:
+    return masking("python", "hash", module=str(built(HERE / "guests/python")))
 
 
 def built(folder: Path) -> Path:
@@ -71,12 +85,40 @@ def built(folder: Path) -> Path:
 
 
 def hash_orders(rounds: int) -> None:
-    race({"airlock": masking("airlock", "hash"), "native": native("hash")} | peers("hash", "polars", "duckdb"), rounds)
+    ours = {"airlock": masking("airlock", "hash"), "native": native("hash"), "python": hashing_in_python()}
+    race(ours | peers("hash", "polars", "duckdb"), rounds)
 
 
 def redact_lineitem(rounds: int) -> None:
     ours = {"airlock": masking("airlock", "redact"), "native": native("redact")}
     race(ours | peers("redact", "polars", "datafusion", "duckdb"), rounds)
+
+
+def redact_into_delta(rounds: int) -> None:
+    tables = Path("warehouse/redacted")
+    polars = [sys.executable, "-B", str(HERE / "peers.py"), "polars", "redact_into_delta", str(tables / "polars")]
+    commands = {"airlock": redacting_into_delta(), "polars": polars}
+    compare(commands, rounds, lambda name: shutil.rmtree(tables / name, ignore_errors=True))
+    if len({digest(DeltaTable(tables / name).file_uris()) for name in commands}) > 1:
+        raise SystemExit("the results differ")
+
+
+def row_wise_sql(rounds: int) -> None:
+    race({"airlock": rewriting()} | peers("row_wise", "polars", "duckdb"), rounds)
+
+
+def threads(rounds: int) -> None:
+    """Each of the works that other engines are timed on, with one thread and with two."""
+    works = {
+        "hash": masking("hash", "hash"),
+        "python": hashing_in_python(),
+        "redact": masking("redact", "redact"),
+        "into Delta": redacting_into_delta(),
+        "row-wise": rewriting("row_wise"),
+        "join": joining("join"),
+    }
+    for name, command in works.items():
+        compare({f"{name}, threads: {count}": [*command, "--threads", str(count)] for count in (1, 2)}, rounds)
 
 
 def join_csv(rounds: int) -> None:
@@ -129,7 +171,7 @@ def table_sinks(rounds: int) -> None:
 
 
 def languages(rounds: int) -> None:
-    """What a Python or JavaScript component adds to a run of one row, and how long it takes on all orders."""
+    """What a Python or JavaScript component adds to a run of one row, and how long JavaScript takes on orders."""
     Path("one.csv").write_text("o_comment\nhello\n")
     one, commands = part("source", "one", "builtin:read_file", {"path": "one.csv"}), {}
     modules = {name: str(built(HERE / "guests" / name)) for name in ("python", "js")}
@@ -137,7 +179,6 @@ def languages(rounds: int) -> None:
         config = {"key": KEY, "column": "o_comment"}
         commands[f"one row, {name}"] = pipeline(name, one, part("transformation", "mask", module, config, "one"))
     compare({"one row, no component": pipeline("bare", one)} | commands, rounds * 3)
-    race({"airlock": masking("airlock", "hash"), "python": masking("python", "hash", module=modules["python"])}, 1)
     # JavaScript's SHA-256 is interpreted, so it gets a hundredth of the orders.
     race({"airlock": masking("airlock", "hash", 0.01), "js": masking("js", "hash", 0.01, modules["js"])}, 1)
 
@@ -201,9 +242,9 @@ def spark(rounds: int) -> None:
         race({"airlock": joining() if work == "join" else masking("airlock", work)} | peers(work, "pyspark"), 1)
 
 
-USUAL: list[Callable[[int], None]] = [hash_orders, redact_lineitem, join_csv, boundary, checks, quickstart]
-OTHERS: list[Callable[[int], None]] = [tpch, table_sinks, policy, scale, languages, edit_loop, incremental]
-ALL = {bench.__name__: bench for bench in [*USUAL, *OTHERS, cluster, spark]}
+RACES: list[Callable[[int], None]] = [hash_orders, redact_lineitem, redact_into_delta, row_wise_sql, join_csv]
+OTHERS = [threads, boundary, checks, quickstart, tpch, table_sinks, policy, scale, languages, edit_loop, incremental]
+ALL = {bench.__name__: bench for bench in [*RACES, *OTHERS, cluster, spark]}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
