@@ -56,7 +56,7 @@ struct ReadFile {
 
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let path = keys.required("path", Located::string);
-    let stated = keys.optional("format", |value| value.choice(&Format::NAMED));
+    let stated = keys.optional("format", |value| value.choice(Format::ALL));
     let incremental = keys.flag("incremental", request.is_followed_by_default());
     let (filtered, options) = (keys.flag("date_filter", !incremental), keys.get("options"));
     let on_error = keys.optional("on_error", |value| {

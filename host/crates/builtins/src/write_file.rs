@@ -15,7 +15,7 @@ struct WriteFile {
 
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let path = keys.required("path", Located::string);
-    let stated = keys.optional("format", |value| value.choice(&Format::NAMED));
+    let stated = keys.optional("format", |value| value.choice(Format::ALL));
     let partitions = keys
         .optional("partition_columns", Located::strings)
         .unwrap_or_default();

@@ -52,7 +52,7 @@ impl Compression {
 
 impl Format {
     /// Each format with its name in `format`.
-    pub const NAMED: [(&'static str, Self); 9] = [
+    pub const ALL: &'static [(&'static str, Self)] = &[
         ("csv", Self::Csv),
         ("json", Self::Json),
         ("parquet", Self::Parquet),
@@ -66,7 +66,7 @@ impl Format {
 
     /// Its name in `format`.
     pub fn name(self) -> &'static str {
-        Self::NAMED[self as usize].0
+        Self::ALL[self as usize].0
     }
 
     /// Whether one record can be broken while the others are sound.

@@ -8,6 +8,7 @@
 mod archive;
 mod avro;
 mod broken;
+mod compat;
 mod csv;
 mod error;
 mod expected;

@@ -145,10 +145,10 @@ impl FileSource {
             stored,
             spellings,
         } = Common::deserialize(common).at("a task")?;
-        let format = Format::NAMED
-            .into_iter()
+        let format = Format::ALL
+            .iter()
             .find(|(name, _)| *name == format)
-            .map(|(_, format)| format);
+            .map(|(_, format)| *format);
         let (mut options, format) = (
             format.and_then(options).unwrap_or_default(),
             format.unwrap_or(Format::Parquet),
