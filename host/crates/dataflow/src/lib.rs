@@ -9,6 +9,7 @@
 //! DataFusion sessions that draw on them. A [`Spool`] keeps rows to be read again, on disk if they
 //! are many. Everything fails with a [`Failure`].
 
+mod address;
 mod compat;
 mod failure;
 mod functions;
@@ -32,6 +33,7 @@ mod task;
 mod view;
 mod workspace;
 
+pub use address::{ROW_ADDRESS, RowAddress, RowAddresses};
 #[expect(deprecated)]
 pub use compat::{Demand, Feed, cores, feed_of, in_order, in_parallel, use_one_core};
 pub use failure::{Cause, Context, Failure, FailureKind, Result};

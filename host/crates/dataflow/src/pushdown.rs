@@ -8,6 +8,8 @@ use datafusion::common::{Column, ScalarValue};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident};
 
+use crate::{ROW_ADDRESS, RowAddresses};
+
 /// What a consumer needs of a source. The source may give more; the consumer applies the filters again.
 #[derive(Clone, Debug, Default)]
 pub struct Pushdown {
@@ -68,6 +70,11 @@ impl Pushdown {
         columns.is_none_or(|columns| columns.iter().any(|column| column == name))
     }
 
+    /// Whether the consumer asks for the hidden column [`ROW_ADDRESS`]. It has to name it.
+    pub fn wants_addresses(&self) -> bool {
+        self.columns.is_some() && self.wants(ROW_ADDRESS)
+    }
+
     /// The filters that can be put on an input, given the input column that each of our columns
     /// repeats. A filter on any other column is left out.
     pub fn filters_through(&self, repeated: impl Fn(&str) -> Option<String>) -> Vec<Expr> {
@@ -115,17 +122,17 @@ impl Pushdown {
         terms.filter(|term| is_harmless(term)).cloned().collect()
     }
 
-    /// The wanted part of `schema`, in its order.
+    /// The wanted part of `schema`, in its order, and then [`ROW_ADDRESS`] if that is wanted.
     pub fn project(&self, schema: &SchemaRef) -> SchemaRef {
         let Some(columns) = &self.columns else {
             return Arc::clone(schema);
         };
-        let fields = schema
-            .fields()
-            .iter()
-            .filter(|field| columns.contains(field.name()))
-            .cloned();
-        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+        let mut fields = schema.fields().to_vec();
+        fields.retain(|field| columns.contains(field.name()));
+        if self.wants_addresses() && schema.fields().find(ROW_ADDRESS).is_none() {
+            fields.push(RowAddresses::field());
+        }
+        Arc::new(Schema::new(fields))
     }
 }
 
