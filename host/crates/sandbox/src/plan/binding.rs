@@ -13,6 +13,7 @@ use crate::compact::bare;
 use crate::{Error, Kind, Manifest};
 
 /// What a guest sees of one input.
+#[derive(Clone)]
 pub(crate) struct Reading {
     /// Where its columns are in the input.
     pub(crate) indices: Vec<usize>,

@@ -78,6 +78,7 @@ pub(crate) enum Place {
 }
 
 /// A component, ready to be opened.
+#[derive(Clone)]
 pub struct Plan {
     module: Module,
     setup: Setup,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use arrow::datatypes::{Fields, Schema, SchemaRef};
+use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 
 use super::binding::Reading;
 use super::{Place, Plan};
@@ -72,6 +72,22 @@ impl Plan {
             transcript: Arc::clone(&self.transcript),
             total_output: Arc::clone(&self.total_output),
         })
+    }
+
+    /// The same plan, whose main input has one more column, which it carries. Both have it last.
+    pub fn carrying(&self, field: FieldRef) -> Arc<Self> {
+        let extended = |schema: &Schema| {
+            let mut fields = schema.fields().to_vec();
+            fields.push(Arc::clone(&field));
+            Arc::new(Schema::new(fields))
+        };
+        let mut plan = self.clone();
+        let place = Place::Carried(self.batch_schemas[0].fields().len());
+        plan.places.push(place);
+        plan.batch_schemas[0] = extended(&self.batch_schemas[0]);
+        plan.emitted = extended(&self.emitted);
+        plan.output = Enforcer::new(extended(self.output.schema()), self.setup.zone);
+        Arc::new(plan)
     }
 
     /// In ascending order.
