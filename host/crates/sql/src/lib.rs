@@ -7,6 +7,7 @@
 //! Both take one way: tokens, a syntax tree that is rewritten, DataFusion's plan, and the guards
 //! that mend what DataFusion would get wrong.
 
+mod addresses;
 mod binder;
 mod case;
 mod clock;

@@ -64,7 +64,7 @@ fn repeated(expression: &Expr) -> Option<Expr> {
 }
 
 /// The column of the input at `place` on which a filter may stand in for one on `column`.
-fn origin(plan: &LogicalPlan, place: usize, column: &Column) -> Option<Expr> {
+pub(crate) fn origin(plan: &LogicalPlan, place: usize, column: &Column) -> Option<Expr> {
     let index = plan.schema().maybe_index_of_column(column)?;
     let input = plan.inputs()[place].schema();
     let by_position = || Expr::Column(input.qualified_field(index).into());

@@ -9,6 +9,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 
+use crate::addresses::with_addresses;
 use crate::{Planned, pruning};
 
 impl Planned {
@@ -33,7 +34,10 @@ impl Planned {
             })
         });
         let own_terms = own_terms.collect();
-        let plan = pruning::send_to_scans(plan, own_terms)?;
+        let mut plan = pruning::send_to_scans(plan, own_terms)?;
+        if let ([table], true) = (views, pushdown.wants_addresses()) {
+            plan = with_addresses(&plan, table)?;
+        }
 
         let plan = plan.transform_up_with_subqueries(|node| {
             let LogicalPlan::TableScan(mut scan) = node else {
