@@ -5,7 +5,7 @@ use std::sync::Arc;
 use airlock_dataflow::{Context, FailureKind, Result, Rows, Workspace, blocking};
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-
+use futures::Stream;
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
@@ -15,7 +15,7 @@ use super::file_layout::{DeltaFiles, Partition};
 use super::layout::Layout;
 use super::stats::{StatsColumns, stats_json};
 use crate::Location;
-use crate::files::{TableFile, TableWriter};
+use crate::files::{Carried, Run, TableFile, TableWriter, write_runs};
 use crate::storage::{StagingFolder, create_folders, sync};
 
 /// Closed files.
@@ -51,13 +51,8 @@ impl DataFiles {
         layout: &Layout,
         workspace: &Workspace,
     ) -> Result<Self> {
-        let folder = &written.folder;
-        let store: Arc<dyn ObjectStore> = match &written.staging {
-            Some(staging) => Arc::new(LocalFileSystem::new_with_prefix(staging.path())?),
-            None => Arc::new(PrefixStore::new(folder.store(), folder.path().clone())),
-        };
         let stats = StatsColumns::of(layout);
-        let files = DeltaFiles::new(store, schema, layout, stats.count, workspace)?;
+        let files = DeltaFiles::new(written.store()?, schema, layout, stats.count, workspace)?;
         Ok(Self {
             written,
             writer: TableWriter::new(files, workspace),
@@ -101,6 +96,32 @@ impl Written {
             staging,
             adds: Vec::new(),
             rows: 0,
+        })
+    }
+
+    /// The files of the rows of `runs`, and then of `more`, in the table at `location`.
+    pub(super) async fn of_runs(
+        runs: impl Stream<Item = Result<Run>> + Send + 'static,
+        carried: Carried,
+        more: Option<Rows>,
+        location: &Location,
+        layout: &Layout,
+        workspace: &Workspace,
+    ) -> Result<Self> {
+        let written = Self::new(location, None)?;
+        let stats = StatsColumns::of(layout);
+        let store = written.store()?;
+        let files = DeltaFiles::new(store, layout.schema(), layout, stats.count, workspace)?;
+        let files = write_runs(runs, carried, more, files, workspace).await;
+        written.with_files(files, &stats)
+    }
+
+    /// Where new files go.
+    fn store(&self) -> Result<Arc<dyn ObjectStore>> {
+        let folder = &self.folder;
+        Ok(match &self.staging {
+            Some(staging) => Arc::new(LocalFileSystem::new_with_prefix(staging.path())?),
+            None => Arc::new(PrefixStore::new(folder.store(), folder.path().clone())),
         })
     }
 

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use airlock_contract::{Enforcer, value_text};
+use airlock_contract::{Enforcer, Tz, value_text};
 use airlock_dataflow::{Context, Failure, Result, Workspace};
-use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use arrow::compute::take_record_batch;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::DFSchema;
@@ -17,7 +17,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use super::actions::PartitionValues;
 use super::layout::Layout;
 use super::partitions::spell_value;
-use crate::files::{FileLayout, StoredField, rows_by_key};
+use crate::files::{CopyingLayout, FileLayout, StoredField, rows_by_key};
 use crate::load::unstorable;
 use crate::storage::NULL_PARTITION;
 
@@ -35,17 +35,20 @@ pub(super) struct Partition {
     folder: String,
 }
 
+#[derive(Clone)]
 struct Constraint {
     /// What messages call it.
     label: String,
     condition: Arc<dyn PhysicalExpr>,
 }
 
+#[derive(Clone)]
 pub(super) struct DeltaFiles {
     store: Arc<dyn ObjectStore>,
     /// Tells this write's files from all others.
     write_id: uuid::Uuid,
     enforcer: Enforcer,
+    zone: Tz,
     constraints: Vec<Constraint>,
     /// Each with its place among the table's columns.
     partition_columns: Vec<(usize, StoredField)>,
@@ -86,6 +89,7 @@ impl DeltaFiles {
             store,
             write_id: uuid::Uuid::now_v7(),
             enforcer: Enforcer::new(Arc::clone(schema), workspace.zone()),
+            zone: workspace.zone(),
             constraints,
             file_schema: Arc::new(Schema::new(Vec::from_iter(file_fields))),
             partition_columns,
@@ -186,7 +190,9 @@ impl FileLayout for DeltaFiles {
             .stored_columns
             .iter()
             .map(|(index, column)| column.read(batch.column(*index)));
-        let stored = RecordBatch::try_new(self.file_schema(), columns.collect::<Result<_>>()?)?;
+        let columns = columns.collect::<Result<_>>()?;
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        let stored = RecordBatch::try_new_with_options(self.file_schema(), columns, &options)?;
         if self.partition_columns.is_empty() {
             return Ok(vec![(Partition::default(), stored)]);
         }
@@ -215,5 +221,35 @@ impl FileLayout for DeltaFiles {
         );
         let path = Path::parse(&name).at(&name)?;
         Ok((name, BufWriter::new(Arc::clone(&self.store), path)))
+    }
+}
+
+impl CopyingLayout for DeltaFiles {
+    fn place_of(&self, column: &str) -> Option<usize> {
+        if !self.constraints.is_empty() {
+            return None;
+        }
+        let index = self.enforcer.schema().index_of(column).ok()?;
+        let mut stored = self.stored_columns.iter();
+        stored.position(|(own, _)| *own == index)
+    }
+
+    fn without(&self, places: &[usize]) -> Self {
+        let mut narrowed = self.clone();
+        let mut fields = self.enforcer.schema().fields().to_vec();
+        let mut file_fields = self.file_schema.fields().to_vec();
+        // From the last, so that the places of the others stay.
+        for &place in places.iter().rev() {
+            file_fields.remove(place);
+            let (gone, _) = narrowed.stored_columns.remove(place);
+            fields.remove(gone);
+            let columns = narrowed.stored_columns.iter_mut();
+            for (index, _) in columns.chain(&mut narrowed.partition_columns) {
+                *index -= usize::from(*index > gone);
+            }
+        }
+        narrowed.enforcer = Enforcer::new(Arc::new(Schema::new(fields)), self.zone);
+        narrowed.file_schema = Arc::new(Schema::new(file_fields));
+        narrowed
     }
 }

@@ -8,13 +8,16 @@ use airlock_dataflow::{
 };
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::stats::{Precision, Statistics};
+use futures::future::BoxFuture;
 use futures::stream;
 
 use super::Table;
 use super::actions::{FileAction, locate};
 use super::partitions::parse_value;
 use super::skipping::{candidates, stats_of};
-use crate::files::{DataFile, RowChoice, StoredField, splits_of_files};
+use crate::files::{
+    DataFile, Original, Originals, RowChoice, StoredField, is_worth_copying, splits_of_files,
+};
 use crate::load::FILE_COLUMN;
 
 /// About how many stored bytes a row group has.
@@ -82,8 +85,9 @@ impl FileReader {
         file.splits(&self.columns, &self.pushdown).await
     }
 
-    async fn live_rows(self: Arc<Self>, action: FileAction) -> Result<Vec<Split>> {
+    async fn live_rows(self: Arc<Self>, number: usize, action: FileAction) -> Result<Vec<Split>> {
         let mut file = self.file(&action)?;
+        file.number = number;
         file.rows = RowChoice::AllBut(action.deleted_rows(&self.table.location).await?);
         file.constants
             .insert(FILE_COLUMN.into(), action.path.into());
@@ -97,6 +101,13 @@ impl Table {
         Ok(Arc::new(
             self.scan_files(Arc::clone(&self.files), workspace),
         ))
+    }
+
+    /// The files that the addresses of [`Self::scan`]'s rows point into, unless they are too small
+    /// to copy from.
+    pub fn originals(&self, workspace: &Workspace) -> Option<Arc<dyn Originals>> {
+        let scan = self.scan_files(Arc::clone(&self.files), workspace);
+        scan.is_worth_copying().then(|| Arc::new(scan) as _)
     }
 
     /// The rows of some of its files, in their order.
@@ -127,8 +138,13 @@ impl Scan {
         self.files.iter().map(|file| file.size.unwrap_or_default())
     }
 
+    pub(super) fn is_worth_copying(&self) -> bool {
+        self.estimated_rows()
+            .is_some_and(|rows| is_worth_copying(rows, self.files.len()))
+    }
+
     /// None if a file has no statistics.
-    fn estimated_rows(&self) -> Option<usize> {
+    pub(super) fn estimated_rows(&self) -> Option<usize> {
         let step = self.files.len().div_ceil(SAMPLED_FILES).max(1);
         let counts = self
             .files
@@ -154,7 +170,7 @@ impl BatchSource for Scan {
         let files = Arc::clone(&self.files);
         let places = candidates(&files, &self.table.columns, pushdown).into_iter();
         let opened =
-            places.map(move |place| Ok(Arc::clone(&reader).live_rows(files[place].clone())));
+            places.map(move |place| Ok(Arc::clone(&reader).live_rows(place, files[place].clone())));
         splits_of_files(&wanted, stream::iter(opened))
     }
 
@@ -175,5 +191,20 @@ impl BatchSource for Scan {
             Some(rows) => guessed.with_num_rows(Precision::Inexact(rows)),
             None => guessed,
         }
+    }
+}
+
+impl Originals for Scan {
+    fn columns(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn open_file(&self, number: usize) -> BoxFuture<'_, Result<Original>> {
+        let all = Pushdown::default();
+        let reader = FileReader::new(&self.table, &self.schema, &all, self.parallelism);
+        Box::pin(async move {
+            let file = reader.file(&self.files[number])?;
+            file.into_original(reader.columns.clone()).await
+        })
     }
 }

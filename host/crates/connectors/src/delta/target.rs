@@ -5,10 +5,11 @@ use arrow::datatypes::{Schema, SchemaRef};
 use uuid::Uuid;
 
 use super::commit::{Content, Pending};
-use super::data::DataFiles;
+use super::data::{DataFiles, Written};
 use super::layout::Layout;
 use super::{Stamp, Table};
 use crate::Staged;
+use crate::files::{Carried, most_group_bytes, runs};
 use crate::load::{MergeSource, TableTarget, Vanished, columns_of, stored};
 
 impl TableTarget {
@@ -59,14 +60,50 @@ impl TableTarget {
             let files = DataFiles::new(&self.location, layout.schema(), &layout, workspace)?;
             Content::Files(files.write_all(rows).await?)
         };
-        Ok(Box::new(Pending {
+        Ok(self.pending(input, write_id, layout, content, stamp, workspace))
+    }
+
+    /// Whether [`Self::stage_carrying`] may be used.
+    pub fn takes_carried_columns(&self) -> bool {
+        let partitions = self.partition_columns.as_ref();
+        !self.load_type.is_keyed() && partitions.is_none_or(Vec::is_empty)
+    }
+
+    /// Like [`Self::stage`], for rows of `schema`, which need not have the `carried` columns.
+    pub async fn stage_carrying(
+        &self,
+        rows: Rows,
+        carried: Carried,
+        schema: &Schema,
+        stamp: Stamp,
+        workspace: &Workspace,
+    ) -> Result<Box<dyn Staged>> {
+        let input = columns_of(schema, self.load_type);
+        let write_id = Uuid::new_v4();
+        let layout = self.layout_now(&input, write_id).await?;
+        let runs = runs(rows, most_group_bytes(workspace.parallelism()));
+        let files = Written::of_runs(runs, carried, None, &self.location, &layout, workspace);
+        let content = Content::Files(files.await?);
+        Ok(self.pending(input, write_id, layout, content, stamp, workspace))
+    }
+
+    fn pending(
+        &self,
+        input: Schema,
+        write_id: Uuid,
+        staged: Layout,
+        content: Content,
+        stamp: Stamp,
+        workspace: &Workspace,
+    ) -> Box<dyn Staged> {
+        Box::new(Pending {
             target: self.clone(),
             input,
             write_id,
-            staged: layout,
+            staged,
             content,
             stamp,
             workspace: workspace.clone(),
-        }))
+        })
     }
 }

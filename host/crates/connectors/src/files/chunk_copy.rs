@@ -1,214 +1,208 @@
-//! Tells which arrays are still the very ones that were read from a Parquet file, so that a writer can copy their
-//! encoded chunks. The test is identity of memory: the registry holds each array, so that it can be neither changed nor
-//! freed and reused.
+//! Column chunks that go from one Parquet file into another without their values being decoded.
 
-use std::collections::{HashMap, VecDeque};
-use std::fs::File;
 use std::io::Write;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Weak};
+use std::ops::Range;
 
-use airlock_dataflow::{Parallelism, Result};
-use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch};
-use arrow::datatypes::DataType;
-use parking_lot::Mutex;
-use parquet::basic::Compression;
+use airlock_dataflow::Result;
+use bytes::Bytes;
+use parquet::basic::{ColumnOrder, Compression, Encoding, Repetition};
 use parquet::column::writer::ColumnCloseResult;
-use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
+use parquet::file::metadata::{ColumnChunkMetaData, OffsetIndexBuilder, ParquetMetaData};
+use parquet::file::page_index::column_index::ColumnIndexMetaData;
+use parquet::file::page_index::offset_index::OffsetIndexMetaData;
 use parquet::file::writer::SerializedRowGroupWriter;
-use parquet::schema::types::ColumnDescriptor;
+use parquet::schema::types::{ColumnDescPtr, Type};
 
-/// Smaller row groups are better joined than kept.
-const LEAST_ROWS: i64 = 16_384;
-/// Batches that may be on their way at once, a thread.
-const ON_THEIR_WAY: usize = 64;
+use super::pages::Pages;
+use super::pruning::has_sound_bounds;
 
-/// It lasts while any writer holds it.
-static REGISTRY: Mutex<Weak<ChunkRegistry>> = Mutex::new(Weak::new());
-
-/// A row group of an open file.
-pub(super) struct Original {
-    file: Mutex<File>,
-    footer: Arc<ParquetMetaData>,
-    group: usize,
+/// Whether the pages of a column that is stored `from` one way can serve one that is stored `to`
+/// another. A flat column without nulls can serve one that may have some.
+pub(super) fn can_serve(from: &Type, to: &Type) -> bool {
+    let gains_nulls = from.is_primitive()
+        && repetition(from) == Some(Repetition::REQUIRED)
+        && repetition(to) == Some(Repetition::OPTIONAL);
+    (gains_nulls || repetition(from) == repetition(to)) && has_same_content(from, to)
 }
 
-/// A batch's flat columns, by the address of their first buffer.
-struct Entry {
-    original: Arc<Original>,
-    first_row: usize,
-    columns: HashMap<usize, (String, ArrayData)>,
+fn repetition(node: &Type) -> Option<Repetition> {
+    let info = node.get_basic_info();
+    info.has_repetition().then(|| info.repetition())
 }
 
-/// Where an array's rows lie in a column of an original.
-pub(super) struct Place {
-    original: Arc<Original>,
-    column: String,
-    rows: std::ops::Range<usize>,
-}
-
-#[derive(Default)]
-pub(super) struct ChunkRegistry {
-    entries: Mutex<VecDeque<Entry>>,
-    /// Beyond this many entries the oldest is forgotten, and its chunks are encoded anew.
-    capacity: AtomicUsize,
-}
-
-/// Bytes a row in the first buffer.
-fn width(data_type: &DataType) -> Option<usize> {
-    match data_type {
-        DataType::Utf8 | DataType::Binary => Some(4),
-        DataType::LargeUtf8 | DataType::LargeBinary => Some(8),
-        DataType::Utf8View | DataType::BinaryView => Some(16),
-        other => other.primitive_width(),
+fn has_same_content(first: &Type, second: &Type) -> bool {
+    match (first, second) {
+        (
+            Type::PrimitiveType {
+                physical_type,
+                type_length,
+                ..
+            },
+            Type::PrimitiveType {
+                physical_type: other_type,
+                type_length: other_length,
+                ..
+            },
+        ) => {
+            let has_length = *physical_type == parquet::basic::Type::FIXED_LEN_BYTE_ARRAY;
+            physical_type == other_type && (!has_length || type_length == other_length)
+        }
+        (Type::GroupType { fields, .. }, Type::GroupType { fields: others, .. }) => {
+            let mut pairs = fields.iter().zip(others);
+            fields.len() == others.len()
+                && pairs.all(|(own, other)| {
+                    repetition(own) == repetition(other) && has_same_content(own, other)
+                })
+        }
+        _ => false,
     }
 }
 
-fn address(data: &ArrayData) -> usize {
-    data.buffers()[0].data_ptr().addr().get()
+/// A chunk that is still in its file.
+pub(super) struct StoredChunk<'a> {
+    pub(super) footer: &'a ParquetMetaData,
+    pub(super) group: usize,
+    pub(super) leaf: usize,
+    /// The column that it is to become, which it [`can_serve`].
+    pub(super) target: ColumnDescPtr,
+    pub(super) codec: Compression,
 }
 
-impl Original {
-    /// None if it is not worth copying, or from a writer so old that its statistics cannot be passed on.
-    pub(super) fn new(
-        file: &File,
-        footer: &Arc<ParquetMetaData>,
-        group: usize,
-    ) -> Option<Arc<Self>> {
-        footer
-            .file_metadata()
-            .column_orders()
-            .filter(|_| footer.row_group(group).num_rows() >= LEAST_ROWS)?;
-        Some(Arc::new(Self {
-            file: Mutex::new(file.try_clone().ok()?),
-            footer: Arc::clone(footer),
-            group,
-        }))
+/// A chunk that is ready for its new file. Its offsets count from the start of its bytes.
+pub(super) struct CopiedChunk {
+    bytes: Bytes,
+    close: ColumnCloseResult,
+}
+
+impl StoredChunk<'_> {
+    fn metadata(&self) -> &ColumnChunkMetaData {
+        self.footer.row_group(self.group).column(self.leaf)
     }
 
     fn rows(&self) -> usize {
         self.footer.row_group(self.group).num_rows() as usize
     }
 
-    pub(super) fn note(self: &Arc<Self>, batch: &RecordBatch, first_row: usize) {
-        let Some(registry) = REGISTRY.lock().upgrade() else {
-            return;
+    fn gains_nulls(&self) -> bool {
+        self.metadata().column_descr().max_def_level() < self.target.max_def_level()
+    }
+
+    fn fits_as_it_is(&self) -> bool {
+        // A footer does not tell the level of compression.
+        let codec = std::mem::discriminant(&self.metadata().compression());
+        codec == std::mem::discriminant(&self.codec) && !self.gains_nulls()
+    }
+
+    /// Where its bytes are in a file of `file_size`. None if it cannot be copied.
+    pub(super) fn range(&self, file_size: u64) -> Option<Range<u64>> {
+        let metadata = self.metadata();
+        let first_page = metadata.dictionary_page_offset();
+        let start = u64::try_from(first_page.unwrap_or(metadata.data_page_offset())).ok()?;
+        let end = start.checked_add(metadata.compressed_size().try_into().ok()?)?;
+        let is_within = metadata.file_path().is_none() && 0 < start && end <= file_size;
+        let can_be_packed = self.fits_as_it_is() || self.codec == Compression::SNAPPY;
+        (is_within && can_be_packed && start < end).then_some(start..end)
+    }
+
+    /// Makes it ready, from its `bytes`. None if its pages are not as the footer says, or of a kind
+    /// that is not copied. Decoding it then tells what is wrong, if anything is.
+    pub(super) fn copy(&self, bytes: Bytes) -> Option<CopiedChunk> {
+        let metadata = self.metadata();
+        let pages = if self.fits_as_it_is() {
+            Pages::as_they_are(bytes, metadata)?
+        } else {
+            Pages::in_snappy(bytes, metadata, self.gains_nulls())?
         };
-        let named = batch.schema_ref().fields().iter().zip(batch.columns());
-        let flat = named.filter(|(field, _)| width(field.data_type()).is_some());
-        let flat = flat.map(|(field, column)| (field.name().clone(), column.to_data()));
-        let columns = flat
-            .map(|(name, data)| (address(&data), (name, data)))
-            .collect();
-        let mut entries = registry.entries.lock();
-        entries.retain(|entry| {
-            entry
-                .columns
-                .values()
-                .any(|(_, data)| data.buffers()[0].strong_count() > 1)
-        });
-        if entries.len() >= registry.capacity.load(Ordering::Relaxed) {
-            entries.pop_front();
+        let values: usize = pages.data.iter().map(|page| page.values).sum();
+        if values as i64 != metadata.num_values() {
+            return None;
         }
-        entries.push_back(Entry {
-            original: Arc::clone(self),
-            first_row,
-            columns,
-        });
-    }
-}
-
-impl ChunkRegistry {
-    pub(super) fn open(parallelism: Parallelism) -> Arc<Self> {
-        let mut shared = REGISTRY.lock();
-        let registry = shared.upgrade().unwrap_or_default();
-        *shared = Arc::downgrade(&registry);
-        let capacity = ON_THEIR_WAY * parallelism.threads();
-        registry.capacity.fetch_max(capacity, Ordering::Relaxed);
-        registry
-    }
-
-    pub(super) fn find(&self, array: &ArrayRef) -> Option<Place> {
-        let (width, data, entries) = (
-            width(array.data_type())?,
-            array.to_data(),
-            self.entries.lock(),
-        );
-        let (entry, (name, read)) = entries
-            .iter()
-            .find_map(|entry| Some((entry, entry.columns.get(&address(&data))?)))?;
-        let start = data.buffers()[0]
-            .ptr_offset()
-            .checked_sub(read.buffers()[0].ptr_offset())?
-            / width;
-        let part = (start + data.len() <= read.len())
-            .then(|| arrow::array::make_array(read.clone()).slice(start, data.len()))?;
-        let rows = entry.first_row + start..entry.first_row + start + data.len();
-        part.to_data().ptr_eq(&data).then(|| Place {
-            original: Arc::clone(&entry.original),
-            column: name.clone(),
-            rows,
-        })
-    }
-}
-
-impl Place {
-    pub(super) fn ends_its_group(&self) -> bool {
-        self.rows.end == self.original.rows()
-    }
-
-    /// Both, if `next` goes on where this ends.
-    pub(super) fn joined(self, next: Self) -> Option<Self> {
-        let follows = Arc::ptr_eq(&self.original, &next.original)
-            && self.column == next.column
-            && self.rows.end == next.rows.start;
-        follows.then_some(Self {
-            rows: self.rows.start..next.rows.end,
-            ..next
+        let page_rows = self.page_rows(&pages)?;
+        let close = ColumnCloseResult {
+            bytes_written: pages.bytes.len() as u64,
+            rows_written: self.rows() as u64,
+            metadata: self.new_metadata(&pages)?,
+            bloom_filter: None,
+            column_index: self.column_index(pages.data.len()),
+            // A file has an offset index for all its chunks or for none, so one is made in any case.
+            offset_index: Some(offset_index(&pages, &page_rows)),
+        };
+        Some(CopiedChunk {
+            bytes: pages.bytes,
+            close,
         })
     }
 
-    /// The encoded chunk, if this is all of it and it is stored as `wanted`.
-    pub(super) fn chunk(self, wanted: &ColumnDescriptor, codec: Compression) -> Option<Copied> {
-        let whole =
-            self.rows.start == 0 && self.ends_its_group() && wanted.path().parts() == [self.column];
-        let columns = self
-            .original
-            .footer
-            .row_group(self.original.group)
-            .columns();
-        let chunk = columns.iter().find(|chunk| {
-            whole && chunk.column_descr() == wanted && chunk.compression() == codec
-        })?;
-        let is_sound = chunk
-            .statistics()
-            .is_none_or(|found| !found.is_min_max_deprecated() || found.min_bytes_opt().is_none());
-        let is_laid_out = chunk
-            .dictionary_page_offset()
-            .is_none_or(|at| (4..chunk.data_page_offset()).contains(&at));
-        (is_sound && is_laid_out).then(|| Copied(Arc::clone(&self.original), chunk.clone()))
+    /// How many rows each data page has. In a list, only the file's own index tells.
+    fn page_rows(&self, pages: &Pages) -> Option<Vec<usize>> {
+        let mut rows = Vec::from_iter(pages.data.iter().map(|page| page.values));
+        if self.target.max_rep_level() > 0 {
+            let index = self.footer.offset_index()?.get(self.group)?;
+            let locations = index.get(self.leaf)?.page_locations().iter();
+            let mut starts = Vec::from_iter(locations.map(|page| page.first_row_index));
+            starts.push(self.rows() as i64);
+            let lengths = starts.windows(2).map(|pair| pair[1].checked_sub(pair[0]));
+            let lengths = lengths.map(|length| usize::try_from(length?).ok());
+            rows = lengths.collect::<Option<_>>()?;
+        }
+        let is_whole = rows.len() == pages.data.len() && rows.iter().sum::<usize>() == self.rows();
+        (is_whole && !rows.contains(&0)).then_some(rows)
+    }
+
+    /// Whether its bounds mean in the new file what they mean in the old.
+    fn keeps_bounds(&self) -> bool {
+        let order = self.footer.file_metadata().column_order(self.leaf);
+        has_sound_bounds(self.metadata(), order)
+            && order == ColumnOrder::TYPE_DEFINED_ORDER(self.target.sort_order())
+    }
+
+    fn column_index(&self, pages: usize) -> Option<ColumnIndexMetaData> {
+        let index = self.footer.column_index()?.get(self.group)?;
+        let index = index.get(self.leaf).filter(|_| self.keeps_bounds())?;
+        let is_there = !matches!(index, ColumnIndexMetaData::NONE);
+        (is_there && index.num_pages() == pages as u64).then(|| index.clone())
+    }
+
+    fn new_metadata(&self, pages: &Pages) -> Option<ColumnChunkMetaData> {
+        let old = self.metadata();
+        let mut encodings = Vec::from_iter(old.encodings());
+        encodings.extend(self.gains_nulls().then_some(Encoding::RLE));
+        let first_data_page = pages.data.first()?.range.start;
+        let mut new = ColumnChunkMetaData::builder(self.target.clone())
+            .set_compression(self.codec)
+            .set_encodings(encodings)
+            .set_num_values(old.num_values())
+            .set_total_compressed_size(pages.bytes.len() as i64)
+            .set_total_uncompressed_size(pages.uncompressed_size)
+            .set_dictionary_page_offset((first_data_page > 0).then_some(0))
+            .set_data_page_offset(first_data_page as i64)
+            .set_page_encoding_stats(pages.encodings.clone())
+            .set_unencoded_byte_array_data_bytes(old.unencoded_byte_array_data_bytes());
+        if let Some(statistics) = old.statistics().filter(|_| self.keeps_bounds()) {
+            new = new.set_statistics(statistics.clone());
+        }
+        new.build().ok()
     }
 }
 
-/// An encoded chunk that is still in its original.
-pub(super) struct Copied(Arc<Original>, ColumnChunkMetaData);
+fn offset_index(pages: &Pages, page_rows: &[usize]) -> OffsetIndexMetaData {
+    let mut index = OffsetIndexBuilder::new();
+    for (page, rows) in pages.data.iter().zip(page_rows) {
+        index.append_offset_and_size(page.range.start as i64, page.range.len() as i32);
+        index.append_row_count(*rows as i64);
+    }
+    index.build()
+}
 
-impl Copied {
+impl CopiedChunk {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
     pub(super) fn append_to<W: Write + Send>(
         self,
         group: &mut SerializedRowGroupWriter<'_, W>,
     ) -> Result<()> {
-        let Self(original, metadata) = self;
-        let (bytes_written, rows_written) =
-            (metadata.compressed_size() as u64, original.rows() as u64);
-        let close = ColumnCloseResult {
-            bytes_written,
-            rows_written,
-            metadata,
-            bloom_filter: None,
-            column_index: None,
-            offset_index: None,
-        };
-        Ok(group.append_column(&*original.file.lock(), close)?)
+        Ok(group.append_column(&self.bytes, self.close)?)
     }
 }

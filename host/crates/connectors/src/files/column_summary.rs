@@ -1,14 +1,19 @@
-//! What a table's log says of each column of a data file. It is taken from the rows themselves.
+//! What a table's log says of each column of a data file. It is taken from the rows themselves,
+//! or from the statistics of a chunk that is copied.
 
 use std::sync::Arc;
 
+use airlock_contract::{Tz, convert};
 use airlock_dataflow::Result;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::compute::{filter, is_null, not, nullif};
 use arrow::datatypes::{DataType, FieldRef, Fields, Float32Type, Float64Type};
 use datafusion::common::ScalarValue;
+use parquet::arrow::arrow_reader::ArrowReaderMetadata;
+use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 
 use super::Bounds;
+use super::pruning::has_sound_bounds;
 
 /// Characters of a text's bound. A log would otherwise hold whole documents.
 const BOUND_CHARACTERS: usize = 64;
@@ -31,11 +36,66 @@ pub struct ColumnSummary {
 
 impl ColumnSummary {
     /// Of the first `most` columns and fields of `batch`.
-    pub(super) fn of_batch(batch: &RecordBatch, most: usize) -> Result<Vec<Self>> {
+    fn of_batch(batch: &RecordBatch, most: usize) -> Result<Vec<Self>> {
         let mut summaries = Vec::new();
         let fields = batch.schema_ref().fields();
         summarize(fields, batch.columns(), &[], most, &mut summaries)?;
         Ok(summaries)
+    }
+
+    /// Like [`Self::of_batch`], of all `batches`.
+    pub(super) fn of_batches(batches: &[RecordBatch], most: usize) -> Result<Vec<Self>> {
+        let mut summaries = Vec::new();
+        for batch in batches {
+            Self::merge(&mut summaries, Self::of_batch(batch, most)?);
+        }
+        Ok(summaries)
+    }
+
+    /// Of `field`, whose values are those of the column `stored_as` in one row group of a file.
+    /// None unless its statistics tell all that its values would.
+    pub(super) fn of_chunk(
+        field: &FieldRef,
+        footer: &ArrowReaderMetadata,
+        stored_as: &str,
+        group: usize,
+    ) -> Option<Self> {
+        let data_type = field.data_type();
+        // Statistics do not count NaN, or the nulls of a list itself.
+        if data_type.is_floating() || data_type.is_nested() {
+            return None;
+        }
+        let converter =
+            StatisticsConverter::try_new(stored_as, footer.schema(), footer.parquet_schema())
+                .ok()?;
+        let leaf = converter.parquet_column_index()?;
+        let group = footer.metadata().row_group(group);
+        let chunk = group.column(leaf);
+        let nulls = match chunk.column_descr().max_def_level() {
+            0 => 0,
+            _ => chunk.statistics()?.null_count_opt()?,
+        };
+        let mut bounds = None;
+        if has_order(data_type) && nulls != group.num_rows() as u64 {
+            let order = footer.metadata().file_metadata().column_order(leaf);
+            if !has_sound_bounds(chunk, order) {
+                return None;
+            }
+            let low = convert(&converter.row_group_mins([group]).ok()?, data_type, Tz::UTC);
+            let high = convert(
+                &converter.row_group_maxes([group]).ok()?,
+                data_type,
+                Tz::UTC,
+            );
+            bounds = Some(Bounds::between(&low.ok()?, &high.ok()?).ok()??);
+        }
+        Some(Self {
+            path: vec![field.name().clone()],
+            field: Arc::clone(field),
+            nulls,
+            nans: 0,
+            bounds,
+        })
     }
 
     /// Adds `more` rows of the same columns to `all`.
@@ -130,6 +190,10 @@ fn summarize(
     Ok(())
 }
 
+fn has_order(data_type: &DataType) -> bool {
+    data_type.is_primitive() || matches!(data_type, DataType::Utf8 | DataType::Boolean)
+}
+
 fn summarize_leaf(path: Vec<String>, field: &FieldRef, column: &ArrayRef) -> Result<ColumnSummary> {
     let is_nan = match column.data_type() {
         DataType::Float32 => Some(BooleanArray::from_unary(
@@ -147,15 +211,12 @@ fn summarize_leaf(path: Vec<String>, field: &FieldRef, column: &ArrayRef) -> Res
         Some(is_nan) => filter(column, &not(&is_nan)?)?,
         None => Arc::clone(column),
     };
-    let data_type = column.data_type();
-    let has_order =
-        data_type.is_primitive() || matches!(data_type, DataType::Utf8 | DataType::Boolean);
     Ok(ColumnSummary {
         path,
         field: Arc::clone(field),
         nulls: column.logical_null_count() as u64,
         nans: nans as u64,
-        bounds: if has_order {
+        bounds: if has_order(column.data_type()) {
             Bounds::between(&ordered, &ordered)?
         } else {
             None

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Context, Pushdown, Result, Split, Splits, Task};
+use airlock_dataflow::{Context, Pushdown, Result, RowAddresses, Split, Splits, Task};
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::ScalarValue;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use parquet::arrow::arrow_reader::ArrowReaderOptions;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 
 use super::int96::with_int96_as_microseconds;
-use super::parquet_scan::{FOOTERS_AHEAD, footer_with, group_splits};
+use super::original::Original;
+use super::parquet_scan::{FOOTERS_AHEAD, ParquetFile, footer_with};
 use super::pruning::{Pruner, Selected};
 use super::{RowChoice, StoredField};
 use crate::{FoundFile, Location};
@@ -33,6 +34,8 @@ pub struct DataFile {
     pub fallbacks: HashMap<String, ScalarValue>,
     /// The run's memory in bytes, which no row may exceed.
     pub memory: usize,
+    /// Its place among the table's files, for its rows' addresses.
+    pub number: usize,
 }
 
 /// Where a column's values come from in one file.
@@ -52,26 +55,64 @@ impl DataFile {
             constants: HashMap::new(),
             fallbacks: HashMap::new(),
             memory: usize::MAX,
+            number: 0,
         }
     }
 
     /// A split for each row group that the filters of `pushdown` leave. Their batches have `columns`.
     pub async fn splits(self, columns: &[StoredField], pushdown: &Pushdown) -> Result<Vec<Split>> {
-        let file = FoundFile {
+        let footer = self.footer(!pushdown.filters.is_empty()).await?;
+        let reader = self.reader(columns, &footer);
+        let selected = match pruner(&reader.origins, footer.schema(), pushdown) {
+            Some(pruner) => pruner.select(&footer),
+            None => Selected::all(&footer),
+        };
+        let selected = self.rows.narrow(selected, &footer);
+        Ok(selected.into_iter().map(|own| reader.split(own)).collect())
+    }
+
+    /// The file as the original of the table's `columns`.
+    pub(crate) async fn into_original(self, columns: Vec<StoredField>) -> Result<Original> {
+        let footer = self.footer(true).await?;
+        let mut stored_as = HashMap::new();
+        for column in &columns {
+            let origin = self.origin(column, footer.schema());
+            let name = column.field.name().clone();
+            stored_as.extend(origin.stored_as.map(|stored| (name, stored)));
+        }
+        Ok(Original {
+            file: self.found(),
+            footer: footer.clone(),
+            stored_as,
+            decode: Box::new(move |wanted, selected| {
+                let mut columns = columns.clone();
+                columns.retain(|column| wanted.wants(column.field.name()));
+                self.reader(&columns, &footer).split(selected)
+            }),
+        })
+    }
+
+    fn found(&self) -> FoundFile {
+        FoundFile {
             location: self.location.clone(),
             size: self.size,
             modified: UNIX_EPOCH,
             partitions: Vec::new(),
             part: 0..usize::MAX,
             members: Vec::new(),
-        };
+        }
+    }
+
+    async fn footer(&self, with_page_index: bool) -> Result<ArrowReaderMetadata> {
         // A writer's own Arrow schema may lack the ids, and the table's schema decides anyway.
         let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-        let footer = footer_with(&file, options, !pushdown.filters.is_empty()).await;
-        let footer = footer
+        let footer = footer_with(&self.found(), options, with_page_index).await;
+        footer
             .and_then(with_int96_as_microseconds)
-            .at(&self.location)?;
+            .at(&self.location)
+    }
 
+    fn reader(&self, columns: &[StoredField], footer: &ArrowReaderMetadata) -> Arc<Reader> {
         let origins: Vec<Origin> = columns
             .iter()
             .map(|column| self.origin(column, footer.schema()))
@@ -81,30 +122,29 @@ impl DataFile {
                 .iter()
                 .filter_map(|origin| origin.stored_as.as_ref()),
         );
-        let enforcer = Enforcer::new(read.project(footer.schema()), Default::default());
-        let selected = match pruner(&origins, footer.schema(), pushdown) {
-            Some(pruner) => pruner.select(&footer),
-            None => Selected::all(&footer),
+        let file = ParquetFile {
+            file: self.found(),
+            number: self.number,
+            footer: footer.clone(),
+            enforcer: Enforcer::new(read.project(footer.schema()), Default::default()),
+            memory: self.memory,
         };
-        let selected = self.rows.narrow(selected, &footer);
-
         let fields = columns.iter().map(|column| Arc::clone(&column.field));
-        let reader = Arc::new(Reader {
+        Arc::new(Reader {
             schema: Arc::new(Schema::new(Vec::from_iter(fields))),
             origins,
-            location: self.location,
-        });
-        let splits = group_splits(file, footer, enforcer, selected, self.memory)
-            .into_iter()
-            .map(|split| {
-                let reader = Arc::clone(&reader);
-                split.map(move |batch| reader.convert(&batch?).at(&reader.location))
-            });
-        Ok(splits.collect())
+            file: Arc::new(file),
+        })
     }
 
     fn origin(&self, column: &StoredField, stored: &Schema) -> Origin {
         let name = column.field.name();
+        if column.field == RowAddresses::field() {
+            return Origin {
+                column: column.clone(),
+                stored_as: Some(name.clone()),
+            };
+        }
         let constant = self.constants.get(name);
         let place = column
             .place_in(stored.fields())
@@ -138,10 +178,16 @@ fn pruner(origins: &[Origin], stored: &SchemaRef, pushdown: &Pushdown) -> Option
 struct Reader {
     schema: SchemaRef,
     origins: Vec<Origin>,
-    location: Location,
+    file: Arc<ParquetFile>,
 }
 
 impl Reader {
+    fn split(self: &Arc<Self>, selected: Selected) -> Split {
+        let reader = Arc::clone(self);
+        let stored = self.file.split(selected);
+        stored.map(move |batch| reader.convert(&batch?).at(&reader.file.file.location))
+    }
+
     fn convert(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         let mut columns = Vec::new();
         for Origin { column, stored_as } in &self.origins {

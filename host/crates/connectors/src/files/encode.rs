@@ -15,7 +15,9 @@ use futures::{Stream, TryStreamExt};
 use parquet::basic::Compression as Codec;
 
 use super::annotations;
+use super::carried::Carried;
 use super::csv_writer::CsvWriter;
+use super::parquet_writer;
 
 /// How to write a file.
 #[derive(Clone, Debug)]
@@ -150,7 +152,7 @@ impl WriteOptions {
 }
 
 /// Hands each of `items` to `write` on a thread that may block, and gives `out` back.
-pub(super) async fn drain<T: Send + 'static, W: Send + 'static>(
+async fn drain<T: Send + 'static, W: Send + 'static>(
     items: impl Stream<Item = Result<T>>,
     out: W,
     write: fn(&mut W, T) -> Result<()>,
@@ -180,16 +182,13 @@ pub async fn encode_with<W: Write + Send + 'static>(
 ) -> Result<W> {
     match options.format {
         Format::Parquet => {
-            // Parquet has no type for these, so other readers would see bare numbers.
-            let is_bare = |data_type: &DataType| {
-                matches!(data_type, Timestamp(Second, _) | Time32(Second) | Date64)
-            };
-            super::parquet_encoder::write(without(rows, is_bare), options.codec, out, parallelism)
-                .await
+            let schema = parquet_columns(rows.schema());
+            parquet_writer::write(rows, None, &schema, options.codec, out, parallelism).await
         }
         Format::Arrow => {
             // The file format has one dictionary a column, and batches each bring their own.
-            let rows = without(rows, |data_type| matches!(data_type, Dictionary(..)));
+            let plain = without(rows.schema(), |own| matches!(own, Dictionary(..)));
+            let rows = rows.enforce(Enforcer::new(plain, Default::default()), Failure::new);
             let writer = arrow::ipc::writer::FileWriter::try_new(out, rows.schema())?;
             Ok(
                 drain(rows, writer, |writer, batch| Ok(writer.write(&batch)?))
@@ -213,9 +212,43 @@ pub async fn encode_with<W: Write + Send + 'static>(
     }
 }
 
-/// `rows`, in which each column that holds an `unfit` type at any depth has its plain type. SQL's
+/// Writes a Parquet file of `schema` to `out`, and gives that back. `rows` have their addresses, and
+/// all columns that are not `carried`.
+pub async fn encode_carrying<W: Write + Send + 'static>(
+    rows: Rows,
+    carried: Carried,
+    schema: &Schema,
+    options: &WriteOptions,
+    out: W,
+    parallelism: Parallelism,
+) -> Result<W> {
+    if options.format != Format::Parquet {
+        return Err(Failure::new(
+            "only Parquet takes columns as they are stored",
+        ));
+    }
+    let schema = parquet_columns(schema);
+    parquet_writer::write(
+        rows,
+        Some(carried),
+        &schema,
+        options.codec,
+        out,
+        parallelism,
+    )
+    .await
+}
+
+fn parquet_columns(schema: &Schema) -> SchemaRef {
+    // Parquet has no type for these, so other readers would see bare numbers.
+    without(schema, |data_type| {
+        matches!(data_type, Timestamp(Second, _) | Time32(Second) | Date64)
+    })
+}
+
+/// `schema`, in which each column that holds an `unfit` type at any depth has its plain type. SQL's
 /// mark on a decimal is not stored.
-fn without(rows: Rows, unfit: fn(&DataType) -> bool) -> Rows {
+fn without(schema: &Schema, unfit: fn(&DataType) -> bool) -> SchemaRef {
     let holds = |field: &&Field| {
         unfit(field.data_type())
             || matches!(field.data_type(), Dictionary(_, values) if unfit(values))
@@ -234,17 +267,15 @@ fn without(rows: Rows, unfit: fn(&DataType) -> bool) -> Rows {
             .with_data_type(Timestamp(Microsecond, zone.clone())),
         other => field.as_ref().clone().with_data_type(canonical(other)),
     };
-    let schema: SchemaRef = Arc::new(Schema::new(
-        rows.schema()
-            .fields()
-            .iter()
-            .map(plain)
-            .map(annotations::without_stale)
-            .map(|field| airlock_contract::mark_for_double(field, false))
-            .collect::<Vec<_>>(),
-    ));
-    if schema.fields() == rows.schema().fields() {
-        return rows;
+    let fields = schema
+        .fields()
+        .iter()
+        .map(plain)
+        .map(annotations::without_stale)
+        .map(|field| airlock_contract::mark_for_double(field, false));
+    let plain = Schema::new(Vec::from_iter(fields));
+    if plain.fields() == schema.fields() {
+        return Arc::new(schema.clone());
     }
-    rows.enforce(Enforcer::new(schema, Default::default()), Failure::new)
+    Arc::new(plain)
 }

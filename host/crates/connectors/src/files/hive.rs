@@ -117,17 +117,17 @@ impl Partitions {
         batch: RecordBatch,
         whole: &SchemaRef,
     ) -> Result<RecordBatch> {
-        let (_, mut columns, rows) = batch.into_parts();
-        for values in whole
-            .fields()
-            .iter()
-            .filter_map(|field| self.0.column_by_name(field.name()))
-        {
-            columns.push(take(
-                values,
-                &UInt32Array::from_value(file as u32, rows),
-                None,
-            )?);
+        let (_, stored, rows) = batch.into_parts();
+        let mut stored = stored.into_iter();
+        let mut columns = Vec::new();
+        for field in whole.fields() {
+            match self.0.column_by_name(field.name()) {
+                Some(values) => {
+                    let indices = UInt32Array::from_value(file as u32, rows);
+                    columns.push(take(values, &indices, None)?);
+                }
+                None => columns.extend(stored.next()),
+            }
         }
         Ok(RecordBatch::try_new_with_options(
             Arc::clone(whole),

@@ -1,11 +1,14 @@
 //! Plain files: a [`FileSource`] reads a file, a folder or a glob, and a [`FileTarget`] replaces a file or a folder.
-//! A [`TableWriter`] makes the data files of a table, and a [`DataFile`] reads one.
+//! A [`TableWriter`] makes the data files of a table, and a [`DataFile`] reads one. Both
+//! writers take the columns that are [`Carried`] from a source's Parquet files without decoding them.
 
 mod annotations;
 mod archives;
 mod arrow_scan;
+mod assembly;
 mod avro_scan;
 mod broken_records;
+mod carried;
 mod choice;
 mod chunk_copy;
 mod column_summary;
@@ -17,8 +20,11 @@ mod encode;
 mod extent;
 mod hive;
 mod int96;
+mod original;
+mod pages;
 mod parquet_encoder;
 mod parquet_scan;
+mod parquet_writer;
 mod pieces;
 mod pruning;
 mod records;
@@ -27,21 +33,28 @@ mod skipping;
 mod source;
 mod staging;
 mod stored_field;
+mod table_copy;
 mod table_writer;
 mod target;
 
 pub use self::archives::format_in_archives;
+pub(crate) use self::assembly::most_group_bytes;
 pub use self::broken_records::broken_record_schema;
+pub use self::carried::Carried;
+pub(crate) use self::carried::{Run, runs};
 pub use self::choice::choose_files;
 pub use self::column_summary::ColumnSummary;
 pub use self::data_file::{DataFile, splits_of_files};
-pub use self::encode::{WriteOptions, encode, encode_with};
+pub use self::encode::{WriteOptions, encode, encode_carrying, encode_with};
 pub(crate) use self::extent::Bounds;
+pub(crate) use self::original::is_worth_copying;
+pub use self::original::{Original, Originals, is_stored_alike};
 pub(crate) use self::row_choice::parse_bitmap;
 pub use self::row_choice::{RowChoice, RowNumbers, read_deletion_vector};
 pub use self::skipping::{ColumnRange, Skipper};
 pub use self::source::FileSource;
 pub use self::staging::StagedFiles;
 pub use self::stored_field::{StoredField, children_of};
+pub(crate) use self::table_copy::{CopyingLayout, write_runs};
 pub use self::table_writer::{FileLayout, TableFile, TableWriter, rows_by_key};
 pub use self::target::FileTarget;

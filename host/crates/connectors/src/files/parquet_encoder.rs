@@ -1,30 +1,29 @@
-//! Rows to Parquet, for files and tables alike. Row groups are encoded side by side, and columns
-//! that came unchanged from Parquet are copied.
+//! Rows to Parquet's row groups, for files and tables alike, on any thread.
 
+use std::collections::BTreeMap;
 use std::io::Write;
+use std::ops::Range;
 use std::sync::Arc;
 
-use airlock_dataflow::{Parallelism, Result, Rows, bytes_of};
+use airlock_dataflow::{Parallelism, Result, bytes_of};
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use futures::{Stream, TryStreamExt, stream};
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{
     ArrowColumnChunk, ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves,
 };
 use parquet::basic::Compression;
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
-use parquet::schema::types::SchemaDescriptor;
+use parquet::schema::types::{ColumnPath, SchemaDescriptor};
 
 use super::annotations;
-use super::chunk_copy::{ChunkRegistry, Copied, Place};
-use super::encode::drain;
+use super::chunk_copy::CopiedChunk;
 
 const GROUP_ROWS: usize = 128 * 1_024;
 const GROUP_BYTES: usize = 16 << 20;
-/// A group may grow to this while it follows one that it can be copied from.
-const COPIED_BYTES: usize = 48 << 20;
+/// About what a thread holds: a row group, and what it makes of that.
+const THREAD_BYTES: usize = 3 * GROUP_BYTES;
 /// What an array takes beside its values. It counts where batches are tiny.
 const ARRAY_BYTES: usize = 128;
 
@@ -32,10 +31,6 @@ const ARRAY_BYTES: usize = 128;
 #[derive(Default)]
 pub(super) struct RowGroup {
     pub(super) batches: Vec<RecordBatch>,
-    /// For each column, where all its rows so far came from. Empty if nothing is to be copied.
-    places: Vec<Option<Place>>,
-    /// Whether the last batch was the last of a row group that was read.
-    ends_an_original: bool,
     pub(super) rows: usize,
     pub(super) bytes: usize,
 }
@@ -47,39 +42,35 @@ impl RowGroup {
         self.batches.push(batch);
     }
 
-    /// Like [`Self::push`], and notes which columns are still as they were read.
-    fn push_traced(&mut self, batch: RecordBatch, registry: &ChunkRegistry) {
-        let found: Vec<Option<Place>> = batch.columns().iter().map(|c| registry.find(c)).collect();
-        self.ends_an_original = found.iter().flatten().any(Place::ends_its_group);
-        self.places = if self.batches.is_empty() {
-            found
-        } else {
-            let pairs = self.places.drain(..).zip(found);
-            pairs.map(|(so_far, next)| so_far?.joined(next?)).collect()
-        };
-        self.push(batch);
-    }
-
     pub(super) fn is_full(&self) -> bool {
-        if self.ends_an_original {
-            true
-        } else if self.places.iter().any(Option::is_some) {
-            self.bytes >= COPIED_BYTES
-        } else {
-            self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES
-        }
+        self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES
     }
+}
+
+/// A row group in its turn: one that is yet to be encoded, or a `G` that is already.
+pub(super) enum Queued<G> {
+    Rows(RowGroup),
+    Encoded(G),
 }
 
 enum Chunk {
     Encoded(Box<ArrowColumnChunk>),
-    Copied(Box<Copied>),
+    Copied(Box<CopiedChunk>),
 }
 
 /// A row group that is ready for any file of its [`ParquetEncoder`].
 pub(super) struct EncodedGroup(Vec<Chunk>);
 
 impl EncodedGroup {
+    /// How many bytes it adds to a file.
+    pub(super) fn bytes(&self) -> usize {
+        let sizes = self.0.iter().map(|chunk| match chunk {
+            Chunk::Encoded(chunk) => chunk.close().metadata.compressed_size() as usize,
+            Chunk::Copied(chunk) => chunk.bytes(),
+        });
+        sizes.sum()
+    }
+
     pub(super) fn append_to<W: Write + Send>(
         self,
         file: &mut SerializedFileWriter<W>,
@@ -117,23 +108,46 @@ pub(super) struct ParquetEncoder {
     properties: WriterProperties,
     columns: ArrowRowGroupWriterFactory,
     stored: SchemaDescriptor,
+    /// For each leaf, its column's place.
+    roots: Vec<usize>,
 }
 
 impl ParquetEncoder {
     pub(super) fn new(schema: &SchemaRef, properties: WriterProperties) -> Result<Self> {
         let writer = arrow_writer(std::io::sink(), schema, &properties)?;
         let (file, columns) = writer.into_serialized_writer()?;
+        let stored = file.schema_descr().clone();
+        let leaves = 0..stored.num_columns();
         Ok(Self {
             schema: Arc::clone(schema),
             properties,
             columns,
-            stored: file.schema_descr().clone(),
+            roots: Vec::from_iter(leaves.map(|leaf| stored.get_column_root_idx(leaf))),
+            stored,
         })
     }
 
-    /// The threads to encode on. Each holds a row group, and what it makes of that.
+    pub(super) fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    pub(super) fn stored(&self) -> &SchemaDescriptor {
+        &self.stored
+    }
+
+    pub(super) fn codec(&self) -> Compression {
+        self.properties.compression(&ColumnPath::new(Vec::new()))
+    }
+
+    /// The places among all leaves of those of the column at `place`.
+    pub(super) fn leaves_of(&self, place: usize) -> Range<usize> {
+        let first = self.roots.partition_point(|root| *root < place);
+        first..self.roots.partition_point(|root| *root <= place)
+    }
+
+    /// The threads to encode on.
     pub(super) fn within(parallelism: Parallelism) -> Parallelism {
-        parallelism.holding(COPIED_BYTES)
+        parallelism.holding(THREAD_BYTES)
     }
 
     pub(super) fn start_file<W: Write + Send>(&self, out: W) -> Result<SerializedFileWriter<W>> {
@@ -141,78 +155,35 @@ impl ParquetEncoder {
         Ok(writer.into_serialized_writer()?.0)
     }
 
-    pub(super) fn encode(&self, mut group: RowGroup) -> Result<EncodedGroup> {
+    /// One row group. `copied` has the chunks of some columns by their places, and `batches` have
+    /// all other columns, in order.
+    pub(super) fn encode(
+        &self,
+        batches: &[RecordBatch],
+        mut copied: BTreeMap<usize, Vec<CopiedChunk>>,
+    ) -> Result<EncodedGroup> {
         // The row group's number matters only to encryption.
-        let mut writers = self.columns.create_column_writers(0)?;
-        let leaves = 0..writers.len();
-        let roots: Vec<usize> = leaves
-            .map(|leaf| self.stored.get_column_root_idx(leaf))
-            .collect();
-        let mut copies: Vec<Option<Copied>> = Vec::new();
-        for (leaf, root) in roots.iter().enumerate() {
-            let place = group.places.get_mut(*root).and_then(Option::take);
-            let wanted = self.stored.column(leaf);
-            let codec = self.properties.compression(wanted.path());
-            copies.push(place.and_then(|place| place.chunk(&wanted, codec)));
-        }
-
-        for batch in group.batches {
-            for (root, field) in self.schema.fields().iter().enumerate() {
-                let first_leaf = roots.partition_point(|other| *other < root);
-                // Only flat columns are copied, and they have one leaf.
-                if copies[first_leaf].is_some() {
-                    continue;
-                }
-                let leaves = compute_leaves(field, batch.column(root))?;
-                for (leaf, writer) in leaves.iter().zip(&mut writers[first_leaf..]) {
+        let mut writers = self.columns.create_column_writers(0)?.into_iter();
+        let mut chunks = Vec::new();
+        let mut next_column = 0;
+        for (place, field) in self.schema.fields().iter().enumerate() {
+            let mut own_writers =
+                Vec::from_iter(writers.by_ref().take(self.leaves_of(place).len()));
+            if let Some(copies) = copied.remove(&place) {
+                chunks.extend(copies.into_iter().map(|copy| Chunk::Copied(copy.into())));
+                continue;
+            }
+            for batch in batches {
+                let leaves = compute_leaves(field, batch.column(next_column))?;
+                for (leaf, writer) in leaves.iter().zip(&mut own_writers) {
                     writer.write(leaf)?;
                 }
             }
-        }
-
-        let mut chunks = Vec::new();
-        for (writer, copy) in writers.into_iter().zip(copies) {
-            chunks.push(match copy {
-                Some(copy) => Chunk::Copied(copy.into()),
-                None => Chunk::Encoded(writer.close()?.into()),
-            });
+            next_column += 1;
+            for writer in own_writers {
+                chunks.push(Chunk::Encoded(writer.close()?.into()));
+            }
         }
         Ok(EncodedGroup(chunks))
     }
-}
-
-fn row_groups(rows: Rows, registry: Arc<ChunkRegistry>) -> impl Stream<Item = Result<RowGroup>> {
-    stream::try_unfold((rows, registry), async |(mut rows, registry)| {
-        let mut group = RowGroup::default();
-        while !group.is_full() {
-            match rows.try_next().await? {
-                Some(batch) if batch.num_rows() == 0 => {}
-                Some(batch) => group.push_traced(batch, &registry),
-                None => break,
-            }
-        }
-        Ok((group.rows > 0).then_some((group, (rows, registry))))
-    })
-}
-
-/// Writes `rows` to `out` as one file, and gives that back.
-pub(super) async fn write<W: Write + Send + 'static>(
-    rows: Rows,
-    codec: Compression,
-    out: W,
-    parallelism: Parallelism,
-) -> Result<W> {
-    // A copied chunk brings no page index, so no chunk has one.
-    let properties = WriterProperties::builder()
-        .set_statistics_enabled(EnabledStatistics::Chunk)
-        .set_offset_index_disabled(true)
-        .set_key_value_metadata(annotations::geo_metadata(rows.schema()).map(|geo| vec![geo]))
-        .set_compression(codec);
-    let encoder = ParquetEncoder::new(rows.schema(), properties.build())?;
-    let file = encoder.start_file(out)?;
-    let parallelism = ParquetEncoder::within(parallelism);
-    let groups = row_groups(rows, ChunkRegistry::open(parallelism));
-    let encoded = parallelism.map(groups, move |group| encoder.encode(group));
-    let file = drain(encoded, file, |file, group| group.append_to(file)).await?;
-    Ok(file.into_inner()?)
 }

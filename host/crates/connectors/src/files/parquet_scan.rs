@@ -1,12 +1,15 @@
 //! Parquet files as splits: one for each row group that the filters leave.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Context, Failure, FailureKind, Result, Split, Task, blocking};
+use airlock_dataflow::{
+    Context, Failure, FailureKind, Result, RowAddresses, Split, Task, blocking,
+};
 use airlock_hocon::format_size;
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::Schema;
@@ -24,7 +27,6 @@ use parquet::file::metadata::{
     FileMetaData, PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader,
 };
 
-use super::chunk_copy::Original;
 use super::decoded_size::decoded_bytes;
 use super::int96::{self, Unit, with_int96_as_microseconds};
 use super::pruning::{Pruner, Selected};
@@ -76,7 +78,7 @@ impl AsyncFileReader for RemoteFile {
 ///
 /// It is opened for its footer, for each row group, and by each scan. So it must still be the file
 /// that was listed, or their rows would be of different versions.
-fn open_unchanged(file: &FoundFile) -> Result<Option<File>> {
+pub(super) fn open_unchanged(file: &FoundFile) -> Result<Option<File>> {
     let Some(opened) = file.location.open().transpose()? else {
         return Ok(None);
     };
@@ -84,12 +86,13 @@ fn open_unchanged(file: &FoundFile) -> Result<Option<File>> {
     // An executor is told only the size.
     let is_as_old = file.modified == UNIX_EPOCH || now.modified()? == file.modified;
     if now.len() != file.size || !is_as_old {
-        let advice = "run again once its writer has finished";
-        return Err(Failure::new(format!(
-            "it changed while the run was reading it; {advice}"
-        )));
+        return Err(changed_meanwhile());
     }
     Ok(Some(opened))
+}
+
+pub(super) fn changed_meanwhile() -> Failure {
+    Failure::new("it changed while the run was reading it; run again once its writer has finished")
 }
 
 pub(super) async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {
@@ -123,6 +126,7 @@ async fn coarser_int96(
     let columns = Arc::new(Schema::new(int96::columns(&coarser)));
     let reader = ParquetFile {
         file: file.clone(),
+        number: 0,
         footer: coarser.clone(),
         enforcer: Enforcer::new(columns, Default::default()),
         memory: usize::MAX,
@@ -202,7 +206,7 @@ pub(super) fn splits(
         let pruner = pruner.clone();
         Task::spawn(async move {
             let location = file.location.clone();
-            let splits = file_splits(file, enforcer, pruner, memory)
+            let splits = file_splits(number, file, enforcer, pruner, memory)
                 .await
                 .at(location)?;
             Ok(stream::iter(splits).map(move |split| Ok((number, split))))
@@ -211,63 +215,82 @@ pub(super) fn splits(
     opened.buffered(FOOTERS_AHEAD).try_flatten()
 }
 
+/// The footer by which a plain file's rows are read.
+pub(super) async fn footer_for_rows(
+    file: &FoundFile,
+    with_page_index: bool,
+) -> Result<ArrowReaderMetadata> {
+    let footer = footer_with(file, ArrowReaderOptions::new(), with_page_index).await?;
+    Ok(coarser_int96(file, &footer).await?.unwrap_or(footer))
+}
+
 async fn file_splits(
+    number: usize,
     file: FoundFile,
     enforcer: Enforcer,
     pruner: Option<Arc<Pruner>>,
     memory: usize,
 ) -> Result<Vec<Split>> {
-    let footer = footer_with(&file, ArrowReaderOptions::new(), pruner.is_some()).await?;
-    let footer = coarser_int96(&file, &footer).await?.unwrap_or(footer);
+    let footer = footer_for_rows(&file, pruner.is_some()).await?;
     let mut selected = match pruner {
         Some(pruner) => pruner.select(&footer),
         None => Selected::all(&footer),
     };
     selected.retain(|selected| file.part.contains(&selected.group));
-    Ok(group_splits(file, footer, enforcer, selected, memory))
-}
-
-/// A split for each `selected` row group.
-pub(super) fn group_splits(
-    file: FoundFile,
-    footer: ArrowReaderMetadata,
-    enforcer: Enforcer,
-    selected: Vec<Selected>,
-    memory: usize,
-) -> Vec<Split> {
     let file = Arc::new(ParquetFile {
         file,
+        number,
         footer,
         enforcer,
         memory,
     });
-    let splits = selected.into_iter().map(|selected| {
-        let file = Arc::clone(&file);
-        Split::new(move || Arc::clone(&file).read(selected.clone()))
-    });
-    splits.collect()
+    Ok(selected.into_iter().map(|own| file.split(own)).collect())
 }
 
-struct ParquetFile {
-    file: FoundFile,
-    footer: ArrowReaderMetadata,
-    enforcer: Enforcer,
+/// One reading of a file.
+pub(super) struct ParquetFile {
+    pub(super) file: FoundFile,
+    /// Its place among the source's files, for the rows' addresses.
+    pub(super) number: usize,
+    pub(super) footer: ArrowReaderMetadata,
+    /// It has the columns that are read.
+    pub(super) enforcer: Enforcer,
     /// The run's, in bytes.
-    memory: usize,
+    pub(super) memory: usize,
 }
 
 impl ParquetFile {
+    pub(super) fn split(self: &Arc<Self>, selected: Selected) -> Split {
+        let file = Arc::clone(self);
+        Split::new(move || Arc::clone(&file).read(selected.clone()))
+    }
+
     fn read(self: Arc<Self>, selected: Selected) -> impl Stream<Item = Result<RecordBatch>> + Send {
         let earlier = &self.footer.metadata().row_groups()[..selected.group];
         let mut rows_before: u64 = earlier.iter().map(|group| group.num_rows() as u64).sum();
+        let mut addresser = self.addresser(&selected);
         let file = Arc::clone(&self);
         let batches = stream::once(async move { file.open(selected) }).try_flatten();
         batches.map(move |batch| {
             let location = &self.file.location;
-            let batch = batch.at(location)?;
+            let mut batch = batch.at(location)?;
+            if let Some(addresser) = &mut addresser {
+                batch = addresser.add_addresses(batch)?;
+            }
             let converted = self.enforcer.apply(&batch, rows_before).at(location);
             rows_before += batch.num_rows() as u64;
             converted
+        })
+    }
+
+    /// None unless addresses are wanted.
+    fn addresser(&self, selected: &Selected) -> Option<Addresser> {
+        let mut fields = self.enforcer.schema().fields().iter();
+        let is_wanted = fields.any(|field| *field == RowAddresses::field());
+        is_wanted.then(|| Addresser {
+            file: self.number,
+            group: selected.group,
+            left: selected.ranges(&self.footer).into(),
         })
     }
 
@@ -281,24 +304,10 @@ impl ParquetFile {
             return Ok(builder.build()?.err_into().boxed());
         };
         let batch_rows = self.batch_rows(selected.group, Some(&opened))?;
-        // Only a whole row group can be copied.
-        let original = match selected.rows {
-            None => Original::new(&opened, footer.metadata(), selected.group),
-            Some(_) => None,
-        };
         // A local file is read page by page, so a row group of any size takes little memory.
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(opened, footer);
-        let mut first_row = 0;
         let builder = self.narrowed(builder, selected).with_batch_size(batch_rows);
-        let batches = builder.build()?.map(move |batch| {
-            let batch = batch?;
-            if let Some(original) = &original {
-                original.note(&batch, first_row);
-            }
-            first_row += batch.num_rows();
-            Ok(batch)
-        });
-        Ok(stream::iter(batches).boxed())
+        Ok(stream::iter(builder.build()?).err_into().boxed())
     }
 
     /// The wanted columns.
@@ -348,5 +357,33 @@ impl ParquetFile {
             Some(rows) => builder.with_row_selection(rows),
             None => builder,
         }
+    }
+}
+
+/// Gives the batches of one split their rows' addresses.
+struct Addresser {
+    file: usize,
+    group: usize,
+    /// The rows that are yet to come.
+    left: VecDeque<Range<usize>>,
+}
+
+impl Addresser {
+    fn add_addresses(&mut self, batch: RecordBatch) -> Result<RecordBatch> {
+        let (schema, mut columns, count) = batch.into_parts();
+        let mut rows = Vec::with_capacity(count);
+        while rows.len() < count {
+            let Some(range) = self.left.pop_front() else {
+                return Err(Failure::new("a row group has more rows than it states"));
+            };
+            let end = range.end.min(range.start + count - rows.len());
+            rows.extend(range.start as u64..end as u64);
+            if end < range.end {
+                self.left.push_front(end..range.end);
+            }
+        }
+        columns.push(RowAddresses::column(self.file, self.group, rows));
+        let schema = RowAddresses::added_to(&schema);
+        Ok(RecordBatch::try_new(schema, columns)?)
     }
 }

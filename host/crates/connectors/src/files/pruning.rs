@@ -3,6 +3,7 @@
 //! Nothing here fails: statistics that are missing, odd or not to be trusted rule nothing out.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, UInt64Array};
@@ -37,6 +38,42 @@ impl Selected {
         let groups = 0..footer.metadata().num_row_groups();
         groups.map(|group| Self { group, rows: None }).collect()
     }
+
+    /// These rows, in order, of the row group at `group`. They must lie within it.
+    pub(super) fn of_ranges(
+        group: usize,
+        ranges: &[Range<usize>],
+        footer: &ArrowReaderMetadata,
+    ) -> Self {
+        let count = rows_in(group, footer);
+        let rows = RowSelection::from_consecutive_ranges(ranges.iter().cloned(), count);
+        Self {
+            group,
+            rows: (rows.row_count() < count).then_some(rows),
+        }
+    }
+
+    /// Its rows' places in the row group, in order.
+    pub(super) fn ranges(&self, footer: &ArrowReaderMetadata) -> Vec<Range<usize>> {
+        let Some(rows) = &self.rows else {
+            return Vec::from_iter(std::iter::once(0..rows_in(self.group, footer)));
+        };
+        let mut ranges = Vec::new();
+        let mut start = 0;
+        for run in rows.iter() {
+            let end = start + run.row_count;
+            if !run.skip {
+                ranges.push(start..end);
+            }
+            start = end;
+        }
+        ranges
+    }
+}
+
+/// How many rows the row group at `group` has.
+pub(super) fn rows_in(group: usize, footer: &ArrowReaderMetadata) -> usize {
+    footer.metadata().row_group(group).num_rows().max(0) as usize
 }
 
 /// Conditions on the columns of `schema`, which all the files have in common.
@@ -150,7 +187,7 @@ impl RowGroupBounds<'_> {
 }
 
 /// Older writers compared all bytes and numbers as signed, which is right only for signed integers.
-fn has_sound_bounds(chunk: &ColumnChunkMetaData, order: ColumnOrder) -> bool {
+pub(super) fn has_sound_bounds(chunk: &ColumnChunkMetaData, order: ColumnOrder) -> bool {
     let sort_order = chunk.column_descr().sort_order();
     let is_integer = matches!(chunk.column_type(), Type::INT32 | Type::INT64);
     if is_integer && sort_order == SortOrder::SIGNED {

@@ -3,16 +3,20 @@ use std::sync::Arc;
 
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    BatchSource, Parallelism, Pushdown, Result, Rows, SetAside, Split, Splits, statistics_by_size,
+    BatchSource, Context, Parallelism, Pushdown, Result, Rows, SetAside, Split, Splits,
+    statistics_by_size,
 };
 use airlock_formats::{Format, Options, Table};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Statistics;
+use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::extent::Extent;
 use super::hive::Partitions;
+use super::original::{Original, Originals, is_worth_copying};
+use super::parquet_scan::ParquetFile;
 use super::pruning::Pruner;
 use super::records::RecordFiles;
 use super::{archives, arrow_scan, avro_scan, columnar, parquet_scan};
@@ -113,6 +117,16 @@ impl FileSource {
         self.format == Format::Parquet
     }
 
+    /// The files that its rows' addresses point into, unless they have nothing worth copying.
+    pub fn originals(&self, parallelism: Parallelism) -> Option<Arc<dyn Originals>> {
+        let rows = self.extent.rows.filter(|_| self.is_columnar())?;
+        let originals = FileOriginals {
+            source: self.clone(),
+            memory: parallelism.memory(),
+        };
+        is_worth_copying(rows as usize, self.extent.splits).then(|| Arc::new(originals) as _)
+    }
+
     /// The splits of the files that can have wanted rows, each with its file's number. They lack
     /// the columns that folder names hold.
     fn stored_splits(
@@ -199,5 +213,48 @@ impl BatchSource for FileSource {
             self.files.iter().map(|file| file.size).sum::<u64>()
                 * if self.format == Format::Parquet { 4 } else { 1 },
         )
+    }
+}
+
+struct FileOriginals {
+    source: FileSource,
+    /// The run's, in bytes.
+    memory: usize,
+}
+
+impl FileOriginals {
+    async fn open(&self, number: usize) -> Result<Original> {
+        let file = self.source.files[number].clone();
+        let footer = parquet_scan::footer_for_rows(&file, true).await;
+        let footer = footer.at(&file.location)?;
+        let names = footer.schema().fields().iter().map(|field| field.name());
+        let stored = Arc::clone(&self.source.stored);
+        let zone = self.source.options.spelling.zone;
+        let memory = self.memory;
+        Ok(Original {
+            file: file.clone(),
+            footer: footer.clone(),
+            stored_as: names.map(|name| (name.clone(), name.clone())).collect(),
+            decode: Box::new(move |wanted, selected| {
+                let reading = ParquetFile {
+                    file: file.clone(),
+                    number,
+                    footer: footer.clone(),
+                    enforcer: Enforcer::new(wanted.project(&stored), zone),
+                    memory,
+                };
+                Arc::new(reading).split(selected)
+            }),
+        })
+    }
+}
+
+impl Originals for FileOriginals {
+    fn columns(&self) -> SchemaRef {
+        Arc::clone(&self.source.stored)
+    }
+
+    fn open_file(&self, number: usize) -> BoxFuture<'_, Result<Original>> {
+        Box::pin(self.open(number))
     }
 }

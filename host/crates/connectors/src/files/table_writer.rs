@@ -4,10 +4,11 @@
 //! all threads, and appended to their partition's open file. Each step keeps its order, so a
 //! partition's rows are in their input's order, and the files are the same on any number of threads.
 
+use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use airlock_dataflow::{Failure, Parallelism, Result, Rows, Task, Workspace};
+use airlock_dataflow::{Failure, Result, Rows, Task, Workspace};
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::datatypes::SchemaRef;
 use arrow::row::{RowConverter, SortField};
@@ -22,13 +23,16 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 
 use super::ColumnSummary;
-use super::parquet_encoder::{EncodedGroup, ParquetEncoder, RowGroup};
+use super::assembly::Part;
+use super::parquet_encoder::{EncodedGroup, ParquetEncoder, Queued, RowGroup};
 use crate::load::writer_budget;
 
 /// A file is closed once it has this many bytes.
 const FILE_BYTES: usize = 128 << 20;
 /// What an open file buffers before it sends a part to its store.
 const UPLOAD_BYTES: usize = 10 << 20;
+/// What a file starts with.
+const MAGIC_BYTES: usize = 4;
 
 /// What a table format decides about its data files.
 pub trait FileLayout: Send + Sync + 'static {
@@ -97,8 +101,14 @@ impl<P: Clone + Eq + Hash + Send + Sync + 'static> TableWriter<P> {
         let received = stream::poll_fn(move |context| received.poll_recv(context));
         // Only the batches' own schemas are looked at.
         let rows = Rows::new(&layout.file_schema(), received);
-        let budget = writer_budget(true, workspace);
-        let work = write_files(rows, Arc::new(layout), budget, workspace.parallelism());
+        let workspace = workspace.clone();
+        let work = async move {
+            let layout = Arc::new(layout);
+            let encoder = encoder_for(layout.as_ref())?;
+            let numbered = rows.numbered();
+            let parts = numbered.map_ok(|(batch, before)| Part::Rows(batch, before));
+            write_files(parts, layout, encoder, &workspace).await
+        };
         Self {
             batches,
             task: Some(Task::spawn(work)),
@@ -153,22 +163,30 @@ struct Addressed<P, G> {
 }
 
 /// An encoded row group, with what the log is to say of it.
-struct Summarized {
-    encoded: EncodedGroup,
-    columns: Vec<ColumnSummary>,
+pub(super) struct Summarized {
+    pub(super) encoded: EncodedGroup,
+    pub(super) columns: Vec<ColumnSummary>,
 }
 
-async fn write_files<L: FileLayout>(
-    rows: Rows,
-    layout: Arc<L>,
-    budget: usize,
-    parallelism: Parallelism,
-) -> Result<Vec<TableFile<L::Partition>>> {
+/// What one [`Part`] has for each partition.
+enum Pieces<P> {
+    Rows(Vec<(P, RecordBatch)>),
+    Group(P, Summarized),
+}
+
+pub(super) fn encoder_for(layout: &impl FileLayout) -> Result<Arc<ParquetEncoder>> {
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY);
-    let encoder = Arc::new(ParquetEncoder::new(
-        &layout.file_schema(),
-        properties.build(),
-    )?);
+    ParquetEncoder::new(&layout.file_schema(), properties.build()).map(Arc::new)
+}
+
+pub(super) async fn write_files<L: FileLayout>(
+    parts: impl Stream<Item = Result<Part<(L::Partition, Summarized)>>> + Send + 'static,
+    layout: Arc<L>,
+    encoder: Arc<ParquetEncoder>,
+    workspace: &Workspace,
+) -> Result<Vec<TableFile<L::Partition>>> {
+    let budget = writer_budget(true, workspace);
+    let parallelism = workspace.parallelism();
     let mut files = OpenFiles {
         layout: Arc::clone(&layout),
         encoder: Arc::clone(&encoder),
@@ -178,14 +196,22 @@ async fn write_files<L: FileLayout>(
     };
 
     let summarized_columns = layout.summarized_columns();
-    let parts = parallelism.map(rows.numbered(), move |(batch, before)| {
-        layout.partition(batch, before)
+    let pieces = parallelism.map(parts, move |part| match part {
+        Part::Rows(batch, before) => layout.partition(batch, before).map(Pieces::Rows),
+        Part::Group((partition, group)) => Ok(Pieces::Group(partition, group)),
     });
-    let groups = gathered(parts, budget);
+    let groups = gathered(pieces, budget);
     let encoded = ParquetEncoder::within(parallelism).map(groups, move |addressed| {
+        let group = match addressed.group {
+            Queued::Encoded(group) => group,
+            Queued::Rows(group) => Summarized {
+                columns: ColumnSummary::of_batches(&group.batches, summarized_columns)?,
+                encoded: encoder.encode(&group.batches, BTreeMap::new())?,
+            },
+        };
         Ok(Addressed {
             partition: addressed.partition,
-            group: encode(addressed.group, &encoder, summarized_columns)?,
+            group,
             is_last: addressed.is_last,
         })
     });
@@ -197,20 +223,11 @@ async fn write_files<L: FileLayout>(
     files.close_all().await
 }
 
-fn encode(group: RowGroup, encoder: &ParquetEncoder, most: usize) -> Result<Summarized> {
-    let mut columns = Vec::new();
-    for batch in &group.batches {
-        ColumnSummary::merge(&mut columns, ColumnSummary::of_batch(batch, most)?);
-    }
-    let encoded = encoder.encode(group)?;
-    Ok(Summarized { encoded, columns })
-}
-
 /// Each partition's rows, in row groups. No more than `budget` bytes wait for their group to fill.
 fn gathered<P: Clone + Eq + Hash + Send>(
-    parts: impl Stream<Item = Result<Vec<(P, RecordBatch)>>> + Send,
+    parts: impl Stream<Item = Result<Pieces<P>>> + Send,
     budget: usize,
-) -> impl Stream<Item = Result<Addressed<P, RowGroup>>> + Send {
+) -> impl Stream<Item = Result<Addressed<P, Queued<Summarized>>>> + Send {
     let mut waiting = WaitingGroups {
         groups: IndexMap::new(),
         bytes: 0,
@@ -219,7 +236,8 @@ fn gathered<P: Clone + Eq + Hash + Send>(
     let with_end = parts.map_ok(Some).chain(stream::iter([Ok(None)]));
     let ready = with_end.map_ok(move |parts| {
         let ready = match parts {
-            Some(parts) => waiting.add(parts),
+            Some(Pieces::Rows(parts)) => waiting.add(parts),
+            Some(Pieces::Group(partition, group)) => waiting.pass(partition, group),
             None => waiting.take_all(true),
         };
         stream::iter(ready).map(Ok)
@@ -235,7 +253,7 @@ struct WaitingGroups<P> {
 
 impl<P: Clone + Eq + Hash> WaitingGroups<P> {
     /// Gives the groups that are now to be encoded.
-    fn add(&mut self, parts: Vec<(P, RecordBatch)>) -> Vec<Addressed<P, RowGroup>> {
+    fn add(&mut self, parts: Vec<(P, RecordBatch)>) -> Vec<Addressed<P, Queued<Summarized>>> {
         let mut ready = Vec::new();
         for (partition, batch) in parts {
             let group = self.groups.entry(partition.clone()).or_default();
@@ -244,7 +262,7 @@ impl<P: Clone + Eq + Hash> WaitingGroups<P> {
             if group.is_full() {
                 ready.push(Addressed {
                     partition,
-                    group: std::mem::take(group),
+                    group: Queued::Rows(std::mem::take(group)),
                     is_last: false,
                 });
             }
@@ -256,12 +274,26 @@ impl<P: Clone + Eq + Hash> WaitingGroups<P> {
         ready
     }
 
-    fn take_all(&mut self, is_last: bool) -> Vec<Addressed<P, RowGroup>> {
+    /// Gives `group`, after the rows of its partition that have been waiting.
+    fn pass(&mut self, partition: P, group: Summarized) -> Vec<Addressed<P, Queued<Summarized>>> {
+        let earlier = self.groups.shift_remove(&partition).unwrap_or_default();
+        self.bytes -= earlier.bytes;
+        let earlier = (earlier.rows > 0).then_some(Queued::Rows(earlier));
+        let groups = earlier.into_iter().chain([Queued::Encoded(group)]);
+        let addressed = groups.map(|group| Addressed {
+            partition: partition.clone(),
+            group,
+            is_last: false,
+        });
+        addressed.collect()
+    }
+
+    fn take_all(&mut self, is_last: bool) -> Vec<Addressed<P, Queued<Summarized>>> {
         self.bytes = 0;
         let groups = self.groups.drain(..).filter(|(_, group)| group.rows > 0);
         let addressed = groups.map(|(partition, group)| Addressed {
             partition,
-            group,
+            group: Queued::Rows(group),
             is_last,
         });
         addressed.collect()
@@ -292,7 +324,10 @@ impl<L: FileLayout> OpenFiles<L> {
             Some(file) => file,
             None => self.create(&addressed.partition)?,
         };
+        let group_bytes = addressed.group.encoded.bytes();
+        file.parquet.inner_mut().reserve(group_bytes + MAGIC_BYTES);
         addressed.group.encoded.append_to(&mut file.parquet)?;
+        file.parquet.flush()?;
         ColumnSummary::merge(&mut file.columns, addressed.group.columns);
         let bytes = std::mem::take(file.parquet.inner_mut());
         file.uploaded += bytes.len();

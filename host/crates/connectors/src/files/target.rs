@@ -2,13 +2,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use airlock_dataflow::{Context, Failure, Result, Rows, SortColumn, Task, Workspace, sorted};
+use airlock_formats::Format;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use arrow::util::display::array_value_to_string;
 use futures::{SinkExt, StreamExt, TryStreamExt};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{StagedFiles, WriteOptions, encode_with};
+use super::{Carried, StagedFiles, WriteOptions, encode_carrying, encode_with};
 use crate::storage::NULL_PARTITION;
 use crate::{Location, SharedWrite, Staged};
 
@@ -92,6 +93,37 @@ impl FileTarget {
         ))
     }
 
+    /// Whether [`Self::stage_carrying`] may be used.
+    pub fn takes_carried_columns(&self) -> bool {
+        self.options.format == Format::Parquet && self.partitions.is_empty()
+    }
+
+    /// Like [`Self::stage`], for rows of `schema`, which need not have the `carried` columns.
+    pub async fn stage_carrying(
+        &self,
+        rows: Rows,
+        carried: Carried,
+        schema: &Schema,
+        workspace: &Workspace,
+    ) -> Result<Box<dyn Staged>> {
+        let (staged, file) = if self.is_folder {
+            let mut staged = StagedFiles::folder(&self.location, workspace)?;
+            let file = staged.part(self.part_name("part-"))?;
+            (staged, file)
+        } else {
+            StagedFiles::file(&self.location, workspace)?
+        };
+        let parallelism = workspace.parallelism();
+        let written = encode_carrying(rows, carried, schema, &self.options, file, parallelism);
+        written.await.at(&self.location)?;
+        Ok(Box::new(staged))
+    }
+
+    fn part_name(&self, prefix: &str) -> String {
+        let id = uuid::Uuid::now_v7().simple();
+        format!("{prefix}{id}.{}", self.options.extension())
+    }
+
     /// Why several processes cannot share the writing.
     pub fn why_not_shared(&self) -> Option<&'static str> {
         let remote = self
@@ -134,11 +166,7 @@ impl FileTarget {
         rows: Rows,
         workspace: &Workspace,
     ) -> Result<StagedFiles> {
-        let name = format!(
-            "{prefix}{}.{}",
-            uuid::Uuid::now_v7().simple(),
-            self.options.extension()
-        );
+        let name = self.part_name(prefix);
         if self.partitions.is_empty() {
             encode_with(
                 rows,

@@ -175,7 +175,7 @@ async fn below(folder: &Location, pattern: Option<&str>) -> Result<Vec<FoundFile
 
 impl Location {
     /// Its size and when it was written, if it is a file.
-    async fn describe(&self) -> Result<Option<(u64, SystemTime)>> {
+    pub(crate) async fn describe(&self) -> Result<Option<(u64, SystemTime)>> {
         if let Some(path) = self.on_disk() {
             return match path.metadata() {
                 Ok(file) if file.is_file() => Ok(Some((file.len(), file.modified().at(self)?))),

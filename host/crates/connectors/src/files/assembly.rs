@@ -1,0 +1,396 @@
+//! Brings rows together with their carried columns, on all threads and in order.
+//!
+//! A run that is a whole row group stays one, and takes the chunks of its carried columns as they
+//! are encoded. Any other run has them decoded for just its rows, and is written like any rows.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use airlock_dataflow::{Context, Failure, Parallelism, Pushdown, Result, bytes_of};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::compute::interleave;
+use arrow::datatypes::{Field, Schema};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::ColumnSummary;
+use super::carried::{Carried, Patch, Run};
+use super::chunk_copy::{CopiedChunk, StoredChunk, can_serve};
+use super::decoded_size::decoded_bytes;
+use super::original::{Original, is_stored_alike, is_worth_copying};
+use super::parquet_encoder::ParquetEncoder;
+use super::parquet_scan::changed_meanwhile;
+use super::pruning::{Selected, rows_in};
+
+/// What a row group that stays whole may hold, in each of its decoded and its copied columns.
+const GROUP_BYTES: Range<usize> = 48 << 20..256 << 20;
+/// How far a run that is decoded gets ahead of its turn.
+const AHEAD_BYTES: usize = 16 << 20;
+
+/// The most bytes of a row group that stays whole. It must not depend on the number of threads, as
+/// files are the same on any.
+pub(crate) fn most_group_bytes(parallelism: Parallelism) -> usize {
+    (parallelism.memory() / 64).clamp(GROUP_BYTES.start, GROUP_BYTES.end)
+}
+
+/// What becomes of a run.
+pub(super) enum Part<G> {
+    /// Rows with all their columns, and how many came before them.
+    Rows(RecordBatch, u64),
+    /// An encoded row group.
+    Group(G),
+}
+
+/// A column of a [`WholeGroup`] that need not be encoded.
+pub(super) struct CopiedColumn {
+    /// The input's name for it.
+    pub(super) name: String,
+    /// One for each of its leaves.
+    pub(super) chunks: Vec<CopiedChunk>,
+    /// None unless it is wanted, and the source's footer has it.
+    pub(super) summary: Option<ColumnSummary>,
+}
+
+/// A row group of the source, on its way into one of the output.
+pub(super) struct WholeGroup {
+    /// Its rows, in at least the columns that are not copied or lack a wanted summary.
+    pub(super) batches: Vec<RecordBatch>,
+    /// By their places in the encoder's schema.
+    pub(super) copied: BTreeMap<usize, CopiedColumn>,
+    pub(super) rows_before: u64,
+}
+
+/// A sink's side of the work.
+pub(super) trait GroupWriter: Send + Sync + 'static {
+    type Group: Send + 'static;
+
+    fn encoder(&self) -> &ParquetEncoder;
+
+    /// Where in the encoder's schema the input's `column` goes. None if it must not be copied.
+    fn place_of(&self, column: &str) -> Option<usize>;
+
+    /// How many columns, from the first, get a summary.
+    fn summarized_columns(&self) -> usize;
+
+    /// None if its rows cannot stay together.
+    fn encode(&self, group: WholeGroup) -> Result<Option<Self::Group>>;
+}
+
+/// What `writer` is to write of `runs`, in order.
+pub(super) fn assemble<W: GroupWriter>(
+    runs: impl Stream<Item = Result<Run>> + Send + 'static,
+    carried: Carried,
+    writer: W,
+    parallelism: Parallelism,
+) -> impl Stream<Item = Result<Part<W::Group>>> + Send + 'static {
+    let most_bytes = most_group_bytes(parallelism);
+    let assembler = Arc::new(Assembler {
+        carried,
+        writer,
+        most_bytes,
+    });
+    let streams =
+        runs.map_ok(move |run| stream::once(Arc::clone(&assembler).parts_of(run)).try_flatten());
+    let bytes_of_part = |part: &Part<W::Group>| match part {
+        Part::Rows(batch, _) => bytes_of(batch),
+        Part::Group(_) => AHEAD_BYTES,
+    };
+    let parallelism = parallelism.holding(most_bytes);
+    parallelism.concat(streams, AHEAD_BYTES, bytes_of_part)
+}
+
+struct Assembler<W> {
+    carried: Carried,
+    writer: W,
+    most_bytes: usize,
+}
+
+/// A column whose chunks may be copied, as far as the footer tells.
+struct Candidate<'a> {
+    name: &'a String,
+    stored_as: &'a String,
+    /// In the encoder's schema.
+    place: usize,
+    chunks: Vec<StoredChunk<'a>>,
+    ranges: Vec<Range<u64>>,
+}
+
+impl<W: GroupWriter> Assembler<W> {
+    async fn parts_of(
+        self: Arc<Self>,
+        run: Run,
+    ) -> Result<BoxStream<'static, Result<Part<W::Group>>>> {
+        let file = run.file.clone();
+        let original = file.open(&self.carried).await?;
+        let selected = selection_of(&run, original)?;
+        if selected.rows.is_none()
+            && is_worth_copying(rows_in(run.group, &original.footer), 1)
+            && let Some(group) = self.whole_group(&run, original, &selected).await?
+        {
+            original.check_not_replaced().await?;
+            return Ok(stream::iter([Ok(Part::Group(group))]).boxed());
+        }
+
+        let mut rows_before = run.rows_before;
+        let lacking = self.lacking(&run).collect();
+        let batches = self.completed(&run, original, selected, lacking);
+        let parts = batches.map_ok(move |batch| {
+            let before = rows_before;
+            rows_before += batch.num_rows() as u64;
+            Part::Rows(batch, before)
+        });
+        let check = async move { file.open(&self.carried).await?.check_not_replaced().await };
+        let failure = stream::once(check).filter_map(async |checked| checked.err().map(Err));
+        Ok(parts.chain(failure).boxed())
+    }
+
+    /// The carried columns that are not at hand.
+    fn lacking<'a>(&'a self, run: &'a Run) -> impl Iterator<Item = &'a String> {
+        self.carried.names().filter(|name| {
+            let first = run.batches.first();
+            first.is_none_or(|batch| batch.column_by_name(name).is_none())
+        })
+    }
+
+    /// None if nothing can be copied, or the group is too large to hold.
+    async fn whole_group(
+        &self,
+        run: &Run,
+        original: &Original,
+        selected: &Selected,
+    ) -> Result<Option<W::Group>> {
+        let copied = self.copy_columns(run, original).await?;
+        let summarized = self.writer.summarized_columns();
+        let mut decoded = Vec::from_iter(self.lacking(run));
+        for (place, column) in &copied {
+            if *place >= summarized || column.summary.is_some() {
+                decoded.retain(|name| **name != column.name);
+            }
+        }
+        if copied.is_empty() || self.decoded_size(&decoded, run, original) > self.most_bytes {
+            return Ok(None);
+        }
+        let batches = self.completed(run, original, selected.clone(), decoded);
+        self.writer.encode(WholeGroup {
+            batches: batches.try_collect().await?,
+            copied,
+            rows_before: run.rows_before,
+        })
+    }
+
+    /// About the bytes of these carried `columns` in the whole row group of `run`.
+    fn decoded_size(&self, columns: &[&String], run: &Run, original: &Original) -> usize {
+        let stored = columns.iter().map(|name| &self.carried.columns[*name]);
+        let stored = Vec::from_iter(stored.filter_map(|name| original.stored_as.get(name)));
+        let group = original.footer.metadata().row_group(run.group);
+        let local = original.file.location.open().and_then(Result::ok);
+        let chunks = group.columns().iter();
+        let chunks = chunks.filter(|chunk| stored.contains(&&chunk.column_path().parts()[0]));
+        let sizes = chunks.map(|chunk| decoded_bytes(chunk, local.as_ref()) as usize);
+        sizes.fold(0, usize::saturating_add)
+    }
+
+    async fn copy_columns(
+        &self,
+        run: &Run,
+        original: &Original,
+    ) -> Result<BTreeMap<usize, CopiedColumn>> {
+        let names = self.carried.names();
+        let candidates =
+            Vec::from_iter(names.filter_map(|name| self.candidate(name, run, original)));
+        let ranges = Vec::from_iter(candidates.iter().flat_map(|own| own.ranges.clone()));
+        let bytes: u64 = ranges.iter().map(|range| range.end - range.start).sum();
+        let mut copied = BTreeMap::new();
+        if ranges.is_empty() || bytes > self.most_bytes as u64 {
+            return Ok(copied);
+        }
+        let mut fetched = original.fetch(&ranges).await?.into_iter();
+        for candidate in candidates {
+            // All its bytes are taken, even if an early leaf cannot be copied.
+            let own_bytes = Vec::from_iter(fetched.by_ref().take(candidate.chunks.len()));
+            let chunks = candidate.chunks.iter().zip(own_bytes);
+            let Some(chunks) = chunks.map(|(chunk, bytes)| chunk.copy(bytes)).collect() else {
+                continue;
+            };
+            let column = CopiedColumn {
+                name: candidate.name.clone(),
+                chunks,
+                summary: self.summary(&candidate, run, original),
+            };
+            copied.insert(candidate.place, column);
+        }
+        Ok(copied)
+    }
+
+    fn summary(&self, of: &Candidate<'_>, run: &Run, original: &Original) -> Option<ColumnSummary> {
+        if of.place >= self.writer.summarized_columns() {
+            return None;
+        }
+        let field = &self.writer.encoder().schema().fields()[of.place];
+        ColumnSummary::of_chunk(field, &original.footer, of.stored_as, run.group)
+    }
+
+    fn candidate<'a>(
+        &self,
+        name: &'a String,
+        run: &Run,
+        original: &'a Original,
+    ) -> Option<Candidate<'a>> {
+        let is_patched = |patch: &Patch| patch.values.column_by_name(name).is_some();
+        if run.patch.as_ref().is_some_and(is_patched) {
+            return None;
+        }
+        let encoder = self.writer.encoder();
+        let place = self.writer.place_of(name)?;
+        let in_source = &self.carried.columns[name];
+        let stored_as = original.stored_as.get(in_source)?;
+        let (root, stored) = original.footer.schema().column_with_name(stored_as)?;
+
+        // No value may change from the file to the source, or from there to the output.
+        let read = self.carried.originals.columns();
+        let read = read.field_with_name(in_source).ok()?.data_type();
+        let written = encoder.schema().field(place).data_type();
+        let from = original.footer.parquet_schema();
+        let to = encoder.stored();
+        if !is_stored_alike(stored.data_type(), read)
+            || !is_stored_alike(read, written)
+            || !can_serve(
+                from.root_schema().get_fields().get(root)?,
+                &to.root_schema().get_fields()[place],
+            )
+        {
+            return None;
+        }
+
+        let leaves = (0..from.num_columns()).filter(|leaf| from.get_column_root_idx(*leaf) == root);
+        let chunks = leaves
+            .zip(encoder.leaves_of(place))
+            .map(|(leaf, target)| StoredChunk {
+                footer: original.footer.metadata(),
+                group: run.group,
+                leaf,
+                target: to.column(target),
+                codec: encoder.codec(),
+            });
+        let chunks = Vec::from_iter(chunks);
+        let ranges = chunks.iter().map(|chunk| chunk.range(original.file.size));
+        Some(Candidate {
+            name,
+            stored_as,
+            place,
+            ranges: ranges.collect::<Option<_>>()?,
+            chunks,
+        })
+    }
+
+    /// The rows of `run`, with these carried `columns` decoded and added.
+    fn completed(
+        &self,
+        run: &Run,
+        original: &Original,
+        selected: Selected,
+        columns: Vec<&String>,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
+        if columns.is_empty() {
+            return stream::iter(run.batches.clone()).map(Ok).boxed();
+        }
+        let names = columns.into_iter();
+        let names =
+            Vec::from_iter(names.map(|name| (name.clone(), self.carried.columns[name].clone())));
+        let wanted = Pushdown::of_columns(names.iter().map(|(_, in_source)| in_source));
+        let mut joiner = Joiner {
+            at_hand: run.batches.iter().cloned().collect(),
+            names,
+            patch: run.patch.clone(),
+            rows_done: 0,
+        };
+        let location = original.file.location.clone();
+        let decoded = (original.decode)(&wanted, selected).read();
+        let with_end = decoded.map_ok(Some).chain(stream::iter([Ok(None)]));
+        let joined = with_end.map(move |decoded| joiner.join(decoded?).at(&location));
+        joined
+            .map_ok(|batches| stream::iter(batches).map(Ok))
+            .try_flatten()
+            .boxed()
+    }
+}
+
+/// The rows of `run`. They lie within its row group unless the file has been replaced.
+fn selection_of(run: &Run, original: &Original) -> Result<Selected> {
+    let footer = &original.footer;
+    let end = run.rows.last().map_or(0, |last| last.end);
+    if run.group >= footer.metadata().num_row_groups() || end > rows_in(run.group, footer) {
+        return Err(changed_meanwhile()).at(&original.file.location);
+    }
+    Ok(Selected::of_ranges(run.group, &run.rows, footer))
+}
+
+/// Puts decoded columns beside those that are at hand, whose batches end elsewhere.
+struct Joiner {
+    /// The rows that are yet to be joined.
+    at_hand: VecDeque<RecordBatch>,
+    /// Each decoded column's name, and the source's for it.
+    names: Vec<(String, String)>,
+    patch: Option<Patch>,
+    rows_done: usize,
+}
+
+impl Joiner {
+    /// Takes the next `decoded` rows, or none at their end.
+    fn join(&mut self, decoded: Option<RecordBatch>) -> Result<Vec<RecordBatch>> {
+        let miscounted = || Failure::new("the columns of a row group differ in their length");
+        let Some(decoded) = decoded else {
+            return self
+                .at_hand
+                .is_empty()
+                .then(Vec::new)
+                .ok_or_else(miscounted);
+        };
+        let mut joined = Vec::new();
+        let mut start = 0;
+        while start < decoded.num_rows() {
+            let next = self.at_hand.pop_front().ok_or_else(miscounted)?;
+            let count = next.num_rows().min(decoded.num_rows() - start);
+            if count < next.num_rows() {
+                let rest = next.slice(count, next.num_rows() - count);
+                self.at_hand.push_front(rest);
+            }
+            joined.push(self.beside(next.slice(0, count), &decoded.slice(start, count))?);
+            self.rows_done += count;
+            start += count;
+        }
+        Ok(joined)
+    }
+
+    fn beside(&self, at_hand: RecordBatch, decoded: &RecordBatch) -> Result<RecordBatch> {
+        let (schema, mut columns, count) = at_hand.into_parts();
+        let mut fields = schema.fields().to_vec();
+        for (name, in_source) in &self.names {
+            let column = decoded.column(decoded.schema_ref().index_of(in_source)?);
+            fields.push(Arc::new(Field::new(name, column.data_type().clone(), true)));
+            columns.push(self.patched(name, column)?);
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(count));
+        let schema = Arc::new(Schema::new(fields));
+        Ok(RecordBatch::try_new_with_options(
+            schema, columns, &options,
+        )?)
+    }
+
+    /// The next `stored` values of the column `name`, with any new ones in their places.
+    fn patched(&self, name: &str, stored: &ArrayRef) -> Result<ArrayRef> {
+        let patch = self.patch.as_ref();
+        let found = patch.and_then(|patch| Some((&patch.rows, patch.values.column_by_name(name)?)));
+        let Some((rows, values)) = found else {
+            return Ok(Arc::clone(stored));
+        };
+        let first = rows.partition_point(|row| *row < self.rows_done);
+        let past = rows.partition_point(|row| *row < self.rows_done + stored.len());
+        let mut choices = Vec::from_iter((0..stored.len()).map(|row| (0, row)));
+        for index in first..past {
+            choices[rows[index] - self.rows_done] = (1, index);
+        }
+        Ok(interleave(&[stored, values], &choices)?)
+    }
+}
