@@ -16,8 +16,8 @@ use airlock_hocon::Keys;
 use airlock_pipeline::{Located, OnReject, real_path};
 use airlock_project::Tables;
 use airlock_step::{
-    Action, Arrivals, Arrived, DataVersion, Description, Distribution, Divided, Divisible, Follows,
-    Position, Promise, Request, Rescan, Step, StepContext, Views,
+    Action, Arrivals, Arrived, Carrying, DataVersion, Description, Distribution, Divided,
+    Divisible, Follows, Position, Promise, Request, Rescan, Step, StepContext, Views,
 };
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use futures::future::BoxFuture;
@@ -206,11 +206,14 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         date_filter,
         on_error: on_error.map(|stated| stated.value).unwrap_or_default(),
     });
-    Some(Action::step(Arc::clone(&step) as _, step.describe()))
+    Some(Action::step(
+        Arc::clone(&step) as _,
+        step.describe(parallelism),
+    ))
 }
 
 impl ReadFile {
-    fn describe(self: &Arc<Self>) -> Description {
+    fn describe(self: &Arc<Self>, parallelism: Parallelism) -> Description {
         let mut description = Description {
             distribution: Distribution::Pieces(Arc::clone(self) as _),
             data_version: DataVersion::EverChanging,
@@ -221,6 +224,9 @@ impl ReadFile {
         match &self.files {
             Files::Found(source) => {
                 description.data_version = DataVersion::of_files(source.files());
+                if let Some(originals) = source.originals(parallelism) {
+                    description.carrying = Carrying::From(originals);
+                }
                 // Text would be parsed again whole, whichever columns are wanted.
                 if source.is_columnar() {
                     let locations = source.files().iter().map(|file| file.location.clone());

@@ -5,8 +5,8 @@ use airlock_dataflow::{BatchSource, PhysicalPlan, Pushdown, Result};
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_pipeline::{Access, Located};
 use airlock_step::{
-    Action, DataVersion, Description, Distribution, Follows, Request, Rescan, Step, StepContext,
-    TableRef, Views,
+    Action, Carrying, DataVersion, Description, Distribution, Follows, Request, Rescan, Step,
+    StepContext, TableRef, Views,
 };
 use airlock_values::{Spelling, parse_column};
 use arrow::array::AsArray;
@@ -140,6 +140,11 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     };
     step.date_filter = RowFilter::by_date(request, filtered, &step.schema())?;
     let mut description = step.describe();
+    if step.part.is_none()
+        && let Some(originals) = step.table.originals(request.workspace())
+    {
+        description.carrying = Carrying::From(originals);
+    }
     description.follows = incremental.then(|| Follows::Changes {
         table: Box::new(step.table.clone()),
         keys: key_columns.into_iter().map(|key| key.value).collect(),

@@ -6,8 +6,8 @@ use airlock_pipeline::{Component, Located, SqlDialect, fill_dates, unfilled_plac
 use airlock_project::Tables;
 use airlock_sql::{Environment, History, Passage, Past, Query};
 use airlock_step::{
-    Action, BoundQuery, DataVersion, Description, Distribution, Lineage, Reads, Relation, Request,
-    Step, StepContext, TableRef, Views, moment_of,
+    Action, BoundQuery, Carrying, DataVersion, Description, Distribution, Lineage, Reads, Relation,
+    Request, Step, StepContext, TableRef, Views, moment_of,
 };
 use arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
@@ -200,7 +200,18 @@ impl Sql {
             data_version: DataVersion::of_tables(tables),
             distribution: self.distribution(),
             lineage: Lineage::Query(Arc::clone(&self.bound)),
+            carrying: self.carrying(),
             ..Description::default()
+        }
+    }
+
+    fn carrying(&self) -> Carrying {
+        match (
+            &self.bound.relations[..],
+            self.bound.planned.repeated_columns(),
+        ) {
+            ([(_, Relation::Input(0))], Some(columns)) => Carrying::Through(columns),
+            _ => Carrying::Nothing,
         }
     }
 

@@ -45,6 +45,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         &path.origin,
     )?;
     let description = SinkDescription {
+        takes_carried_columns: target.takes_carried_columns(),
         why_not_shared: target.why_not_shared(),
         promise: Some(Promise {
             location: target.location().clone(),
@@ -62,7 +63,16 @@ impl Sink for WriteFile {
         rows: Rows,
         context: &'a SinkContext,
     ) -> BoxFuture<'a, Result<Box<dyn Staged>>> {
-        Box::pin(async move { self.target.stage(rows, context.workspace()).await })
+        let workspace = context.workspace();
+        match context.carried.clone() {
+            Some(carried) => {
+                Box::pin(
+                    self.target
+                        .stage_carrying(rows, carried, &context.schema, workspace),
+                )
+            }
+            None => Box::pin(self.target.stage(rows, workspace)),
+        }
     }
 
     fn share<'a>(

@@ -89,6 +89,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         is_iceberg.then_some("an Iceberg table has one writer")
     };
     let description = SinkDescription {
+        takes_carried_columns: !is_iceberg && target.takes_carried_columns(),
         why_not_shared,
         promise: Some(Promise {
             location: place.location.clone(),
@@ -130,6 +131,11 @@ impl Sink for WriteTable {
             let target = self.target_in(context);
             let stamp = context.stamp.clone();
             let workspace = context.workspace();
+            if let Some(carried) = context.carried.clone() {
+                let staged =
+                    target.stage_carrying(rows, carried, &context.schema, stamp, workspace);
+                return staged.await;
+            }
             match &self.place.iceberg {
                 Some((catalog, name)) => catalog.stage(name, &target, rows, stamp, workspace).await,
                 None => {

@@ -3,7 +3,9 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
-use airlock_dataflow::{Operator, PhysicalPlan, Pushdown, Result, optimize, pushdown_of};
+use airlock_dataflow::{
+    Operator, PhysicalPlan, Pushdown, ROW_ADDRESS, Result, optimize, pushdown_of,
+};
 use airlock_hocon::{Fault, Faults};
 use airlock_project::{ComponentId, Project};
 use airlock_step::Crossing;
@@ -25,6 +27,8 @@ struct StageText {
     root: String,
     waits_for: Vec<String>,
     scans: Vec<Scan>,
+    /// The columns that its sink takes from a source's files.
+    carried: Vec<String>,
     /// Each with its component's name.
     crossings: Vec<(String, Crossing)>,
     /// Each with what it is for.
@@ -66,6 +70,7 @@ impl StageText {
             root: plan.name(stage.root).into(),
             waits_for: awaited.map(|id| plan.name(*id).into()).collect(),
             scans: Vec::new(),
+            carried: outline.carried,
             crossings: stage
                 .members
                 .iter()
@@ -74,7 +79,7 @@ impl StageText {
             plans: Vec::new(),
         };
         let state = plan.run.workspace.view_state()?;
-        for (id, physical) in outline.0 {
+        for (id, physical) in outline.plans {
             let physical = optimize(physical, &state)?;
             text.add_scans(&physical, plan.name(id), false);
             let title = if id == stage.root {
@@ -149,11 +154,19 @@ impl fmt::Display for StageText {
                 "source"
             };
             writeln!(f, "  {what} {}", scan.component)?;
-            let columns = scan.pushdown.columns.as_deref().unwrap_or_default();
-            writeln!(f, "    columns: {}", listed(columns))?;
+            let mut columns = scan.pushdown.columns.clone().unwrap_or_default();
+            columns.retain(|name| name != ROW_ADDRESS);
+            writeln!(f, "    columns: {}", listed(&columns))?;
             if !scan.is_kept_output {
                 writeln!(f, "    filters: {}", listed(&scan.pushdown.filters))?;
             }
+        }
+        if !self.carried.is_empty() {
+            writeln!(
+                f,
+                "  copied from the source's files: {}",
+                listed(&self.carried)
+            )?;
         }
         for (component, crossing) in &self.crossings {
             writeln!(f, "  sandbox {component} ({})", crossing.guest)?;

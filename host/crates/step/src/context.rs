@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use airlock_connectors::delta::Stamp;
+use airlock_connectors::files::Carried;
 use airlock_connectors::load::Vanished;
 use airlock_dataflow::{BatchSource, Parallelism, PhysicalPlan, Pushdown, Result, Workspace};
 use arrow::array::RecordBatch;
@@ -55,6 +56,9 @@ pub struct SinkContext {
     pub step: StepContext,
     /// Of the rows that it writes.
     pub schema: SchemaRef,
+    /// The columns of those that it is to take from a source's files. If there are any, its rows
+    /// need not have them, and have their addresses.
+    pub carried: Option<Carried>,
     /// What its commit records.
     pub stamp: Stamp,
     /// What becomes of the target's rows whose keys do not come.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use airlock_connectors::files::Originals;
 use airlock_connectors::load::TableTarget;
 use airlock_connectors::{Division, FoundFile, Location};
 use airlock_dataflow::Result;
@@ -35,8 +36,24 @@ pub struct Description {
     pub follows: Option<Follows>,
     /// Which input rows its rows depend on.
     pub lineage: Lineage,
+    /// Whether a sink could take some of its columns straight from a source's files.
+    pub carrying: Carrying,
     /// What goes into and out of each of its sandboxes.
     pub crossings: Vec<Crossing>,
+}
+
+/// A step's part in getting columns from Parquet files to a sink without decoding them. One that
+/// has a part gives its rows' addresses when its plan is asked for them.
+#[derive(Clone, Default)]
+pub enum Carrying {
+    /// It has none.
+    #[default]
+    Nothing,
+    /// It is a source whose rows are in these files.
+    From(Arc<dyn Originals>),
+    /// It keeps the order of its main input's rows, and repeats none. For each output column that
+    /// merely repeats one of that input, this has the input's.
+    Through(HashMap<String, String>),
 }
 
 /// A sink.
@@ -44,6 +61,8 @@ pub struct Description {
 pub struct SinkDescription {
     /// The only columns that it needs; none stands for all.
     pub columns: Option<Vec<String>>,
+    /// Whether it heeds [`crate::SinkContext::carried`].
+    pub takes_carried_columns: bool,
     /// Why executors cannot write its files.
     pub why_not_shared: Option<&'static str>,
     /// What later components will find once it has committed.
@@ -62,6 +81,7 @@ impl Default for SinkDescription {
     fn default() -> Self {
         Self {
             columns: None,
+            takes_carried_columns: false,
             why_not_shared: Some("this kind of sink has one writer"),
             promise: None,
             appends: false,

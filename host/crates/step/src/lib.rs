@@ -21,8 +21,8 @@ mod text;
 pub use self::arrivals::{Arrivals, Arrived, Position, SourceMarks};
 pub use self::context::{Rejections, SinkContext, StepContext};
 pub use self::description::{
-    BoundQuery, Crossing, DataVersion, Description, Distribution, Divided, Divisible, Follows,
-    Promise, Reads, Relation, Rescan, SinkDescription,
+    BoundQuery, Carrying, Crossing, DataVersion, Description, Distribution, Divided, Divisible,
+    Follows, Promise, Reads, Relation, Rescan, SinkDescription,
 };
 pub use self::lineage::{InputColumn, Lineage, RowLineage, Scope};
 pub use self::request::{CalledFunction, Findings, Input, Request, TaskPieces, TaskScope};

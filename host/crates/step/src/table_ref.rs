@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use airlock_connectors::delta::{At, Table};
+use airlock_connectors::files::Originals;
 use airlock_connectors::{Location, Snapshot, TableCatalog};
 use airlock_contract::{Contract, Tz};
 use airlock_dataflow::{BatchSource, Failure, Result, Workspace, empty_source};
@@ -230,6 +231,12 @@ impl TableRef {
                 "what it reads is not what was planned for\n{mismatch}"
             ))),
         }
+    }
+
+    /// The files of a Delta table that is there already, if they are worth copying from.
+    pub fn originals(&self, workspace: &Workspace) -> Option<Arc<dyn Originals>> {
+        let (_, table) = self.pinned.as_ref()?;
+        table.as_ref()?.originals(workspace)
     }
 
     /// Whether it is no Iceberg table.

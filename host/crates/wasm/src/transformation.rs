@@ -1,14 +1,15 @@
 //! A Wasm transformation as operators in the stage's plan.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use airlock_dataflow::{
-    Operator, PhysicalPlan, Pushdown, Result, Rows, SortColumn, Spool, select, sorted,
+    Operator, PhysicalPlan, Pushdown, Result, RowAddresses, Rows, SortColumn, Spool, select, sorted,
 };
 use airlock_pipeline::OnReject;
 use airlock_sandbox::{Run, Shape};
 use airlock_step::{
-    Description, Distribution, Lineage, RowLineage, Scope, Step, StepContext, Views,
+    Carrying, Description, Distribution, Lineage, RowLineage, Scope, Step, StepContext, Views,
 };
 use arrow::datatypes::SchemaRef;
 use futures::future::BoxFuture;
@@ -30,6 +31,7 @@ impl Wasm {
         Description {
             distribution,
             lineage: self.lineage(),
+            carrying: self.carrying(),
             ..self.describe()
         }
     }
@@ -41,30 +43,40 @@ impl Wasm {
             Run::Stateless => Scope::Row,
             Run::Keyed | Run::Single => Scope::Key(self.plan.keys().to_vec()),
         };
-        let names = self
-            .plan
-            .output()
-            .schema()
-            .fields()
-            .iter()
-            .map(|field| field.name());
-        let carried = names.filter(|name| !is_table && self.plan.makes().find(name).is_none());
         Lineage::Rows(RowLineage {
             scope,
-            carried: carried.map(|name| (name.clone(), name.clone())).collect(),
+            carried: self.carried_columns(),
         })
+    }
+
+    fn carrying(&self) -> Carrying {
+        if self.plan.shape() == Shape::Columns && self.plan.order().is_empty() {
+            Carrying::Through(self.carried_columns())
+        } else {
+            Carrying::Nothing
+        }
+    }
+
+    /// The output's columns that the host carries past the guest, each with its name in the input.
+    fn carried_columns(&self) -> HashMap<String, String> {
+        let is_table = self.plan.shape() == Shape::Table;
+        let fields = self.plan.output().schema().fields().iter();
+        let names = fields.map(|field| field.name());
+        let carried = names.filter(|name| !is_table && self.plan.makes().find(name).is_none());
+        carried.map(|name| (name.clone(), name.clone())).collect()
     }
 
     /// The same component, which carries only the columns of `pushdown` past its guest.
     pub(crate) fn narrowed(&self, pushdown: &Pushdown) -> Self {
+        let mut narrowed = self.clone();
         // A row goes to quarantine with all its columns.
-        if self.on_reject == OnReject::Quarantine {
-            return self.clone();
+        if self.on_reject != OnReject::Quarantine {
+            narrowed.plan = self.plan.narrowed(|name| pushdown.wants(name));
         }
-        Self {
-            plan: self.plan.narrowed(|name| pushdown.wants(name)),
-            ..self.clone()
+        if pushdown.wants_addresses() {
+            narrowed.plan = narrowed.plan.carrying(RowAddresses::field());
         }
+        narrowed
     }
 
     /// `rows` of the main input, in the order that the guest asks for.

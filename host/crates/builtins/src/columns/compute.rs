@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use airlock_dataflow::{
-    Failure, FailureKind, Operator, PhysicalPlan, Pushdown, Result, Rows, View,
+    Failure, FailureKind, Operator, PhysicalPlan, Pushdown, ROW_ADDRESS, Result, RowAddresses,
+    Rows, View,
 };
 use airlock_pipeline::OnReject;
 use airlock_step::StepContext;
@@ -18,7 +19,7 @@ use super::chain::{Chain, Needs, Rejects};
 
 pub(super) struct Compute {
     pub(super) schema: SchemaRef,
-    /// One for each column of the schema.
+    /// One for each column of the schema, but for the rows' addresses, which may come last.
     pub(super) chains: Vec<Arc<Chain>>,
 }
 
@@ -51,8 +52,12 @@ impl Compute {
                 kept.push(index);
             }
         }
+        let mut schema = Arc::new(self.schema.project(&kept)?);
+        if pushdown.wants_addresses() {
+            schema = RowAddresses::added_to(&schema);
+        }
         let narrowed = Arc::new(Self {
-            schema: Arc::new(self.schema.project(&kept)?),
+            schema,
             chains: kept
                 .iter()
                 .map(|index| Arc::clone(&self.chains[*index]))
@@ -66,6 +71,7 @@ impl Compute {
         } else {
             Pushdown::of_columns(needs.columns)
         };
+        let read = read.with_columns(pushdown.wants_addresses().then_some(ROW_ADDRESS));
         let input = frame.plan(&read).await?;
 
         let names = narrowed
@@ -98,6 +104,9 @@ impl Compute {
         let mut columns = Vec::new();
         for (chain, field) in self.chains.iter().zip(self.schema.fields()) {
             columns.push(chain.evaluate(&frame, rejects.of(field.name()))?);
+        }
+        if columns.len() < self.schema.fields().len() {
+            columns.extend(frame.column_by_name(ROW_ADDRESS).cloned());
         }
         let options = RecordBatchOptions::new().with_row_count(Some(frame.num_rows()));
         Ok(Computed {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use airlock_dataflow::{PhysicalPlan, Pushdown, Result, View};
 use airlock_pipeline::OnReject;
 use airlock_step::{
-    DataVersion, Description, Distribution, Lineage, Reads, RowLineage, Scope, Step, StepContext,
-    TableRef, Views,
+    Carrying, DataVersion, Description, Distribution, Lineage, Reads, RowLineage, Scope, Step,
+    StepContext, TableRef, Views,
 };
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::Expr;
@@ -45,8 +45,18 @@ impl Columns {
                 scope: Scope::Row,
                 carried: self.copied.clone(),
             }),
+            carrying: self.carrying(),
             crossings: self.locates().map(Locate::crossing).collect(),
             ..Description::default()
+        }
+    }
+
+    fn carrying(&self) -> Carrying {
+        let mut stages = self.stages.iter();
+        if stages.all(|stage| matches!(stage, Stage::Compute(_))) {
+            Carrying::Through(self.copied.clone())
+        } else {
+            Carrying::Nothing
         }
     }
 

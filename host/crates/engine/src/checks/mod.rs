@@ -227,13 +227,15 @@ impl Checks {
         }
     }
 
-    /// `pushdown`, with the columns that they need. A row goes to quarantine whole.
-    pub(crate) fn with_their_columns(&self, pushdown: Pushdown) -> Pushdown {
+    pub(crate) fn judges_single_rows(&self) -> bool {
+        let mut checks = self.0.iter();
+        checks.any(|check| matches!(check.rule, Rule::Row(_)))
+    }
+
+    /// `pushdown`, with the columns of `schema` that they need. A row goes to quarantine whole.
+    pub(crate) fn with_their_columns(&self, pushdown: Pushdown, schema: &SchemaRef) -> Pushdown {
         if self.quarantines() {
-            return Pushdown {
-                columns: None,
-                ..pushdown
-            };
+            return pushdown.with_columns(schema.fields().iter().map(|field| field.name()));
         }
         pushdown.with_columns(self.0.iter().flat_map(Check::columns))
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airlock_contract::value_text;
-use airlock_dataflow::{Failure, Pushdown, Result, Rows, SpoolWriter};
+use airlock_dataflow::{Failure, Pushdown, ROW_ADDRESS, Result, Rows, SpoolWriter};
 use airlock_report::CheckReport;
 use airlock_text::{redact, shortened};
 use arrow::array::{BooleanArray, RecordBatch};
@@ -158,8 +158,10 @@ pub(super) fn sample(row: &RecordBatch) -> Json {
     let values: Option<Map<String, Json>> = lines
         .first()
         .and_then(|line| serde_json::from_str(line).ok());
-    let shown = values.into_iter().flatten().take(SAMPLE_COLUMNS);
-    shown
+    let values = values.into_iter().flatten();
+    values
+        .filter(|(name, _)| name != ROW_ADDRESS)
+        .take(SAMPLE_COLUMNS)
         .map(|(name, value)| (name, safe_value(value)))
         .collect()
 }

@@ -17,6 +17,7 @@ use serde_json::{Map, Value as Json, json};
 use tokio::sync::OnceCell;
 use tracing::Instrument;
 
+use super::carrying::Shortcut;
 use super::drain::{Drains, Port};
 use super::meter::Meter;
 use super::{Executors, KeptColumns, Materialized, Round, Stage};
@@ -158,6 +159,7 @@ impl StageExecution {
         SinkContext {
             step: self.step_context(id),
             schema: Arc::clone(&self.plan().node(id).schema),
+            carried: None,
             stamp: self.stamp(id, self.load.marks.clone()),
             vanished: self.load.vanished.clone(),
             starts_over: self.load.starts_over,
@@ -249,8 +251,16 @@ impl StageExecution {
 
     /// What a sink is to write, past its contract and its checks.
     pub(crate) async fn sink_input(self: &Arc<Self>, id: ComponentId) -> Result<Rows> {
+        self.sink_input_with(id, None).await
+    }
+
+    async fn sink_input_with(
+        self: &Arc<Self>,
+        id: ComponentId,
+        shortcut: Option<&Shortcut>,
+    ) -> Result<Rows> {
         self.round.journal.start(id);
-        let rows = self.run(self.plan_sink_input(id).await?)?;
+        let rows = self.run(self.plan_sink_input(id, shortcut).await?)?;
         Ok(self
             .account(id)
             .counting(rows, |report| &mut report.rows_out))
@@ -266,8 +276,11 @@ impl StageExecution {
             match self.executors_for(id) {
                 Some(executors) => executors.write(self, id, sink).await,
                 None => {
-                    sink.stage(self.sink_input(id).await?, &self.sink_context(id))
-                        .await
+                    let shortcut = self.shortcut(id);
+                    let rows = self.sink_input_with(id, shortcut.as_ref()).await?;
+                    let mut context = self.sink_context(id);
+                    context.carried = shortcut.map(|shortcut| shortcut.carried);
+                    sink.stage(rows, &context).await
                 }
             }
         };

@@ -44,9 +44,14 @@ impl KeptColumns {
     }
 }
 
-/// One stage's plans, not yet optimized, each with the component that it ends in. The first is the
-/// root's. Any other is of a member that is materialized, or that is judged and has no reader.
-pub(crate) struct Outline(pub(crate) Vec<(ComponentId, PhysicalPlan)>);
+/// How one stage would run.
+pub(crate) struct Outline {
+    /// Not yet optimized, each with the component that it ends in. The first is the root's. Any
+    /// other is of a member that is materialized, or that is judged and has no reader.
+    pub(crate) plans: Vec<(ComponentId, PhysicalPlan)>,
+    /// The columns that its sink takes from a source's files.
+    pub(crate) carried: Vec<String>,
+}
 
 /// An outline for each of `stages`, and the columns that they read of one another.
 pub(crate) async fn outline(
@@ -85,10 +90,11 @@ impl StageExecution {
 
     async fn outline(self: &Arc<Self>, root: ComponentId) -> Result<Outline> {
         let mut plans = Vec::new();
+        let shortcut = self.shortcut(root);
         for id in self.members().into_iter().rev() {
             let output = Port::Output(id);
             if self.plan().node(id).step().is_none() {
-                plans.push((id, self.plan_sink_input(id).await?));
+                plans.push((id, self.plan_sink_input(id, shortcut.as_ref()).await?));
             } else if id == root || self.is_materialized(id) {
                 if let Some(asked) = self.asked.as_ref().filter(|_| id != root) {
                     asked.lock().add(id, &Schema::empty());
@@ -103,6 +109,8 @@ impl StageExecution {
                 plans.push((id, self.plan_drain(input).await?));
             }
         }
-        Ok(Outline(plans))
+        let carried = shortcut.iter().flat_map(|own| own.carried.names());
+        let carried = carried.cloned().collect();
+        Ok(Outline { plans, carried })
     }
 }

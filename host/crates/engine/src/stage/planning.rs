@@ -18,6 +18,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::StageExecution;
+use super::carrying::Shortcut;
 use super::drain::Port;
 
 /// What the node above the scan of a kept output is called. Its details are the name of its maker.
@@ -108,9 +109,8 @@ impl StageExecution {
             let declared = contract
                 .into_iter()
                 .flat_map(|own| declared_columns(&own.value));
-            pushdown = node
-                .checks
-                .with_their_columns(pushdown.without_filters().with_columns(declared));
+            pushdown = pushdown.without_filters().with_columns(declared);
+            pushdown = node.checks.with_their_columns(pushdown, &node.schema);
         }
         let schema = pushdown.project(&node.schema);
         pushdown.columns = Pushdown::of_schema(&schema).columns;
@@ -136,13 +136,21 @@ impl StageExecution {
     }
 
     /// What a sink is to write, past its contract and its checks.
-    pub(super) async fn plan_sink_input(self: &Arc<Self>, id: ComponentId) -> Result<PhysicalPlan> {
+    pub(super) async fn plan_sink_input(
+        self: &Arc<Self>,
+        id: ComponentId,
+        shortcut: Option<&Shortcut>,
+    ) -> Result<PhysicalPlan> {
         let node = self.plan().node(id);
-        let own = Pushdown {
-            columns: node.sink().and_then(|sink| sink.columns.clone()),
-            filters: Vec::new(),
+        let own = match shortcut {
+            Some(shortcut) => shortcut.pushdown(&node.schema),
+            None => Pushdown {
+                columns: node.sink().and_then(|sink| sink.columns.clone()),
+                filters: Vec::new(),
+            },
         };
-        let schema = node.checks.with_their_columns(own).project(&node.schema);
+        let needed = node.checks.with_their_columns(own, &node.schema);
+        let schema = needed.project(&node.schema);
         let input = self
             .input(id, 0)
             .plan(&Pushdown::of_schema(&schema))
