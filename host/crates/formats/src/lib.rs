@@ -29,6 +29,7 @@ use arrow::datatypes::SchemaRef;
 pub use self::archive::{Member, members_of};
 pub use self::avro::{AvroBlocks, AvroDecoder, AvroFile};
 pub use self::broken::{BrokenRecord, Sorted};
+pub use self::csv::{CsvBlock, CsvCutter, CsvRanges};
 pub use self::error::Error;
 pub use self::format::{Compression, Format};
 pub use self::geo::{read_geopackage, read_shapefile, wkt_to_wkb};
@@ -53,6 +54,15 @@ pub trait Chunk: Send {
             rows: self.batch(table, columns)?,
             broken: Vec::new(),
         })
+    }
+
+    /// Both [`Self::survey`] and [`Self::sort_out`], which may share their work.
+    fn survey_and_sort_out(
+        &self,
+        table: &Table,
+        columns: &SchemaRef,
+    ) -> Result<(Survey, Sorted), Error> {
+        Ok((self.survey()?, self.sort_out(table, columns)?))
     }
 }
 

@@ -126,7 +126,7 @@ pub struct Survey {
 }
 
 /// A file's schema, and how each of its columns is spelled.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Table {
     /// The declared columns, then the others.
     pub schema: SchemaRef,

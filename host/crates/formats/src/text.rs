@@ -41,6 +41,18 @@ pub fn read_text(
     format: Format,
     options: &Arc<Options>,
 ) -> Result<Chunks, Error> {
+    let text = open_text(bytes, format, options)?;
+    match format {
+        Format::Csv => csv::chunks(text, options),
+        _ => json::chunks(text, format == Format::GeoJson, options),
+    }
+}
+
+pub(crate) fn open_text(
+    bytes: impl Read + Send + 'static,
+    format: Format,
+    options: &Options,
+) -> Result<Text, Error> {
     let mut bytes = BufReader::new(bytes);
     let other = |what: &str| {
         Err(Error::new(format!(
@@ -73,8 +85,5 @@ pub fn read_text(
     if is_markup(text.fill_buf()?) {
         return other("XML or HTML");
     }
-    match format {
-        Format::Csv => csv::chunks(text, options),
-        _ => json::chunks(text, format == Format::GeoJson, options),
-    }
+    Ok(text)
 }

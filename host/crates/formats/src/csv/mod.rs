@@ -2,10 +2,12 @@
 
 mod cells;
 mod columns;
+mod cutter;
 mod dialect;
 mod disguises;
 mod grid;
 mod header;
+mod ranges;
 mod records;
 mod splitter;
 
@@ -17,71 +19,23 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 
 pub(crate) use self::columns::survey;
-use self::dialect::{line_ends, line_length};
+pub use self::cutter::CsvCutter;
+use self::dialect::line_ends;
 pub(crate) use self::grid::{Grid, OnBad};
 pub(crate) use self::header::{Header, is_value};
+pub use self::ranges::{CsvBlock, CsvRanges};
 use self::records::Records;
-use self::splitter::{Cut, Splitter};
+use self::splitter::Cut;
 use crate::broken::Breakage;
 use crate::fractions::parse_cells;
 use crate::text::{GUESSED_ENCODING, Text};
-use crate::{
-    BrokenRecord, CHUNK_BYTES, Chunk, Chunks, Error, Options, Sorted, Survey, Table, chunks_from,
-};
+use crate::{BrokenRecord, Chunk, Chunks, Error, Options, Sorted, Survey, Table};
 
 pub(crate) fn chunks(text: Text, options: &Arc<Options>) -> Result<Chunks, Error> {
-    let mut splitter = Splitter {
-        text,
-        pending: Vec::new(),
-        ended: false,
-        line: 1,
-    };
-    for _ in 0..options.skip_rows.unwrap_or(0) {
-        if splitter
-            .skip_line()
-            .map(|()| splitter.ended && splitter.pending.is_empty())?
-        {
-            break;
-        }
-    }
-    splitter.fill(CHUNK_BYTES)?;
-    // Excel's way of naming the delimiter.
-    let named = match splitter.pending[..line_length(&splitter.pending)].trim_ascii_end() {
-        [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', delimiter] => Some(*delimiter),
-        _ => None,
-    };
-    if named.is_some() {
-        splitter.skip_line()?;
-    }
-    let found = Header::find(
-        &splitter.pending,
-        splitter.ended,
-        options.delimiter.or(named),
-        options,
-    );
-    let Some((header, length)) = found.map_err(|(offset, message)| {
-        Error::at(
-            splitter.line + line_ends(&splitter.pending[..offset]),
-            message,
-        )
-    })?
-    else {
-        return Ok(Box::new(std::iter::empty()));
-    };
-    splitter.take(length);
-    let (header, options) = (Arc::new(header), Arc::clone(options));
-    let mut first = true;
-    Ok(chunks_from(move || {
-        let cut = splitter.next(&header.dialect, options.sets_aside)?;
-        // A file with only a header still has columns.
-        let wanted = std::mem::take(&mut first) || !cut.bytes.is_empty() || !cut.broken.is_empty();
-        Ok(wanted.then(|| Part {
-            cut,
-            header: Arc::clone(&header),
-            options: Arc::clone(&options),
-            guessed: splitter.text.guessed(),
-        }))
-    }))
+    Ok(match CsvCutter::of_text(text, options)? {
+        Some(cutter) => cutter.into_chunks(),
+        None => Box::new(std::iter::empty()),
+    })
 }
 
 struct Part {
@@ -197,13 +151,7 @@ impl Chunk for Part {
     fn survey(&self) -> Result<Survey, Error> {
         let records = Records::parse(&self.cut.bytes, &self.header.dialect)?;
         let rows = self.rows(&records, &mut Breakage::new(&self.options, &[]))?;
-        let cell = |row, column| self.cell(&records, row, column);
-        let mut survey = survey(&self.header, &self.options, &rows, cell);
-        survey.delimiters.insert(self.header.dialect.delimiter);
-        survey
-            .notices
-            .extend(self.guessed.then(|| GUESSED_ENCODING.to_owned()));
-        Ok(survey)
+        Ok(self.survey_rows(&records, &rows))
     }
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
@@ -214,20 +162,58 @@ impl Chunk for Part {
         let records = Records::parse(&self.cut.bytes, &self.header.dialect)?;
         let mut breakage = Breakage::new(&self.options, &self.cut.broken);
         let rows = self.rows(&records, &mut breakage)?;
+        self.parse_rows(&records, &rows, breakage, table, columns)
+    }
+
+    fn survey_and_sort_out(
+        &self,
+        table: &Table,
+        columns: &SchemaRef,
+    ) -> Result<(Survey, Sorted), Error> {
+        let records = Records::parse(&self.cut.bytes, &self.header.dialect)?;
+        let mut breakage = Breakage::new(&self.options, &self.cut.broken);
+        let rows = self.rows(&records, &mut breakage)?;
+        let survey = self.survey_rows(&records, &rows);
+        Ok((
+            survey,
+            self.parse_rows(&records, &rows, breakage, table, columns)?,
+        ))
+    }
+}
+
+impl Part {
+    fn survey_rows(&self, records: &Records, rows: &[usize]) -> Survey {
+        let cell = |row, column| self.cell(records, row, column);
+        let mut survey = survey(&self.header, &self.options, rows, cell);
+        survey.delimiters.insert(self.header.dialect.delimiter);
+        survey
+            .notices
+            .extend(self.guessed.then(|| GUESSED_ENCODING.to_owned()));
+        survey
+    }
+
+    fn parse_rows(
+        &self,
+        records: &Records,
+        rows: &[usize],
+        mut breakage: Breakage,
+        table: &Table,
+        columns: &SchemaRef,
+    ) -> Result<Sorted, Error> {
         let parse = |column, to: &DataType, spelling: &Spelling, on_bad: OnBad<'_>| {
             let cells = rows.iter().map(|row| match to {
-                DataType::Utf8 => self.text_cell(&records, *row, column),
-                _ => self.cell(&records, *row, column),
+                DataType::Utf8 => self.text_cell(records, *row, column),
+                _ => self.cell(records, *row, column),
             });
             parse_cells(cells, to, spelling, on_bad)
         };
         let grid = Grid {
             header: &self.header,
             rows: rows.len(),
-            cell: &|index, column| self.cell(&records, rows[index], column),
+            cell: &|index, column| self.cell(records, rows[index], column),
             parse: &parse,
         };
-        let mut locator = self.locator(&records);
+        let mut locator = self.locator(records);
         let mut locate = |index: usize, reason| locator.record(rows[index], reason);
         let arrays = grid.arrays(table, columns, &mut breakage).map_err(|bad| {
             let record = locate(bad.index, bad.reason);

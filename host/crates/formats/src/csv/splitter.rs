@@ -24,9 +24,21 @@ pub(super) struct Splitter {
     pub(super) pending: Vec<u8>,
     pub(super) ended: bool,
     pub(super) line: u64,
+    /// Bytes of the text before those that are pending.
+    pub(super) taken: u64,
 }
 
 impl Splitter {
+    pub(super) fn new(text: Text) -> Self {
+        Self {
+            text,
+            pending: Vec::new(),
+            ended: false,
+            line: 1,
+            taken: 0,
+        }
+    }
+
     pub(super) fn fill(&mut self, size: usize) -> Result<(), Error> {
         self.pending
             .reserve(size.saturating_sub(self.pending.len()));
@@ -46,12 +58,22 @@ impl Splitter {
         let mut rest = Vec::with_capacity(CHUNK_BYTES.min(self.pending.len()));
         rest.extend(self.pending.drain(length..));
         self.line += line_ends(&self.pending);
+        self.taken += length as u64;
         std::mem::replace(&mut self.pending, rest)
     }
 
     pub(super) fn skip_line(&mut self) -> Result<(), Error> {
         self.fill(CHUNK_BYTES)?;
         self.take(line_length(&self.pending));
+        Ok(())
+    }
+
+    pub(super) fn skip_bytes(&mut self, count: u64) -> Result<(), Error> {
+        let end = self.taken + count;
+        while self.taken < end && !(self.ended && self.pending.is_empty()) {
+            self.fill(CHUNK_BYTES)?;
+            self.take((end - self.taken).min(self.pending.len() as u64) as usize);
+        }
         Ok(())
     }
 
