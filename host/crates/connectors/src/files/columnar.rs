@@ -11,8 +11,8 @@ use arrow::datatypes::{
 use futures::{StreamExt, stream};
 
 use super::extent::Extent;
+use super::inference::differing;
 use super::parquet_scan::{self, FOOTERS_AHEAD};
-use super::records::differing;
 use super::{annotations, arrow_scan, avro_scan};
 use crate::FoundFile;
 

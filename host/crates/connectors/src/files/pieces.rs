@@ -205,6 +205,7 @@ impl FileSource {
                 partitions,
                 extent,
                 set_aside: None,
+                sample: None,
             },
             schema.0,
         ))

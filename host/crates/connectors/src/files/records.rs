@@ -5,23 +5,24 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use airlock_dataflow::{Context, Failure, Parallelism, Result, SetAside, Split, blocking_iter};
+use airlock_dataflow::{Context, Parallelism, Result, SetAside, Split, blocking_iter};
 use airlock_formats::{
-    CHUNK_BYTES, Chunk, Chunks, Compression, Error, Format, Options, Survey, Table,
+    CHUNK_BYTES, Chunk, Chunks, Compression, Error, Format, Options, Sorted, Survey, Table,
     read_geopackage, read_shapefile, read_text, read_workbook,
 };
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::broken_records;
-use super::extent::Extent;
+use super::sample::Sample;
+use super::{broken_records, csv_ranges};
 use crate::FoundFile;
 
-/// Warnings about the files that are shown.
-const MOST_NOTICES: usize = 20;
+/// Files of this mean size are read one at a time, each on all threads. It must not depend on the
+/// number of threads, as it decides where batches end.
+const LARGE_FILE_BYTES: u64 = 16 << 20;
 
 type FileChunks = Box<dyn Iterator<Item = Result<FileChunk>> + Send>;
 
@@ -55,9 +56,9 @@ fn open(file: &FoundFile, format: Format, options: &Arc<Options>) -> Result<Chun
 }
 
 /// A chunk, and the number of its file.
-struct FileChunk {
-    file: usize,
-    chunk: Box<dyn Chunk>,
+pub(super) struct FileChunk {
+    pub(super) file: usize,
+    pub(super) chunk: Box<dyn Chunk>,
 }
 
 /// Files of one format.
@@ -85,8 +86,66 @@ impl RecordFiles {
         })))
     }
 
-    /// The chunks in `range` of each `chosen` file, in order.
-    fn chunks(
+    pub(super) fn bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.size).sum()
+    }
+
+    /// About how many chunks the files have.
+    pub(super) fn chunk_count(&self) -> u64 {
+        self.files.iter().map(chunk_count).sum()
+    }
+
+    fn is_read_by_ranges(&self) -> bool {
+        let is_at_hand = |file: &FoundFile| {
+            let is_whole = file.part == (0..usize::MAX);
+            is_whole && !is_packed(file) && file.location.on_disk().is_some()
+        };
+        self.format == Format::Csv
+            && self.bytes() >= LARGE_FILE_BYTES * self.files.len() as u64
+            && self.files.iter().all(is_at_hand)
+    }
+
+    /// The chunks in `range` of each `chosen` file, in order. They are the same each time.
+    pub(super) fn chunks(
+        &self,
+        chosen: Vec<usize>,
+        range: Range<usize>,
+    ) -> BoxStream<'static, Result<FileChunk>> {
+        if self.is_read_by_ranges() {
+            self.chunks_by_ranges(chosen, range).boxed()
+        } else {
+            self.chunks_by_files(chosen, range).boxed()
+        }
+    }
+
+    fn chunks_by_ranges(
+        &self,
+        chosen: Vec<usize>,
+        range: Range<usize>,
+    ) -> impl Stream<Item = Result<FileChunk>> + Send + 'static {
+        let source = self.clone();
+        // No more is read ahead than is wanted.
+        let threads = self.parallelism.threads().min(range.end);
+        let parallelism = Parallelism::new(threads, self.parallelism.memory());
+        let parallelism = parallelism.holding(4 * CHUNK_BYTES);
+        stream::iter(chosen).flat_map(move |file| {
+            let options = Arc::clone(&source.options);
+            let chunks = csv_ranges::chunks(source.files[file].clone(), options, parallelism);
+            let first = range.start;
+            let numbered = chunks.take(range.end).enumerate();
+            numbered.filter_map(move |(index, chunk)| {
+                let is_wanted = index >= first || chunk.is_err();
+                std::future::ready(is_wanted.then(|| {
+                    Ok(FileChunk {
+                        file,
+                        chunk: chunk?,
+                    })
+                }))
+            })
+        })
+    }
+
+    fn chunks_by_files(
         &self,
         chosen: Vec<usize>,
         range: Range<usize>,
@@ -107,9 +166,11 @@ impl RecordFiles {
         self.parallelism.concat(files, ahead_bytes, |_| CHUNK_BYTES)
     }
 
-    /// What each chunk in `range` of each file shows, with the file's number.
-    fn surveys(&self, range: Range<usize>) -> BoxStream<'static, Result<(usize, Survey)>> {
-        let chunks = self.chunks(Vec::from_iter(0..self.files.len()), range);
+    /// What each of `chunks` shows, with its file's number.
+    pub(super) fn surveys(
+        &self,
+        chunks: impl Stream<Item = Result<FileChunk>> + Send + 'static,
+    ) -> BoxStream<'static, Result<(usize, Survey)>> {
         let files = Arc::clone(&self.files);
         let surveys = self
             .parallelism
@@ -119,62 +180,44 @@ impl RecordFiles {
         surveys.boxed()
     }
 
-    /// Infers the columns from each file's first chunk, and from all others if that is not enough.
-    pub(super) async fn inspect(&self) -> Result<(Table, Extent)> {
-        let mut inference = Inference {
-            source: self,
-            survey: Survey::default(),
-            first_header: None,
-        };
-        let mut estimated_rows = 0;
-        let mut surveys = self.surveys(0..1);
-        while let Some((file, seen)) = surveys.try_next().await? {
-            estimated_rows += seen.records() * chunk_count(&self.files[file]);
-            inference.add(file, seen)?;
-        }
-        if inference.survey.needs_all_records(&self.options) {
-            let mut surveys = self.surveys(1..usize::MAX);
-            while let Some((file, seen)) = surveys.try_next().await? {
-                inference.add(file, seen)?;
-            }
-            estimated_rows = inference.survey.records();
-        }
-
-        let table = located(inference.survey.settle(&self.options), &self.files[0])?;
-        for notice in inference.survey.notices.iter().take(MOST_NOTICES) {
-            tracing::warn!("{notice}");
-        }
-        let chunks: u64 = self.files.iter().map(chunk_count).sum();
-        Ok((table, Extent::new(Some(estimated_rows), chunks as usize)))
+    pub(super) fn all(&self) -> Vec<usize> {
+        Vec::from_iter(0..self.files.len())
     }
 
-    /// A split for each chunk of the `chosen` files, with its file's number.
+    /// A split for each chunk of the `chosen` files, with its file's number. If `table` is from a
+    /// `sample`, that hears what they show.
     pub(super) fn splits(
         &self,
         chosen: Vec<usize>,
         table: &Arc<Table>,
+        sample: Option<&Arc<Sample>>,
         columns: &SchemaRef,
         set_aside: Option<SetAside>,
     ) -> impl Stream<Item = Result<(usize, Split)>> + Send + 'static {
-        let files = Arc::clone(&self.files);
-        let table = Arc::clone(table);
-        let columns = Arc::clone(columns);
-        let sets_aside = self.options.sets_aside;
+        // It counts on the chunks of all files.
+        let sample = sample.filter(|_| chosen.len() == self.files.len());
+        let reading = Arc::new(Reading {
+            files: Arc::clone(&self.files),
+            table: Arc::clone(table),
+            columns: Arc::clone(columns),
+            sets_aside: self.options.sets_aside,
+            set_aside,
+            sample: sample.cloned(),
+        });
         let chunks = self.chunks(chosen, 0..usize::MAX);
-        chunks.map_ok(move |FileChunk { file, chunk }| {
-            let unparsed = Arc::new(Unparsed {
-                chunk: Mutex::new(chunk),
-                file: files[file].clone(),
-                table: Arc::clone(&table),
-                columns: Arc::clone(&columns),
-                sets_aside,
-                set_aside: set_aside.clone(),
-                is_sorted_out: AtomicBool::new(false),
-            });
-            (
-                file,
-                Split::new(move || stream::once(Arc::clone(&unparsed).parse())),
-            )
+        let with_end = chunks.map(Some).chain(stream::iter([None])).enumerate();
+        with_end.filter_map(move |(number, chunk)| {
+            let split = match chunk {
+                Some(chunk) => Some(chunk.map(|chunk| reading.split(number, chunk))),
+                None => {
+                    reading
+                        .sample
+                        .iter()
+                        .for_each(|sample| sample.note_end(number));
+                    None
+                }
+            };
+            std::future::ready(split)
         })
     }
 }
@@ -185,7 +228,7 @@ pub(super) fn is_packed(file: &FoundFile) -> bool {
 }
 
 /// About how many chunks `file` has.
-fn chunk_count(file: &FoundFile) -> u64 {
+pub(super) fn chunk_count(file: &FoundFile) -> u64 {
     const PACKING: u64 = 4;
     let is_packed = Compression::of(file.location.name()).0.is_some();
     let text_bytes = if is_packed {
@@ -196,70 +239,69 @@ fn chunk_count(file: &FoundFile) -> u64 {
     text_bytes.div_ceil(CHUNK_BYTES as u64)
 }
 
-struct Unparsed {
-    chunk: Mutex<Box<dyn Chunk>>,
-    file: FoundFile,
+/// What all chunks of one scan are parsed with.
+struct Reading {
+    files: Arc<Vec<FoundFile>>,
     table: Arc<Table>,
     columns: SchemaRef,
     sets_aside: bool,
     set_aside: Option<SetAside>,
+    sample: Option<Arc<Sample>>,
+}
+
+impl Reading {
+    /// That of the scan's chunk with this `number`, with its file's.
+    fn split(self: &Arc<Self>, number: usize, chunk: FileChunk) -> (usize, Split) {
+        let unparsed = Arc::new(Unparsed {
+            reading: Arc::clone(self),
+            number,
+            file: chunk.file,
+            chunk: Mutex::new(chunk.chunk),
+            is_sorted_out: AtomicBool::new(false),
+        });
+        let split = Split::new(move || stream::once(Arc::clone(&unparsed).parse()));
+        (chunk.file, split)
+    }
+}
+
+struct Unparsed {
+    reading: Arc<Reading>,
+    number: usize,
+    file: usize,
+    chunk: Mutex<Box<dyn Chunk>>,
     /// A split may be read again, but its broken records count once.
     is_sorted_out: AtomicBool,
 }
 
 impl Unparsed {
+    fn sort_out(&self, columns: &SchemaRef) -> Result<Sorted> {
+        let Reading { table, sample, .. } = self.reading.as_ref();
+        let file = &self.reading.files[self.file];
+        let chunk = self.chunk.lock();
+        let Some(sample) = sample.as_ref().filter(|sample| sample.lacks(self.number)) else {
+            return located(chunk.sort_out(table, columns), file);
+        };
+        let (survey, sorted) = located(chunk.survey_and_sort_out(table, columns), file)?;
+        sample.add(self.number, self.file, survey)?;
+        Ok(sorted)
+    }
+
     async fn parse(self: Arc<Self>) -> Result<RecordBatch> {
-        if !self.sets_aside {
-            let batch = self.chunk.lock().batch(&self.table, &self.columns);
-            return located(batch, &self.file);
+        let reading = &self.reading;
+        if !reading.sets_aside {
+            return Ok(self.sort_out(&reading.columns)?.rows);
         }
         // Which records are broken must not depend on the columns that later steps read.
-        let sorted = self.chunk.lock().sort_out(&self.table, &self.table.schema);
-        let sorted = located(sorted, &self.file)?;
+        let all = &reading.table.schema;
+        let sorted = self.sort_out(all)?;
         if !self.is_sorted_out.swap(true, Ordering::Relaxed) {
-            broken_records::hand_over(sorted.broken, &self.file, self.set_aside.as_ref()).await?;
+            let file = &reading.files[self.file];
+            broken_records::hand_over(sorted.broken, file, reading.set_aside.as_ref()).await?;
         }
-        let wanted = self.columns.fields().iter();
-        let places = wanted.map(|field| self.table.schema.index_of(field.name()));
+        let wanted = reading.columns.fields().iter();
+        let places = wanted.map(|field| all.index_of(field.name()));
         Ok(sorted
             .rows
             .project(&places.collect::<Result<Vec<_>, _>>()?)?)
     }
-}
-
-/// What the chunks so far show of the columns.
-struct Inference<'a> {
-    source: &'a RecordFiles,
-    survey: Survey,
-    /// The first file that has a header, and its names.
-    first_header: Option<(usize, Vec<String>)>,
-}
-
-impl Inference<'_> {
-    fn add(&mut self, number: usize, mut seen: Survey) -> Result<()> {
-        let files = &self.source.files;
-        let file = &files[number];
-        if let Some(header) = seen.header().filter(|_| !self.source.options.merge_schema) {
-            let (first, names) = self
-                .first_header
-                .get_or_insert_with(|| (number, header.iter().map(ToString::to_string).collect()));
-            let names: Vec<&str> = names.iter().map(String::as_str).collect();
-            if let Some(name) = Survey::odd_name(&names, &header) {
-                return Err(differing(name, &files[*first], file));
-            }
-        }
-        let notices = seen.notices.iter();
-        seen.notices = notices
-            .map(|notice| format!("{}: {notice}", file.location))
-            .collect();
-        located(self.survey.merge(seen), file)
-    }
-}
-
-pub(super) fn differing(column: &str, first: &FoundFile, second: &FoundFile) -> Failure {
-    let advice = "set the option `mergeSchema: true` to read it as null where it is missing";
-    Failure::new(format!(
-        "only one of {} and {} has the column `{column}`; {advice}",
-        first.location, second.location
-    ))
 }

@@ -19,7 +19,8 @@ use super::original::{Original, Originals, is_worth_copying};
 use super::parquet_scan::ParquetFile;
 use super::pruning::Pruner;
 use super::records::RecordFiles;
-use super::{archives, arrow_scan, avro_scan, columnar, parquet_scan};
+use super::sample::Sample;
+use super::{archives, arrow_scan, avro_scan, columnar, inference, parquet_scan};
 use crate::FoundFile;
 
 #[derive(Clone)]
@@ -40,6 +41,7 @@ pub struct FileSource {
     pub(super) partitions: Arc<Partitions>,
     pub(super) extent: Extent,
     pub(super) set_aside: Option<SetAside>,
+    pub(super) sample: Option<Arc<Sample>>,
 }
 
 impl FileSource {
@@ -52,8 +54,29 @@ impl FileSource {
     pub async fn inspect_with(
         files: Vec<FoundFile>,
         format: Format,
+        options: Options,
+        parallelism: Parallelism,
+    ) -> Result<Self> {
+        Self::new(files, format, options, parallelism, false).await
+    }
+
+    /// Like [`Self::inspect_with`], but much CSV is judged by its first records. If it then has a
+    /// [`Self::sample`], nothing that is made of its rows counts until that holds.
+    pub async fn inspect_sample(
+        files: Vec<FoundFile>,
+        format: Format,
+        options: Options,
+        parallelism: Parallelism,
+    ) -> Result<Self> {
+        Self::new(files, format, options, parallelism, true).await
+    }
+
+    async fn new(
+        files: Vec<FoundFile>,
+        format: Format,
         mut options: Options,
         parallelism: Parallelism,
+        may_sample: bool,
     ) -> Result<Self> {
         let files = Arc::new(archives::expand(files, format).await?);
         let in_paths: BTreeSet<&String> = files
@@ -69,6 +92,7 @@ impl FileSource {
             .cloned()
             .collect();
         let options = Arc::new(options);
+        let mut sample = None;
         let (stored, extent, content) = match format {
             Format::Parquet | Format::Arrow | Format::Avro => {
                 let (stored, extent) = columnar::inspect(&files, format, &options).await?;
@@ -81,12 +105,19 @@ impl FileSource {
                     options: Arc::clone(&options),
                     parallelism,
                 };
-                let (table, extent) = records.inspect().await?;
-                (
-                    Arc::clone(&table.schema),
-                    extent,
-                    Content::Records(Arc::new(table)),
-                )
+                let sampled = if may_sample {
+                    Sample::take(&records).await
+                } else {
+                    None
+                };
+                let (table, extent) = match sampled {
+                    Some((taken, extent)) => (Arc::clone(&sample.insert(taken).table), extent),
+                    None => {
+                        let (table, extent) = inference::inspect(&records).await?;
+                        (Arc::new(table), extent)
+                    }
+                };
+                (Arc::clone(&table.schema), extent, Content::Records(table))
             }
         };
         let partitions = Arc::new(Partitions::new(
@@ -104,7 +135,13 @@ impl FileSource {
             partitions,
             extent,
             set_aside: None,
+            sample,
         })
+    }
+
+    /// What its schema rests on, if that is not all its records.
+    pub fn sample(&self) -> Option<&Arc<Sample>> {
+        self.sample.as_ref()
     }
 
     /// The files.
@@ -144,7 +181,13 @@ impl FileSource {
                 parallelism,
             };
             return records
-                .splits(chosen, table, &stored, self.set_aside.clone())
+                .splits(
+                    chosen,
+                    table,
+                    self.sample(),
+                    &stored,
+                    self.set_aside.clone(),
+                )
                 .boxed();
         }
         let enforcer = Enforcer::new(stored, self.options.spelling.zone);
