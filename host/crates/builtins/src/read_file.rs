@@ -119,13 +119,17 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         let format;
         (format, found) = request.keep(choose_files(found, known), &path.origin)?;
         found.truncate(most);
-        Some((
-            format,
-            request.keep(
-                FileSource::inspect_with(found, format, read_options(format)?, parallelism).await,
-                &path.origin,
-            )?,
-        ))
+        let options = read_options(format)?;
+        let source = if request.note_sample.is_some() && !incremental {
+            FileSource::inspect_sample(found, format, options, parallelism).await
+        } else {
+            FileSource::inspect_with(found, format, options, parallelism).await
+        };
+        let source = request.keep(source, &path.origin)?;
+        if let Some((note, sample)) = request.note_sample.zip(source.sample()) {
+            note(Arc::clone(sample));
+        }
+        Some((format, source))
     };
     let (files, schema) = match request.promised_files(&path.value) {
         _ if let Some(pieces) = request.pieces() => {

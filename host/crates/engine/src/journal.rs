@@ -154,6 +154,13 @@ impl Journal {
         }
     }
 
+    /// Forgets all that a run which is taken back has noted of these `components`.
+    pub(crate) fn start_over(&self, components: impl Iterator<Item = ComponentId>) {
+        for id in components {
+            self.update(id, |report| *report = blank_report(&self.project, id));
+        }
+    }
+
     /// Forgets what an earlier attempt counted.
     pub(crate) fn reset(&self, id: ComponentId) {
         self.update(id, |report| {

@@ -39,6 +39,7 @@ mod test_cases;
 
 mod validation;
 
+mod samples;
 mod stage;
 
 mod cluster;

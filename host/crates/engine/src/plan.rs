@@ -24,12 +24,13 @@ use crate::checks::{Checks, Referenced};
 use crate::expectations::{Misfit, expectations, misfits};
 use crate::job::Job;
 use crate::quarantine::Quarantine;
+use crate::samples::{Inference, Samples};
 
 /// What a plan is made for.
 pub(crate) enum Purpose {
     Validate,
     /// With the folder to spill into.
-    Run(PathBuf),
+    Run(PathBuf, Inference),
     /// Rows move, but no sink is opened.
     DryRun(Substitutes),
     /// Part of a run, on an executor.
@@ -103,6 +104,8 @@ pub(crate) struct Plan {
     misfits: Mutex<Vec<Misfit>>,
     /// What each source is told of its columns, after misfits.
     expected: PerComponent<Fields>,
+    /// What the nodes' schemas rest on, beside all that is certain.
+    pub(crate) samples: Samples,
 }
 
 impl Plan {
@@ -142,33 +145,65 @@ impl Plan {
             nodes,
             misfits: Mutex::default(),
             expected: PerComponent::new(&project.pipeline, |_| Fields::empty()),
+            samples: Samples::default(),
         };
-        let mut faults = plan.make_nodes(chosen).await;
-        let misfits = std::mem::take(plan.misfits.get_mut());
-        let schemas = plan.planned().map(|(id, node)| (id, node.schema.as_ref()));
-        if let Some(expected) = expectations(project, &misfits, schemas) {
-            plan.expected = expected;
-            faults = plan.make_nodes(chosen).await;
-        }
-        faults
-            .into_iter()
-            .for_each(|fault| project.faults.push(fault));
+        plan.plan_components(chosen).await;
         Ok(plan)
+    }
+
+    /// Leaves their faults with the project.
+    async fn plan_components(&mut self, chosen: &BTreeSet<ComponentId>) {
+        let project = Arc::clone(self.project());
+        let mut faults = self.make_nodes(chosen).await;
+        // A fault may be the sample's own, and an incremental load is designed by the schemas.
+        let follows = |node: &Node| node.step().is_some_and(|step| step.follows.is_some());
+        let is_plain = faults.is_empty() && !self.planned().any(|(_, node)| follows(node));
+        if !is_plain && !self.samples.hold().await {
+            self.stop_sampling();
+            faults = self.make_nodes(chosen).await;
+        }
+        let misfits = std::mem::take(self.misfits.get_mut());
+        let schemas = self.planned().map(|(id, node)| (id, node.schema.as_ref()));
+        if let Some(expected) = expectations(&project, &misfits, schemas) {
+            self.expected = expected;
+            self.stop_sampling();
+            faults = self.make_nodes(chosen).await;
+        }
+        for fault in faults {
+            project.faults.push(fault);
+        }
+    }
+
+    /// Makes sure now that it is the plan which all records give.
+    pub(crate) async fn confirm(&mut self, chosen: &BTreeSet<ComponentId>) {
+        if !self.samples.hold().await {
+            self.stop_sampling();
+            self.plan_components(chosen).await;
+        }
+    }
+
+    fn stop_sampling(&mut self) {
+        if let Purpose::Run(_, inference) = &mut self.purpose {
+            *inference = Inference::AllRecords;
+        }
     }
 
     /// Plans the `chosen` components anew, and gives their faults.
     async fn make_nodes(&mut self, chosen: &BTreeSet<ComponentId>) -> Vec<Fault> {
         let project = Arc::clone(self.project());
         self.nodes = PerComponent::new(&project.pipeline, |_| None);
+        self.misfits.get_mut().clear();
+        let sampled = Mutex::default();
         let mut all = Vec::new();
         for &id in project.graph.order.iter().filter(|id| chosen.contains(id)) {
             let faults = Faults::default();
-            self.nodes[id] = self.make_node(id, &faults).await;
+            self.nodes[id] = self.make_node(id, &faults, &sampled).await;
             for fault in faults.take() {
                 let message = format!("component `{}`: {}", project.name(id), fault.message);
                 all.push(Fault { message, ..fault });
             }
         }
+        self.samples = sampled.into_inner();
         all
     }
 
@@ -228,7 +263,7 @@ impl Plan {
         match &self.purpose {
             Purpose::DryRun(given) => given.components.get(&id).cloned(),
             Purpose::Task(task) => task.given.get(self.name(id)).cloned(),
-            Purpose::Validate | Purpose::Run(_) => None,
+            Purpose::Validate | Purpose::Run(..) => None,
         }
     }
 
@@ -305,7 +340,13 @@ impl Plan {
         referenced.collect()
     }
 
-    async fn make_node(&self, id: ComponentId, faults: &Faults) -> Option<Node> {
+    /// A sample that its schema rests on joins `samples`, even if it has faults.
+    async fn make_node(
+        &self,
+        id: ComponentId,
+        faults: &Faults,
+        samples: &Mutex<Samples>,
+    ) -> Option<Node> {
         let component = self.component(id);
         let given = self.given(id);
         let (inputs, bound) = match given {
@@ -319,10 +360,14 @@ impl Plan {
         let mut request = Request::new(&self.run, id, bound.map(|bound| bound.inputs), faults);
         request.task = self.assignment().map(|task| &task.scope);
         request.earlier_sinks = self.earlier_sinks(id);
-        request.may_wait = matches!(self.purpose, Purpose::Run(_) | Purpose::Task(_));
+        request.may_wait = matches!(self.purpose, Purpose::Run(..) | Purpose::Task(_));
         if let Purpose::DryRun(substitutes) = &self.purpose {
             request.stand_ins = Some(&substitutes.stand_ins);
             request.may_wait = substitutes.may_wait;
+        }
+        let note_sample = |sample| samples.lock().add(sample);
+        if matches!(self.purpose, Purpose::Run(_, Inference::Samples)) {
+            request.note_sample = Some(&note_sample);
         }
         request.expected = self.expected[id].clone();
         let functions = self.functions.callable();
@@ -386,7 +431,7 @@ impl Plan {
                 .quarantines
                 .get(self.name(request.id))
                 .map(Quarantine::of_client),
-            Purpose::Validate | Purpose::Run(_) => Quarantine::plan(request, schemas).await,
+            Purpose::Validate | Purpose::Run(..) => Quarantine::plan(request, schemas).await,
         }
     }
 }
@@ -408,7 +453,7 @@ fn check_column_names(sink: &Component, schema: &SchemaRef) -> Result<(), Fault>
 
 fn workspace(project: &Project, purpose: &Purpose) -> Result<Workspace> {
     let spill = match purpose {
-        Purpose::Run(folder) => folder.clone(),
+        Purpose::Run(folder, _) => folder.clone(),
         Purpose::Task(task) => task.spill.clone(),
         Purpose::Validate | Purpose::DryRun(_) => std::env::temp_dir(),
     };

@@ -11,6 +11,7 @@ use chrono::NaiveDate;
 use crate::incremental::Designs;
 use crate::job::Job;
 use crate::plan::{Plan, Purpose};
+use crate::samples::would_be_heard;
 
 /// A plan, with how its targets follow their sources and whom it tells.
 pub(crate) struct Validated {
@@ -28,9 +29,13 @@ impl Validated {
         job: &Job,
         date: Option<NaiveDate>,
     ) -> Result<Self, Faults> {
-        let plan = Plan::draft(project, chosen, purpose, job, date).await?;
+        let mut plan = Plan::draft(project, chosen, purpose, job, date).await?;
+        // A plan whose samples are still open has no incremental load, so this holds for any other.
         let designs = Designs::of(&plan);
         let hooks = Hooks::read(&plan.run).await;
+        if would_be_heard(&hooks) || project.faults.count() > 0 {
+            plan.confirm(chosen).await;
+        }
         project.refusal().into_result(Some(Self {
             plan,
             designs,

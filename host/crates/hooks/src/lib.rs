@@ -53,6 +53,11 @@ struct Hook {
 pub struct Hooks(Vec<Hook>);
 
 impl Hooks {
+    /// The events that any of them hears.
+    pub fn events(&self) -> impl Iterator<Item = Event> {
+        self.0.iter().flat_map(|hook| hook.events.iter().copied())
+    }
+
     /// Tells those that listen of `event`, with the `report` as it stands. Fails if a required hook
     /// does; any other's failure is a warning.
     pub async fn announce(

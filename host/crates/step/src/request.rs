@@ -1,6 +1,8 @@
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use airlock_connectors::Location;
+use airlock_connectors::files::Sample;
 use airlock_dataflow::{Failure, Workspace};
 use airlock_hocon::{Fault, Faults, Origin, Value};
 use airlock_pipeline::{Access, Component, ComponentType, Function, Located, fill_dates};
@@ -90,6 +92,8 @@ pub struct Request<'a> {
     pub stand_ins: Option<&'a StandIns>,
     /// Whether planning may wait for what is not there yet. Only a run does.
     pub may_wait: bool,
+    /// If a source may infer its types from a sample, what it has to tell of that.
+    pub note_sample: Option<&'a (dyn Fn(Arc<Sample>) + Sync)>,
     /// The types that later components expect of some columns, for a source that infers them.
     pub expected: Fields,
     inputs: Option<Vec<Input>>,
@@ -118,6 +122,7 @@ impl<'a> Request<'a> {
             earlier_sinks: Vec::new(),
             stand_ins: None,
             may_wait: true,
+            note_sample: None,
             expected: Fields::empty(),
             inputs,
             findings: Mutex::default(),

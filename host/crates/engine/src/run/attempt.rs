@@ -205,7 +205,17 @@ impl Attempts<'_> {
         self.note_places(&execution);
 
         let filled = Task::spawn(fill(Arc::clone(&execution), root, self.is_read_later));
-        let ready = self.until_halted(filled).await?;
+        let ready = self.until_halted(filled).await;
+        // Only an output that stays within the run can be taken back.
+        let has_quarantine = |id: &ComponentId| round.plan.node(*id).quarantine.is_some();
+        if !matches!(ready, Ok(Ready::Output(_))) || self.stage.members.iter().any(has_quarantine) {
+            if ready.is_err() {
+                // What is left of the stage would only get in the way.
+                drop(execution.guard());
+            }
+            round.confirm_samples().await?;
+        }
+        let ready = ready?;
         if round.halt.is_cancelled() {
             return Err(Failure::stopped());
         }

@@ -167,6 +167,8 @@ pub(super) struct Checkpoint<'a> {
     state: &'a State,
     /// The newest last; that is this run's.
     entries: Mutex<Vec<Entry>>,
+    /// As they were before this run.
+    earlier: Vec<Entry>,
     dated: bool,
     /// Whether it leaves out a sink that an unfinished run of the same date has yet to commit.
     leaves_unfinished: bool,
@@ -188,6 +190,7 @@ impl<'a> Checkpoint<'a> {
             }
             read => read.unwrap_or_default(),
         };
+        let earlier = entries.clone();
         let (date, dated) = date_of(job, project, &entries);
         if resume && job.date.is_none() {
             tell_resumed(last_run(&entries));
@@ -232,6 +235,7 @@ impl<'a> Checkpoint<'a> {
         faults.into_result(Some(Self {
             state,
             entries: Mutex::new(entries),
+            earlier,
             dated,
             leaves_unfinished,
         }))
@@ -307,6 +311,11 @@ impl<'a> Checkpoint<'a> {
 
     pub(super) fn begin(&self) -> Result<()> {
         self.change(|_| {})
+    }
+
+    /// Undoes [`Self::begin`], for a run that has committed nothing and may yet be refused.
+    pub(super) fn take_back(&self) -> Result<()> {
+        self.state.write(FILE, &self.earlier)
     }
 
     pub(super) fn committing(&self, plan: &Plan, id: ComponentId, run_id: &str) -> Result<()> {

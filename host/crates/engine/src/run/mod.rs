@@ -21,6 +21,8 @@ use airlock_hooks::{Event, Subject};
 use airlock_pipeline::PipelineFile;
 use airlock_project::{ComponentId, Facilities, Project};
 use airlock_report::{ComponentStatus, Report};
+use futures::FutureExt;
+use futures::future::FusedFuture;
 use tokio_util::sync::CancellationToken;
 
 use self::checkpoint::Checkpoint;
@@ -33,6 +35,7 @@ use crate::ceilings::ceiling_reached;
 use crate::job::Job;
 use crate::journal::Journal;
 use crate::plan::Purpose;
+use crate::samples::Inference;
 use crate::validation::Validated;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -117,51 +120,68 @@ async fn start(
     let to_do = &chosen - &done;
     journal.publish();
 
-    let mut interruption = std::pin::pin!(interruption(project, job));
-    let purpose = Purpose::Run(state.spill_folder());
-    let validated = tokio::select! {
-        validated = Validated::make(project, &to_do, purpose, job, Some(checkpoint.date())) => validated?,
-        reason = &mut interruption => {
-            journal.fail_run(&reason);
-            Checkpoint::note_refusal(state, project, job, &journal.snapshot());
-            return Ok(tell_unstarted(project, journal, &chosen, job, Some(state)).await);
+    let mut interruption = std::pin::pin!(interruption(project, job).fuse());
+    let mut inference = Inference::for_run(project);
+    let first = loop {
+        let purpose = Purpose::Run(state.spill_folder(), inference);
+        let validated = tokio::select! {
+            validated = Validated::make(project, &to_do, purpose, job, Some(checkpoint.date())) => validated?,
+            reason = &mut interruption => {
+                journal.fail_run(&reason);
+                Checkpoint::note_refusal(state, project, job, &journal.snapshot());
+                return Ok(tell_unstarted(project, journal, &chosen, job, Some(state)).await);
+            }
+        };
+        project.modules.save_lock().await?;
+        let first = Connected::open(validated, job, journal, &CancellationToken::new()).await?;
+        checkpoint.begin().map_err(Fault::new)?;
+        let rounds = Rounds {
+            job: job.clone(),
+            chosen: &to_do,
+            state,
+            checkpoint: &checkpoint,
+        };
+        run_rounds(rounds, &first, interruption.as_mut()).await;
+        if !first.round.plan.samples.are_contradicted() || interruption.is_terminated() {
+            break first;
         }
+        tracing::info!("later records change the inferred types; starting again with those of all");
+        checkpoint.take_back().map_err(Fault::new)?;
+        journal.start_over(to_do.iter().copied());
+        inference = Inference::AllRecords;
     };
-    project.modules.save_lock().await?;
-    let halt = CancellationToken::new();
-    let first = Connected::open(validated, job, journal, &halt).await?;
-    checkpoint.begin().map_err(Fault::new)?;
+    let report = finish(first.round.hooks(), journal, &chosen, job, Some(state)).await;
+    if let Err(failure) = checkpoint.end(&report) {
+        tracing::warn!("the run's state could not be saved: {failure}");
+    }
+    Ok(report)
+}
 
-    let rounds = Rounds {
-        job: job.clone(),
-        chosen: &to_do,
-        state,
-        checkpoint: &checkpoint,
-    };
+/// Runs `rounds` from the `first`, until they end or the reason for an `interruption` comes.
+async fn run_rounds(
+    rounds: Rounds<'_>,
+    first: &Connected,
+    interruption: impl Future<Output = String>,
+) {
+    let round = &first.round;
+    let job = rounds.job.clone();
     let start_and_run = async {
-        first
-            .round
-            .announce(Event::PipelineStart, Subject::Run)
-            .await;
+        round.announce(Event::PipelineStart, Subject::Run).await;
         rounds.run(first.clone()).await;
     };
     let halt_when_interrupted = async {
-        journal.fail_run(&interruption.await);
-        halt.cancel();
+        let reason = interruption.await;
+        round.journal.fail_run(&reason);
+        round.halt.cancel();
         // The rounds end once their stages have.
         std::future::pending::<()>().await;
     };
     tokio::select! {
         () = start_and_run => {}
         () = halt_when_interrupted => {}
-        () = watch(journal, job) => {}
-        () = keep_publishing(journal, project) => {}
+        () = watch(&round.journal, &job) => {}
+        () = keep_publishing(&round.journal, round.plan.project()) => {}
     }
-    let report = finish(first.round.hooks(), journal, &chosen, job, Some(state)).await;
-    if let Err(failure) = checkpoint.end(&report) {
-        tracing::warn!("the run's state could not be saved: {failure}");
-    }
-    Ok(report)
 }
 
 /// Waits until the run has to end as a failure, and tells why.

@@ -17,6 +17,7 @@ use crate::cluster::Dispatcher;
 use crate::job::Job;
 use crate::journal::Journal;
 use crate::plan::Purpose;
+use crate::samples::Inference;
 use crate::stage::Round;
 use crate::validation::Validated;
 
@@ -122,7 +123,7 @@ impl Rounds<'_> {
     }
 
     async fn plan_next(&self, last: &Round) -> Result<Connected, Faults> {
-        let purpose = Purpose::Run(self.state.spill_folder());
+        let purpose = Purpose::Run(self.state.spill_folder(), Inference::AllRecords);
         let validated =
             Validated::make(last.plan.project(), self.chosen, purpose, &self.job, None).await?;
         let planned = validated.plan.planned().map(|(id, _)| id);

@@ -78,6 +78,8 @@ pub(super) async fn run(
         schedule.end(root, outcome);
     }
     drop(running);
+    // A run that has committed nothing can still have been planned wrongly.
+    let _unless_halted = round.confirm_samples().await;
     runner.leaves_more.into_inner()
 }
 

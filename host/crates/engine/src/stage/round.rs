@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use airlock_connectors::{Location, Staged};
 use airlock_contract::describe_fields;
-use airlock_dataflow::Result;
+use airlock_dataflow::{Failure, Result};
 use airlock_hooks::{Event, Hooks, Subject};
 use airlock_project::ComponentId;
 use airlock_step::{Rescan, Sink};
@@ -134,6 +134,16 @@ impl Round {
             });
         }
         cut(&vertices)
+    }
+
+    /// Waits until it is known that the plan's samples hold. If they do not, it halts the round.
+    pub(crate) async fn confirm_samples(&self) -> Result<()> {
+        let verdict = self.halt.run_until_cancelled(self.plan.samples.hold());
+        if verdict.await == Some(true) {
+            return Ok(());
+        }
+        self.halt.cancel();
+        Err(Failure::stopped())
     }
 
     /// Whether `event` is news. It always is, unless an earlier scan of the same source has told it.
