@@ -1,47 +1,50 @@
-//! `std:mask`'s own source, compiled natively, between the engine's Parquet reader and writer.
+//! `std:mask`'s own source, compiled natively, in the engine's plan: between its Parquet reader and
+//! writer, with all other columns carried.
 
-use std::io::BufWriter;
 use std::path::Path;
 use std::sync::Arc;
 
 use airlock_connectors::Storage;
-use airlock_connectors::files::{FileSource, WriteOptions, encode};
-use airlock_dataflow::{BatchSource, Parallelism, Pushdown, Rows};
+use airlock_connectors::files::{Carried, FileSource, WriteOptions, encode_carrying};
+use airlock_dataflow::{BatchSource, Parallelism, Pushdown, ROW_ADDRESS, RowAddresses, Rows};
 use airlock_formats::{Format, Options};
-use arrow::array::{AsArray, RecordBatch};
-use arrow::datatypes::{DataType, Schema};
+use anyhow::Context;
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema};
 
 use crate::masker::{Masker, Rule};
 
 pub(crate) async fn mask(key: &str, rule: &str, from: &str, to: &str) -> anyhow::Result<()> {
     let rule: Rule = serde_json::from_str(rule)?;
-    let masker =
-        Arc::new(Masker::new(&rule, Some(key)).map_err(|error| anyhow::anyhow!(error.message))?);
-    let files = Storage::new(Path::new("."), None, Vec::new())
-        .find(from)
-        .await?;
-    let rows = FileSource::inspect(files, Format::Parquet, Options::default())
-        .await?
-        .open(&Pushdown::default());
-    let (index, mut fields) = (
-        rows.schema().index_of(&rule.name)?,
-        rows.schema().fields().to_vec(),
-    );
-    Arc::make_mut(&mut fields[index]).set_data_type(DataType::Utf8);
-    let schema = Arc::new(Schema::new(fields));
-    let made = Arc::clone(&schema);
-    let masked = Parallelism::default().map(rows, move |batch: RecordBatch| {
-        let mut columns = batch.columns().to_vec();
-        let text = arrow::compute::cast(&columns[index], &DataType::Utf8)?;
-        columns[index] = Arc::new(masker.apply(text.as_string()));
-        Ok(RecordBatch::try_new(Arc::clone(&made), columns)?)
+    let masker = Masker::new(&rule, Some(key)).map_err(|error| anyhow::anyhow!(error.message))?;
+    let storage = Storage::new(Path::new("."), None, Vec::new());
+    let files = storage.find(from).await?;
+    let source = FileSource::inspect(files, Format::Parquet, Options::default()).await?;
+    let parallelism = Parallelism::default();
+
+    let masked_field = Field::new(&rule.name, DataType::Utf8, true);
+    let made = RowAddresses::added_to(&Schema::new([Arc::new(masked_field.clone())]));
+    let rows = source.open(&Pushdown::of_columns([&rule.name, ROW_ADDRESS]));
+    let schema = Arc::clone(&made);
+    let masked = parallelism.map(rows, move |batch: RecordBatch| {
+        let text = arrow::compute::cast(batch.column(0), &DataType::Utf8)?;
+        let masked: ArrayRef = Arc::new(masker.apply(text.as_string()));
+        let columns = vec![masked, Arc::clone(batch.column(1))];
+        Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
     });
-    let file = BufWriter::with_capacity(1 << 20, std::fs::File::create(to)?);
-    let file = encode(
-        Rows::new(&schema, masked),
-        &WriteOptions::new(Format::Parquet, to),
-        file,
-    )
-    .await?;
-    Ok(file.into_inner()?.sync_all()?)
+
+    let mut fields = source.schema().fields().to_vec();
+    let others = fields.iter().map(|field| field.name());
+    let others = others.filter(|name| **name != rule.name);
+    let others = others.map(|name| (name.clone(), name.clone())).collect();
+    let originals = source.originals(parallelism);
+    let carried = Carried::new(originals.context("its row groups are too small")?, others);
+    fields[source.schema().index_of(&rule.name)?] = Arc::new(masked_field);
+
+    let rows = Rows::new(&made, masked);
+    let schema = Schema::new(fields);
+    let options = WriteOptions::new(Format::Parquet, to);
+    let file = std::fs::File::create(to)?;
+    let file = encode_carrying(rows, carried, &schema, &options, file, parallelism).await?;
+    Ok(file.sync_all()?)
 }
