@@ -9,7 +9,7 @@ use airlock_dataflow::{
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::stats::{Precision, Statistics};
 use futures::future::BoxFuture;
-use futures::stream;
+use futures::{Stream, StreamExt, stream};
 
 use super::Table;
 use super::actions::{FileAction, locate};
@@ -132,6 +132,17 @@ impl Scan {
         fields.push(Arc::new(Field::new(FILE_COLUMN, DataType::Utf8, true)));
         self.schema = Arc::new(Schema::new(fields));
         self
+    }
+
+    /// For each of its files in turn, which rows are in the table.
+    pub(super) fn live_rows(&self) -> impl Stream<Item = Result<RowChoice>> + Send + use<> {
+        let files = Arc::clone(&self.files);
+        let location = self.table.location.clone();
+        stream::iter(0..files.len()).then(move |number| {
+            let file = files[number].clone();
+            let location = location.clone();
+            async move { Ok(RowChoice::AllBut(file.deleted_rows(&location).await?)) }
+        })
     }
 
     fn sizes(&self) -> impl Iterator<Item = u64> {

@@ -62,6 +62,15 @@ async fn range_of(rows: &Spool, column: &str) -> Result<Option<Expr>> {
 }
 
 impl MergeSource {
+    /// How many of the target's rows it may change, about. None if that may be all.
+    pub(crate) fn reach(&self) -> Option<u64> {
+        match &self.vanished {
+            Vanished::Kept => Some(self.rows.count()),
+            Vanished::Among(keys) => Some(self.rows.count().max(keys.count())),
+            Vanished::Deleted => None,
+        }
+    }
+
     /// Runs `merge` in a workspace that hashes; and if the source is too large for that, in one that sorts.
     pub async fn within_memory<T, F: Future<Output = Result<T>>>(
         &self,
@@ -154,6 +163,27 @@ impl MergeSource {
 
     /// The `old` rows in the table's `schema`, the source's columns, and whether the row is among the old and has vanished.
     pub async fn join(&self, old: Rows, schema: &Schema, workspace: &Workspace) -> Result<Rows> {
+        self.join_where(old, schema, "true", workspace).await
+    }
+
+    /// Like [`Self::join`], without the old rows that are sure to stay as they are.
+    pub(crate) async fn join_affected(
+        &self,
+        old: Rows,
+        schema: &Schema,
+        workspace: &Workspace,
+    ) -> Result<Rows> {
+        let is_affected = format!("s.{DELETE_FLAG} IS NOT NULL OR t._airlock_vanished");
+        self.join_where(old, schema, &is_affected, workspace).await
+    }
+
+    async fn join_where(
+        &self,
+        old: Rows,
+        schema: &Schema,
+        is_wanted: &str,
+        workspace: &Workspace,
+    ) -> Result<Rows> {
         let nullable = schema
             .fields()
             .iter()
@@ -215,7 +245,7 @@ impl MergeSource {
             listed("s", &self.rows.schema())
         );
         let query = format!(
-            "SELECT {columns} FROM s FULL JOIN (SELECT t.*, {marks} FROM {from}) t ON {condition}"
+            "SELECT {columns} FROM s FULL JOIN (SELECT t.*, {marks} FROM {from}) t ON {condition} WHERE {is_wanted}"
         );
         workspace.query(workspace.session()?, &tables, &query).await
     }

@@ -13,6 +13,7 @@ use airlock_dataflow::{Failure, Spool};
 use arrow::datatypes::{DataType, Field, Schema};
 
 pub use self::join::FILE_COLUMN;
+pub(crate) use self::outcome::Edits;
 pub use self::outcome::Outcome;
 pub use self::source::MergeSource;
 pub use self::target::{TableTarget, Types};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use airlock_contract::{Enforcer, value_text};
+use airlock_contract::{Enforcer, Violation, value_text};
 use airlock_dataflow::{BatchSource, Failure, Result};
 use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Date32Array, RecordBatch, StringArray, make_comparator,
@@ -21,6 +21,66 @@ enum Fate {
     Kept,
     /// A deletion of a key that is not there.
     Ignored,
+}
+
+/// One joined batch, with each row's fate.
+struct Judged {
+    fates: Vec<Fate>,
+    old: Vec<ArrayRef>,
+    new: Vec<ArrayRef>,
+    /// In a slowly changing dimension, the old rows as they are once they have ended.
+    closed: Option<Vec<ArrayRef>>,
+}
+
+impl Judged {
+    /// Whether each row has one of `fates`.
+    fn has_any(&self, fates: &[Fate]) -> BooleanArray {
+        self.fates.iter().map(|own| fates.contains(own)).collect()
+    }
+
+    /// The rows of `columns` that have one of `fates`.
+    fn rows(
+        &self,
+        columns: &[ArrayRef],
+        fates: &[Fate],
+        schema: &SchemaRef,
+    ) -> Result<RecordBatch> {
+        batch_of(chosen(columns, &self.has_any(fates))?, schema)
+    }
+}
+
+fn chosen(columns: &[ArrayRef], rows: &BooleanArray) -> Result<Vec<ArrayRef>> {
+    let columns = columns.iter().map(|column| Ok(filter(column, rows)?));
+    columns.collect()
+}
+
+/// It fails if the table cannot take a value.
+fn batch_of(columns: Vec<ArrayRef>, schema: &SchemaRef) -> Result<RecordBatch> {
+    let names = schema.fields().iter().map(|field| field.name());
+    let loose = RecordBatch::try_from_iter(names.zip(columns))?;
+    let batch = Enforcer::new(Arc::clone(schema), Default::default()).apply(&loose, 0);
+    // A row's number in the join would mean nothing to the user.
+    batch.map_err(|violation| {
+        super::unstorable(Violation {
+            row: None,
+            ..violation
+        })
+    })
+}
+
+/// What one joined batch does to the target.
+pub(crate) struct Edits {
+    /// For each joined row, whether the target's row gets new values.
+    pub(crate) is_replaced: BooleanArray,
+    /// Those rows as they are.
+    pub(crate) before: RecordBatch,
+    /// And as they will be.
+    pub(crate) after: RecordBatch,
+    /// For each joined row, whether the target's row goes.
+    pub(crate) is_removed: BooleanArray,
+    pub(crate) added: RecordBatch,
+    /// For the change feed.
+    pub(crate) changes: Vec<RecordBatch>,
 }
 
 /// Turns the batches of [`MergeSource::join`] into those of the new files.
@@ -73,6 +133,36 @@ impl Outcome {
 
     /// The rows for the new data files, and those for the change feed.
     pub fn of(&mut self, joined: &RecordBatch) -> Result<(Vec<RecordBatch>, Vec<RecordBatch>)> {
+        use Fate::*;
+        let judged = self.judge(joined)?;
+        let mut rows = vec![judged.rows(&judged.old, &[Kept], &self.schema)?];
+        if let Some(closed) = &judged.closed {
+            rows.push(judged.rows(closed, &[Updated, Deleted], &self.schema)?);
+        }
+        rows.push(judged.rows(&judged.new, &[Inserted, Updated], &self.schema)?);
+        Ok((rows, self.changes(&judged)?))
+    }
+
+    /// Like [`Self::of`], for a writer that changes rows where they are.
+    pub(crate) fn edits(&mut self, joined: &RecordBatch) -> Result<Edits> {
+        use Fate::*;
+        let judged = self.judge(joined)?;
+        let (after, replaced, removed, added): (_, &[Fate], &[Fate], &[Fate]) = match &judged.closed
+        {
+            None => (&judged.new, &[Updated], &[Deleted], &[Inserted]),
+            Some(closed) => (closed, &[Updated, Deleted], &[], &[Inserted, Updated]),
+        };
+        Ok(Edits {
+            is_replaced: judged.has_any(replaced),
+            before: judged.rows(&judged.old, replaced, &self.schema)?,
+            after: judged.rows(after, replaced, &self.schema)?,
+            is_removed: judged.has_any(removed),
+            added: judged.rows(&judged.new, added, &self.schema)?,
+            changes: self.changes(&judged)?,
+        })
+    }
+
+    fn judge(&mut self, joined: &RecordBatch) -> Result<Judged> {
         let old = joined.columns()[..self.from_source.len()].to_vec();
         // A column that the source lacks keeps its value.
         let mut new: Vec<ArrayRef> = self
@@ -93,8 +183,9 @@ impl Outcome {
         {
             *count += fates.iter().filter(|found| **found == fate).count() as u64;
         }
-        let mut closed = old.clone();
+        let mut closed = None;
         if let Some(date) = self.history {
+            let closed = closed.insert(old.clone());
             let dates = |day: i32| Arc::new(Date32Array::from_value(day, fates.len()));
             let flags = |flag: bool| Arc::new(BooleanArray::from(vec![flag; fates.len()]));
             let [start, end, current] = [
@@ -105,70 +196,42 @@ impl Outcome {
             (new[start], new[end], new[current]) = (dates(date), dates(OPEN_END), flags(true));
             (closed[end], closed[current]) = (dates(date), flags(false));
         }
+        Ok(Judged {
+            fates,
+            old,
+            new,
+            closed,
+        })
+    }
+
+    /// The rows for the change feed, if there is one.
+    fn changes(&self, judged: &Judged) -> Result<Vec<RecordBatch>> {
         use Fate::*;
-        type Part<'a> = (&'a [ArrayRef], &'a [Fate], &'a str);
-        let (rows, changes): (&[Part<'_>], &[Part<'_>]) = match self.history {
-            None => (
-                &[(&old, &[Kept], ""), (&new, &[Inserted, Updated], "")],
-                &[
-                    (&new, &[Inserted], "insert"),
-                    (&old, &[Updated], "update_preimage"),
-                    (&new, &[Updated], "update_postimage"),
-                    (&old, &[Deleted], "delete"),
-                ],
-            ),
-            Some(_) => (
-                &[
-                    (&old, &[Kept], ""),
-                    (&closed, &[Updated, Deleted], ""),
-                    (&new, &[Inserted, Updated], ""),
-                ],
-                &[
-                    (&new, &[Inserted, Updated], "insert"),
-                    (&old, &[Updated, Deleted], "update_preimage"),
-                    (&closed, &[Updated, Deleted], "update_postimage"),
-                ],
-            ),
+        let Some(schema) = &self.change_schema else {
+            return Ok(Vec::new());
         };
-        let batch = |(columns, wanted, change): &Part<'_>, schema: &SchemaRef| {
-            let chosen: BooleanArray = fates.iter().map(|fate| wanted.contains(fate)).collect();
-            let mut columns = columns
-                .iter()
-                .map(|column| filter(column, &chosen))
-                .collect::<Result<Vec<_>, _>>()?;
-            if !change.is_empty() {
-                columns.push(Arc::new(StringArray::new_repeated(
-                    change,
-                    chosen.true_count(),
-                )));
-            }
-            let loose = RecordBatch::try_from_iter(
-                schema
-                    .fields()
-                    .iter()
-                    .map(|field| field.name())
-                    .zip(columns),
-            )?;
-            let unnumbered = |violation| {
-                super::unstorable(airlock_contract::Violation {
-                    row: None,
-                    ..violation
-                })
-            };
-            Enforcer::new(Arc::clone(schema), Default::default())
-                .apply(&loose, 0)
-                .map_err(unnumbered)
+        let Judged { old, new, .. } = judged;
+        let kinds: &[(&[ArrayRef], &[Fate], &str)] = match &judged.closed {
+            None => &[
+                (new, &[Inserted], "insert"),
+                (old, &[Updated], "update_preimage"),
+                (new, &[Updated], "update_postimage"),
+                (old, &[Deleted], "delete"),
+            ],
+            Some(closed) => &[
+                (new, &[Inserted, Updated], "insert"),
+                (old, &[Updated, Deleted], "update_preimage"),
+                (closed, &[Updated, Deleted], "update_postimage"),
+            ],
         };
-        let changes = self
-            .change_schema
-            .iter()
-            .flat_map(|schema| changes.iter().map(|part| batch(part, schema)));
-        Ok((
-            rows.iter()
-                .map(|part| batch(part, &self.schema))
-                .collect::<Result<_>>()?,
-            changes.collect::<Result<_>>()?,
-        ))
+        let mut changes = Vec::new();
+        for (columns, fates, change) in kinds {
+            let mut columns = chosen(columns, &judged.has_any(fates))?;
+            let count = columns[0].len();
+            columns.push(Arc::new(StringArray::new_repeated(change, count)));
+            changes.push(batch_of(columns, schema)?);
+        }
+        Ok(changes)
     }
 
     fn fates(&self, joined: &RecordBatch, old: &[ArrayRef], new: &[ArrayRef]) -> Vec<Fate> {
