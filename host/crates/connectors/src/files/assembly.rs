@@ -20,8 +20,9 @@ use super::chunk_copy::{CopiedChunk, StoredChunk, can_serve};
 use super::decoded_size::decoded_bytes;
 use super::original::{Original, is_stored_alike, is_worth_copying};
 use super::parquet_encoder::ParquetEncoder;
-use super::parquet_scan::changed_meanwhile;
 use super::pruning::{Selected, rows_in};
+use super::serialized_chunk::SerializedChunk;
+use crate::storage::changed_meanwhile;
 
 /// What a row group that stays whole may hold, in each of its decoded and its copied columns.
 const GROUP_BYTES: Range<usize> = 48 << 20..256 << 20;
@@ -121,14 +122,12 @@ impl<W: GroupWriter> Assembler<W> {
         self: Arc<Self>,
         run: Run,
     ) -> Result<BoxStream<'static, Result<Part<W::Group>>>> {
-        let file = run.file.clone();
-        let original = file.open(&self.carried).await?;
+        let original = run.file.open(&self.carried).await?;
         let selected = selection_of(&run, original)?;
         if selected.rows.is_none()
             && is_worth_copying(rows_in(run.group, &original.footer), 1)
             && let Some(group) = self.whole_group(&run, original, &selected).await?
         {
-            original.check_not_replaced().await?;
             return Ok(stream::iter([Ok(Part::Group(group))]).boxed());
         }
 
@@ -140,9 +139,7 @@ impl<W: GroupWriter> Assembler<W> {
             rows_before += batch.num_rows() as u64;
             Part::Rows(batch, before)
         });
-        let check = async move { file.open(&self.carried).await?.check_not_replaced().await };
-        let failure = stream::once(check).filter_map(async |checked| checked.err().map(Err));
-        Ok(parts.chain(failure).boxed())
+        Ok(parts.boxed())
     }
 
     /// The carried columns that are not at hand.

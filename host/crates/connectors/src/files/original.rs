@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::io::{Read, Seek, SeekFrom};
 use std::ops::Range;
-use std::time::UNIX_EPOCH;
 
 use airlock_dataflow::{Context, Pushdown, Result, Split};
 use arrow::datatypes::{DataType, SchemaRef};
@@ -11,7 +10,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
-use super::parquet_scan::{changed_meanwhile, open_unchanged};
+use super::parquet_scan::open_unchanged;
 use super::pruning::Selected;
 use crate::FoundFile;
 
@@ -65,8 +64,7 @@ impl Original {
     pub(super) async fn fetch(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
         let location = &self.file.location;
         let Some(mut opened) = open_unchanged(&self.file).at(location)? else {
-            let fetched = location.store().get_ranges(location.path(), ranges).await;
-            return fetched.at(location);
+            return location.fetch_all(ranges).await.at(location);
         };
         let mut fetched = Vec::new();
         for range in ranges {
@@ -78,24 +76,5 @@ impl Original {
             fetched.push(bytes.into());
         }
         Ok(fetched)
-    }
-
-    /// Fails if an object has been replaced since it was listed, as a row's columns might then be
-    /// of two versions. A local file is checked whenever it is opened, and a table's never change.
-    pub(super) async fn check_not_replaced(&self) -> Result<()> {
-        let FoundFile { location, size, .. } = &self.file;
-        if location.on_disk().is_some() || self.file.modified == UNIX_EPOCH {
-            return Ok(());
-        }
-        // A listing may have finer times than the answer about one object.
-        let is_same = location.describe().await?.is_some_and(|(found, modified)| {
-            let later_by = modified.duration_since(self.file.modified);
-            found == *size && later_by.unwrap_or_default().as_secs() == 0
-        });
-        if is_same {
-            Ok(())
-        } else {
-            Err(changed_meanwhile()).at(location)
-        }
     }
 }

@@ -31,6 +31,7 @@ use super::decoded_size::decoded_bytes;
 use super::int96::{self, Unit, with_int96_as_microseconds};
 use super::pruning::{Pruner, Selected};
 use crate::FoundFile;
+use crate::storage::changed_meanwhile;
 
 pub(super) const BATCH_ROWS: usize = 8_192;
 const BATCH_BYTES: i64 = 2 << 20;
@@ -50,12 +51,9 @@ impl AsyncFileReader for RemoteFile {
         &mut self,
         ranges: Vec<Range<u64>>,
     ) -> BoxFuture<'_, Result<Vec<Bytes>, ParquetError>> {
-        let location = &self.0.location;
         async move {
-            Ok(location
-                .store()
-                .get_ranges(location.path(), &ranges)
-                .await?)
+            let fetched = self.0.location.fetch_all(&ranges).await;
+            fetched.map_err(|failure| ParquetError::External(Box::new(failure)))
         }
         .boxed()
     }
@@ -89,10 +87,6 @@ pub(super) fn open_unchanged(file: &FoundFile) -> Result<Option<File>> {
         return Err(changed_meanwhile());
     }
     Ok(Some(opened))
-}
-
-pub(super) fn changed_meanwhile() -> Failure {
-    Failure::new("it changed while the run was reading it; run again once its writer has finished")
 }
 
 pub(super) async fn footer(file: &FoundFile) -> Result<ArrowReaderMetadata> {

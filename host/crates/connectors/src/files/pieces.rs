@@ -166,7 +166,7 @@ impl FileSource {
                 location = location.shown_with(&member.name);
             }
             Ok(FoundFile {
-                location,
+                location: location.pinned(size),
                 size,
                 modified: std::time::UNIX_EPOCH,
                 partitions,

@@ -3,7 +3,6 @@
 use std::io::{self, Read, Seek, SeekFrom};
 
 use bytes::Bytes;
-use object_store::ObjectStoreExt;
 use tokio::runtime::Handle;
 
 use super::Location;
@@ -45,10 +44,7 @@ impl Read for Download {
         let held = self.block_start..self.block_start + self.block.len() as u64;
         if !held.contains(&self.position) {
             let range = self.position..self.size.min(self.position + self.request_bytes);
-            let store = self.location.store();
-            let answer = self
-                .runtime
-                .block_on(store.get_range(self.location.path(), range));
+            let answer = self.runtime.block_on(self.location.fetch(range));
             self.block = answer.map_err(io::Error::other)?;
             self.block_start = self.position;
         }

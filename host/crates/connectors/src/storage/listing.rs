@@ -72,7 +72,7 @@ impl Storage {
             Some(location) => match location.describe().await? {
                 Some((size, modified)) => {
                     vec![FoundFile {
-                        location,
+                        location: location.pinned(size),
                         size,
                         modified,
                         partitions: Vec::new(),
@@ -162,7 +162,7 @@ async fn below(folder: &Location, pattern: Option<&str>) -> Result<Vec<FoundFile
             .map(partition)
             .collect();
         Ok(FoundFile {
-            location: folder.join(&path)?,
+            location: folder.join(&path)?.pinned(size),
             size,
             modified,
             partitions,

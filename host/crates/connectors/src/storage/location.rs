@@ -8,12 +8,15 @@ use airlock_dataflow::{Context, Failure, Result};
 use bytes::Bytes;
 use object_store::buffered::BufWriter;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{
+    GetOptions, OBJECT_STORE_COALESCE_DEFAULT, ObjectStore, ObjectStoreExt, coalesce_ranges,
+};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
 use super::download::{Download, Seekable};
 use super::guard::{Guard, on_disk, url_of};
+use super::version::Version;
 
 /// Bytes of one request to a remote store.
 const BLOCK: u64 = 8 << 20;
@@ -25,6 +28,8 @@ pub struct Location {
     shown: String,
     path: Path,
     guard: Arc<Guard>,
+    /// Shared by its clones.
+    version: Option<Arc<Version>>,
 }
 
 impl Location {
@@ -44,6 +49,16 @@ impl Location {
             shown: shown.to_owned(),
             path,
             guard: Arc::new(guard),
+            version: None,
+        }
+    }
+
+    /// The same object, all of whose ranges must be of one version, which has `size` bytes.
+    pub(crate) fn pinned(self, size: u64) -> Self {
+        let is_remote = self.guard.root.is_some();
+        Self {
+            version: is_remote.then(|| Arc::new(Version::of_size(size))),
+            ..self
         }
     }
 
@@ -59,6 +74,7 @@ impl Location {
             shown: shown.trim_start_matches("./").to_owned(),
             path,
             guard: Arc::clone(&self.guard),
+            version: None,
         };
         joined.check().map(|()| joined)
     }
@@ -84,6 +100,7 @@ impl Location {
             path: Path::parse(path).at(&shown)?,
             shown,
             guard: Arc::clone(&self.guard),
+            version: None,
         };
         other.check().map(|()| other)
     }
@@ -100,6 +117,7 @@ impl Location {
             shown: renamed(&self.shown),
             path: Path::parse(renamed(self.path.as_ref())).at(self)?,
             guard: Arc::clone(&self.guard),
+            version: None,
         };
         sibling.check().map(|()| sibling)
     }
@@ -156,7 +174,23 @@ impl Location {
 
     /// Some of its bytes.
     pub async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
-        self.guard.get_range(&self.path, range).await.at(self)
+        self.fetch(range).await.at(self)
+    }
+
+    /// Like [`Self::read_range`], for a caller that names the place in a failure.
+    pub(crate) async fn fetch(&self, range: Range<u64>) -> Result<Bytes> {
+        let options = GetOptions::new().with_range(Some(range));
+        let answer = self.guard.get_opts(&self.path, options).await?;
+        if let Some(version) = &self.version {
+            version.check(&answer.meta)?;
+        }
+        Ok(answer.bytes().await?)
+    }
+
+    /// The same for each of `ranges`. Those that lie close together take one request.
+    pub(crate) async fn fetch_all(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        let fetch = |range| self.fetch(range);
+        coalesce_ranges(ranges, fetch, OBJECT_STORE_COALESCE_DEFAULT).await
     }
 
     /// All its bytes, for a file known to be small.

@@ -6,6 +6,7 @@ mod guard;
 mod listing;
 mod local;
 mod location;
+mod version;
 mod walk;
 
 use std::collections::HashMap;
@@ -26,6 +27,8 @@ pub(crate) use self::listing::is_hidden;
 pub use self::local::remove_abandoned_staging;
 pub(crate) use self::local::{StagingFolder, create_folders, is_staging, sync};
 pub use self::location::Location;
+pub(crate) use self::version::changed_meanwhile;
+pub(crate) use self::write_behind::WriteBehind;
 
 /// Turns what users write into [`Location`]s, within a policy.
 #[derive(Debug)]
