@@ -7,12 +7,15 @@ import urllib.error
 import urllib.request
 
 import boto3
+import pyarrow.parquet as pq
 import pytest
 import tenancy
 from azure.storage.blob import BlobServiceClient
 from cluster import Cluster
-from project import ROOT, delta, file_sink, in_any_order, sink, source, table_sink, table_source, transform
+from project import ROOT, delta, file_sink, in_any_order, query, sink, source, table_sink, table_source, transform
 from servers import free_port, serving
+from test_large_csv import HEADER, lines
+from test_parquet_copy import FLAT, GROUP, MARKED, copied_in
 
 ROWS = [{"id": 1, "word": "Grüße"}, {"id": 2, "word": "b"}]
 AZURE_KEY = base64.b64encode(b"a key for the tests").decode()
@@ -155,3 +158,65 @@ def test_a_tenant_reaches_the_store_of_the_operators_environment(project, reques
     tenancy.run(project)
     flags = ["--warehouse", f"{root}/north", "--policy", "policy.conf", "--format", "csv"]
     assert project.host("sql", "select a from db.target", *flags).out == "a\n1\n"
+
+
+@pytest.mark.parametrize(("store", "root"), [("s3", "s3://lake"), ("azure", "az://lake")])
+def test_chunks_are_copied_between_objects(project, request, store, root):
+    options = request.getfixturevalue(store)
+    catalog = {"warehouse": f"{root}/warehouse", "storage_options": options}
+    pq.write_table(FLAT, project / "in.parquet", GROUP, **MARKED)
+    hops = [
+        (source("in.parquet"), file_sink(path=f"{root}/in/rows.parquet")),
+        (source(f"{root}/in/"), table_sink()),
+        (table_source("db.target"), file_sink()),
+    ]
+    for reader, writer in hops:
+        project.define(reader, query("SELECT * FROM input WHERE a <> 20000"), writer, catalog=catalog)
+        project.run()
+    assert project.rows() == [row for row in FLAT.to_pylist() if row["a"] != 20_000]
+    assert copied_in(project / "out.parquet") == [{"a", "b", "word"}, set()]
+
+
+def put_object(s3, key, content):
+    keys = {name: s3[name] for name in ("aws_access_key_id", "aws_secret_access_key")}
+    boto3.client("s3", "us-east-1", endpoint_url=s3["aws_endpoint"], **keys).put_object(
+        Bucket="lake", Key=key, Body=content
+    )
+
+
+def test_a_large_csv_object_is_read_once_by_ranges(project, s3, web):
+    text = "\n".join([HEADER, *lines() * 4]).encode()
+    put_object(s3, "in.csv", text)
+    sizes = []
+
+    def counting(request):
+        answer = relayed(request, s3["aws_endpoint"])
+        sizes.append(len(answer[2]))
+        return answer
+
+    web.answer = counting
+    catalog = {"storage_options": s3 | {"aws_endpoint": web.url}}
+    project.define(source("s3://lake/in.csv"), query("SELECT id FROM input"), file_sink(), catalog=catalog)
+    project.run()
+    assert [row["id"] for row in project.rows()] == list(range(len(lines()))) * 4
+    assert sum(sizes) < 1.6 * len(text) and len(sizes) > len(text) >> 20
+
+
+@pytest.mark.parametrize("name", ["in.parquet", "in.csv"])
+def test_an_object_that_is_replaced_meanwhile_fails_the_run(project, s3, web, name):
+    """The two versions have the same size, and either can be read by the other's footer."""
+    pq.write_table(FLAT, project / "in.parquet", GROUP, compression="none", **MARKED)
+    project.write("in.csv", "\n".join([HEADER, *lines(note="word 7")]))
+    old = (project / name).read_bytes()
+    put_object(s3, name, old)
+
+    def replacing(request):
+        if sum(earlier.method == "GET" for earlier in web.requests) >= 3:
+            put_object(s3, name, old.replace(b"word 7", b"WORD 7"))
+        return relayed(request, s3["aws_endpoint"])
+
+    web.answer = replacing
+    catalog = {"storage_options": s3 | {"aws_endpoint": web.url}}
+    project.define(source(f"s3://lake/{name}"), file_sink("input"), catalog=catalog)
+    assert f"{name}: it changed while the run was reading it" in project.run(status=(1, 2)).err
+    assert not (project / "out.parquet").exists()

@@ -96,13 +96,10 @@ impl RecordFiles {
     }
 
     fn is_read_by_ranges(&self) -> bool {
-        let is_at_hand = |file: &FoundFile| {
-            let is_whole = file.part == (0..usize::MAX);
-            is_whole && !is_packed(file) && file.location.on_disk().is_some()
-        };
+        let is_plain = |file: &FoundFile| file.part == (0..usize::MAX) && !is_packed(file);
         self.format == Format::Csv
             && self.bytes() >= LARGE_FILE_BYTES * self.files.len() as u64
-            && self.files.iter().all(is_at_hand)
+            && self.files.iter().all(is_plain)
     }
 
     /// The chunks in `range` of each `chosen` file, in order. They are the same each time.

@@ -11,7 +11,7 @@ pub(crate) trait Seekable: Read + Seek + Send {}
 
 impl<T: Read + Seek + Send> Seekable for T {}
 
-pub(super) struct Download {
+pub(crate) struct Download {
     location: Location,
     size: u64,
     request_bytes: u64,
@@ -23,7 +23,7 @@ pub(super) struct Download {
 }
 
 impl Download {
-    pub(super) fn new(location: &Location, size: u64, request_bytes: u64) -> Self {
+    pub(crate) fn new(location: &Location, size: u64, request_bytes: u64) -> Self {
         Self {
             location: location.clone(),
             size,

@@ -20,6 +20,7 @@ use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
 use url::Url;
 
+pub(crate) use self::download::{Download, Seekable};
 use self::guard::Guard;
 pub use self::listing::FoundFile;
 pub(crate) use self::listing::NULL_PARTITION;
