@@ -7,8 +7,6 @@ mod hasher;
 mod masker;
 mod native;
 mod plain_sql;
-#[path = "../../components/mask/src/redactor.rs"]
-mod redactor;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use airlock_connectors::Storage;
 use airlock_connectors::files::{Carried, FileSource, WriteOptions, encode_carrying};
-use airlock_dataflow::{BatchSource, Parallelism, Pushdown, ROW_ADDRESS, RowAddresses, Rows};
+use airlock_dataflow::{
+    BatchSource, Failure, Parallelism, Pushdown, ROW_ADDRESS, RowAddresses, Rows,
+};
 use airlock_formats::{Format, Options};
 use anyhow::Context;
 use arrow::array::{ArrayRef, AsArray, RecordBatch};
@@ -28,7 +30,8 @@ pub(crate) async fn mask(key: &str, rule: &str, from: &str, to: &str) -> anyhow:
     let schema = Arc::clone(&made);
     let masked = parallelism.map(rows, move |batch: RecordBatch| {
         let text = arrow::compute::cast(batch.column(0), &DataType::Utf8)?;
-        let masked: ArrayRef = Arc::new(masker.apply(text.as_string()));
+        let masked = masker.apply(text.as_string());
+        let masked: ArrayRef = Arc::new(masked.map_err(|error| Failure::new(error.message))?);
         let columns = vec![masked, Arc::clone(batch.column(1))];
         Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
     });

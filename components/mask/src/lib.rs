@@ -2,7 +2,6 @@
 
 mod hasher;
 mod masker;
-mod redactor;
 
 use airlock_guest::prelude::*;
 
@@ -64,7 +63,7 @@ impl Transformation for Mask {
         let mut columns = batch.columns().to_vec();
         for (rule, masker) in self.columns.iter().zip(&self.maskers) {
             let column = &mut columns[batch.schema_ref().index_of(&rule.name)?];
-            *column = Arc::new(masker.apply(column.as_string()));
+            *column = Arc::new(masker.apply(column.as_string())?);
         }
         out.emit(columns)
     }

@@ -1,9 +1,9 @@
 //! One rule, applied to one column.
 
 use airlock_guest::prelude::*;
+use airlock_values::{Occurrences, Replacer, replacement_template};
 
 use crate::hasher::Hasher;
-use crate::redactor::Redactor;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -25,7 +25,7 @@ enum Method {
 
 pub(crate) enum Masker {
     Hash(Box<Hasher>),
-    Redact(Redactor),
+    Redact(Box<Replacer>),
 }
 
 impl Masker {
@@ -33,12 +33,7 @@ impl Masker {
         let fault =
             |what: &dyn std::fmt::Display| Error::new(format!("column `{}`: {what}", rule.name));
         if rule.method == Method::Redact {
-            let (pattern, replacement) = (rule.pattern.as_deref(), rule.replacement.as_deref());
-            let redactor =
-                Redactor::new(pattern.unwrap_or("(?s)^.*$"), replacement.unwrap_or("***"));
-            return redactor
-                .map(Self::Redact)
-                .map_err(|error| fault(&error.message));
+            return Self::redacting(rule).map_err(|reason| fault(&reason));
         }
         if rule.pattern.is_some() || rule.replacement.is_some() {
             return Err(fault(
@@ -51,10 +46,18 @@ impl Masker {
         Ok(Self::Hash(Box::new(Hasher::new(key.as_bytes()))))
     }
 
-    pub(crate) fn apply(&self, values: &StringArray) -> StringArray {
+    fn redacting(rule: &Rule) -> std::result::Result<Self, String> {
+        let pattern = rule.pattern.as_deref().unwrap_or("(?s)^.*$");
+        let replacer = Replacer::new(pattern, Occurrences::All)?;
+        let replacement = rule.replacement.as_deref().unwrap_or("***");
+        let template = replacement_template(replacement, replacer.group_names())?;
+        Ok(Self::Redact(Box::new(replacer.with_template(template))))
+    }
+
+    pub(crate) fn apply(&self, values: &StringArray) -> Result<StringArray> {
         match self {
-            Self::Hash(hasher) => hasher.apply(values),
-            Self::Redact(redactor) => redactor.apply(values),
+            Self::Hash(hasher) => Ok(hasher.apply(values)),
+            Self::Redact(replacer) => replacer.apply(values).map_err(Error::new),
         }
     }
 }
