@@ -76,6 +76,7 @@ pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
     datafusion::execution::SessionStateDefaults::default_scalar_functions()
         .into_iter()
         .map(mend)
+        .map(crate::regexp_replace::by_columns)
         .map(crate::growth::bounded)
         .collect()
 }

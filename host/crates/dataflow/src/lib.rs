@@ -20,6 +20,7 @@ mod ordering;
 mod parallelism;
 mod pool;
 mod pushdown;
+mod regexp_replace;
 mod repeats;
 mod row_wise;
 mod rows;

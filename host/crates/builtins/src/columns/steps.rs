@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use airlock_contract::{canonical, fits};
+use airlock_dataflow::Failure;
 use airlock_hocon::{Keys, Value};
 use airlock_pipeline::Located;
 use airlock_text::quoted;
+use airlock_values::{Occurrences, Replacer};
 use arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch, StringArray};
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{is_not_null, prep_null_mask_filter};
@@ -116,14 +118,12 @@ fn regexp_replace(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> O
         airlock_values::replacement_template(&replacement.value, pattern.capture_names()),
         &replacement.origin,
     )?;
+    let replacer = Replacer::new(pattern.as_str(), Occurrences::All);
+    let replacer = planner.request.keep(replacer, &replacement.origin)?;
+    let replacer = replacer.with_template(template);
     Some(start.text(planner)?.then(DataType::Utf8, move |array| {
-        Ok(Arc::new(
-            array
-                .as_string::<i32>()
-                .iter()
-                .map(|text| Some(pattern.replace_all(text?, &template)))
-                .collect::<StringArray>(),
-        ))
+        let replaced = replacer.apply(array.as_string()).map_err(Failure::new)?;
+        Ok(Arc::new(replaced))
     }))
 }
 
