@@ -43,16 +43,6 @@ const fn roots<const N: usize>(power: u32) -> [u32; N] {
 const FIRST_STATE: [u32; 8] = roots(2);
 const ROUND_CONSTANTS: [u32; 64] = roots(3);
 
-/// Each byte's two digits.
-const HEX: [[u8; 2]; 256] = {
-    let (mut pairs, mut byte, digits) = ([[0; 2]; 256], 0, b"0123456789abcdef");
-    while byte < 256 {
-        pairs[byte] = [digits[byte / 16], digits[byte % 16]];
-        byte += 1;
-    }
-    pairs
-};
-
 #[inline(always)]
 fn rotated(word: u32x4, bits: u32) -> u32x4 {
     (word >> bits) | (word << (32 - bits))
@@ -131,6 +121,17 @@ fn finish(mut state: State, before: usize, messages: [&[u8]; LANES]) -> State {
     state
 }
 
+/// The four lower-case hexadecimal digits of each of `halves`, which have 16 bits, the first lowest.
+#[inline(always)]
+fn digits_of(halves: u32x4) -> u32x4 {
+    let bytes = ((halves >> 8u32) | (halves << 16u32)) & u32x4::splat(0x00ff_00ff);
+    let values = ((bytes >> 4u32) | (bytes << 8u32)) & u32x4::splat(0x0f0f_0f0f);
+    // The fifth bit of each byte, if its value is ten or more. Letters start 39 after the digits end.
+    let is_letter = (values + u32x4::splat(0x0606_0606)) & u32x4::splat(0x1010_1010);
+    let gaps = ((is_letter << 2u32) - (is_letter >> 4u32)) & u32x4::splat(0x2727_2727);
+    values + gaps + u32x4::splat(0x3030_3030)
+}
+
 /// The states after the key's two blocks.
 pub(crate) struct Hasher {
     inner: State,
@@ -163,17 +164,18 @@ impl Hasher {
         }
         // Lanes wait for the longest of their values.
         work.sort_unstable_by_key(|(message, _)| blocks_of(message));
-        let mut hashes = vec![[[0; 2]; DIGITS / 2]; work.len()];
+        let mut hashes = vec![[[0; 4]; DIGITS / 4]; work.len()];
         let mut last = [u32x4::ZERO; 16];
         (last[8], last[15]) = (u32x4::splat(1 << 31), u32x4::splat((BLOCK as u32 + 32) * 8));
         for group in work.chunks(LANES) {
             let messages = from_fn(|lane| group.get(lane).map_or(&[][..], |(message, _)| message));
             last[..8].copy_from_slice(&finish(self.inner, BLOCK, messages));
-            let digests = compress(&self.outer, &last).map(u32x4::to_array);
+            let digests = compress(&self.outer, &last);
+            let digits =
+                digests.map(|word| [word >> 16u32, (word << 16u32) >> 16u32].map(digits_of));
             for (lane, (_, place)) in group.iter().enumerate() {
-                for (pairs, word) in hashes[*place].as_chunks_mut().0.iter_mut().zip(&digests) {
-                    *pairs =
-                        [24, 16, 8, 0].map(|shift| HEX[usize::from((word[lane] >> shift) as u8)]);
+                for (four, all_lanes) in hashes[*place].iter_mut().zip(digits.as_flattened()) {
+                    *four = all_lanes.as_array()[lane].to_le_bytes();
                 }
             }
         }
