@@ -87,10 +87,13 @@ fn with<R: Running, T>(call: impl FnOnce(&mut R) -> Result<T>) -> Result<T, Fail
 }
 
 fn decode(message: Vec<u8>) -> Result<RecordBatch> {
+    // Arrow's `StreamDecoder` would save a copy, but validates a batch even when told not to.
+    let reader = arrow_ipc::reader::StreamReader::try_new(message.as_slice(), None)?;
     // SAFETY: the host wrote the message with Arrow's own writer, from valid arrays.
-    let mut decoder = unsafe { arrow_ipc::reader::StreamDecoder::new().with_skip_validation(true) };
-    decoder
-        .decode(&mut message.into())?
+    let mut reader = unsafe { reader.with_skip_validation(true) };
+    reader
+        .next()
+        .transpose()?
         .ok_or_else(|| Error::new("the message has no batch"))
 }
 
