@@ -1,10 +1,15 @@
-"""Between Arrow's buffers and lists of Python values."""
+"""Between Arrow's buffers and lists of Python values.
+
+A loop in Python is slow in the sandbox, so columns are converted whole, with `map` over built-in functions.
+"""
 
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Context, Decimal
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise, repeat
+from operator import attrgetter, floordiv, is_not, lshift, or_, sub
+from types import NoneType
 from typing import Any
 
 from ._types import Type
@@ -13,7 +18,21 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _WIDE = Context(prec=200)
 _CODES = {"integer": "i", "long": "q", "float": "f", "double": "d", "date": "i", "time": "q", "timestamp": "q"}
-_PLAIN_CLASSES = {"string": str, "integer": int, "long": int, "float": float, "double": float}
+# What is stored under a null, for the types whose columns are encoded at once.
+_BLANKS = {
+    "string": "",
+    "binary": b"",
+    "boolean": False,
+    "integer": 0,
+    "long": 0,
+    "float": 0.0,
+    "double": 0.0,
+    "date": _EPOCH.date(),
+    "timestamp": _EPOCH,
+}
+_FROM_DIGITS = bytes.maketrans(b"01", b"\0\1")
+_TO_DIGITS = bytes.maketrans(b"\0\1", b"01")
+_NEGATED = bytes.maketrans(b"\0\1", b"\1\0")
 
 
 def _days(value: date) -> int:
@@ -41,54 +60,82 @@ def _unscaled(value: Decimal | int | float, scale: int) -> bytes:
     return int(shifted).to_bytes(16, "little", signed=True)
 
 
-_FROM_NUMBER: dict[str, Callable[[int], Any]] = {
-    "date": lambda days: date.fromordinal(days + _EPOCH.toordinal()),
-    "time": lambda micros: (_EPOCH + micros * _MICROSECOND).time(),
-    "timestamp": lambda micros: _EPOCH + micros * _MICROSECOND,
+def _timestamps(counts: Iterable[int]) -> Iterator[datetime]:
+    return map(_EPOCH.__add__, map(_MICROSECOND.__mul__, counts))
+
+
+_FROM_NUMBERS: dict[str, Callable[[Iterable[int]], Iterable[Any]]] = {
+    "date": lambda days: map(date.fromordinal, map(_EPOCH.toordinal().__add__, days)),
+    "time": lambda counts: map(datetime.time, _timestamps(counts)),
+    "timestamp": _timestamps,
 }
 _TO_NUMBER: dict[str, Callable[[Any], int]] = {"date": _days, "time": _since_midnight, "timestamp": _since_epoch}
 
 
-def _unpack_bits(data: bytes, count: int) -> list[bool]:
+def _unpack_bits(data: bytes, count: int) -> bytes:
+    """A byte of 0 or 1 for each bit."""
     digits = f"{int.from_bytes(data, 'little'):0{len(data) * 8}b}"
-    return [digit == "1" for digit in digits[::-1][:count]]
+    return digits[::-1][:count].encode().translate(_FROM_DIGITS)
 
 
-def _pack_bits(bits: Sequence[bool]) -> bytes:
-    digits = "".join("1" if bit else "0" for bit in reversed(bits))
-    return int(digits or "0", 2).to_bytes((len(bits) + 7) // 8, "little")
+def _pack_bits(bits: bytes) -> bytes:
+    digits = bits[::-1].translate(_TO_DIGITS)
+    return int(digits or b"0", 2).to_bytes((len(bits) + 7) // 8, "little")
+
+
+def _places_of_nulls(validity: bytes) -> Iterator[int]:
+    """`validity` has a byte for each value."""
+    return compress(range(len(validity)), validity.translate(_NEGATED))
+
+
+def _decimals(data: bytes, count: int, scale: int) -> Iterator[Decimal]:
+    low_halves = array("Q", data)[0 : 2 * count : 2]
+    high_halves = array("q", data)[1 : 2 * count : 2]
+    unscaled = map(or_, low_halves, map(lshift, high_halves, repeat(64)))
+    return map(_WIDE.scaleb, map(Decimal, unscaled), repeat(-scale))
+
+
+def _cut(items: Any, offsets: list[int]) -> list[Any]:
+    return [items[start:end] for start, end in pairwise(offsets)]
+
+
+def _texts(data: bytes, offsets: list[int]) -> Iterable[str]:
+    if data.isascii():
+        # A byte is a character, so the offsets hold for the decoded text too.
+        return _cut(data.decode(), offsets)
+    return map(bytes.decode, _cut(data, offsets))
+
+
+def _values(kind: Type, count: int, nodes: Iterator[tuple[int, int]], buffers: Iterator[bytes]) -> Iterable[Any]:
+    """Nulls have values too: the host has put zero, or nothing, under each."""
+    if kind.name in _CODES:
+        numbers = array(_CODES[kind.name], next(buffers))[:count]
+        return _FROM_NUMBERS[kind.name](numbers) if kind.name in _FROM_NUMBERS else numbers.tolist()
+    if kind.name == "boolean":
+        return map(bool, _unpack_bits(next(buffers), count))
+    if kind.name == "decimal":
+        return _decimals(next(buffers), count, kind.scale)
+    if kind.name == "struct":
+        fields = [(name, decode(child, nodes, buffers)) for name, child in kind.children]
+        return [{name: column[row] for name, column in fields} for row in range(count)]
+    offsets = array("i", next(buffers))[: count + 1].tolist()
+    if kind.name == "string":
+        return _texts(next(buffers), offsets)
+    if kind.name == "binary":
+        return _cut(next(buffers), offsets)
+    lists = _cut(decode(kind.children[0][1], nodes, buffers), offsets)
+    return map(_as_dict, lists) if kind.name == "map" else lists
 
 
 def decode(kind: Type, nodes: Iterator[tuple[int, int]], buffers: Iterator[bytes]) -> list[Any]:
     """Takes one column's nodes (length, null count) and buffers."""
-    (count, nulls), validity = next(nodes), next(buffers)
-    values: Sequence[Any]
-    convert: Callable[[Any], Any] | None = None
-    if kind.name in _CODES:
-        values, convert = array(_CODES[kind.name], next(buffers))[:count], _FROM_NUMBER.get(kind.name)
-    elif kind.name == "boolean":
-        values = _unpack_bits(next(buffers), count)
-    elif kind.name == "decimal":
-        data = next(buffers)
-        whole = (int.from_bytes(data[at : at + 16], "little", signed=True) for at in range(0, count * 16, 16))
-        values = [Decimal(number).scaleb(-kind.scale, _WIDE) for number in whole]
-    elif kind.name == "struct":
-        fields = [(name, decode(child, nodes, buffers)) for name, child in kind.children]
-        values = [{name: column[row] for name, column in fields} for row in range(count)]
-    else:
-        offsets = array("i", next(buffers))[: count + 1].tolist()
-        items: Sequence[Any] = decode(kind.children[0][1], nodes, buffers) if kind.children else next(buffers)
-        convert = bytes.decode if kind.name == "string" else _as_dict if kind.name == "map" else None
-        if kind.name == "string" and isinstance(items, bytes) and items.isascii():
-            # A byte is a character, so the offsets hold for the decoded text too.
-            items, convert = items.decode(), None
-        values = [items[start:end] for start, end in pairwise(offsets)]
-    if not nulls:
-        return list(values if convert is None else map(convert, values))
-    valid = _unpack_bits(validity, count)
-    if convert is not None:
-        return [convert(value) if present else None for value, present in zip(values, valid, strict=True)]
-    return [value if present else None for value, present in zip(values, valid, strict=True)]
+    count, nulls = next(nodes)
+    validity = next(buffers)
+    values = list(_values(kind, count, nodes, buffers))
+    if nulls:
+        for place in _places_of_nulls(_unpack_bits(validity, count)):
+            values[place] = None
+    return values
 
 
 def _as_dict(entries: Any) -> Any:
@@ -105,33 +152,59 @@ def _checked(values: Sequence[Any], kind: Type, allowed: type | tuple[type, ...]
     return values
 
 
-def _plain_buffers(kind: Type, values: Sequence[Any]) -> list[bytes] | None:
-    """The buffers of texts or numbers with no null and no other class among them, made without a loop in Python."""
-    if kind.name not in _PLAIN_CLASSES or set(map(type, values)) != {_PLAIN_CLASSES[kind.name]}:
-        return None
-    if kind.name != "string":
-        return [array(_CODES[kind.name], list(values)).tobytes()]
-    text = "".join(values)
-    sized = values if text.isascii() else map(str.encode, values)
-    return [array("i", accumulate(map(len, sized), initial=0)).tobytes(), text.encode()]
+def _plain_buffers(kind: Type, values: list[Any]) -> list[bytes] | None:
+    """The buffers of `values`, which are all of the very class of their type's blank."""
+    if kind.name == "boolean":
+        return [_pack_bits(bytes(values))]
+    if kind.name == "string":
+        text = "".join(values)
+        return [_offsets(values if text.isascii() else map(str.encode, values)), text.encode()]
+    if kind.name == "binary":
+        return [_offsets(values), b"".join(values)]
+    numbers: Iterable[Any] = values
+    if kind.name == "date":
+        numbers = map(sub, map(date.toordinal, values), repeat(_EPOCH.toordinal()))
+    elif kind.name == "timestamp":
+        if not all(map(attrgetter("tzinfo"), values)):
+            return None
+        numbers = map(floordiv, map(sub, values, repeat(_EPOCH)), repeat(_MICROSECOND))
+    return [array(_CODES[kind.name], numbers).tobytes()]
+
+
+def _offsets(parts: Iterable[Sized]) -> bytes:
+    # An array takes unsigned numbers much faster than signed ones. The host refuses those above 2 GiB.
+    return array("I", list(accumulate(map(len, parts), initial=0))).tobytes()
+
+
+def _filled(values: Sequence[Any], validity: bytes, blank: Any) -> list[Any]:
+    filled = list(values)
+    for place in _places_of_nulls(validity):
+        filled[place] = blank
+    return filled
 
 
 def encode(kind: Type, values: Sequence[Any], nodes: list[tuple[int, int]], buffers: list[bytes]) -> None:
     """Appends one column's nodes and buffers."""
-    if plain := _plain_buffers(kind, values):
-        nodes.append((len(values), 0))
-        buffers += [b"", *plain]
-        return
-    valid = [value is not None for value in values]
-    nulls = valid.count(False)
-    nodes.append((len(values), nulls))
-    buffers.append(_pack_bits(valid) if nulls else b"")
+    classes = set(map(type, values))
+    validity = bytes(map(is_not, values, repeat(None))) if NoneType in classes else b""
+    nodes.append((len(values), validity.count(0)))
+    buffers.append(_pack_bits(validity))
+    blank = _BLANKS.get(kind.name)
+    is_plain = blank is not None and classes <= {type(blank), NoneType}
+    if is_plain and (plain := _plain_buffers(kind, _filled(values, validity, blank))):
+        buffers += plain
+    else:
+        _encode_each(kind, values, nodes, buffers)
+
+
+def _encode_each(kind: Type, values: Sequence[Any], nodes: list[tuple[int, int]], buffers: list[bytes]) -> None:
+    """Appends what comes after the validity, looking at each value. It names one that does not fit."""
     if kind.name in _CODES:
         if convert := _TO_NUMBER.get(kind.name):
             values = [0 if value is None else convert(value) for value in values]
         buffers.append(array(_CODES[kind.name], [0 if value is None else value for value in values]).tobytes())
     elif kind.name == "boolean":
-        buffers.append(_pack_bits(_checked(values, kind, bool)))
+        buffers.append(_pack_bits(bytes(map(bool, _checked(values, kind, bool)))))
     elif kind.name == "decimal":
         buffers.append(b"".join(_unscaled(0 if value is None else value, kind.scale) for value in values))
     elif kind.name == "struct":
@@ -140,7 +213,7 @@ def encode(kind: Type, values: Sequence[Any], nodes: list[tuple[int, int]], buff
             encode(child, [None if value is None else value[name] for value in values], nodes, buffers)
     else:
         parts = _parts(kind, values)
-        buffers.append(array("i", accumulate(map(len, parts), initial=0)).tobytes())
+        buffers.append(_offsets(parts))
         if kind.children:
             encode(kind.children[0][1], [item for part in parts for item in part], nodes, buffers)
         else:
