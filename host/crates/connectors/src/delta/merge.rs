@@ -20,7 +20,7 @@ use super::layout::Layout;
 use super::scan::Scan;
 use super::{CHANGE_TYPE, Table};
 use crate::Location;
-use crate::files::{Carried, RowEdits};
+use crate::files::{Carried, FileRows, RowEdits};
 use crate::load::{Edits, MergeSource, Outcome};
 
 pub(super) const CHANGE_FILES: &str = "_change_data";
@@ -35,25 +35,32 @@ pub(super) struct Merge<'a> {
     pub(super) date: NaiveDate,
 }
 
+/// What a merge may change.
+#[derive(Default)]
+struct Touched {
+    files: Vec<FileAction>,
+    /// Of each file. None if they may be any.
+    rows: Option<Vec<FileRows>>,
+}
+
 impl Merge<'_> {
-    /// The files that hold a row which the merge may change.
-    async fn touched_files(&self, workspace: &Workspace) -> Result<Vec<FileAction>> {
+    async fn touched(&self, workspace: &Workspace) -> Result<Touched> {
         let Some(table) = self.table else {
-            return Ok(Vec::new());
+            return Ok(Touched::default());
         };
-        let all = table
-            .scan_files(Arc::clone(&table.files), workspace)
-            .with_file_column();
-        let paths = self
-            .source
-            .touched(table_of(Arc::new(all)), || workspace.session(), workspace);
-        let paths = paths.await.at(self.location)?;
-        let touched = table.files.iter().filter(|file| {
-            paths
-                .as_ref()
-                .is_none_or(|paths| paths.contains(&file.path))
-        });
-        Ok(touched.cloned().collect())
+        let all = table.scan_files(Arc::clone(&table.files), workspace);
+        let all = table_of(Arc::new(all.with_addresses()));
+        let found = self.source.touched_rows(all, workspace).await;
+        Ok(match found.at(self.location)? {
+            Some(rows) => Touched {
+                files: Vec::from_iter(rows.files().map(|number| table.files[number].clone())),
+                rows: rows.into_rows(),
+            },
+            None => Touched {
+                files: table.files.to_vec(),
+                rows: None,
+            },
+        })
     }
 
     fn change_schema(&self) -> SchemaRef {
@@ -63,7 +70,10 @@ impl Merge<'_> {
     }
 
     pub(super) async fn run(&self, workspace: Workspace) -> Result<Effect> {
-        let touched = self.touched_files(&workspace).await?;
+        let Touched {
+            files: touched,
+            rows,
+        } = self.touched(&workspace).await?;
         // With no row changed or removed, readers take the changes from the new files.
         let has_feed = self.layout.metadata.is_on(CHANGE_FEED) && !touched.is_empty();
         let change_schema = has_feed.then(|| self.change_schema());
@@ -80,7 +90,8 @@ impl Merge<'_> {
             .map(|table| table.scan_files(touched.clone(), &workspace));
         let data = match old {
             Some(old) if self.is_worth_patching(&old) => {
-                self.patch(old, &mut outcome, &mut feed, &workspace).await?
+                self.patch(old, rows, &mut outcome, &mut feed, &workspace)
+                    .await?
             }
             _ => {
                 self.rewrite(old, &mut outcome, &mut feed, &workspace)
@@ -160,13 +171,16 @@ impl Merge<'_> {
     async fn patch(
         &self,
         old: Scan,
+        touched_rows: Option<Vec<FileRows>>,
         outcome: &mut Outcome,
         feed: &mut Feed,
         workspace: &Workspace,
     ) -> Result<Option<Written>> {
         let schema = self.layout.schema();
         let addressed = RowAddresses::added_to(schema);
-        let rows = old.open(&Pushdown::of_schema(&addressed));
+        let rows = old
+            .of_rows(touched_rows)
+            .open(&Pushdown::of_schema(&addressed));
         let mut joined = self
             .source
             .join_affected(rows, &addressed, workspace)

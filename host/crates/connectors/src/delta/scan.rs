@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use airlock_dataflow::{
-    BatchSource, Context, Parallelism, Pushdown, Result, Rows, Split, Splits, Workspace,
-    statistics_by_size,
+    BatchSource, Context, Parallelism, Pushdown, Result, RowAddresses, Rows, Split, Splits,
+    Workspace, statistics_by_size,
 };
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::stats::{Precision, Statistics};
 use futures::future::BoxFuture;
 use futures::{Stream, StreamExt, stream};
@@ -16,9 +16,9 @@ use super::actions::{FileAction, locate};
 use super::partitions::parse_value;
 use super::skipping::{candidates, stats_of};
 use crate::files::{
-    DataFile, Original, Originals, RowChoice, StoredField, is_worth_copying, splits_of_files,
+    DataFile, FileRows, Original, Originals, RowChoice, StoredField, is_worth_copying,
+    splits_of_files,
 };
-use crate::load::FILE_COLUMN;
 
 /// About how many stored bytes a row group has.
 const SPLIT_BYTES: u64 = 8 << 20;
@@ -29,6 +29,8 @@ const SAMPLED_FILES: usize = 256;
 pub(super) struct Scan {
     table: Table,
     files: Arc<Vec<FileAction>>,
+    /// For each file, the only rows that are read.
+    wanted_rows: Option<Arc<Vec<FileRows>>>,
     schema: SchemaRef,
     parallelism: Parallelism,
 }
@@ -85,12 +87,12 @@ impl FileReader {
         file.splits(&self.columns, &self.pushdown).await
     }
 
-    async fn live_rows(self: Arc<Self>, number: usize, action: FileAction) -> Result<Vec<Split>> {
-        let mut file = self.file(&action)?;
+    async fn live_rows(self: Arc<Self>, scan: Scan, number: usize) -> Result<Vec<Split>> {
+        let action = &scan.files[number];
+        let mut file = self.file(action)?;
         file.number = number;
+        file.wanted_rows = scan.wanted_rows.map(|rows| rows[number].clone());
         file.rows = RowChoice::AllBut(action.deleted_rows(&self.table.location).await?);
-        file.constants
-            .insert(FILE_COLUMN.into(), action.path.into());
         self.splits(file).await
     }
 }
@@ -119,6 +121,7 @@ impl Table {
         Scan {
             table: self.clone(),
             files: files.into(),
+            wanted_rows: None,
             schema: self.schema(),
             parallelism: workspace.parallelism(),
         }
@@ -126,12 +129,18 @@ impl Table {
 }
 
 impl Scan {
-    /// The same with [`FILE_COLUMN`], which has each file's path as the log spells it.
-    pub(super) fn with_file_column(mut self) -> Self {
-        let mut fields = self.schema.fields().to_vec();
-        fields.push(Arc::new(Field::new(FILE_COLUMN, DataType::Utf8, true)));
-        self.schema = Arc::new(Schema::new(fields));
+    /// The same, which lists its rows' addresses as a column.
+    pub(super) fn with_addresses(mut self) -> Self {
+        self.schema = RowAddresses::added_to(&self.schema);
         self
+    }
+
+    /// The same, which gives only the `wanted` rows of each file, if they are known.
+    pub(super) fn of_rows(&self, wanted: Option<Vec<FileRows>>) -> Self {
+        Self {
+            wanted_rows: wanted.map(Arc::new),
+            ..self.clone()
+        }
     }
 
     /// For each of its files in turn, which rows are in the table.
@@ -178,10 +187,10 @@ impl BatchSource for Scan {
     fn splits(&self, pushdown: &Pushdown, parallelism: Parallelism) -> Splits {
         let wanted = pushdown.project(&self.schema);
         let reader = FileReader::new(&self.table, &wanted, pushdown, parallelism);
-        let files = Arc::clone(&self.files);
-        let places = candidates(&files, &self.table.columns, pushdown).into_iter();
+        let scan = self.clone();
+        let places = candidates(&self.files, &self.table.columns, pushdown).into_iter();
         let opened =
-            places.map(move |place| Ok(Arc::clone(&reader).live_rows(place, files[place].clone())));
+            places.map(move |place| Ok(Arc::clone(&reader).live_rows(scan.clone(), place)));
         splits_of_files(&wanted, stream::iter(opened))
     }
 

@@ -16,7 +16,7 @@ use super::int96::with_int96_as_microseconds;
 use super::original::Original;
 use super::parquet_scan::{FOOTERS_AHEAD, ParquetFile, footer_with};
 use super::pruning::{Pruner, Selected};
-use super::{RowChoice, StoredField};
+use super::{FileRows, RowChoice, StoredField};
 use crate::{FoundFile, Location};
 
 /// One of a table's data files, and what its table knows of it.
@@ -36,6 +36,8 @@ pub struct DataFile {
     pub memory: usize,
     /// Its place among the table's files, for its rows' addresses.
     pub number: usize,
+    /// The only rows that are wanted, if they are known.
+    pub(crate) wanted_rows: Option<FileRows>,
 }
 
 /// Where a column's values come from in one file.
@@ -56,16 +58,20 @@ impl DataFile {
             fallbacks: HashMap::new(),
             memory: usize::MAX,
             number: 0,
+            wanted_rows: None,
         }
     }
 
     /// A split for each row group that the filters of `pushdown` leave. Their batches have `columns`.
     pub async fn splits(self, columns: &[StoredField], pushdown: &Pushdown) -> Result<Vec<Split>> {
-        let footer = self.footer(!pushdown.filters.is_empty()).await?;
+        let may_skip_pages = !pushdown.filters.is_empty() || self.wanted_rows.is_some();
+        let footer = self.footer(may_skip_pages).await?;
         let reader = self.reader(columns, &footer);
-        let selected = match pruner(&reader.origins, footer.schema(), pushdown) {
-            Some(pruner) => pruner.select(&footer),
-            None => Selected::all(&footer),
+        let pruner = pruner(&reader.origins, footer.schema(), pushdown);
+        let selected = match (&self.wanted_rows, pruner) {
+            (Some(rows), _) => rows.select(&footer),
+            (None, Some(pruner)) => pruner.select(&footer),
+            (None, None) => Selected::all(&footer),
         };
         let selected = self.rows.narrow(selected, &footer);
         Ok(selected.into_iter().map(|own| reader.split(own)).collect())

@@ -5,19 +5,22 @@ use std::sync::Arc;
 
 use airlock_contract::Enforcer;
 use airlock_dataflow::{
-    BatchSource, Cause, Failure, Result, Rows, Spool, Workspace, quote_name, source_of, table_of,
+    BatchSource, Cause, Failure, ROW_ADDRESS, Result, Rows, Spool, Workspace, quote_name,
+    source_of, table_of,
 };
-use arrow::array::AsArray;
+use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::TableProvider;
 use datafusion::prelude::{Expr, SessionContext, ident, lit};
 use futures::TryStreamExt;
 
 use super::{DELETE_FLAG, END, IS_CURRENT, LoadType, MergeSource, Vanished};
-use crate::files::Bounds;
+use crate::files::{Bounds, RowSet};
 
 /// The name of a column that tells which file a row of the target is in.
 pub const FILE_COLUMN: &str = "_airlock_file";
+/// The list of the rows that a merge touches takes no more than this part of the run's memory.
+const TOUCHED_ROWS_PART: usize = 16;
 
 /// `t.a = other.a AND …`, by `operator`.
 fn matching<'a>(
@@ -100,6 +103,40 @@ impl MergeSource {
         session: impl Fn() -> Result<SessionContext>,
         workspace: &Workspace,
     ) -> Result<Option<HashSet<String>>> {
+        let mut files = HashSet::new();
+        let paths = format!("DISTINCT CAST(t.{FILE_COLUMN} AS VARCHAR)");
+        let note = |batch: RecordBatch| {
+            let paths = batch.column(0).as_string::<i32>().iter().flatten();
+            files.extend(paths.map(str::to_owned));
+            Ok(())
+        };
+        let is_known = self.find_touched(target, &paths, note, session, workspace);
+        Ok(is_known.await?.then_some(files))
+    }
+
+    /// The rows of `target`, which lists their addresses, that the merge may change; none stands for all.
+    pub(crate) async fn touched_rows(
+        &self,
+        target: Arc<dyn TableProvider>,
+        workspace: &Workspace,
+    ) -> Result<Option<RowSet>> {
+        let mut rows = RowSet::new(workspace.memory() / TOUCHED_ROWS_PART);
+        let address = format!("t.{}", quote_name(ROW_ADDRESS));
+        let note = |batch: RecordBatch| rows.add(&batch);
+        let is_known = self.find_touched(target, &address, note, || workspace.session(), workspace);
+        Ok(is_known.await?.then_some(rows))
+    }
+
+    /// Hands `note` the `selection` from those rows `t` of `target` that the merge may change.
+    /// Tells whether they are known; if not, it may change any.
+    async fn find_touched(
+        &self,
+        target: Arc<dyn TableProvider>,
+        selection: &str,
+        mut note: impl FnMut(RecordBatch) -> Result<()>,
+        session: impl Fn() -> Result<SessionContext>,
+        workspace: &Workspace,
+    ) -> Result<bool> {
         let mut joins = vec![(&self.rows, "s", matching("s", "=", &self.keys))];
         let mut matched = self.keys.clone();
         if let Vanished::Among(affected) = &self.vanished {
@@ -119,9 +156,8 @@ impl MergeSource {
                 .iter()
                 .any(|name| schema.fields().find(name).is_none())
         {
-            return Ok(None);
+            return Ok(false);
         }
-        let mut files = HashSet::new();
         for (spool, alias, condition) in joins.into_iter().filter(|(spool, ..)| spool.count() > 0) {
             let session = session()?;
             let mut candidates = session.read_table(Arc::clone(&target))?;
@@ -139,26 +175,13 @@ impl MergeSource {
                 ("t", candidates.into_view()),
                 (alias, table_of(Arc::new(spool.clone()))),
             ];
-            let query = format!(
-                "SELECT DISTINCT CAST(t.{FILE_COLUMN} AS VARCHAR) FROM {alias} RIGHT SEMI JOIN t ON {condition}"
-            );
-            for batch in workspace
-                .query(session, &tables, &query)
-                .await?
-                .collect()
-                .await?
-            {
-                files.extend(
-                    batch
-                        .column(0)
-                        .as_string::<i32>()
-                        .iter()
-                        .flatten()
-                        .map(str::to_owned),
-                );
+            let query = format!("SELECT {selection} FROM {alias} RIGHT SEMI JOIN t ON {condition}");
+            let mut found = workspace.query(session, &tables, &query).await?;
+            while let Some(batch) = found.try_next().await? {
+                note(batch)?;
             }
         }
-        Ok(Some(files))
+        Ok(true)
     }
 
     /// The `old` rows in the table's `schema`, the source's columns, and whether the row is among the old and has vanished.
