@@ -10,6 +10,9 @@ use crate::{Failure, Result, Task};
 
 /// Bytes that one stream is read ahead of its turn, at most. A common row group fits.
 const READ_AHEAD_BYTES: usize = 64 << 20;
+/// The same for each thread of the run. While there are few, the later steps keep them busy, and
+/// rows that wait only take fresh pages.
+const READ_AHEAD_BYTES_A_THREAD: usize = 8 << 20;
 /// What an item counts for at least, so that empty ones cannot pile up.
 const LEAST_ITEM_BYTES: usize = 16 << 10;
 
@@ -73,7 +76,8 @@ impl Parallelism {
 
     /// Bytes that each of [`Self::concat`]'s streams may be read ahead, within the run's memory.
     pub fn read_ahead_bytes(self) -> usize {
-        READ_AHEAD_BYTES.min(self.memory / 8 / self.threads)
+        let useful = READ_AHEAD_BYTES.min(READ_AHEAD_BYTES_A_THREAD * self.threads);
+        useful.min(self.memory / 8 / self.threads)
     }
 
     /// Runs several of `streams` at once, and gives their items one stream after another. Of
