@@ -22,6 +22,7 @@ mod extent;
 mod hive;
 mod inference;
 mod int96;
+mod joiner;
 mod original;
 mod pages;
 mod parquet_encoder;
