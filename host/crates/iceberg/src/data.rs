@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use airlock_connectors::files::{ColumnSummary, FileLayout, TableFile, TableWriter, rows_by_key};
+use airlock_connectors::files::{
+    ColumnSummary, FileLayout, FileOutput, TableFile, TableWriter, rows_by_key,
+};
 use airlock_connectors::load::unstorable;
 use airlock_contract::Enforcer;
 use airlock_dataflow::{Context, Failure, Result, Rows, Workspace};
@@ -16,7 +18,6 @@ use iceberg::spec::{Schema, TableMetadata};
 use iceberg::writer::file_writer::location_generator::{
     DefaultLocationGenerator, LocationGenerator,
 };
-use object_store::buffered::BufWriter;
 
 use crate::bridge::exact_schema;
 use crate::columns::{Columns, member, path_to};
@@ -80,11 +81,11 @@ impl FileLayout for IcebergFiles {
     }
 
     /// Manifests know each file's partition, so no value has to be fit for a folder's name.
-    fn create(&self, _: &Partition, number: usize) -> Result<(String, BufWriter)> {
+    fn create(&self, _: &Partition, number: usize) -> Result<(String, FileOutput)> {
         let name = format!("{}-{number:05}.parquet", self.write_id);
         let path = self.folder.generate_location(None, &name);
         let upload = self.files.new_file(&path).at("a data file")?.writer();
-        Ok((path, upload))
+        Ok((path, upload.into()))
     }
 }
 

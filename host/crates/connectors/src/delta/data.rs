@@ -6,12 +6,9 @@ use airlock_dataflow::{Context, FailureKind, Result, Rows, Workspace, blocking};
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::Stream;
-use object_store::ObjectStore;
-use object_store::local::LocalFileSystem;
-use object_store::prefix::PrefixStore;
 
 use super::actions::{FileAction, uri_of};
-use super::file_layout::{DeltaFiles, Partition};
+use super::file_layout::{DataFolder, DeltaFiles, Partition};
 use super::layout::Layout;
 use super::stats::{StatsColumns, stats_json};
 use crate::Location;
@@ -52,7 +49,13 @@ impl DataFiles {
         workspace: &Workspace,
     ) -> Result<Self> {
         let stats = StatsColumns::of(layout);
-        let files = DeltaFiles::new(written.store()?, schema, layout, stats.count, workspace)?;
+        let files = DeltaFiles::new(
+            written.data_folder(),
+            schema,
+            layout,
+            stats.count,
+            workspace,
+        )?;
         Ok(Self {
             written,
             writer: TableWriter::new(files, workspace),
@@ -110,19 +113,17 @@ impl Written {
     ) -> Result<Self> {
         let written = Self::new(location, None)?;
         let stats = StatsColumns::of(layout);
-        let store = written.store()?;
-        let files = DeltaFiles::new(store, layout.schema(), layout, stats.count, workspace)?;
+        let folder = written.data_folder();
+        let files = DeltaFiles::new(folder, layout.schema(), layout, stats.count, workspace)?;
         let files = write_runs(runs, carried, more, files, workspace).await;
         written.with_files(files, &stats)
     }
 
-    /// Where new files go.
-    fn store(&self) -> Result<Arc<dyn ObjectStore>> {
-        let folder = &self.folder;
-        Ok(match &self.staging {
-            Some(staging) => Arc::new(LocalFileSystem::new_with_prefix(staging.path())?),
-            None => Arc::new(PrefixStore::new(folder.store(), folder.path().clone())),
-        })
+    fn data_folder(&self) -> DataFolder {
+        match &self.staging {
+            Some(staging) => DataFolder::Staging(staging.path().to_owned()),
+            None => DataFolder::Table(self.folder.clone()),
+        }
     }
 
     /// A failure of the store is told with the table's name.

@@ -1,5 +1,6 @@
 //! Which rows a Delta table takes, and in which files it keeps them.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_contract::{Enforcer, Tz, value_text};
@@ -9,15 +10,13 @@ use arrow::compute::take_record_batch;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::DFSchema;
 use datafusion::physical_expr::PhysicalExpr;
-use object_store::ObjectStore;
-use object_store::buffered::BufWriter;
-use object_store::path::Path;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::actions::PartitionValues;
 use super::layout::Layout;
 use super::partitions::spell_value;
-use crate::files::{CopyingLayout, FileLayout, StoredField, rows_by_key};
+use crate::Location;
+use crate::files::{CopyingLayout, FileLayout, FileOutput, StoredField, rows_by_key};
 use crate::load::unstorable;
 use crate::storage::NULL_PARTITION;
 
@@ -42,9 +41,18 @@ struct Constraint {
     condition: Arc<dyn PhysicalExpr>,
 }
 
+/// Where new files go.
+#[derive(Clone)]
+pub(super) enum DataFolder {
+    /// One of this machine, from which the commit moves them.
+    Staging(PathBuf),
+    /// The table's own, in an object store.
+    Table(Location),
+}
+
 #[derive(Clone)]
 pub(super) struct DeltaFiles {
-    store: Arc<dyn ObjectStore>,
+    folder: DataFolder,
     /// Tells this write's files from all others.
     write_id: uuid::Uuid,
     enforcer: Enforcer,
@@ -58,9 +66,9 @@ pub(super) struct DeltaFiles {
 }
 
 impl DeltaFiles {
-    /// Files in `store` for rows of `schema`, which has at least the table's columns.
+    /// Files in `folder` for rows of `schema`, which has at least the table's columns.
     pub(super) fn new(
-        store: Arc<dyn ObjectStore>,
+        folder: DataFolder,
         schema: &SchemaRef,
         layout: &Layout,
         summarized_columns: usize,
@@ -86,7 +94,7 @@ impl DeltaFiles {
             .iter()
             .map(|(_, column)| Arc::clone(&column.field));
         Ok(Self {
-            store,
+            folder,
             write_id: uuid::Uuid::now_v7(),
             enforcer: Enforcer::new(Arc::clone(schema), workspace.zone()),
             zone: workspace.zone(),
@@ -214,13 +222,16 @@ impl FileLayout for DeltaFiles {
         Ok(parts)
     }
 
-    fn create(&self, partition: &Partition, number: usize) -> Result<(String, BufWriter)> {
+    fn create(&self, partition: &Partition, number: usize) -> Result<(String, FileOutput)> {
         let name = format!(
             "{}part-{number:05}-{}-c000.snappy.parquet",
             partition.folder, self.write_id
         );
-        let path = Path::parse(&name).at(&name)?;
-        Ok((name, BufWriter::new(Arc::clone(&self.store), path)))
+        let output = match &self.folder {
+            DataFolder::Staging(folder) => FileOutput::staged(&folder.join(&name))?,
+            DataFolder::Table(folder) => folder.join(&name)?.writer().into(),
+        };
+        Ok((name, output))
     }
 }
 

@@ -20,6 +20,8 @@ use parquet::schema::types::{ColumnPath, SchemaDescriptor};
 use super::annotations;
 use super::chunk_copy::CopiedChunk;
 
+/// Bytes that are written to a local file at a time. The library alone would write 8 KiB.
+pub(super) const WRITE_BYTES: usize = 256 << 10;
 const GROUP_ROWS: usize = 128 * 1_024;
 const GROUP_BYTES: usize = 16 << 20;
 /// About what a thread holds: a row group, and what it makes of that.

@@ -14,10 +14,7 @@ use parquet::file::properties::WriterProperties;
 use super::annotations;
 use super::assembly::{GroupWriter, Part, WholeGroup, assemble, most_group_bytes};
 use super::carried::{Carried, runs};
-use super::parquet_encoder::{EncodedGroup, ParquetEncoder, Queued, RowGroup};
-
-/// Bytes that are written at a time. The library alone would write 8 KiB.
-const WRITE_BYTES: usize = 256 << 10;
+use super::parquet_encoder::{EncodedGroup, ParquetEncoder, Queued, RowGroup, WRITE_BYTES};
 
 /// Writes `rows` to `out` as one file of `schema`, and gives that back. The rows need not have the
 /// `carried` columns.

@@ -7,7 +7,7 @@ use std::path::Path;
 use airlock_dataflow::{Context, Failure, Result, Workspace, blocking};
 use futures::StreamExt;
 
-use crate::storage::{StagingFolder, create_folders, is_staging, sync};
+use crate::storage::{StagingFolder, WriteBehind, create_folders, is_staging, sync};
 use crate::{Location, SharedWrite, Staged};
 
 const ONLY_FILE: &str = "file";
@@ -117,7 +117,7 @@ impl StagedFiles {
         }
     }
 
-    pub(super) fn part(&mut self, path: String) -> Result<File> {
+    pub(super) fn part(&mut self, path: String) -> Result<WriteBehind> {
         let staged = self.folder.path().join(&path);
         self.parts.get_or_insert_default().push(path);
         staged
@@ -125,6 +125,7 @@ impl StagedFiles {
             .map(std::fs::create_dir_all)
             .transpose()
             .and_then(|_| File::create(staged))
+            .map(WriteBehind::new)
             .at(&self.target)
     }
 

@@ -14,17 +14,15 @@ use arrow::datatypes::SchemaRef;
 use arrow::row::{RowConverter, SortField};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use indexmap::IndexMap;
-use object_store::buffered::BufWriter;
 use parquet::basic::Compression;
 use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
-use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 
-use super::ColumnSummary;
 use super::assembly::Part;
 use super::parquet_encoder::{EncodedGroup, ParquetEncoder, Queued, RowGroup};
+use super::{ColumnSummary, FileOutput};
 use crate::load::writer_budget;
 
 /// A file is closed once it has this many bytes.
@@ -54,7 +52,7 @@ pub trait FileLayout: Send + Sync + 'static {
     ) -> Result<Vec<(Self::Partition, RecordBatch)>>;
 
     /// The name of the write's file with this `number`, and where its bytes go.
-    fn create(&self, partition: &Self::Partition, number: usize) -> Result<(String, BufWriter)>;
+    fn create(&self, partition: &Self::Partition, number: usize) -> Result<(String, FileOutput)>;
 }
 
 /// The rows of each distinct row of `keys`, in the order in which those first occur.
@@ -302,10 +300,7 @@ impl<P: Clone + Eq + Hash> WaitingGroups<P> {
 
 struct OpenFile {
     name: String,
-    /// Its bytes are moved on to `upload` after each row group.
-    parquet: SerializedFileWriter<Vec<u8>>,
-    upload: BufWriter,
-    uploaded: usize,
+    parquet: SerializedFileWriter<FileOutput>,
     columns: Vec<ColumnSummary>,
 }
 
@@ -329,11 +324,10 @@ impl<L: FileLayout> OpenFiles<L> {
         addressed.group.encoded.append_to(&mut file.parquet)?;
         file.parquet.flush()?;
         ColumnSummary::merge(&mut file.columns, addressed.group.columns);
-        let bytes = std::mem::take(file.parquet.inner_mut());
-        file.uploaded += bytes.len();
-        file.upload.put(bytes.into()).await?;
+        file.parquet.inner_mut().send().await?;
 
-        if addressed.is_last || file.uploaded >= FILE_BYTES || self.open.len() >= self.most_open {
+        let is_full = file.parquet.inner().bytes() >= FILE_BYTES;
+        if addressed.is_last || is_full || self.open.len() >= self.most_open {
             self.close(addressed.partition, file).await
         } else {
             self.open.insert(addressed.partition, file);
@@ -343,22 +337,19 @@ impl<L: FileLayout> OpenFiles<L> {
 
     fn create(&self, partition: &L::Partition) -> Result<OpenFile> {
         let number = self.open.len() + self.closed.len();
-        let (name, upload) = self.layout.create(partition, number)?;
+        let (name, output) = self.layout.create(partition, number)?;
         Ok(OpenFile {
             name,
-            parquet: self.encoder.start_file(Vec::new())?,
-            upload,
-            uploaded: 0,
+            parquet: self.encoder.start_file(output)?,
             columns: Vec::new(),
         })
     }
 
-    async fn close(&mut self, partition: L::Partition, mut file: OpenFile) -> Result<()> {
+    async fn close(&mut self, partition: L::Partition, file: OpenFile) -> Result<()> {
         let row_groups = file.parquet.flushed_row_groups().to_vec();
-        let footer = file.parquet.into_inner()?;
-        let bytes = file.uploaded + footer.len();
-        file.upload.put(footer.into()).await?;
-        file.upload.shutdown().await?;
+        let output = file.parquet.into_inner()?;
+        let bytes = output.bytes();
+        output.close().await?;
         self.closed.push(TableFile {
             partition,
             name: file.name,

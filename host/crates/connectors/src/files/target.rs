@@ -10,7 +10,7 @@ use futures::{SinkExt, StreamExt, TryStreamExt};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{Carried, StagedFiles, WriteOptions, encode_carrying, encode_with};
-use crate::storage::NULL_PARTITION;
+use crate::storage::{NULL_PARTITION, WriteBehind};
 use crate::{Location, SharedWrite, Staged};
 
 const IN_FOLDER_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
@@ -77,6 +77,7 @@ impl FileTarget {
     pub async fn stage(&self, rows: Rows, workspace: &Workspace) -> Result<Box<dyn Staged>> {
         if !self.is_folder {
             let (staged, file) = StagedFiles::file(&self.location, workspace)?;
+            let file = WriteBehind::new(file);
             encode_with(rows, &self.options, file, workspace.parallelism())
                 .await
                 .at(&self.location)?;
@@ -111,7 +112,8 @@ impl FileTarget {
             let file = staged.part(self.part_name("part-"))?;
             (staged, file)
         } else {
-            StagedFiles::file(&self.location, workspace)?
+            let (staged, file) = StagedFiles::file(&self.location, workspace)?;
+            (staged, WriteBehind::new(file))
         };
         let parallelism = workspace.parallelism();
         let written = encode_carrying(rows, carried, schema, &self.options, file, parallelism);
@@ -203,7 +205,7 @@ impl FileTarget {
         let mut open: Option<(
             String,
             futures::channel::mpsc::Sender<RecordBatch>,
-            Task<std::fs::File>,
+            Task<WriteBehind>,
         )> = None;
         let close = async |open: Option<(String, _, Task<_>)>| match open.map(|(.., task)| task) {
             Some(task) => task.await.map(drop),

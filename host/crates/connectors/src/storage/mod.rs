@@ -8,6 +8,7 @@ mod local;
 mod location;
 mod version;
 mod walk;
+mod write_behind;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
