@@ -245,6 +245,11 @@ impl CopyingLayout for DeltaFiles {
         stored.position(|(own, _)| *own == index)
     }
 
+    fn partition_columns(&self) -> Vec<&String> {
+        let places = self.partition_columns.iter().map(|(index, _)| *index);
+        Vec::from_iter(places.map(|index| self.enforcer.schema().field(index).name()))
+    }
+
     fn without(&self, places: &[usize]) -> Self {
         let mut narrowed = self.clone();
         let mut fields = self.enforcer.schema().fields().to_vec();

@@ -65,8 +65,7 @@ impl TableTarget {
 
     /// Whether [`Self::stage_carrying`] may be used.
     pub fn takes_carried_columns(&self) -> bool {
-        let partitions = self.partition_columns.as_ref();
-        !self.load_type.is_keyed() && partitions.is_none_or(Vec::is_empty)
+        !self.load_type.is_keyed()
     }
 
     /// Like [`Self::stage`], for rows of `schema`, which need not have the `carried` columns.

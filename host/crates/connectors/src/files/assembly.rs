@@ -14,7 +14,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::ColumnSummary;
 use super::carried::{Carried, Patch, Run};
-use super::chunk_copy::{CopiedChunk, StoredChunk, can_serve};
+use super::chunk_copy::{StoredChunk, can_serve};
 use super::decoded_size::decoded_bytes;
 use super::joiner::Joiner;
 use super::original::{Original, is_stored_alike, is_worth_copying};
@@ -73,8 +73,14 @@ pub(super) trait GroupWriter: Send + Sync + 'static {
     /// How many columns, from the first, get a summary.
     fn summarized_columns(&self) -> usize;
 
-    /// None if its rows cannot stay together.
-    fn encode(&self, group: WholeGroup) -> Result<Option<Self::Group>>;
+    /// The input's columns that decide which file a row goes to.
+    fn partition_columns(&self) -> Vec<&String>;
+
+    /// Whether all rows of `batches`, which have the partition columns, go to one file.
+    fn stay_together(&self, batches: &[RecordBatch]) -> bool;
+
+    /// Its rows must [stay together](Self::stay_together).
+    fn encode(&self, group: WholeGroup) -> Result<Self::Group>;
 }
 
 /// What `writer` is to write of `runs`, in order.
@@ -149,14 +155,20 @@ impl<W: GroupWriter> Assembler<W> {
         })
     }
 
-    /// None if nothing can be copied, or the group is too large to hold.
+    /// None if nothing can be copied, or the group is of several partitions or too large to hold.
     async fn whole_group(
         &self,
         run: &Run,
         original: &Original,
         selected: &Selected,
     ) -> Result<Option<W::Group>> {
-        let copied = self.copy_columns(run, original).await?;
+        let names = self.carried.names();
+        let candidates =
+            Vec::from_iter(names.filter_map(|name| self.candidate(name, run, original)));
+        if candidates.is_empty() || !self.is_of_one_partition(run, original, selected).await? {
+            return Ok(None);
+        }
+        let copied = self.copy_columns(candidates, run, original).await?;
         let summarized = self.writer.summarized_columns();
         let mut decoded = Vec::from_iter(self.lacking(run));
         for (place, column) in &copied {
@@ -168,7 +180,7 @@ impl<W: GroupWriter> Assembler<W> {
             return Ok(None);
         }
         let batches = self.completed(run, original, selected.clone(), decoded);
-        self.writer.encode(WholeGroup {
+        let group = WholeGroup {
             batches: batches.try_collect().await?,
             copied,
             rows_before: run.rows_before,
@@ -189,16 +201,14 @@ impl<W: GroupWriter> Assembler<W> {
 
     async fn copy_columns(
         &self,
+        candidates: Vec<Candidate<'_>>,
         run: &Run,
         original: &Original,
     ) -> Result<BTreeMap<usize, CopiedColumn>> {
-        let names = self.carried.names();
-        let candidates =
-            Vec::from_iter(names.filter_map(|name| self.candidate(name, run, original)));
         let ranges = Vec::from_iter(candidates.iter().flat_map(|own| own.ranges.clone()));
         let bytes: u64 = ranges.iter().map(|range| range.end - range.start).sum();
         let mut copied = BTreeMap::new();
-        if ranges.is_empty() || bytes > self.most_bytes as u64 {
+        if bytes > self.most_bytes as u64 {
             return Ok(copied);
         }
         let mut fetched = original.fetch(&ranges).await?.into_iter();

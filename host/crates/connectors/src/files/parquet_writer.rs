@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use airlock_contract::Enforcer;
 use airlock_dataflow::{Failure, Parallelism, Result, Rows};
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parquet::basic::Compression;
@@ -103,7 +104,15 @@ impl GroupWriter for FileGroups {
         0
     }
 
-    fn encode(&self, group: WholeGroup) -> Result<Option<EncodedGroup>> {
+    fn partition_columns(&self) -> Vec<&String> {
+        Vec::new()
+    }
+
+    fn stay_together(&self, _: &[RecordBatch]) -> bool {
+        true
+    }
+
+    fn encode(&self, group: WholeGroup) -> Result<EncodedGroup> {
         let schema = self.0.schema();
         let places = 0..schema.fields().len();
         let encoded = Vec::from_iter(places.filter(|place| !group.copied.contains_key(place)));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use airlock_dataflow::{Result, Rows, Workspace};
+use airlock_dataflow::{Failure, Result, Rows, Workspace};
 use arrow::array::RecordBatch;
 use futures::{Stream, StreamExt, TryStreamExt};
 
@@ -17,6 +17,9 @@ pub(crate) trait CopyingLayout: FileLayout {
     /// Where in [`FileLayout::file_schema`] the input's `column` goes. None if its values have to
     /// be seen.
     fn place_of(&self, column: &str) -> Option<usize>;
+
+    /// The input's columns that it is partitioned by.
+    fn partition_columns(&self) -> Vec<&String>;
 
     /// The same for rows that lack the columns at these `places` of its file schema, which ascend.
     fn without(&self, places: &[usize]) -> Self;
@@ -48,18 +51,18 @@ struct TableGroups<L> {
 }
 
 impl<L: CopyingLayout> TableGroups<L> {
-    /// The partition of `group`, and its rows in the file's columns but for those at `absent`.
-    /// None if they are of several partitions.
+    /// The partition of `rows`, and those in the file's columns but for the ones at `absent`. None
+    /// if they are of several partitions.
     fn stored_rows(
         &self,
-        group: &WholeGroup,
+        rows: &[RecordBatch],
+        mut rows_before: u64,
         absent: &[usize],
     ) -> Result<Option<(L::Partition, Vec<RecordBatch>)>> {
         let layout = self.layout.without(absent);
         let mut common = None;
         let mut batches = Vec::new();
-        let mut rows_before = group.rows_before;
-        for batch in &group.batches {
+        for batch in rows {
             for (partition, stored) in layout.partition(batch.clone(), rows_before)? {
                 if *common.get_or_insert_with(|| partition.clone()) != partition {
                     return Ok(None);
@@ -87,7 +90,17 @@ impl<L: CopyingLayout> GroupWriter for TableGroups<L> {
         self.layout.summarized_columns()
     }
 
-    fn encode(&self, group: WholeGroup) -> Result<Option<Self::Group>> {
+    fn partition_columns(&self) -> Vec<&String> {
+        self.layout.partition_columns()
+    }
+
+    fn stay_together(&self, batches: &[RecordBatch]) -> bool {
+        let all_stored = Vec::from_iter(0..self.encoder.schema().fields().len());
+        // A value that no partition can have is told where the rows are written one by one.
+        matches!(self.stored_rows(batches, 0, &all_stored), Ok(Some(_)))
+    }
+
+    fn encode(&self, group: WholeGroup) -> Result<Self::Group> {
         let most = self.summarized_columns();
         let mut absent = Vec::new();
         for (place, column) in &group.copied {
@@ -95,9 +108,9 @@ impl<L: CopyingLayout> GroupWriter for TableGroups<L> {
                 absent.push(*place);
             }
         }
-        let Some((partition, batches)) = self.stored_rows(&group, &absent)? else {
-            return Ok(None);
-        };
+        let stored = self.stored_rows(&group.batches, group.rows_before, &absent)?;
+        let (partition, batches) =
+            stored.ok_or_else(|| Failure::new("a copied row group has several partitions"))?;
 
         let mut summaries = Vec::new();
         // Places in `batches`, of the columns that are not copied.
@@ -120,11 +133,12 @@ impl<L: CopyingLayout> GroupWriter for TableGroups<L> {
         let copied = group.copied.into_iter();
         let chunks = copied.map(|(place, column)| (place, column.chunks));
         let batches = projected(&batches, &to_encode)?;
+        let encoded = self.encoder.encode(&batches, chunks.collect())?;
         let summarized = Summarized {
             encoded: self.encoder.encode(&batches, chunks.collect())?,
             columns: summaries,
         };
-        Ok(Some((partition, summarized)))
+        Ok((partition, summarized))
     }
 }
 
