@@ -47,7 +47,7 @@ pub(super) struct CopiedColumn {
     /// The input's name for it.
     pub(super) name: String,
     /// One for each of its leaves.
-    pub(super) chunks: Vec<CopiedChunk>,
+    pub(super) chunks: Vec<SerializedChunk>,
     /// None unless it is wanted, and the source's footer has it.
     pub(super) summary: Option<ColumnSummary>,
 }

@@ -1,20 +1,16 @@
 //! Column chunks that go from one Parquet file into another without their values being decoded.
 
-use std::io::Write;
 use std::ops::Range;
 
-use airlock_dataflow::Result;
 use bytes::Bytes;
 use parquet::basic::{ColumnOrder, Compression, Encoding, Repetition};
-use parquet::column::writer::ColumnCloseResult;
-use parquet::file::metadata::{ColumnChunkMetaData, OffsetIndexBuilder, ParquetMetaData};
+use parquet::file::metadata::{ColumnChunkMetaData, ColumnChunkMetaDataBuilder, ParquetMetaData};
 use parquet::file::page_index::column_index::ColumnIndexMetaData;
-use parquet::file::page_index::offset_index::OffsetIndexMetaData;
-use parquet::file::writer::SerializedRowGroupWriter;
 use parquet::schema::types::{ColumnDescPtr, Type};
 
 use super::pages::Pages;
 use super::pruning::has_sound_bounds;
+use super::serialized_chunk::SerializedChunk;
 
 /// Whether the pages of a column that is stored `from` one way can serve one that is stored `to`
 /// another. A flat column without nulls can serve one that may have some.
@@ -68,12 +64,6 @@ pub(super) struct StoredChunk<'a> {
     pub(super) codec: Compression,
 }
 
-/// A chunk that is ready for its new file. Its offsets count from the start of its bytes.
-pub(super) struct CopiedChunk {
-    bytes: Bytes,
-    close: ColumnCloseResult,
-}
-
 impl StoredChunk<'_> {
     fn metadata(&self) -> &ColumnChunkMetaData {
         self.footer.row_group(self.group).column(self.leaf)
@@ -106,31 +96,19 @@ impl StoredChunk<'_> {
 
     /// Makes it ready, from its `bytes`. None if its pages are not as the footer says, or of a kind
     /// that is not copied. Decoding it then tells what is wrong, if anything is.
-    pub(super) fn copy(&self, bytes: Bytes) -> Option<CopiedChunk> {
+    pub(super) fn copy(&self, bytes: Bytes) -> Option<SerializedChunk> {
         let metadata = self.metadata();
         let pages = if self.fits_as_it_is() {
             Pages::as_they_are(bytes, metadata)?
         } else {
             Pages::in_snappy(bytes, metadata, self.gains_nulls())?
         };
-        let values: usize = pages.data.iter().map(|page| page.values).sum();
-        if values as i64 != metadata.num_values() {
+        if pages.data.is_empty() || pages.values() as i64 != metadata.num_values() {
             return None;
         }
         let page_rows = self.page_rows(&pages)?;
-        let close = ColumnCloseResult {
-            bytes_written: pages.bytes.len() as u64,
-            rows_written: self.rows() as u64,
-            metadata: self.new_metadata(&pages)?,
-            bloom_filter: None,
-            column_index: self.column_index(pages.data.len()),
-            // A file has an offset index for all its chunks or for none, so one is made in any case.
-            offset_index: Some(offset_index(&pages, &page_rows)),
-        };
-        Some(CopiedChunk {
-            bytes: pages.bytes,
-            close,
-        })
+        let column_index = self.column_index(pages.data.len());
+        SerializedChunk::new(pages, &page_rows, self.new_metadata(), column_index).ok()
     }
 
     /// How many rows each data page has. In a list, only the file's own index tells.
@@ -163,46 +141,17 @@ impl StoredChunk<'_> {
         (is_there && index.num_pages() == pages as u64).then(|| index.clone())
     }
 
-    fn new_metadata(&self, pages: &Pages) -> Option<ColumnChunkMetaData> {
+    fn new_metadata(&self) -> ColumnChunkMetaDataBuilder {
         let old = self.metadata();
         let mut encodings = Vec::from_iter(old.encodings());
         encodings.extend(self.gains_nulls().then_some(Encoding::RLE));
-        let first_data_page = pages.data.first()?.range.start;
         let mut new = ColumnChunkMetaData::builder(self.target.clone())
             .set_compression(self.codec)
             .set_encodings(encodings)
-            .set_num_values(old.num_values())
-            .set_total_compressed_size(pages.bytes.len() as i64)
-            .set_total_uncompressed_size(pages.uncompressed_size)
-            .set_dictionary_page_offset((first_data_page > 0).then_some(0))
-            .set_data_page_offset(first_data_page as i64)
-            .set_page_encoding_stats(pages.encodings.clone())
             .set_unencoded_byte_array_data_bytes(old.unencoded_byte_array_data_bytes());
         if let Some(statistics) = old.statistics().filter(|_| self.keeps_bounds()) {
             new = new.set_statistics(statistics.clone());
         }
-        new.build().ok()
-    }
-}
-
-fn offset_index(pages: &Pages, page_rows: &[usize]) -> OffsetIndexMetaData {
-    let mut index = OffsetIndexBuilder::new();
-    for (page, rows) in pages.data.iter().zip(page_rows) {
-        index.append_offset_and_size(page.range.start as i64, page.range.len() as i32);
-        index.append_row_count(*rows as i64);
-    }
-    index.build()
-}
-
-impl CopiedChunk {
-    pub(super) fn bytes(&self) -> usize {
-        self.bytes.len()
-    }
-
-    pub(super) fn append_to<W: Write + Send>(
-        self,
-        group: &mut SerializedRowGroupWriter<'_, W>,
-    ) -> Result<()> {
-        Ok(group.append_column(&self.bytes, self.close)?)
+        new
     }
 }

@@ -14,9 +14,7 @@ use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 
 use super::Bounds;
 use super::pruning::has_sound_bounds;
-
-/// Characters of a text's bound. A log would otherwise hold whole documents.
-const BOUND_CHARACTERS: usize = 64;
+use super::text_bounds::{BOUND_CHARACTERS, short_lower_bound, short_upper_bound};
 
 /// One column, or one field of a struct at any depth. A list or a map has only its count of nulls.
 #[derive(Clone, Debug)]
@@ -124,7 +122,7 @@ impl ColumnSummary {
     pub fn lower_bound_within(&self, characters: usize) -> Option<ScalarValue> {
         Some(match &self.bounds.as_ref()?.min {
             ScalarValue::Utf8(Some(text)) => {
-                String::from_iter(text.chars().take(characters.min(BOUND_CHARACTERS))).into()
+                short_lower_bound(text, characters.min(BOUND_CHARACTERS)).into()
             }
             other => other.clone(),
         })
@@ -144,21 +142,6 @@ impl ColumnSummary {
             other => Some(other.clone()),
         }
     }
-}
-
-fn short_upper_bound(text: &str, characters: usize) -> Option<String> {
-    let mut kept: Vec<char> = text.chars().take(characters + 1).collect();
-    if kept.len() <= characters {
-        return Some(text.to_owned());
-    }
-    kept.pop();
-    while let Some(last) = kept.pop() {
-        if let Some(next) = (last..=char::MAX).nth(1) {
-            kept.push(next);
-            return Some(String::from_iter(kept));
-        }
-    }
-    None
 }
 
 fn summarize(
@@ -230,19 +213,6 @@ mod tests {
     use arrow::datatypes::Field;
 
     use super::*;
-
-    #[test]
-    fn a_cut_upper_bound_stays_above_its_text() {
-        for letter in ['a', '\u{7f}', 'é', '\u{d7ff}'] {
-            let text = String::from_iter([letter; 100]);
-            let bound = short_upper_bound(&text, BOUND_CHARACTERS).unwrap();
-            assert!(bound > text && bound.chars().count() == BOUND_CHARACTERS);
-        }
-        assert_eq!(
-            short_upper_bound(&String::from_iter([char::MAX; 100]), BOUND_CHARACTERS),
-            None
-        );
-    }
 
     #[test]
     fn nan_and_values_under_a_null_struct_are_outside_the_bounds() {

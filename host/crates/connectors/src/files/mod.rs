@@ -36,13 +36,17 @@ mod records;
 mod row_choice;
 mod row_set;
 mod sample;
+mod serialized_chunk;
 mod skipping;
+mod snappy;
 mod source;
 mod staging;
 mod stored_field;
 mod table_copy;
 mod table_writer;
 mod target;
+mod text_bounds;
+mod text_chunk;
 
 pub use self::archives::format_in_archives;
 pub(crate) use self::assembly::most_group_bytes;

@@ -10,6 +10,8 @@ use parquet::file::metadata::{ColumnChunkMetaData, PageEncodingStats};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 
+use super::snappy::{self, varint};
+
 /// A chunk's bytes, and where its pages are in them.
 pub(super) struct Pages {
     pub(super) bytes: Bytes,
@@ -36,6 +38,11 @@ impl Pages {
             encodings: Vec::new(),
             uncompressed_size,
         }
+    }
+
+    /// How many values its data pages have, nulls too.
+    pub(super) fn values(&self) -> usize {
+        self.data.iter().map(|page| page.values).sum()
     }
 
     /// Those of `chunk`, whose `bytes` stay the same. None if a header cannot be read.
@@ -66,27 +73,19 @@ impl Pages {
         } else {
             chunk.compression()
         };
-        let mut pages = Self::new(0);
-        let mut out = TrackedWrite::new(Vec::with_capacity(bytes.len() + bytes.len() / 64));
-        let mut writer = SerializedPageWriter::new(&mut out);
+        let mut pages = SnappyPages::with_capacity(bytes.len() + bytes.len() / 64);
+        let mut scratch = Vec::new();
         for page in read(&bytes, chunk, unpacking)? {
             let mut page = page.ok()?;
             let (body, levels) = body_and_levels(&mut page, gains_nulls)?;
             *body = if is_snappy {
-                prepended_in_snappy(&levels, body)?
+                snappy::prepended(&levels, body)?
             } else {
-                let plain = [&levels[..], body].concat();
-                snap::raw::Encoder::new().compress_vec(&plain).ok()?.into()
+                snappy::compressed(&levels, body, &mut scratch)?
             };
-            let plain_size = snap::raw::decompress_len(body).ok()?;
-            let written = writer.write_page(CompressedPage::new(page.clone(), plain_size));
-            let written = written.ok()?;
-            let start = written.offset as usize;
-            pages.note(&page, start..start + written.bytes_written as usize)?;
-            pages.uncompressed_size += written.uncompressed_size as i64;
+            pages.add(page)?;
         }
-        pages.bytes = out.into_inner().ok()?.into();
-        Some(pages)
+        pages.finish()
     }
 
     /// None if `page` cannot be at `range`: only the first may be a dictionary.
@@ -110,6 +109,41 @@ impl Pages {
             }),
         }
         Some(())
+    }
+}
+
+/// Puts pages behind one another, each with its header.
+pub(super) struct SnappyPages {
+    pages: Pages,
+    out: TrackedWrite<Vec<u8>>,
+}
+
+impl SnappyPages {
+    pub(super) fn with_capacity(bytes: usize) -> Self {
+        Self {
+            pages: Pages::new(0),
+            out: TrackedWrite::new(Vec::with_capacity(bytes)),
+        }
+    }
+
+    /// The bytes of `page` are a Snappy block. None if they are not, or it cannot come here.
+    pub(super) fn add(&mut self, page: Page) -> Option<()> {
+        let plain_size = snap::raw::decompress_len(page.buffer()).ok()?;
+        let mut writer = SerializedPageWriter::new(&mut self.out);
+        let written = writer.write_page(CompressedPage::new(page.clone(), plain_size));
+        let written = written.ok()?;
+        let start = written.offset as usize;
+        self.pages.uncompressed_size += written.uncompressed_size as i64;
+        self.pages
+            .note(&page, start..start + written.bytes_written as usize)
+    }
+
+    pub(super) fn finish(self) -> Option<Pages> {
+        let bytes = self.out.into_inner().ok()?.into();
+        Some(Pages {
+            bytes,
+            ..self.pages
+        })
     }
 }
 
@@ -147,53 +181,19 @@ fn body_and_levels(page: &mut Page, gains_nulls: bool) -> Option<(&mut Bytes, Ve
     }
 }
 
-/// The definition levels of so many `values` of a flat column: their length, and one run of ones.
-fn levels_without_nulls(values: u32) -> Vec<u8> {
-    let mut run = varint(u64::from(values) << 1);
-    run.push(1);
-    [&(run.len() as u32).to_le_bytes()[..], &run].concat()
+/// The definition levels of so many `values` of a flat column: one run of ones.
+pub(super) fn levels_without_nulls(values: u32) -> Vec<u8> {
+    levels(u64::from(values) << 1, &[1])
 }
 
-fn varint(mut number: u64) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    bytes.push(number as u8);
-    bytes
+/// Those of a flat column with this `validity`, which is packed as Parquet packs bits.
+pub(super) fn levels_of(validity: &[u8]) -> Vec<u8> {
+    levels((validity.len() as u64) << 1 | 1, validity)
 }
 
-/// The Snappy block of a `prefix` of at most 60 bytes, followed by what is in `block`.
-///
-/// A block is its plain length and then literals and copies. Copies count backwards from where they
-/// are, so one more literal before them all leaves them right.
-fn prepended_in_snappy(prefix: &[u8], block: &Bytes) -> Option<Bytes> {
-    if prefix.is_empty() {
-        return Some(block.clone());
-    }
-    let plain_size = snap::raw::decompress_len(block).ok()?;
-    let length_bytes = block.iter().position(|byte| *byte < 0x80)? + 1;
-    let length = varint((plain_size + prefix.len()) as u64);
-    let literal_tag = [(prefix.len() as u8 - 1) << 2];
-    let parts = [&length[..], &literal_tag, prefix, &block[length_bytes..]];
-    Some(parts.concat().into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_block_with_a_prefix_unpacks_to_both() {
-        // The lengths cross those at which the block's own length takes another byte.
-        for length in [0, 1, 120, 127, 128, 16_380, 200_000] {
-            let plain = Vec::from_iter((0..length).map(|index| (index % 251 / 7) as u8));
-            let block = snap::raw::Encoder::new().compress_vec(&plain).unwrap();
-            let prefix = levels_without_nulls(length);
-            let joined = prepended_in_snappy(&prefix, &block.into()).unwrap();
-            let unpacked = snap::raw::Decoder::new().decompress_vec(&joined).unwrap();
-            assert_eq!(unpacked, [prefix, plain].concat());
-        }
-    }
+/// Levels of one run, behind their length.
+fn levels(header: u64, run: &[u8]) -> Vec<u8> {
+    let header = varint(header);
+    let length = (header.len() + run.len()) as u32;
+    [&length.to_le_bytes()[..], &header, run].concat()
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use airlock_dataflow::{Parallelism, Result, bytes_of};
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{
@@ -17,8 +17,8 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::{ColumnPath, SchemaDescriptor};
 
-use super::annotations;
-use super::chunk_copy::CopiedChunk;
+use super::serialized_chunk::SerializedChunk;
+use super::{annotations, text_chunk};
 
 /// Bytes that are written to a local file at a time. The library alone would write 8 KiB.
 pub(super) const WRITE_BYTES: usize = 256 << 10;
@@ -57,7 +57,7 @@ pub(super) enum Queued<G> {
 
 enum Chunk {
     Encoded(Box<ArrowColumnChunk>),
-    Copied(Box<CopiedChunk>),
+    Serialized(Box<SerializedChunk>),
 }
 
 /// A row group that is ready for any file of its [`ParquetEncoder`].
@@ -68,7 +68,7 @@ impl EncodedGroup {
     pub(super) fn bytes(&self) -> usize {
         let sizes = self.0.iter().map(|chunk| match chunk {
             Chunk::Encoded(chunk) => chunk.close().metadata.compressed_size() as usize,
-            Chunk::Copied(chunk) => chunk.bytes(),
+            Chunk::Serialized(chunk) => chunk.bytes(),
         });
         sizes.sum()
     }
@@ -81,7 +81,7 @@ impl EncodedGroup {
         for chunk in self.0 {
             match chunk {
                 Chunk::Encoded(chunk) => chunk.append_to_row_group(&mut group)?,
-                Chunk::Copied(chunk) => chunk.append_to(&mut group)?,
+                Chunk::Serialized(chunk) => chunk.append_to(&mut group)?,
             }
         }
         group.close()?;
@@ -162,7 +162,7 @@ impl ParquetEncoder {
     pub(super) fn encode(
         &self,
         batches: &[RecordBatch],
-        mut copied: BTreeMap<usize, Vec<CopiedChunk>>,
+        mut copied: BTreeMap<usize, Vec<SerializedChunk>>,
     ) -> Result<EncodedGroup> {
         // The row group's number matters only to encryption.
         let mut writers = self.columns.create_column_writers(0)?.into_iter();
@@ -172,16 +172,25 @@ impl ParquetEncoder {
             let mut own_writers =
                 Vec::from_iter(writers.by_ref().take(self.leaves_of(place).len()));
             if let Some(copies) = copied.remove(&place) {
-                chunks.extend(copies.into_iter().map(|copy| Chunk::Copied(copy.into())));
+                chunks.extend(
+                    copies
+                        .into_iter()
+                        .map(|copy| Chunk::Serialized(copy.into())),
+                );
                 continue;
             }
-            for batch in batches {
-                let leaves = compute_leaves(field, batch.column(next_column))?;
+            let arrays = Vec::from_iter(batches.iter().map(|batch| batch.column(next_column)));
+            next_column += 1;
+            if let Some(chunk) = self.text_chunk(place, &arrays) {
+                chunks.push(Chunk::Serialized(chunk.into()));
+                continue;
+            }
+            for array in arrays {
+                let leaves = compute_leaves(field, array)?;
                 for (leaf, writer) in leaves.iter().zip(&mut own_writers) {
                     writer.write(leaf)?;
                 }
             }
-            next_column += 1;
             for writer in own_writers {
                 chunks.push(Chunk::Encoded(writer.close()?.into()));
             }
