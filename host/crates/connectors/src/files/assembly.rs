@@ -11,6 +11,7 @@ use airlock_dataflow::{Context, Failure, Parallelism, Pushdown, Result, bytes_of
 use arrow::array::RecordBatch;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::ColumnSummary;
 use super::carried::{Carried, Patch, Run};
@@ -59,6 +60,8 @@ pub(super) struct WholeGroup {
     /// By their places in the encoder's schema.
     pub(super) copied: BTreeMap<usize, CopiedColumn>,
     pub(super) rows_before: u64,
+    /// Its place among the groups that are held at once. It is to be kept until it is written.
+    pub(super) room: OwnedSemaphorePermit,
 }
 
 /// A sink's side of the work.
@@ -96,13 +99,22 @@ pub(super) fn assemble<W: GroupWriter>(
         writer,
         most_bytes,
     });
-    let streams =
-        runs.map_ok(move |run| stream::once(Arc::clone(&assembler).parts_of(run)).try_flatten());
+    let parallelism = parallelism.holding(most_bytes);
+    // Each later step would queue a group a thread. Runs get their room in order, and one is
+    // written without any later one, so the first never waits for room that those have.
+    let all_room = Arc::new(Semaphore::new(parallelism.threads() + 2));
+    let streams = runs.and_then(move |run| {
+        let assembler = Arc::clone(&assembler);
+        let room = Arc::clone(&all_room).acquire_owned();
+        async move {
+            let room = room.await.map_err(|_| Failure::stopped())?;
+            Ok(stream::once(assembler.parts_of(run, room)).try_flatten())
+        }
+    });
     let bytes_of_part = |part: &Part<W::Group>| match part {
         Part::Rows(batch, _) => bytes_of(batch),
         Part::Group(_) => AHEAD_BYTES,
     };
-    let parallelism = parallelism.holding(most_bytes);
     parallelism.concat(streams, AHEAD_BYTES, bytes_of_part)
 }
 
@@ -126,12 +138,13 @@ impl<W: GroupWriter> Assembler<W> {
     async fn parts_of(
         self: Arc<Self>,
         run: Run,
+        room: OwnedSemaphorePermit,
     ) -> Result<BoxStream<'static, Result<Part<W::Group>>>> {
         let original = run.file.open(&self.carried).await?;
         let selected = selection_of(&run, original)?;
         if selected.rows.is_none()
             && is_worth_copying(rows_in(run.group, &original.footer), 1)
-            && let Some(group) = self.whole_group(&run, original, &selected).await?
+            && let Some(group) = self.whole_group(&run, original, &selected, room).await?
         {
             return Ok(stream::iter([Ok(Part::Group(group))]).boxed());
         }
@@ -161,6 +174,7 @@ impl<W: GroupWriter> Assembler<W> {
         run: &Run,
         original: &Original,
         selected: &Selected,
+        room: OwnedSemaphorePermit,
     ) -> Result<Option<W::Group>> {
         let names = self.carried.names();
         let candidates =
@@ -184,7 +198,30 @@ impl<W: GroupWriter> Assembler<W> {
             batches: batches.try_collect().await?,
             copied,
             rows_before: run.rows_before,
-        })
+            room,
+        };
+        self.writer.encode(group).map(Some)
+    }
+
+    /// It is asked before any chunk is fetched. No too, if finding out would hold too much.
+    async fn is_of_one_partition(
+        &self,
+        run: &Run,
+        original: &Original,
+        selected: &Selected,
+    ) -> Result<bool> {
+        let partition_columns = self.writer.partition_columns();
+        if partition_columns.is_empty() {
+            return Ok(true);
+        }
+        let mut decoded = Vec::from_iter(self.lacking(run));
+        decoded.retain(|name| partition_columns.contains(name));
+        if self.decoded_size(&decoded, run, original) > self.most_bytes {
+            return Ok(false);
+        }
+        let batches = self.completed(run, original, selected.clone(), decoded);
+        let batches: Vec<RecordBatch> = batches.try_collect().await?;
+        Ok(self.writer.stay_together(&batches))
     }
 
     /// About the bytes of these carried `columns` in the whole row group of `run`.

@@ -16,6 +16,7 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::{ColumnPath, SchemaDescriptor};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::serialized_chunk::SerializedChunk;
 use super::{annotations, text_chunk};
@@ -61,12 +62,23 @@ enum Chunk {
 }
 
 /// A row group that is ready for any file of its [`ParquetEncoder`].
-pub(super) struct EncodedGroup(Vec<Chunk>);
+pub(super) struct EncodedGroup {
+    chunks: Vec<Chunk>,
+    _room: Option<OwnedSemaphorePermit>,
+}
 
 impl EncodedGroup {
+    /// The same, which keeps `room` until it is in its file.
+    pub(super) fn taking(self, room: OwnedSemaphorePermit) -> Self {
+        Self {
+            _room: Some(room),
+            ..self
+        }
+    }
+
     /// How many bytes it adds to a file.
     pub(super) fn bytes(&self) -> usize {
-        let sizes = self.0.iter().map(|chunk| match chunk {
+        let sizes = self.chunks.iter().map(|chunk| match chunk {
             Chunk::Encoded(chunk) => chunk.close().metadata.compressed_size() as usize,
             Chunk::Serialized(chunk) => chunk.bytes(),
         });
@@ -78,7 +90,7 @@ impl EncodedGroup {
         file: &mut SerializedFileWriter<W>,
     ) -> Result<()> {
         let mut group = file.next_row_group()?;
-        for chunk in self.0 {
+        for chunk in self.chunks {
             match chunk {
                 Chunk::Encoded(chunk) => chunk.append_to_row_group(&mut group)?,
                 Chunk::Serialized(chunk) => chunk.append_to(&mut group)?,
@@ -195,6 +207,17 @@ impl ParquetEncoder {
                 chunks.push(Chunk::Encoded(writer.close()?.into()));
             }
         }
-        Ok(EncodedGroup(chunks))
+        Ok(EncodedGroup {
+            chunks,
+            _room: None,
+        })
+    }
+
+    fn text_chunk(&self, place: usize, arrays: &[&ArrayRef]) -> Option<SerializedChunk> {
+        if self.codec() != Compression::SNAPPY {
+            return None;
+        }
+        let leaf = self.leaves_of(place).next()?;
+        text_chunk::encode(arrays, &self.stored.column(leaf))
     }
 }

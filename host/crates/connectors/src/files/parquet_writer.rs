@@ -125,6 +125,7 @@ impl GroupWriter for FileGroups {
         }
         let copied = group.copied.into_iter();
         let chunks = copied.map(|(place, column)| (place, column.chunks));
-        self.0.encode(&batches, chunks.collect()).map(Some)
+        let encoded = self.0.encode(&batches, chunks.collect())?;
+        Ok(encoded.taking(group.room))
     }
 }

@@ -135,7 +135,7 @@ impl<L: CopyingLayout> GroupWriter for TableGroups<L> {
         let batches = projected(&batches, &to_encode)?;
         let encoded = self.encoder.encode(&batches, chunks.collect())?;
         let summarized = Summarized {
-            encoded: self.encoder.encode(&batches, chunks.collect())?,
+            encoded: encoded.taking(group.room),
             columns: summaries,
         };
         Ok((partition, summarized))
