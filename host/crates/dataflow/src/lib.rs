@@ -52,7 +52,7 @@ pub use sort::{SortColumn, sorted};
 pub use source::{BatchSource, SetAside, empty_source, source_of, statistics_by_size};
 pub use split::{Split, Splits};
 pub use spool::{Spool, SpoolWriter};
-pub use task::{Task, ahead, blocking, blocking_iter, on_thread};
+pub use task::{Task, ahead, blocking, blocking_iter, give_way, on_thread};
 pub use view::{View, select, table_of, table_of_view, view_of};
 pub use workspace::{Workspace, quote_name};
 

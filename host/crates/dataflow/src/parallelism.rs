@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::{Semaphore, mpsc};
 
-use crate::task::until_done;
+use crate::task::{give_way, until_done};
 use crate::{Failure, Result, Task};
 
 /// Bytes that one stream is read ahead of its turn, at most. A common row group fits.
@@ -136,6 +136,7 @@ fn read_ahead<T: Send + 'static>(
             if sender.send((item, taken)).is_err() {
                 break;
             }
+            give_way().await;
         }
         Ok(())
     });

@@ -47,6 +47,22 @@ pub(crate) fn panic_failure(panic: Box<dyn Any + Send>) -> Failure {
     Failure::new(format!("a library gave up on this data: {reason}"))
 }
 
+/// Lets the tasks that this one has woken start, before it goes on with long work.
+///
+/// Tokio keeps the last of them for this thread, and no idle one can take it. Its own `yield_now`
+/// would hide this task from the idle ones instead.
+pub async fn give_way() {
+    let mut has_waited = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
+}
+
 /// Starts `work` on a thread that may block.
 pub fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Task<T> {
     let span = tracing::Span::current();

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use airlock_dataflow::{Context, Failure, FailureKind, Result, Rows, Spool, Task};
+use airlock_dataflow::{Context, Failure, FailureKind, Result, Rows, Spool, Task, give_way};
 use airlock_pipeline::OnReject;
 use airlock_project::{RunPool, guest_failure};
 use airlock_sandbox::{Emitted, InputFile, Instance, Run};
@@ -183,6 +183,7 @@ impl InstancePool {
     ) -> Result<()> {
         let mut instance = None;
         while let Some(assignment) = queue.recv().await {
+            give_way().await;
             let performed = self
                 .perform(&mut instance, number, assignment.work, &assignment.output)
                 .await;

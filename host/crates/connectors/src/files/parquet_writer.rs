@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use airlock_dataflow::{Failure, Parallelism, Result, Rows};
+use airlock_dataflow::{Failure, Parallelism, Result, Rows, give_way};
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
@@ -51,6 +51,7 @@ pub(super) async fn write<W: Write + Send + 'static>(
     });
     let mut encoded = encoded.boxed();
     while let Some(group) = encoded.try_next().await? {
+        give_way().await;
         group.append_to(&mut file)?;
     }
     let buffered = file.into_inner()?;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use airlock_dataflow::{Failure, Result, Rows, Task, Workspace};
+use airlock_dataflow::{Failure, Result, Rows, Task, Workspace, give_way};
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::datatypes::SchemaRef;
 use arrow::row::{RowConverter, SortField};
@@ -216,6 +216,7 @@ pub(super) async fn write_files<L: FileLayout>(
 
     let mut encoded = encoded.boxed();
     while let Some(addressed) = encoded.try_next().await? {
+        give_way().await;
         files.append(addressed).await?;
     }
     files.close_all().await
