@@ -111,9 +111,18 @@ struct ChunkWriter<'a> {
 }
 
 struct OpenPage<'a> {
+    rows: usize,
     values: Vec<u8>,
+    /// Of the rows up to the last null.
     validity: NullBufferBuilder,
     bounds: TextBounds<'a>,
+}
+
+impl OpenPage<'_> {
+    fn complete_validity(&mut self) {
+        let later_rows = self.rows - self.validity.len();
+        self.validity.append_n_non_nulls(later_rows);
+    }
 }
 
 impl<'a> ChunkWriter<'a> {
@@ -128,6 +137,7 @@ impl<'a> ChunkWriter<'a> {
             nulls: 0,
             text_bytes: 0,
             page: OpenPage {
+                rows: 0,
                 values: Vec::with_capacity(DEFAULT_PAGE_SIZE + DEFAULT_PAGE_SIZE / 16),
                 validity: NullBufferBuilder::new(DEFAULT_DATA_PAGE_ROW_COUNT_LIMIT),
                 bounds: TextBounds::default(),
@@ -139,14 +149,17 @@ impl<'a> ChunkWriter<'a> {
     #[inline(always)]
     fn push(&mut self, value: Option<&'a str>) -> Option<()> {
         let page = &mut self.page;
-        page.validity.append(value.is_some());
         if let Some(text) = value {
             let length = u32::try_from(text.len()).ok()?;
             page.values.extend_from_slice(&length.to_le_bytes());
             page.values.extend_from_slice(text.as_bytes());
             page.bounds.include(text);
+        } else {
+            page.complete_validity();
+            page.validity.append_null();
         }
-        let has_all_rows = page.validity.len() == DEFAULT_DATA_PAGE_ROW_COUNT_LIMIT;
+        page.rows += 1;
+        let has_all_rows = page.rows == DEFAULT_DATA_PAGE_ROW_COUNT_LIMIT;
         if has_all_rows || page.values.len() >= DEFAULT_PAGE_SIZE {
             self.close_page()?;
         }
@@ -155,7 +168,8 @@ impl<'a> ChunkWriter<'a> {
 
     /// None if it is too large for a page, which the library will then tell.
     fn close_page(&mut self) -> Option<()> {
-        let rows = self.page.validity.len();
+        self.page.complete_validity();
+        let rows = std::mem::take(&mut self.page.rows);
         let validity = self.page.validity.finish();
         let levels = match &validity {
             _ if self.column.max_def_level() == 0 => Vec::new(),
@@ -189,7 +203,7 @@ impl<'a> ChunkWriter<'a> {
     }
 
     fn finish(mut self) -> Option<SerializedChunk> {
-        if !self.page.validity.is_empty() {
+        if self.page.rows > 0 {
             self.close_page()?;
         }
         let metadata = ColumnChunkMetaData::builder(self.column)
