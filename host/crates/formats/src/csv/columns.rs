@@ -21,7 +21,10 @@ pub(crate) fn survey<'a>(
     let mut profiles = vec![Profile::default(); header.names.len()];
     for tile in rows.chunks(TILE_ROWS) {
         for (column, profile) in profiles.iter_mut().enumerate() {
-            let cells = tile.iter().filter_map(|row| cell(*row, column));
+            let cells = tile.iter().filter_map(
+                #[inline(always)]
+                |row| cell(*row, column),
+            );
             profile.observe_all(cells, &options.spelling);
         }
     }

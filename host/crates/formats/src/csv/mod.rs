@@ -183,8 +183,13 @@ impl Chunk for Part {
 
 impl Part {
     fn survey_rows(&self, records: &Records, rows: &[usize]) -> Survey {
-        let cell = |row, column| self.cell(records, row, column);
-        let mut survey = survey(&self.header, &self.options, rows, cell);
+        let mut survey = survey(
+            &self.header,
+            &self.options,
+            rows,
+            #[inline(always)]
+            |row, column| self.cell(records, row, column),
+        );
         survey.delimiters.insert(self.header.dialect.delimiter);
         survey
             .notices
@@ -201,10 +206,13 @@ impl Part {
         columns: &SchemaRef,
     ) -> Result<Sorted, Error> {
         let parse = |column, to: &DataType, spelling: &Spelling, on_bad: OnBad<'_>| {
-            let cells = rows.iter().map(|row| match to {
-                DataType::Utf8 => self.text_cell(records, *row, column),
-                _ => self.cell(records, *row, column),
-            });
+            let cells = rows.iter().map(
+                #[inline(always)]
+                |row| match to {
+                    DataType::Utf8 => self.text_cell(records, *row, column),
+                    _ => self.cell(records, *row, column),
+                },
+            );
             parse_cells(cells, to, spelling, on_bad)
         };
         let grid = Grid {
