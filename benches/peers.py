@@ -1,11 +1,16 @@
-"""The same work in other engines: `peers.py ENGINE WORK OUTPUT`. Each imports only itself."""
+"""The same work in other engines: `peers.py ENGINE WORK OUTPUT`. Each imports only itself.
+
+For Polars, the variables PATTERN and LINEITEM name another pattern and another file.
+"""
 
 import hmac
+import os
 import sys
 from typing import Any
 
 KEY = "benchmark"
-PATTERN = "(furious|careful|quick)ly [a-z]+"
+PATTERN = os.environ.get("PATTERN", "(furious|careful|quick)ly [a-z]+")
+LINEITEM = os.environ.get("LINEITEM", "sf1/lineitem.parquet")
 JOIN = """
     SELECT o_orderpriority, l_returnflag, count(*) AS line_count, CAST(sum(l_quantity) AS BIGINT) AS quantity,
         round(avg(l_extendedprice * (1 - l_discount)), 2) AS revenue
@@ -41,11 +46,9 @@ def with_polars(work: str, output: str) -> None:
     if work == "hash":
         frame = pl.scan_parquet("sf1/orders.parquet").with_columns(pl.col("o_comment").map_elements(hashed, pl.String))
     elif work in ("redact", "redact_into_delta"):
-        frame = pl.scan_parquet("sf1/lineitem.parquet").with_columns(redacted)
+        frame = pl.scan_parquet(LINEITEM).with_columns(redacted)
     elif work == "row_wise":
-        frame = pl.scan_parquet("sf1/lineitem.parquet").select(
-            "l_orderkey", "l_linenumber", redacted.str.to_uppercase()
-        )
+        frame = pl.scan_parquet(LINEITEM).select("l_orderkey", "l_linenumber", redacted.str.to_uppercase())
     else:
         lineitem, orders = (pl.scan_csv(f"sf1/{name}.csv", try_parse_dates=True) for name in ("lineitem", "orders"))
         shipped = lineitem.filter(pl.col("l_shipdate") > pl.date(1995, 3, 15))

@@ -15,13 +15,14 @@ from executors import executors
 from peers import JOIN, KEY, PATTERN, ROW_WISE
 from timing import Command, compare, once
 from tpch import tpch
-from workloads import Part, data, part, pipeline, read
+from workloads import WRITERS, Part, data, part, pipeline, read, written_by
 
 HERE = Path(__file__).absolute().parent
 RULES: dict[str, tuple[str, Part]] = {
     "hash": ("orders", {"name": "o_comment", "method": "hash"}),
     "redact": ("lineitem", {"name": "l_comment", "method": "redact", "pattern": PATTERN, "replacement": "***"}),
 }
+OTHER_PATTERNS = [r"\d{3}-\d{4}", r"\w+@\w+\.com", r"(?i)PENDING|final", r"\b[a-z]{8,}\b", r"[aeiou]+"]
 CHECKS = [
     {"type": "not_null", "column": "l_orderkey"},
     {"type": "value_in_range", "column": "l_linenumber", "min_value": 1, "max_value": 7},
@@ -51,9 +52,21 @@ def digest(files: list[str]) -> object:
     return duckdb.connect().execute("SELECT count(*), sum(hash(COLUMNS(*))) FROM read_parquet(?)", [files]).fetchone()
 
 
+def forget_output(name: str) -> None:
+    """Freeing a large file's blocks takes long, and is no engine's work."""
+    if Path(f"{name}.parquet").is_file():
+        Path(f"{name}.parquet").unlink()
+
+
+def forget_all_outputs(_: str) -> None:
+    shutil.rmtree("warehouse", ignore_errors=True)
+    for path in Path().glob("*.parquet"):
+        forget_output(path.stem)
+
+
 def race(commands: Mapping[str, Command], rounds: int) -> None:
     """Times the commands, and checks that all wrote the same rows."""
-    compare(commands, rounds)
+    compare(commands, rounds, forget_output)
     files = (f"{name}.parquet/*.parquet" if name == "pyspark" else f"{name}.parquet" for name in commands)
     digests = [digest([file]) for file in files]
     if len(set(digests)) > 1:
@@ -69,10 +82,10 @@ def rewriting(name: str = "airlock") -> Command:
     return pipeline(name, read("lineitem"), part("transformation", "query", "builtin:sql", {"sql": ROW_WISE}))
 
 
-def redacting_into_delta() -> Command:
+def redacting_into_delta(scale: float = 1) -> Command:
     mask = part("transformation", "mask", "std:mask", {"key": KEY, "columns": [RULES["redact"][1]]}, "lineitem")
     save = part("sink", "save", "builtin:write_table", {"output_table": "redacted.airlock"}, "mask")
-    return pipeline("delta", read("lineitem"), mask, save)
+    return pipeline(f"delta{scale}", read("lineitem", scale=scale), mask, save)
 
 
 def hashing_in_python() -> Command:
@@ -107,6 +120,28 @@ def row_wise_sql(rounds: int) -> None:
     race({"airlock": rewriting()} | peers("row_wise", "polars", "duckdb"), rounds)
 
 
+def redact_variation(rounds: int, pattern: str = PATTERN, path: str = "sf1/lineitem.parquet") -> None:
+    lineitem = part("source", "lineitem", "builtin:read_file", {"path": path})
+    config = {"columns": [RULES["redact"][1] | {"pattern": pattern}]}
+    ours = pipeline("airlock", lineitem, part("transformation", "mask", "std:mask", config, "lineitem"))
+    polars = ["env", f"PATTERN={pattern}", f"LINEITEM={path}", *peers("redact", "polars")["polars"]]
+    race({"airlock": ours, "polars": polars}, rounds)
+
+
+def other_patterns(rounds: int) -> None:
+    data("lineitem")
+    for pattern in OTHER_PATTERNS:
+        print(f" {pattern}")
+        redact_variation(rounds, pattern=pattern)
+
+
+def other_writers(rounds: int) -> None:
+    """The redaction of the same rows, as other engines write them by default."""
+    for writer in WRITERS:
+        print(f" {writer}")
+        redact_variation(rounds, path=written_by(writer, "lineitem"))
+
+
 def threads(rounds: int) -> None:
     """Each of the works that other engines are timed on, with one thread and with two."""
     works = {
@@ -118,7 +153,8 @@ def threads(rounds: int) -> None:
         "join": joining("join"),
     }
     for name, command in works.items():
-        compare({f"{name}, threads: {count}": [*command, "--threads", str(count)] for count in (1, 2)}, rounds)
+        commands = {f"{name}, threads: {count}": [*command, "--threads", str(count)] for count in (1, 2)}
+        compare(commands, rounds, forget_all_outputs)
 
 
 def join_csv(rounds: int) -> None:
@@ -160,7 +196,9 @@ def policy(rounds: int) -> None:
 
 
 def scale(rounds: int) -> None:
-    compare({f"scale {size}": masking(f"scale{size}", "redact", size) for size in (1, 10)}, 1)
+    for size in (1, 10):
+        commands = {"file": masking(f"scale{size}", "redact", size), "Delta": redacting_into_delta(size)}
+        compare({f"scale {size}, {name}": command for name, command in commands.items()}, rounds, forget_all_outputs)
 
 
 def table_sinks(rounds: int) -> None:
@@ -243,8 +281,9 @@ def spark(rounds: int) -> None:
 
 
 RACES: list[Callable[[int], None]] = [hash_orders, redact_lineitem, redact_into_delta, row_wise_sql, join_csv]
+VARIATIONS = [other_patterns, other_writers]
 OTHERS = [threads, boundary, checks, quickstart, tpch, table_sinks, policy, scale, languages, edit_loop, incremental]
-ALL = {bench.__name__: bench for bench in [*RACES, *OTHERS, cluster, spark]}
+ALL = {bench.__name__: bench for bench in [*RACES, *VARIATIONS, *OTHERS, cluster, spark]}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()

@@ -1,5 +1,6 @@
 """Whole processes, taken in turn."""
 
+import os
 import statistics
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
@@ -31,6 +32,8 @@ def medians(commands: Mapping[str, Command], rounds: int, before: Callable[[str]
     for _ in range(rounds):
         for name, command in commands.items():
             before(name)
+            # The peers do not sync what they write, and the next command would wait for the disk.
+            os.sync()
             costs[name].append(once(command))
     return {
         name: Cost(statistics.median(c.seconds for c in taken), statistics.median(c.megabytes for c in taken))

@@ -2,12 +2,21 @@
 
 import json
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import duckdb
+import polars as pl
+import pyarrow.parquet as pq
 from timing import Command, once
 
 Part = dict[str, Any]
+WRITERS: dict[str, Callable[[str, str], object]] = {
+    "duckdb": lambda source, copy: duckdb.read_parquet(source).write_parquet(copy),
+    "polars": lambda source, copy: pl.scan_parquet(source).sink_parquet(copy),
+    "pyarrow": lambda source, copy: pq.write_table(pq.read_table(source), copy),
+}
 
 
 def data(table: str, form: str = "parquet", scale: float = 1) -> str:
@@ -16,6 +25,13 @@ def data(table: str, form: str = "parquet", scale: float = 1) -> str:
         subprocess.run(
             ["tpchgen-cli", form, "-s", str(scale), "--tables", table, "--output-dir", f"sf{scale}"], check=True
         )
+    return path
+
+
+def written_by(writer: str, table: str) -> str:
+    path = f"sf1/{table}-{writer}.parquet"
+    if not Path(path).exists():
+        WRITERS[writer](data(table), path)
     return path
 
 
