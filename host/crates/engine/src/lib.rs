@@ -31,6 +31,8 @@ mod checks;
 
 mod expectations;
 
+mod samples;
+
 mod plan;
 
 mod incremental;
@@ -39,7 +41,6 @@ mod test_cases;
 
 mod validation;
 
-mod samples;
 mod stage;
 
 mod cluster;
