@@ -194,7 +194,7 @@ def test_broken_records_keep_their_line_numbers(project, end):
     reader = source("in.csv")
     reader["config"]["on_error"] = "quarantine"
     run(project, reader, file_sink("input"))
-    assert sorted(row["line"] for row in project.table("quarantine.test.input")) == [9_002, LATE + 2]
+    assert sorted(row["_line"] for row in project.table("quarantine.test.input")) == [9_002, LATE + 2]
     assert len(project.rows()) == COUNT - 2
 
 

@@ -7,8 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 from delta_log import Log, field
 from deltalake import DeltaTable
-from project import delta, in_any_order, source, table_sink
-from test_parquet_copy import COUNT, FLAT, GROUP, MARKED, copied_in, data_files
+from project import in_any_order, source, table_sink
+from test_parquet_copy import COUNT, FLAT, GROUP, MARKED, copied_in, data_files, rows_by_key
 
 MERGE = {"load_type": "merge", "merge_keys": ["a"]}
 
@@ -21,10 +21,6 @@ def load(project, rows, **config):
 
 def changes(*rows):
     return pa.Table.from_pylist(rows, FLAT.schema)
-
-
-def target(project):
-    return delta(project / "warehouse/db/target").sort_by("a").to_pylist()
 
 
 def test_only_the_chunks_with_a_new_value_are_encoded(project):
@@ -68,7 +64,7 @@ def test_random_merges_do_what_a_dictionary_does(project, partitions):
             model[row["a"]] = row
             if deletion and row["a"] % 10 == 0:
                 del model[row["a"]]
-        assert target(project) == [model[key] for key in sorted(model)]
+        assert rows_by_key(project) == [model[key] for key in sorted(model)]
 
 
 def test_a_dimensions_rows_are_closed_where_they_are(project):
@@ -77,7 +73,7 @@ def test_a_dimensions_rows_are_closed_where_they_are(project):
     load(project, FLAT, **scd2)
     project.flags = ["--date", "2024-02-01"]
     load(project, changes(FLAT.slice(9, 1).to_pylist()[0] | {"word": "new"}), **scd2)
-    rows = target(project)
+    rows = rows_by_key(project)
     history = [(row["word"], str(row["effective_end_date"]), row["is_current"]) for row in rows if row["a"] == 9]
     assert sorted(history) == [("new", "9999-12-31", True), ("word 9", "2024-02-01", False)]
     others = [{name: row[name] for name in FLAT.column_names} for row in rows if row["is_current"] and row["a"] != 9]

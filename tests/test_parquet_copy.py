@@ -52,6 +52,10 @@ def data_files(project, name="db/target"):
     return sorted(DeltaTable(project / "warehouse" / name).file_uris())
 
 
+def rows_by_key(project):
+    return sorted(delta(project / "warehouse/db/target").to_pylist(), key=lambda row: row["a"])
+
+
 def run(project, *steps, table=TABLE, sink=None, **options):
     pq.write_table(table, project / "in.parquet", GROUP, **MARKED | options)
     project.define(source("in.parquet"), *steps, sink or file_sink())
@@ -270,7 +274,7 @@ def test_a_tables_rules_see_the_carried_columns(project):
     location = project / "warehouse/db/target"
     write_deltalake(location, FLAT[:1], partition_by=["word"])
     project.run()
-    assert delta(location).sort_by("a")[2:].to_pylist() == masked(FLAT)[1:].to_pylist()
+    assert rows_by_key(project)[2:] == masked(FLAT)[1:].to_pylist()
     write_deltalake(
         location, required(FLAT[1:2], "b"), mode="overwrite", schema_mode="overwrite", partition_by=["word"]
     )
@@ -279,7 +283,7 @@ def test_a_tables_rules_see_the_carried_columns(project):
     project.define(source("in.parquet"), MASK, table_sink(table="db.checked", load_type="append"))
     write_deltalake(project / "warehouse/db/checked", FLAT[:1])
     DeltaTable(project / "warehouse/db/checked").alter.add_constraint({"small": "a < 30000"})
-    assert "the row (30000," in project.run(status=1).err
+    assert 'the row ("30000",' in project.run(status=1).err
 
 
 def test_a_table_is_copied_from_too(project):
@@ -297,5 +301,5 @@ def test_a_row_group_of_one_partition_is_copied_into_it(project, load_type):
     pq.write_table(table, project / "in.parquet", GROUP, **MARKED)
     project.define(source("in.parquet"), MASK, table_sink(partition_columns=["day"], load_type=load_type))
     project.run()
-    assert delta(project / "warehouse/db/target").sort_by("a").to_pylist() == masked(table).to_pylist()
+    assert rows_by_key(project) == masked(table).to_pylist()
     assert [copied_in(path) for path in data_files(project)] == [[{"a", "b", "word"}, set()], [set()]]
