@@ -153,8 +153,7 @@ def test_pages_are_packed_as_the_output_needs(project, sink, codec, version):
     options = {"compression": codec, "data_page_version": version}
     found, copied = run(project, query("SELECT * FROM input"), table=table, sink=sink, **options)
     assert found == TABLE.to_pylist()
-    whole = {"a", "b", "word"} if version == "1.0" else {"b"} if codec == "snappy" else set()
-    assert copied[0] == whole
+    assert copied[0] == {"a", "b", "word"}
 
 
 def test_another_codec_of_the_output_is_kept_to(project):
@@ -209,7 +208,15 @@ def every_type():
     return pa.table(columns | {"nan": nan, "empty": pa.nulls(len(numbers), pa.int64())})
 
 
-@pytest.mark.parametrize("options", [{}, {"write_page_index": True}, {"write_statistics": False}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"data_page_version": "1.0"},
+        {"data_page_version": "2.0", "write_page_index": True, "compression": "zstd"},
+        {"write_statistics": False},
+    ],
+    ids=str,
+)
 def test_rows_and_statistics_are_those_of_a_write_that_decodes(project, options):
     pq.write_table(every_type(), project / "in.parquet", GROUP, **options)
     # A query with a limit hands no chunk on.

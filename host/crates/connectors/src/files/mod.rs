@@ -25,6 +25,7 @@ mod inference;
 mod int96;
 mod joiner;
 mod original;
+mod page_parts;
 mod pages;
 mod parquet_encoder;
 mod parquet_scan;

@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parquet::basic::{Compression, Encoding};
+use parquet::basic::Compression;
 use parquet::column::page::{CompressedPage, Page, PageWriter};
 use parquet::file::metadata::{ColumnChunkMetaData, PageEncodingStats};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 
-use super::snappy::{self, varint};
+use super::page_parts::PageParts;
 
 /// A chunk's bytes, and where its pages are in them.
 pub(super) struct Pages {
@@ -76,13 +76,11 @@ impl Pages {
         let mut pages = SnappyPages::with_capacity(bytes.len() + bytes.len() / 64);
         let mut scratch = Vec::new();
         for page in read(&bytes, chunk, unpacking)? {
-            let mut page = page.ok()?;
-            let (body, levels) = body_and_levels(&mut page, gains_nulls)?;
-            *body = if is_snappy {
-                snappy::prepended(&levels, body)?
-            } else {
-                snappy::compressed(&levels, body, &mut scratch)?
-            };
+            let mut parts = PageParts::of(page.ok()?, chunk.column_descr(), is_snappy)?;
+            if gains_nulls {
+                parts.add_levels();
+            }
+            let page = parts.in_snappy(&mut scratch)?;
             pages.add(page)?;
         }
         pages.finish()
@@ -158,42 +156,4 @@ fn read(
         .set_total_compressed_size(bytes.len() as i64)
         .set_data_page_offset(0);
     SerializedPageReader::new(Arc::new(bytes.clone()), &alone.build().ok()?, 0, None).ok()
-}
-
-/// The bytes of `page`, and what is to come before them. None for a page of version 2, whose
-/// levels lie outside what is compressed.
-fn body_and_levels(page: &mut Page, gains_nulls: bool) -> Option<(&mut Bytes, Vec<u8>)> {
-    match page {
-        Page::DataPage {
-            buf,
-            num_values,
-            def_level_encoding,
-            ..
-        } => {
-            if !gains_nulls {
-                return Some((buf, Vec::new()));
-            }
-            *def_level_encoding = Encoding::RLE;
-            Some((buf, levels_without_nulls(*num_values)))
-        }
-        Page::DictionaryPage { buf, .. } => Some((buf, Vec::new())),
-        Page::DataPageV2 { .. } => None,
-    }
-}
-
-/// The definition levels of so many `values` of a flat column: one run of ones.
-pub(super) fn levels_without_nulls(values: u32) -> Vec<u8> {
-    levels(u64::from(values) << 1, &[1])
-}
-
-/// Those of a flat column with this `validity`, which is packed as Parquet packs bits.
-pub(super) fn levels_of(validity: &[u8]) -> Vec<u8> {
-    levels((validity.len() as u64) << 1 | 1, validity)
-}
-
-/// Levels of one run, behind their length.
-fn levels(header: u64, run: &[u8]) -> Vec<u8> {
-    let header = varint(header);
-    let length = (header.len() + run.len()) as u32;
-    [&length.to_le_bytes()[..], &header, run].concat()
 }

@@ -8,14 +8,14 @@ use std::collections::HashSet;
 use arrow::array::{Array, ArrayAccessor, ArrayRef, AsArray, NullBufferBuilder};
 use arrow::datatypes::DataType;
 use parquet::basic::{Compression, Encoding, SortOrder, Type};
-use parquet::column::page::Page;
 use parquet::file::metadata::{ColumnChunkMetaData, ColumnIndexBuilder};
 use parquet::file::properties::{
     DEFAULT_DATA_PAGE_ROW_COUNT_LIMIT, DEFAULT_DICTIONARY_PAGE_SIZE_LIMIT, DEFAULT_PAGE_SIZE,
 };
 use parquet::schema::types::ColumnDescPtr;
 
-use super::pages::{SnappyPages, levels_of, levels_without_nulls};
+use super::page_parts::{data_page, levels_of, levels_without_nulls};
+use super::pages::SnappyPages;
 use super::serialized_chunk::SerializedChunk;
 use super::snappy;
 use super::text_bounds::TextBounds;
@@ -180,14 +180,9 @@ impl<'a> ChunkWriter<'a> {
             levels.len() + self.page.values.len(),
         ))
         .ok()?;
-        self.pages.add(Page::DataPage {
-            buf: snappy::compressed(&levels, &self.page.values, &mut self.scratch)?,
-            num_values: rows as u32,
-            encoding: Encoding::PLAIN,
-            def_level_encoding: Encoding::RLE,
-            rep_level_encoding: Encoding::RLE,
-            statistics: None,
-        })?;
+        let block = snappy::compressed(&levels, &self.page.values, &mut self.scratch)?;
+        self.pages
+            .add(data_page(block, rows as u32, Encoding::PLAIN))?;
 
         let nulls = validity.map_or(0, |validity| validity.null_count());
         let bounds = std::mem::take(&mut self.page.bounds);
