@@ -229,3 +229,27 @@ def test_the_contacts_example(project):
     assert [project.report(name)["rows_quarantined"] for name in ("contacts", "phones")] == [1, 1]
     for folder in ("pages", "phones"):
         project.host("component", "test", folder)
+
+
+@pytest.mark.parametrize("how", ["renamed", "rewritten"])
+def test_a_file_that_is_replaced_while_a_source_reads_it_fails_the_run(project, web, how):
+    """The source calls the server between its first line and its last."""
+    code = """
+        @airlock.source(config=dict[str, str], makes={"line": "string"}, powers=["http"])
+        def ends(file, config):
+            yield {"line": file.readline().decode()}
+            airlock.fetch(config["url"])
+            yield {"line": file.readlines()[-1].decode()}
+    """
+    project.write("in.txt", "old\n" * 2_000_000)
+
+    def replacing(request):
+        written = project.write("next.txt" if how == "renamed" else "in.txt", "new\n" * 2_000_000)
+        written.replace(project / "in.txt")
+        return 200, {}, b"ok"
+
+    web.answer = replacing
+    keys = {"module": write_python(project, code, "source"), "config": {"path": "in.txt", "url": web.url}}
+    project.define(source("in.txt") | keys | {"grants": {"http": [web.url]}}, file_sink("input"))
+    assert "it changed while the run was reading it" in project.run(status=1).err
+    assert not (project / "out.parquet").exists()

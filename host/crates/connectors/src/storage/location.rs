@@ -53,11 +53,10 @@ impl Location {
         }
     }
 
-    /// The same object, all of whose ranges must be of one version, which has `size` bytes.
+    /// The same file or object, all of whose ranges must be of one version, which has `size` bytes.
     pub(crate) fn pinned(self, size: u64) -> Self {
-        let is_remote = self.guard.root.is_some();
         Self {
-            version: is_remote.then(|| Arc::new(Version::of_size(size))),
+            version: Some(Arc::new(Version::of_size(size))),
             ..self
         }
     }

@@ -1,5 +1,5 @@
-//! An object is read in many requests. Their answers must all be of one version of it, or a row
-//! could have columns of two.
+//! An object is read in many requests, and so is a local file by a Wasm source. Their answers must
+//! all be of one version of it, or a row could have columns of two.
 
 use std::sync::OnceLock;
 
@@ -14,7 +14,8 @@ pub(crate) fn changed_meanwhile() -> Failure {
 pub(super) struct Version {
     /// As it was listed.
     size: u64,
-    /// That of the first answer. Some stores spell it otherwise in a listing.
+    /// That of the first answer. Some stores spell it otherwise in a listing. A local file's is made
+    /// of its inode, time and size.
     e_tag: OnceLock<Option<String>>,
 }
 
