@@ -1,285 +1,228 @@
 //! The report as one page that needs no other file, and runs no script.
+//!
+//! The markup is all in `templates/`, which escapes every value. No value is marked as safe.
 
-mod figures;
+mod charts;
+mod graph;
+mod numbers;
 
-use std::time::Duration;
-
-use airlock_hocon::format_duration;
+use askama::Template;
 use serde_json::Value as Json;
 
-use super::{CheckReport, ComponentReport, Report};
+use self::charts::{Timeline, Trend};
+use self::graph::Graph;
+use self::numbers::{Count, Duration};
+use crate::{CheckReport, ComponentReport, Report};
 
-/// Users' text, safe in an element or a quoted attribute.
-fn escape(text: &str) -> String {
-    let entity = |c: char| {
-        if "<>&\"'".contains(c) {
-            format!("&#{};", c as u32)
-        } else {
-            c.into()
-        }
-    };
-    airlock_text::redact(text).chars().map(entity).collect()
-}
-
-fn each<T>(items: impl IntoIterator<Item = T>, html: impl FnMut(T) -> String) -> String {
-    items.into_iter().map(html).collect()
-}
-
-fn duration(milliseconds: u64) -> String {
-    format_duration(Duration::from_millis(milliseconds))
-}
-
-fn count(number: u64) -> String {
-    let digits = number.to_string();
-    each(digits.char_indices(), |(index, digit)| {
-        if index > 0 && (digits.len() - index).is_multiple_of(3) {
-            format!(",{digit}")
-        } else {
-            digit.into()
-        }
-    })
-}
-
-fn section(title: &str, body: &str) -> String {
-    if body.is_empty() {
-        String::new()
-    } else {
-        format!("<section><h2>{title}</h2>{body}</section>")
-    }
-}
-
-/// `rows` are made of `<td>`s. A heading that starts with `#` is of numbers.
-fn table(headings: &[&str], rows: impl IntoIterator<Item = String>) -> String {
-    let body = each(rows, |row| format!("<tr>{row}</tr>"));
-    let head = each(headings, |heading| {
-        heading.strip_prefix('#').map_or_else(
-            || format!("<th>{}</th>", escape(heading)),
-            |name| format!("<th class=n>{name}</th>"),
-        )
-    });
-    if body.is_empty() {
-        body
-    } else {
-        format!("<div class=scroll><table><tr>{head}</tr>{body}</table></div>")
-    }
+#[derive(Template)]
+#[template(path = "page.html")]
+struct Page<'a> {
+    report: &'a Report,
+    facts: Vec<Fact>,
+    graph: Graph<'a>,
+    timeline: Timeline<'a>,
+    checks: Vec<CheckRow<'a>>,
+    trend: Trend<'a>,
+    contracts: Vec<Contracts<'a>>,
 }
 
 impl Report {
-    fn days_table(&self) -> String {
-        let ran = self.days.iter().map(|day| {
-            let status = day.status;
-            let took = duration(day.total_duration_ms);
-            format!("<td>{}</td><td><span class=\"badge {status}\">{status}</span></td><td class=n>{took}</td>", day.date)
-        });
-        let not_run = self
-            .days_not_run
-            .iter()
-            .map(|date| format!("<td>{date}</td><td>not run</td><td></td>"));
-        table(&["date", "status", "#took"], ran.chain(not_run))
-    }
-
     /// The report as a web page.
     pub fn to_html(&self) -> String {
-        let (name, status) = (escape(&self.pipeline), self.status);
-        let facts = [
-            ("date", Some(self.date.to_string())),
-            (
-                "started",
-                Some(self.started_at.format("%F %T UTC").to_string()),
-            ),
-            ("took", Some(duration(self.total_duration_ms))),
-            (
-                "quality",
-                self.quality_score.map(|score| format!("{score:.0}%")),
-            ),
-            ("version", self.version.clone()),
-            ("environment", self.environment.clone()),
-            ("tenant", self.tenant.clone()),
-            ("run", Some(self.run_id.clone())),
-        ];
-        let facts = each(facts, |(name, value)| {
-            each(value, |value| {
-                format!("<div><dt>{name}</dt><dd>{}</dd></div>", escape(&value))
-            })
-        });
-        let about = each(&self.description, |text| format!("<p>{}</p>", escape(text)));
-        let sections = [
-            each(self.errors(), |error| {
-                format!("<pre class=error>{}</pre>", escape(&error))
-            }),
-            section("Days", &self.days_table()),
-            section("Graph", &figures::graph(self)),
-            section("Components", &self.components_table()),
-            section("Timeline", &figures::timeline(self)),
-            section("Quality checks", &self.checks_table()),
-            section("Quality over past runs", &figures::trend(&self.history)),
-            section("Contracts", &each(&self.components, contracts)),
-        ];
-        format!(
-            "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\
-             <meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\
-             <title>{name}: {status}</title><style>{}</style>\
-             <header><h1>{name} <span class=\"badge {status}\">{status}</span></h1>{about}<dl>{facts}</dl></header>{}</html>\n",
-            include_str!("page.css"),
-            sections.concat()
-        )
-    }
-
-    fn components_table(&self) -> String {
-        let row = |c: &ComponentReport| {
-            let numbers = [
-                c.rows_in,
-                c.rows_out,
-                c.rows_dropped,
-                c.rows_quarantined,
-                c.attempts as u64,
-            ]
-            .map(count);
-            let numbers = each(
-                numbers.into_iter().chain([duration(c.duration_ms)]),
-                |number| format!("<td class=n>{number}</td>"),
-            );
-            let (name, module, note) = (
-                escape(&c.name),
-                escape(&c.module),
-                escape(&Vec::from_iter(c.note.clone().into_iter().chain(c.place())).join("; ")),
-            );
-            format!(
-                "<td>{name}</td><td><code>{module}</code></td><td><span class=\"badge {0}\">{0}</span></td>{numbers}<td class=note>{note}</td>",
-                c.status
-            )
+        // A secret could no longer be found once it is escaped.
+        let report = &self.clone().redacted();
+        let components = report.components.iter();
+        let page = Page {
+            report,
+            facts: facts_of(report),
+            graph: Graph::of(&report.components),
+            timeline: Timeline::of(report),
+            checks: components.clone().flat_map(CheckRow::all_of).collect(),
+            trend: Trend::of(&report.history),
+            contracts: components.filter_map(Contracts::of).collect(),
         };
-        table(
-            &[
-                "component",
-                "module",
-                "status",
-                "#rows in",
-                "#rows out",
-                "#dropped",
-                "#quarantined",
-                "#attempts",
-                "#time",
-                "",
-            ],
-            self.components.iter().map(row),
-        )
-    }
-
-    fn checks_table(&self) -> String {
-        let checks = || {
-            self.components.iter().flat_map(|component| {
-                component
-                    .checks
-                    .iter()
-                    .map(move |check| (escape(&component.name), check))
-            })
-        };
-        let row = |(name, check): (String, &CheckReport)| {
-            let (class, verdict) = match (check.passed, check.complete) {
-                (false, _) => (
-                    if check.on_fail == "fail" {
-                        "failed"
-                    } else {
-                        "partial_success"
-                    },
-                    "failed",
-                ),
-                (true, true) => ("success", "passed"),
-                (true, false) => ("skipped", "not decided"),
-            };
-            let (kind, demand, rows) = (
-                &check.check_type,
-                escape(&check.description),
-                count(check.failed_rows),
-            );
-            format!(
-                "<td>{name}</td><td><code>{kind}</code></td><td>{demand}</td><td>{}</td><td><span class=\"badge {class}\">{verdict}</span></td><td class=n>{rows}</td>",
-                check.on_fail
-            )
-        };
-        let failures = each(
-            checks().filter(|(_, check)| !check.passed),
-            |(name, check)| {
-                let found = each(&check.found, |found| format!("<p>{}</p>", escape(found)));
-                format!(
-                    "<h3>{name}: {}</h3>{found}{}",
-                    escape(&check.description),
-                    objects(&check.samples)
-                )
-            },
-        );
-        table(
-            &[
-                "component",
-                "check",
-                "demands",
-                "on_fail",
-                "result",
-                "#failed rows",
-            ],
-            checks().map(row),
-        ) + &failures
+        page.to_string()
     }
 }
 
-/// JSON objects as a table.
-fn objects(rows: &[Json]) -> String {
-    let columns: Vec<&str> = rows
-        .first()
-        .and_then(Json::as_object)
-        .into_iter()
-        .flat_map(|row| row.keys().map(String::as_str))
-        .collect();
-    let cell = |value: &Json| match value {
-        Json::Null => "<td class=note>null</td>".into(),
-        Json::String(text) => format!("<td>{}</td>", escape(text)),
-        other => format!("<td>{}</td>", escape(&other.to_string())),
-    };
-    let headings: Vec<String> = columns
-        .iter()
-        .map(|name| format!("\u{200b}{name}"))
-        .collect();
-    table(
-        &headings.iter().map(String::as_str).collect::<Vec<_>>(),
-        rows.iter()
-            .map(|row| each(&columns, |name| cell(&row[name]))),
-    )
+/// An entry of the page's header.
+struct Fact {
+    name: &'static str,
+    value: String,
 }
 
-fn contracts(component: &ComponentReport) -> String {
-    let parts = [
-        ("input_schema", component.input_schema.as_ref()),
-        ("output_schema", component.output_schema.as_ref()),
-        ("columns", Some(&component.schema)),
+fn facts_of(report: &Report) -> Vec<Fact> {
+    let started = report.started_at.format("%F %T UTC");
+    let facts = [
+        ("date", Some(report.date.to_string())),
+        ("started", Some(started.to_string())),
+        ("took", Some(Duration(report.total_duration_ms).to_string())),
+        ("quality", report.quality_score.map(|s| format!("{s:.0}%"))),
+        ("version", report.version.clone()),
+        ("environment", report.environment.clone()),
+        ("tenant", report.tenant.clone()),
+        ("run", Some(report.run_id.clone())),
     ];
-    let parts = each(parts, |(title, fields)| {
-        each(fields.and_then(Json::as_array), |fields| {
-            format!("<div><h3>{title}</h3>{}</div>", objects(fields))
+    let mut known = Vec::new();
+    for (name, value) in facts {
+        known.extend(value.map(|value| Fact { name, value }));
+    }
+    known
+}
+
+/// What a component committed or why it was skipped, and where it ran.
+fn remarks(component: &ComponentReport) -> String {
+    let remarks = component.note.clone().into_iter().chain(component.place());
+    Vec::from_iter(remarks).join("; ")
+}
+
+/// `text`, in at most this many characters.
+fn clipped(text: &str, characters: usize) -> String {
+    if text.chars().count() <= characters {
+        return text.to_owned();
+    }
+    text.chars().take(characters - 1).chain(['…']).collect()
+}
+
+struct CheckRow<'a> {
+    component: &'a str,
+    check: &'a CheckReport,
+    samples: Cells<'a>,
+}
+
+impl<'a> CheckRow<'a> {
+    fn all_of(component: &'a ComponentReport) -> impl Iterator<Item = Self> {
+        component.checks.iter().map(|check| Self {
+            component: &component.name,
+            check,
+            samples: Cells::of(&check.samples),
         })
-    });
-    let signed = each(&component.signer, |signer| {
-        format!(", signed by {}", escape(signer))
-    });
-    let wasm = each(&component.digest, |digest| {
-        format!("<p class=note><code>{digest}</code>{signed}</p>")
-    });
-    let wasm = wasm + &each(&component.functions, called);
-    if parts.is_empty() {
-        parts
-    } else {
-        format!(
-            "<details><summary>{}</summary>{wasm}<div class=side>{parts}</div></details>",
-            escape(&component.name)
-        )
+    }
+
+    fn verdict(&self) -> &'static str {
+        match self.check {
+            check if !check.passed => "failed",
+            check if check.complete => "passed",
+            _ => "not decided",
+        }
+    }
+
+    /// The class of `page.css` that colours the verdict.
+    fn tone(&self) -> &'static str {
+        match self.check {
+            check if !check.passed && check.on_fail == "fail" => "failed",
+            check if !check.passed => "partial_success",
+            check if check.complete => "success",
+            _ => "skipped",
+        }
     }
 }
 
-fn called(function: &crate::FunctionReport) -> String {
-    let signed = each(&function.signer, |signer| {
-        format!(", signed by {}", escape(signer))
-    });
-    let digest = escape(function.digest.as_deref().unwrap_or_default());
-    let name = escape(&function.name);
-    format!("<p class=note>calls {name}: <code>{digest}</code>{signed}</p>")
+/// JSON objects as a table, with the first one's keys as its columns.
+struct Cells<'a> {
+    columns: Vec<&'a String>,
+    /// None stands for null.
+    rows: Vec<Vec<Option<String>>>,
+}
+
+impl<'a> Cells<'a> {
+    fn of(objects: &'a [Json]) -> Self {
+        let first = objects.first().and_then(Json::as_object);
+        let columns = Vec::from_iter(first.into_iter().flat_map(|object| object.keys()));
+        let mut rows = Vec::new();
+        for object in objects {
+            rows.push(columns.iter().map(|name| text_of(&object[name])).collect());
+        }
+        Self { columns, rows }
+    }
+}
+
+fn text_of(value: &Json) -> Option<String> {
+    match value {
+        Json::Null => None,
+        Json::String(text) => Some(text.clone()),
+        other => Some(other.to_string()),
+    }
+}
+
+struct Contracts<'a> {
+    component: &'a ComponentReport,
+    schemas: Vec<TitledSchema<'a>>,
+}
+
+struct TitledSchema<'a> {
+    title: &'static str,
+    fields: Cells<'a>,
+}
+
+impl<'a> Contracts<'a> {
+    /// None if no schema of `component` is known.
+    fn of(component: &'a ComponentReport) -> Option<Self> {
+        let candidates = [
+            ("input_schema", component.input_schema.as_ref()),
+            ("output_schema", component.output_schema.as_ref()),
+            ("columns", Some(&component.schema)),
+        ];
+        let mut schemas = Vec::new();
+        for (title, schema) in candidates {
+            if let Some(Json::Array(fields)) = schema {
+                let fields = Cells::of(fields);
+                schemas.push(TitledSchema { title, fields });
+            }
+        }
+        (!schemas.is_empty()).then_some(Self { component, schemas })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use chrono::NaiveDate;
+    use serde_json::json;
+
+    use super::*;
+    use crate::FunctionReport;
+
+    const MARKUP: &str = "\"'><img src=x>";
+
+    #[test]
+    fn no_text_of_a_report_becomes_markup() {
+        let text = Some(MARKUP.to_owned());
+        let mut check = CheckReport::new(MARKUP, MARKUP, MARKUP);
+        check.passed = false;
+        check.found = text.clone();
+        check.samples = vec![json!({MARKUP: MARKUP, "list": [MARKUP]})];
+        let function = FunctionReport {
+            name: MARKUP.into(),
+            module: MARKUP.into(),
+            digest: text.clone(),
+            signer: text.clone(),
+        };
+        let mut report = Report::new(MARKUP, MARKUP.into(), NaiveDate::MIN);
+        report.description = text.clone();
+        report.tenant = text.clone();
+        report.components.push(ComponentReport {
+            name: MARKUP.into(),
+            module: MARKUP.into(),
+            // It depends on itself, as in a pipeline that was refused for that.
+            depends_on: vec![MARKUP.into()],
+            duration_ms: 1,
+            error: text.clone(),
+            note: text.clone(),
+            digest: text.clone(),
+            signer: text,
+            schema: json!([{"name": MARKUP}]),
+            checks: vec![check],
+            functions: vec![function],
+            ..ComponentReport::default()
+        });
+        let page = report.to_html();
+        assert!(!page.contains("<img"));
+        assert_eq!(page.matches("&#60;img src=x&#62;").count(), 30);
+    }
+
+    #[test]
+    fn counts_have_commas() {
+        let shown = [0, 999, 1_000, 12_034_005].map(|number| Count(number).to_string());
+        assert_eq!(shown, ["0", "999", "1,000", "12,034,005"]);
+    }
 }
