@@ -21,7 +21,8 @@ pub(crate) async fn load_project(
 ) -> Result<Arc<Project>, Faults> {
     let policy = job.read_policy(facilities)?;
     let faults = Faults::default();
-    let Some(file) = PipelineFile::load(&job.file, &job.overrides, policy.as_ref(), &faults) else {
+    let Some(file) = PipelineFile::load(job.source(), &job.overrides, policy.as_ref(), &faults)
+    else {
         return Err(faults);
     };
     let deadline = Deadline::of(policy.as_ref());

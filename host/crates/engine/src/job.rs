@@ -3,9 +3,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use airlock_cluster::Address;
-use airlock_hocon::Faults;
-use airlock_pipeline::{Overrides, Pipeline, Policy};
-use airlock_project::{ComponentId, Facilities, Project, ProjectOptions};
+use airlock_hocon::{Fault, Faults};
+use airlock_pipeline::{HoconSource, ModuleName, Overrides, PipelineFile, Policy};
+use airlock_project::{
+    ArrowTable, ComponentId, Facilities, InMemory, MemoryOutput, Project, ProjectOptions,
+};
 use airlock_report::Report;
 use chrono::NaiveDate;
 use tokio_util::sync::CancellationToken;
@@ -64,12 +66,50 @@ impl Job {
         }
     }
 
+    /// A plain run of the HOCON `text`, as if it were the content of `file`, which need not exist.
+    /// Relative paths start in the folder of `file`, and the run's state is kept there.
+    pub fn from_text(file: impl Into<PathBuf>, text: &str) -> Self {
+        Self {
+            text: Some(text.into()),
+            ..Self::new(file)
+        }
+    }
+
+    /// Gives `rows` to the source with this name, whose module is `builtin:read_memory`.
+    pub fn add_input(&mut self, source: &str, rows: impl Into<ArrowTable>) {
+        self.in_memory.inputs.insert(source.into(), rows.into());
+    }
+
+    /// Asks for the rows of the sink with this name, whose module is `builtin:write_memory`. They
+    /// are in the result once the sink has committed.
+    pub fn add_output(&mut self, sink: &str) -> MemoryOutput {
+        let output = self.in_memory.outputs.entry(sink.into()).or_default();
+        output.clone()
+    }
+
+    pub(crate) fn source(&self) -> HoconSource<'_> {
+        HoconSource {
+            path: &self.file,
+            text: self.text.as_deref(),
+        }
+    }
+
+    /// Leaves a fault with `project` for each input and output that no component of it uses.
+    pub(crate) fn check_in_memory(&self, project: &Project) {
+        for source in self.in_memory.inputs.keys() {
+            require_component(project, source, "read_memory");
+        }
+        for sink in self.in_memory.outputs.keys() {
+            require_component(project, sink, "write_memory");
+        }
+    }
+
     /// Reads and links the file. Faults that leave a pipeline to look at stay with the project.
     pub(crate) fn read_project(&self, facilities: &Facilities) -> Result<Arc<Project>, Faults> {
         let policy = self.read_policy(facilities)?;
         let faults = Faults::default();
-        let Some(pipeline) = Pipeline::read(&self.file, &self.overrides, policy.as_ref(), &faults)
-        else {
+        let file = PipelineFile::load(self.source(), &self.overrides, policy.as_ref(), &faults);
+        let Some(pipeline) = file.and_then(|file| file.into_pipeline(Vec::new(), &faults)) else {
             return Err(faults);
         };
         let options = self.project_options(facilities, policy);

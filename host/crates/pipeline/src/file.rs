@@ -1,6 +1,6 @@
 //! A pipeline file that is resolved, and may still wait for the rows of its control tables.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use airlock_hocon::{
     Document, Entry, Fault, Faults, Kind, Origin, Surroundings, Unconfined, Value,
@@ -8,7 +8,7 @@ use airlock_hocon::{
 
 use crate::for_each::{ControlRow, ForEach, Source};
 use crate::placeholders::unfilled_notices;
-use crate::{Overrides, Pipeline, Policy};
+use crate::{HoconSource, Overrides, Pipeline, Policy};
 
 const FOR_EACH: &str = "for_each";
 /// The root keys that a control table is read with.
@@ -35,15 +35,16 @@ fn set(object: &mut Value, key: &str, kind: Kind) {
 }
 
 impl PipelineFile {
-    /// Reads the file at `path`. None if it cannot be resolved.
+    /// Reads `source`. None if it cannot be resolved.
     pub fn load(
-        path: &Path,
+        source: HoconSource<'_>,
         overrides: &Overrides,
         policy: Option<&Policy>,
         faults: &Faults,
     ) -> Option<Self> {
         let surroundings = policy.map_or(&Unconfined as &dyn Surroundings, |policy| policy);
-        let document = overrides.load(path, surroundings, false);
+        let document = overrides.load_source(source, surroundings, false);
+        let path = source.path;
         let is_yaml = path
             .extension()
             .is_some_and(|extension| extension == "yaml" || extension == "yml");
@@ -83,17 +84,14 @@ impl PipelineFile {
     /// The hooks of a file that [`Self::load`] refuses, as a pipeline with no components. None if
     /// it has none, or they cannot be resolved either.
     pub fn load_hooks(
-        path: &Path,
+        source: HoconSource<'_>,
         overrides: &Overrides,
         policy: Option<&Policy>,
     ) -> Option<Pipeline> {
         let surroundings = policy.map_or(&Unconfined as &dyn Surroundings, |policy| policy);
-        let document = overrides
-            .loader(surroundings)
-            .only(&HOOK_KEYS)
-            .file(path)
-            .ok()?;
-        let pipeline = Pipeline::of(&document.root, path, [], &Faults::default())?;
+        let loader = overrides.loader(surroundings).only(&HOOK_KEYS);
+        let document = source.load(&loader, surroundings).ok()?;
+        let pipeline = Pipeline::of(&document.root, source.path, [], &Faults::default())?;
         (pipeline.hooks.is_some() && !pipeline.name.is_empty()).then_some(pipeline)
     }
 

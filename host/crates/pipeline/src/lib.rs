@@ -11,6 +11,7 @@ mod file;
 mod for_each;
 mod function;
 mod grants;
+mod hocon_source;
 mod limits;
 mod module;
 mod overrides;
@@ -23,13 +24,13 @@ mod secrets;
 mod trigger;
 
 pub use catalog::{Catalog, IcebergSettings};
-
 pub use component::{Component, ComponentType, Located, OnReject};
 pub use dialect::SqlDialect;
 pub use file::PipelineFile;
 pub use for_each::{ControlRow, MOST_CONTROL_ROWS};
 pub use function::Function;
 pub use grants::{GrantSettings, read_origin};
+pub use hocon_source::HoconSource;
 pub use limits::LimitSettings;
 pub use module::ModuleName;
 pub use overrides::Overrides;

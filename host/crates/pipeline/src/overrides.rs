@@ -2,6 +2,8 @@ use std::path::Path;
 
 use airlock_hocon::{Document, Fault, Loader, Surroundings};
 
+use crate::hocon_source::HoconSource;
+
 pub(crate) const ENVIRONMENTS: &str = "environments";
 
 /// What the command line lays over a file.
@@ -21,18 +23,29 @@ impl Overrides {
         surroundings: &dyn Surroundings,
         whole: bool,
     ) -> Result<Document, Fault> {
+        self.load_source(HoconSource::file(file), surroundings, whole)
+    }
+
+    pub(crate) fn load_source(
+        &self,
+        source: HoconSource<'_>,
+        surroundings: &dyn Surroundings,
+        whole: bool,
+    ) -> Result<Document, Fault> {
+        let file = source.path;
         let mut loader = self.loader(surroundings);
         if !whole {
             loader = loader.skip(ENVIRONMENTS);
         }
-        let mut document = loader.file(file)?;
+        let mut document = source.load(&loader, surroundings)?;
         if let Some(name) = self
             .environment
             .as_ref()
             .filter(|name| !document.profiles.is_empty() && !document.profiles.contains(name))
         {
             // The file's own `environment` needs no block.
-            let plain = Loader::new(surroundings).skip(ENVIRONMENTS).file(file).ok();
+            let plain = Loader::new(surroundings).skip(ENVIRONMENTS);
+            let plain = source.load(&plain, surroundings).ok();
             if plain
                 .and_then(|plain| plain.root.get("environment")?.string().ok())
                 .as_ref()

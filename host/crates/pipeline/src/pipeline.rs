@@ -5,7 +5,9 @@ use airlock_hocon::{Faults, Keys, Value};
 
 use crate::component::{read_name, read_tags};
 use crate::overrides::ENVIRONMENTS;
-use crate::{Catalog, Component, Function, Overrides, PipelineFile, Policy, SqlDialect, Trigger};
+use crate::{
+    Catalog, Component, Function, HoconSource, Overrides, PipelineFile, Policy, SqlDialect, Trigger,
+};
 
 /// A group of components that starts once the layers before it have ended.
 #[derive(Clone, Debug)]
@@ -71,7 +73,8 @@ impl Pipeline {
         policy: Option<&Policy>,
         faults: &Faults,
     ) -> Option<Self> {
-        PipelineFile::load(file, overrides, policy, faults)?.into_pipeline(Vec::new(), faults)
+        let file = PipelineFile::load(HoconSource::file(file), overrides, policy, faults)?;
+        file.into_pipeline(Vec::new(), faults)
     }
 
     /// From the resolved `root` of `file`, in which the `referenced` keys are free.

@@ -71,7 +71,7 @@ pub(crate) async fn refuse_unresolved(
     let Ok(policy) = job.read_policy(facilities) else {
         return faults.into();
     };
-    let Some(pipeline) = PipelineFile::load_hooks(&job.file, &job.overrides, policy.as_ref())
+    let Some(pipeline) = PipelineFile::load_hooks(job.source(), &job.overrides, policy.as_ref())
     else {
         return faults.into();
     };
