@@ -13,12 +13,14 @@ mod read_database;
 mod read_file;
 #[cfg(feature = "kafka")]
 mod read_kafka;
+mod read_memory;
 mod read_table;
 mod row_filter;
 mod sql;
 mod table_keys;
 mod write_database;
 mod write_file;
+mod write_memory;
 mod write_table;
 
 use airlock_hocon::Keys;
@@ -34,7 +36,7 @@ pub use self::datasets::mentioned_datasets;
 type Planner = for<'a> fn(&'a Request<'a>, Keys<'a>) -> BoxFuture<'a, Option<Action>>;
 
 /// Name, the kinds that it can be, and how it is planned.
-const BUILTINS: [(&str, &[ComponentType], Planner); 10] = [
+const BUILTINS: [(&str, &[ComponentType], Planner); 12] = [
     ("read_database", &[Source], |request, keys| {
         read_database::plan(request, keys).boxed()
     }),
@@ -54,6 +56,9 @@ const BUILTINS: [(&str, &[ComponentType], Planner); 10] = [
     ("read_file", &[Source], |request, keys| {
         read_file::plan(request, keys).boxed()
     }),
+    ("read_memory", &[Source], |request, keys| {
+        read_memory::plan(request, keys).boxed()
+    }),
     ("read_table", &[Source], |request, keys| {
         read_table::plan(request, keys).boxed()
     }),
@@ -71,6 +76,9 @@ const BUILTINS: [(&str, &[ComponentType], Planner); 10] = [
     }),
     ("write_file", &[Sink], |request, keys| {
         write_file::plan(request, keys).boxed()
+    }),
+    ("write_memory", &[Sink], |request, keys| {
+        write_memory::plan(request, keys).boxed()
     }),
     ("write_table", &[Sink], |request, keys| {
         write_table::plan(request, keys).boxed()

@@ -44,11 +44,9 @@ pub(crate) async fn load_project(
     let Some(pipeline) = file.into_pipeline(control_rows, &faults) else {
         return Err(faults);
     };
-    Ok(Arc::new(Project::new(
-        pipeline,
-        job.project_options(facilities, policy),
-        faults,
-    )))
+    let project = Project::new(pipeline, job.project_options(facilities, policy), faults);
+    job.check_in_memory(&project);
+    Ok(Arc::new(project))
 }
 
 /// It stops soon after the limit, for `for_each` to refuse.

@@ -40,8 +40,7 @@ pub struct Job {
     pub update_lock: bool,
     /// Bytes for queries and Wasm instances; by default, half of the machine's.
     pub memory: Option<u64>,
-    /// How much work goes on at once; by default, one piece a core. The work runs on the caller's
-    /// Tokio runtime, which should have as many workers.
+    /// How much work goes on at once; by default, one piece a core.
     pub threads: Option<usize>,
     /// The operator's policy file.
     pub policy: Option<PathBuf>,
@@ -55,6 +54,9 @@ pub struct Job {
         reason = "a name for it would be longer to read"
     )]
     pub watcher: Option<Arc<dyn Fn(&Report) + Send + Sync>>,
+    /// What is read in place of the file's content.
+    pub(crate) text: Option<Arc<str>>,
+    pub(crate) in_memory: InMemory,
 }
 
 impl Job {
@@ -137,6 +139,7 @@ impl Job {
             threads: self.threads,
             update_lock: self.update_lock,
             is_on_cluster: self.cluster.is_some(),
+            in_memory: self.in_memory.clone(),
             mentioned_views: airlock_builtins::mentioned_views,
             mentioned_datasets: airlock_builtins::mentioned_datasets,
         }
@@ -150,5 +153,20 @@ impl Job {
     /// The components that it runs.
     pub(crate) fn chosen(&self, project: &Project) -> BTreeSet<ComponentId> {
         project.chosen(&self.select, &self.layers)
+    }
+}
+
+/// Leaves a fault with `project` unless it has a component `name` of the module `builtin`.
+fn require_component(project: &Project, name: &str, builtin: &str) {
+    let mut names = Vec::new();
+    for component in &project.pipeline.components {
+        if matches!(&component.module.value, ModuleName::Builtin(own) if own == builtin) {
+            names.push(component.name.value.as_str());
+        }
+    }
+    if !names.contains(&name) {
+        let message = format!("the pipeline has no component `{name}` of builtin:{builtin}");
+        let help = airlock_text::did_you_mean(name, names);
+        project.faults.push(Fault::new(message).help(help));
     }
 }

@@ -7,6 +7,7 @@
 mod datasets;
 mod graph;
 mod id;
+mod in_memory;
 mod module_source;
 mod modules;
 mod project;
@@ -18,6 +19,7 @@ mod tables;
 pub use self::datasets::{Dataset, DatasetKind, MentionedDatasets};
 pub use self::graph::{Graph, Links, MentionedViews};
 pub use self::id::{ComponentId, PerComponent};
+pub use self::in_memory::{ArrowTable, InMemory, MemoryOutput};
 pub use self::module_source::{ModuleSource, read_trust, sequence_records};
 pub use self::modules::{Modules, Provenance, Shipment};
 pub use self::project::{Project, ProjectOptions, RunSettings, memory_within};

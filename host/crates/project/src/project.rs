@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 
 use crate::{
-    ComponentId, Facilities, Graph, MentionedDatasets, MentionedViews, Modules, Supervisor, Tables,
+    ComponentId, Facilities, Graph, InMemory, MentionedDatasets, MentionedViews, Modules,
+    Supervisor, Tables,
 };
 
 /// The keys of a component that do not change what it computes.
@@ -38,6 +39,8 @@ pub struct ProjectOptions {
     pub update_lock: bool,
     /// Whether it is to run on a cluster.
     pub is_on_cluster: bool,
+    /// The rows that its caller gives and takes.
+    pub in_memory: InMemory,
     /// Finds the views that a component's config names.
     pub mentioned_views: MentionedViews,
     /// Finds the tables and files that it names.
@@ -66,6 +69,8 @@ pub struct Project {
     pub threads: usize,
     /// Whether it is to run on a cluster.
     pub is_on_cluster: bool,
+    /// The rows that its caller gives and takes.
+    pub in_memory: InMemory,
     /// What components keep from one micro-batch to the next.
     pub lasting: Mutex<HashMap<ComponentId, Arc<dyn Any + Send + Sync>>>,
     /// Those found so far.
@@ -126,6 +131,7 @@ impl Project {
             memory,
             threads: options.threads.unwrap_or(Parallelism::default().threads()),
             is_on_cluster: options.is_on_cluster,
+            in_memory: options.in_memory,
             lasting: Mutex::default(),
             faults,
         }
