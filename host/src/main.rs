@@ -7,16 +7,13 @@ mod printing;
 mod reports;
 mod terminal;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::ExitCode;
 
 use airlock_engine::Failure;
 use clap::Parser;
 
 use crate::arguments::Arguments;
-use crate::isolation::Process;
-
-/// Planning recurses as deep as a query nests.
-const STACK: usize = 64 << 20;
 
 /// Why a command did not succeed.
 pub(crate) enum Exit {
@@ -53,26 +50,17 @@ impl Exit {
     }
 }
 
-fn execute(arguments: Arguments, process: &Process) -> Result<(), Exit> {
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    if let Some(threads) = arguments.command.threads() {
-        runtime.worker_threads(threads);
-    }
-    let runtime = runtime.thread_stack_size(STACK).enable_all().build()?;
-    let outcome = runtime.block_on(commands::execute(arguments.command, process));
-    // Stopped tasks remove their staged files as they are dropped; a thread that is stuck in a read is not waited for.
-    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
-    outcome
-}
-
 fn isolate_and_execute(arguments: Arguments) -> Result<(), Exit> {
     // The kernel confines only the threads that start afterwards.
     let process = isolation::isolate(&arguments.command)?;
-    let thread = std::thread::Builder::new()
-        .stack_size(STACK)
-        .spawn(move || execute(arguments, &process))?;
-    let crash = "this is a fault in Airlock itself; `--log-level debug` shows where";
-    thread.join().unwrap_or_else(|_| Err(Exit::failed(crash)))
+    let threads = arguments.command.threads();
+    let work = async move || commands::execute(arguments.command, &process).await;
+    match catch_unwind(AssertUnwindSafe(|| airlock_engine::block_on(threads, work))) {
+        Ok(outcome) => outcome?,
+        Err(_) => Err(Exit::failed(
+            "this is a bug in Airlock itself; `--log-level debug` shows where",
+        )),
+    }
 }
 
 fn main() -> ExitCode {

@@ -17,6 +17,8 @@
 //! It needs Tokio's multi-threaded runtime, and logs with `tracing`.
 
 // Each module uses only those above it, which `tests/layers.rs` checks.
+mod threads;
+
 mod job;
 
 mod ceilings;
@@ -73,4 +75,5 @@ pub use self::explain::Explanation;
 pub use self::job::Job;
 pub use self::run::Refused;
 pub use self::testing::TestOutcome;
+pub use self::threads::block_on;
 pub use self::warehouse::Warehouse;

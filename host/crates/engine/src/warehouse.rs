@@ -15,8 +15,10 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::{FieldRef, Fields};
 
 use crate::ceilings::Deadline;
+use crate::threads::{offload, offload_rows};
 
 /// Tables by name, outside any run.
+#[derive(Clone)]
 pub struct Warehouse {
     tables: Arc<Tables>,
     workspace: Workspace,
@@ -79,6 +81,12 @@ impl Warehouse {
 
     /// Runs a query on the tables, or answers `SHOW TABLES`, `DESCRIBE` or `EXPLAIN`.
     pub async fn query(&self, text: &str) -> Result<Rows, Failure> {
+        let warehouse = self.clone();
+        let text = text.to_owned();
+        offload(async move || warehouse.answer(&text).await.map(offload_rows)).await?
+    }
+
+    async fn answer(&self, text: &str) -> Result<Rows, Failure> {
         match Statement::parse(text, &self.environment().await?)? {
             Statement::Query(query) => {
                 let rows = self.plan(&query).await?.execute(&self.workspace).await?;
@@ -214,10 +222,13 @@ impl Warehouse {
 
     /// The snapshots of the Iceberg table with this name, the newest first, unless a Delta table has the name.
     pub async fn iceberg_history(&self, name: &str) -> Result<Option<Vec<Commit>>, Failure> {
-        let Some(catalog) = self.tables.iceberg_with(name).await? else {
-            return Ok(None);
+        let tables = Arc::clone(&self.tables);
+        let name = name.to_owned();
+        let work = async move || match tables.iceberg_with(&name).await? {
+            Some(catalog) => catalog.history(&name).await,
+            None => Ok(None),
         };
-        catalog.history(name).await
+        offload(work).await?
     }
 
     /// Where the table with this name, or at this path or URL, is.
