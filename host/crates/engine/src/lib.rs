@@ -14,7 +14,11 @@
 //! # }
 //! ```
 //!
-//! It needs Tokio's multi-threaded runtime, and logs with `tracing`.
+//! A job can also come [from text](Job::from_text), [take](Job::add_input) Arrow batches and
+//! [give](Job::add_output) some back, as `examples/in_memory.rs` shows. Any executor can await the
+//! engine, and [`block_on`] is for a program that has none. It logs with `tracing`.
+//!
+//! Every type that a signature here names is exported here, or is in one of the exported crates.
 
 // Each module uses only those above it, which `tests/layers.rs` checks.
 mod threads;
@@ -60,14 +64,20 @@ mod testing;
 mod engine;
 
 pub use airlock_cluster::{Address, ExecutorSettings, SchedulerSettings, serve_scheduler};
-pub use airlock_dataflow::{Cause, Failure, FailureKind, Rows};
-pub use airlock_hocon::Faults as Refusal;
-pub use airlock_pipeline::SqlDialect;
-pub use airlock_project::{Facilities, Supervisor};
+pub use airlock_connectors::Location;
+pub use airlock_connectors::delta::Commit;
+pub use airlock_contract::{Enforcer, Violation};
+pub use airlock_dataflow::{Cause, Failure, FailureKind, Parallelism, Rows, Workspace};
+pub use airlock_hocon::{Fault, Faults as Refusal, Origin};
+pub use airlock_pipeline::{Access, Overrides, Policy, SqlDialect};
+pub use airlock_project::{ArrowTable, Facilities, MemoryOutput, Supervisor};
 pub use airlock_report::{
-    CheckReport, ComponentReport, ComponentStatus, FunctionReport, PastRun, Report, RunStatus,
+    CheckReport, ComponentReport, ComponentStatus, DatasetName, FunctionReport, PastRun, Report,
+    RunStatus,
 };
+pub use airlock_sandbox::Runtime;
 pub use tokio_util::sync::CancellationToken;
+pub use {arrow, chrono, futures, serde_json};
 
 pub use self::drawing::{Drawing, GraphFormat};
 pub use self::engine::Engine;
