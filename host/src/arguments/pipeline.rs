@@ -69,6 +69,9 @@ pub(crate) struct Run {
     /// Leaves out the sinks that the last run committed
     #[arg(long)]
     resume: bool,
+    /// Leaves out the sinks that an earlier run for the same date committed with this key
+    #[arg(long, value_name = "KEY", conflicts_with = "resume")]
+    idempotency_key: Option<String>,
     /// Goes on with the branches that do not depend on a failure
     #[arg(long)]
     no_fail_fast: bool,
@@ -142,6 +145,7 @@ impl Run {
             self.full_refresh,
             self.update_lock,
         );
+        job.idempotency_key = self.idempotency_key.clone();
         job.cluster = self.cluster.clone();
         job
     }

@@ -28,6 +28,9 @@ pub struct Job {
     pub layers: Vec<String>,
     /// Whether to leave out the sinks that the last run committed.
     pub resume: bool,
+    /// Names a piece of work that may be tried several times. The sinks that an earlier run for the
+    /// same date committed with this key are left out.
+    pub idempotency_key: Option<String>,
     /// Whether branches go on after another has failed.
     pub keep_going: bool,
     /// The earlier days of the same backfill that failed. While there are any, no incident is resolved.

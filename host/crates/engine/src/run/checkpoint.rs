@@ -71,6 +71,23 @@ fn resumes(job: &Job, project: &Project) -> bool {
     job.resume && project.pipeline.trigger.is_none()
 }
 
+/// Commits are known by date, and today's may be another by the time of a retry.
+fn check_key(job: &Job, project: &Project) -> Result<(), Fault> {
+    if job.idempotency_key.is_none() {
+        return Ok(());
+    }
+    if project.pipeline.trigger.is_some() {
+        let fault = Fault::new("a streaming pipeline takes no `--idempotency-key`");
+        return Err(fault.help("it goes on from its targets' offsets, so a retry repeats no row"));
+    }
+    if job.date.is_none() {
+        return Err(Fault::new(
+            "`--idempotency-key` needs `--date`, or `--from` and `--to`",
+        ));
+    }
+    Ok(())
+}
+
 /// Takes the entry of `date` out of `entries`, or makes one with nothing to resume.
 fn take_entry(entries: &mut Vec<Entry>, date: NaiveDate) -> Entry {
     match entries.iter().position(|entry| entry.date == date) {
@@ -111,8 +128,10 @@ impl Entry {
 
     /// Forgets the commits of the `chosen` sinks, which are to run anew. A run of some components
     /// leaves those that it does not know, as it may have been refused before it could read them.
+    /// A commit with the job's own key is never forgotten.
     fn forget(&mut self, project: &Project, job: &Job, chosen: &BTreeSet<ComponentId>) {
-        self.sinks.retain(|name, _| match project.find(name) {
+        self.sinks.retain(|name, sink| match project.find(name) {
+            _ if sink.key.is_some() && sink.key == key_digest(job) => true,
             Ok(id) => !chosen.contains(&id),
             Err(_) => job.is_partial() && !job.select.contains(name),
         });
@@ -130,6 +149,15 @@ struct SinkEntry {
     /// Whether it appends to something else, and may have.
     #[serde(default)]
     in_doubt: bool,
+    /// The digest of its run's idempotency key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    key: Option<String>,
+}
+
+/// A digest has a fixed size, and holds no secret.
+fn key_digest(job: &Job) -> Option<String> {
+    let key = job.idempotency_key.as_ref()?;
+    Some(airlock_sandbox::digest_of(key.as_bytes()))
 }
 
 impl SinkEntry {
@@ -170,6 +198,8 @@ pub(super) struct Checkpoint<'a> {
     /// As they were before this run.
     earlier: Vec<Entry>,
     dated: bool,
+    /// The digest of the run's idempotency key.
+    key: Option<String>,
     /// Whether it leaves out a sink that an unfinished run of the same date has yet to commit.
     leaves_unfinished: bool,
 }
@@ -181,9 +211,10 @@ impl<'a> Checkpoint<'a> {
         job: &Job,
         chosen: &BTreeSet<ComponentId>,
     ) -> Result<Self, Faults> {
+        check_key(job, project)?;
         let resume = resumes(job, project);
         let mut entries: Vec<Entry> = match state.read(FILE) {
-            Err(failure) if resume => {
+            Err(failure) if resume || job.idempotency_key.is_some() => {
                 return Err(
                     Fault::new(format!("the last run cannot be resumed: {failure}")).into(),
                 );
@@ -237,6 +268,7 @@ impl<'a> Checkpoint<'a> {
             entries: Mutex::new(entries),
             earlier,
             dated,
+            key: key_digest(job),
             leaves_unfinished,
         }))
     }
@@ -331,6 +363,7 @@ impl<'a> Checkpoint<'a> {
             run_id: run_id.into(),
             table,
             committed: false,
+            key: self.key.clone(),
         };
         self.change(|entry| drop(entry.sinks.insert(plan.name(id).into(), sink)))
     }
