@@ -1,20 +1,24 @@
 //! Standard output, which is for data.
 
 use std::io::{self, IsTerminal, Write};
+use std::sync::Arc;
 
 use airlock_connectors::files::{WriteOptions, encode};
 use airlock_engine::Rows;
 use airlock_formats::Format;
 use airlock_text::printable;
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::error::ArrowError;
+use arrow::ipc::writer::StreamWriter;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
+use arrow::util::pretty::pretty_format_batches;
 use futures::TryStreamExt;
 
 use crate::Exit;
 use crate::arguments::RowFormat;
 
 /// Rows of one printed table. A longer result prints as several, so that it streams.
-const PAGE: usize = 1_000;
+const PAGE_ROWS: usize = 1_000;
 
 /// It ends the process quietly once the reader has gone, as `head` makes it do, and gives a terminal no escapes.
 struct Output;
@@ -52,66 +56,77 @@ pub(crate) fn json(json: &serde_json::Value) -> Result<(), Exit> {
     text(&format!("{json:#}\n"))
 }
 
-pub(crate) async fn rows(mut rows: Rows, format: RowFormat) -> Result<(), Exit> {
-    let format = match format {
-        RowFormat::Csv => Format::Csv,
-        RowFormat::Json => Format::Json,
-        RowFormat::Table => {
-            let (mut page, mut printed) =
-                (vec![RecordBatch::new_empty(rows.schema().clone())], false);
-            while let Some(batch) = rows.try_next().await.map_err(Exit::failed)? {
-                page.push(batch);
-                if page.iter().map(RecordBatch::num_rows).sum::<usize>() >= PAGE {
-                    printed = table(&std::mem::take(&mut page)).map(|()| true)?;
-                }
-            }
-            return if printed && page.is_empty() {
-                Ok(())
-            } else {
-                table(&page)
-            };
-        }
-    };
+pub(crate) async fn rows(rows: Rows, format: RowFormat) -> Result<(), Exit> {
+    match format {
+        RowFormat::Table => rows_as_tables(rows).await,
+        RowFormat::Csv => rows_as_text(rows, Format::Csv).await,
+        RowFormat::Json => rows_as_text(rows, Format::Json).await,
+        RowFormat::Arrow => rows_as_arrow(rows).await,
+    }
+}
+
+async fn rows_as_text(rows: Rows, format: Format) -> Result<(), Exit> {
     let options = WriteOptions::new(format, "");
     options.check(rows.schema())?;
-    encode(rows, &options, Output)
-        .await
-        .map(drop)
-        .map_err(Exit::failed)
+    encode(rows, &options, Output).await.map_err(Exit::failed)?;
+    Ok(())
+}
+
+/// After a failure the stream has no end marker. Arrow's readers do not miss that, so only the exit
+/// status tells.
+async fn rows_as_arrow(mut rows: Rows) -> Result<(), Exit> {
+    if io::stdout().is_terminal() {
+        let message = "`--format arrow` is binary; send it to a file or a pipe";
+        return Err(Exit::Refused(message.into()));
+    }
+    let mut writer = StreamWriter::try_new_buffered(Output, rows.schema()).map_err(Exit::failed)?;
+    while let Some(batch) = rows.try_next().await.map_err(Exit::failed)? {
+        writer.write(&batch).map_err(Exit::failed)?;
+    }
+    writer.finish().map_err(Exit::failed)?;
+    writer.flush().map_err(Exit::failed)
+}
+
+async fn rows_as_tables(mut rows: Rows) -> Result<(), Exit> {
+    // With no rows at all, this still prints the header.
+    let mut page = vec![RecordBatch::new_empty(rows.schema().clone())];
+    let mut page_rows = 0;
+    while let Some(batch) = rows.try_next().await.map_err(Exit::failed)? {
+        page_rows += batch.num_rows();
+        if batch.num_rows() > 0 {
+            page.push(batch);
+        }
+        if page_rows >= PAGE_ROWS {
+            table(&page)?;
+            page.clear();
+            page_rows = 0;
+        }
+    }
+    if page.is_empty() {
+        return Ok(());
+    }
+    table(&page)
 }
 
 fn table(batches: &[RecordBatch]) -> Result<(), Exit> {
+    let shown: Result<Vec<_>, _> = batches.iter().map(printable_batch).collect();
+    let table = pretty_format_batches(&shown.map_err(Exit::failed)?).map_err(Exit::failed)?;
+    text(&format!("{table}\n"))
+}
+
+/// The names and values of `batch` as texts of one line, with no control sequences.
+fn printable_batch(batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
     let options = FormatOptions::new().with_null("null");
-    let shown = |batch: &RecordBatch| {
-        let column = |(field, column): (&arrow::datatypes::FieldRef, &ArrayRef)| {
-            let formatter = ArrayFormatter::try_new(column, &options)?;
-            let cells = (0..column.len()).map(|row| {
-                printable(&formatter.value(row).to_string())
-                    .replace('\n', "\\n")
-                    .replace('\t', "\\t")
-            });
-            Ok((
-                printable(field.name()).into_owned(),
-                std::sync::Arc::new(StringArray::from_iter_values(cells)) as ArrayRef,
-            ))
-        };
-        RecordBatch::try_from_iter(
-            batch
-                .schema_ref()
-                .fields()
-                .iter()
-                .zip(batch.columns())
-                .map(column)
-                .collect::<arrow::error::Result<Vec<_>>>()?,
-        )
-    };
-    let batches = batches
-        .iter()
-        .map(shown)
-        .collect::<Result<Vec<_>, _>>()
-        .map_err(Exit::failed)?;
-    text(&format!(
-        "{}\n",
-        arrow::util::pretty::pretty_format_batches(&batches).map_err(Exit::failed)?
-    ))
+    let mut columns = Vec::new();
+    for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+        let formatter = ArrayFormatter::try_new(column, &options)?;
+        let cells = (0..column.len()).map(|row| one_line(&formatter.value(row).to_string()));
+        let cells: ArrayRef = Arc::new(StringArray::from_iter_values(cells));
+        columns.push((printable(field.name()), cells));
+    }
+    RecordBatch::try_from_iter(columns)
+}
+
+fn one_line(cell: &str) -> String {
+    printable(cell).replace('\n', "\\n").replace('\t', "\\t")
 }

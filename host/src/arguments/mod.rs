@@ -82,6 +82,8 @@ pub(crate) enum RowFormat {
     Csv,
     /// One object a line
     Json,
+    /// An Arrow IPC stream
+    Arrow,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
