@@ -16,6 +16,15 @@ pub(crate) use self::component::{Component, Key};
 pub(crate) use self::pipeline::{File, Pipeline, Run, Selection};
 pub(crate) use self::table::{Table, TableName, Tables};
 
+/// `airlock` if the program was called by that name, and else `host`.
+pub(crate) fn program_name() -> &'static str {
+    let called = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    match called.file_stem() {
+        Some(name) if name == "airlock" => "airlock",
+        _ => "host",
+    }
+}
+
 fn size(text: &str) -> Result<u64, &'static str> {
     airlock_hocon::parse_size(text)
         .filter(|bytes| *bytes >= 1 << 20)

@@ -83,7 +83,8 @@ pub(crate) async fn execute(command: Command, process: &Process) -> Result<(), E
         Command::Key(Key::Generate { name }) => distribute::generate_key(&name),
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "host", &mut script);
+            let name = arguments::program_name();
+            clap_complete::generate(shell, &mut Arguments::command(), name, &mut script);
             printing::text(&String::from_utf8_lossy(&script))
         }
     }
