@@ -34,22 +34,23 @@ pub(crate) async fn measure(guest: &str) -> anyhow::Result<()> {
             )),
         ),
     ];
-    let (reads, makes) = (
-        columns.iter().map(|(name, _)| json!({"name": name})),
-        columns
-            .iter()
-            .map(|(name, _)| json!({"name": name, "like": name})),
-    );
+    let reads = columns.iter().map(|(name, _)| json!({"name": name}));
+    let makes = columns
+        .iter()
+        .map(|(name, _)| json!({"name": name, "like": name}));
     let plan = json!({"reads": reads.collect::<Vec<_>>(), "makes": makes.collect::<Vec<_>>()});
     let config = Value::from_json(
         &json!({"plan": plan.to_string(), "on_process": [["echo"]]}),
         &Origin::named("config"),
     );
-    let (batch, limits) = (RecordBatch::try_from_iter(columns)?, Limits::default());
+    let batch = RecordBatch::try_from_iter(columns)?;
+    let limits = Limits::default();
     let module = Runtime::new(None)?
         .load(std::fs::read(guest)?, &limits)
         .await?;
-    let (label, inputs, grants) = ("identity".into(), vec![batch.schema()], Grants::default());
+    let label = "identity".into();
+    let inputs = vec![batch.schema()];
+    let grants = Grants::default();
     let plan = module
         .plan(Setup {
             label,
@@ -64,8 +65,10 @@ pub(crate) async fn measure(guest: &str) -> anyhow::Result<()> {
     let (out, mut emitted) = tokio::sync::mpsc::channel(4);
     let mut instance = Instance::open(&plan, plan.config(), 0, Arc::new(Unlimited), &out).await?;
     let bytes = batch_weight(&batch);
-    let (from, mut to) = (vec![1u8; bytes as usize], vec![2u8; bytes as usize]);
-    let (mut crossings, mut copies) = (Vec::new(), Vec::new());
+    let from = vec![1u8; bytes as usize];
+    let mut to = vec![2u8; bytes as usize];
+    let mut crossings = Vec::new();
+    let mut copies = Vec::new();
     for round in 0..ROUNDS {
         let start = Instant::now();
         instance.process(0, &batch, 0, &out).await?;

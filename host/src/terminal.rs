@@ -125,7 +125,8 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Log {
     }
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
-        let (mut fields, level) = (Fields(Map::new()), *event.metadata().level());
+        let mut fields = Fields(Map::new());
+        let level = *event.metadata().level();
         if self.0 == LogFormat::Json {
             fields.0.extend([
                 ("timestamp".into(), chrono::Utc::now().to_rfc3339().into()),

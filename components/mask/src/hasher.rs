@@ -16,14 +16,17 @@ type State = [u32x4; 8];
 
 /// The first 32 bits of the fractions of the `power`th roots of the first `N` primes, as FIPS 180-4 defines its constants.
 const fn roots<const N: usize>(power: u32) -> [u32; N] {
-    let (mut roots, mut found, mut number) = ([0; N], 0, 2u128);
+    let mut roots = [0; N];
+    let mut found = 0;
+    let mut number = 2u128;
     while found < N {
         let mut divisor = 2;
         while !number.is_multiple_of(divisor) {
             divisor += 1;
         }
         if divisor == number {
-            let (mut root, mut bit) = (0u128, 1 << 36);
+            let mut root = 0u128;
+            let mut bit = 1 << 36;
             while bit > 0 {
                 root |= if (root | bit).pow(power) <= number << (32 * power) {
                     bit
@@ -64,7 +67,8 @@ fn compress(state: &State, block: &[u32x4; 16]) -> State {
 #[inline(always)]
 fn round(working: &mut State, words: &mut [u32x4; 64], number: usize) {
     if let Some(oldest) = number.checked_sub(16) {
-        let (early, late) = (words[oldest + 1], words[oldest + 14]);
+        let early = words[oldest + 1];
+        let late = words[oldest + 14];
         words[number] = words[oldest]
             + (rotated(early, 7) ^ rotated(early, 18) ^ (early >> 3u32))
             + words[oldest + 9]
@@ -140,7 +144,8 @@ pub(crate) struct Hasher {
 
 impl Hasher {
     pub(crate) fn new(key: &[u8]) -> Self {
-        let (first, mut block) = (FIRST_STATE.map(u32x4::splat), [0; BLOCK]);
+        let first = FIRST_STATE.map(u32x4::splat);
+        let mut block = [0; BLOCK];
         if key.len() > BLOCK {
             let digest =
                 finish(first, 0, [key; LANES]).map(|word| word.to_array()[0].to_be_bytes());
@@ -154,10 +159,8 @@ impl Hasher {
     }
 
     pub(crate) fn apply(&self, values: &StringArray) -> StringArray {
-        let (mut offsets, mut work) = (
-            OffsetBufferBuilder::new(values.len()),
-            Vec::with_capacity(values.len()),
-        );
+        let mut offsets = OffsetBufferBuilder::new(values.len());
+        let mut work = Vec::with_capacity(values.len());
         for value in values {
             offsets.push_length(value.map_or(0, |_| DIGITS));
             work.extend(value.map(|text| (text.as_bytes(), work.len())));
@@ -166,7 +169,8 @@ impl Hasher {
         work.sort_unstable_by_key(|(message, _)| blocks_of(message));
         let mut hashes = vec![[[0; 4]; DIGITS / 4]; work.len()];
         let mut last = [u32x4::ZERO; 16];
-        (last[8], last[15]) = (u32x4::splat(1 << 31), u32x4::splat((BLOCK as u32 + 32) * 8));
+        last[8] = u32x4::splat(1 << 31);
+        last[15] = u32x4::splat((BLOCK as u32 + 32) * 8);
         for group in work.chunks(LANES) {
             let messages = from_fn(|lane| group.get(lane).map_or(&[][..], |(message, _)| message));
             last[..8].copy_from_slice(&finish(self.inner, BLOCK, messages));
@@ -179,7 +183,8 @@ impl Hasher {
                 }
             }
         }
-        let (offsets, digits) = (offsets.finish(), hashes.into_flattened().into_flattened());
+        let offsets = offsets.finish();
+        let digits = hashes.into_flattened().into_flattened();
         // SAFETY: the bytes are ASCII, and the offsets give each value that is not null its 64.
         unsafe { StringArray::new_unchecked(offsets, digits.into(), values.nulls().cloned()) }
     }

@@ -177,7 +177,8 @@ impl Source for ReadFixedWidth {
 
     fn read(&mut self, lines: &mut Self::Reader, out: &mut Output) -> Result<bool> {
         let was_guessed = lines.input().guessed();
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         while batch.len() < BATCH_ROWS && bytes < BATCH_BYTES {
             let Some((number, line)) = lines.next()? else {
                 break;

@@ -38,10 +38,8 @@ impl<R: BufRead> Lines<R> {
             let end = available
                 .iter()
                 .position(|byte| matches!(byte, b'\n' | b'\r'));
-            let (length, terminator) = (
-                end.unwrap_or(available.len()),
-                end.map(|end| available[end]),
-            );
+            let length = end.unwrap_or(available.len());
+            let terminator = end.map(|end| available[end]);
             self.ended = available.is_empty();
             line.extend_from_slice(&available[..length]);
             self.input.consume(length + usize::from(end.is_some()));

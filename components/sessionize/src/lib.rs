@@ -89,7 +89,8 @@ impl Transformation for Sessionize {
                 _ => keys.iter().all(|key| same_value(key, row, key, row - 1)),
             };
             if !same_key {
-                (last_time, session) = (None, 0);
+                last_time = None;
+                session = 0;
             }
             if let Some(time) = time {
                 session +=

@@ -108,7 +108,8 @@ impl Sink for WriteFixedWidth {
                 };
                 let cell = text(batch.column(*index), row)
                     .ok_or_else(|| fault("the value cannot be written as text".into()))?;
-                let (length, width) = (cell.chars().count(), usize::from(column.width.get()));
+                let length = cell.chars().count();
+                let width = usize::from(column.width.get());
                 if length > width {
                     return Err(fault(format!(
                         "{cell:?} is too long: {length} characters, and the width is {width}"

@@ -201,7 +201,8 @@ impl<S: Sink> Running for Writing<S> {
     }
 
     fn open(request: Request) -> Result<Self> {
-        let (mut component, mut target) = (configured::<S>(&request.config)?, Target::default());
+        let mut component = configured::<S>(&request.config)?;
+        let mut target = Target::default();
         component.open(&request.context, &mut target)?;
         Ok(Self(component, target))
     }

@@ -95,11 +95,9 @@ pub(crate) struct Run {
 impl File {
     pub(crate) fn job(&self) -> Job {
         let mut job = Job::new(&self.file);
-        (
-            job.overrides.environment,
-            job.overrides.settings,
-            job.policy,
-        ) = (self.env.clone(), self.set.clone(), self.policy.clone());
+        job.overrides.environment = self.env.clone();
+        job.overrides.settings = self.set.clone();
+        job.policy = self.policy.clone();
         job
     }
 }
@@ -117,7 +115,8 @@ impl Pipeline {
 impl Selection {
     pub(crate) fn job(&self) -> Job {
         let mut job = self.pipeline.job();
-        (job.select, job.layers) = (self.select.clone(), self.layer.clone());
+        job.select = self.select.clone();
+        job.layers = self.layer.clone();
         job
     }
 }
@@ -134,17 +133,10 @@ impl Run {
 
     pub(crate) fn job(&self) -> Job {
         let mut job = self.selection.job();
-        (
-            job.resume,
-            job.keep_going,
-            job.full_refresh,
-            job.update_lock,
-        ) = (
-            self.resume,
-            self.no_fail_fast,
-            self.full_refresh,
-            self.update_lock,
-        );
+        job.resume = self.resume;
+        job.keep_going = self.no_fail_fast;
+        job.full_refresh = self.full_refresh;
+        job.update_lock = self.update_lock;
         job.idempotency_key = self.idempotency_key.clone();
         job.cluster = self.cluster.clone();
         job

@@ -12,7 +12,8 @@ pub(super) async fn execute(command: Cluster, process: &Process) -> Result<(), E
             executor_timeout,
         } => {
             let mut settings = SchedulerSettings::new(port);
-            (settings.bind, settings.advertise) = (listening.bind, listening.advertise);
+            settings.bind = listening.bind;
+            settings.advertise = listening.advertise;
             settings.executor_timeout = executor_timeout.unwrap_or(settings.executor_timeout);
             Ok(airlock_engine::serve_scheduler(settings).await?)
         }

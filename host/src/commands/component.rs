@@ -143,7 +143,8 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
                 project.build_if_changed().map_err(Exit::failed)?;
             }
             let found = Found::at(&module, false).await?;
-            let (module, mut outcomes) = (found.load().await?, Vec::new());
+            let module = found.load().await?;
+            let mut outcomes = Vec::new();
             for case in Some(found.cases(&module)?)
                 .filter(|cases| !cases.is_empty())
                 .ok_or_else(|| anyhow!("{} has no test cases; write a tests.conf", found.name))?
@@ -168,7 +169,8 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
         Component::Diff { old, new } => {
             let old = Found::by(Author::Untrusted, &old, false).await?;
             let new = Found::by(Author::Untrusted, &new, false).await?;
-            let (before, after) = (old.load().await?, new.load().await?);
+            let before = old.load().await?;
+            let after = new.load().await?;
             let breaks =
                 airlock_authoring::breaking_changes(&before, &after, &old.cases(&before)?).await;
             printing::text(&terminal::safe(

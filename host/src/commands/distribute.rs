@@ -21,7 +21,8 @@ pub(super) fn generate_key(name: &Path) -> Result<(), Exit> {
 }
 
 pub(super) async fn vet(found: &Found) -> Result<(), Exit> {
-    let (path, module) = (found.file()?, found.load().await?);
+    let path = found.file()?;
+    let module = found.load().await?;
     let record = Vetting::new(
         &module,
         airlock_authoring::vet(&module, &found.cases(&module)?).await,
@@ -51,7 +52,8 @@ pub(super) async fn vet(found: &Found) -> Result<(), Exit> {
 }
 
 pub(super) async fn sign(found: &Found, key: &Path) -> Result<(), Exit> {
-    let (key, path) = (PrivateKey::read(key)?, found.file()?);
+    let key = PrivateKey::read(key)?;
+    let path = found.file()?;
     let statement = found
         .bundle
         .statement()
@@ -130,10 +132,8 @@ pub(super) async fn pull(
             return Err(anyhow!("{module} is neither std:NAME nor oci://REGISTRY/NAME:TAG").into());
         }
     };
-    let (found, path) = (
-        Found::at(module, insecure).await?,
-        output.unwrap_or_else(|| format!("{name}.wasm").into()),
-    );
+    let found = Found::at(module, insecure).await?;
+    let path = output.unwrap_or_else(|| format!("{name}.wasm").into());
     found.bundle.write(&path).map_err(Exit::failed)?;
     tracing::info!(
         "wrote {} ({})",

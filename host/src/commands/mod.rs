@@ -132,7 +132,8 @@ fn first(rows: Rows, limit: usize) -> Rows {
 
 /// Each test's name, and why it failed if it did.
 fn tell_tests(tests: impl Iterator<Item = (String, Option<String>)>) -> Result<(), Exit> {
-    let (mut passed, mut failed) = (0, 0);
+    let mut passed = 0;
+    let mut failed = 0;
     for (name, failure) in tests {
         match &failure {
             None => tracing::info!("ok: {name}"),

@@ -176,10 +176,8 @@ fn stop_on_signal(stop: &CancellationToken, is_supervised: bool) -> std::io::Res
     #[cfg(unix)]
     let mut next = {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) = (
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-        );
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut terminate = signal(SignalKind::terminate())?;
         async move || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
     };
     #[cfg(not(unix))]

@@ -166,7 +166,8 @@ impl Case {
     }
 
     fn read(keys: &mut Keys<'_>, module: &Module, folder: Option<CaseFolder<'_>>) -> Option<Self> {
-        let (manifest, faults) = (module.manifest(), keys.faults());
+        let manifest = module.manifest();
+        let faults = keys.faults();
         let config = keys
             .get("config")
             .cloned()
@@ -189,8 +190,9 @@ impl Case {
                 .map(|mut keys| read_grants(&GrantSettings::read(&mut keys), folder.path))
                 .unwrap_or_default();
         }
-        let (error, mut rows, mut file) =
-            (keys.optional("expect_error", Value::string), None, None);
+        let error = keys.optional("expect_error", Value::string);
+        let mut rows = None;
+        let mut file = None;
         let rejected = keys
             .optional("expect_rejected", |value| {
                 value.list()?.into_iter().map(Value::count).collect()

@@ -9,7 +9,8 @@ use crate::Case;
 
 /// The breaking changes of contract or config, and the new powers. The old version's `cases` show what their plans are.
 pub async fn breaking_changes(old: &Module, new: &Module, cases: &[Case]) -> Vec<String> {
-    let (before, after) = (old.manifest(), new.manifest());
+    let before = old.manifest();
+    let after = new.manifest();
     let mut changes: Vec<String> = after
         .powers
         .difference(&before.powers)
@@ -132,7 +133,8 @@ fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
             .cloned()
             .collect::<Vec<_>>()
     };
-    let (old_options, new_options) = (options(old), options(new));
+    let old_options = options(old);
+    let new_options = options(new);
     if !old_options.is_empty() {
         return old_options
             .iter()
@@ -145,10 +147,8 @@ fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
         });
         return changes.extend(attempts.min_by_key(Vec::len).unwrap_or_default());
     }
-    let (types, values) = (
-        listed(new, "type"),
-        [listed(new, "enum"), listed(new, "const")].concat(),
-    );
+    let types = listed(new, "type");
+    let values = [listed(new, "enum"), listed(new, "const")].concat();
     let still_typed = |kind: &&Json| {
         types.is_empty()
             || types.contains(kind)

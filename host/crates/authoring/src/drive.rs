@@ -72,7 +72,9 @@ impl Inputs {
     pub(crate) async fn run(&self, module: &Module, pace: Pace) -> Result<Outcome, Error> {
         let plan = self.plan(module).await?;
         let (out, mut emitted) = mpsc::channel(4);
-        let (mut batches, mut rejected, mut file) = (Vec::new(), Vec::new(), Vec::new());
+        let mut batches = Vec::new();
+        let mut rejected = Vec::new();
+        let mut file = Vec::new();
         let gather = async {
             while let Some(emitted) = emitted.recv().await {
                 match emitted {

@@ -74,14 +74,13 @@ impl Project {
             })
         });
         let language = keys.required("language", |value| value.choice(&LANGUAGES));
-        let (mut kind, mut version, mut description) =
-            (Some(Kind::Transformation), Some(String::new()), None);
+        let mut kind = Some(Kind::Transformation);
+        let mut version = Some(String::new());
+        let mut description = None;
         if language != Some(Language::Rust) {
             kind = keys.required("kind", |value| value.choice(&Kind::NAMED));
-            (version, description) = (
-                keys.required("version", Value::string),
-                keys.optional("description", Value::string),
-            );
+            version = keys.required("version", Value::string);
+            description = keys.optional("description", Value::string);
         }
         let files = keys.optional("files", Pattern::read_all);
         Some(Self {

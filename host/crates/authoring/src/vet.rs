@@ -209,10 +209,9 @@ impl Vetter<'_> {
             })
             .into_iter()
             .collect();
-        let (config, event) = (
-            Value::empty(&Origin::named("an empty config")),
-            serde_json::json!({"event": "pipeline_start", "pipeline": "vetting", "run_id": "0"}),
-        );
+        let config = Value::empty(&Origin::named("an empty config"));
+        let event =
+            serde_json::json!({"event": "pipeline_start", "pipeline": "vetting", "run_id": "0"});
         Inputs {
             config,
             limits: Limits::default(),

@@ -56,7 +56,8 @@ fn postgres(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Database> {
 }
 
 fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Database> {
-    let (project, folder) = (&request.run.project, request.run.project.pipeline.folder());
+    let project = &request.run.project;
+    let folder = request.run.project.pipeline.folder();
     let texts = |value: &Value| {
         value
             .flattened()?
@@ -64,10 +65,8 @@ fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Da
             .map(|(key, value)| Ok((key, value.string()?)))
             .collect::<Result<BTreeMap<_, _>, _>>()
     };
-    let (options, entrypoint) = (
-        keys.optional("options", texts).unwrap_or_default(),
-        keys.optional("entrypoint", Value::string),
-    );
+    let options = keys.optional("options", texts).unwrap_or_default();
+    let entrypoint = keys.optional("entrypoint", Value::string);
     let stated = keys.optional("dialect", |value| value.choice(&Dialect::NAMED));
     let driver = keys.required("driver", |value| {
         Located::read(value, |value| driver_in(folder, value))
@@ -112,7 +111,8 @@ fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Da
         let what = format!("the database {place}, which is no file; name a file by its path");
         return request.refuse(driver.fault(policy.refusal(what)));
     }
-    (server.entrypoint, server.confined) = (entrypoint, project.policy.is_some());
+    server.entrypoint = entrypoint;
+    server.confined = project.policy.is_some();
     if let Some(file) = server.file() {
         request.keep(
             request

@@ -34,7 +34,8 @@ pub(crate) async fn new_files(
             .strip_prefix(home)
             .map_or(address.clone(), |within| within.display().to_string())
     };
-    let (folder, last) = (position.marks.folder()?, position.get("files").await?);
+    let folder = position.marks.folder()?;
+    let last = position.get("files").await?;
     let file = |number: i64| folder.join(&format!("{number}.json"));
     let mut ledger = IngestedFiles {
         format: FORMAT,

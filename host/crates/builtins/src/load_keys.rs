@@ -36,10 +36,8 @@ impl Loading {
         let load_type = keys.optional("load_type", |value| value.choice(&LoadType::NAMED));
         let [partitions, merge_keys] =
             ["partition_columns", "merge_keys"].map(|key| keys.optional(key, Located::strings));
-        let (delete_when, merge_schema) = (
-            keys.optional("delete_when", Located::string),
-            keys.flag("merge_schema", false),
-        );
+        let delete_when = keys.optional("delete_when", Located::string);
+        let merge_schema = keys.flag("merge_schema", false);
         let load_type = load_type.or(keys
             .value()
             .get("load_type")

@@ -68,7 +68,8 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             cursor.fault("a read by `cursor_column` follows all rows, so it is not by date too"),
         );
     }
-    let (database, relation) = (database?, relation?);
+    let database = database?;
+    let relation = relation?;
     request.note_dataset(&database);
     let table = match &relation.value {
         Relation::Table(table) => Some(table),
@@ -212,12 +213,11 @@ impl Arrivals for ReadDatabase {
         workspace: &'a Workspace,
     ) -> BoxFuture<'a, Result<Arrived>> {
         Box::pin(async move {
-            let (name, schema) = (
-                self.cursor
-                    .as_deref()
-                    .ok_or_else(|| Failure::new("it has no cursor"))?,
-                self.schema(),
-            );
+            let name = self
+                .cursor
+                .as_deref()
+                .ok_or_else(|| Failure::new("it has no cursor"))?;
+            let schema = self.schema();
             let value = |count: i64| {
                 let typed = arrow::compute::cast(
                     &Int64Array::from(vec![count]),
@@ -225,10 +225,8 @@ impl Arrivals for ReadDatabase {
                 )?;
                 Ok::<_, Failure>(lit(ScalarValue::try_from_array(&typed, 0)?))
             };
-            let (last, newest) = (
-                position.get("cursor").await?,
-                self.source.greatest(name).await?,
-            );
+            let last = position.get("cursor").await?;
+            let newest = self.source.greatest(name).await?;
             // A cursor of format 1 has no such mark, and gets it with its next commit.
             let stored_mark = position.get("relation").await?;
             if stored_mark.is_some_and(|mark| mark != self.relation_mark) {

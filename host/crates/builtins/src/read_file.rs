@@ -58,7 +58,8 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let path = keys.required("path", Located::string);
     let stated = keys.optional("format", |value| value.choice(Format::ALL));
     let incremental = keys.flag("incremental", request.is_followed_by_default());
-    let (filtered, options) = (keys.flag("date_filter", !incremental), keys.get("options"));
+    let filtered = keys.flag("date_filter", !incremental);
+    let options = keys.get("options");
     let on_error = keys.optional("on_error", |value| {
         Located::read(value, |value| value.choice(&OnReject::NAMED))
     });
@@ -93,10 +94,8 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         Some(read).filter(|_| request.faults.count() == faults_before)
     };
     let awaited = |format: Format, schema: &SchemaRef| {
-        let (mut options, tables) = (
-            read_options(format)?,
-            Arc::clone(&request.run.project.tables),
-        );
+        let mut options = read_options(format)?;
+        let tables = Arc::clone(&request.run.project.tables);
         options.declared.fields = schema.fields().clone();
         let home = request.keep(
             real_path(request.run.project.pipeline.folder()),

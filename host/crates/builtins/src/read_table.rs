@@ -80,10 +80,8 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         .nested("changes")
         .and_then(|mut keys| read_changes(&mut keys, request));
     let incremental = keys.flag("incremental", request.is_followed_by_default());
-    let (filtered, key_columns) = (
-        keys.flag("date_filter", !incremental),
-        keys.optional("keys", Located::strings),
-    );
+    let filtered = keys.flag("date_filter", !incremental);
+    let key_columns = keys.optional("keys", Located::strings);
     let (place, origin) = found?;
     let conflict = match () {
         () if [

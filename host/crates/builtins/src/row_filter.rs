@@ -55,7 +55,8 @@ impl RowFilter {
         field: &Field,
         schema: &SchemaRef,
     ) -> Option<Self> {
-        let (column, date) = (field.name().as_str(), request.run.date);
+        let column = field.name().as_str();
+        let date = request.run.date;
         let digits = date.format("%Y%m%d").to_string();
         let condition = match canonical(field.data_type()) {
             DataType::Date32 => ident(column).eq(lit(ScalarValue::Date32(Some(

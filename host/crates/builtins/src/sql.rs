@@ -140,7 +140,8 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     let environment = request.sql.in_dialect(request.component.query_dialect);
     let text = read_text(request, &mut keys)?;
     let query = request.keep(Query::parse_in(&text.value, &environment), &text.origin)?;
-    let (mut relations, mut tables) = (Vec::new(), Vec::new());
+    let mut relations = Vec::new();
+    let mut tables = Vec::new();
     let mut unwritten = Vec::new();
     for name in request.keep(query.tables(), &text.origin)? {
         let is_newest_table = name.schema().is_some() && query.history(&name).is_none();

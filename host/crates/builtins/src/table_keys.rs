@@ -15,10 +15,8 @@ pub(crate) fn locate(
     let is_iceberg = keys.optional("table_type", |value| {
         value.choice(&[("delta", false), ("iceberg", true)])
     });
-    let (name, path) = (
-        keys.optional(name_key, Located::string),
-        keys.optional("location", Located::string),
-    );
+    let name = keys.optional(name_key, Located::string);
+    let path = keys.optional("location", Located::string);
     let is_iceberg = is_iceberg.or(keys.value().get("table_type").is_none().then_some(false))?;
     let delta = |location| TablePlace {
         location,

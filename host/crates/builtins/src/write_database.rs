@@ -17,24 +17,19 @@ struct WriteDatabase {
 }
 
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
-    let (database, loading) = (
-        database(request, &mut keys, Access::Write),
-        Loading::read(request, &mut keys),
-    );
+    let database = database(request, &mut keys, Access::Write);
+    let loading = Loading::read(request, &mut keys);
     let table = keys.required("table", |value| Located::read(value, read_table_name));
-    let (database, loading, table, schema) = (database?, loading?, table?, request.only_input()?);
+    let database = database?;
+    let loading = loading?;
+    let table = table?;
+    let schema = request.only_input()?;
     request.note_dataset(format_args!("{database}/{}", table.value));
     note_names(request, &database, Some(&table.value)).await;
     let mut target = Target::new(table.value, loading.load_type);
-    (
-        target.partition_columns,
-        target.merge_keys,
-        target.merge_schema,
-    ) = (
-        loading.partition_columns.clone().unwrap_or_default(),
-        loading.merge_keys.clone(),
-        loading.merge_schema,
-    );
+    target.partition_columns = loading.partition_columns.clone().unwrap_or_default();
+    target.merge_keys = loading.merge_keys.clone();
+    target.merge_schema = loading.merge_schema;
     if target.load_type == LoadType::PartitionOverwrite && target.partition_columns.is_empty() {
         return request.refuse(
             keys.value()

@@ -16,39 +16,25 @@ struct WriteTable {
 }
 
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
-    let (found, loading) = (
-        locate(request, &mut keys, "output_table", Access::Write),
-        Loading::read(request, &mut keys),
-    );
-    let (zorder_by, optimize) = (
-        keys.optional("zorder_by", Located::strings),
-        keys.flag("optimize", false),
-    );
+    let found = locate(request, &mut keys, "output_table", Access::Write);
+    let loading = Loading::read(request, &mut keys);
+    let zorder_by = keys.optional("zorder_by", Located::strings);
+    let optimize = keys.flag("optimize", false);
     let change_feed = keys.optional("change_feed", Value::boolean);
     let description = keys
         .optional("description", Value::string)
         .or_else(|| request.component.description.clone());
-    let (zorder_by, (place, origin), loading) = (
-        input_columns(request, zorder_by.as_deref()),
-        found?,
-        loading?,
-    );
+    let zorder_by = input_columns(request, zorder_by.as_deref());
+    let (place, origin) = found?;
+    let loading = loading?;
     let mut target = TableTarget::new(place.location.clone(), loading.load_type);
-    (
-        target.partition_columns,
-        target.merge_keys,
-        target.merge_schema,
-    ) = (
-        loading.partition_columns.clone(),
-        loading.merge_keys.clone(),
-        loading.merge_schema,
-    );
-    (
-        target.zorder_by,
-        target.change_feed,
-        target.optimize,
-        target.description,
-    ) = (zorder_by?, change_feed, optimize, description);
+    target.partition_columns = loading.partition_columns.clone();
+    target.merge_keys = loading.merge_keys.clone();
+    target.merge_schema = loading.merge_schema;
+    target.zorder_by = zorder_by?;
+    target.change_feed = change_feed;
+    target.optimize = optimize;
+    target.description = description;
     let declared = request
         .component
         .input_schema
@@ -70,8 +56,8 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
                     .push(value.fault(format!("`{key}` is for Delta tables")));
             }
             if let Some(path) = keys.optional("location", Located::string) {
-                (target.location, target.has_stated_location) =
-                    (request.locate(&path, Access::Write)?, true);
+                target.location = request.locate(&path, Access::Write)?;
+                target.has_stated_location = true;
             }
             catalog.check(name, &target, schema).await
         }

@@ -90,11 +90,9 @@ impl Cluster {
         plan: Arc<dyn ExecutionPlan>,
         config: SessionConfig,
     ) -> Result<Vec<RecordBatch>> {
-        let (url, session, codec) = (
-            format!("http://{}", self.0),
-            uuid::Uuid::new_v4().to_string(),
-            Codec::default(),
-        );
+        let url = format!("http://{}", self.0);
+        let session = uuid::Uuid::new_v4().to_string();
+        let codec = Codec::default();
         let own = config.ballista_config();
         let rows = async {
             Rows::from(

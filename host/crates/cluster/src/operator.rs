@@ -145,7 +145,8 @@ impl ExecutionPlan for WorkExec {
             .ok_or_else(|| Failure::new("only an executor carries out orders"))?;
         // Ballista knows a lost shuffle by the very error that its reader gave, and then runs the lost tasks again.
         let below = Arc::new(Mutex::new(None));
-        let (noted, input) = (Arc::clone(&below), self.child.execute(partition, context)?);
+        let noted = Arc::clone(&below);
+        let input = self.child.execute(partition, context)?;
         let note = move |error: DataFusionError| {
             let failure = Failure::of(&error);
             *noted.lock() = Some(error);

@@ -52,17 +52,13 @@ fn advertised(bind: IpAddr, stated: Option<&String>) -> Result<String> {
 
 /// Serves until the process ends.
 pub async fn serve_scheduler(settings: SchedulerSettings) -> Result<()> {
-    let (external_host, wanted) = (
-        advertised(settings.bind, settings.advertise.as_ref())?,
-        SocketAddr::new(settings.bind, settings.port),
-    );
+    let external_host = advertised(settings.bind, settings.advertise.as_ref())?;
+    let wanted = SocketAddr::new(settings.bind, settings.port);
     let listener = tokio::net::TcpListener::bind(wanted)
         .await
         .at(format_args!("cannot listen on {wanted}"))?;
-    let (address, timeout) = (
-        listener.local_addr()?,
-        settings.executor_timeout.as_secs().max(3),
-    );
+    let address = listener.local_addr()?;
+    let timeout = settings.executor_timeout.as_secs().max(3);
     let config = Arc::new(SchedulerConfig {
         external_host,
         bind_host: in_url(settings.bind),
@@ -93,10 +89,8 @@ pub async fn serve_scheduler(settings: SchedulerSettings) -> Result<()> {
 
 /// Serves until the process is told to stop, and then finishes its tasks.
 pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>) -> Result<()> {
-    let (host, started) = (
-        advertised(settings.bind, settings.advertise.as_ref())?,
-        std::time::Instant::now(),
-    );
+    let host = advertised(settings.bind, settings.advertise.as_ref())?;
+    let started = std::time::Instant::now();
     while let Err(failure) = Cluster::connect(&settings.scheduler).await {
         if started.elapsed() > PATIENCE {
             return Err(failure);
@@ -108,13 +102,16 @@ pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>)
         let wanted = SocketAddr::new(settings.bind, port.unwrap_or(0));
         TcpListener::bind(wanted).at(format_args!("cannot listen on {wanted}"))
     };
-    let (rows, control) = (listen(settings.port)?, listen(settings.control_port)?);
-    let (port, grpc_port) = (rows.local_addr()?.port(), control.local_addr()?.port());
+    let rows = listen(settings.port)?;
+    let control = listen(settings.control_port)?;
+    let port = rows.local_addr()?.port();
+    let grpc_port = control.local_addr()?.port();
     let folder = tempfile::Builder::new()
         .prefix("airlock-executor-")
         .tempdir_in(&settings.work_folder)
         .at(settings.work_folder.display())?;
-    let (address, spill) = (format!("{host}:{port}"), folder.path().to_owned());
+    let address = format!("{host}:{port}");
+    let spill = folder.path().to_owned();
     // Only our operator reaches files, within the policy.
     let runtime = move |_: &_| {
         let runtime = RuntimeEnvBuilder::new()

@@ -93,12 +93,13 @@ pub struct ExecutorSettings {
 impl ExecutorSettings {
     /// The defaults for an executor of `scheduler`.
     pub fn new(scheduler: Address) -> Self {
-        let (cores, memory, work_folder) = (
-            Parallelism::default().threads(),
-            Workspace::default_memory(),
-            std::env::temp_dir(),
-        );
-        let (bind, advertise, port, control_port) = (Ipv4Addr::LOCALHOST.into(), None, None, None);
+        let cores = Parallelism::default().threads();
+        let memory = Workspace::default_memory();
+        let work_folder = std::env::temp_dir();
+        let bind = Ipv4Addr::LOCALHOST.into();
+        let advertise = None;
+        let port = None;
+        let control_port = None;
         Self {
             scheduler,
             bind,

@@ -167,8 +167,9 @@ impl Exchange {
             let place = self.folder.join(&name)?;
             let path = place.on_disk().unwrap_or_else(|| spill.join(&name));
             let file = BufWriter::with_capacity(1 << 18, std::fs::File::create(&path).at(&place)?);
-            let (mut writer, mut next, mut written) =
-                (StreamWriter::try_new(file, rows.schema())?, Some(first), 0);
+            let mut writer = StreamWriter::try_new(file, rows.schema())?;
+            let mut next = Some(first);
+            let mut written = 0;
             while let Some(batch) = next {
                 written += bytes_of(&batch);
                 writer = blocking(move || Ok(writer.write(&batch).map(|()| writer)?))

@@ -128,7 +128,8 @@ fn children(
     item: &FieldRef,
     zone: Tz,
 ) -> Result<(OffsetBuffer<i32>, ArrayRef), Unconvertible> {
-    let (first, last) = (offsets[0] as usize, offsets[offsets.len() - 1] as usize);
+    let first = offsets[0] as usize;
+    let last = offsets[offsets.len() - 1] as usize;
     let parent =
         |child: usize| offsets.partition_point(|offset| *offset as usize <= first + child) - 1;
     let values =

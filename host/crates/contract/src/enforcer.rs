@@ -57,8 +57,8 @@ impl Contract {
                     } else {
                         "another type"
                     };
-                    let (column, reason) =
-                        (want.name().clone(), format!("{reason}; convert it first"));
+                    let column = want.name().clone();
+                    let reason = format!("{reason}; convert it first");
                     differences.push(Difference {
                         column,
                         expected,

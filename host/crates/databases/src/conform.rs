@@ -85,10 +85,8 @@ pub(crate) fn conform(
         }
         (List(_), List(item)) => {
             let lists = array.as_list::<i32>();
-            let (first, last) = (
-                lists.offsets()[0] as usize,
-                lists.offsets()[lists.len()] as usize,
-            );
+            let first = lists.offsets()[0] as usize;
+            let last = lists.offsets()[lists.len()] as usize;
             let parent = |child: usize| {
                 lists
                     .offsets()

@@ -32,13 +32,16 @@ pub struct TableName(pub(crate) Vec<(String, bool)>);
 impl TableName {
     /// Reads `orders`, `sales.orders`, or `sales."orders.2024"`.
     pub fn parse(text: &str) -> Option<Self> {
-        let (mut parts, mut within, mut previous) = (vec![(String::new(), false)], false, ' ');
+        let mut parts = vec![(String::new(), false)];
+        let mut within = false;
+        let mut previous = ' ';
         for c in text.chars() {
             let (part, quoted) = parts.last_mut()?;
             match c {
                 '"' if within || *quoted || part.is_empty() => {
                     part.extend((!within && previous == '"').then_some('"'));
-                    (within, *quoted) = (!within, true);
+                    within = !within;
+                    *quoted = true;
                 }
                 '.' if !within => parts.push(Default::default()),
                 _ => part.push(c),

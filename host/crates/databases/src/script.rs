@@ -93,7 +93,8 @@ impl Script {
                 .literal(&ScalarValue::Date32(Some(days)))
                 .ok_or_else(|| Failure::new("the date is out of range"))
         };
-        let (today, open_end) = (day(date.to_epoch_days())?, day(OPEN_END)?);
+        let today = day(date.to_epoch_days())?;
+        let open_end = day(OPEN_END)?;
         let values = pairings.iter().map(|pairing| {
             let Pairing { input, field, .. } = pairing;
             let sql = match staged.index_of(input) {
@@ -108,7 +109,8 @@ impl Script {
                 sql,
             }
         });
-        let (table, values) = (dialect.table(&target.table), values.collect());
+        let table = dialect.table(&target.table);
+        let values = values.collect();
         let writer = Writer {
             dialect,
             target,
@@ -279,14 +281,12 @@ impl Writer<'_> {
     }
 
     fn delete(&self, staged: &str, condition: &str) -> String {
-        let (table, first) = (
-            &self.table,
-            if self.dialect == Dialect::SqlServer {
-                "DELETE t"
-            } else {
-                "DELETE"
-            },
-        );
+        let table = &self.table;
+        let first = if self.dialect == Dialect::SqlServer {
+            "DELETE t"
+        } else {
+            "DELETE"
+        };
         format!(
             "{first} FROM {table} AS t WHERE EXISTS (SELECT 1 FROM {staged} AS s WHERE {condition})"
         )

@@ -156,7 +156,8 @@ impl DatabaseSource {
         if !conditions.is_empty() {
             query += &format!(" WHERE {}", conditions.join(" AND "));
         }
-        let (wanted, database) = (schema(|column| column.field.clone()), self.database.clone());
+        let wanted = schema(|column| column.field.clone());
+        let database = self.database.clone();
         let rows = conformed(
             Arc::clone(&database.0).read(query, &sent, parallelism),
             &wanted,

@@ -102,7 +102,8 @@ impl Target {
     }
 
     fn pairing(&self, field: &Field, known: Option<&Column>, dialect: Dialect) -> Result<Pairing> {
-        let (input, own) = (field.name().clone(), plain(field.data_type()));
+        let input = field.name().clone();
+        let own = plain(field.data_type());
         let stated = match dialect {
             Dialect::BigQuery => bigquery_type(field)?,
             Dialect::Postgres if known.is_none() => postgres::kept_type(field),
@@ -157,9 +158,11 @@ impl Target {
         input: &Schema,
         dialect: Dialect,
     ) -> Result<Vec<Pairing>> {
-        let (mut pairings, mut differences) = (Vec::<Pairing>::new(), Vec::new());
+        let mut pairings = Vec::<Pairing>::new();
+        let mut differences = Vec::new();
         for field in columns_of(input, self.load_type).fields() {
-            let (name, columns) = (field.name(), || existing.into_iter().flatten());
+            let name = field.name();
+            let columns = || existing.into_iter().flatten();
             let alike =
                 |column: &&Column| column.field.name().to_lowercase() == name.to_lowercase();
             let known = columns()
@@ -244,10 +247,8 @@ impl Database {
         workspace: &Workspace,
     ) -> Result<Box<dyn Staged>> {
         let target = &self.resolved(target).await?;
-        let (dialect, (pairings, exists)) = (
-            self.0.dialect(),
-            self.pairings(target, rows.schema()).await?,
-        );
+        let dialect = self.0.dialect();
+        let (pairings, exists) = self.pairings(target, rows.schema()).await?;
         if exists && target.load_type == LoadType::ErrorIfExists {
             return Err(Failure::new(format!(
                 "the table {} exists already, and `load_type` is error_if_exists",

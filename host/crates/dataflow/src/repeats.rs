@@ -34,7 +34,9 @@ pub async fn repeats(rows: Rows, workspace: &Workspace) -> Result<Repeats> {
         .map(|index| SortColumn::new(index, false))
         .collect();
     let mut rows = sorted(rows, &by, workspace)?;
-    let (mut found, mut last, mut counted) = (Repeats::default(), None::<OwnedRow>, false);
+    let mut found = Repeats::default();
+    let mut last = None::<OwnedRow>;
+    let mut counted = false;
     while let Some(batch) = rows.try_next().await? {
         let keys = converter.convert_columns(batch.columns())?;
         for (index, key) in keys.iter().enumerate() {
@@ -45,10 +47,8 @@ pub async fn repeats(rows: Rows, workspace: &Workspace) -> Result<Repeats> {
                 == Some(key);
             let is_new = repeated && !std::mem::replace(&mut counted, repeated);
             counted = repeated;
-            (found.rows, found.keys) = (
-                found.rows + u64::from(repeated),
-                found.keys + u64::from(is_new),
-            );
+            found.rows = found.rows + u64::from(repeated);
+            found.keys = found.keys + u64::from(is_new);
             if is_new && found.samples.len() < SAMPLES {
                 found.samples.push(batch.slice(index, 1));
             }

@@ -66,7 +66,8 @@ impl Rows {
     ) -> Self {
         let mut seen = 0;
         let numbered = move |batch: Result<RecordBatch>| {
-            let (batch, before) = (batch?, seen);
+            let batch = batch?;
+            let before = seen;
             seen += batch.num_rows() as u64;
             change(batch, before)
         };

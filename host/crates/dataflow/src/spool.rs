@@ -60,20 +60,16 @@ impl SpoolWriter {
             return Ok(());
         }
         let bytes = datafusion::common::utils::memory::get_record_batch_memory_size(&batch);
-        (self.rows, self.bytes) = (
-            self.rows + batch.num_rows() as u64,
-            self.bytes + bytes as u64,
-        );
+        self.rows = self.rows + batch.num_rows() as u64;
+        self.bytes = self.bytes + bytes as u64;
         let fits = self.reservation.size() + bytes <= IN_MEMORY.min(self.workspace.memory() / 32);
         if self.file.is_none() && fits && self.reservation.try_grow(bytes).is_ok() {
             self.held.push(batch);
             return Ok(());
         }
-        let (file, schema, folder) = (
-            self.file.take(),
-            Arc::clone(&self.schema),
-            self.workspace.spill_folder().to_owned(),
-        );
+        let file = self.file.take();
+        let schema = Arc::clone(&self.schema);
+        let folder = self.workspace.spill_folder().to_owned();
         let written = blocking(move || {
             let (mut writer, path) = match file {
                 Some(open) => open,

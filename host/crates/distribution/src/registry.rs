@@ -121,8 +121,8 @@ impl Registry {
         } else {
             ClientProtocol::Https
         };
-        let (connect_timeout, read_timeout) =
-            (Some(Duration::from_secs(15)), Some(Duration::from_secs(60)));
+        let connect_timeout = Some(Duration::from_secs(15));
+        let read_timeout = Some(Duration::from_secs(60));
         let credential = docker_credential::get_credential(registry)
             .or_else(|_| docker_credential::get_podman_credential(registry));
         let auth = match credential {

@@ -150,7 +150,8 @@ pub fn parse_messages<'a>(
     format: Format,
     options: &Options,
 ) -> Result<Parsed, Error> {
-    let (mut options, mut header) = (options.clone(), String::new());
+    let mut options = options.clone();
+    let mut header = String::new();
     let schema = Arc::new(Schema::new(options.declared.fields.clone()));
     options.encoding = airlock_text::encoding_named("utf-8");
     if format == Format::Csv {
@@ -162,13 +163,13 @@ pub fn parse_messages<'a>(
             .iter()
             .map(|field| field.name().as_str())
             .collect();
-        (options.header, options.skip_rows, header) = (
-            Some(true),
-            Some(0),
-            names.join(&delimiter.to_string()) + "\n",
-        );
+        options.header = Some(true);
+        options.skip_rows = Some(0);
+        header = names.join(&delimiter.to_string()) + "\n";
     }
-    let (mut records, mut good, mut bad) = (Vec::new(), Vec::new(), Vec::new());
+    let mut records = Vec::new();
+    let mut good = Vec::new();
+    let mut bad = Vec::new();
     for (place, message) in messages.enumerate() {
         match record_of(message, format) {
             Ok(record) => records.push((place, record)),

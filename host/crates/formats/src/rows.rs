@@ -85,8 +85,10 @@ pub fn diff_rows(
         .map_err(Error::new)?;
     let wanted = batch_from_rows(expected, &contract, zone)
         .map_err(|error| Error::new(format!("the expected rows: {error}")))?;
-    let (wanted, found) = (rows_of(&wanted)?, rows_of(&plain)?);
-    let (mut missing, mut extra) = (Vec::new(), found.clone());
+    let wanted = rows_of(&wanted)?;
+    let found = rows_of(&plain)?;
+    let mut missing = Vec::new();
+    let mut extra = found.clone();
     for row in &wanted {
         match extra.iter().position(|other| other == row) {
             Some(index) => drop(extra.remove(index)),

@@ -47,7 +47,8 @@ impl Shape {
                     double: also_double,
                 },
             ) => {
-                (*long, *double) = (*long && also_long, *double && also_double);
+                *long = *long && also_long;
+                *double = *double && also_double;
             }
             (Self::List(item), Self::List(other)) => item.merge(*other),
             (Self::Object(fields), Self::Object(others)) => {

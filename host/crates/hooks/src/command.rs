@@ -37,7 +37,8 @@ impl Command {
     async fn run(&self, notice: &Notice) -> Result<()> {
         let Self(words, folder) = self;
         // Files, not pipes: a child that reads nothing, or leaves a process behind, then holds nobody up.
-        let (mut input, mut errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        let mut input = tempfile::tempfile()?;
+        let mut errors = tempfile::tempfile()?;
         writeln!(input, "{}", notice.payload()).and_then(|()| input.rewind())?;
         let mut command = tokio::process::Command::new(if words[0].contains('/') {
             folder.join(&words[0])

@@ -45,12 +45,10 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
     });
     let [username, password] =
         ["username", "password"].map(|key| keys.optional(key, |value| reading.text(value)));
-    let (from, to) = (
-        keys.required("from", address),
-        keys.required("to", |value| {
-            value.items()?.into_iter().map(address).collect()
-        }),
-    );
+    let from = keys.required("from", address);
+    let to = keys.required("to", |value| {
+        value.items()?.into_iter().map(address).collect()
+    });
     let host = keys.required("host", Value::string)?;
     let loopback = host == "localhost"
         || host

@@ -39,10 +39,9 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
 }
 
 fn facet(version: &str, name: &str, mut content: Json) -> Json {
-    (content["_producer"], content["_schemaURL"]) = (
-        PRODUCER.into(),
-        format!("{SPECIFICATION}/facets/{version}/{name}.json#/$defs/{name}").into(),
-    );
+    content["_producer"] = PRODUCER.into();
+    content["_schemaURL"] =
+        format!("{SPECIFICATION}/facets/{version}/{name}.json#/$defs/{name}").into();
     content
 }
 

@@ -43,7 +43,8 @@ const BLOCKS: [(&str, Read, &[Event]); 3] = [
 impl Reading<'_> {
     /// A text that may be a secret. Validation only checks the reference, and gets none.
     pub(crate) fn secret(&self, value: &Value) -> Result<Option<String>, Fault> {
-        let (text, project) = (value.string()?, &self.run.project);
+        let text = value.string()?;
+        let project = &self.run.project;
         if text.starts_with("secret://") && !self.run.reads_secrets {
             project.secrets.check(value, false, &project.faults);
             return Ok(None);
@@ -84,10 +85,8 @@ fn hook(
     events: Vec<Event>,
     listener: Option<Box<dyn Listener>>,
 ) -> Option<Hook> {
-    let (required, timeout) = (
-        keys.flag("required", false),
-        keys.optional("timeout", Value::duration).unwrap_or(TIMEOUT),
-    );
+    let required = keys.flag("required", false);
+    let timeout = keys.optional("timeout", Value::duration).unwrap_or(TIMEOUT);
     let events = if events.is_empty() {
         EVENTS.map(|(_, event)| event).into()
     } else {
@@ -133,11 +132,9 @@ impl Hooks {
         let (Some(value), faults) = (&run.project.pipeline.hooks, &run.project.faults) else {
             return Vec::new();
         };
-        let (mut block, reading, mut hooks) = (
-            Keys::new(value, "`hooks`", faults),
-            Reading { run },
-            Vec::new(),
-        );
+        let mut block = Keys::new(value, "`hooks`", faults);
+        let reading = Reading { run };
+        let mut hooks = Vec::new();
         for entry in block.optional("on", Value::list).unwrap_or_default() {
             let mut keys = Keys::new(entry, "a hook", faults);
             let events = keys.required("events", |value| {
@@ -194,7 +191,8 @@ impl Hooks {
             let Some(mut keys) = block.nested(kind) else {
                 continue;
             };
-            let (enabled, listener) = (keys.flag("enabled", true), read(&reading, &mut keys));
+            let enabled = keys.flag("enabled", true);
+            let listener = read(&reading, &mut keys);
             hooks.extend(hook(&mut keys, kind, events.into(), listener).filter(|_| enabled));
         }
         // A run that is stopped still waits for the hook that it is telling.

@@ -19,7 +19,8 @@ struct WasmHook {
 }
 
 pub(crate) async fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn Listener>> {
-    let (run, faults) = (reading.run, keys.faults());
+    let run = reading.run;
+    let faults = keys.faults();
     let mut config = keys
         .get("config")
         .cloned()

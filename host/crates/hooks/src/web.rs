@@ -195,7 +195,8 @@ impl Listener for PagerDuty {
     /// A pipeline has one incident: an error triggers it, and the end of a good run resolves it
     /// once nothing else is broken.
     async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
-        let (report, error) = (&notice.report, notice.error());
+        let report = &notice.report;
+        let error = notice.error();
         let resolves = notice.event == Event::PipelineEnd && error.is_none();
         if resolves && !report.unresolved.is_empty() {
             return Ok(());

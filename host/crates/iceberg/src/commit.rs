@@ -204,7 +204,8 @@ impl Pending {
             .touched(target, || workspace.session(), &workspace)
             .await?
             .map(Arc::new);
-        let (schema, mut data) = (scan.schema(), DataFiles::new(now, files, &workspace)?);
+        let schema = scan.schema();
+        let mut data = DataFiles::new(now, files, &workspace)?;
         let mut outcome = Outcome::new(source, &schema, None, self.stamp.date);
         let mut joined = source
             .join(

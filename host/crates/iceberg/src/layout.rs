@@ -120,7 +120,8 @@ pub(crate) fn first(
     let (plain, _) = target.schema_after(None, input, TYPES)?;
     let schema = schema_of(&plain, None, false)?;
     let spec = spec_for(&schema, &target.partitions_after(None, &plain)?, None)?;
-    let (order, place) = (SortOrder::unsorted_order(), name_of(&target.location));
+    let order = SortOrder::unsorted_order();
+    let place = name_of(&target.location);
     let builder = TableMetadataBuilder::new(
         schema,
         spec,

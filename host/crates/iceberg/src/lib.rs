@@ -121,10 +121,8 @@ impl TableCatalog for Iceberg {
 
     /// No part of a Delta table's path has a dot, so a vacuum of one never finds these files.
     fn place(&self, name: &str, access: Access) -> Result<Location> {
-        let (ident, warehouse) = (
-            self.ident(name)?,
-            self.names.warehouse.trim_end_matches('/'),
-        );
+        let ident = self.ident(name)?;
+        let warehouse = self.names.warehouse.trim_end_matches('/');
         self.storage.locate(
             &format!(
                 "{warehouse}/{}.iceberg/{}",
@@ -166,7 +164,8 @@ impl TableCatalog for Iceberg {
             let stamp = metrics
                 .remove(STAMP)
                 .and_then(|stamp| serde_json::from_str(&stamp).ok());
-            let (id, time) = (snapshot.snapshot_id() as u64, snapshot.timestamp().ok());
+            let id = snapshot.snapshot_id() as u64;
+            let time = snapshot.timestamp().ok();
             Commit::new(
                 id,
                 time,
@@ -206,7 +205,8 @@ impl TableCatalog for Iceberg {
         workspace: &Workspace,
     ) -> Result<Box<dyn Staged>> {
         let files = Files::new(&self.storage, Access::Write);
-        let (catalog, ident) = (Arc::clone(&self.catalog), self.ident(name)?);
+        let catalog = Arc::clone(&self.catalog);
+        let ident = self.ident(name)?;
         let table = commit::Table {
             catalog,
             ident,

@@ -51,7 +51,8 @@ impl Settings {
                 .try_for_each(|policy| policy.check_server(host, port))
                 .map_err(Failure::new)?;
         }
-        let (mut config, brokers) = (ClientConfig::new(), brokers.join(","));
+        let mut config = ClientConfig::new();
+        let brokers = brokers.join(",");
         let usual = [
             ("bootstrap.servers", brokers.as_str()),
             ("client.id", "airlock"),

@@ -121,12 +121,10 @@ impl Messages {
             .times
             .finish()
             .with_data_type(airlock_contract::timestamp());
-        let (keys, values, partitions, offsets) = (
-            self.keys.finish(),
-            self.values.finish(),
-            self.partitions.finish(),
-            self.offsets.finish(),
-        );
+        let keys = self.keys.finish();
+        let values = self.values.finish();
+        let partitions = self.partitions.finish();
+        let offsets = self.offsets.finish();
         let columns: Vec<ArrayRef> = vec![
             Arc::new(keys),
             Arc::new(values),
@@ -212,7 +210,8 @@ impl Topic {
             .take()
             .map(|text| format!("; {text}"))
             .unwrap_or_default();
-        let (name, brokers) = (&self.name, &self.settings.brokers);
+        let name = &self.name;
+        let brokers = &self.settings.brokers;
         let done = outcome.map_err(|failure| {
             Failure::new(format!("topic {name} at {brokers}: {failure}{complaint}"))
                 .caused_by(failure.cause)
@@ -325,7 +324,8 @@ impl Topic {
                 .map_err(failure)?;
         }
         client.assign(&assigned).map_err(failure)?;
-        let (mut messages, mut heard) = (Messages::default(), Instant::now());
+        let mut messages = Messages::default();
+        let mut heard = Instant::now();
         while !left.is_empty() {
             let ended = match client.poll(Duration::from_millis(100)) {
                 Some(Ok(message)) => {

@@ -280,7 +280,8 @@ pub(crate) fn read_tags(value: &Value) -> Result<Vec<String>, Fault> {
 }
 
 fn read_module(keys: &mut Keys<'_>) -> Option<Located<ModuleName>> {
-    let (module, class_path) = (keys.get("module"), keys.get("class_path"));
+    let module = keys.get("module");
+    let class_path = keys.get("class_path");
     if let (Some(_), Some(class_path)) = (module, class_path) {
         keys.faults()
             .push(class_path.fault("`class_path` is another name for `module`; keep one of them"));

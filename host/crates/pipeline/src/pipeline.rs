@@ -84,7 +84,8 @@ impl Pipeline {
         referenced: impl IntoIterator<Item = String>,
         faults: &Faults,
     ) -> Option<Self> {
-        let (mut keys, mut notices) = (Keys::new(root, "the pipeline", faults), Vec::new());
+        let mut keys = Keys::new(root, "the pipeline", faults);
+        let mut notices = Vec::new();
         let referenced: Vec<String> = referenced.into_iter().collect();
         ["vars", "env", ENVIRONMENTS]
             .into_iter()
@@ -179,10 +180,8 @@ fn read_layers(keys: &mut Keys<'_>, components: &[Component]) -> Vec<Layer> {
             });
         }
         let mut keys = Keys::new(value, "a layer", faults);
-        let (max_workers, description) = (
-            keys.optional("max_workers", Value::positive),
-            keys.optional("description", Value::string),
-        );
+        let max_workers = keys.optional("max_workers", Value::positive);
+        let description = keys.optional("description", Value::string);
         Some(Layer {
             name: name
                 .cloned()

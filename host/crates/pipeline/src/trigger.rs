@@ -23,7 +23,8 @@ impl Trigger {
                 .choice(&[("batch", false), ("streaming", true)])
                 .or_else(|fault| is_free.then_some(false).ok_or(fault))
         };
-        let (streaming, faults) = (keys.optional("mode", mode), keys.faults());
+        let streaming = keys.optional("mode", mode);
+        let faults = keys.faults();
         let Some(mut trigger) = keys.nested("trigger") else {
             return streaming?.then_some(Self::Interval(Duration::from_secs(1)));
         };

@@ -127,10 +127,8 @@ impl Modules {
                     .await?
                     .ok_or("the client did not send it")?,
             );
-            (bundle.record, bundle.signature) = (
-                exchange.get(&record, LARGEST).await?,
-                exchange.get(&signature, LARGEST).await?,
-            );
+            bundle.record = exchange.get(&record, LARGEST).await?;
+            bundle.signature = exchange.get(&signature, LARGEST).await?;
             bundle
         };
         match digest.filter(|digest| **digest != digest_of(&bundle.wasm)) {

@@ -48,11 +48,9 @@ impl Ceilings<'_> {
 /// The `stated` limits, or else the defaults.
 pub fn limits(stated: Option<&LimitSettings>, policy: Option<&Policy>, faults: &Faults) -> Limits {
     let none = LimitSettings::default();
-    let (stated, most, default) = (
-        stated.unwrap_or(&none),
-        policy.map_or(&none, |policy| &policy.limits),
-        Limits::default(),
-    );
+    let stated = stated.unwrap_or(&none);
+    let most = policy.map_or(&none, |policy| &policy.limits);
+    let default = Limits::default();
     let ceilings = Ceilings { policy, faults };
     Limits {
         memory: ceilings.limit(

@@ -231,10 +231,8 @@ impl ComponentReport {
         self.executors.sort();
         self.executors.dedup();
         for (check, other) in self.checks.iter_mut().zip(other.checks) {
-            (check.passed, check.complete) = (
-                check.passed && other.passed,
-                check.complete || other.complete,
-            );
+            check.passed = check.passed && other.passed;
+            check.complete = check.complete || other.complete;
             check.failed_rows += other.failed_rows;
             check.found = check.found.take().or(other.found);
             check.samples.extend(other.samples);

@@ -78,7 +78,8 @@ impl Cache {
     pub(crate) fn get(&self, digest: &str, engine: &Engine) -> Option<Component> {
         let entry = self.entry(digest);
         let mut file = std::fs::File::open(&entry).ok()?;
-        let (mut checksum, mut block) = (crc32fast::Hasher::new(), vec![0; 1 << 17]);
+        let mut checksum = crc32fast::Hasher::new();
+        let mut block = vec![0; 1 << 17];
         while let count @ 1.. = file.read(&mut block).ok()? {
             checksum.update(&block[..count]);
         }

@@ -235,7 +235,8 @@ impl Call {
         let spelled_out = columns.weight.saturating_sub(columns.size);
         self.spend(spelled_out)?;
         charge.grow(spelled_out as usize)?;
-        let (rows, first) = (columns.rows, self.rows as usize);
+        let rows = columns.rows;
+        let first = self.rows as usize;
         self.rows += rows as u64;
         let parents = match self.plan.shape() {
             _ if self.has_target => return Err(broke("it emitted rows, but is a sink")),

@@ -40,7 +40,8 @@ impl Clock {
     pub(crate) fn stop(&self) {
         let spent = self.spent();
         let mut times = self.0.lock();
-        (times.spent, times.running_since) = (spent, None);
+        times.spent = spent;
+        times.running_since = None;
     }
 
     /// Waits for something that is not the guest's doing.

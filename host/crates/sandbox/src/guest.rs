@@ -273,7 +273,8 @@ impl Guest {
             ));
         }
         let function = self.function::<P, R>(interface, name)?;
-        let (clock, limits) = (Arc::clone(&self.state().clock), self.state().limiter.limits);
+        let clock = Arc::clone(&self.state().clock);
+        let limits = self.state().limiter.limits;
         let (result,) = timed(
             name,
             &clock,

@@ -180,7 +180,8 @@ impl Http {
                 response.status(),
                 StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT
             ) {
-                (method, request.body) = (Method::GET, Vec::new());
+                method = Method::GET;
+                request.body = Vec::new();
             }
             if next.origin() != url.origin() {
                 request.headers.clear();

@@ -168,7 +168,8 @@ async fn read_at(
     }
     // Waiting is excused for one pass over the file, and only for reads of a fair size; or a guest could wait for ever.
     state.bytes_read += (range.end - range.start).max(4_096);
-    let (clock, reading) = (Arc::clone(&state.clock), file.read_at(range));
+    let clock = Arc::clone(&state.clock);
+    let reading = file.read_at(range);
     let bytes = if state.bytes_read <= file.size() + 4_096 {
         clock.excusing(reading).await
     } else {

@@ -166,14 +166,17 @@ impl Instance {
         file: Arc<dyn InputFile>,
         out: &Sender<Emitted>,
     ) -> Result<(), Error> {
-        let (description, size) = (describe_file(file.as_ref()).to_string(), file.size());
-        (self.guest.state().file, self.guest.state().bytes_read) = (Some(file), 0);
+        let description = describe_file(file.as_ref()).to_string();
+        let size = file.size();
+        self.guest.state().file = Some(file);
+        self.guest.state().bytes_read = 0;
         self.rows_made = 0;
         self.call::<_, ()>(out, READER, "begin", (description.as_str(),))
             .await?;
         self.guest.restart_timeout();
         loop {
-            let (call, read_before) = (self.new_call(out), self.guest.state().bytes_read);
+            let call = self.new_call(out);
+            let read_before = self.guest.state().bytes_read;
             let made_before = self.rows_made;
             let more: bool = self.make_call(call, READER, "read", ()).await?;
             let made_rows = self.rows_made > made_before;

@@ -77,10 +77,8 @@ pub(crate) fn read_document<T>(
     let broken =
         |reason: &str| Error::Protocol(format!("its {what} is not valid: {}", tamed(reason)));
     let json = serde_json::from_str(text).map_err(|error| broken(&error.to_string()))?;
-    let (value, faults) = (
-        Value::from_json(&json, &Origin::named(what)),
-        Faults::default(),
-    );
+    let value = Value::from_json(&json, &Origin::named(what));
+    let faults = Faults::default();
     let mut keys = Keys::new(&value, "it", &faults);
     keys.allow_others();
     let found = read(&mut keys);

@@ -15,7 +15,8 @@ use super::Named;
 
 /// Each word, whether it defines an alias, and the word that qualifies it.
 fn words(tokens: &mut [TokenWithSpan]) -> impl Iterator<Item = (&mut Word, bool, Option<String>)> {
-    let (mut last, mut before_last) = (Token::EOF, Token::EOF);
+    let mut last = Token::EOF;
+    let mut before_last = Token::EOF;
     tokens
         .iter_mut()
         .filter(|token| !matches!(token.token, Token::Whitespace(_)))

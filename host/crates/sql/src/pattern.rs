@@ -14,7 +14,8 @@ pub fn java_regex(value: &Value) -> Result<Regex, Fault> {
 
 /// Gives Java's escapes their meaning.
 pub(crate) fn translate(text: &str) -> String {
-    let (mut translated, mut rest) = (String::new(), text);
+    let mut translated = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once('\\') {
         translated.push_str(before);
         let Some(letter) = after.chars().next() else {

@@ -147,7 +147,8 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
             .filter(|&&b| b == 0)
             .count()
     };
-    let (even, odd) = (zeros(0), zeros(1));
+    let even = zeros(0);
+    let odd = zeros(1);
     if odd * 6 > start.len() && odd > even * 8 {
         Some(UTF_16LE)
     } else {

@@ -224,9 +224,11 @@ fn read(parts: &[Part], cursor: &mut Cursor<'_>, found: &mut Found) -> Option<()
         match part {
             Part::Literal(c) => cursor.eat(c.encode_utf8(&mut [0; 4])).then_some(())?,
             Part::Optional(inner) => {
-                let (mut ahead, mut more) = (*cursor, found.clone());
+                let mut ahead = *cursor;
+                let mut more = found.clone();
                 if read(inner, &mut ahead, &mut more).is_some() {
-                    (*cursor, *found) = (ahead, more);
+                    *cursor = ahead;
+                    *found = more;
                 }
             }
             Part::Field(letter, count) => {
@@ -309,11 +311,9 @@ fn write_field(
         Some(names[index as usize]).map(|n| if count < 4 { &n[..3] } else { n })
     };
     let offset = moment.offset().fix().local_minus_utc() / 60;
-    let (sign, hours, minutes) = (
-        if offset < 0 { '-' } else { '+' },
-        offset.abs() / 60,
-        offset.abs() % 60,
-    );
+    let sign = if offset < 0 { '-' } else { '+' };
+    let hours = offset.abs() / 60;
+    let minutes = offset.abs() % 60;
     let number = match letter {
         'y' | 'u' if count == 2 => moment.year().rem_euclid(100) as u32,
         'y' | 'u' => return write!(text, "{:0count$}", moment.year()),

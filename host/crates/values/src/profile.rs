@@ -70,7 +70,8 @@ impl Profile {
             let only =
                 |readings: u16| self.seen_value && !has_patterns && self.possible & !readings == 0;
             let unusual = if only(both(LONG) | both(DOUBLE)) {
-                let (fractions, noted) = (only(DOUBLE), self.ambiguous.is_some());
+                let fractions = only(DOUBLE);
+                let noted = self.ambiguous.is_some();
                 cells.find(|cell| !is_usual_number(cell.as_bytes(), fractions, noted))
             } else if only(both(DATE) | both(TIMESTAMP)) {
                 cells.find(|cell| iso_date(cell.as_bytes()).is_none())
@@ -138,10 +139,8 @@ impl Profile {
             let double = (whole.len() <= 15 || fraction.is_some()) && fits_double(plain);
             (u16::from(plain.parse::<i64>().is_ok()) * LONG) | (u16::from(double) * DOUBLE)
         };
-        let (point, comma) = (
-            plain(text, DecimalMark::Point),
-            plain(text, DecimalMark::Comma),
-        );
+        let point = plain(text, DecimalMark::Point);
+        let comma = plain(text, DecimalMark::Comma);
         self.note(text, point.is_some() && comma.is_some() && point != comma);
         let is_address = point.is_none() && text.parse::<std::net::Ipv4Addr>().is_ok();
         (readings(point.as_deref()) | readings(comma.as_deref()) << 1)
@@ -165,10 +164,8 @@ impl Profile {
             Some(Moment { time: Some(_), .. }) if iso || stated.timestamp.is_none() => TIMESTAMP,
             _ => 0,
         };
-        let (day_first, month_first) = (
-            Moment::parse(text, DateOrder::DayFirst),
-            Moment::parse(text, DateOrder::MonthFirst),
-        );
+        let day_first = Moment::parse(text, DateOrder::DayFirst);
+        let month_first = Moment::parse(text, DateOrder::MonthFirst);
         self.note(
             text,
             day_first.is_some() && month_first.is_some() && day_first != month_first,
@@ -191,10 +188,8 @@ impl Profile {
 
     /// Whether the cells allow only the first of the twin `readings`, or only the second.
     fn leans(&self, readings: u16) -> Option<bool> {
-        let (first, second) = (
-            self.possible & readings != 0,
-            self.possible & (readings << 1) != 0,
-        );
+        let first = self.possible & readings != 0;
+        let second = self.possible & (readings << 1) != 0;
         (first != second).then_some(first)
     }
 
@@ -310,7 +305,8 @@ mod tests {
     #[test]
     fn the_quick_test_changes_no_profile() {
         let cells = "0 -0 7 -7 07 -07 1. 1.5 -0.25 00.5 1.234 0.234 1234.567 1,5 1.2.3 - 999999999999999 2024-02-29 2023-02-29 0000-01-01 13/04/2024";
-        let (cells, stated) = (cells.split(' ').collect::<Vec<_>>(), Spelling::default());
+        let cells = cells.split(' ').collect::<Vec<_>>();
+        let stated = Spelling::default();
         for pair in cells
             .iter()
             .flat_map(|first| cells.iter().map(move |second| [*first, *second]))

@@ -34,7 +34,8 @@ pub fn replacement_template<'a>(
                     .map(|d| number * 10 + d)
                     .filter(|n| *n < groups.len())
                 {
-                    (number, _) = (longer, rest.next());
+                    number = longer;
+                    _ = rest.next();
                 }
                 if number >= groups.len() {
                     return Err(format!(

@@ -33,7 +33,9 @@ impl Short {
             _ => return None,
         };
         let marks = non_digits(word) & (u64::MAX >> (64 - 8 * length));
-        let (mut word, mut whole, mut fraction) = (word, length, 0);
+        let mut word = word;
+        let mut whole = length;
+        let mut fraction = 0;
         if marks != 0 {
             whole = marks.trailing_zeros() as usize / 8;
             fraction = length - whole - 1;

@@ -37,7 +37,8 @@ pub struct Wasm {
 
 /// Plans the component of `request`, whose module is Wasm.
 pub async fn plan(request: &Request<'_>) -> Option<Action> {
-    let (component, project) = (request.component, &request.run.project);
+    let component = request.component;
+    let project = &request.run.project;
     let limits = limits(
         component.limits.as_ref().map(|stated| &stated.value),
         project.policy.as_deref(),
@@ -136,7 +137,8 @@ impl Wasm {
         inputs: Vec<SchemaRef>,
         first_file: Option<Arc<dyn InputFile>>,
     ) -> Option<Self> {
-        let (component, project) = (request.component, &request.run.project);
+        let component = request.component;
+        let project = &request.run.project;
         // Their faults were told when the module was loaded.
         let limits = limits(
             component.limits.as_ref().map(|stated| &stated.value),

@@ -21,7 +21,9 @@ fn on_folder(act: impl FnOnce(&Descriptor) -> Result<String, ErrorCode>) {
 }
 
 pub fn perform(name: &str, act: &serde_json::Value) {
-    let (first, second, follow) = (text(&act[1]), text(&act[2]), PathFlags::SYMLINK_FOLLOW);
+    let first = text(&act[1]);
+    let second = text(&act[2]);
+    let follow = PathFlags::SYMLINK_FOLLOW;
     match name {
         "sleep" => monotonic_clock::subscribe_duration(number(&act[1]) * 1_000_000).block(),
         "timer" => forget(monotonic_clock::subscribe_duration(1)),

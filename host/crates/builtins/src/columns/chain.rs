@@ -194,7 +194,8 @@ impl Planner<'_> {
     }
 
     pub(super) fn converted(&self, chain: Chain, to: &DataType, origin: &Origin) -> Option<Chain> {
-        let (zone, target) = (self.request.workspace().zone(), to.clone());
+        let zone = self.request.workspace().zone();
+        let target = to.clone();
         self.request
             .keep(convert::check(&chain.data_type, to), origin)?;
         let repeats = chain.repeats.clone().filter(|_| {
@@ -214,15 +215,12 @@ impl Planner<'_> {
 
     /// Adds an entry of `columns` to those that are made.
     pub(super) async fn column(&mut self, mut keys: Keys<'_>) -> Option<()> {
-        let (source, data_type) = (
-            keys.optional("source_column", Located::string),
-            keys.optional("type", read_type),
-        );
-        let (metadata, steps) = (
-            read_metadata(&mut keys),
-            keys.optional("transformations", Value::list)
-                .unwrap_or_default(),
-        );
+        let source = keys.optional("source_column", Located::string);
+        let data_type = keys.optional("type", read_type);
+        let metadata = read_metadata(&mut keys);
+        let steps = keys
+            .optional("transformations", Value::list)
+            .unwrap_or_default();
         let name = keys.required("name", Located::string)?;
         if self
             .made

@@ -268,7 +268,8 @@ impl Explode {
             .map(|column| column.to_data().get_slice_memory_size().unwrap_or(0))
             .sum();
         let piece = (PIECE_BYTES as usize * frame.num_rows() / bytes.max(1)).clamp(1, PIECE_ROWS);
-        let (outer, items) = (self.outer, Arc::clone(lists.values()));
+        let outer = self.outer;
+        let items = Arc::clone(lists.values());
         let pairs = (0..lists.len()).flat_map(move |row| {
             let own = if lists.is_valid(row) {
                 lists.offsets()[row] as u32..lists.offsets()[row + 1] as u32
@@ -284,7 +285,8 @@ impl Explode {
         Ok(std::iter::from_fn(move || {
             let (parents, chosen): (Vec<u32>, Vec<Option<u32>>) =
                 pairs.by_ref().take(piece).unzip();
-            let (parents, chosen) = (UInt32Array::from(parents), UInt32Array::from(chosen));
+            let parents = UInt32Array::from(parents);
+            let chosen = UInt32Array::from(chosen);
             let columns = carried
                 .iter()
                 .map(|column| take(column, &parents, None))

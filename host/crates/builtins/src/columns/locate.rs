@@ -36,9 +36,11 @@ pub(super) fn named_view(boundary: &Value) -> Option<String> {
 impl Planner<'_> {
     /// The boundaries, by default the second input, and the name of their geometry if that is stated.
     async fn boundaries(&self, keys: &mut Keys<'_>) -> Option<(Boundaries, Option<String>)> {
-        let (request, origin) = (self.request, keys.value().origin.clone());
+        let request = self.request;
+        let origin = keys.value().origin.clone();
         let mut geometry = keys.optional("geometry_col", Value::string);
-        let (mut name, mut view) = (Vec::new(), None);
+        let mut name = Vec::new();
+        let mut view = None;
         if let Some(mut boundary) = keys.nested("boundary") {
             boundary.optional("type", |value| {
                 value.choice(&[("delta", ()), ("iceberg", ()), ("view", ())])
@@ -75,7 +77,8 @@ impl Planner<'_> {
         keys: &mut Keys<'_>,
         output_columns: Option<Json>,
     ) -> Option<()> {
-        let (request, origin) = (self.request, keys.value().origin.clone());
+        let request = self.request;
+        let origin = keys.value().origin.clone();
         if !keys.flag("broadcast", true) {
             tracing::warn!(
                 "{origin}: `broadcast: false` is not followed: every instance holds all boundaries, within its `limits.memory`"
@@ -95,8 +98,9 @@ impl Planner<'_> {
                 Arc::new(chain),
             ))
         });
-        let ((boundaries, geometry), [longitude, latitude], output_columns) =
-            (self.boundaries(keys).await?, axes, output_columns?);
+        let (boundaries, geometry) = self.boundaries(keys).await?;
+        let [longitude, latitude] = axes;
+        let output_columns = output_columns?;
         let axes = [longitude?, latitude?];
         let config = json!({"longitude_col": axes[0].0.name(), "latitude_col": axes[1].0.name(), "geometry_col": geometry, "output_columns": output_columns});
         let others = self

@@ -171,7 +171,8 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
                 .collect::<Vec<_>>(),
         ))
     };
-    let (before, faults_before) = (visible(&planner.frame), request.faults.count());
+    let before = visible(&planner.frame);
+    let faults_before = request.faults.count();
     if columns.is_empty() {
         planner.made = planner
             .copies()
@@ -211,10 +212,8 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
                 .clone(),
         ))
     };
-    let (copied, made) = (
-        planner.made.iter().filter_map(copy).collect(),
-        std::mem::take(&mut planner.made),
-    );
+    let copied = planner.made.iter().filter_map(copy).collect();
+    let made = std::mem::take(&mut planner.made);
     planner.compute(made);
     if request.faults.count() > faults_before {
         return None;

@@ -154,7 +154,8 @@ impl Reader {
         bad: &mut Bad,
     ) -> Result<Vec<Option<Moment>>> {
         let array = self.source.evaluate(frame, bad)?;
-        let (typed, texts) = (typed(&array, self.pipeline_zone)?, as_text(&array)?);
+        let typed = typed(&array, self.pipeline_zone)?;
+        let texts = as_text(&array)?;
         let moment = |(row, text): (usize, Option<&str>)| {
             let text = text.map(str::trim).filter(|text| !text.is_empty())?;
             let moment = match &typed {
@@ -260,7 +261,8 @@ pub(super) fn combine_date_time(
             source,
         )
     });
-    let (dates, times) = (dates?, times?);
+    let dates = dates?;
+    let times = times?;
     let needs = Needs::of([&dates.source, &times.source]).rejecting();
     Some(Chain::new(timestamp(), needs, move |frame, bad| {
         let both = |(date, time): (Option<Moment>, Option<Moment>)| {

@@ -12,7 +12,9 @@ use arrow::datatypes::{DataType, Fields, Schema};
 use super::listed;
 
 pub(super) fn parts(text: &str) -> Vec<String> {
-    let (mut parts, mut part, mut quoted) = (Vec::new(), String::new(), false);
+    let mut parts = Vec::new();
+    let mut part = String::new();
+    let mut quoted = false;
     let mut rest = text.chars().peekable();
     while let Some(c) = rest.next() {
         match c {
@@ -110,7 +112,8 @@ impl Path {
                 }
             };
             path.below.push(name);
-            (path.data_type, rest) = (data_type, left);
+            path.data_type = data_type;
+            rest = left;
         }
         Ok(path)
     }

@@ -109,11 +109,10 @@ fn part(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chai
 }
 
 fn regexp_replace(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chain> {
-    let (pattern, replacement) = (
-        keys.required("pattern", java_regex),
-        keys.required("replacement", Located::string),
-    );
-    let (pattern, replacement) = (pattern?, replacement?);
+    let pattern = keys.required("pattern", java_regex);
+    let replacement = keys.required("replacement", Located::string);
+    let pattern = pattern?;
+    let replacement = replacement?;
     let template = planner.request.keep(
         airlock_values::replacement_template(&replacement.value, pattern.capture_names()),
         &replacement.origin,
@@ -140,10 +139,8 @@ fn binning(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<C
         .unwrap_or(DataType::Int64);
     keys.need("rules");
     let rules = keys.each("rules", |rule| {
-        let (sql, label) = (
-            rule.required("expr", Located::string),
-            rule.required("label", Value::string),
-        );
+        let sql = rule.required("expr", Located::string);
+        let label = rule.required("label", Value::string);
         let sql = sql?;
         let formula = Formula::parse_in(
             &sql.value.replace("{col}", VALUE),

@@ -48,10 +48,8 @@ struct Connection {
 
 /// The `options` of librdkafka and of the schema registry all have a dot.
 fn connection(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Connection> {
-    let (timeout, options) = (
-        keys.optional("timeout", Value::duration),
-        keys.get("options"),
-    );
+    let timeout = keys.optional("timeout", Value::duration);
+    let options = keys.get("options");
     let brokers = keys.required("brokers", |value| Located::read(value, Value::strings))?;
     let mut settings = request.keep(
         Settings::new(&brokers.value, request.run.project.policy.clone()),
@@ -111,10 +109,8 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         keys.allow_others();
         return Some(step.action());
     }
-    let (found, name) = (
-        connection(request, &mut keys),
-        keys.required("topic", Located::string),
-    );
+    let found = connection(request, &mut keys);
+    let name = keys.required("topic", Located::string);
     let incremental = keys
         .optional("incremental", Value::boolean)
         .or(trigger.map(|_| true));
@@ -295,7 +291,8 @@ impl Arrivals for ReadKafka {
         _: &'a Workspace,
     ) -> BoxFuture<'a, Result<Arrived>> {
         Box::pin(async move {
-            let (held, mut wanted) = (self.topic.offsets().await?, Offsets::new());
+            let held = self.topic.offsets().await?;
+            let mut wanted = Offsets::new();
             let is_anew = self.was_made_anew(position).await?;
             let ends = self
                 .ends
@@ -315,7 +312,8 @@ impl Arrivals for ReadKafka {
                     next = held.start;
                 }
                 if next < held.start || next > held.end {
-                    let (topic, std::ops::Range { start, end }) = (self.topic.name(), held);
+                    let topic = self.topic.name();
+                    let std::ops::Range { start, end } = held;
                     let loss = format!(
                         "partition {partition} of {topic} was read up to offset {next}, but now holds {start} to {end}"
                     );

@@ -187,10 +187,8 @@ impl Records {
             fields: own.cloned().collect(),
             ..declared.clone()
         };
-        let (mut read, origin) = (
-            Options::new(contract, request.workspace().zone()),
-            &request.component.name.origin,
-        );
+        let mut read = Options::new(contract, request.workspace().zone());
+        let origin = &request.component.name.origin;
         let mut keys = Keys::new(options, "the options", request.faults);
         match &stated.content {
             Content::Whole(data_type) => {
@@ -378,22 +376,22 @@ impl Records {
 
     pub(super) fn of(self: Arc<Self>, messages: Rows, context: StepContext) -> Rows {
         let parallelism = context.parallelism();
-        let (records, schema) = (Arc::clone(&self), Arc::clone(&self.schema));
+        let records = Arc::clone(&self);
+        let schema = Arc::clone(&self.schema);
         let fetcher = Arc::clone(&self);
         let messages =
             messages.and_then(move |batch| Arc::clone(&fetcher).with_schemas_fetched(batch));
         let settle = move |(rows, bad, reasons): (RecordBatch, RecordBatch, Vec<String>)| {
-            let (records, rejections) = (Arc::clone(&self), Arc::clone(&context.rejections));
+            let records = Arc::clone(&self);
+            let rejections = Arc::clone(&context.rejections);
             async move {
                 if let (OnReject::Fail, Some(reason)) = (records.stated.on_error, reasons.first()) {
                     let shown = |name| raw(&bad, name).map(|column| value_text(column, 0));
                     let [partition, offset] =
                         [shown(PARTITION)?, shown(OFFSET)?].map(|number| number.replace('"', ""));
-                    let (topic, message, advice) = (
-                        &records.topic,
-                        shown("_message")?,
-                        "to go on, set `on_error: quarantine`",
-                    );
+                    let topic = &records.topic;
+                    let message = shown("_message")?;
+                    let advice = "to go on, set `on_error: quarantine`";
                     return Err(Failure::new(format!(
                         "topic {topic}, partition {partition}, offset {offset}, {message}: {reason}; {advice}"
                     )));

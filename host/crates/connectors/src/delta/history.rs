@@ -155,7 +155,8 @@ impl Table {
     /// Times are those that the commits state: unlike the times of their files, they survive copying.
     pub(super) async fn first_after(&self, time: DateTime<Utc>) -> Result<(u64, u64)> {
         let versions = self.logged_versions().await?;
-        let (mut low, mut high) = (0, versions.len());
+        let mut low = 0;
+        let mut high = versions.len();
         while low < high {
             let middle = (low + high) / 2;
             let (version, written) = versions[middle];

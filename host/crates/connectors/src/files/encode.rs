@@ -46,10 +46,8 @@ impl WriteOptions {
     /// Reads those keys of `options` that mean something for the format.
     pub fn read(&mut self, keys: &mut Keys<'_>) {
         if self.format == Format::Parquet {
-            let (gzip, zstd) = (
-                Codec::GZIP(Default::default()),
-                Codec::ZSTD(Default::default()),
-            );
+            let gzip = Codec::GZIP(Default::default());
+            let zstd = Codec::ZSTD(Default::default());
             let codecs = [
                 ("snappy", Codec::SNAPPY),
                 ("zstd", zstd),
@@ -198,7 +196,8 @@ pub async fn encode_with<W: Write + Send + 'static>(
         }
         _ => {
             let rows = annotations::uuids_as_text(rows);
-            let (mut out, options) = (out, options.clone());
+            let mut out = out;
+            let options = options.clone();
             out.write_all(
                 &options.text(&RecordBatch::new_empty(Arc::clone(rows.schema())), true)?,
             )?;

@@ -27,7 +27,8 @@ impl Partitions {
         declared: &Contract,
         spelling: &Spelling,
     ) -> Result<Self> {
-        let (mut fields, mut columns) = (Vec::<Field>::new(), Vec::new());
+        let mut fields = Vec::<Field>::new();
+        let mut columns = Vec::new();
         for (name, _) in files.iter().flat_map(|file| &file.partitions) {
             if stored.fields().find(name).is_some()
                 || fields.iter().any(|field| field.name() == name)

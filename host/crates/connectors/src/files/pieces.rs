@@ -62,10 +62,8 @@ impl FileSource {
 
     /// That of no files.
     pub fn empty_division(schema: &SchemaRef) -> Division {
-        let (schema, stored) = (
-            SentSchema(Arc::clone(schema)),
-            SentSchema(Arc::clone(schema)),
-        );
+        let stored = SentSchema(Arc::clone(schema));
+        let schema = SentSchema(Arc::clone(schema));
         Division {
             common: json!(Common {
                 format: String::new(),
@@ -95,11 +93,9 @@ impl FileSource {
                 }
             };
             for index in 0..count {
-                let (address, partitions, part) = (
-                    file.location.address(),
-                    file.partitions.clone(),
-                    start(index)..start(index + 1),
-                );
+                let address = file.location.address();
+                let partitions = file.partitions.clone();
+                let part = start(index)..start(index + 1);
                 pieces.push((
                     json!(Piece {
                         address,
@@ -117,10 +113,8 @@ impl FileSource {
         } else {
             None
         };
-        let (schema, stored) = (
-            SentSchema(Arc::clone(schema)),
-            SentSchema(Arc::clone(&self.stored)),
-        );
+        let schema = SentSchema(Arc::clone(schema));
+        let stored = SentSchema(Arc::clone(&self.stored));
         Ok(Division {
             common: json!(Common {
                 format: self.format.name().into(),
@@ -149,10 +143,8 @@ impl FileSource {
             .iter()
             .find(|(name, _)| *name == format)
             .map(|(_, format)| *format);
-        let (mut options, format) = (
-            format.and_then(options).unwrap_or_default(),
-            format.unwrap_or(Format::Parquet),
-        );
+        let mut options = format.and_then(options).unwrap_or_default();
+        let format = format.unwrap_or(Format::Parquet);
         let file = |piece: &Json| {
             let Piece {
                 address,

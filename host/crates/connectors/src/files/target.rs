@@ -219,11 +219,9 @@ impl FileTarget {
                 if open.as_ref().is_none_or(|(current, ..)| *current != folder) {
                     close(open.take()).await?;
                     let (sender, receiver) = futures::channel::mpsc::channel(1);
-                    let (part, options, file) = (
-                        Rows::new(&schema, receiver.map(Ok)),
-                        self.options.clone(),
-                        staged.part(format!("{folder}{name}"))?,
-                    );
+                    let part = Rows::new(&schema, receiver.map(Ok));
+                    let options = self.options.clone();
+                    let file = staged.part(format!("{folder}{name}"))?;
                     open = Some((
                         folder,
                         sender,

@@ -193,8 +193,11 @@ impl Outcome {
                 self.schema.index_of(END)?,
                 self.schema.index_of(IS_CURRENT)?,
             ];
-            (new[start], new[end], new[current]) = (dates(date), dates(OPEN_END), flags(true));
-            (closed[end], closed[current]) = (dates(date), flags(false));
+            new[start] = dates(date);
+            new[end] = dates(OPEN_END);
+            new[current] = flags(true);
+            closed[end] = dates(date);
+            closed[current] = flags(false);
         }
         Ok(Judged {
             fates,

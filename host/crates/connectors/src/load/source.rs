@@ -48,10 +48,8 @@ impl MergeSource {
             .iter()
             .map(|key| schema.index_of(key))
             .collect::<Result<Vec<_>, _>>()?;
-        let (checked, enforcer) = (
-            keys.clone(),
-            Enforcer::new(Arc::clone(&schema), workspace.zone()),
-        );
+        let checked = keys.clone();
+        let enforcer = Enforcer::new(Arc::clone(&schema), workspace.zone());
         let rows = rows
             .enforce(enforcer, unstorable)
             .map_batches(&schema, move |batch, before| {

@@ -95,7 +95,8 @@ impl TableTarget {
         input: &Schema,
         types: Types,
     ) -> Result<Result<Vec<Field>, Mismatch>> {
-        let (mut fields, mut differences) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut differences = Vec::new();
         let mut differs =
             |column: &Field, expected: Option<&Field>, found: Option<&Field>, reason: &str| {
                 let [expected, found] = [expected, found]
@@ -234,7 +235,8 @@ impl TableTarget {
             (Some(stated), Some(existing))
                 if stated != existing && self.load_type != LoadType::Overwrite =>
             {
-                let (location, existing) = (&self.location, existing.join(", "));
+                let location = &self.location;
+                let existing = existing.join(", ");
                 return Err(Failure::new(format!(
                     "{location} is partitioned by [{existing}]; only `load_type: overwrite` can change `partition_columns`"
                 )));

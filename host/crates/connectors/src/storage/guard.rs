@@ -113,7 +113,8 @@ impl ObjectStore for Guard {
         if self.root.is_some() {
             return self.store.put_opts(location, payload, options).await;
         }
-        let (path, replace) = (on_disk(location), options.mode == PutMode::Overwrite);
+        let path = on_disk(location);
+        let replace = options.mode == PutMode::Overwrite;
         match blocking(move || Ok(local::write_durably(&path, &Bytes::from(payload), replace)))
             .await
         {

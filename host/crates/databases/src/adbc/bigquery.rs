@@ -73,7 +73,9 @@ pub(super) fn fill(
     schema: &Schema,
     batches: impl Iterator<Item = RecordBatch>,
 ) -> Result<()> {
-    let (table, mut columns, mut values) = (BigQuery.table(staging), Vec::new(), Vec::new());
+    let table = BigQuery.table(staging);
+    let mut columns = Vec::new();
+    let mut values = Vec::new();
     for (index, field) in schema.fields().iter().enumerate() {
         columns.push(format!(
             "{} {}",

@@ -52,7 +52,8 @@ pub(super) async fn stage(
     };
     // A driver is not told of our failure: it ends as if the rows had, and its staging table is dropped.
     let (fed, ingested) = futures::join!(feed, ingest);
-    let (count, mut pending) = (fed?, ingested?);
+    let count = fed?;
+    let mut pending = ingested?;
     pending.count =
         count.ok_or_else(|| Failure::new("the driver stopped before it had taken all rows"))?;
     Ok(Box::new(pending))
@@ -60,7 +61,8 @@ pub(super) async fn stage(
 
 impl Pending {
     fn fill(&mut self, schema: SchemaRef, mut receiver: Receiver<RecordBatch>) -> Result<()> {
-        let (dialect, staging) = (self.server.dialect, &self.script.staging);
+        let dialect = self.server.dialect;
+        let staging = &self.script.staging;
         let batches = std::iter::from_fn(move || receiver.blocking_recv());
         let mut statement = self.connection.new_statement().map_err(failure)?;
         let keys = [
@@ -97,10 +99,8 @@ impl Pending {
             script,
             count,
         } = self;
-        let (begin, commit) = (
-            ["BEGIN TRANSACTION".to_owned()],
-            ["COMMIT TRANSACTION".to_owned()],
-        );
+        let begin = ["BEGIN TRANSACTION".to_owned()];
+        let commit = ["COMMIT TRANSACTION".to_owned()];
         let statements = match server.dialect {
             // Its transactions live within one script, and cannot make tables.
             Dialect::BigQuery => [
@@ -164,7 +164,8 @@ impl Pending {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        let (dialect, staging) = (self.server.dialect, &self.script.staging);
+        let dialect = self.server.dialect;
+        let staging = &self.script.staging;
         if !Script::stages_apart(dialect)
             && let Err(failure) = execute(
                 &mut self.connection,

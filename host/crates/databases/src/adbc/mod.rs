@@ -124,7 +124,9 @@ impl Server for Adbc {
     }
 
     async fn columns(&self, relation: &Relation) -> Result<Option<Vec<Column>>> {
-        let (server, relation, dialect) = (self.clone(), relation.clone(), self.dialect);
+        let server = self.clone();
+        let relation = relation.clone();
+        let dialect = self.dialect;
         let describe = move || {
             // Connecting would make the file.
             if server.file().is_some_and(|file| !file.exists()) {

@@ -36,7 +36,8 @@ impl Postgres {
             ));
         }
         let (address, query) = url.split_once('?').unwrap_or((url, ""));
-        let (mut tls, mut others) = (Tls::default(), Vec::new());
+        let mut tls = Tls::default();
+        let mut others = Vec::new();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
             let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();

@@ -58,12 +58,14 @@ pub(super) fn rows(
     schema: &SchemaRef,
     parallelism: Parallelism,
 ) -> Rows {
-    let (width, sent) = (schema.fields().len(), Arc::clone(schema));
+    let width = schema.fields().len();
+    let sent = Arc::clone(schema);
     let copy = Box::pin(BinaryCopyOutStream::new(copy, &vec![Type::BYTEA; width]));
     let groups = stream::try_unfold(
         (Some(copy), client, 0),
         move |(mut open, client, before)| async move {
-            let (mut rows, mut bytes) = (Vec::new(), 0);
+            let mut rows = Vec::new();
+            let mut bytes = 0;
             while let Some(copy) = open
                 .as_mut()
                 .filter(|_| rows.len() < BATCH_ROWS && bytes < BATCH_BYTES)
@@ -226,11 +228,9 @@ fn items(mut bytes: &[u8]) -> Option<Vec<Option<&[u8]>>> {
             .map(i32::from_be_bytes)
     }
     // Whether it has nulls, the items' type, and the index of the first follow from the rest or do not matter.
-    let (dimensions, _, _) = (
-        number(&mut bytes)?,
-        number(&mut bytes)?,
-        number(&mut bytes)?,
-    );
+    let dimensions = number(&mut bytes)?;
+    let _ = number(&mut bytes)?;
+    let _ = number(&mut bytes)?;
     let count = match dimensions {
         0 => 0,
         1 => (number(&mut bytes)?, number(&mut bytes)?).0,

@@ -173,7 +173,8 @@ impl Server for Postgres {
         rows: Rows,
         parallelism: Parallelism,
     ) -> Result<Box<dyn Staged>> {
-        let (client, staging) = (self.connect().await?, DIALECT.table(&script.staging));
+        let client = self.connect().await?;
+        let staging = DIALECT.table(&script.staging);
         let column = |field: &arrow::datatypes::FieldRef| {
             Ok(format!(
                 "{} {}",
@@ -323,7 +324,8 @@ impl Staged for Pending {
                 Some(true) => {}
                 Some(false) => return located(error),
                 None => {
-                    let (server, advice) = (&self.server, format!("SELECT txid_status({number})"));
+                    let server = &self.server;
+                    let advice = format!("SELECT txid_status({number})");
                     let message = format!(
                         "{server} was lost during the commit; `{advice}` tells whether it happened"
                     );

@@ -42,7 +42,8 @@ pub(super) fn binary_types() -> [(Type, DataType); 15] {
 }
 
 pub(super) fn column(found: &tokio_postgres::Column) -> Column {
-    let (own, name) = (found.type_(), DIALECT.quote(found.name()));
+    let own = found.type_();
+    let name = DIALECT.quote(found.name());
     let (item, brackets) = if let Kind::Array(item) = own.kind() {
         (item, "[]")
     } else {
@@ -60,7 +61,8 @@ pub(super) fn column(found: &tokio_postgres::Column) -> Column {
         .find(|(known, _)| known == item)
         .map(|(_, data_type)| data_type);
     let size = found.type_modifier() - 4;
-    let (precision, scale) = (size >> 16, size & 0x7ff);
+    let precision = size >> 16;
+    let scale = size & 0x7ff;
     let is_decimal = *item == Type::NUMERIC && (1..=38).contains(&precision) && scale <= precision;
     let seen = is_decimal
         .then_some(DataType::Decimal128(precision as u8, scale as i8))

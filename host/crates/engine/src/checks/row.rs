@@ -90,7 +90,8 @@ fn not_null(reader: &mut Reader<'_, '_>) -> Read {
 
 fn length(reader: &mut Reader<'_, '_>, bound: &str, compare: fn(Expr, Expr) -> Expr) -> Read {
     let length = reader.keys.required("length", Value::count);
-    let ((name, text), length) = (reader.text_column()?, length?);
+    let (name, text) = reader.text_column()?;
+    let length = length?;
     reader.rule(
         format!("`{name}` has {bound} {length} characters"),
         compare(character_length(text), lit(length as i64)),
@@ -133,7 +134,8 @@ fn regexp_match(reader: &mut Reader<'_, '_>) -> Read {
     let pattern = reader
         .keys
         .required("pattern", |value| Ok((value.string()?, java_regex(value)?)));
-    let ((name, text), (written, pattern)) = (reader.text_column()?, pattern?);
+    let (name, text) = reader.text_column()?;
+    let (written, pattern) = pattern?;
     reader.rule(
         format!("`{name}` matches {written}"),
         regexp_like(text, lit(pattern.as_str()), None),
@@ -147,7 +149,8 @@ fn range(reader: &mut Reader<'_, '_>, least: Option<&str>, most: Option<&str>) -
         reader.keys.need(least.or(most)?)?;
     }
     let (name, data_type) = column?;
-    let (mut parts, mut passes) = (Vec::new(), Vec::new());
+    let mut parts = Vec::new();
+    let mut passes = Vec::new();
     for ((words, compare), value) in [
         ("at least", Expr::gt_eq as fn(_, _) -> _),
         ("at most", Expr::lt_eq),

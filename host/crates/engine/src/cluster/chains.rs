@@ -135,7 +135,8 @@ impl Dispatcher {
             chain.digests.insert(module.to_string(), shipped);
         }
         for called in &node.findings.functions {
-            let (function, digest) = (&called.function, called.provenance.digest.as_deref());
+            let function = &called.function;
+            let digest = called.provenance.digest.as_deref();
             let shipped = self
                 .ship(
                     plan.project(),

@@ -39,7 +39,8 @@ pub(super) fn holds_secret(json: &Json) -> bool {
 
 /// The root. A store's credentials are sent only as references; an executor's environment has the others.
 pub(super) fn root(project: &Project) -> Json {
-    let (pipeline, catalog) = (&project.pipeline, &project.pipeline.catalog);
+    let pipeline = &project.pipeline;
+    let catalog = &project.pipeline.catalog;
     let is_credential = |key: &str| {
         [
             "key",

@@ -28,7 +28,8 @@ pub(super) fn tasks_of(pieces: Vec<(Json, u64)>) -> Vec<String> {
         .sum::<u64>()
         .max(1);
     let count = (total / TASK_BYTES).clamp(*TASKS.start(), *TASKS.end());
-    let (mut tasks, mut before) = (Vec::<Task>::new(), 0);
+    let mut tasks = Vec::<Task>::new();
+    let mut before = 0;
     for (piece, bytes) in pieces {
         let number =
             (u128::from(before + bytes / 2) * u128::from(count) / u128::from(total)) as u64;

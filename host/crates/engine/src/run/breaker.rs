@@ -72,7 +72,8 @@ impl<'a> Breakers<'a> {
         let before = circuit.clone();
         match status {
             ComponentStatus::Failed => {
-                (circuit.failures, circuit.successes) = (circuit.failures + 1, 0);
+                circuit.failures = circuit.failures + 1;
+                circuit.successes = 0;
                 circuit.opened_at = (circuit.opened_at.is_some()
                     || circuit.failures >= settings.failure_threshold)
                     .then(Utc::now);

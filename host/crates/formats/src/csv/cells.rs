@@ -82,8 +82,8 @@ fn scan_with_avx2(
 ) -> Option<bool> {
     use std::arch::x86_64::{__m256i, _mm256_cmpeq_epi8, _mm256_movemask_epi8, _mm256_set1_epi8};
     scan_with(bytes, dialect, doubled, visit, |block, mark| {
-        let ([low, high], marks): ([__m256i; 2], _) =
-            (wide::bytemuck::cast(*block), _mm256_set1_epi8(mark as i8));
+        let [low, high]: [__m256i; 2] = wide::bytemuck::cast(*block);
+        let marks = _mm256_set1_epi8(mark as i8);
         let low = _mm256_movemask_epi8(_mm256_cmpeq_epi8(low, marks)) as u32;
         u64::from(low) | (_mm256_movemask_epi8(_mm256_cmpeq_epi8(high, marks)) as u64) << 32
     })
@@ -112,7 +112,9 @@ fn scan_with(
     last[..rest.len()].copy_from_slice(rest);
     last[rest.len()] = b'\n';
     // Of the byte before the block: whether it is within quotes, lets a quote open, and closed one.
-    let (mut within, mut may_open, mut closed) = (0u64, 1, 0);
+    let mut within = 0u64;
+    let mut may_open = 1;
+    let mut closed = 0;
     for (number, block) in blocks.iter().chain([&last]).enumerate() {
         let quotes = if let Some(quote) = dialect.quote {
             places(block, quote)
@@ -126,15 +128,15 @@ fn scan_with(
             .fold(quotes, |sum, shift| sum ^ sum << shift)
             ^ within;
         let cells = (lines | places(block, dialect.delimiter)) & !quoted;
-        let (opening, closing, edges) = (
-            quotes & quoted,
-            quotes & !quoted,
-            cells | if doubled { quotes } else { 0 },
-        );
+        let opening = quotes & quoted;
+        let closing = quotes & !quoted;
+        let edges = cells | if doubled { quotes } else { 0 };
         if opening & !(edges << 1 | may_open) != 0 || (closing << 1 | closed) & !edges != 0 {
             return None;
         }
-        (within, may_open, closed) = ((quoted >> 63).wrapping_neg(), edges >> 63, closing >> 63);
+        within = (quoted >> 63).wrapping_neg();
+        may_open = edges >> 63;
+        closed = closing >> 63;
         visit(
             number * BLOCK,
             Ends {
@@ -164,7 +166,9 @@ pub(super) fn whole_records(bytes: &[u8], dialect: &Dialect) -> Option<usize> {
 
 /// The cells still have their quotes.
 pub(super) fn find(bytes: &[u8], dialect: &Dialect) -> Option<Index> {
-    let (mut index, mut first, mut found) = (Index::for_bytes(bytes.len()), 0, [0; BLOCK]);
+    let mut index = Index::for_bytes(bytes.len());
+    let mut first = 0;
+    let mut found = [0; BLOCK];
     let unclosed = scan(
         bytes,
         dialect,
@@ -172,7 +176,8 @@ pub(super) fn find(bytes: &[u8], dialect: &Dialect) -> Option<Index> {
         #[inline(always)]
         |start, Ends { cells, mut lines }| {
             // Four at a time, as the processor cannot foresee how many there are.
-            let (mut bits, count) = (cells, cells.count_ones() as usize);
+            let mut bits = cells;
+            let count = cells.count_ones() as usize;
             for four in &mut found.as_chunks_mut::<4>().0[..count.div_ceil(4)] {
                 for next in four {
                     *next = start as u32 + bits.trailing_zeros() + 1;
@@ -193,7 +198,8 @@ pub(super) fn find(bytes: &[u8], dialect: &Dialect) -> Option<Index> {
                         .offsets
                         .push(bytes.len().min(index.starts[past] as usize));
                 }
-                (first, lines) = (past, lines & (lines - 1));
+                first = past;
+                lines = lines & (lines - 1);
             }
         },
     )?;

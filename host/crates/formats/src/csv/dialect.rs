@@ -90,7 +90,8 @@ impl Dialect {
     }
 
     pub(super) fn checked_records(&self, bytes: &[u8], ended: bool) -> Result<usize, Misplaced> {
-        let (mut from, mut whole) = (0, 0);
+        let mut from = 0;
+        let mut whole = 0;
         loop {
             let quoted = self.next_quoted(bytes, from);
             let plain_end = quoted.as_ref().map_or(bytes.len(), |cell| cell.start);
@@ -128,7 +129,8 @@ impl Dialect {
         if !self.padded {
             return Cow::Borrowed(bytes);
         }
-        let (mut clean, mut from) = (Vec::with_capacity(bytes.len()), 0);
+        let mut clean = Vec::with_capacity(bytes.len());
+        let mut from = 0;
         while from < bytes.len() {
             let quoted = self
                 .next_quoted(bytes, from)

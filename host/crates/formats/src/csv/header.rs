@@ -238,11 +238,9 @@ impl Header {
         };
         let blank = whole - start[..whole].trim_ascii_start().len();
         let bytes = &start[..blank + lines_length(&start[blank..whole], 2 * SAMPLE as u64)];
-        let (quote, escape, comment) = (
-            options.quote.unwrap_or(Some(b'"')),
-            options.escape,
-            options.comment,
-        );
+        let quote = options.quote.unwrap_or(Some(b'"'));
+        let escape = options.escape;
+        let comment = options.comment;
         let dialects = delimiter
             .as_ref()
             .map_or(&b"|\t;,"[..], std::slice::from_ref)
@@ -329,7 +327,8 @@ impl Header {
             .iter()
             .map(|field| field.name().as_str())
             .collect();
-        let (dialect, written) = (sample.dialect, sample.names(index));
+        let dialect = sample.dialect;
+        let written = sample.names(index);
         if options.header == Some(false) {
             let names: Vec<String> = (0..written.len())
                 .map(|at| {

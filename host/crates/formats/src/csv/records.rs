@@ -42,13 +42,17 @@ impl<'a> Records<'a> {
             )
             .comment(dialect.comment)
             .build();
-        let (mut text, mut index) = (vec![0; bytes.len() + 2], Index::for_bytes(bytes.len()));
-        let (mut read, mut written, mut first) = (0, 0, 0);
+        let mut text = vec![0; bytes.len() + 2];
+        let mut index = Index::for_bytes(bytes.len());
+        let mut read = 0;
+        let mut written = 0;
+        let mut first = 0;
         let mut quoted = Vec::new();
         let mut cell_start = 0;
         loop {
             let (result, took, made) = reader.read_field(&bytes[read..], &mut text[written..]);
-            (read, written) = (read + took, written + made);
+            read = read + took;
+            written = written + made;
             match result {
                 ReadFieldResult::Field { record_end } => {
                     written += 1;

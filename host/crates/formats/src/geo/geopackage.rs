@@ -83,7 +83,9 @@ pub fn read_geopackage(
         quoted(layer)
     );
     let columns = with_geometry(columns)?;
-    let (mut count, mut from, mut first) = (0, Some(i64::MIN), true);
+    let mut count = 0;
+    let mut from = Some(i64::MIN);
+    let mut first = true;
     Ok(chunks_from(move || {
         let _held = &guard;
         let mut statement = database.prepare(&query).map_err(unreadable)?;

@@ -24,7 +24,8 @@ const MOST_DEPTH: usize = 32;
 
 /// WKT as little-endian ISO WKB.
 pub fn wkt_to_wkb(text: &str) -> Result<Vec<u8>, String> {
-    let (mut depth, mut closed) = (0usize, false);
+    let mut depth = 0usize;
+    let mut closed = false;
     for byte in text.trim_end().bytes() {
         depth = (depth + usize::from(byte == b'(')).saturating_sub(usize::from(byte == b')'));
         if depth > MOST_DEPTH || std::mem::replace(&mut closed, byte == b')' && depth == 0) {
@@ -59,7 +60,8 @@ impl Features {
         before: &mut usize,
         mut next: impl FnMut() -> Result<Option<Vec<Option<String>>>, String>,
     ) -> Result<Self, Error> {
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         while bytes < CHUNK_BYTES {
             let at = |reason| Error::new(format!("feature {}: {reason}", *before + rows.len() + 1));
             let Some(row) = next().map_err(at)? else {

@@ -57,7 +57,8 @@ pub fn read_shapefile(
             return Ok(Some(cells.into_iter().chain([geometry]).collect()));
         }
     };
-    let (mut count, mut first) = (0, true);
+    let mut count = 0;
+    let mut first = true;
     Ok(chunks_from(move || {
         let features = Features {
             notice: notice.clone(),

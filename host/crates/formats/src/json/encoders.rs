@@ -68,10 +68,8 @@ impl EncoderFactory for ExactValues {
             })),
             DataType::Map(..) => {
                 let map = array.as_map();
-                let (mut keys, mut values) = (
-                    make_encoder(field, map.keys(), options)?,
-                    make_encoder(field, map.values(), options)?,
-                );
+                let mut keys = make_encoder(field, map.keys(), options)?;
+                let mut values = make_encoder(field, map.values(), options)?;
                 Box::new(By(move |row: usize, out: &mut Vec<u8>| {
                     out.push(b'{');
                     for entry in map.offsets()[row] as usize..map.offsets()[row + 1] as usize {

@@ -127,7 +127,8 @@ impl<R: BufRead> Scanner<R> {
             if !self.eat(b':')? || object.len() > LONGEST_RECORD {
                 return Err(Error::at(self.line, "this is not a GeoJSON object"));
             } else if &object[start..] == b"\"features\"" && self.eat(b'[')? {
-                (self.place, self.in_collection) = (Place::InArray(self.line, false), true);
+                self.place = Place::InArray(self.line, false);
+                self.in_collection = true;
                 return Ok(false);
             }
             object.push(b':');
@@ -142,8 +143,12 @@ impl<R: BufRead> Scanner<R> {
     /// Appends one value, whatever is inside it.
     fn value(&mut self, out: &mut Vec<u8>) -> Result<u64, Error> {
         self.peek()?;
-        let (first_line, start) = (self.line, out.len());
-        let (mut depth, mut in_text, mut escaped, mut ended) = (0, false, false, false);
+        let first_line = self.line;
+        let start = out.len();
+        let mut depth = 0;
+        let mut in_text = false;
+        let mut escaped = false;
+        let mut ended = false;
         while !ended {
             let available = self.text.fill_buf()?;
             if available.is_empty() && depth == 0 && !in_text && out.len() > start {

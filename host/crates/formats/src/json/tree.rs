@@ -38,7 +38,8 @@ impl<'a> Visitor<'a> for Members {
 type Fault = (u64, String);
 
 fn invalid(text: &str, error: serde_json::Error) -> Fault {
-    let (message, below) = (error.to_string(), error.line().saturating_sub(1));
+    let message = error.to_string();
+    let below = error.line().saturating_sub(1);
     let what = message
         .rsplit_once(" at line ")
         .map_or(message.as_str(), |(what, _)| what);

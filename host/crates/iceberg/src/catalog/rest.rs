@@ -378,7 +378,8 @@ impl Catalog for Rest {
         new: &TableMetadataBuildResult,
         _: Option<String>,
     ) -> Result<bool> {
-        let (session, was) = (self.session().await?, &old.metadata);
+        let session = self.session().await?;
+        let was = &old.metadata;
         let (requirements, first) = match old.file {
             None => (vec![TableRequirement::NotExist], creation(was)),
             Some(_) => {

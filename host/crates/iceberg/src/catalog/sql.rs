@@ -83,12 +83,10 @@ impl Catalog for Sql {
     }
 
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>> {
-        let (path, key, access, shown) = (
-            self.path(files.access())?,
-            self.key(table),
-            files.access(),
-            self.file.clone(),
-        );
+        let path = self.path(files.access())?;
+        let key = self.key(table);
+        let access = files.access();
+        let shown = self.file.clone();
         if !path.exists() {
             return Ok(None);
         }
@@ -136,8 +134,9 @@ impl Catalog for Sql {
         _: &TableMetadataBuildResult,
         file: Option<String>,
     ) -> Result<bool> {
-        let (path, [catalog, namespace, name], old) =
-            (self.path(Access::Write)?, self.key(table), old.file.clone());
+        let path = self.path(Access::Write)?;
+        let [catalog, namespace, name] = self.key(table);
+        let old = old.file.clone();
         path.parent()
             .map(std::fs::create_dir_all)
             .transpose()

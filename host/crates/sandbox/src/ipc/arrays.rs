@@ -35,7 +35,8 @@ impl Parts {
 
     /// Exactly `count` values of `width` bytes, aligned for them.
     fn values(&mut self, count: usize, width: usize) -> Result<Buffer, Error> {
-        let (buffer, bytes) = (self.buffer()?, count * width);
+        let buffer = self.buffer()?;
+        let bytes = count * width;
         if buffer.len() < bytes {
             return Err(malformed(format!(
                 "a buffer has {} bytes, but its rows need {bytes}",
@@ -196,7 +197,8 @@ impl<'a> Assembler<'a> {
         let data = match data_type {
             Boolean => base.add_buffer(parts.values(length.div_ceil(8), 1)?),
             Utf8 => {
-                let (offsets, text) = (parts.offsets(length, 4)?, parts.buffer()?);
+                let offsets = parts.offsets(length, 4)?;
+                let text = parts.buffer()?;
                 let is_valid = is_ascii_text(offsets.typed_data(), &text);
                 let data = base.add_buffer(offsets).add_buffer(text);
                 if is_valid {

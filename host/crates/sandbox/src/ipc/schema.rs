@@ -22,7 +22,8 @@ pub(super) fn read(frames: &mut Frames<'_>) -> Result<Fields, Error> {
     if schema.endianness() != Endianness::Little {
         return Err(malformed("it is not little-endian"));
     }
-    let (mut size, mut text) = (SchemaSize::default(), 0);
+    let mut size = SchemaSize::default();
+    let mut text = 0;
     let field = |field| check(field, 1, &mut size, &mut text).map(|()| Field::from(field));
     schema.fields().into_iter().flatten().map(field).collect()
 }

@@ -156,7 +156,8 @@ impl Binder<'_> {
         columns
             .iter()
             .try_for_each(|column| self.check_granted(input, &column.name, "reads"))?;
-        let (granted, shown) = (self.granted_schema(input), self.shown(input));
+        let granted = self.granted_schema(input);
+        let shown = self.shown(input);
         let field = |column: &&Column| {
             let as_it_is = if answer.exact_layouts {
                 granted.fields()

@@ -41,7 +41,8 @@ impl FloatExtreme {
     {
         let is_max = self.is_max;
         let keep = move |kept: &mut T::Native, new: T::Native| {
-            let (old_number, new_number): (f64, f64) = ((*kept).into(), new.into());
+            let old_number: f64 = (*kept).into();
+            let new_number: f64 = new.into();
             let is_better = match is_max {
                 true => new_number.is_nan() || new_number > old_number,
                 false => old_number.is_nan() || new_number < old_number,

@@ -135,7 +135,8 @@ pub(super) fn compute(arithmetic: Arithmetic, operands: &[ColumnarValue]) -> Res
 /// Tells the values of the first row that overflows.
 fn first_overflow(arithmetic: Arithmetic, operands: &[ColumnarValue]) -> Option<String> {
     let arrays = ColumnarValue::values_to_arrays(operands).ok()?;
-    let (left, right) = (arrays.first()?, arrays.last()?);
+    let left = arrays.first()?;
+    let right = arrays.last()?;
     let row = (0..left.len()).find(|row| {
         arithmetic
             .apply(&left.slice(*row, 1), &right.slice(*row, 1))

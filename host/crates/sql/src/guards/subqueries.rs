@@ -294,10 +294,8 @@ fn is_among(value: Expr, subquery: &Subquery, usage: Use) -> Result<Expr> {
                 count(member).alias("values"),
             ],
         )?;
-        let (rows, values) = (
-            Expr::from(Column::from_name("rows")),
-            Expr::from(Column::from_name("values")),
-        );
+        let rows = Expr::from(Column::from_name("rows"));
+        let values = Expr::from(Column::from_name("values"));
         let state = when(rows.clone().gt(values), lit(2))
             .when(rows.gt(lit(0_i64)), lit(1))
             .otherwise(lit(0))?;

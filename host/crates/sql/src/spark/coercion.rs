@@ -61,7 +61,8 @@ pub(super) fn wider(left: &DataType, right: &DataType, may_be_text: bool) -> Opt
             struct_of(fields.collect::<Option<Vec<_>>>()?)
         }
         _ => {
-            let (left, right) = (entry_of(left)?, entry_of(right)?);
+            let left = entry_of(left)?;
+            let right = entry_of(right)?;
             map_of(
                 wider(left.0, right.0, false)?,
                 wider(left.1, right.1, may_be_text)?,

@@ -192,7 +192,8 @@ impl Ord for Value<'_> {
             (Self::Null, _) | (_, Self::Null) => other.is_null().cmp(&self.is_null()),
             (Self::Boolean(own), _) => own.cmp(&other.is_true()),
             (Self::Float(_) | Self::Double(_), _) => {
-                let (own, other) = (self.double(), other.double());
+                let own = self.double();
+                let other = other.double();
                 own.partial_cmp(&other)
                     .unwrap_or(own.is_nan().cmp(&other.is_nan()))
             }

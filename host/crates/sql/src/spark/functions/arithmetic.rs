@@ -189,7 +189,8 @@ fn decimal_types(
     (left_precision, left_scale): (i32, i32),
     (right_precision, right_scale): (i32, i32),
 ) -> Types {
-    let (left_whole, right_whole) = (left_precision - left_scale, right_precision - right_scale);
+    let left_whole = left_precision - left_scale;
+    let right_whole = right_precision - right_scale;
     let (whole, scale) = match operation {
         Add | Subtract => (left_whole.max(right_whole) + 1, left_scale.max(right_scale)),
         Multiply => (left_whole + right_whole + 1, left_scale + right_scale),
@@ -255,7 +256,9 @@ fn temporal_types(operation: Operation, [left, right]: &[DataType; 2]) -> Option
 }
 
 fn compute<'a>(row: &Row<'a>, operation: Operation) -> Computed<'a> {
-    let (left, right, result) = (row.value(0), row.value(1), row.result_type());
+    let left = row.value(0);
+    let right = row.value(1);
+    let result = row.result_type();
     let divides = !matches!(operation, Add | Subtract | Multiply);
     if divides && right.double() == 0.0 {
         return Err("division by zero; `try_divide` gives null instead".into());
@@ -341,7 +344,8 @@ fn of_decimals(
     result: &DataType,
 ) -> Option<Value<'static>> {
     let to = digits_of(result)?.1;
-    let (left_scale, right_scale) = (i32::from(left.1), i32::from(right.1));
+    let left_scale = i32::from(left.1);
+    let right_scale = i32::from(right.1);
     let common = left_scale.max(right_scale);
     let at = |(digits, own): (i128, i8), scale: i32| {
         decimal::rescale(i256::from_i128(digits), own.into(), scale, Rounding::Down)
@@ -393,7 +397,9 @@ fn interval_like(like: &Value<'_>, count: i64) -> Computed<'static> {
 
 /// A date or a timestamp, plus or minus the other side.
 fn moved<'a>(row: &Row<'a>, operation: Operation) -> Computed<'a> {
-    let (start, amount, zone) = (row.value(0), row.value(1), row.zone());
+    let start = row.value(0);
+    let amount = row.value(1);
+    let zone = row.zone();
     let count = if operation == Subtract {
         amount.integer().saturating_neg()
     } else {

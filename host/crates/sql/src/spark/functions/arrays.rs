@@ -322,7 +322,8 @@ fn steps(row: &Row<'_>) -> Result<impl Iterator<Item = i64> + use<>, String> {
 }
 
 fn steps_of(row: &Row<'_>, step: Option<i64>) -> Result<impl Iterator<Item = i64> + use<>, String> {
-    let (start, stop) = (i128::from(row.integer(0)), i128::from(row.integer(1)));
+    let start = i128::from(row.integer(0));
+    let stop = i128::from(row.integer(1));
     let step = step.map_or(if start <= stop { 1 } else { -1 }, i128::from);
     let count = match (stop - start).signum() {
         0 => 1,
@@ -334,7 +335,8 @@ fn steps_of(row: &Row<'_>, step: Option<i64>) -> Result<impl Iterator<Item = i64
 }
 
 fn months<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (start, step) = (clock_of(row.value(0), row.zone())?, row.integer(2));
+    let start = clock_of(row.value(0), row.zone())?;
+    let step = row.integer(2);
     let stop = clock_of(row.value(1), row.zone())?;
     let mut dates = Vec::new();
     // A month has more than 27 days, so there are fewer months than such steps.

@@ -131,10 +131,8 @@ fn next_day<'a>(row: &Row<'a>) -> Computed<'a> {
 
 /// Whole if both are the same day of their months, or the last. Otherwise a month has 31 days.
 fn months_between<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (end, start) = (
-        clock_of(row.value(0), row.zone())?,
-        clock_of(row.value(1), row.zone())?,
-    );
+    let end = clock_of(row.value(0), row.zone())?;
+    let start = clock_of(row.value(1), row.zone())?;
     let months =
         f64::from((end.year() - start.year()) * 12 + end.month() as i32 - start.month() as i32);
     let is_last = |clock: NaiveDateTime| clock.day() == u32::from(clock.date().num_days_in_month());

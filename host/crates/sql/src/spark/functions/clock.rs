@@ -262,7 +262,8 @@ fn timestamp_add<'a>(row: &Row<'a>) -> Computed<'a> {
 
 /// Whole units, by the clocks.
 fn timestamp_diff<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (start, end) = (clock(row, 1)?, clock(row, 2)?);
+    let start = clock(row, 1)?;
+    let end = clock(row, 2)?;
     let months_a_unit = match unit_of(row)? {
         Length::Months(months) => months,
         unit => {

@@ -121,11 +121,9 @@ fn utf8<'a>(row: &Row<'a>) -> Computed<'a> {
 
 /// The number has 64 bits. It is written with a sign only for a base below zero.
 fn convert_base<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (text, from, to) = (
-        row.text(0).trim_matches(' '),
-        row.integer(1),
-        row.integer(2),
-    );
+    let text = row.text(0).trim_matches(' ');
+    let from = row.integer(1);
+    let to = row.integer(2);
     if text.is_empty() || !(2..=36).contains(&from) || !(2..=36).contains(&to.abs()) {
         return Ok(Value::Null);
     }
@@ -177,7 +175,8 @@ fn parse_url<'a>(row: &Row<'a>) -> Computed<'a> {
         ))
         .expect("it is valid")
     });
-    let (text, name) = (row.text(0), row.text(1));
+    let text = row.text(0);
+    let name = row.text(1);
     let is_escape = |after: &str| {
         after
             .get(..2)

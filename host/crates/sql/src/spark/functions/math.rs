@@ -152,7 +152,8 @@ fn abs<'a>(row: &Row<'a>) -> Computed<'a> {
 
 /// Unlike C, Java has no exception for a base of one.
 fn power<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (base, exponent) = (row.double(0), row.double(1));
+    let base = row.double(0);
+    let exponent = row.double(1);
     Ok(if base.abs() == 1.0 && !exponent.is_finite() {
         f64::NAN
     } else {
@@ -162,7 +163,10 @@ fn power<'a>(row: &Row<'a>) -> Computed<'a> {
 }
 
 fn width_bucket<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (value, from, to, count) = (row.double(0), row.double(1), row.double(2), row.integer(3));
+    let value = row.double(0);
+    let from = row.double(1);
+    let to = row.double(2);
+    let count = row.integer(3);
     if !(1..i64::MAX).contains(&count)
         || value.is_nan()
         || from == to

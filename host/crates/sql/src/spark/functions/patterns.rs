@@ -67,7 +67,8 @@ pub(super) const DEFINITIONS: &[Definition] = &[
     row(
         "str_to_map(string, regex, regex) -> map<string, string>",
         |row| {
-            let (between_pairs, within_pair) = (row.regex(1)?, row.regex(2)?);
+            let between_pairs = row.regex(1)?;
+            let within_pair = row.regex(2)?;
             let pairs = split(row.text(0), row.text(1), &between_pairs, -1).into_iter();
             let pairs = pairs.map(|pair| split(pair, row.text(2), &within_pair, 2));
             new_map(pairs.map(|pair| (pair.first().copied().into(), pair.get(1).copied().into())))
@@ -120,7 +121,8 @@ fn whole(found: &Match) -> Range<usize> {
 
 /// The wanted group of up to `most` matches.
 fn extracted<'a>(row: &Row<'a>, most: usize) -> Result<Vec<&'a str>, String> {
-    let (text, regex) = (row.text(0), row.regex(1)?);
+    let text = row.text(0);
+    let regex = row.regex(1)?;
     let wanted = usize::try_from(row.integer_or(2, 1)).unwrap_or(usize::MAX);
     let group = |found: Match| {
         let range = found

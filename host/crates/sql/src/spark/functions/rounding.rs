@@ -92,7 +92,8 @@ fn floor_or_ceil(context: &Context<'_>, kernel: &str, mut arguments: Vec<Expr>) 
 }
 
 fn rounded<'a>(row: &Row<'a>, rounding: Rounding) -> Computed<'a> {
-    let (value, result) = (row.value(0), row.result_type());
+    let value = row.value(0);
+    let result = row.result_type();
     let places = row.integer(1) as i32;
     let number = value.double();
     let computed = match *value {

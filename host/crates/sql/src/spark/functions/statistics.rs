@@ -172,10 +172,8 @@ fn percentiles<'a>(row: &Row<'a>, pick: fn(&[&Value<'a>], f64) -> Value<'a>) -> 
 
 fn between<'a>(values: &[&Value<'a>], share: f64) -> Value<'a> {
     let place = (values.len() - 1) as f64 * share;
-    let (lower, upper) = (
-        values[place.floor() as usize],
-        values[place.ceil() as usize],
-    );
+    let lower = values[place.floor() as usize];
+    let upper = values[place.ceil() as usize];
     if lower == upper {
         return lower.clone();
     }

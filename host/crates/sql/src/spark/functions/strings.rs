@@ -238,7 +238,9 @@ fn substring(text: &str, place: i64, length: i64) -> &str {
 
 /// Delimiters may overlap one another.
 fn substring_index<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (text, delimiter, count) = (row.text(0), row.text(1), row.integer(2));
+    let text = row.text(0);
+    let delimiter = row.text(1);
+    let count = row.integer(2);
     if delimiter.is_empty() || count == 0 {
         return Ok("".into());
     }
@@ -273,7 +275,8 @@ fn split_part<'a>(row: &Row<'a>) -> Computed<'a> {
 }
 
 fn locate<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (wanted, from) = (row.text(0), row.integer_or(2, 1));
+    let wanted = row.text(0);
+    let from = row.integer_or(2, 1);
     let rest = substring(row.text(1), from, i32::MAX.into());
     Ok(match rest.find(wanted) {
         _ if from < 1 => 0,
@@ -318,7 +321,9 @@ fn pad_bytes<'a>(row: &Row<'a>) -> Result<(&'a [u8], Vec<u8>), String> {
 }
 
 fn replace<'a>(row: &Row<'a>) -> Computed<'a> {
-    let (text, old, new) = (row.text(0), row.text(1), row.text_or(2, ""));
+    let text = row.text(0);
+    let old = row.text(1);
+    let new = row.text_or(2, "");
     if old.is_empty() {
         return Ok(text.into());
     }
