@@ -102,19 +102,7 @@ impl Lexer {
     }
 
     fn quoted(&self, rest: &str) -> Result<(Token, usize), Fault> {
-        let mut escaped = false;
-        let closes = |c: char| {
-            c == '\n'
-                || (!std::mem::replace(&mut escaped, false) && {
-                    escaped = c == '\\';
-                    c == '"'
-                })
-        };
-        let length = rest[1..]
-            .find(closes)
-            .map(|index| index + 2)
-            .filter(|length| rest[..*length].ends_with('"'));
-        let Some(length) = length else {
+        let Some(length) = quoted_length(rest) else {
             let fault = Fault::at(&self.here(1), "this quote is not closed on its line");
             return Err(fault.help("close it, or use \"\"\" for text of several lines"));
         };
@@ -130,17 +118,30 @@ impl Lexer {
     }
 }
 
+/// The bytes of the quoted text at the start of `rest`, with its quotes. None if its line ends first.
+fn quoted_length(rest: &str) -> Option<usize> {
+    let mut is_escaped = false;
+    for (index, c) in rest.char_indices().skip(1) {
+        match c {
+            '\n' => return None,
+            '"' if !is_escaped => return Some(index + 1),
+            _ => is_escaped = !is_escaped && c == '\\',
+        }
+    }
+    None
+}
+
 fn unquoted(rest: &str) -> (Token, usize) {
-    let ends = |&(index, c): &(usize, char)| {
-        let exponent_sign = c == '+' && rest.get(..index + 2).is_some_and(is_number);
-        (RESERVED.contains(c) && !exponent_sign)
-            || c.is_control()
-            || is_blank(c)
-            || rest[index..].starts_with("//")
-    };
-    let length = rest
-        .char_indices()
-        .find(ends)
-        .map_or(rest.len(), |(index, _)| index);
+    let mut characters = rest.char_indices();
+    let end = characters.find(|&(index, c)| ends_unquoted(rest, index, c));
+    let length = end.map_or(rest.len(), |(index, _)| index);
     (Token::Unquoted(rest[..length].to_owned()), length)
+}
+
+/// Whether the unquoted text at the start of `rest` ends before `c`, which is at `index`.
+fn ends_unquoted(rest: &str, index: usize, c: char) -> bool {
+    // `+` is reserved, but for the one in a number such as 1e+5.
+    let is_exponent_sign = c == '+' && rest.get(..index + 2).is_some_and(is_number);
+    let is_reserved = RESERVED.contains(c) && !is_exponent_sign;
+    is_reserved || c.is_control() || is_blank(c) || rest[index..].starts_with("//")
 }

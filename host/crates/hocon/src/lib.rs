@@ -12,13 +12,15 @@ mod origin;
 mod parser;
 mod properties;
 mod resolver;
+mod surroundings;
 mod syntax;
 mod units;
 mod value;
 
 pub use fault::{Fault, Faults};
 pub use keys::Keys;
-pub use loader::{Document, Loader, Surroundings, Unconfined};
+pub use loader::{Document, Loader};
 pub use origin::Origin;
+pub use surroundings::{Surroundings, Unconfined};
 pub use units::{format_duration, format_size, parse_duration, parse_size};
 pub use value::{Entry, Kind, Object, Value};

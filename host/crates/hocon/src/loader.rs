@@ -8,7 +8,7 @@ use crate::origin::Source;
 use crate::parser::{Include, Parser, Position, scalar};
 use crate::resolver::Resolver;
 use crate::syntax::{Members, Node, Shape, extend};
-use crate::{Fault, Kind, Origin, Value, properties};
+use crate::{Fault, Kind, Origin, Surroundings, Unconfined, Value, properties};
 
 /// The size of a file and all that it includes.
 const MAX_BYTES: u64 = 16 << 20;
@@ -16,31 +16,6 @@ const MAX_INCLUDES: usize = 1_000;
 const MAX_INCLUDE_DEPTH: usize = 50;
 /// Room for the longest chain of substitutions that the resolver allows, in an unoptimized build.
 const STACK: usize = 256 << 20;
-
-/// What a file may reach outside itself. An error is the reason for a refusal.
-pub trait Surroundings: Sync {
-    /// Whether the file at `path`, which may not exist, may be included.
-    fn may_include(&self, path: &Path) -> Result<(), String>;
-    /// The environment variable that an unresolved substitution falls back to.
-    fn variable(&self, name: &str) -> Result<Option<String>, String>;
-    /// Whether the file at `path` may be read as the document itself.
-    fn may_load(&self, _path: &Path) -> Result<(), String> {
-        Ok(())
-    }
-}
-
-/// Every file and the whole environment.
-pub struct Unconfined;
-
-impl Surroundings for Unconfined {
-    fn may_include(&self, _: &Path) -> Result<(), String> {
-        Ok(())
-    }
-
-    fn variable(&self, name: &str) -> Result<Option<String>, String> {
-        Ok(std::env::var(name).ok())
-    }
-}
 
 /// A resolved file.
 #[derive(Debug)]
@@ -132,30 +107,32 @@ impl<'a> Loader<'a> {
         self.load(|files| files.parse(&source(path, text), path, Position::default()))
     }
 
+    /// Parsing and resolving recurse as deep as a file nests, so they get a stack of their own.
     fn load(
         &self,
         parse: impl FnOnce(&mut Files<'_>) -> Result<Rc<Node>, Fault> + Send,
     ) -> Result<Document, Fault> {
-        let work = || {
-            let mut files = Files {
-                surroundings: self.surroundings,
-                open: Vec::new(),
-                count: 0,
-                bytes: 0,
-                notices: Vec::new(),
-            };
-            let root = parse(&mut files)?;
-            self.resolve(&root, files.notices)
-        };
         std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new()
-                .stack_size(STACK)
-                .spawn_scoped(scope, work)
-                .map_err(Fault::new)?;
-            thread
-                .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            let builder = std::thread::Builder::new().stack_size(STACK);
+            let thread = builder.spawn_scoped(scope, || self.parse_and_resolve(parse));
+            let joined = thread.map_err(Fault::new)?.join();
+            joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })
+    }
+
+    fn parse_and_resolve(
+        &self,
+        parse: impl FnOnce(&mut Files<'_>) -> Result<Rc<Node>, Fault>,
+    ) -> Result<Document, Fault> {
+        let mut files = Files {
+            surroundings: self.surroundings,
+            open: Vec::new(),
+            count: 0,
+            bytes: 0,
+            notices: Vec::new(),
+        };
+        let root = parse(&mut files)?;
+        self.resolve(&root, files.notices)
     }
 
     fn resolve(&self, node: &Node, notices: Vec<String>) -> Result<Document, Fault> {

@@ -242,7 +242,29 @@ impl<'a> Parser<'a> {
                 .help("quote a key named \"include\""));
         };
         let origin = start.through(&self.advance()?);
-        let mut open = wrappers.matches('(').count();
+        self.close_parentheses(wrappers.matches('(').count())?;
+        let within_required = wrappers.strip_prefix("required(");
+        let refusal = match within_required.unwrap_or(&wrappers) {
+            "" | "file(" if !name.contains("://") => {
+                return (self.includer)(Include {
+                    name,
+                    required: within_required.is_some(),
+                    origin,
+                    position: &self.position,
+                });
+            }
+            "" | "file(" | "url(" => {
+                "`include url` is refused: reading a file never reaches the network"
+            }
+            "classpath(" => "`include classpath` is refused: there is no class path",
+            _ => "this is no form of `include`",
+        };
+        let help = "keep the file beside this one, and `include \"name\"`";
+        Err(Fault::at(&origin, refusal).help(help))
+    }
+
+    /// The lexer gives parentheses as unquoted text, so one token may close several.
+    fn close_parentheses(&mut self, mut open: usize) -> Result<(), Fault> {
         while open > 0 {
             self.skip_lines()?;
             match &self.token {
@@ -253,26 +275,7 @@ impl<'a> Parser<'a> {
             }
             self.advance()?;
         }
-        let (required, wrapper) = wrappers
-            .strip_prefix("required(")
-            .map_or((false, &*wrappers), |rest| (true, rest));
-        let refused = |what| {
-            Err(Fault::at(&origin, what)
-                .help("keep the file beside this one, and `include \"name\"`"))
-        };
-        match wrapper {
-            "" | "file(" if !name.contains("://") => (self.includer)(Include {
-                name,
-                required,
-                origin,
-                position: &self.position,
-            }),
-            "" | "file(" | "url(" => {
-                refused("`include url` is refused: reading a file never reaches the network")
-            }
-            "classpath(" => refused("`include classpath` is refused: there is no class path"),
-            _ => refused("this is no form of `include`"),
-        }
+        Ok(())
     }
 
     fn path(&mut self, what: &str) -> Result<(Vec<String>, Origin), Fault> {
@@ -307,13 +310,11 @@ impl<'a> Parser<'a> {
             }
         }
         parts.push(part);
-        let empty = || {
-            Fault::at(&origin, "this path has an empty part").help("quote a key that holds a dot")
+        let Some(parts) = parts.into_iter().collect() else {
+            let fault = Fault::at(&origin, "this path has an empty part");
+            return Err(fault.help("quote a key that holds a dot"));
         };
-        Ok((
-            parts.into_iter().collect::<Option<_>>().ok_or_else(empty)?,
-            origin,
-        ))
+        Ok((parts, origin))
     }
 
     fn value(&mut self) -> Result<Rc<Node>, Fault> {

@@ -56,18 +56,22 @@ pub(crate) fn parse(source: &Arc<Source>) -> Result<Members, Fault> {
 }
 
 fn split(line: &str) -> Option<(String, String)> {
-    let mut escaped = false;
-    let mut ends_key = |c: char| {
-        let ends = !escaped && (c == '=' || c == ':' || c.is_whitespace());
-        escaped = !escaped && c == '\\';
-        ends
-    };
-    let (key, rest) = line.split_at(line.find(&mut ends_key).unwrap_or(line.len()));
+    let (key, rest) = line.split_at(key_length(line));
+    // Blanks alone separate a key from its value too.
     let rest = rest.trim_start();
-    Some((
-        unescape(key)?,
-        unescape(rest.strip_prefix(['=', ':']).unwrap_or(rest).trim_start())?,
-    ))
+    let value = rest.strip_prefix(['=', ':']).unwrap_or(rest).trim_start();
+    Some((unescape(key)?, unescape(value)?))
+}
+
+fn key_length(line: &str) -> usize {
+    let mut is_escaped = false;
+    for (index, c) in line.char_indices() {
+        if !is_escaped && (c == '=' || c == ':' || c.is_whitespace()) {
+            return index;
+        }
+        is_escaped = !is_escaped && c == '\\';
+    }
+    line.len()
 }
 
 fn unescape(text: &str) -> Option<String> {

@@ -459,41 +459,26 @@ impl<'a> Resolver<'a> {
     }
 
     fn join(&mut self, left: Shallow, right: Shallow, origin: &Origin) -> Result<Shallow, Fault> {
-        let mixed = || {
-            Fault::at(
-                origin,
-                "text, lists and objects cannot be joined with one another",
-            )
-            .help("put a comma or a new line between values, or quote text that holds brackets")
-        };
-        let (left, right) = match (left, right) {
+        match (left, right) {
             (Shallow::Object(left, _), Shallow::Object(right, _)) => {
-                return self.merge(&left, &right, origin);
+                self.merge(&left, &right, origin)
             }
-            (Shallow::Resolved(left), Shallow::Resolved(right)) => (left, right),
-            _ => return Err(mixed()),
-        };
-        let text = |value: &Value| {
-            if value.is_null() {
-                Ok("null".into())
-            } else {
-                value.string().map_err(|_| mixed())
+            (Shallow::Resolved(left), Shallow::Resolved(right)) => {
+                Ok(resolved(self.concatenate(&left, &right, origin)?, origin))
             }
-        };
-        let kind = match (&left.kind, &right.kind) {
-            (Kind::List(left), Kind::List(right)) => Kind::List(
-                left.iter()
-                    .chain(right)
-                    .map(|item| self.copy(item, 1))
-                    .collect::<Result<_, _>>()?,
-            ),
-            _ => {
-                let joined = text(&left)? + &text(&right)?;
-                self.spend(joined.len(), origin)?;
-                Kind::String(joined)
-            }
-        };
-        Ok(resolved(kind, origin))
+            _ => Err(cannot_join(origin)),
+        }
+    }
+
+    /// Two lists as one, or two simple values as one text.
+    fn concatenate(&mut self, left: &Value, right: &Value, origin: &Origin) -> Result<Kind, Fault> {
+        if let (Kind::List(left), Kind::List(right)) = (&left.kind, &right.kind) {
+            let items = left.iter().chain(right).map(|item| self.copy(item, 1));
+            return Ok(Kind::List(items.collect::<Result<_, _>>()?));
+        }
+        let joined = text_to_join(left, origin)? + &text_to_join(right, origin)?;
+        self.spend(joined.len(), origin)?;
+        Ok(Kind::String(joined))
     }
 }
 
@@ -502,4 +487,17 @@ fn resolved(kind: Kind, origin: &Origin) -> Shallow {
         kind,
         origin: origin.clone(),
     }))
+}
+
+fn text_to_join(value: &Value, origin: &Origin) -> Result<String, Fault> {
+    if value.is_null() {
+        return Ok("null".into());
+    }
+    value.string().map_err(|_| cannot_join(origin))
+}
+
+fn cannot_join(origin: &Origin) -> Fault {
+    let message = "text, lists and objects cannot be joined with one another";
+    let help = "put a comma or a new line between values, or quote text that holds brackets";
+    Fault::at(origin, message).help(help)
 }

@@ -43,38 +43,36 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
 
 /// Reads a size such as `256MiB`. `kB` and `MB` count in thousands; `K`, `Ki` and `KiB` in 1,024s.
 pub fn parse_size(text: &str) -> Option<u64> {
+    let (amount, unit) = amount_and_unit(text);
+    let mut unit = unit.to_ascii_lowercase();
+    if unit.ends_with("bytes") {
+        unit.pop();
+    }
+    scaled(amount, bytes_in(&unit)?)?.try_into().ok()
+}
+
+/// `unit` is in lower case, and in the singular. As HOCON says, a bare letter is a power of two.
+fn bytes_in(unit: &str) -> Option<u128> {
     const DECIMAL: [&str; 8] = [
         "kilo", "mega", "giga", "tera", "peta", "exa", "zetta", "yotta",
     ];
     const BINARY: [&str; 8] = [
         "kibi", "mebi", "gibi", "tebi", "pebi", "exbi", "zebi", "yobi",
     ];
-    let (amount, unit) = amount_and_unit(text);
-    let unit = unit.to_ascii_lowercase();
-    let unit = unit
-        .strip_suffix("bytes")
-        .map_or(unit.clone(), |prefix| format!("{prefix}byte"));
-    let power = |(index, (decimal, binary)): (usize, (&str, &str))| {
-        let letter = &decimal[..1];
-        let thousands = unit == format!("{letter}b") || unit == format!("{decimal}byte");
-        let twos = [
-            letter.into(),
-            format!("{letter}i"),
-            format!("{letter}ib"),
-            format!("{binary}byte"),
-        ]
-        .contains(&unit);
-        (thousands || twos).then(|| u128::pow(if twos { 1024 } else { 1000 }, index as u32 + 1))
-    };
-    let bytes = match unit.as_str() {
-        "" | "b" | "byte" => 1,
-        _ => DECIMAL
-            .into_iter()
-            .zip(BINARY)
-            .enumerate()
-            .find_map(power)?,
-    };
-    scaled(amount, bytes)?.try_into().ok()
+    if matches!(unit, "" | "b" | "byte") {
+        return Some(1);
+    }
+    let prefix = unit.strip_suffix("byte");
+    for (power, (decimal, binary)) in (1..).zip(DECIMAL.into_iter().zip(BINARY)) {
+        let after_letter = unit.strip_prefix(&decimal[..1]);
+        if after_letter == Some("b") || prefix == Some(decimal) {
+            return Some(u128::pow(1000, power));
+        }
+        if matches!(after_letter, Some("" | "i" | "ib")) || prefix == Some(binary) {
+            return Some(u128::pow(1024, power));
+        }
+    }
+    None
 }
 
 /// A size as one would write it in a file: `256MiB`, `1.5GiB`.

@@ -84,26 +84,26 @@ impl Value {
 
     /// JSON that a program made, with everything in it placed at `origin`.
     pub fn from_json(json: &Json, origin: &Origin) -> Self {
-        let entry = |json| Entry {
-            key: origin.clone(),
-            value: Self::from_json(json, origin),
-        };
         let kind = match json {
             Json::Null => Kind::Null,
             Json::Bool(value) => Kind::Bool(*value),
             Json::Number(number) => Kind::Number(number.to_string()),
             Json::String(text) => Kind::String(text.clone()),
-            Json::Array(items) => Kind::List(
-                items
-                    .iter()
-                    .map(|item| Self::from_json(item, origin))
-                    .collect(),
-            ),
-            Json::Object(map) => Kind::Object(
-                map.iter()
-                    .map(|(key, json)| (key.clone(), entry(json)))
-                    .collect(),
-            ),
+            Json::Array(items) => {
+                let items = items.iter().map(|item| Self::from_json(item, origin));
+                Kind::List(items.collect())
+            }
+            Json::Object(members) => {
+                let mut object = Object::default();
+                for (key, member) in members {
+                    let entry = Entry {
+                        key: origin.clone(),
+                        value: Self::from_json(member, origin),
+                    };
+                    object.insert(key.clone(), entry);
+                }
+                Kind::Object(object)
+            }
         };
         Self {
             kind,
