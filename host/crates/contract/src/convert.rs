@@ -174,22 +174,18 @@ fn map(
 }
 
 fn structure(array: &StructArray, fields: &Fields, zone: Tz) -> Result<ArrayRef, Unconvertible> {
-    let column = |field: &FieldRef| match array.column_by_name(field.name()) {
-        Some(column) if column.data_type() == field.data_type() => Ok(Arc::clone(column)),
-        // What stands under a null struct is no value, and must not be judged.
-        Some(column) => convert(&masked(column, array.nulls())?, field.data_type(), zone),
-        None => Ok(new_null_array(field.data_type(), array.len())),
-    };
-    let columns = fields
-        .iter()
-        .map(column)
-        .collect::<Result<_, Unconvertible>>()?;
-    Ok(Arc::new(StructArray::try_new_with_length(
-        fields.clone(),
-        columns,
-        array.nulls().cloned(),
-        array.len(),
-    )?))
+    let mut columns = Vec::new();
+    for field in fields {
+        columns.push(match array.column_by_name(field.name()) {
+            Some(column) if column.data_type() == field.data_type() => Arc::clone(column),
+            // What stands under a null struct is no value, and must not be judged.
+            Some(column) => convert(&masked(column, array.nulls())?, field.data_type(), zone)?,
+            None => new_null_array(field.data_type(), array.len()),
+        });
+    }
+    let nulls = array.nulls().cloned();
+    let converted = StructArray::try_new_with_length(fields.clone(), columns, nulls, array.len())?;
+    Ok(Arc::new(converted))
 }
 
 fn masked(array: &ArrayRef, nulls: Option<&NullBuffer>) -> Result<ArrayRef, ArrowError> {
@@ -219,40 +215,30 @@ fn rescale(
     to: i64,
     wanted: &DataType,
 ) -> Result<Int64Array, Unconvertible> {
-    let counts = make_array(
-        array
-            .to_data()
-            .into_builder()
-            .data_type(DataType::Int64)
-            .build()?,
-    );
-    let counts = counts.as_primitive::<Int64Type>();
+    let as_numbers = array.to_data().into_builder().data_type(DataType::Int64);
+    let counts = Int64Array::from(as_numbers.build()?);
     if from == to {
-        return Ok(counts.clone());
+        return Ok(counts);
     }
-    let scale = |n: i64| {
-        if from < to {
-            n.checked_mul(to / from)
-        } else {
-            (n % (from / to) == 0).then(|| n / (from / to))
-        }
+    let is_finer = from < to;
+    // A value that would change becomes null, which is how it is found below.
+    let scaled: Int64Array = if is_finer {
+        counts.unary_opt(|count| count.checked_mul(to / from))
+    } else {
+        let divisor = from / to;
+        counts.unary_opt(|count| (count % divisor == 0).then(|| count / divisor))
     };
-    let scaled: Int64Array = counts.unary_opt(scale);
-    let Some(row) = (0..counts.len()).find(|&row| scaled.is_null(row) && counts.is_valid(row))
-    else {
+    let lost = (0..counts.len()).find(|&row| scaled.is_null(row) && counts.is_valid(row));
+    if lost.is_none() {
         return Ok(scaled);
+    }
+    let wanted = type_name(wanted);
+    let reason = if is_finer {
+        format!("it is out of the range of a {wanted}")
+    } else {
+        format!("a {wanted} is not that precise; round it first, with SQL's date_trunc")
     };
-    let reason = match from < to {
-        true => format!("it is out of the range of a {}", type_name(wanted)),
-        false => format!(
-            "a {} is not that precise; round it first, with SQL's date_trunc",
-            type_name(wanted)
-        ),
-    };
-    Err(Unconvertible {
-        row: Some(row),
-        reason,
-    })
+    Err(Unconvertible { row: lost, reason })
 }
 
 fn localize(counts: &Int64Array, per_second: i64, zone: Tz) -> Int64Array {

@@ -38,76 +38,59 @@ impl Contract {
     ///
     /// Columns keep their order if extra ones are kept; otherwise they take the contract's.
     pub fn bind(&self, schema: &Schema, zone: Tz) -> Result<Enforcer, Mismatch> {
-        let undeclared = || {
-            schema
-                .fields()
-                .iter()
-                .filter(|field| self.fields.find(field.name()).is_none())
+        let differences = self.differences(schema);
+        if !differences.is_empty() {
+            return Err(Mismatch(differences));
+        }
+        // Kept columns stay where they are. Otherwise the contract's order counts.
+        let order = match self.extra_columns {
+            ExtraColumns::Keep => schema.fields(),
+            _ => &self.fields,
         };
+        let mut fields = Vec::new();
+        for field in order {
+            if let Ok(found) = schema.field_with_name(field.name()) {
+                fields.push(self.output_field(found));
+            }
+        }
+        Ok(Enforcer::new(Arc::new(Schema::new(fields)), zone))
+    }
+
+    fn differences(&self, schema: &Schema) -> Vec<Difference> {
+        let mut undeclared = schema.fields().to_vec();
+        undeclared.retain(|field| self.fields.find(field.name()).is_none());
         let mut differences = Vec::new();
-        for want in &self.fields {
-            let expected = type_name(want.data_type());
-            match schema.field_with_name(want.name()) {
-                Ok(found) if fits(found.data_type(), want.data_type()) => {}
-                Ok(found) if is_marked_for(found, want.data_type()) => {}
-                Ok(found) => {
-                    let found = found.data_type();
-                    let reason = if fits(want.data_type(), found) {
-                        "values could be lost"
-                    } else {
-                        "another type"
-                    };
-                    let column = want.name().clone();
-                    let reason = format!("{reason}; convert it first");
-                    differences.push(Difference {
-                        column,
-                        expected,
-                        found: type_name(found),
-                        reason,
-                    });
+        for wanted in &self.fields {
+            match schema.field_with_name(wanted.name()) {
+                Ok(found) => differences.extend(type_difference(found, wanted)),
+                Err(_) => {
+                    let expected = type_name(wanted.data_type());
+                    let others = undeclared.iter().map(|field| field.name().as_str());
+                    differences.push(Difference::missing(wanted.name(), &expected, others));
                 }
-                Err(_) => differences.push(Difference::missing(
-                    want.name(),
-                    &expected,
-                    undeclared().map(|f| f.name().as_str()),
-                )),
             }
         }
         if self.extra_columns == ExtraColumns::Fail {
-            differences.extend(undeclared().map(|field| Difference {
+            differences.extend(undeclared.iter().map(|field| Difference {
                 column: field.name().clone(),
                 expected: "-".into(),
                 found: type_name(field.data_type()),
                 reason: "not in the contract, which has `extra_columns: fail`".into(),
             }));
         }
-        if !differences.is_empty() {
-            return Err(Mismatch(differences));
+        differences
+    }
+
+    /// What the column `found` becomes. It keeps its metadata unless the contract states some.
+    fn output_field(&self, found: &Field) -> Field {
+        let Some((_, declared)) = self.fields.find(found.name()) else {
+            return found.clone();
+        };
+        let declared = declared.as_ref().clone();
+        if !declared.metadata().is_empty() {
+            return declared;
         }
-        let declared = |found: &Field| match self.fields.find(found.name()) {
-            Some((_, want)) if want.metadata().is_empty() => {
-                let described = want
-                    .as_ref()
-                    .clone()
-                    .with_metadata(found.metadata().clone());
-                mark_for_double(described, false)
-            }
-            Some((_, want)) => want.as_ref().clone(),
-            None => found.clone(),
-        };
-        let order = if self.extra_columns == ExtraColumns::Keep {
-            schema.fields()
-        } else {
-            &self.fields
-        };
-        let fields = order
-            .iter()
-            .filter_map(|field| schema.field_with_name(field.name()).ok())
-            .map(declared);
-        Ok(Enforcer::new(
-            Arc::new(Schema::new(fields.collect::<Vec<_>>())),
-            zone,
-        ))
+        mark_for_double(declared.with_metadata(found.metadata().clone()), false)
     }
 }
 
@@ -131,35 +114,19 @@ impl Enforcer {
 
     /// Checks and converts a batch that `rows_before` rows came before. Columns that fit as they are are not copied.
     pub fn apply(&self, batch: &RecordBatch, rows_before: u64) -> Result<RecordBatch, Violation> {
-        let column = |(index, field): (usize, &Arc<Field>)| {
-            let in_place = batch
-                .schema_ref()
-                .fields()
-                .get(index)
-                .is_some_and(|found| found.name() == field.name());
-            let found = if in_place {
-                Some(batch.column(index))
-            } else {
-                batch.column_by_name(field.name())
-            };
-            let absent = || arrow::array::new_null_array(field.data_type(), batch.num_rows());
-            self.column(&found.cloned().unwrap_or_else(absent), field, rows_before)
-        };
-        let columns = self
-            .schema
-            .fields()
-            .iter()
-            .enumerate()
-            .map(column)
-            .collect::<Result<_, _>>()?;
+        let mut columns = Vec::new();
+        for (index, field) in self.schema.fields().iter().enumerate() {
+            let found = column_for(batch, index, field);
+            columns.push(self.column(&found, field, rows_before)?);
+        }
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options).map_err(
-            |error| Violation {
-                column: "*".into(),
-                row: None,
-                reason: error.to_string(),
-            },
-        )
+        let enforced =
+            RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options);
+        enforced.map_err(|error| Violation {
+            column: "*".into(),
+            row: None,
+            reason: error.to_string(),
+        })
     }
 
     fn column(
@@ -168,28 +135,59 @@ impl Enforcer {
         field: &Field,
         rows_before: u64,
     ) -> Result<ArrayRef, Violation> {
-        let violation = |row: Option<usize>, reason| Violation {
-            column: field.name().clone(),
-            row: row.map(|row| rows_before + row as u64 + 1),
-            reason,
-        };
         if !field.is_nullable() && array.logical_null_count() > 0 {
-            let row = array
-                .logical_nulls()
-                .and_then(|nulls| nulls.iter().position(|valid| !valid));
-            return Err(violation(
-                row,
-                "the value is null, but the column has `nullable: false`".into(),
-            ));
+            let nulls = array.logical_nulls();
+            let row = nulls.and_then(|nulls| nulls.iter().position(|is_valid| !is_valid));
+            let reason = "the value is null, but the column has `nullable: false`";
+            return Err(violation(field, rows_before, row, reason.into()));
         }
-        convert(array, field.data_type(), self.zone).map_err(|error| match error.row {
-            Some(row) => violation(
-                Some(row),
-                format!("{}: {}", value_text(array, row), error.reason),
-            ),
-            None => violation(None, error.reason),
+        convert(array, field.data_type(), self.zone).map_err(|error| {
+            let reason = match error.row {
+                Some(row) => format!("{}: {}", value_text(array, row), error.reason),
+                None => error.reason,
+            };
+            violation(field, rows_before, error.row, reason)
         })
     }
+}
+
+/// `row` counts from 0 in its batch, and a violation's from 1 in all rows.
+fn violation(field: &Field, rows_before: u64, row: Option<usize>, reason: String) -> Violation {
+    Violation {
+        column: field.name().clone(),
+        row: row.map(|row| rows_before + row as u64 + 1),
+        reason,
+    }
+}
+
+/// The column of `batch` with the name of `field`, or else nulls. It is mostly at `index`.
+fn column_for(batch: &RecordBatch, index: usize, field: &Field) -> ArrayRef {
+    let at_index = batch.schema_ref().fields().get(index);
+    if at_index.is_some_and(|found| found.name() == field.name()) {
+        return Arc::clone(batch.column(index));
+    }
+    match batch.column_by_name(field.name()) {
+        Some(column) => Arc::clone(column),
+        None => arrow::array::new_null_array(field.data_type(), batch.num_rows()),
+    }
+}
+
+/// None if the column `found` may be converted to the type of `wanted`.
+fn type_difference(found: &Field, wanted: &Field) -> Option<Difference> {
+    if fits(found.data_type(), wanted.data_type()) || is_marked_for(found, wanted.data_type()) {
+        return None;
+    }
+    let reason = if fits(wanted.data_type(), found.data_type()) {
+        "values could be lost"
+    } else {
+        "another type"
+    };
+    Some(Difference {
+        column: wanted.name().clone(),
+        expected: type_name(wanted.data_type()),
+        found: type_name(found.data_type()),
+        reason: format!("{reason}; convert it first"),
+    })
 }
 
 #[cfg(test)]

@@ -54,27 +54,28 @@ pub fn text_table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let one_line = |cell: String| airlock_text::printable(&cell).replace(['\n', '\t'], " ");
-    let rows: Vec<[String; N]> = std::iter::once(header.map(String::from))
-        .chain(rows)
-        .map(|row| row.map(one_line))
-        .collect();
-    // One long cell must not push the others off the screen.
-    let width = |column: usize| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
-            .min(48)
-    };
-    let widths: [usize; N] = std::array::from_fn(width);
-    let line = |row: &[String; N]| {
-        let cells: Vec<String> = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell:width$}"))
-            .collect();
-        cells.join("  ").trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    /// One long cell must not push the others off the screen.
+    const WIDEST_COLUMN: usize = 48;
+    let rows = std::iter::once(header.map(String::from)).chain(rows);
+    let rows = Vec::from_iter(rows.map(|row| row.map(|cell| one_line(&cell))));
+    let mut widths = [0; N];
+    for row in &rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().clamp(*width, WIDEST_COLUMN);
+        }
+    }
+    let lines = rows.iter().map(|row| padded_line(row, &widths));
+    Vec::from_iter(lines).join("\n")
+}
+
+fn one_line(cell: &str) -> String {
+    airlock_text::printable(cell).replace(['\n', '\t'], " ")
+}
+
+fn padded_line(cells: &[String], widths: &[usize]) -> String {
+    let padded = cells
+        .iter()
+        .zip(widths)
+        .map(|(cell, width)| format!("{cell:width$}"));
+    Vec::from_iter(padded).join("  ").trim_end().to_owned()
 }

@@ -73,7 +73,6 @@ pub fn fits(found: &DataType, expected: &DataType) -> bool {
 }
 
 fn widens(found: &DataType, expected: &DataType) -> bool {
-    let whole_digits = |precision: &u8, scale: &i8| i16::from(*precision) - i16::from(*scale);
     match (found, expected) {
         (Null, _) | (Int32, Int64 | Float64) | (Float32, Float64) => true,
         (Int32, Decimal128(p, s)) => whole_digits(p, s) >= 10,
@@ -85,15 +84,20 @@ fn widens(found: &DataType, expected: &DataType) -> bool {
             widens(found.data_type(), expected.data_type())
         }
         (Struct(found), Struct(expected)) => {
-            let present = |want: &Field| {
-                found
-                    .find(want.name())
-                    .is_some_and(|(_, f)| widens(f.data_type(), want.data_type()))
-            };
-            found.len() == expected.len() && expected.iter().all(|want| present(want))
+            found.len() == expected.len() && expected.iter().all(|want| has_field_for(found, want))
         }
         _ => found == expected,
     }
+}
+
+/// The digits of a decimal before its point.
+fn whole_digits(precision: &u8, scale: &i8) -> i16 {
+    i16::from(*precision) - i16::from(*scale)
+}
+
+fn has_field_for(found: &arrow::datatypes::Fields, wanted: &Field) -> bool {
+    let namesake = found.find(wanted.name());
+    namesake.is_some_and(|(_, field)| widens(field.data_type(), wanted.data_type()))
 }
 
 #[cfg(test)]
