@@ -139,16 +139,12 @@ fn line_ends(text: &[u8]) -> usize {
 
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let start = &start[..start.len().min(512)];
-    let zeros = |parity: usize| {
-        start
-            .iter()
-            .skip(parity)
-            .step_by(2)
-            .filter(|&&b| b == 0)
-            .count()
-    };
-    let even = zeros(0);
-    let odd = zeros(1);
+    // In UTF-16, each ASCII character has a zero byte: the second in one order, the first in the other.
+    let mut zeros = [0; 2];
+    for (index, byte) in start.iter().enumerate() {
+        zeros[index % 2] += usize::from(*byte == 0);
+    }
+    let [even, odd] = zeros;
     if odd * 6 > start.len() && odd > even * 8 {
         Some(UTF_16LE)
     } else {

@@ -1,25 +1,24 @@
 /// The candidate that `name` most likely misspells, if any is close.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    /// Comparing takes the product of two lengths.
     const LONGEST: usize = 200;
     if name.len() > LONGEST {
         return None;
     }
     let name = name.to_lowercase();
+    let short = candidates.into_iter().filter(|c| c.len() <= LONGEST);
+    let close = short.filter_map(|c| Some((edits_if_close(&name, &c.to_lowercase())?, c)));
+    let (_, nearest) = close.min_by_key(|(edits, _)| *edits)?;
+    Some(nearest)
+}
+
+/// Two names are close if a third of the letters differ at most, or if one holds the other.
+fn edits_if_close(name: &str, candidate: &str) -> Option<usize> {
     let allowed = (name.chars().count() / 3).max(1);
-    let distance = |candidate: &str| {
-        let candidate = candidate.to_lowercase();
-        let edits = strsim::osa_distance(&name, &candidate);
-        let contained = name.len().min(candidate.len()) > 3
-            && (candidate.contains(&name) || name.contains(&candidate));
-        (edits <= allowed || contained).then_some(edits)
-    };
-    let close = candidates
-        .into_iter()
-        .filter(|c| c.len() <= LONGEST)
-        .filter_map(|c| Some((distance(c)?, c)));
-    close
-        .min_by_key(|(edits, _)| *edits)
-        .map(|(_, candidate)| candidate)
+    let edits = strsim::osa_distance(name, candidate);
+    let are_telling = name.len().min(candidate.len()) > 3;
+    let is_contained = are_telling && (candidate.contains(name) || name.contains(candidate));
+    (edits <= allowed || is_contained).then_some(edits)
 }
 
 /// Advice for an unknown `name`: the nearest candidate, or else the choices.

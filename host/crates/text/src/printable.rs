@@ -37,17 +37,15 @@ pub fn shortened(text: &str, limit: usize) -> Cow<'_, str> {
 
 /// A user's value as messages show it: short, on one line, in double quotes.
 pub fn quoted(value: &str) -> String {
-    let visible = |c: char| {
+    let mut shown = String::new();
+    // A secret that was cut could no longer be found, so it is redacted first.
+    for c in shortened(&crate::redact(value), 120).chars() {
         if c.is_control() {
-            c.escape_default().to_string()
+            shown.extend(c.escape_default());
         } else {
-            c.to_string()
+            shown.push(c);
         }
-    };
-    let shown: String = shortened(&crate::redact(value), 120)
-        .chars()
-        .map(visible)
-        .collect();
+    }
     format!("\"{shown}\"")
 }
 

@@ -9,28 +9,33 @@ static SECRETS: RwLock<Vec<String>> = RwLock::new(Vec::new());
 
 /// Makes [`redact`] remove `value` from now on: as it is, line by line, and escaped as JSON, Rust or a URL would.
 pub fn remember_secret(value: &str) {
+    // A library's message may show it escaped, within a URL, or one line of it.
     let debug = format!("{value:?}");
-    let percent = |b: u8| match b.is_ascii_alphanumeric() || b"-._~".contains(&b) {
-        true => char::from(b).to_string(),
-        false => format!("%{b:02X}"),
-    };
-    let forms = [
-        value.to_owned(),
-        debug[1..debug.len() - 1].to_owned(),
-        value.bytes().map(percent).collect(),
-    ];
-    let lines = value
-        .lines()
-        .map(str::trim)
-        .filter(|line| line.len() >= 8)
-        .map(str::to_owned);
+    let escaped = &debug[1..debug.len() - 1];
+    let mut forms = vec![value.to_owned(), escaped.to_owned(), percent_encoded(value)];
+    let long_lines = value.lines().map(str::trim).filter(|line| line.len() >= 8);
+    forms.extend(long_lines.map(str::to_owned));
+
     let mut secrets = SECRETS.write().unwrap_or_else(PoisonError::into_inner);
-    for form in forms.into_iter().chain(lines) {
+    for form in forms {
         if !form.trim().is_empty() && !secrets.contains(&form) {
             secrets.push(form);
         }
     }
+    // A secret that holds another must be replaced before it.
     secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+}
+
+fn percent_encoded(value: &str) -> String {
+    let mut encoded = String::new();
+    for byte in value.bytes() {
+        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+            encoded.push(char::from(byte));
+        } else {
+            encoded += &format!("%{byte:02X}");
+        }
+    }
+    encoded
 }
 
 /// The length in bytes of the longest remembered secret: how far past a cut one has to look to recognize it.
@@ -80,35 +85,33 @@ fn without_url_secrets(text: &str) -> String {
 
 /// `url` is what follows the scheme. People paste passwords unescaped, so one may hold `/`, `@` or `?`.
 fn url_without_secrets(url: &str) -> String {
-    let login = url
-        .rsplit_once('@')
-        .and_then(|(login, host)| Some((login.split_once(':')?, host)));
-    let is_port = |text: &str| {
-        text.split_once('/')
-            .is_some_and(|(port, _)| port.parse::<u16>().is_ok())
-    };
-    let url = match login {
-        Some(((user, password), host)) if !user.contains('/') && !is_port(password) => {
-            format!("{user}:{MASK}@{host}")
-        }
-        _ => url.to_owned(),
-    };
+    let url = without_password(url).unwrap_or_else(|| url.to_owned());
     let Some((address, query)) = url.split_once('?') else {
         return url;
     };
-    let sensitive = |key: &str| {
-        ["password", "pwd", "secret", "token", "sig", "key"]
-            .iter()
-            .any(|s| key.contains(s))
-    };
-    let pair = |pair: &str| match pair.split_once('=') {
-        Some((key, _)) if sensitive(&key.to_ascii_lowercase()) => format!("{key}={MASK}"),
-        _ => pair.to_owned(),
-    };
-    format!(
-        "{address}?{}",
-        query.split('&').map(pair).collect::<Vec<_>>().join("&")
-    )
+    let parameters = Vec::from_iter(query.split('&').map(parameter_without_secret));
+    format!("{address}?{}", parameters.join("&"))
+}
+
+/// None if `url` has no password.
+fn without_password(url: &str) -> Option<String> {
+    let (login, host) = url.rsplit_once('@')?;
+    let (user, password) = login.split_once(':')?;
+    // The `@` may be in the path, as in `host:5000/name@digest`.
+    let before_slash = password.split_once('/').map(|(before, _)| before);
+    let is_port = before_slash.is_some_and(|port| port.parse::<u16>().is_ok());
+    (!user.contains('/') && !is_port).then(|| format!("{user}:{MASK}@{host}"))
+}
+
+fn parameter_without_secret(parameter: &str) -> String {
+    const SENSITIVE: [&str; 6] = ["password", "pwd", "secret", "token", "sig", "key"];
+    if let Some((key, _)) = parameter.split_once('=') {
+        let lower_key = key.to_ascii_lowercase();
+        if SENSITIVE.iter().any(|word| lower_key.contains(word)) {
+            return format!("{key}={MASK}");
+        }
+    }
+    parameter.to_owned()
 }
 
 #[cfg(test)]
