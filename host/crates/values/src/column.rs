@@ -121,22 +121,21 @@ impl Spelling {
     }
 
     fn moment(&self, text: &str, pattern: Option<&DatePattern>) -> Parsed<Moment> {
+        let has_dash_after_year = text.as_bytes().get(4) == Some(&b'-');
         if let Some(pattern) = pattern {
+            let mut moment = pattern.parse(text);
             // A file's one pattern must not rule out another column in ISO 8601.
-            let iso = || {
-                Moment::parse(text, DateOrder::DayFirst)
-                    .filter(|_| text.as_bytes().get(4) == Some(&b'-'))
-            };
-            let iso = || iso().filter(|_| !pattern.text().starts_with("yyyy-"));
-            return pattern.parse(text).or_else(iso).ok_or_else(|| {
+            if moment.is_none() && has_dash_after_year && !pattern.text().starts_with("yyyy-") {
+                moment = Moment::parse(text, DateOrder::DayFirst);
+            }
+            return moment.ok_or_else(|| {
                 Some(format!("does not fit the pattern {}", pattern.text()).into())
             });
         }
         match self.order {
             Some(order) => Moment::parse(text, order).ok_or(None),
-            None if text.as_bytes().get(4) == Some(&b'-')
-                && text.bytes().take(4).all(|b| b.is_ascii_digit()) =>
-            {
+            // With the year first, either order gives the same.
+            None if has_dash_after_year && text.bytes().take(4).all(|b| b.is_ascii_digit()) => {
                 Moment::parse(text, DateOrder::DayFirst).ok_or(None)
             }
             None => agreed(
@@ -253,12 +252,7 @@ pub fn parse_column<'a>(
         }
         DataType::Binary => {
             let mut builder = BinaryBuilder::new();
-            let decode = |text: &str| {
-                BASE64_STANDARD
-                    .decode(text)
-                    .map_err(|_| Some("is not Base64".into()))
-            };
-            cells.each(decode, |value| builder.append_option(value))?;
+            cells.each(from_base64, |value| builder.append_option(value))?;
             Ok(Arc::new(builder.finish()))
         }
         DataType::Int32 => cells.primitives::<Int32Type>(|text| spelling.whole(text)),
@@ -291,6 +285,11 @@ pub fn parse_column<'a>(
             Ok(arrow_array::new_null_array(to, count))
         }
     }
+}
+
+fn from_base64(text: &str) -> Parsed<Vec<u8>> {
+    let decoded = BASE64_STANDARD.decode(text);
+    decoded.map_err(|_| Some("is not Base64".into()))
 }
 
 #[cfg(test)]

@@ -18,44 +18,50 @@ pub(crate) fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
     } else {
         (',', '.')
     };
-    let digits = |part: &str| part.bytes().all(|b| b.is_ascii_digit());
     let unsigned = text.strip_prefix(['-', '+', '−']).unwrap_or(text);
-    let (mantissa, exponent) = unsigned
-        .split_once(['e', 'E'])
-        .map_or((unsigned, None), |(m, e)| (m, Some(e)));
-    if exponent
-        .map(|e| e.strip_prefix(['-', '+']).unwrap_or(e))
-        .is_some_and(|e| e.is_empty() || !digits(e))
-    {
-        return None;
-    }
+    let mantissa = match unsigned.split_once(['e', 'E']) {
+        Some((_, exponent)) if !is_exponent(exponent) => return None,
+        Some((mantissa, _)) => mantissa,
+        None => unsigned,
+    };
     let (whole, fraction) = mantissa.split_once(decimal).unwrap_or((mantissa, ""));
-    if !digits(fraction) || whole.len() + fraction.len() == 0 {
+    if !is_all_digits(fraction) || whole.len() + fraction.len() == 0 {
         return None;
     }
     let separator = whole.chars().find(|c| !c.is_ascii_digit());
     if let Some(separator) = separator {
-        let mut groups = whole.split(separator);
-        let leads = groups
-            .next()
-            .is_some_and(|g| (1..=3).contains(&g.len()) && !g.starts_with('0'));
-        let known = separator == thousands || " \u{a0}\u{202f}\u{2009}'’".contains(separator);
-        if !(known && leads && groups.all(|group| group.len() == 3 && digits(group))) {
+        let is_known = separator == thousands || " \u{a0}\u{202f}\u{2009}'’".contains(separator);
+        if !is_known || !is_grouped_by_three(whole, separator) {
             return None;
         }
     }
-    if separator.is_none()
-        && !text.starts_with('−')
-        && (mark == DecimalMark::Point || whole.len() == mantissa.len())
-    {
+    let has_comma = mark == DecimalMark::Comma && whole.len() < mantissa.len();
+    if separator.is_none() && !text.starts_with('−') && !has_comma {
         return Some(Cow::Borrowed(text));
     }
-    let keep = |c: char| match c {
+    let respelled = text.chars().filter_map(|c| match c {
         '−' => Some('-'),
         _ if c == decimal => Some('.'),
         _ => (Some(c) != separator).then_some(c),
-    };
-    Some(Cow::Owned(text.chars().filter_map(keep).collect()))
+    });
+    Some(Cow::Owned(respelled.collect()))
+}
+
+fn is_all_digits(text: &str) -> bool {
+    text.bytes().all(|b| b.is_ascii_digit())
+}
+
+fn is_exponent(text: &str) -> bool {
+    let digits = text.strip_prefix(['-', '+']).unwrap_or(text);
+    !digits.is_empty() && is_all_digits(digits)
+}
+
+/// `separator` is the first character of `whole` that is no digit.
+fn is_grouped_by_three(whole: &str, separator: char) -> bool {
+    let mut groups = whole.split(separator);
+    let first = groups.next().unwrap_or_default();
+    let starts_well = (1..=3).contains(&first.len()) && !first.starts_with('0');
+    starts_well && groups.all(|group| group.len() == 3 && is_all_digits(group))
 }
 
 /// A plain number times 10^`scale`, unless that drops a digit or overflows.

@@ -307,9 +307,6 @@ fn write_field(
     moment: &DateTime<Tz>,
     text: &mut String,
 ) -> std::fmt::Result {
-    let name = |names: &[&'static str], index: u32| {
-        Some(names[index as usize]).map(|n| if count < 4 { &n[..3] } else { n })
-    };
     let offset = moment.offset().fix().local_minus_utc() / 60;
     let sign = if offset < 0 { '-' } else { '+' };
     let hours = offset.abs() / 60;
@@ -318,12 +315,11 @@ fn write_field(
         'y' | 'u' if count == 2 => moment.year().rem_euclid(100) as u32,
         'y' | 'u' => return write!(text, "{:0count$}", moment.year()),
         'M' | 'L' if count > 2 => {
-            return text.write_str(name(&MONTHS, moment.month0()).unwrap_or_default());
+            return text.write_str(short_or_full(MONTHS[moment.month0() as usize], count));
         }
         'E' => {
-            return text.write_str(
-                name(&WEEKDAYS, moment.weekday().num_days_from_monday()).unwrap_or_default(),
-            );
+            let weekday = moment.weekday().num_days_from_monday();
+            return text.write_str(short_or_full(WEEKDAYS[weekday as usize], count));
         }
         'M' | 'L' => moment.month(),
         'Q' => moment.month0() / 3 + 1,
@@ -345,6 +341,11 @@ fn write_field(
         _ => return write!(text, "{sign}{hours:02}{minutes:02}"),
     };
     write!(text, "{number:0count$}")
+}
+
+/// A pattern's letter has to be there four times for the whole `name` of a month or a weekday.
+fn short_or_full(name: &str, letters: usize) -> &str {
+    if letters < 4 { &name[..3] } else { name }
 }
 
 #[cfg(test)]

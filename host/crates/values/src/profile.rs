@@ -113,64 +113,50 @@ impl Profile {
 
     fn as_number(&mut self, text: &str) -> u16 {
         if text.len() <= 15 && text.bytes().all(|b| b.is_ascii_digit()) {
-            return if text.len() > 1 && text.starts_with('0') {
+            return if has_leading_zero(text) {
                 0
             } else {
                 both(LONG) | both(DOUBLE)
             };
         }
-        let readings = |plain: Option<&str>| {
-            let Some(plain) = plain else { return 0 };
-            let (mantissa, exponent) = plain
-                .split_once(['e', 'E'])
-                .map_or((plain, false), |(m, _)| (m, true));
-            let (whole, fraction) = mantissa
-                .trim_start_matches(['-', '+'])
-                .split_once('.')
-                .unzip();
-            let whole = whole.unwrap_or(mantissa.trim_start_matches(['-', '+']));
-            // A leading zero or the plus of a phone number is part of the value, and so is every digit of a code.
-            let phone = plain.starts_with('+') && fraction.is_none();
-            let code = exponent && fraction.is_none() && !plain.contains(['-', '+']);
-            if (whole.len() > 1 && whole.starts_with('0')) || phone || code {
-                return 0;
-            }
-            // A long whole number is likelier an id than a quantity.
-            let double = (whole.len() <= 15 || fraction.is_some()) && fits_double(plain);
-            (u16::from(plain.parse::<i64>().is_ok()) * LONG) | (u16::from(double) * DOUBLE)
-        };
         let point = plain(text, DecimalMark::Point);
         let comma = plain(text, DecimalMark::Comma);
         self.note(text, point.is_some() && comma.is_some() && point != comma);
+        let with_point = point.as_deref().map_or(0, number_readings);
+        let with_comma = comma.as_deref().map_or(0, number_readings);
         let is_address = point.is_none() && text.parse::<std::net::Ipv4Addr>().is_ok();
-        (readings(point.as_deref()) | readings(comma.as_deref()) << 1)
-            | (u16::from(is_address) * ADDRESS)
+        with_point | with_comma << 1 | (u16::from(is_address) * ADDRESS)
     }
 
     fn as_moment(&mut self, text: &str, stated: &Spelling) -> u16 {
-        let fits = |pattern: &Option<crate::DatePattern>| {
-            pattern.as_ref().is_some_and(|p| p.parse(text).is_some())
-        };
-        let patterned = (u16::from(fits(&stated.date)) * both(DATE))
-            | (u16::from(fits(&stated.timestamp)) * both(TIMESTAMP));
-        let iso = text.as_bytes().get(4) == Some(&b'-');
-        if patterned != 0 || text.bytes().all(|b| b.is_ascii_digit()) {
-            return patterned;
+        let mut by_pattern = 0;
+        for (pattern, reading) in [(&stated.date, DATE), (&stated.timestamp, TIMESTAMP)] {
+            if pattern.as_ref().is_some_and(|p| p.parse(text).is_some()) {
+                by_pattern |= both(reading);
+            }
         }
-        let readings = |moment: Option<Moment>| match moment {
-            // With no seconds, 12:30 may be a score or a duration.
-            Some(Moment { date: None, .. }) => u16::from(text.matches(':').count() == 2) * TIME,
-            Some(Moment { time: None, .. }) if iso || stated.date.is_none() => DATE | TIMESTAMP,
-            Some(Moment { time: Some(_), .. }) if iso || stated.timestamp.is_none() => TIMESTAMP,
-            _ => 0,
-        };
+        if by_pattern != 0 || text.bytes().all(|b| b.is_ascii_digit()) {
+            return by_pattern;
+        }
         let day_first = Moment::parse(text, DateOrder::DayFirst);
         let month_first = Moment::parse(text, DateOrder::MonthFirst);
         self.note(
             text,
             day_first.is_some() && month_first.is_some() && day_first != month_first,
         );
-        readings(day_first) | (readings(month_first) & !TIME) << 1
+        // A time alone has no order of day and month, and so only one bit.
+        let second_readings = moment_readings(month_first, text, stated) & !TIME;
+        moment_readings(day_first, text, stated) | second_readings << 1
+    }
+
+    /// Whether all values so far have `reading`: in its first spelling, in its second, or in either.
+    fn allows(&self, reading: u16, is_first: Option<bool>) -> bool {
+        let bits = match is_first {
+            Some(true) => reading,
+            Some(false) => reading << 1,
+            None => both(reading),
+        };
+        self.seen_value && self.possible & bits != 0
     }
 
     fn note(&mut self, text: &str, ambiguous: bool) {
@@ -235,26 +221,71 @@ impl Profile {
 
     /// The narrowest type that holds every cell in `spelling`. The error says what is ambiguous, and what to set.
     pub fn data_type(&self, spelling: &Spelling) -> Result<DataType, String> {
-        let allows = |reading: u16, first: Option<bool>| {
-            self.seen_value
-                && self.possible & first.map_or(both(reading), |first| reading << u16::from(!first))
-                    != 0
-        };
         let point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
         let day_first = spelling.order.map(|order| order == DateOrder::DayFirst);
-        let (data_type, open, doubt) = match () {
-            () if allows(BOOLEAN, Some(true)) => return Ok(DataType::Boolean),
-            () if allows(TIME, Some(true)) => return Ok(DataType::Time64(TimeUnit::Microsecond)),
-            () if allows(DATE, day_first) => (DataType::Date32, day_first.is_none(), WHICH_ORDER),
-            () if allows(TIMESTAMP, day_first) => (timestamp(), day_first.is_none(), WHICH_ORDER),
-            () if allows(LONG, point) => (DataType::Int64, point.is_none(), WHICH_MARK),
-            () if allows(DOUBLE, point) => (DataType::Float64, point.is_none(), WHICH_MARK),
-            () => return Ok(DataType::Utf8),
-        };
-        match &self.ambiguous {
-            Some(cell) if open => Err(format!("{} {doubt}", airlock_text::quoted(cell))),
-            _ => Ok(data_type),
+        if self.allows(BOOLEAN, Some(true)) {
+            return Ok(DataType::Boolean);
         }
+        if self.allows(TIME, Some(true)) {
+            return Ok(DataType::Time64(TimeUnit::Microsecond));
+        }
+        // The narrower type comes first.
+        let candidates = [
+            (DATE, DataType::Date32, day_first, WHICH_ORDER),
+            (TIMESTAMP, timestamp(), day_first, WHICH_ORDER),
+            (LONG, DataType::Int64, point, WHICH_MARK),
+            (DOUBLE, DataType::Float64, point, WHICH_MARK),
+        ];
+        for (reading, data_type, stated, question) in candidates {
+            if !self.allows(reading, stated) {
+                continue;
+            }
+            return match (&self.ambiguous, stated) {
+                (Some(cell), None) => Err(format!("{} {question}", airlock_text::quoted(cell))),
+                _ => Ok(data_type),
+            };
+        }
+        Ok(DataType::Utf8)
+    }
+}
+
+fn has_leading_zero(digits: &str) -> bool {
+    digits.len() > 1 && digits.starts_with('0')
+}
+
+/// The types that hold all of a number, which is spelled as Rust reads it.
+fn number_readings(plain: &str) -> u16 {
+    let mantissa = plain
+        .split_once(['e', 'E'])
+        .map_or(plain, |(mantissa, _)| mantissa);
+    let has_exponent = mantissa.len() < plain.len();
+    let digits = mantissa.trim_start_matches(['-', '+']);
+    let whole = digits.split_once('.').map_or(digits, |(whole, _)| whole);
+    let has_fraction = whole.len() < digits.len();
+
+    // A leading zero or the plus of a phone number is part of the value, and so is every digit of a
+    // code such as 12E45.
+    let is_phone = plain.starts_with('+') && !has_fraction;
+    let is_code = has_exponent && !has_fraction && !plain.contains(['-', '+']);
+    if has_leading_zero(whole) || is_phone || is_code {
+        return 0;
+    }
+    // A long whole number is likelier an id than a quantity.
+    let is_double = (whole.len() <= 15 || has_fraction) && fits_double(plain);
+    let is_long = plain.parse::<i64>().is_ok();
+    (u16::from(is_long) * LONG) | (u16::from(is_double) * DOUBLE)
+}
+
+/// The types that hold `moment`, which is `text` read with no pattern.
+fn moment_readings(moment: Option<Moment>, text: &str, stated: &Spelling) -> u16 {
+    // Beside a stated pattern, only ISO 8601 counts.
+    let is_iso = text.as_bytes().get(4) == Some(&b'-');
+    match moment {
+        // With no seconds, 12:30 may be a score or a duration.
+        Some(Moment { date: None, .. }) => u16::from(text.matches(':').count() == 2) * TIME,
+        Some(Moment { time: None, .. }) if is_iso || stated.date.is_none() => DATE | TIMESTAMP,
+        Some(Moment { time: Some(_), .. }) if is_iso || stated.timestamp.is_none() => TIMESTAMP,
+        _ => 0,
     }
 }
 

@@ -43,11 +43,7 @@ fn advice_for(name: &str) -> String {
     if let Some((_, ours)) = SYNONYMS.iter().find(|(theirs, _)| theirs.contains(&name)) {
         return format!("did you mean `{ours}`?");
     }
-    // Spelling says nothing of width: `float128` is no `float`, and `timetz` no `time`.
-    let could_be_wider = |ours: &str| {
-        ["float", "integer", "date", "time"].contains(&ours) && name.len() > ours.len() + 1
-    };
-    let candidates = NAMES.into_iter().filter(|ours| !could_be_wider(ours));
+    let candidates = NAMES.into_iter().filter(|ours| !could_be_wider(name, ours));
     match airlock_text::nearest(name, candidates) {
         Some(ours) => format!("did you mean `{ours}`?"),
         None => format!("choose from: {}", NAMES.join(", ")),
@@ -231,19 +227,6 @@ impl<'a> Reader<'a> {
 /// What users call an Arrow type. All layouts of one type share a name; a type that contracts lack keeps Arrow's.
 pub fn type_name(data_type: &DataType) -> String {
     use DataType::*;
-    let member = |field: &Field| {
-        let bare = !field.name().is_empty()
-            && field
-                .name()
-                .chars()
-                .all(|c| c.is_alphanumeric() || c == '_');
-        let name = if bare {
-            field.name().clone()
-        } else {
-            format!("`{}`", field.name().replace('`', "``"))
-        };
-        format!("{name}:{}", type_name(field.data_type()))
-    };
     match data_type {
         Utf8 | LargeUtf8 | Utf8View => "string".into(),
         Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => "binary".into(),
@@ -266,35 +249,43 @@ pub fn type_name(data_type: &DataType) -> String {
         }
         Map(entry, _) => match entry.data_type() {
             Struct(pair) => {
-                format!(
-                    "map<{}>",
-                    pair.iter()
-                        .map(|f| type_name(f.data_type()))
-                        .collect::<Vec<_>>()
-                        .join(",")
-                )
+                let types = Vec::from_iter(pair.iter().map(|field| type_name(field.data_type())));
+                format!("map<{}>", types.join(","))
             }
             other => type_name(other),
         },
-        Struct(fields) => format!(
-            "struct<{}>",
-            fields
-                .iter()
-                .map(|f| member(f))
-                .collect::<Vec<_>>()
-                .join(",")
-        ),
-        Union(fields, _) => format!(
-            "union<{}>",
-            fields
-                .iter()
-                .map(|(_, f)| member(f))
-                .collect::<Vec<_>>()
-                .join(",")
-        ),
+        Struct(fields) => format!("struct<{}>", members(fields.iter())),
+        Union(fields, _) => format!("union<{}>", members(fields.iter().map(|(_, field)| field))),
         Dictionary(_, values) => type_name(values),
         RunEndEncoded(_, values) => type_name(values.data_type()),
         other => other.to_string().to_lowercase(),
+    }
+}
+
+/// Spelling says nothing of width: `float128` is no `float`, and `timetz` no `time`.
+fn could_be_wider(theirs: &str, ours: &str) -> bool {
+    ["float", "integer", "date", "time"].contains(&ours) && theirs.len() > ours.len() + 1
+}
+
+/// As in `a:long,b:string`.
+fn members<'a>(fields: impl Iterator<Item = &'a arrow_schema::FieldRef>) -> String {
+    let mut members = Vec::new();
+    for field in fields {
+        members.push(format!(
+            "{}:{}",
+            member_name(field.name()),
+            type_name(field.data_type())
+        ));
+    }
+    members.join(",")
+}
+
+fn member_name(name: &str) -> String {
+    let is_bare = !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_');
+    if is_bare {
+        name.to_owned()
+    } else {
+        format!("`{}`", name.replace('`', "``"))
     }
 }
 
