@@ -4,9 +4,9 @@ use airlock_sandbox::{Manifest, digest_of, read_module};
 use serde::{Deserialize, Serialize};
 
 use crate::envelope::Envelope;
+use crate::vetting::RECORD;
 use crate::{Error, FORMAT, PrivateKey, Result, Vetting, because, parse, read_optional, write};
 
-pub(crate) const RECORD: &str = "vet.json";
 const SIGNATURE: &str = "sig.json";
 pub(crate) const STATEMENT_TYPE: &str = "application/vnd.airlock.component.v1+json";
 

@@ -72,39 +72,35 @@ impl Envelope {
         keys: &'a [PublicKey],
         what: &str,
     ) -> Result<(Vec<u8>, &'a PublicKey)> {
+        /// Each is tried with each key, so a forged envelope must not have any number.
         const MOST_SIGNATURES: usize = 64;
-        let envelope = serde_json::from_slice::<Self>(bytes)
-            .ok()
-            .filter(|envelope| envelope.payload_type == payload_type);
-        let decoded = envelope.and_then(|envelope| {
-            Some((
-                BASE64_STANDARD.decode(&envelope.payload).ok()?,
-                envelope.signatures,
-            ))
-        });
-        let (payload, signatures) = decoded.ok_or_else(|| Error(format!("{what} is damaged")))?;
+        let damaged = || Error(format!("{what} is damaged"));
+        let envelope: Self = serde_json::from_slice(bytes).map_err(|_| damaged())?;
+        if envelope.payload_type != payload_type {
+            return Err(damaged());
+        }
+        let payload = BASE64_STANDARD.decode(&envelope.payload);
+        let payload = payload.map_err(|_| damaged())?;
         let message = signed_bytes(payload_type, &payload);
-        let decode = |signature: &Signature| {
-            ed25519_dalek::Signature::from_slice(&BASE64_STANDARD.decode(&signature.sig).ok()?).ok()
-        };
-        let signatures: Vec<_> = signatures
-            .iter()
-            .take(MOST_SIGNATURES)
-            .filter_map(decode)
-            .collect();
-        let signer = keys.iter().find(|key| {
-            signatures
-                .iter()
-                .any(|signature| key.0.verify_strict(&message, signature).is_ok())
-        });
-        Ok((
-            payload,
-            signer.ok_or_else(|| {
-                Error(format!(
-                    "{what} is not by a trusted key, or was changed after signing"
-                ))
-            })?,
-        ))
+        let stated = envelope.signatures.iter().take(MOST_SIGNATURES);
+        let signatures = Vec::from_iter(stated.filter_map(Signature::decode));
+        for key in keys {
+            for signature in &signatures {
+                if key.0.verify_strict(&message, signature).is_ok() {
+                    return Ok((payload, key));
+                }
+            }
+        }
+        Err(Error(format!(
+            "{what} is not by a trusted key, or was changed after signing"
+        )))
+    }
+}
+
+impl Signature {
+    fn decode(&self) -> Option<ed25519_dalek::Signature> {
+        let bytes = BASE64_STANDARD.decode(&self.sig).ok()?;
+        ed25519_dalek::Signature::from_slice(&bytes).ok()
     }
 }
 

@@ -83,17 +83,20 @@ fn read_optional(path: &Path) -> Result<Option<Vec<u8>>> {
 
 /// Replaces the file at `path` at once.
 fn write(path: &Path, bytes: &[u8]) -> Result<()> {
-    let attempt = || {
-        let folder = path
-            .parent()
-            .filter(|folder| !folder.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
-        std::fs::create_dir_all(folder)?;
-        let mut file =
-            tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
-        file.write_all(bytes)
-            .and_then(|()| file.as_file().sync_all())?;
-        file.persist(path).map(drop).map_err(std::io::Error::from)
-    };
-    attempt().map_err(because(format_args!("cannot write {}", path.display())))
+    write_and_rename(path, bytes).map_err(because(format_args!("cannot write {}", path.display())))
+}
+
+fn write_and_rename(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    let parent = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty());
+    let folder = parent.unwrap_or(Path::new("."));
+    std::fs::create_dir_all(folder)?;
+    // Unlike a plain temporary file, this one has the usual permissions.
+    let mut file =
+        tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    Ok(())
 }

@@ -10,6 +10,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use docker_credential::DockerCredential;
 use futures::TryStreamExt;
 use oci_client::client::{ClientConfig, ClientProtocol};
+use oci_client::manifest::OciDescriptor;
 use oci_client::manifest::OciImageManifest;
 use oci_client::secrets::RegistryAuth;
 use oci_client::{Client, Reference};
@@ -94,23 +95,15 @@ impl Registry {
 
     /// Fails if a signed component would pose as another here, or as another version.
     pub fn check_identity(&self, signed: &Statement) -> Result<()> {
-        let plain = |name: &str| name.to_ascii_lowercase().replace(['_', '+'], "-");
-        let version = self
-            .reference
-            .tag()
-            .map(|tag| tag.trim_start_matches('v'))
-            .filter(|tag| tag.starts_with(|c: char| c.is_ascii_digit()));
-        let fits = |tag: &str| {
-            format!("{}.", plain(signed.version.trim_start_matches('v')))
-                .starts_with(&format!("{}.", plain(tag)))
-        };
-        if plain(self.name()) != plain(&signed.name) || !version.is_none_or(fits) {
-            return Err(Error(format!(
-                "it was signed as {} {}, so it cannot stand at {}",
-                signed.name, signed.version, self.reference
-            )));
+        let has_name = normalized(self.name()) == normalized(&signed.name);
+        let tag = self.reference.tag();
+        if has_name && tag.is_none_or(|tag| tag_admits(tag, &signed.version)) {
+            return Ok(());
         }
-        Ok(())
+        Err(Error(format!(
+            "it was signed as {} {}, so it cannot stand at {}",
+            signed.name, signed.version, self.reference
+        )))
     }
 
     /// `actions` are those of a token's scope, such as `pull,push`.
@@ -258,58 +251,76 @@ impl Registry {
     /// The bundle whose manifest has `digest`. Every byte is checked against that, wherever it comes from.
     pub async fn pull(&self, digest: &str, cache: Option<&Path>) -> Result<Bundle> {
         let pinned = self.reference.clone_with_digest(digest.into());
-        let manifest = self.content(digest, cache, async {
-            let (client, auth) = self.connect("pull").await?;
-            Ok(client
-                .pull_manifest_raw(&pinned, &auth, &[WASM_MANIFEST_MEDIA_TYPE])
-                .await
-                .map_err(unreachable(&pinned))?
-                .0
-                .into())
-        });
-        let manifest = serde_json::from_slice::<OciImageManifest>(&manifest.await?).ok();
-        let manifest = manifest.filter(|manifest| matches!(&manifest.layers[..], [only] if only.media_type == WASM_LAYER_MEDIA_TYPE && only.size <= LARGEST_LAYER));
-        let manifest = manifest.ok_or_else(|| {
-            Error(format!(
-                "{} is not a Wasm artifact of 128MiB at most",
-                self.reference
-            ))
-        })?;
-        let layer = &manifest.layers[0];
-        let wasm = self.content(&layer.digest, cache, async {
-            let (client, auth) = self.connect("pull").await?;
-            client
-                .store_auth_if_needed(pinned.resolve_registry(), &auth)
-                .await;
-            // By digest alone: a layer may name other hosts to be fetched from.
-            let mut chunks = client
-                .pull_blob_stream(&pinned, layer.digest.as_str())
-                .await
-                .map_err(unreachable(&pinned))?;
-            let mut bytes = Vec::new();
-            while let Some(chunk) = chunks
-                .try_next()
-                .await
-                .map_err(unreachable(&pinned))?
-                .filter(|_| bytes.len() as i64 <= layer.size)
-            {
-                bytes.extend_from_slice(&chunk);
-            }
-            Ok(bytes)
-        });
-        let attached = |key: &str| {
-            manifest
-                .annotations
-                .as_ref()?
-                .get(key)
-                .and_then(|text| BASE64_STANDARD.decode(text).ok())
+        let manifest = self
+            .content(digest, cache, self.download_manifest(&pinned))
+            .await?;
+        let manifest = serde_json::from_slice(&manifest).ok();
+        let Some(manifest) = manifest.filter(is_wasm_artifact) else {
+            let reference = &self.reference;
+            return Err(Error(format!(
+                "{reference} is not a Wasm artifact of 128MiB at most"
+            )));
         };
+        let layer = &manifest.layers[0];
+        let download = self.download_layer(&pinned, layer);
         Ok(Bundle {
-            wasm: wasm.await?,
-            record: attached(RECORD),
-            signature: attached(SIGNATURE),
+            wasm: self.content(&layer.digest, cache, download).await?,
+            record: attachment(&manifest, RECORD),
+            signature: attachment(&manifest, SIGNATURE),
         })
     }
+
+    async fn download_manifest(&self, pinned: &Reference) -> Result<Vec<u8>> {
+        let (client, auth) = self.connect("pull").await?;
+        let pulled = client.pull_manifest_raw(pinned, &auth, &[WASM_MANIFEST_MEDIA_TYPE]);
+        let (bytes, _digest) = pulled.await.map_err(unreachable(pinned))?;
+        Ok(bytes.into())
+    }
+
+    /// It stops soon after the layer's stated size. The digest then tells that the bytes are wrong.
+    async fn download_layer(&self, pinned: &Reference, layer: &OciDescriptor) -> Result<Vec<u8>> {
+        let (client, auth) = self.connect("pull").await?;
+        client
+            .store_auth_if_needed(pinned.resolve_registry(), &auth)
+            .await;
+        // By digest alone: a layer may name other hosts to be fetched from.
+        let chunks = client.pull_blob_stream(pinned, layer.digest.as_str()).await;
+        let mut chunks = chunks.map_err(unreachable(pinned))?;
+        let mut bytes = Vec::new();
+        while let Some(chunk) = chunks.try_next().await.map_err(unreachable(pinned))?
+            && bytes.len() as i64 <= layer.size
+        {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes)
+    }
+}
+
+/// A name or a version as a registry can spell it.
+fn normalized(name: &str) -> String {
+    name.to_ascii_lowercase().replace(['_', '+'], "-")
+}
+
+/// A tag such as `1.4` admits 1.4 and 1.4.2, and one such as `latest` any version.
+fn tag_admits(tag: &str, version: &str) -> bool {
+    let tag = tag.trim_start_matches('v');
+    if !tag.starts_with(|c: char| c.is_ascii_digit()) {
+        return true;
+    }
+    let version = normalized(version.trim_start_matches('v')) + ".";
+    version.starts_with(&(normalized(tag) + "."))
+}
+
+fn is_wasm_artifact(manifest: &OciImageManifest) -> bool {
+    let [only] = &manifest.layers[..] else {
+        return false;
+    };
+    only.media_type == WASM_LAYER_MEDIA_TYPE && only.size <= LARGEST_LAYER
+}
+
+fn attachment(manifest: &OciImageManifest, key: &str) -> Option<Vec<u8>> {
+    let text = manifest.annotations.as_ref()?.get(key)?;
+    BASE64_STANDARD.decode(text).ok()
 }
 
 #[cfg(test)]

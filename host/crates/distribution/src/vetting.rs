@@ -3,6 +3,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{FORMAT, Result};
 
+/// What the name of a record's file adds to that of its component's.
+pub(crate) const RECORD: &str = "vet.json";
+
 /// How a trial ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -74,7 +77,7 @@ impl Vetting {
 
     /// Writes it beside the component at `path`, and gives its own path.
     pub fn write_beside(&self, path: &std::path::Path) -> Result<std::path::PathBuf> {
-        let record = path.with_added_extension(crate::bundle::RECORD);
+        let record = path.with_added_extension(RECORD);
         crate::write(&record, &crate::pretty(self)?).map(|()| record)
     }
 }
