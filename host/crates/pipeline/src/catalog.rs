@@ -40,47 +40,18 @@ pub struct IcebergSettings {
 
 impl IcebergSettings {
     fn read(keys: &mut Keys<'_>) -> Self {
-        let uri = keys.optional("uri", |value| {
-            let known = |uri: &str| {
-                ["http://", "https://", "sqlite:///", "secret://"]
-                    .iter()
-                    .any(|s| uri.starts_with(s))
-            };
-            value.converted("the URL of a REST catalog, or sqlite:///PATH", |uri| {
-                known(uri).then(|| uri.to_owned())
-            })
-        });
+        let uri = keys.optional("uri", read_uri);
         let is_rest = uri.as_ref().is_some_and(|uri| !uri.starts_with("sqlite:"));
-        let for_rest = |value: &Value| {
-            if is_rest {
-                value.string()
-            } else {
-                Err(value.fault("it is for a REST catalog"))
-            }
-        };
-        let [warehouse, token, credential, scope, oauth2_server_uri] = [
-            "warehouse",
-            "token",
-            "credential",
-            "scope",
-            "oauth2_server_uri",
-        ]
-        .map(|key| keys.optional(key, for_rest));
-        let for_sql = |value: &Value| {
-            if is_rest {
-                Err(value.fault("it is for a SQL catalog"))
-            } else {
-                value.string()
-            }
-        };
+        let for_rest = |value: &Value| string_if(is_rest, value, "it is for a REST catalog");
+        let for_sql = |value: &Value| string_if(!is_rest, value, "it is for a SQL catalog");
         Self {
             uri,
+            warehouse: keys.optional("warehouse", for_rest),
+            token: keys.optional("token", for_rest),
+            credential: keys.optional("credential", for_rest),
+            scope: keys.optional("scope", for_rest),
+            oauth2_server_uri: keys.optional("oauth2_server_uri", for_rest),
             name: keys.optional("name", for_sql),
-            warehouse,
-            token,
-            credential,
-            scope,
-            oauth2_server_uri,
         }
     }
 }
@@ -98,17 +69,12 @@ impl Catalog {
     }
 
     pub(crate) fn read(keys: &mut Keys<'_>) -> Self {
-        let texts = |value: &Value| -> Result<Vec<(String, Located<String>)>, Fault> {
-            value
-                .object()?
-                .iter()
-                .map(|(key, entry)| Ok((key.clone(), Located::string(&entry.value)?)))
-                .collect()
-        };
-        let routes = keys.optional("routes", texts).into_iter().flatten();
+        let routes = keys.optional("routes", read_texts).into_iter().flatten();
         Self {
             routes: routes.map(|(name, route)| (name, route.value)).collect(),
-            storage_options: keys.optional("storage_options", texts).unwrap_or_default(),
+            storage_options: keys
+                .optional("storage_options", read_texts)
+                .unwrap_or_default(),
             iceberg: keys
                 .nested("iceberg")
                 .map(|mut keys| IcebergSettings::read(&mut keys))
@@ -118,4 +84,29 @@ impl Catalog {
                 .unwrap_or_else(|| "warehouse".into()),
         }
     }
+}
+
+fn read_uri(value: &Value) -> Result<String, Fault> {
+    const SCHEMES: [&str; 4] = ["http://", "https://", "sqlite:///", "secret://"];
+    value.converted("the URL of a REST catalog, or sqlite:///PATH", |uri| {
+        let is_known = SCHEMES.iter().any(|scheme| uri.starts_with(scheme));
+        is_known.then(|| uri.to_owned())
+    })
+}
+
+fn string_if(is_allowed: bool, value: &Value, why_not: &str) -> Result<String, Fault> {
+    if is_allowed {
+        value.string()
+    } else {
+        Err(value.fault(why_not))
+    }
+}
+
+/// An object of strings, as its keys and values.
+fn read_texts(value: &Value) -> Result<Vec<(String, Located<String>)>, Fault> {
+    let mut texts = Vec::new();
+    for (key, entry) in value.object()? {
+        texts.push((key.clone(), Located::string(&entry.value)?));
+    }
+    Ok(texts)
 }

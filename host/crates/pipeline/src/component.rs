@@ -148,14 +148,10 @@ pub struct Component {
 
 /// Names become folders and table names.
 pub(crate) fn read_name(value: &Value) -> Result<Located<String>, Fault> {
-    let fits = |name: &str| {
-        let plain = name.chars().all(|c| !c.is_control() && !"/\\".contains(c));
-        plain && (1..=200).contains(&name.len()) && !name.starts_with('.')
-    };
     let name = Located::read(value, |value| {
         value.converted(
             "a name with no slash that does not start with a dot",
-            |name| fits(name).then(|| name.to_owned()),
+            |name| can_name_a_folder(name).then(|| name.to_owned()),
         )
     })?;
     // A name that is written out only happens to have a secret's letters.
@@ -292,4 +288,10 @@ fn read_module(keys: &mut Keys<'_>) -> Option<Located<ModuleName>> {
         "module"
     };
     keys.required(key, |value| Located::read(value, ModuleName::read))
+}
+
+/// Names become folders: a pipeline's that of its state, and a component's that of its quarantine.
+fn can_name_a_folder(name: &str) -> bool {
+    let is_plain = name.chars().all(|c| !c.is_control() && !"/\\".contains(c));
+    is_plain && (1..=200).contains(&name.len()) && !name.starts_with('.')
 }

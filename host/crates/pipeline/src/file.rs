@@ -48,13 +48,6 @@ impl PipelineFile {
         let is_yaml = path
             .extension()
             .is_some_and(|extension| extension == "yaml" || extension == "yml");
-        let has_components = |document: &Document| {
-            document
-                .root
-                .get("components")
-                .or(document.root.get(FOR_EACH))
-                .is_some()
-        };
         if is_yaml && !document.as_ref().is_ok_and(has_components) {
             let fault = Fault::new(format!(
                 "{} is named as YAML, and a pipeline is HOCON",
@@ -165,4 +158,8 @@ impl PipelineFile {
             ..pipeline
         })
     }
+}
+
+fn has_components(document: &Document) -> bool {
+    document.root.get("components").is_some() || document.root.get(FOR_EACH).is_some()
 }

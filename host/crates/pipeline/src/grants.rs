@@ -38,20 +38,18 @@ pub fn read_origin(value: &Value) -> Result<Url, Fault> {
 impl GrantSettings {
     /// Reads the keys of `grants`.
     pub fn read(keys: &mut Keys<'_>) -> Self {
-        let origins = |value: &Value| {
-            value
-                .items()?
-                .into_iter()
-                .map(|item| Located::read(item, read_origin))
-                .collect()
-        };
         Self {
             columns: keys.optional("columns", Located::strings),
             read: keys.optional("read", Located::strings).unwrap_or_default(),
             write: keys.optional("write", Located::strings).unwrap_or_default(),
-            http: keys.optional("http", origins).unwrap_or_default(),
+            http: keys.optional("http", read_origins).unwrap_or_default(),
             clock: keys.flag("clock", false),
             random: keys.flag("random", false),
         }
     }
+}
+
+fn read_origins(value: &Value) -> Result<Vec<Located<Url>>, Fault> {
+    let items = value.items()?.into_iter();
+    items.map(|item| Located::read(item, read_origin)).collect()
 }

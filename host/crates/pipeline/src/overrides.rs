@@ -60,7 +60,9 @@ impl Overrides {
                 .help(help));
             }
         }
-        document.notices.extend(self.doubt(&document, file));
+        document
+            .notices
+            .extend(self.environment_warning(&document, file));
         Ok(document)
     }
 
@@ -74,51 +76,66 @@ impl Overrides {
     }
 
     /// What to say of an environment that is probably not the one that is meant.
-    fn doubt(&self, document: &Document, file: &Path) -> Option<String> {
-        const USUAL: [&str; 12] = [
-            "dev",
-            "development",
-            "test",
-            "qa",
-            "qat",
-            "uat",
-            "stage",
-            "staging",
-            "stg",
-            "prod",
-            "prd",
-            "production",
-        ];
+    fn environment_warning(&self, document: &Document, file: &Path) -> Option<String> {
         let Some(name) = &self.environment else {
-            let name = self
-                .settings
-                .iter()
-                .find_map(|setting| setting.strip_prefix("environment="))?;
-            let has_block = document
-                .root
-                .get(ENVIRONMENTS)
-                .is_some_and(|all| all.get(name).is_some());
-            return (has_block || document.profiles.iter().any(|profile| profile == name))
-                .then(|| format!("`--set environment={name}` does not apply `environments.{name}`; `--env {name}` does"));
+            return self.unapplied_block_warning(document);
         };
+        // With blocks for environments, a name that has none is refused.
         if !document.profiles.is_empty() {
             return None;
         }
         if !document.referenced.contains("environment") {
             return Some(format!(
-                "`--env {name}` changes no setting: {} has no `environments.{name}` block, and no ${{environment}} outside quotes",
+                "`--env {name}` changes no setting: {} has no `environments.{name}` block, and no \
+                 ${{environment}} outside quotes",
                 file.display()
             ));
         }
-        let is_slip = |usual: &&str| {
-            airlock_text::nearest(name, [*usual]).is_some() && !name.starts_with(usual)
-        };
-        let meant = USUAL
-            .into_iter()
-            .rfind(is_slip)
-            .filter(|_| !USUAL.contains(&name.as_str()))?;
+        let meant = environment_meant_by(name)?;
         Some(format!(
-            "`--env {name}` may be a slip for `--env {meant}`; if it is meant, add `environments.{name} {{}}` to the file"
+            "`--env {name}` may be a typo for `--env {meant}`; if it is meant, add \
+             `environments.{name} {{}}` to the file"
         ))
     }
+
+    fn unapplied_block_warning(&self, document: &Document) -> Option<String> {
+        let mut settings = self.settings.iter();
+        let name = settings.find_map(|setting| setting.strip_prefix("environment="))?;
+        let blocks = document.root.get(ENVIRONMENTS);
+        let has_block = blocks.is_some_and(|all| all.get(name).is_some())
+            || document.profiles.iter().any(|profile| profile == name);
+        has_block.then(|| {
+            format!(
+                "`--set environment={name}` does not apply `environments.{name}`; `--env {name}` does"
+            )
+        })
+    }
+}
+
+/// The common name of an environment that `name` is a misspelling of.
+fn environment_meant_by(name: &str) -> Option<&'static str> {
+    const COMMON: [&str; 12] = [
+        "dev",
+        "development",
+        "test",
+        "qa",
+        "qat",
+        "uat",
+        "stage",
+        "staging",
+        "stg",
+        "prod",
+        "prd",
+        "production",
+    ];
+    if COMMON.contains(&name) {
+        return None;
+    }
+    // A name such as `prod2` is no misspelling.
+    let others = COMMON
+        .into_iter()
+        .filter(|common| !name.starts_with(common));
+    others
+        .rev()
+        .find(|common| airlock_text::nearest(name, [*common]).is_some())
 }

@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use airlock_contract::Tz;
-use airlock_hocon::{Faults, Keys, Value};
+use airlock_hocon::{Fault, Faults, Keys, Value};
 
 use crate::component::{read_name, read_tags};
 use crate::overrides::ENVIRONMENTS;
@@ -87,10 +87,14 @@ impl Pipeline {
         let mut keys = Keys::new(root, "the pipeline", faults);
         let mut notices = Vec::new();
         let referenced: Vec<String> = referenced.into_iter().collect();
-        ["vars", "env", ENVIRONMENTS]
+        // Asking for a key is what keeps it from being reported as unknown.
+        let referenced_keys = referenced.iter().map(String::as_str);
+        for free in ["vars", "env", ENVIRONMENTS]
             .into_iter()
-            .chain(referenced.iter().map(String::as_str))
-            .for_each(|free| _ = keys.get(free));
+            .chain(referenced_keys)
+        {
+            keys.get(free);
+        }
         if keys.get("spark").is_some() {
             notices.push("the `spark` block is ignored: Airlock runs the pipeline itself".into());
         }
@@ -113,11 +117,6 @@ impl Pipeline {
             .into_iter()
             .flatten()
             .filter_map(|component| component.get("name")?.string().ok());
-        let zone = |value: &Value| {
-            value.converted("a time zone such as \"Europe/Berlin\"", |name| {
-                name.parse().ok()
-            })
-        };
         Some(Self {
             name: keys
                 .required("name", read_name)
@@ -127,7 +126,7 @@ impl Pipeline {
             description: keys.optional("description", Value::string),
             tags: keys.optional("tags", read_tags).unwrap_or_default(),
             file: file.to_owned(),
-            timezone: keys.optional("timezone", zone).unwrap_or(Tz::UTC),
+            timezone: keys.optional("timezone", read_zone).unwrap_or(Tz::UTC),
             sql_dialect,
             functions,
             environment: keys.optional("environment", Value::string),
@@ -171,64 +170,78 @@ fn declares_functions(value: &Value, referenced: &[String]) -> bool {
 /// `layers` is a list of names or of objects, or an object of objects; `layer_order` can state the order.
 fn read_layers(keys: &mut Keys<'_>, components: &[Component]) -> Vec<Layer> {
     let faults = keys.faults();
-    let layer = |name: Option<&String>, value: &Value| {
-        if let (None, Ok(name)) = (name, value.string()) {
-            return Some(Layer {
-                name,
-                max_workers: None,
-                description: None,
-            });
+    let stated = keys.get("layers");
+    let mut layers = stated.map_or_else(Vec::new, |value| stated_layers(value, faults));
+    // The layers of `layer_order` come first, whether or not `layers` has them.
+    for (position, name) in keys.strings("layer_order").into_iter().enumerate() {
+        let layer = match layers.iter().position(|layer| layer.name == name) {
+            Some(index) => layers.remove(index),
+            None => Layer::named(name),
+        };
+        layers.insert(position.min(layers.len()), layer);
+    }
+    // A pipeline that lists no layers may use any names.
+    if layers.is_empty() {
+        return layers;
+    }
+    let known = Vec::from_iter(layers.iter().map(|layer| layer.name.as_str()));
+    for name in components
+        .iter()
+        .filter_map(|component| component.layer.as_ref())
+    {
+        if !known.contains(&name.value.as_str()) {
+            let fault = name.fault(format!("`{}` is not among the `layers`", name.value));
+            faults.push(fault.help(airlock_text::did_you_mean(&name.value, known.clone())));
         }
+    }
+    layers
+}
+
+/// `layers` is an object of layers by their names, or a list of names and layers.
+fn stated_layers(value: &Value, faults: &Faults) -> Vec<Layer> {
+    if let Ok(entries) = value.object() {
+        let entries = entries.iter();
+        let layers =
+            entries.filter_map(|(name, entry)| Layer::read(Some(name), &entry.value, faults));
+        return layers.collect();
+    }
+    let mut layers = Vec::new();
+    for item in faults.keep(value.list()).unwrap_or_default() {
+        match item.string() {
+            Ok(name) => layers.push(Layer::named(name)),
+            Err(_) => layers.extend(Layer::read(None, item, faults)),
+        }
+    }
+    layers
+}
+
+impl Layer {
+    fn named(name: String) -> Self {
+        Self {
+            name,
+            max_workers: None,
+            description: None,
+        }
+    }
+
+    /// With no `name`, `value` has to state one.
+    fn read(name: Option<&String>, value: &Value, faults: &Faults) -> Option<Self> {
         let mut keys = Keys::new(value, "a layer", faults);
         let max_workers = keys.optional("max_workers", Value::positive);
         let description = keys.optional("description", Value::string);
-        Some(Layer {
-            name: name
-                .cloned()
-                .or_else(|| keys.required("name", Value::string))?,
+        let name = name
+            .cloned()
+            .or_else(|| keys.required("name", Value::string))?;
+        Some(Self {
+            name,
             max_workers,
             description,
         })
-    };
-    let mut layers: Vec<Layer> = match keys.get("layers").map(|value| (value.object(), value)) {
-        Some((Ok(entries), _)) => entries
-            .iter()
-            .filter_map(|(name, entry)| layer(Some(name), &entry.value))
-            .collect(),
-        Some((Err(_), value)) => faults
-            .keep(value.list())
-            .into_iter()
-            .flatten()
-            .filter_map(|item| layer(None, item))
-            .collect(),
-        None => Vec::new(),
-    };
-    for (position, name) in keys.strings("layer_order").into_iter().enumerate() {
-        let stated = layers
-            .iter()
-            .position(|layer| layer.name == name)
-            .map(|index| layers.remove(index));
-        layers.insert(
-            position.min(layers.len()),
-            stated.unwrap_or(Layer {
-                name,
-                max_workers: None,
-                description: None,
-            }),
-        );
     }
-    let used = components
-        .iter()
-        .filter_map(|component| component.layer.as_ref());
-    for name in used
-        .filter(|name| !layers.is_empty() && layers.iter().all(|layer| layer.name != name.value))
-    {
-        let help =
-            airlock_text::did_you_mean(&name.value, layers.iter().map(|layer| layer.name.as_str()));
-        faults.push(
-            name.fault(format!("`{}` is not among the `layers`", name.value))
-                .help(help),
-        );
-    }
-    layers
+}
+
+fn read_zone(value: &Value) -> Result<Tz, Fault> {
+    value.converted("a time zone such as \"Europe/Berlin\"", |name| {
+        name.parse().ok()
+    })
 }

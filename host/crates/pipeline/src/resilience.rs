@@ -49,25 +49,20 @@ impl Default for Retry {
 
 impl Retry {
     pub(crate) fn read(keys: &mut Keys<'_>) -> Self {
-        let multiplier = |value: &Value| {
-            Some(value.number()?)
-                .filter(|n| *n >= 1.0)
-                .ok_or_else(|| value.expected("1 or more"))
-        };
-        let usual = Self::default();
+        let default = Self::default();
         Self {
             max_attempts: keys
                 .optional("max_attempts", Value::positive)
-                .unwrap_or(usual.max_attempts),
+                .unwrap_or(default.max_attempts),
             initial_delay: keys
                 .optional("initial_delay_seconds", seconds)
-                .unwrap_or(usual.initial_delay),
+                .unwrap_or(default.initial_delay),
             max_delay: keys
                 .optional("max_delay_seconds", seconds)
-                .unwrap_or(usual.max_delay),
+                .unwrap_or(default.max_delay),
             backoff_multiplier: keys
                 .optional("backoff_multiplier", multiplier)
-                .unwrap_or(usual.backoff_multiplier),
+                .unwrap_or(default.backoff_multiplier),
         }
     }
 
@@ -95,6 +90,13 @@ impl CircuitBreaker {
                 .optional("timeout_seconds", seconds)
                 .unwrap_or(Duration::from_secs(60)),
         }
+    }
+}
+
+fn multiplier(value: &Value) -> Result<f64, Fault> {
+    match value.number()? {
+        number if number >= 1.0 => Ok(number),
+        _ => Err(value.expected("1 or more")),
     }
 }
 

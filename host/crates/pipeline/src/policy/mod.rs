@@ -208,13 +208,13 @@ impl Policy {
     /// anywhere; but where a link of the tenant's leads is the tenant's choice.
     pub fn check_pipeline_file(&self, path: &Path) -> Result<(), String> {
         let links = links_to(path).map_err(|error| format!("{}: {error}", path.display()))?;
-        let is_tenants = |link: &PathBuf| {
-            let mut folders = self
-                .folders(Access::Read)
-                .chain(self.folders(Access::Write));
-            folders.any(|folder| link.starts_with(folder))
-        };
-        let is_redirected = path.is_symlink() || links.iter().any(is_tenants);
+        // The tenant could have made such a link, to have any file quoted in an error.
+        let mut folders = self
+            .folders(Access::Read)
+            .chain(self.folders(Access::Write));
+        let has_tenants_link =
+            folders.any(|folder| links.iter().any(|link| link.starts_with(folder)));
+        let is_redirected = path.is_symlink() || has_tenants_link;
         self.check(
             !is_redirected || self.check_path(path, Access::Read).is_ok(),
             format_args!(
@@ -237,20 +237,8 @@ impl Policy {
 
     /// Whether the object or prefix at `url` may be read or written.
     pub fn check_url(&self, url: &Url, access: Access) -> Result<(), String> {
-        let within = |area: &Area| {
-            let Area::Prefix(prefix) = area else {
-                return false;
-            };
-            let rest = url
-                .as_str()
-                .strip_prefix(prefix.as_str().trim_end_matches('/'));
-            rest.is_some_and(|rest| {
-                (rest.is_empty() || rest.starts_with('/'))
-                    && !rest.to_ascii_lowercase().contains("%2f..")
-            })
-        };
         self.check(
-            self.areas(access).iter().any(within),
+            self.areas(access).iter().any(|area| area.holds_url(url)),
             format_args!("it to {access} {url}"),
             &access,
         )
@@ -287,16 +275,9 @@ impl Policy {
         driver: &str,
         options: &BTreeMap<String, String>,
     ) -> Result<(), String> {
-        let fits = |(pattern, value): (&GlobMatcher, &String)| {
-            pattern.is_match(value) && (pattern.glob().glob() == "*" || !value.contains(".."))
-        };
-        let admits = |(name, patterns): &(String, BTreeMap<String, GlobMatcher>)| {
-            name == driver
-                && patterns.keys().eq(options.keys())
-                && patterns.values().zip(options.values()).all(fits)
-        };
+        let mut allowed = self.drivers.iter();
         self.check(
-            self.drivers.iter().any(admits),
+            allowed.any(|(name, patterns)| name == driver && options_match(patterns, options)),
             format_args!("the driver {driver} with these options"),
             &"drivers",
         )
@@ -340,6 +321,38 @@ impl Surroundings for Policy {
         )
         .map(|()| value)
     }
+}
+
+impl Area {
+    fn holds_url(&self, url: &Url) -> bool {
+        let Self::Prefix(prefix) = self else {
+            return false;
+        };
+        let Some(rest) = url
+            .as_str()
+            .strip_prefix(prefix.as_str().trim_end_matches('/'))
+        else {
+            return false;
+        };
+        // A URL has no plain `..` left, but a store may decode an escaped slash before one.
+        let may_climb = rest.to_ascii_lowercase().contains("%2f..");
+        (rest.is_empty() || rest.starts_with('/')) && !may_climb
+    }
+}
+
+/// Whether `options` have exactly the keys of `patterns`, and each value matches.
+fn options_match(
+    patterns: &BTreeMap<String, GlobMatcher>,
+    options: &BTreeMap<String, String>,
+) -> bool {
+    let mut pairs = patterns.values().zip(options.values());
+    patterns.keys().eq(options.keys())
+        && pairs.all(|(pattern, value)| value_matches(pattern, value))
+}
+
+/// With `..`, a path could match a folder's pattern and still leave the folder.
+fn value_matches(pattern: &GlobMatcher, value: &str) -> bool {
+    pattern.is_match(value) && (pattern.glob().glob() == "*" || !value.contains(".."))
 }
 
 #[cfg(test)]
