@@ -2,6 +2,7 @@
 
 use airlock_dataflow::Result;
 use airlock_hocon::Keys;
+use airlock_report::Report;
 use airlock_report::{ComponentReport, ComponentStatus, RunStatus};
 use base64::prelude::{BASE64_URL_SAFE, Engine};
 use url::Url;
@@ -45,71 +46,8 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
 impl Listener for Metrics {
     async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         let report = &notice.report;
-        let heading = |name: &str, help: &str| {
-            format!("# HELP airlock_{name} {help}\n# TYPE airlock_{name} gauge\n")
-        };
-        let of_run = [
-            (
-                "run_duration_seconds",
-                "How long the last run took.",
-                Some(report.total_duration_ms as f64 / 1e3),
-            ),
-            (
-                "run_success",
-                "1 if the last run succeeded.",
-                Some(f64::from(report.status == RunStatus::Success)),
-            ),
-            (
-                "run_timestamp_seconds",
-                "When the last run started.",
-                Some(report.started_at.timestamp() as f64),
-            ),
-            (
-                "quality_score",
-                "The share of quality checks that passed, from 0 to 100.",
-                report.quality_score,
-            ),
-        ];
-        let mut text: String = of_run
-            .into_iter()
-            .filter_map(|(name, help, value)| {
-                Some(format!(
-                    "{}airlock_{name} {}\n",
-                    heading(name, help),
-                    value?
-                ))
-            })
-            .collect();
-        for (name, help, figure) in OF_COMPONENTS {
-            text += &heading(&format!("component_{name}"), help);
-            for component in &report.components {
-                let label = component.name.replace('\\', "\\\\").replace('"', "\\\"");
-                text += &format!(
-                    "airlock_component_{name}{{component=\"{label}\"}} {}\n",
-                    figure(component)
-                );
-            }
-        }
-        let mut url = self.0.clone();
-        let groups = [
-            ("pipeline", Some(&report.pipeline)),
-            ("environment", report.environment.as_ref()),
-            ("tenant", report.tenant.as_ref()),
-        ];
-        let segments = groups
-            .into_iter()
-            .filter_map(|(label, value)| Some((label, value?)))
-            .flat_map(
-                |(label, value)| match value.contains('/') || value.starts_with('.') {
-                    true => [format!("{label}@base64"), BASE64_URL_SAFE.encode(value)],
-                    false => [label.to_owned(), value.clone()],
-                },
-            );
-        if let Ok(mut path) = url.path_segments_mut() {
-            path.pop_if_empty()
-                .extend(["metrics", "job", "airlock"])
-                .extend(segments);
-        }
+        let text = run_metrics(report) + &component_metrics(report);
+        let url = group_url(self.0.clone(), report);
         // PUT replaces the group, so that a component which is gone leaves no figures behind.
         web::send(reqwest::Method::PUT, &url, |request| {
             request
@@ -118,4 +56,69 @@ impl Listener for Metrics {
         })
         .await
     }
+}
+
+fn heading(name: &str, help: &str) -> String {
+    format!("# HELP airlock_{name} {help}\n# TYPE airlock_{name} gauge\n")
+}
+
+fn gauge(name: &str, help: &str, value: f64) -> String {
+    format!("{}airlock_{name} {value}\n", heading(name, help))
+}
+
+fn run_metrics(report: &Report) -> String {
+    let seconds = report.total_duration_ms as f64 / 1e3;
+    let success = f64::from(report.status == RunStatus::Success);
+    let started = report.started_at.timestamp() as f64;
+    let mut text = gauge(
+        "run_duration_seconds",
+        "How long the last run took.",
+        seconds,
+    );
+    text += &gauge("run_success", "1 if the last run succeeded.", success);
+    text += &gauge(
+        "run_timestamp_seconds",
+        "When the last run started.",
+        started,
+    );
+    if let Some(score) = report.quality_score {
+        let help = "The share of quality checks that passed, from 0 to 100.";
+        text += &gauge("quality_score", help, score);
+    }
+    text
+}
+
+fn component_metrics(report: &Report) -> String {
+    let mut text = String::new();
+    for (name, help, figure) in OF_COMPONENTS {
+        text += &heading(&format!("component_{name}"), help);
+        for component in &report.components {
+            let label = component.name.replace('\\', "\\\\").replace('"', "\\\"");
+            let value = figure(component);
+            text += &format!("airlock_component_{name}{{component=\"{label}\"}} {value}\n");
+        }
+    }
+    text
+}
+
+/// The Pushgateway takes a group's labels as segments of the path.
+fn group_url(mut gateway: Url, report: &Report) -> Url {
+    let labels = [
+        ("pipeline", Some(&report.pipeline)),
+        ("environment", report.environment.as_ref()),
+        ("tenant", report.tenant.as_ref()),
+    ];
+    if let Ok(mut path) = gateway.path_segments_mut() {
+        path.pop_if_empty().extend(["metrics", "job", "airlock"]);
+        for (label, value) in labels {
+            let Some(value) = value else { continue };
+            // A slash or a segment of dots would change the path, even if it were escaped.
+            if value.contains('/') || value.starts_with('.') {
+                path.extend([format!("{label}@base64"), BASE64_URL_SAFE.encode(value)]);
+            } else {
+                path.extend([label, value]);
+            }
+        }
+    }
+    gateway
 }

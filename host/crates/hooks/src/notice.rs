@@ -143,13 +143,9 @@ impl Notice {
     }
 
     pub(crate) fn severity(&self) -> Severity {
-        let has_lost_rows = |component: &&ComponentReport| {
-            let has_failed_check = component.checks.iter().any(|check| !check.passed);
-            has_failed_check || component.rows_dropped + component.rows_quarantined > 0
-        };
         if self.error().is_some() {
             Severity::Error
-        } else if !self.is_start() && self.members().iter().any(has_lost_rows) {
+        } else if !self.is_start() && self.members().into_iter().any(deserves_warning) {
             Severity::Warning
         } else {
             Severity::Info
@@ -158,13 +154,10 @@ impl Notice {
 
     /// How its subject ended, for a run or a layer. A layer that was cut short by a failure elsewhere has failed too.
     fn status(&self) -> Option<RunStatus> {
-        let is_cut_short = |member: &&ComponentReport| {
-            member.attempts > 0 && member.status != ComponentStatus::Success
-        };
         match self.event {
             Event::PipelineEnd => Some(self.report.status),
             Event::LayerEnd
-                if self.error().is_some() || self.members().iter().any(is_cut_short) =>
+                if self.error().is_some() || self.members().into_iter().any(is_cut_short) =>
             {
                 Some(RunStatus::Failure)
             }
@@ -252,4 +245,13 @@ impl Notice {
         ];
         lines.into_iter().flatten().collect::<Vec<_>>().join("\n")
     }
+}
+
+fn deserves_warning(component: &ComponentReport) -> bool {
+    let has_failed_check = component.checks.iter().any(|check| !check.passed);
+    has_failed_check || component.rows_dropped + component.rows_quarantined > 0
+}
+
+fn is_cut_short(component: &ComponentReport) -> bool {
+    component.attempts > 0 && component.status != ComponentStatus::Success
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use airlock_hocon::{Fault, Keys, Value};
 use airlock_project::RunSettings;
+use airlock_project::{ComponentId, Project};
 use url::Url;
 
 use super::delivery::PATIENCE;
@@ -129,63 +130,14 @@ impl Hooks {
     }
 
     async fn stated(run: &RunSettings) -> Vec<Hook> {
-        let (Some(value), faults) = (&run.project.pipeline.hooks, &run.project.faults) else {
+        let Some(value) = &run.project.pipeline.hooks else {
             return Vec::new();
         };
-        let mut block = Keys::new(value, "`hooks`", faults);
+        let mut block = Keys::new(value, "`hooks`", &run.project.faults);
         let reading = Reading { run };
         let mut hooks = Vec::new();
         for entry in block.optional("on", Value::list).unwrap_or_default() {
-            let mut keys = Keys::new(entry, "a hook", faults);
-            let events = keys.required("events", |value| {
-                let events = value
-                    .items()?
-                    .into_iter()
-                    .map(|event| event.choice(&EVENTS))
-                    .collect::<Result<Vec<_>, _>>()?;
-                if events.is_empty() {
-                    Err(value.expected("some events"))
-                } else {
-                    Ok(events)
-                }
-            });
-            let chosen: Vec<&str> = KINDS
-                .iter()
-                .map(|(kind, _)| *kind)
-                .chain(["module"])
-                .filter(|kind| keys.get(kind).is_some())
-                .collect();
-            let listener =
-                match (chosen.as_slice(), KINDS.iter().find(|(kind, _)| chosen.contains(kind))) {
-                    ([_], Some((_, read))) => read(&reading, &mut keys),
-                    ([_], None) => wasm::read(&reading, &mut keys).await,
-                    _ => faults
-                        .keep(Err(entry
-                            .fault("a hook has exactly one of webhook, slack, pagerduty, email, command and module"))),
-                };
-            let named = |value: &Value| {
-                run.project.find(&value.string()?).map_err(|fault| Fault {
-                    origin: Some(value.origin.clone()),
-                    ..fault
-                })
-            };
-            let components = keys
-                .optional("components", |value| {
-                    value.items()?.into_iter().map(named).collect()
-                })
-                .unwrap_or_default();
-            let min_rows = keys.optional("min_rows", Value::count).unwrap_or(0);
-            let hook = hook(
-                &mut keys,
-                chosen.first().unwrap_or(&""),
-                events.unwrap_or_default(),
-                listener,
-            );
-            hooks.extend(hook.map(|hook| Hook {
-                components,
-                min_rows,
-                ..hook
-            }));
+            hooks.extend(read_entry(&reading, entry).await);
         }
         for (kind, read, events) in BLOCKS {
             let Some(mut keys) = block.nested(kind) else {
@@ -196,12 +148,8 @@ impl Hooks {
             hooks.extend(hook(&mut keys, kind, events.into(), listener).filter(|_| enabled));
         }
         // A run that is stopped still waits for the hook that it is telling.
-        if let Some(limit) = run
-            .project
-            .policy
-            .as_ref()
-            .and_then(|policy| policy.run_time)
-        {
+        let policy = run.project.policy.as_ref();
+        if let Some(limit) = policy.and_then(|policy| policy.run_time) {
             for hook in &mut hooks {
                 hook.timeout = hook.timeout.min(limit);
                 hook.patience = hook.patience.min(limit / 4);
@@ -209,4 +157,53 @@ impl Hooks {
         }
         hooks
     }
+}
+
+/// An entry of `hooks.on`. All its keys are read even if one has a fault, so that all faults are told.
+async fn read_entry(reading: &Reading<'_>, entry: &Value) -> Option<Hook> {
+    let project = &reading.run.project;
+    let mut keys = Keys::new(entry, "a hook", &project.faults);
+    let events = keys.required("events", read_events).unwrap_or_default();
+    let all_kinds = KINDS.iter().map(|(kind, _)| *kind).chain(["module"]);
+    let kinds = Vec::from_iter(all_kinds.filter(|kind| keys.get(kind).is_some()));
+    let listener = if let [only] = kinds[..] {
+        match KINDS.iter().find(|(kind, _)| *kind == only) {
+            Some((_, read)) => read(reading, &mut keys),
+            None => wasm::read(reading, &mut keys).await,
+        }
+    } else {
+        let message =
+            "a hook has exactly one of webhook, slack, pagerduty, email, command and module";
+        project.faults.push(entry.fault(message));
+        None
+    };
+    let components = keys.optional("components", |value| {
+        let names = value.items()?.into_iter();
+        names.map(|name| find_component(project, name)).collect()
+    });
+    let min_rows = keys.optional("min_rows", Value::count);
+    let hook = hook(&mut keys, kinds.first().unwrap_or(&""), events, listener)?;
+    Some(Hook {
+        components: components.unwrap_or_default(),
+        min_rows: min_rows.unwrap_or(0),
+        ..hook
+    })
+}
+
+fn read_events(value: &Value) -> Result<Vec<Event>, Fault> {
+    let items = value.items()?;
+    if items.is_empty() {
+        return Err(value.expected("some events"));
+    }
+    items
+        .into_iter()
+        .map(|event| event.choice(&EVENTS))
+        .collect()
+}
+
+fn find_component(project: &Project, name: &Value) -> Result<ComponentId, Fault> {
+    project.find(&name.string()?).map_err(|fault| Fault {
+        origin: Some(name.origin.clone()),
+        ..fault
+    })
 }

@@ -23,56 +23,50 @@ pub(crate) async fn send(
     url: &Url,
     fill: impl FnOnce(RequestBuilder) -> RequestBuilder,
 ) -> Result<(), Undelivered> {
+    // The rest of a webhook's URL is often its secret, so messages name only this.
     let origin = url.origin().ascii_serialization();
-    let unreachable = |error: reqwest::Error| {
-        let error = error.without_url();
-        let root = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
-            error.source()
-        })
-        .last()
-        .map(ToString::to_string);
-        Failure::new(format!(
-            "{origin} was not reached: {}",
-            root.unwrap_or_default()
-        ))
+    let client = client_for(url).map_err(|error| not_reached(&origin, error))?;
+    let sent = fill(client.request(method, url.clone())).send().await;
+    let mut response = sent.map_err(|error| not_reached(&origin, error))?;
+    let status = response.status();
+    if status.is_success() {
+        return Ok(());
+    }
+    let retry_after = response.headers().get(RETRY_AFTER);
+    let retry_after = retry_after.and_then(|header| wait_of(header.to_str().ok()?));
+    let start = response.chunk().await.ok().flatten().unwrap_or_default();
+    let body = quoted(&String::from_utf8_lossy(&start));
+    let is_busy = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
+    let cause = if is_busy {
+        Cause::Transient
+    } else {
+        Cause::Permanent
     };
+    Err(Undelivered {
+        failure: Failure::new(format!("{origin} answered {status}: {body}")).caused_by(cause),
+        retry_after,
+    })
+}
+
+fn client_for(url: &Url) -> reqwest::Result<Client> {
+    // A redirect could lead past the policy's `allow.http`.
     let mut client = Client::builder()
         .redirect(reqwest::redirect::Policy::none())
         .user_agent(concat!("airlock/", env!("CARGO_PKG_VERSION")));
+    // Plain HTTP needs no certificates, so the system's are not loaded.
     if url.scheme() == "http" {
         client = client.tls_certs_only([]);
     }
-    let mut response = fill(
-        client
-            .build()
-            .map_err(unreachable)?
-            .request(method, url.clone()),
-    )
-    .send()
-    .await
-    .map_err(unreachable)?;
-    if response.status().is_success() {
-        return Ok(());
+    client.build()
+}
+
+fn not_reached(origin: &str, error: reqwest::Error) -> Failure {
+    let error = error.without_url();
+    let mut root: &dyn std::error::Error = &error;
+    while let Some(source) = root.source() {
+        root = source;
     }
-    let status = response.status();
-    let retry_after = response
-        .headers()
-        .get(RETRY_AFTER)
-        .and_then(|header| wait_of(header.to_str().ok()?));
-    let start = response.chunk().await.ok().flatten().unwrap_or_default();
-    let failure = Failure::new(format!(
-        "{origin} answered {status}: {}",
-        quoted(&String::from_utf8_lossy(&start))
-    ));
-    let is_busy = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
-    Err(Undelivered {
-        failure: failure.caused_by(if is_busy {
-            Cause::Transient
-        } else {
-            Cause::Permanent
-        }),
-        retry_after,
-    })
+    Failure::new(format!("{origin} was not reached: {root}"))
 }
 
 /// `Retry-After` is a number of seconds, or a date.
