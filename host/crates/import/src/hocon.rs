@@ -43,14 +43,15 @@ fn string(text: &str) -> String {
     let Some((before, name, after)) = split_at_variable(text) else {
         return Json::from(text).to_string();
     };
-    let part = |part: &str| {
-        if part.is_empty() {
-            String::new()
-        } else {
-            string(part)
-        }
-    };
-    format!("{}${{{name}}}{}", part(before), part(after))
+    format!("{}${{{name}}}{}", unless_empty(before), unless_empty(after))
+}
+
+fn unless_empty(text: &str) -> String {
+    if text.is_empty() {
+        String::new()
+    } else {
+        string(text)
+    }
 }
 
 fn key(name: &str) -> String {
