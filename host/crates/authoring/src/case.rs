@@ -29,30 +29,52 @@ pub struct Case {
 }
 
 fn read_grants(stated: &GrantSettings, folder: &Path) -> Grants {
-    let folders = |names: &[Located<String>]| {
-        names
-            .iter()
-            .map(|name| Folder {
-                name: name.value.clone(),
-                path: folder.join(&name.value),
-            })
-            .collect()
-    };
     Grants {
-        columns: stated
-            .columns
-            .as_ref()
-            .map(|columns| columns.iter().map(|column| column.value.clone()).collect()),
-        read: folders(&stated.read),
-        write: folders(&stated.write),
-        http: stated
-            .http
-            .iter()
-            .map(|origin| origin.value.clone())
-            .collect(),
+        columns: stated.columns.as_deref().map(values_of),
+        read: folders_in(folder, &stated.read),
+        write: folders_in(folder, &stated.write),
+        http: values_of(&stated.http),
         clock: stated.clock,
         random: stated.random,
     }
+}
+
+fn values_of<T: Clone>(stated: &[Located<T>]) -> Vec<T> {
+    stated.iter().map(|each| each.value.clone()).collect()
+}
+
+fn folders_in(base: &Path, names: &[Located<String>]) -> Vec<Folder> {
+    let folders = names.iter().map(|name| Folder {
+        name: name.value.clone(),
+        path: base.join(&name.value),
+    });
+    folders.collect()
+}
+
+/// The folder whose `tests.conf` is for the component at `path`. It is not if the folder is the
+/// project of another component.
+fn folder_with_cases(path: &Path, author: Author) -> Option<&Path> {
+    let folder = path.parent().filter(|folder| folder.join(FILE).is_file())?;
+    match Project::read_by(folder, author) {
+        Ok(project) if project.output().file_name() != path.file_name() => None,
+        _ => Some(folder),
+    }
+}
+
+/// The main input, and then the side inputs.
+fn read_tables(keys: &mut Keys<'_>, module: &Module) -> Vec<RecordBatch> {
+    let declared = match keys.get("input_schema") {
+        Some(value) => Contract::read(value, keys.faults()),
+        None => module.manifest().input_schema.clone().unwrap_or_default(),
+    };
+    let main = keys.required("input", |value| read_table(value, &declared));
+    let sides = keys.optional("side_inputs", |value| {
+        let sides = value.list()?.into_iter();
+        sides
+            .map(|side| read_table(side, &Contract::default()))
+            .collect::<Result<Vec<_>, _>>()
+    });
+    main.into_iter().chain(sides.unwrap_or_default()).collect()
 }
 
 fn read_limits(stated: LimitSettings) -> Limits {
@@ -124,42 +146,21 @@ impl Case {
         author: Author,
     ) -> Result<Vec<Self>, Faults> {
         let faults = Faults::default();
-        let examples = module
-            .manifest()
-            .examples
-            .iter()
-            .map(|example| Value::from_json(example, &Origin::named("its manifest")));
-        // A component does not get to grant itself anything.
-        let mut cases: Vec<Self> = examples
-            .filter_map(|example| {
-                Self::read(
-                    &mut Keys::new(&example, "an example", &faults),
-                    module,
-                    None,
-                )
-            })
-            .collect();
-        let is_its_own = |folder: &&Path| {
-            Project::read_by(folder, author).ok().is_none_or(|project| {
-                project.output().file_name() == path.and_then(Path::file_name)
-            })
-        };
-        if let Some(folder) = path
-            .and_then(Path::parent)
-            .filter(|folder| folder.join(FILE).is_file())
-            .filter(is_its_own)
-        {
-            let document = author.read(folder, FILE)?;
+        let mut cases = Vec::new();
+        for example in &module.manifest().examples {
+            let example = Value::from_json(example, &Origin::named("its manifest"));
+            let mut keys = Keys::new(&example, "an example", &faults);
+            // With no folder, a case has no grants: a component does not get to grant itself anything.
+            cases.extend(Self::read(&mut keys, module, None));
+        }
+        if let Some(path) = path.and_then(|path| folder_with_cases(path, author)) {
+            let document = author.read(path, FILE)?;
             let mut keys = Keys::new(&document.root, FILE, &faults);
-            document
-                .referenced
-                .iter()
-                .for_each(|free| _ = keys.get(free));
+            for free in &document.referenced {
+                keys.get(free);
+            }
             keys.need("cases");
-            let folder = CaseFolder {
-                path: folder,
-                author,
-            };
+            let folder = CaseFolder { path, author };
             cases.extend(keys.each("cases", |keys| Self::read(keys, module, Some(folder))));
         }
         faults.into_result(Some(cases))
@@ -167,7 +168,6 @@ impl Case {
 
     fn read(keys: &mut Keys<'_>, module: &Module, folder: Option<CaseFolder<'_>>) -> Option<Self> {
         let manifest = module.manifest();
-        let faults = keys.faults();
         let config = keys
             .get("config")
             .cloned()
@@ -203,26 +203,7 @@ impl Case {
                 inputs.file = read_bytes(keys, "file", folder).unwrap_or_default().into()
             }
             Kind::Hook => inputs.event = keys.need("event").map(Value::to_json).unwrap_or_default(),
-            Kind::Transformation | Kind::Sink => {
-                let declared = keys
-                    .get("input_schema")
-                    .map(|value| Contract::read(value, faults))
-                    .or(manifest.input_schema.clone())
-                    .unwrap_or_default();
-                inputs
-                    .tables
-                    .extend(keys.required("input", |value| read_table(value, &declared)));
-                let sides = |value: &Value| {
-                    value
-                        .list()?
-                        .into_iter()
-                        .map(|side| read_table(side, &Contract::default()))
-                        .collect::<Result<Vec<_>, _>>()
-                };
-                inputs
-                    .tables
-                    .extend(keys.optional("side_inputs", sides).unwrap_or_default());
-            }
+            Kind::Transformation | Kind::Sink => inputs.tables = read_tables(keys, module),
         }
         match manifest.kind {
             Kind::Source | Kind::Transformation if error.is_none() => {

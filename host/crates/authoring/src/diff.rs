@@ -126,80 +126,87 @@ fn listed<'a>(schema: &'a Json, keyword: &str) -> Vec<&'a Json> {
 
 /// Every config that the `old` schema accepted, the `new` one must.
 fn config(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
-    let options = |schema: &'_ Json| {
-        [listed(schema, "anyOf"), listed(schema, "oneOf")]
-            .concat()
-            .into_iter()
-            .cloned()
-            .collect::<Vec<_>>()
-    };
-    let old_options = options(old);
-    let new_options = options(new);
-    if !old_options.is_empty() {
-        return old_options
-            .iter()
-            .for_each(|option| config(option, new, path, changes));
-    } else if !new_options.is_empty() {
-        let attempts = new_options.iter().map(|option| {
-            let mut found = Vec::new();
-            config(old, option, path, &mut found);
-            found
-        });
-        return changes.extend(attempts.min_by_key(Vec::len).unwrap_or_default());
+    // Each alternative that was accepted must still be.
+    let old_alternatives = alternatives(old);
+    if !old_alternatives.is_empty() {
+        for alternative in old_alternatives {
+            config(alternative, new, path, changes);
+        }
+        return;
     }
-    let types = listed(new, "type");
-    let values = [listed(new, "enum"), listed(new, "const")].concat();
-    let still_typed = |kind: &&Json| {
-        types.is_empty()
-            || types.contains(kind)
-            || (*kind == "integer" && types.iter().any(|kind| *kind == "number"))
-            || *kind == "null"
-    };
-    changes.extend(
-        listed(old, "type")
-            .into_iter()
-            .filter(|kind| !still_typed(kind))
-            .map(|kind| format!("{path}: it may no longer be of type {kind}")),
-    );
-    let old_values = [listed(old, "enum"), listed(old, "const")].concat();
-    changes.extend(
-        old_values
-            .iter()
-            .filter(|value| !values.is_empty() && !values.contains(value))
-            .map(|value| format!("{path}: the value {value} is gone")),
-    );
-    let bound = |schema: &Json, keyword: &str, sign: f64| {
-        schema[keyword]
-            .as_f64()
-            .map_or(f64::NEG_INFINITY, |bound| bound * sign)
-    };
-    if (old_values.is_empty() && !values.is_empty())
-        || [("minimum", 1.0), ("maximum", -1.0)]
-            .into_iter()
-            .any(|(keyword, sign)| bound(new, keyword, sign) > bound(old, keyword, sign))
-    {
+    // It is enough that one of the new ones accepts it. The nearest tells what is wrong.
+    let attempts = alternatives(new).into_iter().map(|alternative| {
+        let mut found = Vec::new();
+        config(old, alternative, path, &mut found);
+        found
+    });
+    if let Some(fewest) = attempts.min_by_key(Vec::len) {
+        return changes.extend(fewest);
+    }
+    narrowed_values(old, new, path, changes);
+    changed_keys(old, new, path, changes);
+    for keyword in ["items", "additionalProperties"] {
+        if old[keyword].is_object() {
+            config(&old[keyword], &new[keyword], &format!("{path}[]"), changes);
+        }
+    }
+}
+
+fn alternatives(schema: &Json) -> Vec<&Json> {
+    [listed(schema, "anyOf"), listed(schema, "oneOf")].concat()
+}
+
+/// Empty if the schema does not list its values.
+fn listed_values(schema: &Json) -> Vec<&Json> {
+    [listed(schema, "enum"), listed(schema, "const")].concat()
+}
+
+fn accepts_type(schema: &Json, kind: &Json) -> bool {
+    let types = listed(schema, "type");
+    let is_a_number = kind == "integer" && types.iter().any(|own| *own == "number");
+    types.is_empty() || types.contains(&kind) || is_a_number || kind == "null"
+}
+
+fn minimum(schema: &Json) -> f64 {
+    schema["minimum"].as_f64().unwrap_or(f64::NEG_INFINITY)
+}
+
+fn maximum(schema: &Json) -> f64 {
+    schema["maximum"].as_f64().unwrap_or(f64::INFINITY)
+}
+
+fn narrowed_values(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
+    for kind in listed(old, "type") {
+        if !accepts_type(new, kind) {
+            changes.push(format!("{path}: it may no longer be of type {kind}"));
+        }
+    }
+    let old_values = listed_values(old);
+    let new_values = listed_values(new);
+    for value in &old_values {
+        if !new_values.is_empty() && !new_values.contains(value) {
+            changes.push(format!("{path}: the value {value} is gone"));
+        }
+    }
+    let is_newly_listed = old_values.is_empty() && !new_values.is_empty();
+    if is_newly_listed || minimum(new) > minimum(old) || maximum(new) < maximum(old) {
         changes.push(format!("{path}: fewer values are accepted"));
     }
-    let newly_required = listed(new, "required")
-        .into_iter()
-        .filter(|key| !listed(old, "required").contains(key));
-    changes.extend(
-        newly_required
-            .filter_map(Json::as_str)
-            .map(|key| format!("{path}: `{key}` is now required")),
-    );
+}
+
+fn changed_keys(old: &Json, new: &Json, path: &str, changes: &mut Vec<String>) {
+    let required_before = listed(old, "required");
+    for key in listed(new, "required") {
+        if let Some(name) = key.as_str().filter(|_| !required_before.contains(&key)) {
+            changes.push(format!("{path}: `{name}` is now required"));
+        }
+    }
     for (key, was) in old["properties"].as_object().into_iter().flatten() {
         match new["properties"].get(key) {
             Some(now) => config(was, now, &format!("{path}.{key}"), changes),
             None if new.is_null() || new["additionalProperties"] == true => {}
             None => changes.push(format!("{path}: `{key}` is gone")),
         }
-    }
-    for keyword in ["items", "additionalProperties"]
-        .into_iter()
-        .filter(|keyword| old[keyword].is_object())
-    {
-        config(&old[keyword], &new[keyword], &format!("{path}[]"), changes);
     }
 }
 

@@ -105,66 +105,61 @@ impl Inputs {
         pace: Pace,
         out: mpsc::Sender<Emitted>,
     ) -> Result<(), Error> {
-        let open = async || {
-            let mut instance =
-                Instance::open(plan, plan.config(), 0, Arc::new(Unlimited), &out).await?;
-            for (input, side) in self.tables.iter().enumerate().skip(1) {
-                instance.process(input, side, 0, &out).await?;
-            }
-            Ok::<_, Error>(instance)
-        };
-        let mut instance = open().await?;
+        let mut instance = self.open_instance(plan, &out).await?;
         match (plan.module().manifest().kind, self.tables.first()) {
             (Kind::Source, _) => instance.read(self.input_file(), &out).await?,
             (Kind::Hook, _) | (_, None) => instance.notify(&self.event, &out).await?,
             (_, Some(main)) => {
                 let main = in_order(main, plan)?;
-                let size = if let Pace::Batches(size) | Pace::Instances(size) = pace {
-                    size
-                } else {
-                    usize::MAX
+                let size = match pace {
+                    Pace::Batches(size) | Pace::Instances(size) => size,
+                    _ => usize::MAX,
                 };
+                // An input with no rows is still one batch.
                 for start in (0..main.num_rows().max(1)).step_by(size) {
                     if start > 0 && matches!(pace, Pace::Instances(_)) {
-                        std::mem::replace(&mut instance, open().await?)
-                            .finish(&out)
-                            .await?;
+                        let next = self.open_instance(plan, &out).await?;
+                        std::mem::replace(&mut instance, next).finish(&out).await?;
                     }
-                    instance
-                        .process(
-                            0,
-                            &main.slice(start, size.min(main.num_rows() - start)),
-                            start as u64,
-                            &out,
-                        )
-                        .await?;
+                    let batch = main.slice(start, size.min(main.num_rows() - start));
+                    instance.process(0, &batch, start as u64, &out).await?;
                 }
             }
         }
         instance.finish(&out).await
     }
+
+    /// An instance that has had its side inputs.
+    async fn open_instance(
+        &self,
+        plan: &Arc<Plan>,
+        out: &mpsc::Sender<Emitted>,
+    ) -> Result<Instance, Error> {
+        let mut instance = Instance::open(plan, plan.config(), 0, Arc::new(Unlimited), out).await?;
+        for (input, side) in self.tables.iter().enumerate().skip(1) {
+            instance.process(input, side, 0, out).await?;
+        }
+        Ok(instance)
+    }
 }
 
 /// As the engine would sort it: ties keep their order.
 fn in_order(batch: &RecordBatch, plan: &Plan) -> Result<RecordBatch, Error> {
-    let key = |key: airlock_sandbox::SortKey| {
-        Some(SortColumn {
-            values: Arc::clone(batch.column_by_name(&key.column)?),
-            options: Some(SortOptions {
-                descending: key.descending,
-                nulls_first: false,
-            }),
-        })
-    };
-    let position = SortColumn {
+    let mut keys = Vec::new();
+    for key in plan.order() {
+        let options = SortOptions {
+            descending: key.descending,
+            nulls_first: false,
+        };
+        keys.extend(batch.column_by_name(&key.column).map(|values| SortColumn {
+            values: Arc::clone(values),
+            options: Some(options),
+        }));
+    }
+    // Ties keep their order, as they do in a run.
+    keys.push(SortColumn {
         values: Arc::new(UInt32Array::from_iter_values(0..batch.num_rows() as u32)),
         options: None,
-    };
-    let keys: Vec<SortColumn> = plan
-        .order()
-        .into_iter()
-        .filter_map(key)
-        .chain([position])
-        .collect();
+    });
     Ok(take_record_batch(batch, &lexsort_to_indices(&keys, None)?)?)
 }

@@ -84,14 +84,11 @@ fn value(field: &Field, flavour: Flavour, row: usize, depth: usize) -> Json {
             .collect(),
         DataType::Struct(fields) => object(fields, flavour, row, depth + 1),
         DataType::Map(entry, _) if let DataType::Struct(pair) = entry.data_type() => {
-            let key = |index| {
-                Some(ordinary(pair[0].data_type(), index))
-                    .map(|key| key.as_str().map_or(key.to_string(), str::to_owned))
-                    .unwrap_or_default()
-            };
-            items
-                .map(|index| (key(index), value(&pair[1], flavour, row + index, depth + 1)))
-                .collect()
+            let keys = items
+                .clone()
+                .map(|index| map_key(pair[0].data_type(), index));
+            let values = items.map(|index| value(&pair[1], flavour, row + index, depth + 1));
+            keys.zip(values).collect()
         }
         scalar if flavour == Flavour::Extremes => extremes(scalar)
             .into_iter()
@@ -125,4 +122,12 @@ pub(crate) fn generate(
         },
         Tz::UTC,
     )
+}
+
+/// In JSON, a key of any type is text.
+fn map_key(data_type: &DataType, index: usize) -> String {
+    match ordinary(data_type, index) {
+        Json::String(text) => text,
+        other => other.to_string(),
+    }
 }

@@ -10,11 +10,6 @@ use serde_json::{Value as Json, json};
 /// A component's manifest, contracts, files, imports and digest.
 pub fn inspect(module: &Module, bundle: &Bundle) -> Json {
     let manifest = module.manifest();
-    let contract = |contract: &Option<Contract>| {
-        contract
-            .as_ref()
-            .map(|contract| json!({"fields": describe_fields(&contract.fields)}))
-    };
     json!({
         "name": manifest.name,
         "version": manifest.version,
@@ -27,8 +22,8 @@ pub fn inspect(module: &Module, bundle: &Bundle) -> Json {
         "has_signature": bundle.signature.is_some(),
         "imports": module.imports(),
         "files": files(module),
-        "input_schema": contract(&manifest.input_schema),
-        "output_schema": contract(&manifest.output_schema),
+        "input_schema": manifest.input_schema.as_ref().map(contract_json),
+        "output_schema": manifest.output_schema.as_ref().map(contract_json),
         "config_schema": manifest.config_schema,
     })
 }
@@ -85,7 +80,7 @@ fn plain(value: &Json) -> String {
 
 /// What [`inspect`] found, for people.
 pub fn inspection_text(facts: &Json) -> String {
-    let lines = [
+    const HEAD: [&str; 9] = [
         "name",
         "version",
         "kind",
@@ -95,41 +90,50 @@ pub fn inspection_text(facts: &Json) -> String {
         "powers",
         "vetted",
         "has_signature",
-    ]
-    .map(|key| format!("{key:14}{}\n", plain(&facts[key])));
-    let schema = &facts["config_schema"];
-    let is_required = |key: &str| {
-        schema["required"]
-            .as_array()
-            .is_some_and(|required| required.iter().any(|name| name == key))
-    };
-    let keys = schema["properties"].as_object().into_iter().flatten();
-    let keys = keys.map(|(key, about)| {
-        [
-            key.clone(),
-            plain(&about["type"]),
-            if is_required(key) { "required" } else { "" }.into(),
-            plain(&about["description"]),
-        ]
-    });
-    let contract = |key: &str| match facts[key]["fields"].as_array() {
-        Some(fields) => text_table(
-            ["column", "type", "nullable"],
-            fields
-                .iter()
-                .map(|field| ["name", "type", "nullable"].map(|part| plain(&field[part]))),
-        ),
-        None => "it follows from the config".into(),
-    };
+    ];
+    let mut text = String::new();
+    for key in HEAD {
+        text += &format!("{key:14}{}\n", plain(&facts[key]));
+    }
     let sections = [
-        ("config", text_table(["key", "type", "", ""], keys)),
-        ("input contract", contract("input_schema")),
-        ("output contract", contract("output_schema")),
+        ("config", config_text(&facts["config_schema"])),
+        ("input contract", contract_text(&facts["input_schema"])),
+        ("output contract", contract_text(&facts["output_schema"])),
         ("files", files_text(&facts["files"])),
         ("imports", plain(&facts["imports"]).replace(", ", "\n")),
     ];
-    lines.concat()
-        + &sections
-            .map(|(title, body)| format!("\n{title}\n  {}\n", body.replace('\n', "\n  ")))
-            .concat()
+    for (title, body) in sections {
+        text += &format!("\n{title}\n  {}\n", body.replace('\n', "\n  "));
+    }
+    text
+}
+
+fn contract_json(contract: &Contract) -> Json {
+    json!({"fields": describe_fields(&contract.fields)})
+}
+
+fn config_text(schema: &Json) -> String {
+    let required = schema["required"].as_array().cloned().unwrap_or_default();
+    let mut rows = Vec::new();
+    for (key, about) in schema["properties"].as_object().into_iter().flatten() {
+        let is_required = required.iter().any(|name| name == key);
+        let mark = if is_required { "required" } else { "" };
+        rows.push([
+            key.clone(),
+            plain(&about["type"]),
+            mark.into(),
+            plain(&about["description"]),
+        ]);
+    }
+    text_table(["key", "type", "", ""], rows)
+}
+
+fn contract_text(contract: &Json) -> String {
+    let Some(fields) = contract["fields"].as_array() else {
+        return "it follows from the config".into();
+    };
+    let rows = fields
+        .iter()
+        .map(|field| ["name", "type", "nullable"].map(|part| plain(&field[part])));
+    text_table(["column", "type", "nullable"], rows)
 }

@@ -2,10 +2,13 @@
 
 use std::path::Path;
 
+use airlock_contract::{Mismatch, parse_type};
 use airlock_distribution::{Outcome as Verdict, Trial};
 use airlock_hocon::{Origin, Value};
 use airlock_sandbox::{Error, Folder, Grants, Kind, Limits, Module, Power, Run};
+use arrow::array::RecordBatch;
 use arrow::datatypes::Fields;
+use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
 use crate::Case;
 use crate::drive::{Inputs, Outcome, Pace};
@@ -76,29 +79,29 @@ pub async fn vet(module: &Module, cases: &[Case]) -> Vec<Trial> {
 
 /// Each power that it declares, on nothing: an empty folder, and an origin that is never looked up, as any other is refused first.
 fn harmless_grants(module: &Module, scratch: Option<&Path>) -> Grants {
-    let has = |power| module.manifest().powers.contains(&power);
-    let folder = |power| {
-        scratch
-            .filter(|_| has(power))
-            .map(|path| Folder {
-                name: "scratch".into(),
-                path: path.to_owned(),
-            })
-            .into_iter()
-            .collect()
+    let powers = &module.manifest().powers;
+    let mut grants = Grants {
+        clock: powers.contains(&Power::Clock),
+        random: powers.contains(&Power::Random),
+        ..Grants::default()
     };
-    // A URL of this scheme has an origin that equals no other.
-    let nowhere = has(Power::Http)
-        .then(|| "vetting:nowhere".parse().ok())
-        .flatten();
-    Grants {
-        columns: None,
-        read: folder(Power::Read),
-        write: folder(Power::Write),
-        http: nowhere.into_iter().collect(),
-        clock: has(Power::Clock),
-        random: has(Power::Random),
+    let folder = scratch.map(|path| Folder {
+        name: "scratch".into(),
+        path: path.to_owned(),
+    });
+    if powers.contains(&Power::Read) {
+        grants.read.extend(folder.clone());
     }
+    if powers.contains(&Power::Write) {
+        grants.write.extend(folder);
+    }
+    // A URL of this scheme has an origin that equals no other.
+    if powers.contains(&Power::Http)
+        && let Ok(nowhere) = "vetting:nowhere".parse()
+    {
+        grants.http.push(nowhere);
+    }
+    grants
 }
 
 impl Vetter<'_> {
@@ -234,51 +237,16 @@ impl Vetter<'_> {
                 }),
                 Some(main),
             ) => {
-                let field = |difference: &airlock_contract::Difference| {
-                    arrow::datatypes::Field::new(
-                        &difference.column,
-                        airlock_contract::parse_type(&difference.expected)
-                            .unwrap_or(arrow::datatypes::DataType::Utf8),
-                        true,
-                    )
-                };
-                let fields: Fields = main
-                    .schema_ref()
-                    .fields()
-                    .iter()
-                    .map(|field| field.as_ref().clone())
-                    .chain(mismatch.0.iter().map(field))
-                    .collect();
-                seed.tables[0] = arrow::array::RecordBatch::new_empty(
-                    arrow::datatypes::Schema::new(fields).into(),
-                );
+                seed.tables[0] = with_missing_columns(main, &mismatch);
                 seed.plan(self.module).await?
             }
             (planned, _) => planned?,
         };
-        let own = self
-            .module
-            .manifest()
-            .input_schema
-            .as_ref()
-            .map(|contract| &contract.fields);
-        let declared = |field: &arrow::datatypes::FieldRef| {
-            let stated = [own, Some(plan.reads(0).fields())]
-                .into_iter()
-                .flatten()
-                .filter_map(|fields| fields.find(field.name()));
-            stated
-                .map(|(_, stated)| stated)
-                .min_by_key(|stated| stated.is_nullable())
-                .unwrap_or(field)
-                .clone()
-        };
-        Ok(seed.tables[0]
-            .schema_ref()
-            .fields()
-            .iter()
-            .map(declared)
-            .collect())
+        let own = self.module.manifest().input_schema.as_ref();
+        let mut contracts = Vec::from_iter(own.map(|contract| &contract.fields));
+        contracts.push(plan.reads(0).fields());
+        let columns = seed.tables[0].schema_ref().fields().iter();
+        Ok(columns.map(|field| strictest(field, &contracts)).collect())
     }
 
     async fn generated(&mut self, seed: &Inputs) {
@@ -436,4 +404,25 @@ impl Vetter<'_> {
             Err(error) => self.note(name, Verdict::Failed, format!("with {change}, {error}")),
         }
     }
+}
+
+/// No rows, in the columns of `batch` and those that `mismatch` misses in it.
+fn with_missing_columns(batch: &RecordBatch, mismatch: &Mismatch) -> RecordBatch {
+    let mut fields = batch.schema_ref().fields().to_vec();
+    for difference in &mismatch.0 {
+        let data_type = parse_type(&difference.expected).unwrap_or(DataType::Utf8);
+        fields.push(Field::new(&difference.column, data_type, true).into());
+    }
+    RecordBatch::new_empty(Schema::new(fields).into())
+}
+
+/// `field` as `contracts` state it. One that forbids nulls wins.
+fn strictest(field: &FieldRef, contracts: &[&Fields]) -> FieldRef {
+    let stated = contracts
+        .iter()
+        .filter_map(|fields| Some(fields.find(field.name())?.1));
+    stated
+        .min_by_key(|stated| stated.is_nullable())
+        .unwrap_or(field)
+        .clone()
 }

@@ -30,26 +30,26 @@ pub(super) fn is_source(file: &ProjectFile) -> bool {
 fn clang(work: &Path) -> Result<PathBuf> {
     let probe = work.join("probe.c");
     std::fs::write(&probe, "#include <stdlib.h>\n")?;
-    let from_sdk =
-        std::env::var_os("WASI_SDK_PATH").map(|folder| Path::new(&folder).join("bin/clang"));
-    let mut candidates = from_sdk.into_iter().chain(["clang".into()]).chain(
+    let mut candidates = Vec::new();
+    if let Some(sdk) = std::env::var_os("WASI_SDK_PATH") {
+        candidates.push(Path::new(&sdk).join("bin/clang"));
+    }
+    candidates.push("clang".into());
+    candidates.extend(
         (16..=24)
             .rev()
-            .map(|version| format!("clang-{version}").into()),
+            .map(|version| PathBuf::from(format!("clang-{version}"))),
     );
-    let works = |clang: &PathBuf| {
-        answer(
-            Command::new(clang)
-                .args(LINK)
-                .arg(&probe)
-                .arg("-o")
-                .arg(work.join("probe.wasm")),
-        )
-        .is_some()
-    };
-    candidates
-        .find(works)
-        .with_context(|| format!("no Clang here can compile to WebAssembly; {NEEDS}"))
+    // A Clang may lack the linker or the libraries, which only a whole build shows.
+    let found = candidates.into_iter().find(|clang| can_link(clang, &probe));
+    found.with_context(|| format!("no Clang here can compile to WebAssembly; {NEEDS}"))
+}
+
+fn can_link(clang: &Path, source: &Path) -> bool {
+    let mut command = Command::new(clang);
+    command.args(LINK).arg(source);
+    command.arg("-o").arg(source.with_extension("wasm"));
+    answer(&mut command).is_some()
 }
 
 /// Fails unless `clang` finds C++'s headers for WASI.

@@ -33,38 +33,39 @@ fn printed(rustc: &str, arguments: &[&str]) -> Option<PathBuf> {
 /// `cargo build` and its compiler flags: with rustup's target where that is installed, or else with a toolchain that
 /// has the source of `std` and builds it.
 fn cargo() -> Result<(Command, Vec<String>)> {
-    if printed("rustc", &["target-libdir", "--target", TARGET])
-        .is_some_and(|folder| folder.is_dir())
-    {
+    let prebuilt = printed("rustc", &["target-libdir", "--target", TARGET]);
+    if prebuilt.is_some_and(|folder| folder.is_dir()) {
         let mut cargo = Command::new("cargo");
         cargo.arg("build");
         return Ok((cargo, Vec::new()));
     }
-    let has_source = |rustc: &&str| {
-        printed(rustc, &["sysroot"]).is_some_and(|root| {
-            root.join("lib/rustlib/src/rust/library/Cargo.lock")
-                .exists()
-        })
-    };
+    // Without the target, the standard library is built from its source.
     let rustc = ["rustc", "/usr/bin/rustc"]
         .into_iter()
-        .find(has_source)
-        .with_context(|| format!("Rust cannot compile to WebAssembly here; {NEEDS}"))?;
+        .find(|rustc| has_std_source(rustc));
+    let rustc =
+        rustc.with_context(|| format!("Rust cannot compile to WebAssembly here; {NEEDS}"))?;
     let mut cargo = Command::new(rustc.replace("rustc", "cargo"));
     cargo
         .args(["build", "-Zbuild-std=std,panic_abort"])
         .env("RUSTC", rustc)
         .env("RUSTC_BOOTSTRAP", "1");
-    let linker = printed("rustc", &["target-libdir"])
-        .map(|folder| folder.with_file_name("bin").join("rust-lld"))
-        .filter(|linker| linker.exists());
-    Ok((
-        cargo,
-        linker
-            .map(|linker| format!("-Clinker={}", linker.display()))
-            .into_iter()
-            .collect(),
-    ))
+    let mut flags = Vec::new();
+    if let Some(libraries) = printed("rustc", &["target-libdir"]) {
+        let linker = libraries.with_file_name("bin").join("rust-lld");
+        if linker.exists() {
+            flags.push(format!("-Clinker={}", linker.display()));
+        }
+    }
+    Ok((cargo, flags))
+}
+
+fn has_std_source(rustc: &str) -> bool {
+    let root = printed(rustc, &["sysroot"]);
+    root.is_some_and(|root| {
+        root.join("lib/rustlib/src/rust/library/Cargo.lock")
+            .exists()
+    })
 }
 
 /// Panic messages name source files, and should not name this machine's folders.
