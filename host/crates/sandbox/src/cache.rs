@@ -94,16 +94,19 @@ impl Cache {
 
     pub(crate) fn put(&self, digest: &str, code: &[u8]) {
         let entry = self.entry(digest);
-        let replace = |path: &Path, bytes: &[u8]| {
-            let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
-            file.write_all(bytes)?;
-            file.persist(path).map(drop).map_err(io::Error::from)
-        };
+        // The checksum goes first, so that a reader never finds code that lacks one.
         let checksum = crc32fast::hash(code).to_be_bytes();
-        let stored = replace(&entry.with_extension("crc"), &checksum);
-        let stored = stored.and_then(|()| replace(&entry, code));
-        if let Err(error) = stored {
+        let stored = self.replace(&entry.with_extension("crc"), &checksum);
+        if let Err(error) = stored.and_then(|()| self.replace(&entry, code)) {
             tracing::warn!("cannot cache {}: {error}", entry.display());
         }
+    }
+
+    /// Other processes see the old bytes or the new, never a part.
+    fn replace(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
+        file.write_all(bytes)?;
+        file.persist(path)?;
+        Ok(())
     }
 }

@@ -232,9 +232,10 @@ impl Call {
         parents: Vec<u32>,
         mut charge: Charge,
     ) -> Result<(), Error> {
-        let spelled_out = columns.weight.saturating_sub(columns.size);
-        self.spend(spelled_out)?;
-        charge.grow(spelled_out as usize)?;
+        // The message itself has been counted. This is what expanding its dictionaries and views adds.
+        let expansion = columns.weight.saturating_sub(columns.size);
+        self.spend(expansion)?;
+        charge.grow(expansion as usize)?;
         let rows = columns.rows;
         let first = self.rows as usize;
         self.rows += rows as u64;
@@ -260,16 +261,14 @@ impl Call {
         }
         let parents = self.without_rejected(parents, &mut made)?;
         let carried = self.carry(&parents, &mut charge)?;
-        let column = |place: &Place| match place {
+        if parents.is_empty() {
+            return Ok(());
+        }
+        let output = self.plan.places.iter().map(|place| match place {
             Place::Made(index) => Arc::clone(&made[*index]),
             Place::Carried(index) => Arc::clone(&carried[index]),
-        };
-        if parents.is_empty() {
-            Ok(())
-        } else {
-            self.pass_on(self.plan.places.iter().map(column).collect(), parents.len())
-                .await
-        }
+        });
+        self.pass_on(output.collect(), parents.len()).await
     }
 
     fn miscounted(&self) -> Error {
@@ -287,15 +286,12 @@ impl Call {
     ) -> Result<Vec<u32>, Error> {
         let count = self.answered.len();
         for parent in &parents {
-            let outside = || {
-                broke(format!(
+            let Some(is_answered) = self.answered.get_mut(*parent as usize) else {
+                return Err(broke(format!(
                     "it gave row {parent} as a parent, in a batch of {count}"
-                ))
+                )));
             };
-            *self
-                .answered
-                .get_mut(*parent as usize)
-                .ok_or_else(outside)? = true;
+            *is_answered = true;
         }
         if !self.rejected.is_empty() {
             let kept: BooleanArray = parents
@@ -316,48 +312,36 @@ impl Call {
         parents: &[u32],
         charge: &mut Charge,
     ) -> Result<BTreeMap<usize, ArrayRef>, Error> {
-        let (Some((input, _)), Some(first)) = (self.input.clone(), parents.first()) else {
+        let (Some((input, _)), Some(&first)) = (self.input.clone(), parents.first()) else {
             return Ok(BTreeMap::new());
         };
-        let carried = |place: &Place| {
+        let mut columns = BTreeMap::new();
+        for place in &self.plan.places {
             if let Place::Carried(index) = place {
-                Some((*index, input.column(*index)))
-            } else {
-                None
+                columns.insert(*index, Arc::clone(input.column(*index)));
             }
-        };
-        let columns: Vec<(usize, &ArrayRef)> =
-            self.plan.places.iter().filter_map(carried).collect();
-        if parents
+        }
+        let are_consecutive = parents
             .iter()
-            .zip(*first..)
-            .all(|(parent, next)| *parent == next)
-        {
-            return Ok(columns
-                .iter()
-                .map(|(index, column)| (*index, column.slice(*first as usize, parents.len())))
-                .collect());
+            .zip(first..)
+            .all(|(parent, next)| *parent == next);
+        if are_consecutive {
+            for column in columns.values_mut() {
+                *column = column.slice(first as usize, parents.len());
+            }
+            return Ok(columns);
         }
         // Each repetition of a row is the guest's output, though the host makes it.
         if !parents.is_sorted_by(|earlier, later| earlier < later) {
-            let row_weight = |row| {
-                columns
-                    .iter()
-                    .map(|(_, column)| weight(column, row..row + 1, u64::MAX))
-                    .sum::<u64>()
-            };
-            let weights: Vec<u64> = (0..input.num_rows()).map(row_weight).collect();
-            let bytes = parents.iter().fold(0u64, |sum, parent| {
-                sum.saturating_add(weights[*parent as usize])
-            });
+            let bytes = weight_of_rows(&columns, input.num_rows(), parents);
             self.spend(bytes)?;
             charge.grow(bytes as usize)?;
         }
         let indices = UInt32Array::from(parents.to_vec());
-        columns
-            .iter()
-            .map(|(index, column)| Ok((*index, take(column, &indices, None)?)))
-            .collect()
+        for column in columns.values_mut() {
+            *column = take(column, &indices, None)?;
+        }
+        Ok(columns)
     }
 
     async fn pass_on(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<(), Error> {
@@ -461,4 +445,17 @@ fn nulls(schema: &Arc<Schema>, rows: usize) -> Result<RecordBatch, Error> {
         .map(|field| new_null_array(field.data_type(), rows))
         .collect();
     Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
+}
+
+/// The bytes that the `chosen` rows of `columns` will take. Those have `row_count` rows each.
+fn weight_of_rows(columns: &BTreeMap<usize, ArrayRef>, row_count: usize, chosen: &[u32]) -> u64 {
+    // Each row is weighed once, however often it is chosen.
+    let mut weights = vec![0; row_count];
+    for column in columns.values() {
+        for (row, sum) in weights.iter_mut().enumerate() {
+            *sum += weight(column, row..row + 1, u64::MAX);
+        }
+    }
+    let chosen_weights = chosen.iter().map(|row| weights[*row as usize]);
+    chosen_weights.fold(0, u64::saturating_add)
 }

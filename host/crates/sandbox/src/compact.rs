@@ -21,32 +21,27 @@ use arrow::error::Result;
 /// `data_type` without the metadata of its nested fields.
 pub(crate) fn bare(data_type: &DataType) -> DataType {
     use DataType::*;
-    let field = |field: &FieldRef| {
-        Arc::new(Field::new(
-            field.name(),
-            bare(field.data_type()),
-            field.is_nullable(),
-        ))
-    };
     match data_type {
-        List(item) => List(field(item)),
-        LargeList(item) => LargeList(field(item)),
-        ListView(item) => ListView(field(item)),
-        LargeListView(item) => LargeListView(field(item)),
-        FixedSizeList(item, size) => FixedSizeList(field(item), *size),
-        Map(entry, sorted) => Map(field(entry), *sorted),
-        Struct(fields) => Struct(fields.iter().map(field).collect()),
-        Union(fields, mode) => Union(
-            fields
-                .iter()
-                .map(|(id, member)| (id, field(member)))
-                .collect(),
-            *mode,
-        ),
+        List(item) => List(bare_field(item)),
+        LargeList(item) => LargeList(bare_field(item)),
+        ListView(item) => ListView(bare_field(item)),
+        LargeListView(item) => LargeListView(bare_field(item)),
+        FixedSizeList(item, size) => FixedSizeList(bare_field(item), *size),
+        Map(entry, sorted) => Map(bare_field(entry), *sorted),
+        Struct(fields) => Struct(fields.iter().map(bare_field).collect()),
+        Union(fields, mode) => {
+            let members = fields.iter().map(|(id, member)| (id, bare_field(member)));
+            Union(members.collect(), *mode)
+        }
         Dictionary(key, values) => Dictionary(key.clone(), Box::new(bare(values))),
-        RunEndEncoded(ends, values) => RunEndEncoded(field(ends), field(values)),
+        RunEndEncoded(ends, values) => RunEndEncoded(bare_field(ends), bare_field(values)),
         other => other.clone(),
     }
+}
+
+fn bare_field(field: &FieldRef) -> FieldRef {
+    let data_type = bare(field.data_type());
+    Arc::new(Field::new(field.name(), data_type, field.is_nullable()))
 }
 
 /// Flat columns with no nulls are not copied: the writer sends only their slice.
@@ -258,15 +253,12 @@ fn list_view<O: OffsetSizeTrait>(
     valid: &impl Fn(usize) -> bool,
 ) -> Result<Builder> {
     let view = array.as_list_view::<O>();
-    let start = |row: usize| view.offsets()[row].as_usize();
-    let range = |row: usize| {
-        if valid(row) {
-            start(row)..start(row) + view.sizes()[row].as_usize()
-        } else {
-            0..0
-        }
-    };
-    let ranges: Vec<_> = (0..array.len()).map(range).collect();
+    // A null keeps none of the values that may lie under it.
+    let mut ranges = vec![0..0; array.len()];
+    for row in (0..array.len()).filter(|row| valid(*row)) {
+        let start = view.offsets()[row].as_usize();
+        ranges[row] = start..start + view.sizes()[row].as_usize();
+    }
     let offsets = OffsetBuffer::<O>::from_lengths(ranges.iter().map(Range::len))
         .into_inner()
         .slice(0, array.len());

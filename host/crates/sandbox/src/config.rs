@@ -15,51 +15,14 @@ pub(crate) fn conform(config: &Value, schema: &Json) -> Result<Json, Faults> {
 }
 
 fn read(value: &Value, schema: &Json, place: &str, faults: &Faults) -> Json {
-    let listed = |keyword: &str| {
-        schema
-            .get(keyword)
-            .and_then(Json::as_array)
-            .map(Vec::as_slice)
-    };
     if value.is_null() {
         return Json::Null;
     }
-    if let Some(options) = listed("anyOf").or(listed("oneOf")) {
+    if let Some(options) = listed(schema, "anyOf").or(listed(schema, "oneOf")) {
         return first_that_fits(value, options, place, faults);
     }
-    let choices = listed("enum")
-        .or(schema.get("const").map(std::slice::from_ref))
-        .unwrap_or_default();
-    let choices: Vec<(&str, &Json)> = choices
-        .iter()
-        .filter_map(|choice| Some((choice.as_str()?, choice)))
-        .collect();
-    let types: Vec<&str> = listed("type")
-        .unwrap_or(std::slice::from_ref(&schema["type"]))
-        .iter()
-        .filter_map(Json::as_str)
-        .collect();
-    let natural = match value.kind {
-        Kind::Bool(_) => "boolean",
-        Kind::Number(_) => {
-            if types.contains(&"number") {
-                "number"
-            } else {
-                "integer"
-            }
-        }
-        Kind::List(_) => "array",
-        Kind::Object(_) => "object",
-        _ => "string",
-    };
-    let chosen = types
-        .iter()
-        .find(|name| **name == natural)
-        .or(types.iter().find(|name| **name != "null"));
-    let result = match (
-        chosen.copied().unwrap_or_default(),
-        schema["format"].as_str(),
-    ) {
+    let choices = text_choices(schema);
+    let result = match (type_for(value, schema), schema["format"].as_str()) {
         _ if !choices.is_empty() => value.choice(&choices).cloned(),
         ("integer", Some("duration")) => value
             .duration()
@@ -73,24 +36,59 @@ fn read(value: &Value, schema: &Json, place: &str, faults: &Faults) -> Json {
             .and_then(|number| within(value, schema, number).map(|()| number.into())),
         ("string", _) => value.string().map(Json::from),
         ("boolean", _) => value.boolean().map(Json::from),
-        ("array", _) => {
-            let entry = format!("an entry of {place}");
-            value.items().map(|items| {
-                items
-                    .into_iter()
-                    .map(|item| read(item, &schema["items"], &entry, faults))
-                    .collect()
-            })
-        }
+        ("array", _) => array(value, schema, place, faults),
         ("object", _) => Ok(object(value, schema, place, faults)),
         _ => Ok(value.to_json()),
     };
-    faults
-        .keep(result.map_err(|fault| Fault {
-            message: format!("{place}: {}", fault.message),
-            ..fault
-        }))
+    let placed = result.map_err(|fault| Fault {
+        message: format!("{place}: {}", fault.message),
+        ..fault
+    });
+    faults.keep(placed).unwrap_or_default()
+}
+
+fn listed<'a>(schema: &'a Json, keyword: &str) -> Option<&'a [Json]> {
+    Some(schema.get(keyword)?.as_array()?)
+}
+
+/// The texts among the values of `enum` or `const`.
+fn text_choices(schema: &Json) -> Vec<(&str, &Json)> {
+    let constant = schema.get("const").map(std::slice::from_ref);
+    let choices = listed(schema, "enum").or(constant).unwrap_or_default();
+    let texts = choices
+        .iter()
+        .filter_map(|choice| Some((choice.as_str()?, choice)));
+    texts.collect()
+}
+
+/// The one of the schema's types that `value` is to be read as: its own if that is among them, and
+/// else the first. Empty if the schema names none.
+fn type_for<'a>(value: &Value, schema: &'a Json) -> &'a str {
+    let stated = listed(schema, "type").unwrap_or(std::slice::from_ref(&schema["type"]));
+    let types = Vec::from_iter(stated.iter().filter_map(Json::as_str));
+    let own = match value.kind {
+        Kind::Bool(_) => "boolean",
+        Kind::Number(_) if types.contains(&"number") => "number",
+        Kind::Number(_) => "integer",
+        Kind::List(_) => "array",
+        Kind::Object(_) => "object",
+        _ => "string",
+    };
+    if types.contains(&own) {
+        return own;
+    }
+    types
+        .into_iter()
+        .find(|name| *name != "null")
         .unwrap_or_default()
+}
+
+fn array(value: &Value, schema: &Json, place: &str, faults: &Faults) -> Result<Json, Fault> {
+    let entry = format!("an entry of {place}");
+    let items = value.items()?.into_iter();
+    Ok(items
+        .map(|item| read(item, &schema["items"], &entry, faults))
+        .collect())
 }
 
 fn within(value: &Value, schema: &Json, number: f64) -> Result<(), Fault> {
@@ -132,42 +130,29 @@ fn first_that_fits(value: &Value, options: &[Json], place: &str, faults: &Faults
 
 /// Unlike in JSON Schema, a key beyond the listed `properties` is a fault unless `additionalProperties` allows it.
 fn object(value: &Value, schema: &Json, place: &str, faults: &Faults) -> Json {
+    // When it is dropped, `keys` reports the keys that are missing, and those not asked for.
     let mut keys = Keys::new(value, place, faults);
     let properties = schema["properties"].as_object();
     let others = &schema["additionalProperties"];
     if others.is_object() || *others == true || (properties.is_none() && *others != false) {
         keys.allow_others();
     }
-    let required = schema["required"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(Json::as_str);
-    required.for_each(|name| _ = keys.need(name));
-    properties
-        .into_iter()
-        .flat_map(|known| known.keys())
-        .for_each(|name| _ = keys.get(name));
-    let entries = value
-        .object()
-        .into_iter()
-        .flatten()
-        .filter(|(_, entry)| !entry.value.is_null());
-    let member = |name: &str| {
-        properties
-            .and_then(|known| known.get(name))
-            .unwrap_or(others)
-    };
-    Json::Object(
-        entries
-            .map(|(name, entry)| {
-                (
-                    name.clone(),
-                    read(&entry.value, member(name), &format!("`{name}`"), faults),
-                )
-            })
-            .collect(),
-    )
+    let required = listed(schema, "required").unwrap_or_default();
+    for name in required.iter().filter_map(Json::as_str) {
+        keys.need(name);
+    }
+    for (name, _) in properties.into_iter().flatten() {
+        keys.get(name);
+    }
+    let mut members = serde_json::Map::new();
+    for (name, entry) in value.object().into_iter().flatten() {
+        if !entry.value.is_null() {
+            let own_schema = schema["properties"].get(name).unwrap_or(others);
+            let member = read(&entry.value, own_schema, &format!("`{name}`"), faults);
+            members.insert(name.clone(), member);
+        }
+    }
+    Json::Object(members)
 }
 
 #[cfg(test)]

@@ -82,17 +82,15 @@ impl Grants {
 
     /// The grants for exactly the `declared` powers: a signature covers those, so no other may take effect.
     pub(crate) fn narrowed(&self, declared: &BTreeSet<Power>, label: &str) -> Result<Self, Error> {
-        let met = |power: Power| {
-            self.has(power)
-                || (power == Power::Read
-                    && self.has(Power::Write)
-                    && declared.contains(&Power::Write))
-        };
-        let missing: Vec<String> = declared
-            .iter()
-            .filter(|power| !met(**power))
-            .map(|power| format!("`grants.{power}`"))
-            .collect();
+        // A folder that it may write, it may read too.
+        let writes = self.has(Power::Write) && declared.contains(&Power::Write);
+        let mut missing = Vec::new();
+        for &power in declared {
+            let is_met = self.has(power) || (power == Power::Read && writes);
+            if !is_met {
+                missing.push(format!("`grants.{power}`"));
+            }
+        }
         if !missing.is_empty() {
             return Err(Error::Denied(format!(
                 "it needs {}, which the pipeline does not give it",

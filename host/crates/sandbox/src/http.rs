@@ -232,20 +232,12 @@ impl Http {
     }
 
     async fn addresses(&self, name: &str, port: u16) -> Result<Vec<SocketAddr>, Failure> {
-        let listed = |address: &SocketAddr| {
-            let named = |url: &Url| {
-                url.host_str()
-                    .and_then(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().ok())
-            };
-            self.granted.iter().any(|url| {
-                named(url) == Some(address.ip()) && url.port_or_known_default() == Some(port)
-            })
-        };
+        let listed = Vec::from_iter(self.granted.iter().filter_map(literal_address));
         let found = tokio::net::lookup_host((name, port))
             .await
             .map_err(|error| Failure::Unreachable(format!("{name}: {error}")))?;
-        let (allowed, refused): (Vec<_>, Vec<_>) =
-            found.partition(|address| is_public(address.ip()) || listed(address));
+        let (allowed, refused): (Vec<_>, Vec<_>) = found
+            .partition(|address| is_public(address.ip()) || listed.contains(&(address.ip(), port)));
         match refused.first().filter(|_| allowed.is_empty()) {
             Some(private) => Err(denied(format!(
                 "{name} resolves to the private address {private}; to allow that, list the address in `grants.http` too"
@@ -256,14 +248,11 @@ impl Http {
 }
 
 async fn read(mut response: reqwest::Response) -> Result<Response, Failure> {
-    let text = |value: &reqwest::header::HeaderValue| {
-        String::from_utf8_lossy(value.as_bytes()).into_owned()
-    };
-    let headers = response
-        .headers()
-        .iter()
-        .map(|(name, value)| (name.to_string(), text(value)))
-        .collect();
+    let mut headers = Vec::new();
+    for (name, value) in response.headers() {
+        let text = String::from_utf8_lossy(value.as_bytes());
+        headers.push((name.to_string(), text.into_owned()));
+    }
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         if body.len() + chunk.len() > HTTP_BODY {
@@ -296,6 +285,12 @@ fn is_public(address: IpAddr) -> bool {
             !matches!(v6.segments(), [..=0x1fff | 0x4000.. | 0x2002, ..] | [0x2001, ..0x200 | 0xdb8, ..])
         }
     }
+}
+
+/// The address and port of a URL whose host is an IP address.
+fn literal_address(url: &Url) -> Option<(IpAddr, u16)> {
+    let address = url.host_str()?.trim_matches(['[', ']']).parse().ok()?;
+    Some((address, url.port_or_known_default()?))
 }
 
 #[cfg(test)]

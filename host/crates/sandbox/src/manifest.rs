@@ -2,6 +2,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use airlock_contract::Contract;
+use airlock_hocon::Fault;
 use airlock_hocon::{Faults, Keys, Origin, Value};
 use serde_json::Value as Json;
 
@@ -97,52 +98,49 @@ pub(crate) fn read_document<T>(
 
 impl Manifest {
     pub(crate) fn parse(text: &str) -> Result<Self, Error> {
-        read_document("manifest", text, |keys| {
-            let word = |value: &Value| {
-                let fits = |text: &str| {
-                    (1..=100).contains(&text.len())
-                        && text
-                            .bytes()
-                            .all(|b| b.is_ascii_alphanumeric() || b"_-.+".contains(&b))
-                };
-                value.converted("up to 100 letters, digits and `_-.+`", |text| {
-                    fits(text).then(|| text.to_owned())
-                })
-            };
-            let powers = |value: &Value| {
-                value
-                    .list()?
-                    .into_iter()
-                    .map(|power| power.choice(&Power::NAMED))
-                    .collect()
-            };
-            let mut contract = |key| {
-                keys.get(key)
-                    .map(|value| Contract::read(value, keys.faults()))
-            };
-            Some(Self {
-                input_schema: contract("input_schema"),
-                output_schema: contract("output_schema"),
-                name: keys.required("name", word)?,
-                version: keys.required("version", word)?,
-                kind: keys.required("kind", |value| value.choice(&Kind::NAMED))?,
-                description: tamed(
-                    &keys
-                        .optional("description", Value::string)
-                        .unwrap_or_default(),
-                ),
-                config_schema: keys
-                    .get("config_schema")
-                    .map(Value::to_json)
-                    .unwrap_or_default(),
-                powers: keys.optional("powers", powers).unwrap_or_default(),
-                examples: keys
-                    .optional("examples", Value::list)
-                    .into_iter()
-                    .flatten()
-                    .map(Value::to_json)
-                    .collect(),
-            })
+        read_document("manifest", text, Self::read)
+    }
+
+    fn read(keys: &mut Keys<'_>) -> Option<Self> {
+        let input_schema = read_contract(keys, "input_schema");
+        let output_schema = read_contract(keys, "output_schema");
+        let name = keys.required("name", read_word)?;
+        let version = keys.required("version", read_word)?;
+        let kind = keys.required("kind", |value| value.choice(&Kind::NAMED))?;
+        let description = keys.optional("description", Value::string);
+        let config_schema = keys.get("config_schema").map(Value::to_json);
+        let powers = keys.optional("powers", read_powers);
+        let examples = keys.optional("examples", Value::list).unwrap_or_default();
+        Some(Self {
+            input_schema,
+            output_schema,
+            name,
+            version,
+            kind,
+            description: tamed(&description.unwrap_or_default()),
+            config_schema: config_schema.unwrap_or_default(),
+            powers: powers.unwrap_or_default(),
+            examples: examples.into_iter().map(Value::to_json).collect(),
         })
     }
+}
+
+fn read_contract(keys: &mut Keys<'_>, key: &str) -> Option<Contract> {
+    let value = keys.get(key)?;
+    Some(Contract::read(value, keys.faults()))
+}
+
+/// A name or a version. It is a guest's text, and ends up in messages, files' names and registries.
+fn read_word(value: &Value) -> Result<String, Fault> {
+    value.converted("up to 100 letters, digits and `_-.+`", |text| {
+        let is_plain = text
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"_-.+".contains(&b));
+        (is_plain && (1..=100).contains(&text.len())).then(|| text.to_owned())
+    })
+}
+
+fn read_powers(value: &Value) -> Result<BTreeSet<Power>, Fault> {
+    let powers = value.list()?.into_iter();
+    powers.map(|power| power.choice(&Power::NAMED)).collect()
 }

@@ -105,28 +105,27 @@ pub fn to_component(bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
     let component = if Parser::is_component(&bytes) {
         bytes
     } else if Parser::is_core_wasm(&bytes) {
-        let explained = |error| match format!("{error:#}") {
-            reason if reason.contains("__wbindgen") => invalid(
-                "it needs a browser; turn off the features that `cargo tree -i wasm-bindgen --target all` shows",
-            ),
-            reason => invalid(reason),
-        };
-        let encoder = wit_component::ComponentEncoder::default()
-            .validate(true)
-            .module(&bytes)
-            .map_err(explained)?;
-        let adapted = encoder.adapter(
-            WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME,
-            WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
-        );
-        adapted
-            .and_then(|mut encoder| encoder.encode())
-            .map_err(invalid)?
+        wrap_core_module(&bytes)?
     } else {
         return Err(invalid("it is not WebAssembly"));
     };
     refuse_own_resources(&component)?;
     Ok(component)
+}
+
+fn wrap_core_module(core: &[u8]) -> Result<Vec<u8>, Error> {
+    let encoder = wit_component::ComponentEncoder::default().validate(true);
+    let encoder = encoder.module(core).map_err(|error| match format!("{error:#}") {
+        reason if reason.contains("__wbindgen") => invalid(
+            "it needs a browser; turn off the features that `cargo tree -i wasm-bindgen --target all` shows",
+        ),
+        reason => invalid(reason),
+    })?;
+    let adapted = encoder.adapter(
+        WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME,
+        WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
+    );
+    adapted.map_err(invalid)?.encode().map_err(invalid)
 }
 
 /// Wasmtime keeps the handles of a guest's own resources in host memory, where no limit reaches them.

@@ -113,22 +113,17 @@ impl Runtime {
     /// On a thread of its own, which nothing waits for if the caller gives up.
     async fn compile(&self, bytes: Vec<u8>, digest: String) -> Result<Component, Error> {
         let shared = Arc::clone(&self.0);
-        let work = move || shared.component(bytes, &digest);
         let (sender, receiver) = tokio::sync::oneshot::channel();
+        // A compiler cannot be interrupted, so it gets a thread that nobody waits for.
         std::thread::Builder::new()
             .name("airlock-compile".into())
             .stack_size(64 << 20)
-            .spawn(|| sender.send(work()).is_ok())?;
-        let too_slow = |_| {
-            Error::limit(
-                "compile time",
-                format!("compiling took more than {}", format_duration(COMPILE_TIME)),
-            )
+            .spawn(move || sender.send(shared.component(bytes, &digest)).is_ok())?;
+        let Ok(received) = tokio::time::timeout(COMPILE_TIME, receiver).await else {
+            let reason = format!("compiling took more than {}", format_duration(COMPILE_TIME));
+            return Err(Error::limit("compile time", reason));
         };
-        tokio::time::timeout(COMPILE_TIME, receiver)
-            .await
-            .map_err(too_slow)?
-            .map_err(|_| invalid("it cannot be compiled"))?
+        received.map_err(|_| invalid("it cannot be compiled"))?
     }
 }
 

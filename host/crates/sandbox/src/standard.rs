@@ -21,16 +21,10 @@ pub fn standard_names() -> impl Iterator<Item = &'static str> {
 
 /// The bytes of `std:name`.
 pub fn standard_component(name: &str) -> Result<Vec<u8>, Error> {
-    let unknown = || {
-        std::io::Error::other(format!(
-            "there is no `std:{name}`; {}",
-            airlock_text::did_you_mean(name, standard_names())
-        ))
+    let Some((_, packed)) = STANDARD.iter().find(|(known, _)| *known == name) else {
+        let help = airlock_text::did_you_mean(name, standard_names());
+        return Err(std::io::Error::other(format!("there is no `std:{name}`; {help}")).into());
     };
-    let (_, packed) = STANDARD
-        .iter()
-        .find(|(known, _)| *known == name)
-        .ok_or_else(unknown)?;
     // In one piece: a stream would need a window, and a vector that grows.
     let size = zstd::zstd_safe::get_frame_content_size(packed)
         .ok()

@@ -52,14 +52,12 @@ pub(crate) fn context(
         (&grants.write, FsPerms::ReadWrite),
     ] {
         for folder in folders {
-            let refused = |error| {
-                Error::Denied(format!(
-                    "the granted folder {} cannot be opened: {error}",
-                    folder.path.display()
-                ))
-            };
-            wasi.preopened_dir(&folder.path, &folder.name, permissions)
-                .map_err(refused)?;
+            if let Err(error) = wasi.preopened_dir(&folder.path, &folder.name, permissions) {
+                let path = folder.path.display();
+                return Err(Error::Denied(format!(
+                    "the granted folder {path} cannot be opened: {error}"
+                )));
+            }
         }
     }
     Ok(wasi.build())

@@ -25,12 +25,9 @@ pub fn cut(batch: &RecordBatch, bytes: u64) -> Vec<Range<usize>> {
         end: batch.num_rows(),
     }];
     while let Some(rows) = pending.pop() {
-        let fits = || {
-            sum(batch.columns(), bytes, |column, left| {
-                weight(column, rows.clone(), left)
-            }) <= bytes
-        };
-        if rows.len() <= 1 || (rows.len() <= PIECE_ROWS && fits()) {
+        let fits =
+            rows.len() <= PIECE_ROWS && weight_of_all(batch.columns(), &rows, bytes) <= bytes;
+        if rows.len() <= 1 || fits {
             pieces.push(rows);
         } else {
             let middle = rows.start + rows.len() / 2;
@@ -58,100 +55,86 @@ fn sum<T>(
 
 /// The bytes of `rows` of a valid array, or some figure above `cap`. Each row weighs at least one.
 pub(crate) fn weight(array: &dyn Array, rows: Range<usize>, cap: u64) -> u64 {
-    let count = rows.len() as u64;
-    let span = |start: usize, end: usize| (end - start) as u64;
-    let one = |values: &dyn Array, index: Option<usize>, left| {
-        4 + index.map_or(0, |index| weight(values, index..index + 1, left))
-    };
-    let (per_row, contents) = match array.data_type() {
-        DataType::Utf8 => (
-            4,
-            covered(array.as_string::<i32>().value_offsets(), &rows).len() as u64,
-        ),
-        DataType::Binary => (
-            4,
-            covered(array.as_binary::<i32>().value_offsets(), &rows).len() as u64,
-        ),
-        DataType::LargeUtf8 => (
-            8,
-            covered(array.as_string::<i64>().value_offsets(), &rows).len() as u64,
-        ),
-        DataType::LargeBinary => (
-            8,
-            covered(array.as_binary::<i64>().value_offsets(), &rows).len() as u64,
-        ),
-        DataType::Utf8View => (16, viewed(&array.as_string_view().views()[rows])),
-        DataType::BinaryView => (16, viewed(&array.as_binary_view().views()[rows])),
-        DataType::FixedSizeBinary(width) => (1 + width.unsigned_abs() as u64, 0),
-        DataType::List(_) => (
-            4,
-            weight(
-                array.as_list::<i32>().values(),
-                covered(array.as_list::<i32>().offsets(), &rows),
-                cap,
-            ),
-        ),
-        DataType::LargeList(_) => (
-            8,
-            weight(
-                array.as_list::<i64>().values(),
-                covered(array.as_list::<i64>().offsets(), &rows),
-                cap,
-            ),
-        ),
-        DataType::Map(..) => (
-            4,
-            weight(
-                array.as_map().entries(),
-                covered(array.as_map().offsets(), &rows),
-                cap,
-            ),
-        ),
-        DataType::ListView(_) => (8, list_views::<i32>(array, rows, cap)),
-        DataType::LargeListView(_) => (16, list_views::<i64>(array, rows, cap)),
-        DataType::FixedSizeList(_, size) => {
-            let size = size.unsigned_abs() as usize;
-            (
-                4,
-                weight(
-                    array.as_fixed_size_list().values(),
-                    rows.start * size..rows.end * size,
-                    cap,
-                ),
-            )
-        }
-        DataType::Struct(_) => (
-            1,
-            sum(array.as_struct().columns(), cap, |column, left| {
-                weight(column, rows.clone(), left)
-            }),
-        ),
-        DataType::Union(..) => {
-            let union = array.as_union();
-            (
-                1,
-                sum(rows, cap, |row, left| {
-                    one(
-                        union.child(union.type_id(row)),
-                        Some(union.value_offset(row)),
-                        left,
-                    )
-                }),
-            )
-        }
-        DataType::Dictionary(..) => downcast_dictionary_array!(
-            array => (0, sum(rows, cap, |row, left| one(array.values(), array.key(row), left))),
-            _ => (1, 0),
-        ),
-        DataType::RunEndEncoded(..) => downcast_run_array!(
-            array => (0, sum(rows, cap, |row, left| one(array.values(), Some(array.get_physical_index(row)), left))),
-            _ => (1, 0),
-        ),
+    let own = (rows.len() as u64).saturating_mul(bytes_per_row(array.data_type()));
+    own.saturating_add(weight_of_contents(array, rows, cap))
+}
+
+/// What each row takes in the array's own buffers.
+fn bytes_per_row(data_type: &DataType) -> u64 {
+    use DataType::*;
+    match data_type {
+        Dictionary(..) | RunEndEncoded(..) => 0,
+        Struct(_) | Union(..) => 1,
+        Utf8 | Binary | List(_) | Map(..) | FixedSizeList(..) => 4,
+        LargeUtf8 | LargeBinary | LargeList(_) | ListView(_) => 8,
         // Nulls become eight bytes a row as soon as they are given a type.
-        DataType::Null => (0, span(rows.start, rows.end).saturating_mul(8)),
-        other => (other.primitive_width().unwrap_or(1) as u64, 0),
-    };
-    count.saturating_mul(per_row).saturating_add(contents)
+        Null => 8,
+        Utf8View | BinaryView | LargeListView(_) => 16,
+        FixedSizeBinary(width) => 1 + u64::from(width.unsigned_abs()),
+        other => other.primitive_width().unwrap_or(1) as u64,
+    }
+}
+
+/// What `rows` point to: bytes of text, or values of children.
+fn weight_of_contents(array: &dyn Array, rows: Range<usize>, cap: u64) -> u64 {
+    use DataType::*;
+    match array.data_type() {
+        Utf8 => covered(array.as_string::<i32>().value_offsets(), &rows).len() as u64,
+        Binary => covered(array.as_binary::<i32>().value_offsets(), &rows).len() as u64,
+        LargeUtf8 => covered(array.as_string::<i64>().value_offsets(), &rows).len() as u64,
+        LargeBinary => covered(array.as_binary::<i64>().value_offsets(), &rows).len() as u64,
+        Utf8View => viewed(&array.as_string_view().views()[rows]),
+        BinaryView => viewed(&array.as_binary_view().views()[rows]),
+        List(_) => {
+            let list = array.as_list::<i32>();
+            weight(list.values(), covered(list.offsets(), &rows), cap)
+        }
+        LargeList(_) => {
+            let list = array.as_list::<i64>();
+            weight(list.values(), covered(list.offsets(), &rows), cap)
+        }
+        Map(..) => {
+            let map = array.as_map();
+            weight(map.entries(), covered(map.offsets(), &rows), cap)
+        }
+        ListView(_) => list_views::<i32>(array, rows, cap),
+        LargeListView(_) => list_views::<i64>(array, rows, cap),
+        FixedSizeList(_, size) => {
+            let size = size.unsigned_abs() as usize;
+            let items = rows.start * size..rows.end * size;
+            weight(array.as_fixed_size_list().values(), items, cap)
+        }
+        Struct(_) => weight_of_all(array.as_struct().columns(), &rows, cap),
+        Union(..) => {
+            let union = array.as_union();
+            sum(rows, cap, |row, left| {
+                let member = union.child(union.type_id(row));
+                referenced(member, Some(union.value_offset(row)), left)
+            })
+        }
+        Dictionary(..) => downcast_dictionary_array!(
+            array => sum(rows, cap, |row, left| referenced(array.values(), array.key(row), left)),
+            _ => rows.len() as u64,
+        ),
+        RunEndEncoded(..) => downcast_run_array!(
+            array => sum(rows, cap, |row, left| {
+                referenced(array.values(), Some(array.get_physical_index(row)), left)
+            }),
+            _ => rows.len() as u64,
+        ),
+        _ => 0,
+    }
+}
+
+fn weight_of_all(columns: &[arrow::array::ArrayRef], rows: &Range<usize>, cap: u64) -> u64 {
+    sum(columns, cap, |column, left| {
+        weight(column, rows.clone(), left)
+    })
+}
+
+/// A row that stands for the one of `values` at `index`, or for null.
+fn referenced(values: &dyn Array, index: Option<usize>, cap: u64) -> u64 {
+    4 + index.map_or(0, |index| weight(values, index..index + 1, cap))
 }
 
 fn covered<O: OffsetSizeTrait>(offsets: &[O], rows: &Range<usize>) -> Range<usize> {

@@ -118,17 +118,11 @@ impl<'a> Assembler<'a> {
         mut parts: Parts,
     ) -> Result<Vec<ArrayRef>, Error> {
         let rows = parts.rows as usize;
-        let column = |field: &FieldRef| {
-            self.sized(field, rows, &mut parts)
-                .map_err(|error| match error {
-                    Error::Malformed(reason) => malformed(format!(
-                        "column {}: {reason}",
-                        airlock_text::quoted(field.name())
-                    )),
-                    other => other,
-                })
-        };
-        let columns = fields.iter().map(column).collect::<Result<_, _>>()?;
+        let mut columns = Vec::new();
+        for field in fields {
+            let column = self.sized(field, rows, &mut parts);
+            columns.push(column.map_err(|error| in_column(field, error))?);
+        }
         if !(parts.nodes.is_empty() && parts.buffers.is_empty() && parts.view_buffers.is_empty()) {
             return Err(malformed(
                 "it has more nodes or buffers than its schema needs",
@@ -369,4 +363,12 @@ fn check_values(array: &ArrayRef) -> Result<(), Error> {
         }
         _ => Ok(()),
     }
+}
+
+fn in_column(field: &FieldRef, error: Error) -> Error {
+    let Error::Malformed(reason) = error else {
+        return error;
+    };
+    let name = airlock_text::quoted(field.name());
+    malformed(format!("column {name}: {reason}"))
 }

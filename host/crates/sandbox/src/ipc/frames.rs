@@ -106,42 +106,13 @@ impl Body {
         if batch.compression().is_some() {
             return Err(malformed("compression is refused"));
         }
-        let node = |node: &arrow::ipc::FieldNode| {
-            Ok(Node {
-                length: count(node.length(), "a length")?,
-                null_count: count(node.null_count(), "a null count")?,
-            })
-        };
-        let mut end = body.start;
-        let mut range = |buffer: &arrow::ipc::Buffer| {
-            let start = body.start + count(buffer.offset(), "a buffer offset")? as usize;
-            let range = start..start + count(buffer.length(), "a buffer length")? as usize;
-            if range.end > body.end {
-                return Err(malformed("a buffer lies outside the body"));
-            } else if !range.is_empty() && range.start < std::mem::replace(&mut end, range.end) {
-                return Err(malformed("buffers overlap, or are out of order"));
-            }
-            Ok(range)
-        };
-        let view_buffers = batch
-            .variadicBufferCounts()
-            .into_iter()
-            .flatten()
-            .map(|number| count(number, "a buffer count"));
+        let nodes = batch.nodes().into_iter().flatten().map(read_node);
+        let view_buffers = batch.variadicBufferCounts().into_iter().flatten();
+        let view_buffers = view_buffers.map(|number| count(number, "a buffer count"));
         Ok(Self {
             rows: count(batch.length(), "a row count")?,
-            nodes: batch
-                .nodes()
-                .into_iter()
-                .flatten()
-                .map(node)
-                .collect::<Result<_, Error>>()?,
-            buffers: batch
-                .buffers()
-                .into_iter()
-                .flatten()
-                .map(&mut range)
-                .collect::<Result<_, _>>()?,
+            nodes: nodes.collect::<Result<_, _>>()?,
+            buffers: buffer_ranges(batch, body)?.into(),
             view_buffers: view_buffers.collect::<Result<_, _>>()?,
         })
     }
@@ -159,4 +130,33 @@ impl Body {
             view_buffers: self.view_buffers.into(),
         }
     }
+}
+
+fn read_node(node: &arrow::ipc::FieldNode) -> Result<Node, Error> {
+    Ok(Node {
+        length: count(node.length(), "a length")?,
+        null_count: count(node.null_count(), "a null count")?,
+    })
+}
+
+/// No byte of `body` is in two of them, so the arrays cannot be larger than their message.
+fn buffer_ranges(batch: RecordBatch<'_>, body: &Range<usize>) -> Result<Vec<Range<usize>>, Error> {
+    let mut ranges = Vec::new();
+    let mut used_until = body.start;
+    for buffer in batch.buffers().into_iter().flatten() {
+        let start = body.start + count(buffer.offset(), "a buffer offset")? as usize;
+        let end = start + count(buffer.length(), "a buffer length")? as usize;
+        if end > body.end {
+            return Err(malformed("a buffer lies outside the body"));
+        }
+        // An empty buffer may point anywhere in the body.
+        if start < end {
+            if start < used_until {
+                return Err(malformed("buffers overlap, or are out of order"));
+            }
+            used_until = end;
+        }
+        ranges.push(start..end);
+    }
+    Ok(ranges)
 }

@@ -191,25 +191,15 @@ impl Decoder<'_> {
 
     /// Any layout of the planned types will do.
     fn check_schema(&self, fields: &Fields) -> Result<(), Error> {
-        let names = |fields: &Fields| {
-            fields
-                .iter()
-                .map(|f| format!("{}: {}", f.name(), type_name(f.data_type())))
-                .collect::<Vec<_>>()
-        };
-        let same = |(found, planned): (&FieldRef, &FieldRef)| {
-            found.name() == planned.name()
-                && (found.data_type() == planned.data_type()
-                    || type_name(found.data_type()) == type_name(planned.data_type()))
-        };
-        if fields.len() == self.planned.len() && fields.iter().zip(self.planned).all(same) {
+        let mut pairs = fields.iter().zip(self.planned);
+        if fields.len() == self.planned.len()
+            && pairs.all(|(found, planned)| is_as_planned(found, planned))
+        {
             return Ok(());
         }
-        let text = format!(
-            "it emitted ({}), but its plan makes ({})",
-            names(fields).join(", "),
-            names(self.planned).join(", ")
-        );
+        let emitted = described(fields);
+        let planned = described(self.planned);
+        let text = format!("it emitted ({emitted}), but its plan makes ({planned})");
         Err(Error::Protocol(crate::transcript::tamed(&text)))
     }
 }
@@ -223,16 +213,25 @@ pub fn decode_untrusted(message: &[u8], limits: &Limits) -> Result<Vec<ArrayRef>
         rows_left: limits.output_rows,
     }
     .decode(&Buffer::from(message))?;
-    let plain = |array: &ArrayRef| {
-        airlock_contract::convert(
-            array,
-            &airlock_contract::canonical(array.data_type()),
-            Default::default(),
-        )
-    };
-    columns
-        .arrays
+    let mut plain = Vec::new();
+    for array in &columns.arrays {
+        let layout = airlock_contract::canonical(array.data_type());
+        let converted = airlock_contract::convert(array, &layout, Default::default());
+        plain.push(converted.map_err(|error| malformed(error.reason))?);
+    }
+    Ok(plain)
+}
+
+/// Any of Arrow's layouts of the planned type will do.
+fn is_as_planned(found: &FieldRef, planned: &FieldRef) -> bool {
+    let has_type = found.data_type() == planned.data_type()
+        || type_name(found.data_type()) == type_name(planned.data_type());
+    found.name() == planned.name() && has_type
+}
+
+fn described(fields: &Fields) -> String {
+    let columns = fields
         .iter()
-        .map(|array| plain(array).map_err(|error| malformed(error.reason)))
-        .collect()
+        .map(|field| format!("{}: {}", field.name(), type_name(field.data_type())));
+    Vec::from_iter(columns).join(", ")
 }

@@ -43,22 +43,25 @@ fn no_repeats<'a>(names: impl IntoIterator<Item = &'a String>, verb: &str) -> Re
 impl Binder<'_> {
     /// The columns that the guest may know of, in the types in which it would get them.
     pub(super) fn shown(&self, input: usize) -> Fields {
-        let granted = self.setup.inputs[input]
-            .fields()
-            .iter()
-            .filter(|field| self.setup.grants.shows(field.name()));
-        let declared = self.manifest.input_schema.as_ref().filter(|_| input == 0);
-        let shown = |field: &FieldRef| match declared
-            .and_then(|contract| contract.fields.find(field.name()))
-        {
-            Some((_, own)) => Field::new(own.name(), own.data_type().clone(), own.is_nullable()),
-            None => Field::new(
-                field.name(),
-                bare(&canonical(field.data_type())),
-                field.is_nullable(),
-            ),
-        };
-        granted.map(shown).collect()
+        // The component's own contract is on its main input alone.
+        let contract = self.manifest.input_schema.as_ref().filter(|_| input == 0);
+        let mut shown = Vec::new();
+        for field in self.setup.inputs[input].fields() {
+            if !self.setup.grants.shows(field.name()) {
+                continue;
+            }
+            let declared = contract.and_then(|contract| contract.fields.find(field.name()));
+            shown.push(match declared {
+                Some((_, own)) => {
+                    Field::new(own.name(), own.data_type().clone(), own.is_nullable())
+                }
+                None => {
+                    let data_type = bare(&canonical(field.data_type()));
+                    Field::new(field.name(), data_type, field.is_nullable())
+                }
+            });
+        }
+        shown.into()
     }
 
     fn check_granted(&self, input: usize, name: &str, verb: &str) -> Result<(), Error> {
@@ -126,24 +129,17 @@ impl Binder<'_> {
             .map(|input| self.reading(input, answer))
             .collect::<Result<Vec<_>, _>>()?;
         // Sorting by a column tells of its values, so it has to be one that the guest reads.
-        let is_read = |name: &&String| {
-            answer
-                .reads
-                .iter()
-                .any(|column| column.input == 0 && column.name == **name)
-        };
-        match answer
-            .keys
-            .iter()
-            .chain(answer.order_by.iter().map(|key| &key.column))
-            .find(|name| !is_read(name))
-        {
-            Some(name) => Err(Error::Protocol(format!(
-                "its plan is keyed or ordered by {}, which it does not read",
-                quoted(name)
-            ))),
-            None => Ok(readings),
+        let ordered_by = answer.order_by.iter().map(|key| &key.column);
+        for name in answer.keys.iter().chain(ordered_by) {
+            let mut reads = answer.reads.iter();
+            if !reads.any(|column| column.input == 0 && column.name == *name) {
+                return Err(Error::Protocol(format!(
+                    "its plan is keyed or ordered by {}, which it does not read",
+                    quoted(name)
+                )));
+            }
         }
+        Ok(readings)
     }
 
     fn reading(&self, input: usize, answer: &Answer) -> Result<Reading, Error> {
@@ -153,40 +149,31 @@ impl Binder<'_> {
             .filter(|column| column.input == input)
             .collect();
         no_repeats(columns.iter().map(|column| &column.name), "reads")?;
-        columns
-            .iter()
-            .try_for_each(|column| self.check_granted(input, &column.name, "reads"))?;
+        for column in &columns {
+            self.check_granted(input, &column.name, "reads")?;
+        }
         let granted = self.granted_schema(input);
-        let shown = self.shown(input);
-        let field = |column: &&Column| {
-            let as_it_is = if answer.exact_layouts {
-                granted.fields()
-            } else {
-                &shown
-            };
-            let as_it_is = as_it_is
-                .find(&column.name)
-                .map_or(DataType::Null, |(_, field)| field.data_type().clone());
-            Field::new(
-                &column.name,
-                column.data_type.clone().unwrap_or(as_it_is),
-                column.nullable,
-            )
+        let available = if answer.exact_layouts {
+            granted.fields().clone()
+        } else {
+            self.shown(input)
         };
         let contract = Contract {
-            fields: columns.iter().map(field).collect(),
+            fields: columns
+                .iter()
+                .map(|column| read_field(column, &available))
+                .collect(),
             extra_columns: ExtraColumns::Drop,
         };
-        contract
-            .bind(&granted, self.setup.zone)
-            .map_err(|mut found| {
-                found
-                    .0
-                    .iter_mut()
-                    .filter(|difference| difference.expected == "null")
-                    .for_each(|d| d.expected = "any type".into());
-                mismatch(if input == 0 { "input" } else { "side input" })(found)
-            })?;
+        if let Err(mut found) = contract.bind(&granted, self.setup.zone) {
+            for difference in &mut found.0 {
+                if difference.expected == "null" {
+                    difference.expected = "any type".into();
+                }
+            }
+            let side = if input == 0 { "input" } else { "side input" };
+            return Err(mismatch(side)(found));
+        }
         let indices = columns
             .iter()
             .filter_map(|column| self.setup.inputs[input].index_of(&column.name).ok())
@@ -199,36 +186,14 @@ impl Binder<'_> {
 
     pub(super) fn makes(&self, answer: &Answer, reads: &[Reading]) -> Result<Fields, Error> {
         no_repeats(answer.makes.iter().map(|column| &column.name), "makes")?;
-        let field = |column: &Column| {
-            let read = |name: &String| {
-                Some(bare(
-                    reads
-                        .first()?
-                        .enforcer
-                        .schema()
-                        .field_with_name(name)
-                        .ok()?
-                        .data_type(),
-                ))
-            };
-            let data_type = column
-                .data_type
-                .clone()
-                .or_else(|| column.like.as_ref().and_then(read));
-            let fault = |what: &str| {
-                Error::Protocol(format!(
-                    "its plan makes the column {} {what}",
-                    quoted(&column.name)
-                ))
-            };
-            if column.name.is_empty() || airlock_text::printable(&column.name) != column.name {
-                return Err(fault("whose name is empty or has control characters"));
-            }
-            let data_type = data_type
-                .ok_or_else(|| fault("with no `type`, and `like` no column that it reads"))?;
-            Ok(Field::new(&column.name, data_type, column.nullable))
-        };
-        answer.makes.iter().map(field).collect()
+        let main = reads
+            .first()
+            .map(|reading| reading.enforcer.schema().as_ref());
+        answer
+            .makes
+            .iter()
+            .map(|column| made_field(column, main))
+            .collect()
     }
 
     /// Where each output column comes from; their schema as emitted; and the contract on them.
@@ -237,22 +202,8 @@ impl Binder<'_> {
         answer: &Answer,
         makes: &Fields,
     ) -> Result<(Vec<Place>, SchemaRef, Enforcer), Error> {
-        let mut columns: Vec<(Place, FieldRef)> = Vec::new();
-        if let (Some(input), false) = (self.setup.inputs.first(), answer.shape == Shape::Table) {
-            answer
-                .drops
-                .iter()
-                .try_for_each(|name| self.check_dropped(name))?;
-            makes
-                .iter()
-                .try_for_each(|field| self.check_granted(0, field.name(), "would replace"))?;
-            let kept = input
-                .fields()
-                .iter()
-                .enumerate()
-                .filter(|(_, field)| !answer.drops.contains(field.name()));
-            columns.extend(kept.map(|(index, field)| (Place::Carried(index), Arc::clone(field))));
-        }
+        let mut columns = self.carried_columns(answer, makes)?;
+        // A made column takes the place of a carried one of its name.
         for (index, field) in makes.iter().enumerate() {
             let made = (Place::Made(index), Arc::clone(field));
             match columns
@@ -266,40 +217,98 @@ impl Binder<'_> {
         if columns.is_empty() && matches!(self.manifest.kind, Kind::Source | Kind::Transformation) {
             return Err(Error::Protocol("its plan leaves no columns".into()));
         }
-        let loose = |(place, field): &(Place, FieldRef)| {
-            field
-                .as_ref()
-                .clone()
-                .with_nullable(field.is_nullable() || matches!(place, Place::Made(_)))
-        };
-        let emitted = Arc::new(Schema::new(columns.iter().map(loose).collect::<Fields>()));
-        let (places, fields): (Vec<Place>, Vec<FieldRef>) = columns.into_iter().unzip();
-        // The columns that the host carries are not the component's to drop or to object to.
-        let extra = |contract: &Contract| {
-            if answer.shape == Shape::Table {
-                contract.extra_columns
-            } else {
-                ExtraColumns::Keep
-            }
-        };
-        let own = self
-            .manifest
-            .output_schema
-            .as_ref()
-            .map(|contract| Contract {
-                extra_columns: extra(contract),
-                ..contract.clone()
-            });
-        if let (Some(contract), false) = (&own, answer.shape == Shape::Table) {
-            contract
-                .fields
-                .iter()
-                .try_for_each(|field| self.check_granted(0, field.name(), "has a contract on"))?;
+        // What a guest makes may hold nulls until the output's contract has looked at it.
+        let mut emitted = Vec::new();
+        for (place, field) in &columns {
+            let is_nullable = field.is_nullable() || matches!(place, Place::Made(_));
+            emitted.push(field.as_ref().clone().with_nullable(is_nullable));
         }
-        let output = own
-            .unwrap_or_default()
-            .bind(&Schema::new(fields), self.setup.zone)
-            .map_err(mismatch("output"))?;
-        Ok((places, emitted, output))
+        let (places, fields): (Vec<Place>, Vec<FieldRef>) = columns.into_iter().unzip();
+        let contract = self.output_contract(answer.shape)?;
+        let output = contract.bind(&Schema::new(fields), self.setup.zone);
+        let output = output.map_err(mismatch("output"))?;
+        Ok((places, Arc::new(Schema::new(emitted)), output))
     }
+
+    /// The columns of the main input that it does not drop. A new table has none.
+    fn carried_columns(
+        &self,
+        answer: &Answer,
+        makes: &Fields,
+    ) -> Result<Vec<(Place, FieldRef)>, Error> {
+        let Some(input) = self
+            .setup
+            .inputs
+            .first()
+            .filter(|_| answer.shape != Shape::Table)
+        else {
+            return Ok(Vec::new());
+        };
+        for name in &answer.drops {
+            self.check_dropped(name)?;
+        }
+        for field in makes {
+            self.check_granted(0, field.name(), "would replace")?;
+        }
+        let mut carried = Vec::new();
+        for (index, field) in input.fields().iter().enumerate() {
+            if !answer.drops.contains(field.name()) {
+                carried.push((Place::Carried(index), Arc::clone(field)));
+            }
+        }
+        Ok(carried)
+    }
+
+    fn output_contract(&self, shape: Shape) -> Result<Contract, Error> {
+        let mut contract = self.manifest.output_schema.clone().unwrap_or_default();
+        if shape != Shape::Table {
+            // The columns that the host carries are not the component's to drop or to object to.
+            contract.extra_columns = ExtraColumns::Keep;
+            for field in &contract.fields {
+                self.check_granted(0, field.name(), "has a contract on")?;
+            }
+        }
+        Ok(contract)
+    }
+}
+
+/// With no stated type, `column` has the one that it has among the `available` fields. If it is
+/// missing there, the null type stands for any.
+fn read_field(column: &Column, available: &Fields) -> Field {
+    let found = available
+        .find(&column.name)
+        .map(|(_, field)| field.data_type());
+    let data_type = column
+        .data_type
+        .as_ref()
+        .or(found)
+        .unwrap_or(&DataType::Null);
+    Field::new(&column.name, data_type.clone(), column.nullable)
+}
+
+/// `main` has the columns that the guest reads of its main input.
+fn made_field(column: &Column, main: Option<&Schema>) -> Result<Field, Error> {
+    let refused = |why: &str| {
+        Error::Protocol(format!(
+            "its plan makes the column {} {why}",
+            quoted(&column.name)
+        ))
+    };
+    if column.name.is_empty() || airlock_text::printable(&column.name) != column.name {
+        return Err(refused("whose name is empty or has control characters"));
+    }
+    let like = column
+        .like
+        .as_ref()
+        .and_then(|name| main?.field_with_name(name).ok());
+    let data_type = match (&column.data_type, like) {
+        (Some(stated), _) => stated.clone(),
+        (None, Some(like)) => bare(like.data_type()),
+        (None, None) => {
+            return Err(refused(
+                "with no `type`, and `like` no column that it reads",
+            ));
+        }
+    };
+    Ok(Field::new(&column.name, data_type, column.nullable))
 }

@@ -267,14 +267,18 @@ impl Plan {
 
     /// Brings emitted columns from the layout that the guest chose to the planned one.
     pub(crate) fn conform(&self, columns: Vec<ArrayRef>) -> Result<Vec<ArrayRef>, Error> {
-        let conform = |(column, field): (ArrayRef, &arrow::datatypes::FieldRef)| {
-            let malformed = |reason: &str| {
-                Error::Malformed(format!("column `{}`: {}", field.name(), tamed(reason)))
-            };
-            convert(&column, field.data_type(), self.setup.zone)
-                .map_err(|error| malformed(&error.reason))
-        };
-        columns.into_iter().zip(&self.makes).map(conform).collect()
+        let mut conformed = Vec::new();
+        for (column, field) in columns.iter().zip(&self.makes) {
+            let converted = convert(column, field.data_type(), self.setup.zone);
+            conformed.push(converted.map_err(|error| {
+                Error::Malformed(format!(
+                    "column `{}`: {}",
+                    field.name(),
+                    tamed(&error.reason)
+                ))
+            })?);
+        }
+        Ok(conformed)
     }
 }
 

@@ -76,17 +76,12 @@ impl Plan {
 
     /// The same plan, whose main input has one more column, which it carries. Both have it last.
     pub fn carrying(&self, field: FieldRef) -> Arc<Self> {
-        let extended = |schema: &Schema| {
-            let mut fields = schema.fields().to_vec();
-            fields.push(Arc::clone(&field));
-            Arc::new(Schema::new(fields))
-        };
         let mut plan = self.clone();
         let place = Place::Carried(self.batch_schemas[0].fields().len());
         plan.places.push(place);
-        plan.batch_schemas[0] = extended(&self.batch_schemas[0]);
-        plan.emitted = extended(&self.emitted);
-        plan.output = Enforcer::new(extended(self.output.schema()), self.setup.zone);
+        plan.batch_schemas[0] = with_field(&self.batch_schemas[0], &field);
+        plan.emitted = with_field(&self.emitted, &field);
+        plan.output = Enforcer::new(with_field(self.output.schema(), &field), self.setup.zone);
         Arc::new(plan)
     }
 
@@ -115,4 +110,10 @@ impl Plan {
         kept.dedup();
         kept
     }
+}
+
+fn with_field(schema: &Schema, last: &FieldRef) -> Arc<Schema> {
+    let mut fields = schema.fields().to_vec();
+    fields.push(Arc::clone(last));
+    Arc::new(Schema::new(fields))
 }
