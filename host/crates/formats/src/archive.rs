@@ -110,12 +110,6 @@ struct Checked<R> {
 
 impl<R: Read> Read for Checked<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let damage = |what| {
-            io::Error::new(
-                io::ErrorKind::InvalidData,
-                format!("the archive is damaged: {what}"),
-            )
-        };
         let count = self.bytes.read(buffer)?;
         self.left = self
             .left
@@ -130,4 +124,9 @@ impl<R: Read> Read for Checked<R> {
         }
         Ok(count)
     }
+}
+
+fn damage(what: &str) -> io::Error {
+    let message = format!("the archive is damaged: {what}");
+    io::Error::new(io::ErrorKind::InvalidData, message)
 }

@@ -63,14 +63,11 @@ pub fn infer_messages<'a>(
     let lines: Vec<String> = messages
         .filter_map(|message| record_of(message, Format::Json).ok())
         .collect();
-    let inferred = || {
-        Ok(
-            surveyed(lines.join("\n"), Format::Json, &Arc::new(options.clone()))?
-                .1
-                .schema,
-        )
-    };
-    (!lines.is_empty()).then(inferred).transpose()
+    if lines.is_empty() {
+        return Ok(None);
+    }
+    let (_, table) = surveyed(lines.join("\n"), Format::Json, &Arc::new(options.clone()))?;
+    Ok(Some(table.schema))
 }
 
 struct Parser {

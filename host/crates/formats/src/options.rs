@@ -67,11 +67,6 @@ impl Options {
 
     /// Reads those keys of `options` that mean something for `format`.
     pub fn read(&mut self, keys: &mut Keys<'_>, format: Format) {
-        let pattern = |value: &Value| {
-            let pattern = DatePattern::new(&value.string()?)
-                .and_then(|pattern| pattern.check_readable(true).map(|()| pattern));
-            pattern.map_err(|reason| value.fault(reason))
-        };
         self.merge_schema = keys.flag("mergeSchema", false);
         if format == Format::GeoPackage {
             self.layer = keys.optional("layer", Value::string);
@@ -96,8 +91,8 @@ impl Options {
         }
         if format.has_separate_records() {
             self.all_strings = !keys.flag("inferSchema", true);
-            self.spelling.date = keys.optional("dateFormat", pattern);
-            self.spelling.timestamp = keys.optional("timestampFormat", pattern);
+            self.spelling.date = keys.optional("dateFormat", read_pattern);
+            self.spelling.timestamp = keys.optional("timestampFormat", read_pattern);
             self.spelling.decimal = keys.optional("decimal", |value| {
                 value.choice(&[(".", DecimalMark::Point), (",", DecimalMark::Comma)])
             });
@@ -128,4 +123,12 @@ impl Options {
                 .unwrap_or_default();
         }
     }
+}
+
+fn read_pattern(value: &Value) -> Result<DatePattern, Fault> {
+    let pattern = DatePattern::new(&value.string()?).map_err(|reason| value.fault(reason))?;
+    pattern
+        .check_readable(true)
+        .map_err(|reason| value.fault(reason))?;
+    Ok(pattern)
 }

@@ -139,54 +139,33 @@ pub struct Table {
 impl Table {
     /// What was found of its columns, for a process that is to read some of the same files.
     pub fn to_json(&self) -> Json {
-        let found = |(name, spelling): (&String, &Spelling)| {
-            let point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
-            (
+        let mut spellings = serde_json::Map::new();
+        for (name, spelling) in &self.spellings {
+            let has_point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
+            let is_day_first = spelling.order.map(|order| order == DateOrder::DayFirst);
+            spellings.insert(
                 name.clone(),
-                json!([
-                    point,
-                    spelling.dots_in_doubt,
-                    spelling.order.map(|order| order == DateOrder::DayFirst)
-                ]),
-            )
-        };
-        json!({"spellings": self.spellings.iter().map(found).collect::<Json>(), "ignored": self.ignored})
+                json!([has_point, spelling.dots_in_doubt, is_day_first]),
+            );
+        }
+        json!({"spellings": spellings, "ignored": self.ignored})
     }
 
     /// The table of `schema` that gave `json`, read with the same `options`.
     pub fn from_json(json: &Json, schema: &SchemaRef, options: &Options) -> Self {
-        let spelling = |found: &Json| Spelling {
-            decimal: found[0].as_bool().map(|point| {
-                if point {
-                    DecimalMark::Point
-                } else {
-                    DecimalMark::Comma
-                }
-            }),
-            dots_in_doubt: found[1] == true,
-            order: found[2].as_bool().map(|day| {
-                if day {
-                    DateOrder::DayFirst
-                } else {
-                    DateOrder::MonthFirst
-                }
-            }),
-            ..options.spelling.clone()
-        };
-        let spellings = schema.fields().iter().map(|field| {
-            (
+        let mut spellings = HashMap::new();
+        for field in schema.fields() {
+            let found = &json["spellings"][field.name()];
+            spellings.insert(
                 field.name().clone(),
-                spelling(&json["spellings"][field.name()]),
-            )
-        });
-        let ignored = json["ignored"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|name| Some(name.as_str()?.to_owned()));
+                spelling_from_json(found, &options.spelling),
+            );
+        }
+        let ignored = json["ignored"].as_array().into_iter().flatten();
+        let ignored = ignored.filter_map(|name| Some(name.as_str()?.to_owned()));
         Self {
             schema: Arc::clone(schema),
-            spellings: spellings.collect(),
+            spellings,
             ignored: ignored.collect(),
         }
     }
@@ -197,35 +176,48 @@ pub(crate) fn matching<'a>(
     wanted: &str,
     names: impl Iterator<Item = &'a str> + Clone,
 ) -> Option<usize> {
-    let loose = |name: &str| name.to_lowercase().replace([' ', '_', '-', '\u{a0}'], "");
-    let only = |same: &dyn Fn(&str) -> bool| {
-        let mut found = names.clone().enumerate().filter(|(_, name)| same(name));
-        found
-            .next()
-            .filter(|_| found.next().is_none())
-            .map(|(index, _)| index)
-    };
-    let lower = wanted.to_lowercase();
-    names
-        .clone()
-        .position(|name| name == wanted)
-        .or_else(|| only(&|name| name.to_lowercase() == lower))
-        .or_else(|| only(&|name| loose(name) == loose(wanted)))
+    let exact = names.clone().position(|name| name == wanted);
+    exact
+        .or_else(|| only_match(wanted, names.clone(), str::to_lowercase))
+        .or_else(|| only_match(wanted, names, without_separators))
+}
+
+/// The place of the one name that is `wanted` once both are normalized. None if there are several.
+fn only_match<'a>(
+    wanted: &str,
+    names: impl Iterator<Item = &'a str>,
+    normalize: fn(&str) -> String,
+) -> Option<usize> {
+    let wanted = normalize(wanted);
+    let mut found = names
+        .enumerate()
+        .filter(|(_, name)| normalize(name) == wanted);
+    let (index, _) = found.next()?;
+    found.next().is_none().then_some(index)
+}
+
+fn without_separators(name: &str) -> String {
+    name.to_lowercase().replace([' ', '_', '-', '\u{a0}'], "")
 }
 
 /// For each of `wanted`, its place among `names`. A name that is wanted exactly serves no other.
 pub(crate) fn match_all(wanted: &[&str], names: &[&str]) -> Vec<Option<usize>> {
-    let mut free: Vec<&str> = names
+    /// Stands for a name that has its match, so that the others keep their places.
+    const TAKEN: &str = "\0";
+    let free = names
         .iter()
-        .map(|name| if wanted.contains(name) { "\0" } else { name })
-        .collect();
-    let mut place = |name: &&str| {
-        names
-            .iter()
-            .position(|known| known == name)
-            .or_else(|| matching(name, free.iter().copied()).inspect(|index| free[*index] = "\0"))
-    };
-    wanted.iter().map(&mut place).collect()
+        .map(|name| if wanted.contains(name) { TAKEN } else { name });
+    let mut free: Vec<&str> = free.collect();
+    let mut places = Vec::new();
+    for name in wanted {
+        let exact = names.iter().position(|known| known == name);
+        let place = exact.or_else(|| matching(name, free.iter().copied()));
+        if let Some(index) = place {
+            free[index] = TAKEN;
+        }
+        places.push(place);
+    }
+    places
 }
 
 impl Survey {
@@ -255,16 +247,15 @@ impl Survey {
 
     /// Whether any column's type has to be inferred, which takes every record.
     pub fn needs_all_records(&self, options: &Options) -> bool {
-        let undeclared = |name: &String| {
-            options.declared.fields.find(name).is_none()
-                && matches!(self.columns[name], Shape::Cells(_))
-        };
-        let inferred = options.infers_types() && self.columns.keys().any(undeclared);
-        if self.from_header {
-            inferred
-        } else {
-            options.declared.extra_columns != ExtraColumns::Drop
+        // With no header, any record may bring a new column.
+        if !self.from_header {
+            return options.declared.extra_columns != ExtraColumns::Drop;
         }
+        let mut undeclared = self
+            .columns
+            .iter()
+            .filter(|(name, _)| options.declared.fields.find(name).is_none());
+        options.infers_types() && undeclared.any(|(_, shape)| matches!(shape, Shape::Cells(_)))
     }
 
     /// Adds what `later` records show.
@@ -378,28 +369,19 @@ impl Survey {
             ignored: BTreeSet::new(),
         };
         let declared = &options.declared.fields;
-        let undeclared = || {
-            self.columns
-                .iter()
-                .filter(|(name, _)| declared.find(name).is_none())
-        };
-        let cells = |shape: Option<&'_ Shape>| {
-            if let Some(Shape::Cells(profile)) = shape {
-                Some(profile.clone())
-            } else {
-                None
-            }
-        };
+        let undeclared = self
+            .columns
+            .iter()
+            .filter(|(name, _)| declared.find(name).is_none());
+        let undeclared = Vec::from_iter(undeclared);
         let mut fields = Vec::new();
         for field in declared {
             let shape = self.columns.get(field.name());
             if shape.is_none() && !self.columns.is_empty() {
-                let misspelt = airlock_text::nearest(
-                    field.name(),
-                    undeclared().map(|(name, _)| name.as_str()),
-                )
-                .is_some();
-                if self.from_header || misspelt {
+                // A column that is left out here is reported as missing by the contract.
+                let others = undeclared.iter().map(|(name, _)| name.as_str());
+                let is_misspelt = airlock_text::nearest(field.name(), others).is_some();
+                if self.from_header || is_misspelt {
                     continue;
                 }
                 self.notices.insert(format!(
@@ -409,26 +391,21 @@ impl Survey {
             }
             table.spellings.insert(
                 field.name().clone(),
-                self.spelling(cells(shape).as_ref(), &options.spelling),
+                self.spelling(shape.and_then(profile_of), &options.spelling),
             );
             fields.push(Field::new(field.name(), field.data_type().clone(), true));
         }
-        for (name, shape) in undeclared() {
-            let profile = cells(Some(shape));
-            let mut spelling = self.spelling(profile.as_ref(), &options.spelling);
+        for (name, shape) in undeclared {
+            let profile = profile_of(shape);
+            let mut spelling = self.spelling(profile, &options.spelling);
             let mut data_type = match profile {
                 Some(profile) if self.unnamed.contains(name) && !profile.has_values() => {
                     table.ignored.insert(name.clone());
                     continue;
                 }
                 Some(profile) if options.infers_types() => {
-                    let ambiguous = |reason| {
-                        Error::new(format!(
-                            "column `{name}`: {reason}; or declare it a string in `output_schema`"
-                        ))
-                    };
-                    self.inferred(&profile, &mut spelling, &options.spelling)
-                        .map_err(ambiguous)?
+                    let inferred = self.inferred(profile, &mut spelling, &options.spelling);
+                    inferred.map_err(|reason| ambiguous(name, &reason))?
                 }
                 _ => shape.data_type(options.all_strings),
             };
@@ -461,5 +438,36 @@ impl Survey {
             schema: Arc::new(Schema::new(fields)),
             ..table
         })
+    }
+}
+
+fn profile_of(shape: &Shape) -> Option<&Profile> {
+    match shape {
+        Shape::Cells(profile) => Some(profile),
+        _ => None,
+    }
+}
+
+fn ambiguous(column: &str, reason: &str) -> Error {
+    Error::new(format!(
+        "column `{column}`: {reason}; or declare it a string in `output_schema`"
+    ))
+}
+
+/// Reads what [`Table::to_json`] writes of a column.
+fn spelling_from_json(found: &Json, stated: &Spelling) -> Spelling {
+    let decimal = found[0].as_bool().map(|has_point| match has_point {
+        true => DecimalMark::Point,
+        false => DecimalMark::Comma,
+    });
+    let order = found[2].as_bool().map(|is_day_first| match is_day_first {
+        true => DateOrder::DayFirst,
+        false => DateOrder::MonthFirst,
+    });
+    Spelling {
+        decimal,
+        dots_in_doubt: found[1] == true,
+        order,
+        ..stated.clone()
     }
 }

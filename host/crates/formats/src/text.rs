@@ -16,22 +16,20 @@ pub(crate) const GUESSED_ENCODING: &str =
 pub const OTHER_FORMATS: &str = "unpack it or save it as CSV, or read it with a source of your own: `host component new --kind source`";
 
 fn is_markup(text: &[u8]) -> bool {
+    const OPENINGS: [&[u8]; 4] = [b"<?xml", b"<!doctype", b"<!--", b"<html"];
+    const TAG_ENDS: [&[u8]; 2] = [b"</", b"/>"];
     let text = text.trim_ascii_start();
-    let starts_with = |start: &[u8]| {
-        text.get(..start.len())
-            .is_some_and(|found| found.eq_ignore_ascii_case(start))
-    };
-    if [&b"<?xml"[..], b"<!doctype", b"<!--", b"<html"]
-        .into_iter()
-        .any(starts_with)
-    {
-        return true;
+    for opening in OPENINGS {
+        let start = text.get(..opening.len());
+        if start.is_some_and(|start| start.eq_ignore_ascii_case(opening)) {
+            return true;
+        }
     }
     // A header may start with a name in angle brackets, but then no tag is closed after it.
     let is_tag = matches!(text, [b'<', letter, ..] if letter.is_ascii_alphabetic());
     is_tag
-        && [&b"</"[..], b"/>"]
-            .into_iter()
+        && TAG_ENDS
+            .iter()
             .any(|end| memchr::memmem::find(text, end).is_some())
 }
 
@@ -54,36 +52,29 @@ pub(crate) fn open_text(
     options: &Options,
 ) -> Result<Text, Error> {
     let mut bytes = BufReader::new(bytes);
-    let other = |what: &str| {
-        Err(Error::new(format!(
-            "it is {what}, not {}; {OTHER_FORMATS}",
-            format.name()
-        )))
-    };
-    let misnamed = |what: &str, advice: &str| {
-        Error::new(format!("it is {what}, not {}; {advice}", format.name()))
-    };
     let unpacked: Box<dyn Read + Send> = match bytes.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(bytes)),
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(bytes)?),
         [b'P', b'K', 3, 4, ..] => {
-            return Err(misnamed(
-                "a zip archive or a workbook",
-                "name an archive .zip, or set `format: excel`",
-            ));
+            let advice = "name an archive .zip, or set `format: excel`";
+            return Err(misnamed("a zip archive or a workbook", format, advice));
         }
         [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-            return Err(misnamed("an Excel workbook", "set `format: excel`"));
+            return Err(misnamed("an Excel workbook", format, "set `format: excel`"));
         }
         [b'P', b'A', b'R', b'1', 0x15, ..] => {
-            return Err(Error::new(format!("it is Parquet, not {}", format.name())));
+            return Err(misnamed("Parquet", format, "set `format: parquet`"));
         }
-        [b'O', b'b', b'j', 1, ..] => return Err(misnamed("Avro", "set `format: avro`")),
+        [b'O', b'b', b'j', 1, ..] => return Err(misnamed("Avro", format, "set `format: avro`")),
         _ => Box::new(bytes),
     };
     let mut text = Decoder::new(unpacked, options.encoding);
     if is_markup(text.fill_buf()?) {
-        return other("XML or HTML");
+        return Err(misnamed("XML or HTML", format, OTHER_FORMATS));
     }
     Ok(text)
+}
+
+fn misnamed(found: &str, expected: Format, advice: &str) -> Error {
+    Error::new(format!("it is {found}, not {}; {advice}", expected.name()))
 }

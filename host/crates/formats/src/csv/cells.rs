@@ -59,17 +59,13 @@ fn scan(
 /// A bit for each byte of `block` that is `mark`.
 #[inline(always)]
 fn places(block: &[u8; BLOCK], mark: u8) -> u64 {
-    let part = |sixteen: &[u8; 16]| {
-        u8x16::from(*sixteen)
-            .simd_eq(u8x16::splat(mark))
-            .to_bitmask()
-    };
-    block
-        .as_chunks()
-        .0
-        .iter()
-        .rev()
-        .fold(0, |bits, sixteen| bits << 16 | u64::from(part(sixteen)))
+    let (parts, _) = block.as_chunks::<16>();
+    let mut bits = 0;
+    for part in parts.iter().rev() {
+        let equal = u8x16::from(*part).simd_eq(u8x16::splat(mark));
+        bits = bits << 16 | u64::from(equal.to_bitmask());
+    }
+    bits
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -151,17 +147,21 @@ fn scan_with(
 /// How many of `bytes`, which more will follow, are whole records.
 pub(super) fn whole_records(bytes: &[u8], dialect: &Dialect) -> Option<usize> {
     let mut whole = 0;
-    let visit = |start: usize, Ends { mut lines, .. }| {
-        if start + BLOCK > bytes.len() {
-            lines &= !(1 << (bytes.len() - start));
-        }
-        whole = if lines == 0 {
-            whole
-        } else {
-            start + BLOCK - lines.leading_zeros() as usize
-        };
-    };
-    scan(bytes, dialect, true, visit).map(|_| whole)
+    scan(
+        bytes,
+        dialect,
+        true,
+        |start: usize, Ends { mut lines, .. }| {
+            // The scan takes the end of the bytes for that of a line, but more may follow.
+            if start + BLOCK > bytes.len() {
+                lines &= !(1 << (bytes.len() - start));
+            }
+            if lines != 0 {
+                whole = start + BLOCK - lines.leading_zeros() as usize;
+            }
+        },
+    )?;
+    Some(whole)
 }
 
 /// The cells still have their quotes.

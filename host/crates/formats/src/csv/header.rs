@@ -103,20 +103,37 @@ impl<'a> Sample<'a> {
 
     /// The columns that hold numbers or dates below `index`.
     fn typed_below(&self, index: usize) -> impl Iterator<Item = usize> {
-        let below = move |column| {
-            self.rows[index + 1..]
-                .iter()
-                .map(move |row| self.records.cell(*row, column))
-        };
-        (0..self.width(index)).filter(move |column| is_typed(below(*column)))
+        (0..self.width(index)).filter(move |column| {
+            let below = self.rows[index + 1..].iter();
+            is_typed(below.map(|row| self.records.cell(*row, *column)))
+        })
+    }
+
+    /// How many lines come before the row at `index`.
+    fn lines_before(&self, index: usize) -> u64 {
+        self.records
+            .lines_before(self.rows[index], self.bytes, &self.dialect)
+    }
+
+    /// The same, with the row's own.
+    fn lines_through(&self, index: usize) -> u64 {
+        self.records
+            .lines_through(self.rows[index], self.bytes, &self.dialect)
+    }
+
+    fn first_filled(&self, index: usize) -> Option<usize> {
+        self.names(index).iter().position(|cell| !cell.is_empty())
+    }
+
+    /// Whether the row at `index` has a blank after each delimiter.
+    fn is_padded(&self, index: usize) -> bool {
+        let later = self.records.cells(self.rows[index]).skip(1);
+        let mut filled = later.filter(|cell| !cell.is_empty()).peekable();
+        filled.peek().is_some() && filled.all(|cell| cell.starts_with(' '))
     }
 
     /// Whether what stands above `index` is a title and not a header, or data, that the rest fails to match.
     fn follows_title(&self, index: usize) -> bool {
-        let line = |index: usize| {
-            self.records
-                .lines_before(self.rows[index], self.bytes, &self.dialect)
-        };
         let narrower = (0..index).all(|above| {
             self.filled(above) < self.filled(index) || self.width(above) != self.width(index)
         });
@@ -127,19 +144,16 @@ impl<'a> Sample<'a> {
         if !(narrower && wide) || self.names(index).into_iter().any(is_value) {
             return false;
         }
-        let set_apart = line(index)
-            > self
-                .records
-                .lines_through(self.rows[index - 1], self.bytes, &self.dialect);
+        let set_apart = self.lines_before(index) > self.lines_through(index - 1);
         let comments = (0..index).all(|above| {
             self.names(above)[0].starts_with('#') && self.width(above) != self.width(index)
         });
         let typed = self.typed_below(index).next().is_some();
-        let start = |index: usize| self.names(index).iter().position(|cell| !cell.is_empty());
         // A lone cell further right may be a header whose first column, an index, has no name.
         let may_be_centred = typed && self.filled(index) >= 3;
         let lone_cells = (0..index).all(|above| {
-            self.filled(above) == 1 && (start(above) <= start(index) || may_be_centred)
+            self.filled(above) == 1
+                && (self.first_filled(above) <= self.first_filled(index) || may_be_centred)
         });
         let unlike_a_table = (0..index)
             .all(|above| self.width(above) != self.width(index) || self.filled(above) <= 2);
@@ -175,36 +189,20 @@ impl<'a> Sample<'a> {
             LOWEST_HEADER
         };
         let candidates = 0..self.rows.len().min(searched);
-        let declared: Vec<&str> = options
-            .declared
-            .fields
-            .iter()
-            .map(|field| field.name().as_str())
-            .collect();
-        let named = |index: usize| {
-            match_all(&declared, &self.names(index))
-                .iter()
-                .flatten()
-                .count()
-        };
-        match candidates
-            .clone()
-            .map(|index| (named(index), Reverse(index)))
-            .max()
+        let declared = declared_names(options);
+        // Of rows with as many declared names, the first wins.
+        let best = candidates.clone().map(|index| {
+            let places = match_all(&declared, &self.names(index));
+            (places.iter().flatten().count(), Reverse(index))
+        });
+        if let Some((count, Reverse(index))) = best.max()
+            && count > 0
+            && (index == 0 || count == declared.len())
         {
-            Some((count, Reverse(index)))
-                if count > 0 && (index == 0 || count == declared.len()) =>
-            {
-                (index, count)
-            }
-            _ => (
-                candidates
-                    .skip(1)
-                    .find(|index| self.follows_title(*index))
-                    .unwrap_or(0),
-                0,
-            ),
+            return (index, count);
         }
+        let below_title = candidates.skip(1).find(|index| self.follows_title(*index));
+        (below_title.unwrap_or(0), 0)
     }
 
     /// The better a dialect fits, the greater.
@@ -278,55 +276,33 @@ impl Header {
                 format!("{first} may be a title, or the header of one column; {advice}"),
             ));
         }
-        let cells = || {
-            sample
-                .records
-                .cells(sample.rows[index])
-                .skip(1)
-                .filter(|cell| !cell.is_empty())
-        };
-        if cells().next().is_some() && cells().all(|cell| cell.starts_with(' ')) {
-            sample = Sample::new(
-                bytes,
-                Dialect {
-                    padded: true,
-                    ..sample.dialect
-                },
-            )
-            .filter(|padded| padded.rows.len() > index)
-            .unwrap_or(sample);
+        if sample.is_padded(index) {
+            let dialect = Dialect {
+                padded: true,
+                ..sample.dialect
+            };
+            let padded = Sample::new(bytes, dialect);
+            sample = padded
+                .filter(|padded| padded.rows.len() > index)
+                .unwrap_or(sample);
         }
-        let row = sample.rows[index];
-        let offset = lines_length(
-            bytes,
-            sample.records.lines_before(row, bytes, &sample.dialect),
-        );
+        let offset = lines_length(bytes, sample.lines_before(index));
         let header = Self::new(&sample, index, options).map_err(|message| (offset, message))?;
-        let through = lines_length(
-            bytes,
-            sample.records.lines_through(row, bytes, &sample.dialect),
-        );
+        let through = lines_length(bytes, sample.lines_through(index));
         sample
             .dialect
             .whole_records(&bytes[offset..through], true)
             .map_err(|(at, message)| (offset + at, message))?;
-        Ok(Some((
-            header,
-            if options.header == Some(false) {
-                offset
-            } else {
-                through
-            },
-        )))
+        let data_start = if options.header == Some(false) {
+            offset
+        } else {
+            through
+        };
+        Ok(Some((header, data_start)))
     }
 
     fn new(sample: &Sample<'_>, index: usize, options: &Options) -> Result<Self, String> {
-        let declared: Vec<&str> = options
-            .declared
-            .fields
-            .iter()
-            .map(|field| field.name().as_str())
-            .collect();
+        let declared = declared_names(options);
         let dialect = sample.dialect;
         let written = sample.names(index);
         if options.header == Some(false) {
@@ -357,13 +333,14 @@ impl Header {
                 "{text} looks like data, not like a header; set the option `header` to false or true"
             ));
         }
-        let name =
-            |(at, cell): (usize, &&str)| match places.iter().position(|place| *place == Some(at)) {
+        let mut names = Vec::new();
+        for (at, cell) in written.iter().enumerate() {
+            names.push(match places.iter().position(|place| *place == Some(at)) {
                 Some(field) => declared[field].to_owned(),
                 None if cell.is_empty() => format!("_c{at}"),
                 None => (*cell).to_owned(),
-            };
-        let names: Vec<String> = written.iter().enumerate().map(name).collect();
+            });
+        }
         let mut seen = std::collections::HashSet::new();
         if let Some(twice) = names.iter().find(|name| !seen.insert(*name)) {
             let advice = "rename one, or set the options `header: false` and `skipRows` and name the columns in `output_schema`";
@@ -373,18 +350,29 @@ impl Header {
             ));
         }
         let title = (index > 0).then(|| airlock_text::quoted(sample.names(0)[0]));
-        let is_bare = |column: usize| {
-            !written[column].is_empty() && !sample.records.is_quoted(sample.rows[index], column)
-        };
+        let notice = title.map(|title| {
+            format!(
+                "the lines above the header, from {title}, are passed over; the option `skipRows` \
+                 settles where it is"
+            )
+        });
+        let mut named = (0..written.len()).filter(|column| !written[*column].is_empty());
+        let has_bare_name =
+            named.any(|column| !sample.records.is_quoted(sample.rows[index], column));
         // With one column, `""` is also how a null is kept from being an empty line.
-        let quotes_sparingly = written.len() > 1 && (0..written.len()).any(is_bare);
+        let quotes_sparingly = written.len() > 1 && has_bare_name;
         Ok(Self {
             dialect,
             names,
             quotes_sparingly,
-            unnamed: (0..written.len()).filter(|at| written[*at].is_empty()).collect(),
-            least_width: written.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
-            notice: title.map(|title| format!("the lines above the header, from {title}, are passed over; the option `skipRows` settles where it is")),
+            unnamed: (0..written.len())
+                .filter(|at| written[*at].is_empty())
+                .collect(),
+            least_width: written
+                .iter()
+                .rposition(|cell| !cell.is_empty())
+                .map_or(0, |last| last + 1),
+            notice,
             written: written.into_iter().map(str::to_owned).collect(),
         })
     }
@@ -416,4 +404,9 @@ impl Header {
             .map(|cell| cell.trim().trim_start_matches('\u{feff}'))
             .eq(&self.written)
     }
+}
+
+fn declared_names(options: &Options) -> Vec<&str> {
+    let fields = options.declared.fields.iter();
+    fields.map(|field| field.name().as_str()).collect()
 }

@@ -124,15 +124,10 @@ impl Part {
 
     #[inline(always)]
     fn cell<'a>(&self, records: &'a Records, row: usize, column: usize) -> Option<&'a str> {
-        let is_null = |cell: &str| {
-            cell.is_empty()
-                || self
-                    .options
-                    .null_values
-                    .iter()
-                    .any(|null| null == cell.trim())
-        };
-        Some(records.cell(row, column)).filter(|cell| !is_null(cell))
+        let cell = records.cell(row, column);
+        let mut null_values = self.options.null_values.iter();
+        let is_null = cell.is_empty() || null_values.any(|null| null == cell.trim());
+        (!is_null).then_some(cell)
     }
 
     /// Like [`Self::cell`], in a column of text.

@@ -41,51 +41,29 @@ impl<R: Read> Attributes<R> {
         input
             .read_exact(&mut head)
             .map_err(|_| "its .dbf is cut short")?;
-        let length = |at: usize| usize::from(u16::from_le_bytes([head[at], head[at + 1]]));
+        let header_length = usize::from(u16::from_le_bytes([head[8], head[9]]));
+        let record_length = usize::from(u16::from_le_bytes([head[10], head[11]]));
         // The language driver ids for Windows-1252.
         let encoding = encoding.or_else(|| {
             airlock_text::encoding_named("1252").filter(|_| matches!(head[29], 0x03 | 0x57))
         });
-        let mut descriptors = vec![0; length(8).saturating_sub(head.len())];
+        let mut descriptors = vec![0; header_length.saturating_sub(head.len())];
         input
             .read_exact(&mut descriptors)
             .map_err(|_| "its .dbf is cut short")?;
-        let field = |descriptor: &[u8]| {
-            let name = decode(
-                descriptor[..11]
-                    .split(|byte| *byte == 0)
-                    .next()
-                    .unwrap_or_default(),
-                encoding,
-            )?;
-            let data_type = match (descriptor[11], descriptor[16], descriptor[17]) {
-                (b'N', ..=20, 0) => DataType::Int64,
-                (b'N' | b'F', ..) => DataType::Float64,
-                (b'L', ..) => DataType::Boolean,
-                (b'D', ..) => DataType::Date32,
-                (b'C', ..) => DataType::Utf8,
-                (other, ..) => {
-                    return Err(format!(
-                        "the attribute `{name}` has the dBASE type {:?}, which Shapefiles lack",
-                        char::from(other)
-                    ));
-                }
-            };
-            Ok((name, data_type, usize::from(descriptor[16])))
-        };
         let fields: Vec<_> = descriptors
             .chunks_exact(32)
             .take_while(|d| d[0] != b'\r')
-            .map(field)
+            .map(|descriptor| read_field(descriptor, encoding))
             .collect::<Result<_, _>>()?;
-        if fields.iter().map(|(.., width)| width).sum::<usize>() >= length(10) {
+        if fields.iter().map(|(.., width)| width).sum::<usize>() >= record_length {
             return Err("its .dbf has fields wider than its records".into());
         }
         Ok(Self {
             input,
             fields,
             encoding,
-            record: vec![0; length(10)],
+            record: vec![0; record_length],
             left: u32::from_le_bytes([head[4], head[5], head[6], head[7]]),
         })
     }
@@ -98,26 +76,49 @@ impl<R: Read> Attributes<R> {
         self.input
             .read_exact(&mut self.record)
             .map_err(|_| "the .dbf is cut short")?;
+        if self.record[0] == b'*' {
+            return Ok(Some(Record::Deleted));
+        }
         let mut rest = &self.record[1..];
-        let cell = |(_, data_type, width): &(String, DataType, usize)| {
-            let text = decode(rest.split_off(..*width).unwrap_or_default(), self.encoding)?;
-            let text = text.trim_end_matches([' ', '\0']);
-            let null = match data_type {
-                DataType::Utf8 => text.is_empty(),
-                DataType::Date32 => text.trim_matches('0').is_empty(),
-                _ => text.trim_matches(['*', '?', ' ']).is_empty(),
-            };
-            Ok((!null).then(|| text.to_owned()))
-        };
-        Ok(Some(if self.record[0] == b'*' {
-            Record::Deleted
-        } else {
-            Record::Live(
-                self.fields
-                    .iter()
-                    .map(cell)
-                    .collect::<Result<_, String>>()?,
-            )
-        }))
+        let mut cells = Vec::new();
+        for (_, data_type, width) in &self.fields {
+            let padded = decode(rest.split_off(..*width).unwrap_or_default(), self.encoding)?;
+            let text = padded.trim_end_matches([' ', '\0']);
+            cells.push((!is_null(text, data_type)).then(|| text.to_owned()));
+        }
+        Ok(Some(Record::Live(cells)))
     }
+}
+
+/// dBASE has no null. Its writers fill such a cell with one of these marks.
+fn is_null(text: &str, data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Utf8 => text.is_empty(),
+        DataType::Date32 => text.trim_matches('0').is_empty(),
+        _ => text.trim_matches(['*', '?', ' ']).is_empty(),
+    }
+}
+
+/// The name, type and width in the 32 bytes of `descriptor`.
+fn read_field(
+    descriptor: &[u8],
+    encoding: Option<&'static Encoding>,
+) -> Result<(String, DataType, usize), String> {
+    let name = descriptor[..11].split(|byte| *byte == 0).next();
+    let name = decode(name.unwrap_or_default(), encoding)?;
+    let width = usize::from(descriptor[16]);
+    let decimals = descriptor[17];
+    let data_type = match char::from(descriptor[11]) {
+        'N' if width <= 20 && decimals == 0 => DataType::Int64,
+        'N' | 'F' => DataType::Float64,
+        'L' => DataType::Boolean,
+        'D' => DataType::Date32,
+        'C' => DataType::Utf8,
+        other => {
+            return Err(format!(
+                "the attribute `{name}` has the dBASE type {other:?}, which Shapefiles lack"
+            ));
+        }
+    };
+    Ok((name, data_type, width))
 }

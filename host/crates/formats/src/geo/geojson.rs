@@ -77,25 +77,25 @@ fn wkt(geometry: &Json<'_>) -> Result<String, String> {
 fn nested(value: &Json<'_>, depth: usize, size: &mut Option<usize>) -> Result<String, String> {
     let items = items(value)?;
     if depth > 0 {
-        return Ok(group(
-            items
-                .iter()
-                .map(|item| nested(item, depth - 1, size))
-                .collect::<Result<Vec<_>, _>>()?,
-        ));
+        let parts = items.iter().map(|item| nested(item, depth - 1, size));
+        return Ok(group(parts.collect::<Result<Vec<_>, _>>()?));
     }
-    let number = |item: &Json<'_>| {
-        if let Json::Number(text) = item {
-            text.parse::<f64>().ok().map(|n| n.to_string())
-        } else {
-            None
+    // The first position settles how many numbers all have.
+    let numbers: Option<Vec<String>> = items.iter().map(coordinate).collect();
+    match numbers {
+        Some(numbers)
+            if (2..=4).contains(&numbers.len())
+                && *size.get_or_insert(numbers.len()) == numbers.len() =>
+        {
+            Ok(numbers.join(" "))
         }
+        _ => Err("a geometry's positions must all have two, three or four numbers".into()),
+    }
+}
+
+fn coordinate(item: &Json<'_>) -> Option<String> {
+    let Json::Number(text) = item else {
+        return None;
     };
-    let numbers = items.iter().map(number).collect::<Option<Vec<_>>>();
-    let numbers = numbers.filter(|numbers| {
-        (2..=4).contains(&numbers.len()) && *size.get_or_insert(numbers.len()) == numbers.len()
-    });
-    numbers
-        .map(|numbers| numbers.join(" "))
-        .ok_or("a geometry's positions must all have two, three or four numbers".into())
+    Some(text.parse::<f64>().ok()?.to_string())
 }

@@ -47,25 +47,7 @@ pub fn read_geopackage(
         "SELECT table_name, column_name FROM gpkg_geometry_columns ORDER BY 1",
         [],
     )?;
-    let names = || layers.iter().map(|(name, _)| name.as_str());
-    let (layer, geometry) = match (&options.layer, layers.as_slice()) {
-        (Some(wanted), _) => layers
-            .iter()
-            .find(|(name, _)| name == wanted)
-            .ok_or_else(|| {
-                Error::new(format!(
-                    "it has no layer `{wanted}`; {}",
-                    airlock_text::did_you_mean(wanted, names())
-                ))
-            })?,
-        (None, [only]) => only,
-        (None, _) => {
-            return Err(Error::new(format!(
-                "set the option `layer` to one of its layers: {}",
-                names().collect::<Vec<_>>().join(", ")
-            )));
-        }
-    };
+    let (layer, geometry) = choose_layer(&layers, options.layer.as_deref())?;
     let query = "SELECT name, upper(type) FROM pragma_table_info(?1) WHERE name <> ?2 AND NOT (pk AND name = 'fid')";
     let columns: Vec<_> = pairs(&database, query, [layer, geometry])?
         .into_iter()
@@ -98,16 +80,13 @@ pub fn read_geopackage(
                 .get::<_, i64>(columns.len())
                 .map_err(|error| error.to_string())?
                 .checked_add(1);
-            let cell = |index| {
-                text(
-                    row.get_ref(index).map_err(|error| error.to_string())?,
-                    index + 1 == columns.len(),
-                )
-            };
-            (0..columns.len())
-                .map(cell)
-                .collect::<Result<_, _>>()
-                .map(Some)
+            let mut cells = Vec::new();
+            for index in 0..columns.len() {
+                let value = row.get_ref(index).map_err(|error| error.to_string())?;
+                let is_geometry = index + 1 == columns.len();
+                cells.push(text(value, is_geometry)?);
+            }
+            Ok(Some(cells))
         })?;
         Ok(Some(features)
             .filter(|features| std::mem::take(&mut first) || !features.rows.is_empty()))
@@ -156,29 +135,67 @@ fn wkt(blob: &[u8]) -> Option<String> {
 
 /// Checks that every count in a geometry has its bytes, as the parser allocates by them.
 fn skip_wkb(rest: &mut &[u8], depth: usize) -> Option<()> {
-    let little = *rest
-        .split_off_first()
-        .filter(|order| **order < 2 && depth < MOST_DEPTH)?
-        == 1;
-    let word = |rest: &mut &[u8]| {
-        Some(if little {
-            u32::from_le_bytes
-        } else {
-            u32::from_be_bytes
-        }(rest.split_off(..4)?.try_into().ok()?) as usize)
+    let is_little_endian = match rest.split_off_first()? {
+        0 => false,
+        1 => true,
+        _ => return None,
     };
-    let kind = word(rest)?;
-    let position = [16, 24, 24, 32].get(kind / 1_000)?;
-    let path = |rest: &mut &[u8]| {
-        word(rest)
-            .and_then(|count| rest.split_off(..count * position))
-            .map(drop)
-    };
+    if depth >= MOST_DEPTH {
+        return None;
+    }
+    // The thousands tell whether a position has Z, M or both.
+    let kind = take_word(rest, is_little_endian)?;
+    let position_bytes = *[16, 24, 24, 32].get(kind / 1_000)?;
     match kind % 1_000 {
-        1 => rest.split_off(..*position).map(drop),
-        2 => path(rest),
-        3 => (0..word(rest)?).try_for_each(|_| path(rest)),
-        4..=7 => (0..word(rest)?).try_for_each(|_| skip_wkb(rest, depth + 1)),
+        1 => rest.split_off(..position_bytes).map(drop),
+        2 => skip_path(rest, is_little_endian, position_bytes),
+        3 => {
+            let rings = take_word(rest, is_little_endian)?;
+            (0..rings).try_for_each(|_| skip_path(rest, is_little_endian, position_bytes))
+        }
+        4..=7 => {
+            let members = take_word(rest, is_little_endian)?;
+            (0..members).try_for_each(|_| skip_wkb(rest, depth + 1))
+        }
         _ => None,
+    }
+}
+
+fn take_word(rest: &mut &[u8], is_little_endian: bool) -> Option<usize> {
+    let bytes = rest.split_off(..4)?.try_into().ok()?;
+    let word = if is_little_endian {
+        u32::from_le_bytes(bytes)
+    } else {
+        u32::from_be_bytes(bytes)
+    };
+    Some(word as usize)
+}
+
+fn skip_path(rest: &mut &[u8], is_little_endian: bool, position_bytes: usize) -> Option<()> {
+    let positions = take_word(rest, is_little_endian)?;
+    rest.split_off(..positions * position_bytes).map(drop)
+}
+
+/// `layers` has each one's name and its column of geometries.
+fn choose_layer<'a>(
+    layers: &'a [(String, String)],
+    wanted: Option<&str>,
+) -> Result<&'a (String, String), Error> {
+    let names = Vec::from_iter(layers.iter().map(|(name, _)| name.as_str()));
+    match (wanted, layers) {
+        (Some(wanted), _) => layers
+            .iter()
+            .find(|(name, _)| name == wanted)
+            .ok_or_else(|| {
+                let help = airlock_text::did_you_mean(wanted, names);
+                Error::new(format!("it has no layer `{wanted}`; {help}"))
+            }),
+        (None, [only]) => Ok(only),
+        (None, _) => {
+            let names = names.join(", ");
+            Err(Error::new(format!(
+                "set the option `layer` to one of its layers: {names}"
+            )))
+        }
     }
 }

@@ -114,37 +114,30 @@ impl Chunk for Features {
     }
 
     fn batch(&self, table: &Table, columns: &SchemaRef) -> Result<RecordBatch, Error> {
-        let array = |field: &FieldRef| {
-            let Some(index) = crate::survey::matching(
-                field.name(),
-                self.columns.iter().map(|(name, _)| name.as_str()),
-            ) else {
-                return Ok(new_null_array(field.data_type(), self.rows.len()));
+        let mut arrays = Vec::new();
+        for field in columns.fields() {
+            let names = self.columns.iter().map(|(name, _)| name.as_str());
+            let Some(index) = crate::survey::matching(field.name(), names) else {
+                arrays.push(new_null_array(field.data_type(), self.rows.len()));
+                continue;
             };
-            parse_column(
-                self.rows.iter().map(|row| row[index].as_deref()),
-                field.data_type(),
-                &table.spellings[field.name()],
-                &mut Err,
-            )
-            .map_err(|bad| {
+            let cells = self.rows.iter().map(|row| row[index].as_deref());
+            let spelling = &table.spellings[field.name()];
+            let parsed = parse_column(cells, field.data_type(), spelling, &mut Err);
+            arrays.push(parsed.map_err(|bad| {
+                let feature = self.before + bad.index + 1;
                 Error::new(format!(
-                    "feature {}: column `{}`: {}",
-                    self.before + bad.index + 1,
+                    "feature {feature}: column `{}`: {}",
                     field.name(),
                     bad.reason
                 ))
-            })
-        };
-        let arrays = columns
-            .fields()
-            .iter()
-            .map(array)
-            .collect::<Result<_, _>>()?;
+            })?);
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(self.rows.len()));
         Ok(RecordBatch::try_new_with_options(
             Arc::clone(columns),
             arrays,
-            &RecordBatchOptions::new().with_row_count(Some(self.rows.len())),
+            &options,
         )?)
     }
 }

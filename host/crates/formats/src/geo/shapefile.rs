@@ -14,29 +14,20 @@ pub fn read_shapefile(
     open: impl Fn(&str) -> std::io::Result<Option<Box<dyn Read + Send>>>,
     options: &Options,
 ) -> Result<Chunks, Error> {
-    let needed = |extension| {
-        open(extension)?
-            .map(BufReader::new)
-            .ok_or_else(|| Error::new(format!("its .{extension} file is missing")))
-    };
-    let text = |extension| -> Result<String, Error> {
-        let mut bytes = Vec::new();
-        open(extension)?
-            .map(|file| file.take(1 << 16).read_to_end(&mut bytes))
-            .transpose()?;
-        Ok(String::from_utf8_lossy(&bytes).into_owned())
-    };
-    let encoding = options.encoding.or(airlock_text::encoding_named(
-        &text("cpg")?
-            .replace("ANSI ", "")
-            .replace("8859", "iso-8859"),
-    )
-    .or(airlock_text::encoding_named(&text("cpg")?)));
-    let notice = text("prj")?.starts_with("PROJCS").then(|| {
+    let code_page = short_text(open("cpg")?)?;
+    // ArcGIS writes `ANSI 1252` and `88591`.
+    let respelled = code_page.replace("ANSI ", "").replace("8859", "iso-8859");
+    let named =
+        airlock_text::encoding_named(&respelled).or(airlock_text::encoding_named(&code_page));
+    let encoding = options.encoding.or(named);
+    let notice = short_text(open("prj")?)?.starts_with("PROJCS").then(|| {
         "its coordinates are projected, not longitude and latitude, and stay so".to_owned()
     });
-    let mut attributes = Attributes::new(needed("dbf")?, encoding).map_err(Error::new)?;
-    let mut shapes = needed("shp")?;
+    let attributes = open("dbf")?.ok_or_else(|| Error::new("its .dbf file is missing"))?;
+    let mut attributes =
+        Attributes::new(BufReader::new(attributes), encoding).map_err(Error::new)?;
+    let shapes = open("shp")?.ok_or_else(|| Error::new("its .shp file is missing"))?;
+    let mut shapes = BufReader::new(shapes);
     let mut header = [0; 100];
     if shapes.read_exact(&mut header).is_err() || header[..4] != 9994u32.to_be_bytes() {
         return Err(Error::new("it is not a Shapefile"));
@@ -202,30 +193,30 @@ fn edges<P: Position>(ring: &[P]) -> impl Iterator<Item = ((f64, f64), (f64, f64
 
 /// By most of its vertices, as a hole may touch its ring.
 fn encloses<P: Position>(outer: &[P], hole: &[P]) -> bool {
-    let inside = |(x, y): (f64, f64)| {
-        edges(outer)
-            .filter(|((x1, y1), (x2, y2))| {
-                (*y1 > y) != (*y2 > y) && x < x1 + (y - y1) * (x2 - x1) / (y2 - y1)
-            })
-            .count()
-            % 2
-            == 1
-    };
-    hole.iter()
+    // A hole may touch its ring in one vertex, so two of three decide.
+    let inside = hole
+        .iter()
         .take(3)
-        .filter(|vertex| inside(vertex.xy()))
-        .count()
-        >= 2
+        .filter(|vertex| is_inside(outer, vertex.xy()));
+    inside.count() >= 2
+}
+
+/// A ray from a point inside crosses the ring an odd number of times.
+fn is_inside<P: Position>(ring: &[P], (x, y): (f64, f64)) -> bool {
+    let crossed = edges(ring).filter(|((x1, y1), (x2, y2))| {
+        (*y1 > y) != (*y2 > y) && x < x1 + (y - y1) * (x2 - x1) / (y2 - y1)
+    });
+    crossed.count() % 2 == 1
+}
+
+/// Twice the area, by the shoelace formula.
+fn area<P: Position>(ring: &[P]) -> f64 {
+    let terms = edges(ring).map(|((x1, y1), (x2, y2))| x1 * y2 - x2 * y1);
+    terms.sum::<f64>().abs()
 }
 
 /// The format does not say whose hole a hole is: it is that of the smallest ring around it.
 fn polygons<P: Position>(rings: &[PolygonRing<P>]) -> String {
-    let area = |ring: &[P]| {
-        edges(ring)
-            .map(|((x1, y1), (x2, y2))| x1 * y2 - x2 * y1)
-            .sum::<f64>()
-            .abs()
-    };
     let (outer, holes): (Vec<_>, Vec<_>) = rings
         .iter()
         .partition(|ring| matches!(ring, PolygonRing::Outer(_)));
@@ -248,4 +239,13 @@ fn polygons<P: Position>(rings: &[PolygonRing<P>]) -> String {
             .collect(),
         several,
     )
+}
+
+/// The start of a file beside the `.shp`. Empty if there is none.
+fn short_text(file: Option<impl Read>) -> std::io::Result<String> {
+    let mut bytes = Vec::new();
+    if let Some(file) = file {
+        file.take(1 << 16).read_to_end(&mut bytes)?;
+    }
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }

@@ -10,21 +10,21 @@ use crate::{BrokenRecord, CHUNK_BYTES, Error};
 /// Whether a text that begins with `start` has a record a line. Records that span lines have
 /// at most every other line start with a brace.
 pub(super) fn has_lines(start: &[u8]) -> bool {
-    let lines = start
-        .split(|byte| *byte == b'\n')
-        .filter(|line| !line.trim_ascii().is_empty());
-    let lines: Vec<&[u8]> = lines.collect();
-    let opening = || lines.iter().filter(|line| line.starts_with(b"{"));
-    let is_mostly_whole = opening()
-        .filter(|line| line.trim_ascii().ends_with(b"}"))
-        .count()
-        * 2
-        >= lines.len();
-    let is_array = start.trim_ascii_start().starts_with(b"[")
-        && start.trim_ascii_start()[1..]
-            .trim_ascii_start()
-            .starts_with(b"{");
-    !is_array && (is_mostly_whole || opening().count() * 2 > lines.len())
+    let after_bracket = start.trim_ascii_start().strip_prefix(b"[");
+    if after_bracket.is_some_and(|rest| rest.trim_ascii_start().starts_with(b"{")) {
+        return false;
+    }
+    let mut filled = 0;
+    let mut opening = 0;
+    let mut whole = 0;
+    for line in start.split(|byte| *byte == b'\n') {
+        filled += usize::from(!line.trim_ascii().is_empty());
+        if line.starts_with(b"{") {
+            opening += 1;
+            whole += usize::from(line.trim_ascii().ends_with(b"}"));
+        }
+    }
+    whole * 2 >= filled || opening * 2 > filled
 }
 
 pub(super) struct Lines {

@@ -257,21 +257,27 @@ fn column(
     spelling: &Spelling,
     breakage: &mut Breakage,
 ) -> Result<ArrayRef, BadCell> {
-    let build = |values: &[&Json<'_>]| {
-        arrays::build(values, field.data_type(), spelling).map_err(|bad| BadCell {
-            reason: format!("column `{}`: {}", field.name(), bad.reason),
-            ..bad
-        })
-    };
-    match build(&values) {
+    match build_column(&values, field, spelling) {
         Err(_) if breakage.sets_aside => {}
         built => return built,
     }
+    // Building stops at the first bad value, so each is tried alone to find them all.
     for (row, value) in values.iter_mut().enumerate() {
-        if let Err(bad) = build(&[*value]) {
+        if let Err(bad) = build_column(&[*value], field, spelling) {
             breakage.add_row(row, bad.reason);
             *value = &Json::Null;
         }
     }
-    build(&values)
+    build_column(&values, field, spelling)
+}
+
+fn build_column(
+    values: &[&Json<'_>],
+    field: &Field,
+    spelling: &Spelling,
+) -> Result<ArrayRef, BadCell> {
+    arrays::build(values, field.data_type(), spelling).map_err(|bad| BadCell {
+        reason: format!("column `{}`: {}", field.name(), bad.reason),
+        ..bad
+    })
 }

@@ -139,14 +139,7 @@ impl Cutter {
             }
             previous = row.number;
             starts.push(text.len());
-            let one_line = |column| {
-                row.text(column)
-                    .replace(['\r', '\n'], " ")
-                    .replace('"', "\"\"")
-            };
-            let cells: Vec<String> = (0..width)
-                .map(|column| format!("\"{}\"", one_line(column)))
-                .collect();
+            let cells = Vec::from_iter((0..width).map(|column| as_csv_cell(&row.text(column))));
             text += &cells.join(",");
             text.push('\n');
         }
@@ -168,4 +161,10 @@ impl Cutter {
             }
         }
     }
+}
+
+/// In quotes, and on one line.
+fn as_csv_cell(text: &str) -> String {
+    let one_line = text.replace(['\r', '\n'], " ");
+    format!("\"{}\"", one_line.replace('"', "\"\""))
 }

@@ -144,16 +144,10 @@ impl Part {
             on_bad,
         )?;
 
-        let stored_text = |cell: &Cell| {
-            if to.is_floating() {
-                cell.text.clone()
-            } else {
-                cell.shown()
-            }
-        };
-        let stored = cells().map(|cell| {
-            cell.filter(|cell| cell.kind != Kind::Typed)
-                .map(stored_text)
+        // A double takes all digits of a stored number, and any other type those that are shown.
+        let stored = cells().map(|cell| match cell.filter(|cell| cell.kind != Kind::Typed)? {
+            cell if to.is_floating() => Some(cell.text.clone()),
+            cell => Some(cell.shown()),
         });
         let stored: Vec<Option<String>> = stored.collect();
         let own_spelling = Spelling {

@@ -50,14 +50,10 @@ impl Workbook {
         let sheets = match file.fill_buf()? {
             [b'P', b'K', ..] => {
                 let parts = checked_parts(&mut file)?;
-                let has = |name: &str| {
-                    parts
-                        .iter()
-                        .any(|part| part.name.eq_ignore_ascii_case(name))
-                };
-                if has("xl/workbook.bin") {
+                let names = Vec::from_iter(parts.iter().map(|part| part.name.to_ascii_lowercase()));
+                if names.iter().any(|name| name == "xl/workbook.bin") {
                     Sheets::Xlsb(Xlsb::new(file).map_err(damaged)?)
-                } else if has("content.xml") {
+                } else if names.iter().any(|name| name == "content.xml") {
                     Sheets::Ods(Ods::new(file).map_err(damaged)?)
                 } else {
                     Sheets::Xlsx(Xlsx::new(file).map_err(damaged)?)
@@ -152,11 +148,6 @@ impl Workbook {
 
     /// Shows `visitor` the cells of a sheet that are not empty, row by row.
     pub(super) fn visit(&mut self, name: &str, visitor: Visitor<'_>) -> Result<(), Error> {
-        let mut show = |(row, column): (u32, u32), cell: Option<Cell>| match cell {
-            Some(_) if column >= MOST_COLUMNS => Err(damaged("a cell lies past the last column")),
-            Some(cell) => visitor(row, column, cell),
-            None => Ok(true),
-        };
         match &mut self.0 {
             Sheets::Xlsx(book) => {
                 let mut cells = book.worksheet_cells_reader(name).map_err(damaged)?;
@@ -167,7 +158,7 @@ impl Workbook {
                         }
                         value => Cell::of(value.into()),
                     };
-                    if !show(found.pos, cell)? {
+                    if !show(visitor, found.pos, cell)? {
                         break;
                     }
                 }
@@ -175,10 +166,8 @@ impl Workbook {
             Sheets::Xlsb(book) => {
                 let mut cells = book.worksheet_cells_reader(name).map_err(damaged)?;
                 while let Some(found) = cells.next_cell().map_err(damaged)? {
-                    if !show(
-                        found.get_position(),
-                        Cell::of(found.get_value().clone().into()),
-                    )? {
+                    let cell = Cell::of(found.get_value().clone().into());
+                    if !show(visitor, found.get_position(), cell)? {
                         break;
                     }
                 }
@@ -187,10 +176,8 @@ impl Workbook {
                 let range = whole.worksheet_range(name).map_err(damaged)?;
                 let (top, left) = range.start().unwrap_or_default();
                 for (row, column, value) in range.used_cells() {
-                    if !show(
-                        (top + row as u32, left + column as u32),
-                        Cell::of(value.clone()),
-                    )? {
+                    let position = (top + row as u32, left + column as u32);
+                    if !show(visitor, position, Cell::of(value.clone()))? {
                         break;
                     }
                 }
@@ -202,4 +189,17 @@ impl Workbook {
 
 fn listed(names: &[&str]) -> String {
     Vec::from_iter(names.iter().map(|name| quoted(name))).join(", ")
+}
+
+/// Gives `visitor` a cell that is not empty. Tells whether to go on.
+fn show(
+    visitor: Visitor<'_>,
+    (row, column): (u32, u32),
+    cell: Option<Cell>,
+) -> Result<bool, Error> {
+    match cell {
+        Some(_) if column >= MOST_COLUMNS => Err(damaged("a cell lies past the last column")),
+        Some(cell) => visitor(row, column, cell),
+        None => Ok(true),
+    }
 }
