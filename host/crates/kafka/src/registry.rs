@@ -131,9 +131,6 @@ impl SchemaRegistry {
             "the schema registry at {}",
             self.url.origin().ascii_serialization()
         );
-        let lost = |error: reqwest::Error| {
-            Failure::with_sources(&error.without_url()).caused_by(Cause::Transient)
-        };
         let mut response = request.send().await.map_err(lost).at(&registry)?;
         let mut body = Vec::new();
         while let Some(bytes) = response.chunk().await.map_err(lost).at(&registry)? {
@@ -163,8 +160,8 @@ impl SchemaRegistry {
                 airlock_text::shortened(answer["message"].as_str().unwrap_or_default(), 500)
             ),
         };
-        let may_pass = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
-        let cause = if may_pass {
+        let is_transient = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
+        let cause = if is_transient {
             Cause::Transient
         } else {
             Cause::Permanent
@@ -225,4 +222,8 @@ fn define_at_first_use(
         }
         _ => {}
     }
+}
+
+fn lost(error: reqwest::Error) -> Failure {
+    Failure::with_sources(&error.without_url()).caused_by(Cause::Transient)
 }

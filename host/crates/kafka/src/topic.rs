@@ -185,37 +185,25 @@ impl Topic {
     /// A client that failed is not used again.
     fn with_client<T>(&self, work: impl FnOnce(&Client) -> Result<T>) -> Result<T> {
         let idle = self.idle.lock().pop();
-        let client = idle
-            .map_or_else(
-                || {
-                    self.settings
-                        .client_config()
-                        .create_with_context(Complaints::default())
-                },
-                Ok,
-            )
-            .map_err(Failure::new)?;
-        // Complaints arrive only while it is polled.
-        let listen = || {
-            std::iter::from_fn(|| client.poll(Duration::from_millis(1)))
-                .take(100)
-                .for_each(drop)
+        let client = match idle {
+            Some(client) => client,
+            None => {
+                let config = self.settings.client_config();
+                config
+                    .create_with_context(Complaints::default())
+                    .map_err(Failure::new)?
+            }
         };
         let outcome = work(&client);
-        listen();
-        let complaint = client
-            .context()
-            .0
-            .lock()
-            .take()
-            .map(|text| format!("; {text}"))
-            .unwrap_or_default();
+        let complaint = last_complaint(&client).map(|text| format!("; {text}"));
+        let complaint = complaint.unwrap_or_default();
         let name = &self.name;
         let brokers = &self.settings.brokers;
         let done = outcome.map_err(|failure| {
             Failure::new(format!("topic {name} at {brokers}: {failure}{complaint}"))
                 .caused_by(failure.cause)
         })?;
+        // Only a client that has not failed is used again.
         self.idle.lock().push(client);
         Ok(done)
     }
@@ -223,36 +211,34 @@ impl Topic {
     /// The offsets that each partition has now, up to its first open transaction.
     pub async fn offsets(self: &Arc<Self>) -> Result<Offsets> {
         let topic = Arc::clone(self);
-        let ask = move |client: &Client, Self { name, settings, .. }: &Self| {
-            let metadata = client
-                .fetch_metadata(Some(name), settings.timeout)
-                .map_err(failure)?;
-            // The first broker names the others.
-            for (policy, broker) in settings
-                .policy
-                .iter()
-                .flat_map(|policy| metadata.brokers().iter().map(move |b| (policy, b)))
-            {
-                policy
-                    .check_server(broker.host(), broker.port() as u16)
-                    .map_err(Failure::new)?;
+        blocking(move || topic.with_client(|client| topic.fetch_offsets(client))).await
+    }
+
+    fn fetch_offsets(&self, client: &Client) -> Result<Offsets> {
+        let timeout = self.settings.timeout;
+        let metadata = client
+            .fetch_metadata(Some(&self.name), timeout)
+            .map_err(failure)?;
+        // The first broker names the others.
+        if let Some(policy) = &self.settings.policy {
+            for broker in metadata.brokers() {
+                let allowed = policy.check_server(broker.host(), broker.port() as u16);
+                allowed.map_err(Failure::new)?;
             }
-            let found = metadata
-                .topics()
-                .first()
-                .ok_or_else(|| Failure::new("the broker does not know it"))?;
-            found.error().map_or(Ok(()), |code| {
-                Err(failure(KafkaError::MetadataFetch(code.into())))
-            })?;
-            let range = |partition: &rdkafka::metadata::MetadataPartition| {
-                let (first, end) = client
-                    .fetch_watermarks(name, partition.id(), settings.timeout)
-                    .map_err(failure)?;
-                Ok((partition.id(), first..end))
-            };
-            found.partitions().iter().map(range).collect()
+        }
+        let Some(found) = metadata.topics().first() else {
+            return Err(Failure::new("the broker does not know it"));
         };
-        blocking(move || topic.with_client(|client| ask(client, &topic))).await
+        if let Some(code) = found.error() {
+            return Err(failure(KafkaError::MetadataFetch(code.into())));
+        }
+        let mut offsets = Offsets::new();
+        for partition in found.partitions() {
+            let watermarks = client.fetch_watermarks(&self.name, partition.id(), timeout);
+            let (first, end) = watermarks.map_err(failure)?;
+            offsets.insert(partition.id(), first..end);
+        }
+        Ok(offsets)
     }
 
     /// What tells it from an earlier topic of its name, if the brokers have such a thing.
@@ -282,14 +268,13 @@ impl Topic {
     pub fn read(self: &Arc<Self>, mut wanted: Offsets) -> Rows {
         let topic = Arc::clone(self);
         wanted.retain(|_, range| !range.is_empty());
-        let produce = move |send: &dyn Fn(RecordBatch) -> bool| {
+        let batches = on_thread(2, move |send| {
             topic.with_client(|client| {
-                topic
-                    .poll(client, wanted, send)
-                    .and_then(|()| client.unassign().map_err(failure))
+                topic.poll(client, wanted, send)?;
+                client.unassign().map_err(failure)
             })
-        };
-        Rows::new(&message_schema(), on_thread(2, produce))
+        });
+        Rows::new(&message_schema(), batches)
     }
 
     /// Whether a partition may have ended only on a follower, which has yet to get the messages
@@ -354,13 +339,11 @@ impl Topic {
                     let (_, end) = client
                         .fetch_watermarks(&self.name, partition, self.settings.timeout)
                         .map_err(failure)?;
-                    let shrunk = || {
-                        Failure::new(format!("partition {partition} has lost its last messages"))
-                            .caused_by(Cause::Transient)
-                    };
-                    (end >= left[&partition].end)
-                        .then_some(Some(partition))
-                        .ok_or_else(shrunk)?
+                    if end < left[&partition].end {
+                        let message = format!("partition {partition} has lost its last messages");
+                        return Err(Failure::new(message).caused_by(Cause::Transient));
+                    }
+                    Some(partition)
                 }
                 Some(Err(error)) if lasts(&error) => return Err(failure(error)),
                 _ if heard.elapsed() < self.settings.timeout => continue,
@@ -388,4 +371,14 @@ fn failure(error: KafkaError) -> Failure {
     } else {
         Cause::Transient
     })
+}
+
+/// Complaints arrive only while the client is polled.
+fn last_complaint(client: &Client) -> Option<String> {
+    for _ in 0..100 {
+        if client.poll(Duration::from_millis(1)).is_none() {
+            break;
+        }
+    }
+    client.context().0.lock().take()
 }

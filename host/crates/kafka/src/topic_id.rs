@@ -29,9 +29,6 @@ pub(crate) fn topic_id(
 ) -> Result<Option<u128>> {
     let name = CString::new(name).map_err(Failure::new)?;
     let milliseconds = i32::try_from(timeout.as_millis()).unwrap_or(i32::MAX);
-    let transient = |reason: &str| {
-        Failure::new(format!("its id could not be had: {reason}")).caused_by(Cause::Transient)
-    };
     let handle = client.native_ptr();
     // SAFETY: `client` outlives the queue. The library copies the name and the options, and counts its own
     // references to the queue. All that is read of the answer belongs to `event`, which is freed last.
@@ -79,4 +76,8 @@ pub(crate) fn topic_id(
         let low = c::rd_kafka_Uuid_least_significant_bits(id) as u64;
         Ok(Some(u128::from(high) << 64 | u128::from(low)).filter(|id| *id != 0))
     }
+}
+
+fn transient(reason: &str) -> Failure {
+    Failure::new(format!("cannot get its id: {reason}")).caused_by(Cause::Transient)
 }
