@@ -65,23 +65,18 @@ impl PhysicalExtensionCodec for Codec {
         let (Some(ours), [child]) = (bytes.strip_prefix(NAME), inputs) else {
             return self.ballista.try_decode(bytes, inputs, context, converter);
         };
-        let other = || {
-            Failure::new(format!(
-                "this process is Airlock {}, and the client is of another version",
-                VERSION.trim()
-            ))
+        let Some(stream) = ours.strip_prefix(VERSION.as_bytes()) else {
+            let own = VERSION.trim();
+            let message =
+                format!("this process is Airlock {own}, and the client is of another version");
+            return Err(Failure::new(message).into());
         };
-        let mut schema = StreamReader::try_new(
-            ours.strip_prefix(VERSION.as_bytes()).ok_or_else(other)?,
-            None,
-        )?
-        .schema();
-        let order = Arc::make_mut(&mut schema)
-            .metadata
-            .remove(ORDER)
-            .unwrap_or_default();
+        // The order travels in the schema's metadata.
+        let mut schema = StreamReader::try_new(stream, None)?.schema();
+        let order = Arc::make_mut(&mut schema).metadata.remove(ORDER);
+        let order = order.unwrap_or_default().into();
         Ok(Arc::new(WorkExec::new(
-            order.into(),
+            order,
             schema,
             Arc::clone(child),
             self.hand.clone(),

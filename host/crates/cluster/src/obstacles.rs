@@ -26,15 +26,12 @@ fn misses_unmatched_rows(plan: &Arc<dyn ExecutionPlan>) -> bool {
 }
 
 fn unsound(plan: &Arc<dyn ExecutionPlan>) -> Option<&'static str> {
-    let is_foreign_leaf = || {
-        plan.children().is_empty()
-            && !["PlaceholderRowExec", "EmptyExec", "DataSourceExec"].contains(&plan.name())
-    };
+    const KNOWN_LEAVES: [&str; 3] = ["PlaceholderRowExec", "EmptyExec", "DataSourceExec"];
     if plan.is::<WorkExec>() {
         None
     } else if misses_unmatched_rows(plan) {
         Some("it has an outer or anti join that cannot be split by keys")
-    } else if is_foreign_leaf() {
+    } else if plan.children().is_empty() && !KNOWN_LEAVES.contains(&plan.name()) {
         Some("it is recursive, or makes rows with a table function")
     } else {
         plan.children().into_iter().find_map(unsound)

@@ -26,18 +26,19 @@ pub trait Worker: Send + Sync {
 
 /// A leaf with a partition for each of `tasks`, which is its one row. There is at least one.
 pub fn tasks(tasks: Vec<String>) -> Result<Arc<dyn ExecutionPlan>> {
-    let row = |task: String| {
-        Ok(vec![RecordBatch::try_from_iter([(
-            "task",
-            Arc::new(LargeStringArray::from(vec![task])) as ArrayRef,
-        )])?])
+    let mut partitions = Vec::new();
+    for task in tasks {
+        let column: ArrayRef = Arc::new(LargeStringArray::from(vec![task]));
+        partitions.push(vec![RecordBatch::try_from_iter([("task", column)])?]);
+    }
+    let Some(first) = partitions.first() else {
+        return Err(Failure::new("a job has no task"));
     };
-    let partitions = tasks.into_iter().map(row).collect::<Result<Vec<_>>>()?;
-    let schema = partitions
-        .first()
-        .map(|rows| rows[0].schema())
-        .ok_or_else(|| Failure::new("a job has no task"))?;
-    Ok(MemorySourceConfig::try_new_exec(&partitions, schema, None)?)
+    Ok(MemorySourceConfig::try_new_exec(
+        &partitions,
+        first[0].schema(),
+        None,
+    )?)
 }
 
 /// The operator that carries out `order` on each partition of `child`, and gives rows of `schema`.
@@ -144,22 +145,19 @@ impl ExecutionPlan for WorkExec {
             .clone()
             .ok_or_else(|| Failure::new("only an executor carries out orders"))?;
         // Ballista knows a lost shuffle by the very error that its reader gave, and then runs the lost tasks again.
-        let below = Arc::new(Mutex::new(None));
-        let noted = Arc::clone(&below);
+        let input_error = Arc::new(Mutex::new(None));
+        let noted = Arc::clone(&input_error);
         let input = self.child.execute(partition, context)?;
-        let note = move |error: DataFusionError| {
+        let input_schema = input.schema();
+        let input = input.map_err(move |error: DataFusionError| {
             let failure = Failure::of(&error);
             *noted.lock() = Some(error);
             failure
-        };
-        let rows = worker.work(
-            &self.order,
-            Rows::new(&input.schema(), input.map_err(note)),
-            &self.schema(),
-            &executor,
-        );
-        let rows =
-            rows.map_err(move |failure| below.lock().take().unwrap_or_else(|| failure.into()));
+        });
+        let input = Rows::new(&input_schema, input);
+        let rows = worker.work(&self.order, input, &self.schema(), &executor);
+        let rows = rows
+            .map_err(move |failure| input_error.lock().take().unwrap_or_else(|| failure.into()));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), rows)))
     }
 }

@@ -1,6 +1,7 @@
 //! Ballista's scheduler and executor.
 
 use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
 use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 
@@ -33,15 +35,12 @@ fn in_url(address: IpAddr) -> String {
 
 /// The name that the other processes are given.
 fn advertised(bind: IpAddr, stated: Option<&String>) -> Result<String> {
-    let unknown = || {
-        Failure::new(format!(
+    if stated.is_none() && bind.is_unspecified() {
+        return Err(Failure::new(format!(
             "with `--bind {bind}`, `--advertise HOST` has to say how the others reach it"
-        ))
-    };
-    let host = stated
-        .cloned()
-        .or((!bind.is_unspecified()).then(|| in_url(bind)))
-        .ok_or_else(unknown)?;
+        )));
+    }
+    let host = stated.cloned().unwrap_or_else(|| in_url(bind));
     if !bind.is_loopback() {
         tracing::warn!(
             "Ballista has no authentication: whoever reaches {bind} can run jobs and read their rows"
@@ -90,20 +89,10 @@ pub async fn serve_scheduler(settings: SchedulerSettings) -> Result<()> {
 /// Serves until the process is told to stop, and then finishes its tasks.
 pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>) -> Result<()> {
     let host = advertised(settings.bind, settings.advertise.as_ref())?;
-    let started = std::time::Instant::now();
-    while let Err(failure) = Cluster::connect(&settings.scheduler).await {
-        if started.elapsed() > PATIENCE {
-            return Err(failure);
-        }
-        tokio::time::sleep(Duration::from_millis(200)).await;
-    }
-    // Ballista takes numbers, not sockets.
-    let listen = |port: Option<u16>| {
-        let wanted = SocketAddr::new(settings.bind, port.unwrap_or(0));
-        TcpListener::bind(wanted).at(format_args!("cannot listen on {wanted}"))
-    };
-    let rows = listen(settings.port)?;
-    let control = listen(settings.control_port)?;
+    wait_for_scheduler(&settings).await?;
+    // Ballista takes numbers, not sockets. These hold the ports until it starts.
+    let rows = listen(settings.bind, settings.port)?;
+    let control = listen(settings.bind, settings.control_port)?;
     let port = rows.local_addr()?.port();
     let grpc_port = control.local_addr()?.port();
     let folder = tempfile::Builder::new()
@@ -112,15 +101,6 @@ pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>)
         .at(settings.work_folder.display())?;
     let address = format!("{host}:{port}");
     let spill = folder.path().to_owned();
-    // Only our operator reaches files, within the policy.
-    let runtime = move |_: &_| {
-        let runtime = RuntimeEnvBuilder::new()
-            .with_temp_file_path(&spill)
-            .build_arc()?;
-        runtime
-            .deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())
-            .map(|_| runtime)
-    };
     let mut functions =
         BallistaFunctionRegistry::from(&default_session_builder(default_config_producer())?);
     functions.scalar_functions.extend(
@@ -141,7 +121,7 @@ pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>)
         executor_heartbeat_interval_seconds: 1,
         grpc_max_decoding_message_size: MESSAGE_BYTES,
         grpc_max_encoding_message_size: MESSAGE_BYTES,
-        override_runtime_producer: Some(Arc::new(runtime)),
+        override_runtime_producer: Some(Arc::new(move |_: &_| runtime_without_files(&spill))),
         override_function_registry: Some(Arc::new(functions)),
         override_physical_codec: Some(Arc::new(Codec {
             hand: Some((worker, address.as_str().into())),
@@ -164,4 +144,31 @@ pub async fn serve_executor(settings: ExecutorSettings, worker: Arc<dyn Worker>)
     start_executor_process(Arc::new(config))
         .await
         .at("the executor")
+}
+
+/// An executor may be started before its scheduler.
+async fn wait_for_scheduler(settings: &ExecutorSettings) -> Result<()> {
+    let started = std::time::Instant::now();
+    while let Err(failure) = Cluster::connect(&settings.scheduler).await {
+        if started.elapsed() > PATIENCE {
+            return Err(failure);
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+    Ok(())
+}
+
+/// With no `port`, it takes a free one.
+fn listen(bind: IpAddr, port: Option<u16>) -> Result<TcpListener> {
+    let wanted = SocketAddr::new(bind, port.unwrap_or(0));
+    TcpListener::bind(wanted).at(format_args!("cannot listen on {wanted}"))
+}
+
+/// Only our operator reaches files, within the policy.
+fn runtime_without_files(spill: &Path) -> datafusion::error::Result<Arc<RuntimeEnv>> {
+    let runtime = RuntimeEnvBuilder::new()
+        .with_temp_file_path(spill)
+        .build_arc()?;
+    runtime.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())?;
+    Ok(runtime)
 }
