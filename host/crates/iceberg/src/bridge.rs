@@ -46,7 +46,9 @@ pub(crate) fn exact_schema(schema: &iceberg::spec::Schema) -> Result<SchemaRef> 
 }
 
 pub(crate) fn plain_schema(schema: &iceberg::spec::Schema) -> Result<SchemaRef> {
-    let plain = |(field, own): (&Arc<Field>, &iceberg::spec::NestedFieldRef)| {
+    let exact = exact_schema(schema)?;
+    let mut fields = Vec::new();
+    for (field, own) in exact.fields().iter().zip(schema.as_struct().fields()) {
         let data_type = match field.data_type() {
             fine @ DataType::Timestamp(arrow::datatypes::TimeUnit::Nanosecond, _) => fine.clone(),
             other => stored(other).unwrap_or_else(|| other.clone()),
@@ -55,17 +57,10 @@ pub(crate) fn plain_schema(schema: &iceberg::spec::Schema) -> Result<SchemaRef> 
             .doc
             .clone()
             .map(|text| (DESCRIPTION_KEY.to_owned(), text));
-        Field::new(field.name(), data_type, field.is_nullable())
-            .with_metadata(description.into_iter().collect())
-    };
-    Ok(Arc::new(Schema::new(
-        exact_schema(schema)?
-            .fields()
-            .iter()
-            .zip(schema.as_struct().fields())
-            .map(plain)
-            .collect::<Vec<_>>(),
-    )))
+        let plain = Field::new(field.name(), data_type, field.is_nullable());
+        fields.push(plain.with_metadata(description.into_iter().collect()));
+    }
+    Ok(Arc::new(Schema::new(fields)))
 }
 
 /// With ids from 1.

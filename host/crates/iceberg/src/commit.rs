@@ -274,30 +274,22 @@ impl Pending {
             target,
             ..
         } = &self.table;
-        let overtaken = |what| {
-            Failure::new(format!(
-                "another writer {what} meanwhile, so nothing was committed; run again"
-            ))
-        };
         let version = catalog.load(ident, files).await?.or(self.draft.clone());
-        let version = version.ok_or_else(|| overtaken("dropped it").caused_by(Cause::Transient))?;
+        let version = version.ok_or_else(|| overtaken("dropped it"))?;
         let mut builder = self.table.after(&version, &self.input)?;
         let now = builder.clone().build().at("its metadata")?.metadata;
         if now.current_schema().as_struct() != self.staged.current_schema().as_struct()
             || now.default_partition_spec() != self.staged.default_partition_spec()
         {
-            return Err(overtaken("changed its schema").caused_by(Cause::Transient));
+            return Err(overtaken("changed its schema"));
         }
         let Effect {
             added,
             removal,
             summary,
         } = self.effect(&now).await?;
-        let properties = [(
-            STAMP.to_owned(),
-            self.stamp.recorded(target.load_type).to_string(),
-        )]
-        .into();
+        let stamp = self.stamp.recorded(target.load_type).to_string();
+        let properties = [(STAMP.to_owned(), stamp)].into();
         let snapshot = next_snapshot(&now, files, &added, &removal, properties).await?;
         let id = snapshot.as_ref().map(|snapshot| snapshot.snapshot_id());
         if let Some(snapshot) = snapshot {
@@ -321,19 +313,18 @@ impl Pending {
             ));
             let found = catalog.load(ident, files).await.ok().flatten();
             let has_it = found.is_some_and(|found| found.metadata.snapshot_by_id(id).is_some());
-            // It may yet be at work on it, so its absence proves nothing.
-            outcome = Ok(has_it
-                .then_some(true)
-                .ok_or(doubt.caused_by(Cause::CommitUnknown))?);
+            // It may yet be at work on it, so its absence proves nothing, and the files must stay.
+            if !has_it {
+                return Err(doubt.caused_by(Cause::CommitUnknown));
+            }
+            outcome = Ok(true);
         }
         if !matches!(outcome, Ok(true)) {
             files.give_back(written);
         }
-        Ok(outcome?.then(|| {
-            format!(
-                "{ident}{}: {summary}",
-                id.map(|id| format!(", snapshot {id}")).unwrap_or_default()
-            )
+        Ok(outcome?.then(|| match id {
+            Some(id) => format!("{ident}, snapshot {id}: {summary}"),
+            None => format!("{ident}: {summary}"),
         }))
     }
 }
@@ -345,4 +336,9 @@ impl Staged for Pending {
             .await
             .at(&self.table.ident)
     }
+}
+
+fn overtaken(what: &str) -> Failure {
+    let message = format!("another writer {what} meanwhile, so nothing was committed; run again");
+    Failure::new(message).caused_by(Cause::Transient)
 }

@@ -21,63 +21,64 @@ const COMMENT: &str = "comment";
 
 /// `fresh` with the ids of `old`, as far as they are of one type, and with ids above `last` elsewhere.
 fn numbered(fresh: &NestedField, old: Option<&NestedFieldRef>, last: i32) -> NestedFieldRef {
-    use PrimitiveType::{Binary, Fixed, Uuid};
-    let old = old.filter(|old| match (&*old.field_type, &*fresh.field_type) {
-        (Type::Primitive(Uuid | Fixed(_)), Type::Primitive(Binary)) => true,
-        (Type::Primitive(old), Type::Primitive(fresh)) => old == fresh,
-        (old, fresh) => std::mem::discriminant(old) == std::mem::discriminant(fresh),
-    });
-    let old_type = old.map(|old| &*old.field_type);
-    let field_type = match &*fresh.field_type {
-        Type::Struct(members) => {
-            let old = |name: &str| {
-                if let Some(Type::Struct(old)) = old_type {
-                    old.field_by_name(name)
-                } else {
-                    None
-                }
-            };
-            Type::Struct(StructType::new(
-                members
-                    .fields()
-                    .iter()
-                    .map(|field| numbered(field, old(&field.name), last))
-                    .collect(),
-            ))
-        }
-        Type::List(list) => {
-            let old = if let Some(Type::List(old)) = old_type {
-                Some(&old.element_field)
-            } else {
-                None
-            };
-            Type::List(ListType::new(numbered(&list.element_field, old, last)))
-        }
-        Type::Map(map) => {
-            let old = if let Some(Type::Map(old)) = old_type {
-                Some(old)
-            } else {
-                None
-            };
-            let key = numbered(&map.key_field, old.map(|old| &old.key_field), last);
-            Type::Map(MapType::new(
-                key,
-                numbered(&map.value_field, old.map(|old| &old.value_field), last),
-            ))
-        }
-        flat => old_type.unwrap_or(flat).clone(),
-    };
-    let kept = old.map_or_else(
-        || NestedField {
+    let old = old.filter(|old| can_keep_id(&old.field_type, &fresh.field_type));
+    let field_type = numbered_type(&fresh.field_type, old.map(|old| &*old.field_type), last);
+    let mut field = match old {
+        Some(old) => old.as_ref().clone(),
+        None => NestedField {
             id: fresh.id + last,
             ..fresh.clone()
         },
-        |old| old.as_ref().clone(),
-    );
-    Arc::new(NestedField {
-        field_type: Box::new(field_type),
-        ..kept
-    })
+    };
+    *field.field_type = field_type;
+    Arc::new(field)
+}
+
+/// Files are read by field id, so a field that keeps its id must keep its kind of values.
+fn can_keep_id(old: &Type, fresh: &Type) -> bool {
+    use PrimitiveType::{Binary, Fixed, Uuid};
+    match (old, fresh) {
+        (Type::Primitive(Uuid | Fixed(_)), Type::Primitive(Binary)) => true,
+        (Type::Primitive(old), Type::Primitive(fresh)) => old == fresh,
+        (old, fresh) => std::mem::discriminant(old) == std::mem::discriminant(fresh),
+    }
+}
+
+fn numbered_type(fresh: &Type, old: Option<&Type>, last: i32) -> Type {
+    match fresh {
+        Type::Struct(members) => {
+            let mut fields = Vec::new();
+            for field in members.fields() {
+                let old_field = match old {
+                    Some(Type::Struct(old)) => old.field_by_name(&field.name),
+                    _ => None,
+                };
+                fields.push(numbered(field, old_field, last));
+            }
+            Type::Struct(StructType::new(fields))
+        }
+        Type::List(list) => {
+            let old_element = match old {
+                Some(Type::List(old)) => Some(&old.element_field),
+                _ => None,
+            };
+            Type::List(ListType::new(numbered(
+                &list.element_field,
+                old_element,
+                last,
+            )))
+        }
+        Type::Map(map) => {
+            let old = match old {
+                Some(Type::Map(old)) => Some(old),
+                _ => None,
+            };
+            let key = numbered(&map.key_field, old.map(|old| &old.key_field), last);
+            let value = numbered(&map.value_field, old.map(|old| &old.value_field), last);
+            Type::Map(MapType::new(key, value))
+        }
+        flat => old.unwrap_or(flat).clone(),
+    }
 }
 
 fn schema_of(
@@ -85,26 +86,19 @@ fn schema_of(
     old: Option<&TableMetadata>,
     replaces: bool,
 ) -> Result<Schema> {
-    let column = |(fresh, own): (&NestedFieldRef, &arrow::datatypes::FieldRef)| {
+    let last_id = old.map_or(0, TableMetadata::last_column_id);
+    let all_fresh = fresh_schema(plain)?;
+    let mut fields = Vec::new();
+    for (fresh, own) in all_fresh.as_struct().fields().iter().zip(plain.fields()) {
         let known = old.and_then(|old| old.current_schema().as_struct().field_by_name(&fresh.name));
-        let mut field = numbered(fresh, known, old.map_or(0, TableMetadata::last_column_id))
-            .as_ref()
-            .clone();
+        let mut field = Arc::unwrap_or_clone(numbered(fresh, known, last_id));
         field.doc = own.metadata().get(DESCRIPTION_KEY).cloned().or(field.doc);
+        // Only a load that replaces the table may make a required column optional.
         field.required &= !replaces || fresh.required;
-        Arc::new(field)
-    };
-    let keys = old
-        .filter(|_| !replaces)
-        .into_iter()
-        .flat_map(|old| old.current_schema().identifier_field_ids());
-    let fields: Vec<_> = fresh_schema(plain)?
-        .as_struct()
-        .fields()
-        .iter()
-        .zip(plain.fields())
-        .map(column)
-        .collect();
+        fields.push(Arc::new(field));
+    }
+    let kept = old.filter(|_| !replaces).into_iter();
+    let keys = kept.flat_map(|old| old.current_schema().identifier_field_ids());
     Schema::builder()
         .with_fields(fields)
         .with_identifier_field_ids(keys)

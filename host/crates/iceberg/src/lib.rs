@@ -157,29 +157,12 @@ impl TableCatalog for Iceberg {
         else {
             return Ok(None);
         };
-        let commit = |snapshot: &iceberg::spec::SnapshotRef| {
-            let summary = snapshot.summary();
-            let mut metrics: std::collections::BTreeMap<_, _> =
-                summary.additional_properties.clone().into_iter().collect();
-            let stamp = metrics
-                .remove(STAMP)
-                .and_then(|stamp| serde_json::from_str(&stamp).ok());
-            let id = snapshot.snapshot_id() as u64;
-            let time = snapshot.timestamp().ok();
-            Commit::new(
-                id,
-                time,
-                summary.operation.as_str(),
-                serde_json::json!(metrics),
-                stamp,
-            )
-        };
         let snapshots = metadata
             .history()
             .iter()
             .rev()
             .filter_map(|entry| metadata.snapshot_by_id(entry.snapshot_id));
-        Ok(Some(snapshots.map(commit).collect()))
+        Ok(Some(snapshots.map(commit_of).collect()))
     }
 
     async fn check(&self, name: &str, target: &TableTarget, input: &Schema) -> Result<SchemaRef> {
@@ -216,4 +199,20 @@ impl TableCatalog for Iceberg {
         };
         table.stage(rows, stamp).await.at(name)
     }
+}
+
+fn commit_of(snapshot: &iceberg::spec::SnapshotRef) -> Commit {
+    let summary = snapshot.summary();
+    let mut metrics = std::collections::BTreeMap::from_iter(summary.additional_properties.clone());
+    let stamp = metrics.remove(STAMP);
+    let stamp = stamp.and_then(|stamp| serde_json::from_str(&stamp).ok());
+    let id = snapshot.snapshot_id() as u64;
+    let time = snapshot.timestamp().ok();
+    Commit::new(
+        id,
+        time,
+        summary.operation.as_str(),
+        serde_json::json!(metrics),
+        stamp,
+    )
 }

@@ -179,14 +179,16 @@ impl Planner {
         let Some(column) = self.columns.id_of(field.name()) else {
             return ColumnRange::default();
         };
-        let bound = |map| match entry.metric(map, column)? {
-            Value::Bytes(bytes) => from_bytes(bytes, field.data_type()),
-            _ => None,
-        };
+        let [min, max] = [id::LOWER_BOUNDS, id::UPPER_BOUNDS].map(|bounds| {
+            match entry.metric(bounds, column)? {
+                Value::Bytes(bytes) => from_bytes(bytes, field.data_type()),
+                _ => None,
+            }
+        });
         let nulls = entry.metric(id::NULL_COUNTS, column).and_then(integer);
         ColumnRange {
-            min: bound(id::LOWER_BOUNDS),
-            max: bound(id::UPPER_BOUNDS),
+            min,
+            max,
             has_no_nulls: nulls == Some(0),
             has_only_nulls: nulls.is_some() && nulls == entry.get(id::ROWS).and_then(integer),
         }

@@ -160,10 +160,12 @@ impl FileReader {
             return Ok(splits);
         }
         let wanted = Vec::from_iter(0..self.columns.len());
+        // The keys' own columns were added last, and go again once their rows are removed.
         let without_deleted = move |batch: Result<_>| {
-            let kept = deleted_keys
-                .iter()
-                .try_fold(batch?, |batch, keys| keys.remove_from(&batch))?;
+            let mut kept = batch?;
+            for keys in &deleted_keys {
+                kept = keys.remove_from(&kept)?;
+            }
             Ok(kept.project(&wanted)?)
         };
         Ok(splits

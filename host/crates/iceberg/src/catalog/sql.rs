@@ -69,17 +69,8 @@ impl Catalog for Sql {
             return Ok(Vec::new());
         };
         let catalog = self.name.clone();
-        let look_up = move || -> rusqlite::Result<Vec<String>> {
-            let connection = open(path, Access::Read)?;
-            if !connection.table_exists(None, "iceberg_tables")? {
-                return Ok(Vec::new());
-            }
-            let query = "SELECT table_namespace || '.' || table_name FROM iceberg_tables WHERE catalog_name = ?1";
-            let mut statement = connection.prepare(query)?;
-            statement.query_map([catalog], |row| row.get(0))?.collect()
-        };
         let shown = self.file.clone();
-        blocking(move || look_up().at(shown)).await
+        blocking(move || table_names(path, &catalog).at(shown)).await
     }
 
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>> {
@@ -90,17 +81,7 @@ impl Catalog for Sql {
         if !path.exists() {
             return Ok(None);
         }
-        let look_up = move || {
-            let connection = open(path, access)?;
-            if !connection.table_exists(None, "iceberg_tables")? {
-                return Ok(None);
-            }
-            let query = format!("SELECT metadata_location FROM iceberg_tables WHERE {THE_TABLE}");
-            connection
-                .query_row(&query, key, |row| row.get::<_, String>(0))
-                .optional()
-        };
-        match blocking(move || look_up().at(shown)).await? {
+        match blocking(move || metadata_file(path, access, key).at(shown)).await? {
             Some(file) => Version::read(file, files).await.map(Some),
             None => Ok(None),
         }
@@ -135,34 +116,66 @@ impl Catalog for Sql {
         file: Option<String>,
     ) -> Result<bool> {
         let path = self.path(Access::Write)?;
-        let [catalog, namespace, name] = self.key(table);
+        let key = self.key(table);
         let old = old.file.clone();
-        path.parent()
-            .map(std::fs::create_dir_all)
-            .transpose()
-            .at(&self.file)?;
-        let swap = move || {
-            let mut connection = open(path, Access::Write)?;
-            let transaction =
-                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            transaction.execute_batch(DEFINITIONS)?;
-            let statement = match old {
-                Some(_) => format!(
-                    "UPDATE iceberg_tables SET metadata_location = ?4, previous_metadata_location = ?5
-                     WHERE {THE_TABLE} AND metadata_location = ?5"
-                ),
-                None => "INSERT OR IGNORE INTO iceberg_tables
-                    (catalog_name, table_namespace, table_name, metadata_location, previous_metadata_location)
-                    VALUES (?1, ?2, ?3, ?4, ?5)"
-                    .into(),
-            };
-            let changed =
-                transaction.execute(&statement, (&catalog, &namespace, &name, &file, &old))?;
-            let exists = "INSERT OR IGNORE INTO iceberg_namespace_properties VALUES (?1, ?2, 'exists', 'true')";
-            transaction.execute(exists, (&catalog, &namespace))?;
-            transaction.commit().map(|()| changed == 1)
-        };
+        if let Some(folder) = path.parent() {
+            std::fs::create_dir_all(folder).at(&self.file)?;
+        }
         let shown = self.file.clone();
-        blocking(move || swap().at(shown)).await
+        blocking(move || swap_metadata_file(path, key, old, file).at(shown)).await
     }
+}
+
+/// A table's catalog, namespace and name.
+type TableKey = [String; 3];
+
+fn table_names(path: PathBuf, catalog: &str) -> rusqlite::Result<Vec<String>> {
+    let connection = open(path, Access::Read)?;
+    if !connection.table_exists(None, "iceberg_tables")? {
+        return Ok(Vec::new());
+    }
+    let query =
+        "SELECT table_namespace || '.' || table_name FROM iceberg_tables WHERE catalog_name = ?1";
+    let mut statement = connection.prepare(query)?;
+    statement.query_map([catalog], |row| row.get(0))?.collect()
+}
+
+fn metadata_file(path: PathBuf, access: Access, key: TableKey) -> rusqlite::Result<Option<String>> {
+    let connection = open(path, access)?;
+    if !connection.table_exists(None, "iceberg_tables")? {
+        return Ok(None);
+    }
+    let query = format!("SELECT metadata_location FROM iceberg_tables WHERE {THE_TABLE}");
+    connection
+        .query_row(&query, key, |row| row.get(0))
+        .optional()
+}
+
+/// Tells whether the table still had the `old` file, or was still missing. If not, another writer
+/// came first, and it is left as it is.
+fn swap_metadata_file(
+    path: PathBuf,
+    [catalog, namespace, name]: TableKey,
+    old: Option<String>,
+    new: Option<String>,
+) -> rusqlite::Result<bool> {
+    let mut connection = open(path, Access::Write)?;
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    transaction.execute_batch(DEFINITIONS)?;
+    let statement = match old {
+        Some(_) => format!(
+            "UPDATE iceberg_tables SET metadata_location = ?4, previous_metadata_location = ?5
+             WHERE {THE_TABLE} AND metadata_location = ?5"
+        ),
+        None => "INSERT OR IGNORE INTO iceberg_tables
+            (catalog_name, table_namespace, table_name, metadata_location, previous_metadata_location)
+            VALUES (?1, ?2, ?3, ?4, ?5)"
+            .into(),
+    };
+    let changed = transaction.execute(&statement, (&catalog, &namespace, &name, &new, &old))?;
+    let exists =
+        "INSERT OR IGNORE INTO iceberg_namespace_properties VALUES (?1, ?2, 'exists', 'true')";
+    transaction.execute(exists, (&catalog, &namespace))?;
+    transaction.commit()?;
+    Ok(changed == 1)
 }
