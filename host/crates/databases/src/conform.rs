@@ -13,6 +13,7 @@ use arrow::array::{
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::cast;
 use arrow::datatypes::DataType::{self, *};
+use arrow::datatypes::FieldRef;
 use arrow::datatypes::{SchemaRef, TimeUnit, TimestampMicrosecondType};
 use chrono::{DateTime, Offset};
 
@@ -64,103 +65,99 @@ pub(crate) fn conform(
     match (array.data_type(), to) {
         (from, _) if from == to => Ok(Arc::clone(array)),
         (Timestamp(_, Some(_)), Timestamp(_, None)) => {
-            let shift = |count| {
-                DateTime::from_timestamp_micros(count)
-                    .map(|at| at.with_timezone(&zone).offset().fix())
-            };
-            let wall = |count: i64| {
-                count
-                    + shift(count).map_or(0, |shift| i64::from(shift.local_minus_utc()) * 1_000_000)
-            };
             let instants = convert(array, &timestamp(), zone)?;
-            Ok(Arc::new(
-                instants
-                    .as_primitive::<TimestampMicrosecondType>()
-                    .unary::<_, TimestampMicrosecondType>(wall),
-            ))
+            let instants = instants.as_primitive::<TimestampMicrosecondType>();
+            let local =
+                instants.unary::<_, TimestampMicrosecondType>(|count| wall_clock(count, zone));
+            Ok(Arc::new(local))
         }
         (Decimal256(..), Utf8) => as_text(array),
         (from, _) if plain(from) != *from => {
             conform(&convert(array, &plain(from), zone)?, to, zone)
         }
-        (List(_), List(item)) => {
-            let lists = array.as_list::<i32>();
-            let first = lists.offsets()[0] as usize;
-            let last = lists.offsets()[lists.len()] as usize;
-            let parent = |child: usize| {
-                lists
-                    .offsets()
-                    .partition_point(|offset| *offset as usize <= first + child)
-                    - 1
-            };
-            let values = conform(
-                &lists.values().slice(first, last - first),
-                item.data_type(),
-                zone,
-            )
-            .map_err(|error| Unconvertible {
-                row: error.row.map(parent),
-                ..error
-            })?;
-            let offsets = OffsetBuffer::from_lengths(lists.offsets().lengths());
-            Ok(Arc::new(ListArray::try_new(
-                Arc::clone(item),
-                offsets,
-                values,
-                lists.nulls().cloned(),
-            )?))
-        }
+        (List(_), List(item)) => conform_lists(array.as_list(), item, zone),
         (from, _) if fits(from, to) => convert(array, to, zone),
         (_, Utf8) => as_text(array),
         (_, Timestamp(_, None)) => convert(&conform(array, &timestamp(), Tz::UTC)?, to, Tz::UTC),
-        _ => {
-            let spelling = Spelling {
-                decimal: Some(DecimalMark::Point),
-                zone,
-                ..Spelling::default()
-            };
-            parse_column(
-                as_text(array)?.as_string::<i32>().iter(),
-                to,
-                &spelling,
-                &mut Err,
-            )
-            .map_err(|bad| Unconvertible {
-                row: Some(bad.index),
-                reason: bad.reason,
-            })
-        }
+        _ => by_way_of_text(array, to, zone),
     }
+}
+
+/// What a clock in `zone` shows at an instant. Both are in microseconds.
+fn wall_clock(instant: i64, zone: Tz) -> i64 {
+    let Some(at) = DateTime::from_timestamp_micros(instant) else {
+        return instant;
+    };
+    let offset = at.with_timezone(&zone).offset().fix();
+    instant + i64::from(offset.local_minus_utc()) * 1_000_000
+}
+
+fn conform_lists(lists: &ListArray, item: &FieldRef, zone: Tz) -> Result<ArrayRef, Unconvertible> {
+    // The values outside a slice of lists must not be judged.
+    let offsets = lists.offsets();
+    let first = offsets[0] as usize;
+    let last = offsets[lists.len()] as usize;
+    let values = lists.values().slice(first, last - first);
+    let values = conform(&values, item.data_type(), zone).map_err(|error| {
+        let row = error
+            .row
+            .map(|child| offsets.partition_point(|offset| *offset as usize <= first + child) - 1);
+        Unconvertible { row, ..error }
+    })?;
+    let offsets = OffsetBuffer::from_lengths(offsets.lengths());
+    let conformed = ListArray::try_new(Arc::clone(item), offsets, values, lists.nulls().cloned())?;
+    Ok(Arc::new(conformed))
+}
+
+/// The parser refuses any value that `to` cannot hold exactly.
+fn by_way_of_text(array: &ArrayRef, to: &DataType, zone: Tz) -> Result<ArrayRef, Unconvertible> {
+    let spelling = Spelling {
+        decimal: Some(DecimalMark::Point),
+        zone,
+        ..Spelling::default()
+    };
+    let texts = as_text(array)?;
+    let parsed = parse_column(texts.as_string::<i32>().iter(), to, &spelling, &mut Err);
+    parsed.map_err(|bad| Unconvertible {
+        row: Some(bad.index),
+        reason: bad.reason,
+    })
 }
 
 /// Brings each column of `rows` to the type of the one in its place in `schema`, whose name messages give.
 pub(crate) fn conformed(rows: Rows, schema: &SchemaRef, zone: Tz) -> Rows {
     let wanted = Arc::clone(schema);
     rows.map_batches(schema, move |batch, before| {
-        let column = |(array, field): (&ArrayRef, &arrow::datatypes::FieldRef)| {
-            conform(array, field.data_type(), zone).map_err(|Unconvertible { row, reason }| {
-                let value = row
-                    .map(|row| value_text(array, row))
-                    .filter(|_| !reason.starts_with('"'));
-                let reason = value.map_or(reason.clone(), |value| format!("{value}: {reason}"));
-                Failure::new(Violation {
-                    column: field.name().clone(),
-                    row: row.map(|row| before + row as u64 + 1),
-                    reason,
-                })
-            })
-        };
-        let columns = batch
-            .columns()
-            .iter()
-            .zip(wanted.fields())
-            .map(column)
-            .collect::<Result<_>>()?;
+        let mut columns = Vec::new();
+        for (array, field) in batch.columns().iter().zip(wanted.fields()) {
+            let column = conform(array, field.data_type(), zone);
+            columns.push(column.map_err(|error| violation(error, array, field, before))?);
+        }
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         Ok(RecordBatch::try_new_with_options(
             Arc::clone(&wanted),
             columns,
             &options,
         )?)
+    })
+}
+
+fn violation(
+    error: Unconvertible,
+    array: &ArrayRef,
+    field: &FieldRef,
+    rows_before: u64,
+) -> Failure {
+    let reason = match error.row {
+        // A parser's reason starts with the value already.
+        Some(row) if !error.reason.starts_with('"') => {
+            format!("{}: {}", value_text(array, row), error.reason)
+        }
+        _ => error.reason,
+    };
+    Failure::new(Violation {
+        column: field.name().clone(),
+        row: error.row.map(|row| rows_before + row as u64 + 1),
+        reason,
     })
 }

@@ -178,20 +178,7 @@ impl Dialect {
     /// The type of a new column.
     pub(crate) fn column_type(self, data_type: &DataType) -> Result<String> {
         let of = |names: [&str; 6]| names[self as usize].to_owned();
-        let members = |fields: &arrow::datatypes::Fields| {
-            let member = |field: &arrow::datatypes::FieldRef| {
-                Ok(format!(
-                    "{} {}",
-                    self.quote(field.name()),
-                    self.column_type(field.data_type())?
-                ))
-            };
-            fields
-                .iter()
-                .map(member)
-                .collect::<Result<Vec<_>>>()
-                .map(|members| members.join(", "))
-        };
+        // The names are those of PostgreSQL, DuckDB, SQLite, BigQuery, Snowflake and SQL Server.
         Ok(match data_type {
             _ if !self.nests(data_type) => {
                 of(["jsonb", "JSON", "TEXT", "JSON", "VARIANT", "NVARCHAR(MAX)"])
@@ -250,8 +237,10 @@ impl Dialect {
                 format!("ARRAY<{}>", self.column_type(item.data_type())?)
             }
             List(item) => format!("{}[]", self.column_type(item.data_type())?),
-            Struct(fields) if self == Self::BigQuery => format!("STRUCT<{}>", members(fields)?),
-            Struct(fields) => format!("STRUCT({})", members(fields)?),
+            Struct(fields) if self == Self::BigQuery => {
+                format!("STRUCT<{}>", self.members(fields)?)
+            }
+            Struct(fields) => format!("STRUCT({})", self.members(fields)?),
             Map(entry, _) if let Struct(pair) = entry.data_type() => {
                 format!(
                     "MAP({}, {})",
@@ -300,6 +289,18 @@ impl Dialect {
         } else {
             value.to_string()
         }
+    }
+}
+
+impl Dialect {
+    /// A struct's fields, each with its type.
+    fn members(self, fields: &arrow::datatypes::Fields) -> Result<String> {
+        let mut members = Vec::new();
+        for field in fields {
+            let column_type = self.column_type(field.data_type())?;
+            members.push(format!("{} {column_type}", self.quote(field.name())));
+        }
+        Ok(members.join(", "))
     }
 }
 

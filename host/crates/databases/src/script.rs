@@ -88,13 +88,8 @@ impl Script {
         } else {
             target.table.sibling(name)
         };
-        let day = |days| {
-            dialect
-                .literal(&ScalarValue::Date32(Some(days)))
-                .ok_or_else(|| Failure::new("the date is out of range"))
-        };
-        let today = day(date.to_epoch_days())?;
-        let open_end = day(OPEN_END)?;
+        let today = date_literal(dialect, date.to_epoch_days())?;
+        let open_end = date_literal(dialect, OPEN_END)?;
         let values = pairings.iter().map(|pairing| {
             let Pairing { input, field, .. } = pairing;
             let sql = match staged.index_of(input) {
@@ -307,148 +302,150 @@ impl Writer<'_> {
     }
 
     fn changes(&self, today: &str) -> Vec<String> {
+        let table = &self.table;
+        match self.target.load_type {
+            LoadType::Overwrite => vec![format!("DELETE FROM {table} WHERE 1 = 1"), self.insert()],
+            LoadType::PartitionOverwrite => vec![self.delete_arrived_partitions(), self.insert()],
+            LoadType::Merge => self.merge(),
+            LoadType::Scd2 => self.scd2(today),
+            _ => vec![self.insert()],
+        }
+    }
+
+    /// Of all staged rows. A `WHERE` may follow.
+    fn insert(&self) -> String {
         let Self {
-            dialect,
-            target,
             table,
             staging,
             values,
+            ..
         } = self;
         let names = joined(values.iter().map(|value| value.name.clone()), ", ");
         let sql = joined(values.iter().map(|value| value.sql.clone()), ", ");
+        let into = format!("INSERT INTO {table} ({names})");
+        let select = format!("SELECT {sql} FROM {staging} AS s");
         // A merge brings its own keys, also to a column that numbers rows itself.
-        let is_merge = target.load_type == LoadType::Merge;
-        let overriding = if is_merge && *dialect == Dialect::Postgres {
-            " OVERRIDING SYSTEM VALUE"
-        } else {
-            ""
-        };
-        let mut insert =
-            format!("INSERT INTO {table} ({names}){overriding} SELECT {sql} FROM {staging} AS s");
-        if is_merge && *dialect == Dialect::SqlServer {
-            let keys = self
-                .among(&target.merge_keys)
-                .map(|key| key.pairing.field.name().as_str());
-            insert = sql_server::allow_identity(table, keys) + &insert;
-        }
-        let keys = joined(
-            self.among(&target.merge_keys)
-                .map(|key| format!("t.{} = {}", key.name, key.sql)),
-            " AND ",
-        );
-        let [gone, stays] = [true, false].map(|flag| format!("s.gone = {}", dialect.boolean(flag)));
-        let insert_unless = |found: &str| {
-            format!(
-                "{insert} WHERE {stays} AND NOT EXISTS (SELECT 1 FROM {table} AS t WHERE {found})"
-            )
-        };
-        let others = || {
-            values
-                .iter()
-                .filter(|value| !target.merge_keys.contains(&value.pairing.input))
-        };
-        match target.load_type {
-            LoadType::Overwrite => vec![format!("DELETE FROM {table} WHERE 1 = 1"), insert],
-            LoadType::PartitionOverwrite => {
-                let columns = || self.among(&target.partition_columns);
-                let staged = |value: &Value<'_>| format!("{} AS {}", value.sql, value.name);
-                let arrived = format!(
-                    "(SELECT DISTINCT {} FROM {staging} AS s)",
-                    joined(columns().map(staged), ", ")
-                );
-                let same = |Value { name, .. }: &Value<'_>| {
-                    format!("(t.{name} = s.{name} OR t.{name} IS NULL AND s.{name} IS NULL)")
-                };
-                match dialect {
-                    // It needs an equality, and no OR.
-                    Dialect::BigQuery => {
-                        let json = |Value { name, .. }: &Value<'_>| {
-                            format!("TO_JSON_STRING(t.{name}) = TO_JSON_STRING(s.{name})")
-                        };
-                        let mut delete =
-                            self.delete(&arrived, &joined(columns().map(json), " AND "));
-                        for (Value { name, .. }, variable) in self.pruning_columns() {
-                            delete += &format!(
-                                " AND (t.{name} IN UNNEST({variable}) OR t.{name} IS NULL)"
-                            );
-                        }
-                        vec![delete, insert]
-                    }
-                    Dialect::Snowflake => {
-                        let condition = joined(columns().map(same), " AND ");
-                        vec![
-                            format!(
-                                "DELETE FROM {table} AS t USING {arrived} AS s WHERE {condition}"
-                            ),
-                            insert,
-                        ]
-                    }
-                    _ => vec![
-                        self.delete(&arrived, &joined(columns().map(same), " AND ")),
-                        insert,
-                    ],
-                }
+        match (self.target.load_type, self.dialect) {
+            (LoadType::Merge, Dialect::Postgres) => {
+                format!("{into} OVERRIDING SYSTEM VALUE {select}")
             }
-            LoadType::Merge => {
-                let settings = joined(
-                    others().map(|value| format!("{} = {}", value.name, value.sql)),
-                    ", ",
-                );
-                let update = (!settings.is_empty())
-                    .then(|| self.update(&settings, &format!("{keys} AND {stays}")));
-                [
-                    Some(self.delete(staging, &format!("{keys} AND {gone}"))),
-                    update,
-                    Some(insert_unless(&keys)),
-                ]
-                .into_iter()
-                .flatten()
-                .collect()
+            (LoadType::Merge, Dialect::SqlServer) => {
+                let keys = self.among(&self.target.merge_keys);
+                let keys = keys.map(|key| key.pairing.field.name().as_str());
+                format!("{}{into} {select}", sql_server::allow_identity(table, keys))
             }
-            LoadType::Scd2 => {
-                let name = |input: &str| {
-                    joined(
-                        self.among(&[input.to_owned()])
-                            .map(|value| value.name.clone()),
-                        "",
-                    )
-                };
-                let is_content = |value: &&Value<'_>| {
-                    ![LOAD_COLUMNS, [START, END, IS_CURRENT]]
-                        .concat()
-                        .contains(&value.pairing.input.as_str())
-                };
-                let unchanged = joined(
-                    others()
-                        .filter(is_content)
-                        .map(|value| {
-                            same(
-                                &format!("t.{}", value.name),
-                                &value.sql,
-                                value.pairing,
-                                *dialect,
-                            )
-                        })
-                        .chain([stays.clone()]),
-                    " AND ",
-                );
-                let current = format!(
-                    "{keys} AND t.{} = {}",
-                    name(IS_CURRENT),
-                    dialect.boolean(true)
-                );
-                let closed = format!(
-                    "{} = {today}, {} = {}",
-                    name(END),
-                    name(IS_CURRENT),
-                    dialect.boolean(false)
-                );
-                vec![
-                    self.update(&closed, &format!("{current} AND NOT ({unchanged})")),
-                    insert_unless(&current),
-                ]
-            }
-            _ => vec![insert],
+            _ => format!("{into} {select}"),
         }
     }
+
+    /// Of the staged rows that are not to be deleted, and for which no row of the table is `found`.
+    fn insert_unless(&self, found: &str) -> String {
+        let insert = self.insert();
+        let stays = self.is_gone(false);
+        let table = &self.table;
+        format!("{insert} WHERE {stays} AND NOT EXISTS (SELECT 1 FROM {table} AS t WHERE {found})")
+    }
+
+    /// The condition on a staged row's `delete_when`.
+    fn is_gone(&self, flag: bool) -> String {
+        format!("s.gone = {}", self.dialect.boolean(flag))
+    }
+
+    fn keys_match(&self) -> String {
+        let keys = self.among(&self.target.merge_keys);
+        joined(
+            keys.map(|key| format!("t.{} = {}", key.name, key.sql)),
+            " AND ",
+        )
+    }
+
+    fn non_keys(&self) -> impl Iterator<Item = &Value<'_>> {
+        let values = self.values.iter();
+        values.filter(|value| !self.target.merge_keys.contains(&value.pairing.input))
+    }
+
+    /// The table's quoted name for the `input` column.
+    fn name_of(&self, input: &str) -> &str {
+        let found = self
+            .values
+            .iter()
+            .find(|value| value.pairing.input == input);
+        found.map_or("", |value| &value.name)
+    }
+
+    fn delete_arrived_partitions(&self) -> String {
+        let Self { table, staging, .. } = self;
+        let columns = Vec::from_iter(self.among(&self.target.partition_columns));
+        let staged = columns
+            .iter()
+            .map(|value| format!("{} AS {}", value.sql, value.name));
+        let arrived = format!(
+            "(SELECT DISTINCT {} FROM {staging} AS s)",
+            joined(staged, ", ")
+        );
+        let equalities = columns.iter().map(|Value { name, .. }| match self.dialect {
+            // It needs an equality, and no OR.
+            Dialect::BigQuery => format!("TO_JSON_STRING(t.{name}) = TO_JSON_STRING(s.{name})"),
+            _ => format!("(t.{name} = s.{name} OR t.{name} IS NULL AND s.{name} IS NULL)"),
+        });
+        let condition = joined(equalities, " AND ");
+        match self.dialect {
+            Dialect::BigQuery => {
+                let mut delete = self.delete(&arrived, &condition);
+                for (Value { name, .. }, variable) in self.pruning_columns() {
+                    delete += &format!(" AND (t.{name} IN UNNEST({variable}) OR t.{name} IS NULL)");
+                }
+                delete
+            }
+            Dialect::Snowflake => {
+                format!("DELETE FROM {table} AS t USING {arrived} AS s WHERE {condition}")
+            }
+            _ => self.delete(&arrived, &condition),
+        }
+    }
+
+    fn merge(&self) -> Vec<String> {
+        let keys = self.keys_match();
+        let gone = format!("{keys} AND {}", self.is_gone(true));
+        let mut statements = vec![self.delete(&self.staging, &gone)];
+        let settings = self
+            .non_keys()
+            .map(|value| format!("{} = {}", value.name, value.sql));
+        let settings = joined(settings, ", ");
+        // A table may have only keys.
+        if !settings.is_empty() {
+            let stays = format!("{keys} AND {}", self.is_gone(false));
+            statements.push(self.update(&settings, &stays));
+        }
+        statements.push(self.insert_unless(&keys));
+        statements
+    }
+
+    /// The insert follows the update, and so sees no current row for a key that has changed.
+    fn scd2(&self, today: &str) -> Vec<String> {
+        let bookkeeping = [LOAD_COLUMNS, [START, END, IS_CURRENT]].concat();
+        let mut unchanged = Vec::new();
+        for value in self.non_keys() {
+            if !bookkeeping.contains(&value.pairing.input.as_str()) {
+                let stored = format!("t.{}", value.name);
+                unchanged.push(same(&stored, &value.sql, value.pairing, self.dialect));
+            }
+        }
+        unchanged.push(self.is_gone(false));
+        let unchanged = unchanged.join(" AND ");
+
+        let is_current = self.name_of(IS_CURRENT);
+        let [yes, no] = [true, false].map(|flag| self.dialect.boolean(flag));
+        let current = format!("{} AND t.{is_current} = {yes}", self.keys_match());
+        let closed = format!("{} = {today}, {is_current} = {no}", self.name_of(END));
+        vec![
+            self.update(&closed, &format!("{current} AND NOT ({unchanged})")),
+            self.insert_unless(&current),
+        ]
+    }
+}
+
+fn date_literal(dialect: Dialect, epoch_days: i32) -> Result<String> {
+    let literal = dialect.literal(&ScalarValue::Date32(Some(epoch_days)));
+    literal.ok_or_else(|| Failure::new("the date is out of range"))
 }

@@ -80,18 +80,10 @@ impl Database {
             Relation::Table(name) => Relation::Table(self.0.resolve(&name).await.at(self)?),
             query => query,
         };
-        let missing = || {
-            Failure::new(format!(
-                "{self} has no table {}",
-                relation.sql(self.0.dialect())
-            ))
+        let Some(mut columns) = self.0.columns(&relation).await.at(self)? else {
+            let table = relation.sql(self.0.dialect());
+            return Err(Failure::new(format!("{self} has no table {table}")));
         };
-        let mut columns = self
-            .0
-            .columns(&relation)
-            .await
-            .at(self)?
-            .ok_or_else(missing)?;
         for index in 0..columns.len() {
             let name = columns[index].field.name().clone();
             if columns[..index]
@@ -262,22 +254,20 @@ impl BatchSource for DatabaseSource {
                 "1".into(),
             ));
         }
-        let condition = |Comparison {
-                             column,
-                             operator,
-                             value,
-                         }: Comparison| {
-            let column = self
-                .column(&column)
-                .filter(|column| self.is_ordered(column) && column.sent == value.data_type())?;
-            Some(format!(
-                "{} {operator} {}",
-                column.select,
-                self.database.0.dialect().literal(&value)?
-            ))
-        };
         let comparisons = pushdown.comparisons().into_iter();
-        let conditions: Vec<String> = comparisons.filter_map(condition).collect();
+        let conditions = Vec::from_iter(comparisons.filter_map(|each| self.condition(&each)));
         self.select(&columns, &conditions, parallelism).into()
+    }
+}
+
+impl DatabaseSource {
+    /// `comparison` in the server's SQL, if the server is sure to compare as the engine does.
+    fn condition(&self, comparison: &Comparison) -> Option<String> {
+        let column = self.column(&comparison.column)?;
+        if !self.is_ordered(column) || column.sent != comparison.value.data_type() {
+            return None;
+        }
+        let value = self.database.0.dialect().literal(&comparison.value)?;
+        Some(format!("{} {} {value}", column.select, comparison.operator))
     }
 }

@@ -36,20 +36,22 @@ pub(crate) fn reconciliation(
     staging: &str,
     staged: &str,
 ) -> [String; 2] {
-    let adopt = |table: &str, column: &str, model: &str, model_column: &str| {
-        let own = format!("t.{column}");
-        format!(
-            "UPDATE {table} AS t SET {column} = m.spelled \
-             FROM (SELECT min({model_column}) AS spelled, {} AS instant FROM {model} GROUP BY 2) AS m \
-             WHERE m.instant = {} AND {own} <> m.spelled",
-            normal_form(model_column),
-            normal_form(&own)
-        )
-    };
     [
-        adopt(staging, staged, table, column),
-        adopt(table, column, staging, staged),
+        adopt_spelling(staging, staged, table, column),
+        adopt_spelling(table, column, staging, staged),
     ]
+}
+
+/// A statement after which `column` of `table` spells each instant as the `model` table does.
+fn adopt_spelling(table: &str, column: &str, model: &str, model_column: &str) -> String {
+    let own = format!("t.{column}");
+    format!(
+        "UPDATE {table} AS t SET {column} = m.spelled \
+         FROM (SELECT min({model_column}) AS spelled, {} AS instant FROM {model} GROUP BY 2) AS m \
+         WHERE m.instant = {} AND {own} <> m.spelled",
+        normal_form(model_column),
+        normal_form(&own)
+    )
 }
 
 /// `text` is ISO 8601. It is spelled as the column's `example` is, or else as SQLite's own

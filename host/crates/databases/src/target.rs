@@ -255,21 +255,8 @@ impl Database {
                 target.table
             )));
         }
-        let typed = |field: &Arc<Field>| {
-            let pairing = pairings
-                .iter()
-                .find(|pairing| pairing.input == *field.name());
-            Field::new(
-                field.name(),
-                pairing
-                    .map_or(field.data_type(), |pairing| pairing.field.data_type())
-                    .clone(),
-                true,
-            )
-        };
-        let schema: SchemaRef = Arc::new(Schema::new(
-            rows.schema().fields().iter().map(typed).collect::<Vec<_>>(),
-        ));
+        // Keys are compared in the table's own types, as the server will compare them.
+        let schema = in_target_types(rows.schema(), &pairings);
         let rows = losses::guarded(rows, &pairings, dialect);
         let mut rows = conformed(rows, &schema, workspace.zone());
         if target.load_type.is_keyed() {
@@ -284,33 +271,9 @@ impl Database {
             );
             rows = source.await?.rows.rows();
         }
-        let staged = |field: &Arc<Field>| {
-            Field::new(field.name(), staged_type(field.data_type(), dialect), true)
-        };
-        let schema: SchemaRef = Arc::new(Schema::new(
-            rows.schema()
-                .fields()
-                .iter()
-                .map(staged)
-                .collect::<Vec<_>>(),
-        ));
+        let schema = in_staged_types(rows.schema(), dialect);
         let script = Script::new(dialect, target, &pairings, exists, &schema, date)?;
-        // The staging table's names are ours, so that no driver has to quote the user's.
-        let numbered = |(index, field): (usize, &Arc<Field>)| match field.name() == DELETE_FLAG {
-            true => Field::new(dialect.folded("gone"), DataType::Boolean, true),
-            false => field
-                .as_ref()
-                .clone()
-                .with_name(dialect.folded(&format!("c{index}"))),
-        };
-        let renamed = Arc::new(Schema::new(
-            schema
-                .fields()
-                .iter()
-                .enumerate()
-                .map(numbered)
-                .collect::<Vec<_>>(),
-        ));
+        let renamed = with_staging_names(&schema, dialect);
         let mut rows = conformed(rows, &schema, workspace.zone());
         if dialect == Dialect::Sqlite {
             rows = sqlite_moments::spelled(rows, &pairings, workspace.zone() == Tz::UTC);
@@ -326,6 +289,43 @@ impl Database {
             .await
             .at(self)
     }
+}
+
+fn in_target_types(input: &Schema, pairings: &[Pairing]) -> SchemaRef {
+    let mut fields = Vec::new();
+    for field in input.fields() {
+        let pairing = pairings
+            .iter()
+            .find(|pairing| pairing.input == *field.name());
+        let data_type = pairing.map_or(field.data_type(), |pairing| pairing.field.data_type());
+        fields.push(Field::new(field.name(), data_type.clone(), true));
+    }
+    Arc::new(Schema::new(fields))
+}
+
+fn in_staged_types(schema: &Schema, dialect: Dialect) -> SchemaRef {
+    let mut fields = Vec::new();
+    for field in schema.fields() {
+        let data_type = staged_type(field.data_type(), dialect);
+        fields.push(Field::new(field.name(), data_type, true));
+    }
+    Arc::new(Schema::new(fields))
+}
+
+/// The staging table's names are ours, so that no driver has to quote the user's.
+fn with_staging_names(schema: &Schema, dialect: Dialect) -> SchemaRef {
+    let mut fields = Vec::new();
+    for (index, field) in schema.fields().iter().enumerate() {
+        fields.push(if field.name() == DELETE_FLAG {
+            Field::new(dialect.folded("gone"), DataType::Boolean, true)
+        } else {
+            field
+                .as_ref()
+                .clone()
+                .with_name(dialect.folded(&format!("c{index}")))
+        });
+    }
+    Arc::new(Schema::new(fields))
 }
 
 #[cfg(test)]

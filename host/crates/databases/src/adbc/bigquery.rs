@@ -93,23 +93,13 @@ pub(super) fn fill(
         "INSERT INTO {table} SELECT {} FROM UNNEST(JSON_QUERY_ARRAY(?)) AS r",
         values.join(", ")
     );
-    let mut send = |rows: &mut String| {
-        let parameter: ArrayRef = Arc::new(StringArray::from(vec![format!(
-            "[{}]",
-            &std::mem::take(rows)[1..]
-        )]));
-        let mut statement = statement(connection, &insert)?;
-        statement
-            .bind(RecordBatch::try_from_iter([("rows", parameter)])?)
-            .map_err(failure)?;
-        finish(statement, BigQuery).at("filling the staging table")
-    };
+    // Each row in it has a comma in front.
     let mut waiting = String::new();
     for batch in batches.map(StructArray::from) {
         for row in 0..batch.len() {
             let row = format!(",{}", encoded(&batch, row)?);
             if !waiting.is_empty() && waiting.len() + row.len() > PARAMETER_BYTES {
-                send(&mut waiting)?;
+                insert_rows(connection, &insert, &std::mem::take(&mut waiting)[1..])?;
             }
             waiting += &row;
         }
@@ -117,8 +107,17 @@ pub(super) fn fill(
     if waiting.is_empty() {
         Ok(())
     } else {
-        send(&mut waiting)
+        insert_rows(connection, &insert, &waiting[1..])
     }
+}
+
+/// Runs `insert` on `rows`, which are JSON values with commas between them.
+fn insert_rows(connection: &mut ManagedConnection, insert: &str, rows: &str) -> Result<()> {
+    let parameter: ArrayRef = Arc::new(StringArray::from(vec![format!("[{rows}]")]));
+    let parameters = RecordBatch::try_from_iter([("rows", parameter)])?;
+    let mut statement = statement(connection, insert)?;
+    statement.bind(parameters).map_err(failure)?;
+    finish(statement, BigQuery).at("filling the staging table")
 }
 
 #[cfg(test)]

@@ -7,13 +7,7 @@ use crate::{Dialect, TableName};
 
 /// The namespace, and the name of `table` or else of the whole database.
 pub(super) fn name_of(server: &Adbc, table: Option<&TableName>) -> (String, String) {
-    let option = |ending: &str| {
-        let mut options = server.options.iter();
-        options
-            .find(|(key, _)| key.ends_with(ending))
-            .map(|(_, value)| value.as_str())
-    };
-    let uri = option("uri").and_then(|uri| Url::parse(uri).ok());
+    let uri = option_ending_in(server, "uri").and_then(|uri| Url::parse(uri).ok());
     let host = uri.as_ref().and_then(Url::host_str).unwrap_or_default();
     let in_query = uri
         .as_ref()
@@ -21,11 +15,20 @@ pub(super) fn name_of(server: &Adbc, table: Option<&TableName>) -> (String, Stri
     let (namespace, defaults) = match server.dialect {
         Dialect::BigQuery => (
             "bigquery".into(),
-            [option(".project_id"), option(".dataset_id")],
+            [
+                option_ending_in(server, ".project_id"),
+                option_ending_in(server, ".dataset_id"),
+            ],
         ),
         Dialect::Snowflake => (
-            format!("snowflake://{}", option(".account").unwrap_or(host)),
-            [option(".db"), option(".schema")],
+            format!(
+                "snowflake://{}",
+                option_ending_in(server, ".account").unwrap_or(host)
+            ),
+            [
+                option_ending_in(server, ".db"),
+                option_ending_in(server, ".schema"),
+            ],
         ),
         Dialect::SqlServer => {
             let port = uri.as_ref().and_then(Url::port).unwrap_or(1433);
@@ -39,4 +42,13 @@ pub(super) fn name_of(server: &Adbc, table: Option<&TableName>) -> (String, Stri
         None => defaults[0].unwrap_or("main").to_owned(),
     };
     (namespace, name)
+}
+
+/// Drivers put prefixes of their own before the names of options.
+fn option_ending_in<'a>(server: &'a Adbc, ending: &str) -> Option<&'a str> {
+    let (_, value) = server
+        .options
+        .iter()
+        .find(|(key, _)| key.ends_with(ending))?;
+    Some(value)
 }

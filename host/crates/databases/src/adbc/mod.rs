@@ -126,55 +126,7 @@ impl Server for Adbc {
     async fn columns(&self, relation: &Relation) -> Result<Option<Vec<Column>>> {
         let server = self.clone();
         let relation = relation.clone();
-        let dialect = self.dialect;
-        let describe = move || {
-            // Connecting would make the file.
-            if server.file().is_some_and(|file| !file.exists()) {
-                return server.driver().map(|_| None);
-            }
-            let mut connection = server.connect()?;
-            let from = relation.select("*", dialect);
-            let sql = match dialect {
-                Dialect::Sqlite => format!("{from} LIMIT 1000"),
-                // Apache's driver names no columns for an answer without rows, so this has one, of nulls.
-                Dialect::BigQuery => {
-                    format!("SELECT r.* FROM (SELECT 1) o LEFT JOIN ({from} WHERE 1 = 0) r ON TRUE")
-                }
-                _ => format!("{from} WHERE 1 = 0"),
-            };
-            // Drivers do not agree on a status for a table that is not there.
-            let is_absent = |failure: &Failure| {
-                let text = failure.message.to_lowercase();
-                [
-                    "does not exist",
-                    "no such table",
-                    "not found",
-                    "invalid object name",
-                ]
-                .iter()
-                .any(|words| text.contains(words))
-            };
-            match (
-                query(&mut connection, &sql, |answer| Ok(answer.schema())),
-                &relation,
-            ) {
-                (Err(failure), Relation::Table(_)) if is_absent(&failure) => Ok(None),
-                (Ok(first), _) if dialect == Dialect::Sqlite => {
-                    sqlite::columns(&mut connection, &relation, &first).map(Some)
-                }
-                (Ok(schema), _) if dialect == Dialect::DuckDb => {
-                    duckdb::columns(&mut connection, &from, &schema).map(Some)
-                }
-                (schema, _) => Ok(Some(
-                    schema?
-                        .fields()
-                        .iter()
-                        .map(|field| column(field, dialect))
-                        .collect(),
-                )),
-            }
-        };
-        blocking(describe).await
+        blocking(move || describe(&server, &relation)).await
     }
 
     async fn lineage_name(&self, table: Option<&TableName>) -> Result<(String, String)> {
@@ -182,24 +134,27 @@ impl Server for Adbc {
     }
 
     fn read(self: Arc<Self>, sql: String, sent: &SchemaRef, _: Parallelism) -> Rows {
-        let (sql, mut extra) = if self.dialect == Dialect::Sqlite {
-            (sqlite::with_types(&sql, sent), 1)
+        // SQLite's driver takes the types from the first row, so one is made up, and dropped again.
+        let is_sqlite = self.dialect == Dialect::Sqlite;
+        let sql = if is_sqlite {
+            sqlite::with_types(&sql, sent)
         } else {
-            (sql, 0)
+            sql
         };
-        let produce = move |send: &dyn Fn(_) -> bool| {
+        let mut made_up_rows = usize::from(is_sqlite);
+        let batches = on_thread(2, move |send| {
             query(&mut self.connect()?, &sql, |answer| {
                 for batch in answer {
                     let batch = batch?;
-                    let skipped = std::mem::take(&mut extra).min(batch.num_rows());
+                    let skipped = std::mem::take(&mut made_up_rows).min(batch.num_rows());
                     if !send(batch.slice(skipped, batch.num_rows() - skipped)) {
                         break;
                     }
                 }
                 Ok(())
             })
-        };
-        Rows::new(sent, on_thread(2, produce))
+        });
+        Rows::new(sent, batches)
     }
 
     async fn stage(
@@ -210,4 +165,49 @@ impl Server for Adbc {
     ) -> Result<Box<dyn Staged>> {
         load::stage(self, script, rows).await
     }
+}
+
+/// The columns of `relation`. None if it is a table that does not exist.
+fn describe(server: &Adbc, relation: &Relation) -> Result<Option<Vec<Column>>> {
+    // Connecting would make the file.
+    if server.file().is_some_and(|file| !file.exists()) {
+        return server.driver().map(|_| None);
+    }
+    let dialect = server.dialect;
+    let mut connection = server.connect()?;
+    let from = relation.select("*", dialect);
+    let sql = match dialect {
+        Dialect::Sqlite => format!("{from} LIMIT 1000"),
+        // Apache's driver names no columns for an answer without rows, so this has one, of nulls.
+        Dialect::BigQuery => {
+            format!("SELECT r.* FROM (SELECT 1) o LEFT JOIN ({from} WHERE 1 = 0) r ON TRUE")
+        }
+        _ => format!("{from} WHERE 1 = 0"),
+    };
+    let is_table = matches!(relation, Relation::Table(_));
+    let schema = match query(&mut connection, &sql, |answer| Ok(answer.schema())) {
+        Err(failure) if is_table && tells_of_missing_table(&failure) => return Ok(None),
+        answer => answer?,
+    };
+    Ok(Some(match dialect {
+        Dialect::Sqlite => sqlite::columns(&mut connection, relation, &schema)?,
+        Dialect::DuckDb => duckdb::columns(&mut connection, &from, &schema)?,
+        _ => schema
+            .fields()
+            .iter()
+            .map(|field| column(field, dialect))
+            .collect(),
+    }))
+}
+
+/// Drivers do not agree on a status for a table that is not there.
+fn tells_of_missing_table(failure: &Failure) -> bool {
+    const PHRASES: [&str; 4] = [
+        "does not exist",
+        "no such table",
+        "not found",
+        "invalid object name",
+    ];
+    let text = failure.message.to_lowercase();
+    PHRASES.iter().any(|phrase| text.contains(phrase))
 }

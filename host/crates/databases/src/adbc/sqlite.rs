@@ -11,22 +11,39 @@ use crate::{Column, Dialect, Loss, Relation, TableName};
 /// The type that a column is seen as, and that in which it is sent.
 fn types_of(declared: &str) -> Option<(DataType, DataType)> {
     let declared = declared.to_lowercase();
-    let has = |words: &[&str]| words.iter().any(|word| declared.contains(word));
-    let as_text = |seen: DataType| Some((seen, DataType::Utf8));
-    let as_it_is = |seen: DataType| Some((seen.clone(), seen));
-    match declared.find('(').filter(|_| has(&["decimal", "numeric"])) {
-        Some(size) => {
-            as_text(parse_type(&format!("decimal{}", &declared[size..])).unwrap_or(DataType::Utf8))
+    if let Some(seen) = type_sent_as_text(&declared) {
+        return Some((seen, DataType::Utf8));
+    }
+    // As SQLite finds a column's affinity.
+    let stored = match declared.as_str() {
+        "" => return None,
+        name if name.contains("int") => DataType::Int64,
+        name if ["real", "floa", "doub"]
+            .iter()
+            .any(|word| name.contains(word)) =>
+        {
+            DataType::Float64
         }
-        None if has(&["bool"]) => as_text(DataType::Boolean),
-        None if has(&["timestamp"]) => as_text(timestamp()),
-        None if has(&["datetime"]) => as_text(DataType::Timestamp(TimeUnit::Microsecond, None)),
-        None if declared == "date" => as_text(DataType::Date32),
-        None if declared == "time" => as_text(DataType::Time64(TimeUnit::Microsecond)),
-        None if has(&["int"]) => as_it_is(DataType::Int64),
-        None if has(&["real", "floa", "doub"]) => as_it_is(DataType::Float64),
-        None if has(&["blob"]) => as_it_is(DataType::Binary),
-        None => as_it_is(DataType::Utf8).filter(|_| !declared.is_empty()),
+        name if name.contains("blob") => DataType::Binary,
+        _ => DataType::Utf8,
+    };
+    Some((stored.clone(), stored))
+}
+
+/// The type that a `declared` name in lower case means, if SQLite has no such values of its own.
+fn type_sent_as_text(declared: &str) -> Option<DataType> {
+    let is_decimal = declared.contains("decimal") || declared.contains("numeric");
+    if let Some(size) = declared.find('(').filter(|_| is_decimal) {
+        let decimal = parse_type(&format!("decimal{}", &declared[size..]));
+        return Some(decimal.unwrap_or(DataType::Utf8));
+    }
+    match declared {
+        name if name.contains("bool") => Some(DataType::Boolean),
+        name if name.contains("timestamp") => Some(timestamp()),
+        name if name.contains("datetime") => Some(DataType::Timestamp(TimeUnit::Microsecond, None)),
+        "date" => Some(DataType::Date32),
+        "time" => Some(DataType::Time64(TimeUnit::Microsecond)),
+        _ => None,
     }
 }
 
@@ -127,18 +144,12 @@ pub(super) fn columns(
 
 /// `sql` after one more row, which shows the driver the types. It would take a column that starts with nulls for integers.
 pub(super) fn with_types(sql: &str, sent: &Schema) -> String {
-    let example = |field: &std::sync::Arc<Field>| match field.data_type() {
+    let examples = sent.fields().iter().map(|field| match field.data_type() {
         DataType::Utf8 => "''",
         DataType::Float64 => "0.0",
         DataType::Binary => "x''",
         _ => "0",
-    };
-    format!(
-        "SELECT {} UNION ALL {sql}",
-        sent.fields()
-            .iter()
-            .map(example)
-            .collect::<Vec<_>>()
-            .join(", ")
-    )
+    });
+    let examples = Vec::from_iter(examples).join(", ");
+    format!("SELECT {examples} UNION ALL {sql}")
 }

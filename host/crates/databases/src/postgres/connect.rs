@@ -132,28 +132,17 @@ impl Postgres {
 
     /// Each host, or socket folder, and port that may be connected to.
     pub fn servers(&self) -> Vec<(String, u16)> {
-        let name = |host: &Host| match host {
-            Host::Tcp(name) => name.clone(),
-            #[cfg(unix)]
-            Host::Unix(folder) => folder.display().to_string(),
-        };
+        let names = self.config.get_hosts().iter().map(host_name).enumerate();
+        let addresses = self.config.get_hostaddrs().iter();
+        let addresses = addresses.map(ToString::to_string).enumerate();
+        // As in libpq, there is a port for each host, or one for all.
         let ports = self.config.get_ports();
-        let with_port =
-            |(index, host)| (host, *ports.get(index).or(ports.first()).unwrap_or(&5432));
-        let addresses = self
-            .config
-            .get_hostaddrs()
-            .iter()
-            .map(ToString::to_string)
-            .enumerate();
-        self.config
-            .get_hosts()
-            .iter()
-            .map(name)
-            .enumerate()
-            .chain(addresses)
-            .map(with_port)
-            .collect()
+        let mut servers = Vec::new();
+        for (index, host) in names.chain(addresses) {
+            let port = ports.get(index).or(ports.first());
+            servers.push((host, port.copied().unwrap_or(5432)));
+        }
+        servers
     }
 
     pub(super) async fn connect(&self) -> Result<Client> {
@@ -190,5 +179,13 @@ impl fmt::Display for Postgres {
 impl From<Postgres> for Database {
     fn from(server: Postgres) -> Self {
         Self(Arc::new(server))
+    }
+}
+
+fn host_name(host: &Host) -> String {
+    match host {
+        Host::Tcp(name) => name.clone(),
+        #[cfg(unix)]
+        Host::Unix(folder) => folder.display().to_string(),
     }
 }

@@ -85,30 +85,23 @@ pub(super) fn rows(
             Ok((after > before).then_some(((before, rows), (open, client, after))))
         },
     );
-    let decode = move |(before, rows): (u64, Vec<BinaryCopyOutRow>)| {
-        let column = |(index, field): (usize, &arrow::datatypes::FieldRef)| {
-            array(
-                &rows.iter().map(|row| cell(row, index)).collect::<Vec<_>>(),
-                field.data_type(),
-            )
-            .map_err(|(row, reason)| {
-                Failure::new(Violation {
-                    column: field.name().clone(),
-                    row: Some(before + row as u64 + 1),
-                    reason: reason.into(),
-                })
+    let batches = parallelism.map(groups, move |(before, rows)| batch(&rows, &sent, before));
+    Rows::new(schema, batches)
+}
+
+fn batch(rows: &[BinaryCopyOutRow], schema: &SchemaRef, rows_before: u64) -> Result<RecordBatch> {
+    let mut columns = Vec::new();
+    for (index, field) in schema.fields().iter().enumerate() {
+        let cells = Vec::from_iter(rows.iter().map(|row| cell(row, index)));
+        columns.push(array(&cells, field.data_type()).map_err(|(row, reason)| {
+            Failure::new(Violation {
+                column: field.name().clone(),
+                row: Some(rows_before + row as u64 + 1),
+                reason: reason.into(),
             })
-        };
-        Ok(RecordBatch::try_new(
-            Arc::clone(&sent),
-            sent.fields()
-                .iter()
-                .enumerate()
-                .map(column)
-                .collect::<Result<_>>()?,
-        )?)
-    };
-    Rows::new(schema, parallelism.map(groups, decode))
+        })?);
+    }
+    Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
 }
 
 fn each<'a, T, A: FromIterator<Option<T>>>(
@@ -116,11 +109,11 @@ fn each<'a, T, A: FromIterator<Option<T>>>(
     read: impl Fn(&'a [u8]) -> Option<T>,
     reason: &'static str,
 ) -> Result<A, Unreadable> {
-    let one = |(row, cell): (usize, &Option<&'a [u8]>)| {
-        cell.map(|bytes| read(bytes).ok_or((row, reason)))
-            .transpose()
-    };
-    cells.iter().enumerate().map(one).collect()
+    let values = cells.iter().enumerate().map(|(row, cell)| match cell {
+        Some(bytes) => read(bytes).map(Some).ok_or((row, reason)),
+        None => Ok(None),
+    });
+    values.collect()
 }
 
 fn numbers<T: ArrowPrimitiveType>(
@@ -137,11 +130,6 @@ fn numbers<T: ArrowPrimitiveType>(
 fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
     const INFINITE: &str =
         "it is infinite; leave such values out with a `query`, or cast them to text there";
-    let int = |bytes: &[u8]| match *bytes {
-        [a, b] => Some(i16::from_be_bytes([a, b]).into()),
-        _ => bytes.try_into().ok().map(i32::from_be_bytes),
-    };
-    let long = |bytes: &[u8]| bytes.try_into().ok().map(i64::from_be_bytes);
     match to {
         DataType::Boolean => Ok(Arc::new(each::<_, BooleanArray>(
             cells,
@@ -167,14 +155,7 @@ fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
             |bytes| bytes.try_into().ok().map(f64::from_be_bytes),
             MALFORMED,
         ),
-        DataType::Date32 => {
-            let day = |bytes: &[u8]| {
-                int(bytes)
-                    .filter(|days| *days != i32::MIN)?
-                    .checked_add(EPOCH_DAYS)
-            };
-            numbers::<Date32Type>(cells, to, day, INFINITE)
-        }
+        DataType::Date32 => numbers::<Date32Type>(cells, to, day, INFINITE),
         DataType::Time64(_) => {
             let time = |bytes: &[u8]| long(bytes).filter(|count| *count < 86_400_000_000);
             numbers::<Time64MicrosecondType>(
@@ -185,11 +166,6 @@ fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
             )
         }
         DataType::Timestamp(..) => {
-            let instant = |bytes: &[u8]| {
-                long(bytes)
-                    .filter(|count| *count != i64::MIN)?
-                    .checked_add(EPOCH_MICROSECONDS)
-            };
             numbers::<TimestampMicrosecondType>(cells, to, instant, INFINITE)
         }
         DataType::List(item) => {
@@ -220,25 +196,51 @@ fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
 
 /// The items of an array with one dimension, or with none.
 fn items(mut bytes: &[u8]) -> Option<Vec<Option<&[u8]>>> {
-    fn number(bytes: &mut &[u8]) -> Option<i32> {
-        bytes
-            .split_off(..4)?
-            .try_into()
-            .ok()
-            .map(i32::from_be_bytes)
-    }
-    // Whether it has nulls, the items' type, and the index of the first follow from the rest or do not matter.
-    let dimensions = number(&mut bytes)?;
-    let _ = number(&mut bytes)?;
-    let _ = number(&mut bytes)?;
-    let count = match dimensions {
-        0 => 0,
-        1 => (number(&mut bytes)?, number(&mut bytes)?).0,
+    let dimensions = take_int(&mut bytes)?;
+    let _has_nulls = take_int(&mut bytes)?;
+    let _item_type = take_int(&mut bytes)?;
+    match dimensions {
+        0 => return Some(Vec::new()),
+        1 => {}
         _ => return None,
-    };
-    let item = |_| match usize::try_from(number(&mut bytes)?) {
-        Ok(length) => bytes.split_off(..length).map(Some),
-        Err(_) => Some(None),
-    };
-    (0..count).map(item).collect()
+    }
+    let count = take_int(&mut bytes)?;
+    let _first_index = take_int(&mut bytes)?;
+    let mut items = Vec::new();
+    for _ in 0..count {
+        // A null has a negative length.
+        items.push(match usize::try_from(take_int(&mut bytes)?) {
+            Ok(length) => Some(bytes.split_off(..length)?),
+            Err(_) => None,
+        });
+    }
+    Some(items)
+}
+
+fn take_int(bytes: &mut &[u8]) -> Option<i32> {
+    int(bytes.split_off(..4)?)
+}
+
+/// A `smallint` or an `integer`.
+fn int(bytes: &[u8]) -> Option<i32> {
+    match *bytes {
+        [high, low] => Some(i16::from_be_bytes([high, low]).into()),
+        _ => bytes.try_into().ok().map(i32::from_be_bytes),
+    }
+}
+
+fn long(bytes: &[u8]) -> Option<i64> {
+    bytes.try_into().ok().map(i64::from_be_bytes)
+}
+
+/// None for an infinity. The negative one is the least number, and the positive one overflows.
+fn day(bytes: &[u8]) -> Option<i32> {
+    let days = int(bytes).filter(|days| *days != i32::MIN)?;
+    days.checked_add(EPOCH_DAYS)
+}
+
+/// None for an infinity, as with [`day`].
+fn instant(bytes: &[u8]) -> Option<i64> {
+    let count = long(bytes).filter(|count| *count != i64::MIN)?;
+    count.checked_add(EPOCH_MICROSECONDS)
 }

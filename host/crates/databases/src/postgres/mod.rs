@@ -175,20 +175,12 @@ impl Server for Postgres {
     ) -> Result<Box<dyn Staged>> {
         let client = self.connect().await?;
         let staging = DIALECT.table(&script.staging);
-        let column = |field: &arrow::datatypes::FieldRef| {
-            Ok(format!(
-                "{} {}",
-                field.name(),
-                DIALECT.column_type(field.data_type())?
-            ))
-        };
-        let columns = rows
-            .schema()
-            .fields()
-            .iter()
-            .map(column)
-            .collect::<Result<Vec<_>>>()?
-            .join(", ");
+        let mut columns = Vec::new();
+        for field in rows.schema().fields() {
+            let column_type = DIALECT.column_type(field.data_type())?;
+            columns.push(format!("{} {column_type}", field.name()));
+        }
+        let columns = columns.join(", ");
         let begin = format!("BEGIN; CREATE TEMPORARY TABLE {staging} ({columns}) ON COMMIT DROP");
         client.batch_execute(&begin).await.map_err(failure)?;
         let copy = client
