@@ -79,20 +79,25 @@ impl ReportFiles {
         }
     }
 
+    fn is_for_all_days(&self, name: &str) -> bool {
+        let has_no_date = path_of(name, NaiveDate::MIN) == Path::new(name);
+        !self.dates.is_empty() && has_no_date
+    }
+
     /// Writes the report of one run. In a backfill, a name without the date in it gets all days so
     /// far. The error has a line for each file that failed.
     pub(crate) fn write(&self, report: &Report) -> Result<(), String> {
         let mut days = self.days.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_shared = |name: &String| {
-            !self.dates.is_empty() && path_of(name, NaiveDate::MIN) == Path::new(name)
-        };
-        if self.names.iter().any(is_shared) {
+        if self.names.iter().any(|name| self.is_for_all_days(name)) {
             days.push(report.clone());
         }
         let whole = Report::of_backfill(&days, &self.dates);
         let mut errors = Vec::new();
         for name in &self.names {
-            let report = whole.as_ref().filter(|_| is_shared(name)).unwrap_or(report);
+            let report = whole
+                .as_ref()
+                .filter(|_| self.is_for_all_days(name))
+                .unwrap_or(report);
             errors.extend(write(report, name).err().map(|error| format!("{error:#}")));
         }
         if errors.is_empty() {
@@ -145,54 +150,61 @@ fn share(component: &ComponentReport) -> Option<String> {
     ))
 }
 
-fn summary(report: &Report, shown: fn(&ComponentReport) -> bool) -> String {
-    let row = |component: &ComponentReport| {
-        let ran = |text: String| {
-            if component.attempts > 0 {
-                format!("{text:>9}")
-            } else {
-                String::new()
-            }
-        };
-        let counts = [
-            (component.rows_dropped, "dropped"),
-            (component.rows_quarantined, "quarantined"),
-            (component.attempts.saturating_sub(1) as u64, "retried"),
-        ];
-        let remarks = counts
-            .iter()
-            .filter(|(count, _)| *count > 0)
-            .map(|(count, what)| format!("{count} {what}"));
-        let remarks: Vec<String> = remarks
-            .chain(share(component))
-            .chain(component.place())
-            .chain(component.note.clone().filter(|_| {
-                component.status == ComponentStatus::Skipped || component.rows_out == 0
-            }))
-            .collect();
-        let time = format_duration(Duration::from_millis(component.duration_ms));
-        [
-            component.name.clone(),
-            component.status.to_string(),
-            ran(component.rows_in.to_string()),
-            ran(component.rows_out.to_string()),
-            ran(time),
-            remarks.join(", "),
-        ]
+fn summary(report: &Report, is_shown: fn(&ComponentReport) -> bool) -> String {
+    let header = [
+        "component",
+        "status",
+        "  rows in",
+        " rows out",
+        "     time",
+        "",
+    ];
+    let shown = report
+        .components
+        .iter()
+        .filter(|component| is_shown(component));
+    text_table(header, shown.map(summary_row))
+}
+
+fn summary_row(component: &ComponentReport) -> [String; 6] {
+    let time = format_duration(Duration::from_millis(component.duration_ms));
+    let figures = [
+        component.rows_in.to_string(),
+        component.rows_out.to_string(),
+        time,
+    ];
+    let [rows_in, rows_out, time] = match component.attempts {
+        0 => Default::default(),
+        _ => figures.map(|figure| format!("{figure:>9}")),
     };
-    text_table(
-        [
-            "component",
-            "status",
-            "  rows in",
-            " rows out",
-            "     time",
-            "",
-        ],
-        report
-            .components
-            .iter()
-            .filter(|component| shown(component))
-            .map(row),
-    )
+    let status = component.status.to_string();
+    [
+        component.name.clone(),
+        status,
+        rows_in,
+        rows_out,
+        time,
+        remarks(component),
+    ]
+}
+
+fn remarks(component: &ComponentReport) -> String {
+    let counts = [
+        (component.rows_dropped, "dropped"),
+        (component.rows_quarantined, "quarantined"),
+        (component.attempts.saturating_sub(1) as u64, "retried"),
+    ];
+    let mut remarks = Vec::new();
+    for (count, what) in counts {
+        if count > 0 {
+            remarks.push(format!("{count} {what}"));
+        }
+    }
+    remarks.extend(share(component));
+    remarks.extend(component.place());
+    // Other notes repeat what the counts say.
+    if component.status == ComponentStatus::Skipped || component.rows_out == 0 {
+        remarks.extend(component.note.clone());
+    }
+    remarks.join(", ")
 }

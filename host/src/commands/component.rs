@@ -27,38 +27,30 @@ impl Found {
     }
 
     async fn by(author: Author, name: &str, insecure: bool) -> anyhow::Result<Self> {
-        let found = |bundle, path, registry| Self {
+        let mut path = None;
+        let mut registry = None;
+        let bundle = match ModuleName::parse(name) {
+            _ if Path::new(name).is_dir() => {
+                let built = Project::read_by(Path::new(name), author)?.built()?;
+                read_bundle(path.insert(built), author)?
+            }
+            Some(ModuleName::Standard(standard)) => {
+                Bundle::of(airlock_sandbox::standard_component(&standard)?)
+            }
+            Some(ModuleName::Builtin(_)) => bail!("{name} is host code, and no Wasm component"),
+            Some(ModuleName::Registry(reference)) => {
+                let registry = registry.insert(Registry::new(&reference, insecure)?);
+                registry.pull(&registry.resolve().await?, None).await?
+            }
+            _ => read_bundle(path.insert(PathBuf::from(name)), author)?,
+        };
+        Ok(Self {
             bundle,
             name: name.to_owned(),
             path,
             registry,
             author,
-        };
-        let path = match ModuleName::parse(name) {
-            _ if Path::new(name).is_dir() => {
-                let project = Project::read_by(Path::new(name), author)?;
-                project.built()?
-            }
-            Some(ModuleName::Standard(standard)) => {
-                return Ok(found(
-                    Bundle::of(airlock_sandbox::standard_component(&standard)?),
-                    None,
-                    None,
-                ));
-            }
-            Some(ModuleName::Builtin(_)) => bail!("{name} is host code, and no Wasm component"),
-            Some(ModuleName::Registry(reference)) => {
-                let registry = Registry::new(&reference, insecure)?;
-                return Ok(found(
-                    registry.pull(&registry.resolve().await?, None).await?,
-                    None,
-                    Some(registry),
-                ));
-            }
-            _ => name.into(),
-        };
-        Project::warn_if_stale(&path, author);
-        Ok(found(Bundle::read(&path)?, Some(path), None))
+        })
     }
 
     pub(super) fn file(&self) -> anyhow::Result<&Path> {
@@ -228,4 +220,9 @@ pub(super) async fn execute(command: Component) -> Result<(), Exit> {
         }
     }
     Ok(())
+}
+
+fn read_bundle(path: &Path, author: Author) -> anyhow::Result<Bundle> {
+    Project::warn_if_stale(path, author);
+    Ok(Bundle::read(path)?)
 }

@@ -145,16 +145,19 @@ pub(super) async fn pull(
 
 /// `module` is any module, or its digest.
 pub(super) async fn digest_to_revoke(module: Option<String>) -> Result<Option<String>, Exit> {
-    let is_digest = |text: &str| {
-        text.strip_prefix("sha256:")
-            .is_some_and(|hash| hash.len() == 64 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
+    let Some(name) = module else {
+        return Ok(None);
     };
-    Ok(match module {
-        Some(name) if !is_digest(&name) => Some(airlock_sandbox::digest_of(
-            &Found::at(&name, false).await?.bundle.wasm,
-        )),
-        digest => digest.map(|digest| digest.to_ascii_lowercase()),
-    })
+    if is_digest(&name) {
+        return Ok(Some(name.to_ascii_lowercase()));
+    }
+    let found = Found::at(&name, false).await?;
+    Ok(Some(airlock_sandbox::digest_of(&found.bundle.wasm)))
+}
+
+fn is_digest(text: &str) -> bool {
+    let hash = text.strip_prefix("sha256:");
+    hash.is_some_and(|hash| hash.len() == 64 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
 }
 
 pub(super) fn revoke(

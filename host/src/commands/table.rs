@@ -7,6 +7,15 @@ use crate::arguments::{RowFormat, Table, TableName, Tables};
 use crate::isolation::Process;
 use crate::{Exit, printing};
 
+const HISTORY_HEADINGS: [&str; 6] = [
+    "version",
+    "time (UTC)",
+    "operation",
+    "rows",
+    "pipeline",
+    "run_id",
+];
+
 /// Spark's, delta-rs's and Iceberg's names for counts of rows.
 const ROW_METRICS: [(&str, &str); 10] = [
     ("numOutputRows", "written"),
@@ -72,51 +81,49 @@ fn changes_of(commit: &Commit) -> String {
 
 /// The history in lines of at most `width` characters. Columns are left out from the right.
 fn fitted_history(commits: &[Commit], width: usize) -> String {
-    const HEADINGS: [&str; 6] = [
-        "version",
-        "time (UTC)",
-        "operation",
-        "rows",
-        "pipeline",
-        "run_id",
-    ];
     const LEAST_COLUMNS: usize = 3;
-    let row = |commit: &Commit| {
-        let stamped = |key| {
-            commit
-                .stamped(key)
-                .and_then(Json::as_str)
-                .unwrap_or_default()
-                .to_owned()
-        };
-        let time = commit.time.map(|time| time.format("%F %T").to_string());
-        [
-            commit.version.to_string(),
-            time.unwrap_or_default(),
-            commit.operation.clone(),
-            changes_of(commit),
-            stamped("pipeline"),
-            stamped("run_id"),
-        ]
-    };
-    let with_columns = |count: usize| {
-        let headings =
-            std::array::from_fn(|index| if index < count { HEADINGS[index] } else { "" });
-        let rows = commits.iter().map(row).map(|mut cells| {
-            cells[count..].fill(String::new());
-            cells
-        });
-        airlock_contract::text_table(headings, rows)
-    };
-    let fits = |table: &String| table.lines().all(|line| line.chars().count() <= width);
-    let mut tables = (LEAST_COLUMNS..=HEADINGS.len()).rev().map(with_columns);
-    let table = tables
-        .find(fits)
-        .unwrap_or_else(|| with_columns(LEAST_COLUMNS));
-    let lines = table
-        .lines()
-        .map(|line| line.chars().take(width).collect::<String>() + "\n");
-    lines.collect()
+    let mut table = String::new();
+    for columns in (LEAST_COLUMNS..=HISTORY_HEADINGS.len()).rev() {
+        table = history_table(commits, columns);
+        if table.lines().all(|line| line.chars().count() <= width) {
+            break;
+        }
+    }
+    let mut fitted = String::new();
+    for line in table.lines() {
+        fitted.extend(line.chars().take(width));
+        fitted.push('\n');
+    }
+    fitted
+}
+
+/// With the first `columns` of [`HISTORY_HEADINGS`].
+fn history_table(commits: &[Commit], columns: usize) -> String {
+    let mut headings = HISTORY_HEADINGS;
+    headings[columns..].fill("");
+    let rows = commits.iter().map(|commit| {
+        let mut cells = history_cells(commit);
+        cells[columns..].fill(String::new());
+        cells
+    });
+    airlock_contract::text_table(headings, rows)
+}
+
+fn history_cells(commit: &Commit) -> [String; 6] {
+    let time = commit.time.map(|time| time.format("%F %T").to_string());
+    [
+        commit.version.to_string(),
+        time.unwrap_or_default(),
+        commit.operation.clone(),
+        changes_of(commit),
+        stamped_text(commit, "pipeline"),
+        stamped_text(commit, "run_id"),
+    ]
+}
+
+fn stamped_text(commit: &Commit, key: &str) -> String {
+    let text = commit.stamped(key).and_then(Json::as_str);
+    text.unwrap_or_default().to_owned()
 }
 
 pub(super) async fn execute(process: &Process, command: Table) -> Result<(), Exit> {
