@@ -71,22 +71,7 @@ fn resumes(job: &Job, project: &Project) -> bool {
     job.resume && project.pipeline.trigger.is_none()
 }
 
-/// Commits are known by date, and today's may be another by the time of a retry.
-fn check_key(job: &Job, project: &Project) -> Result<(), Fault> {
-    if job.idempotency_key.is_none() {
-        return Ok(());
-    }
-    if project.pipeline.trigger.is_some() {
-        let fault = Fault::new("a streaming pipeline takes no `--idempotency-key`");
-        return Err(fault.help("it goes on from its targets' offsets, so a retry repeats no row"));
-    }
-    if job.date.is_none() {
-        return Err(Fault::new(
-            "`--idempotency-key` needs `--date`, or `--from` and `--to`",
-        ));
-    }
-    Ok(())
-}
+
 
 /// Takes the entry of `date` out of `entries`, or makes one with nothing to resume.
 fn take_entry(entries: &mut Vec<Entry>, date: NaiveDate) -> Entry {
@@ -130,8 +115,9 @@ impl Entry {
     /// leaves those that it does not know, as it may have been refused before it could read them.
     /// A commit with the job's own key is never forgotten.
     fn forget(&mut self, project: &Project, job: &Job, chosen: &BTreeSet<ComponentId>) {
+        let key = key_digest(job, project);
         self.sinks.retain(|name, sink| match project.find(name) {
-            _ if sink.key.is_some() && sink.key == key_digest(job) => true,
+            _ if key.is_some() && sink.key == key => true,
             Ok(id) => !chosen.contains(&id),
             Err(_) => job.is_partial() && !job.select.contains(name),
         });
@@ -155,7 +141,11 @@ struct SinkEntry {
 }
 
 /// A digest has a fixed size, and holds no secret.
-fn key_digest(job: &Job) -> Option<String> {
+fn key_digest(job: &Job, project: &Project) -> Option<String> {
+    // A stream goes on from its targets' marks, which is all that a key asks for.
+    if project.pipeline.trigger.is_some() {
+        return None;
+    }
     let key = job.idempotency_key.as_ref()?;
     Some(airlock_sandbox::digest_of(key.as_bytes()))
 }
@@ -171,7 +161,7 @@ impl SinkEntry {
         }
         if self.in_doubt {
             let message = format!(
-                "the last run ended while `{name}` was committing, so `--resume` might append its \
+                "the last run ended while `{name}` was committing, so resuming it might append its \
                  rows twice"
             );
             let help = "look at its table; then `--select` the sinks that are still to do";
@@ -179,13 +169,13 @@ impl SinkEntry {
         }
         if self.committed && self.fingerprint != project.fingerprint(id) {
             let message = format!(
-                "`--resume` would skip `{name}`, but it or something that feeds it has changed \
-                 since it was committed"
+                "resuming would skip `{name}`, but it or something that feeds it has changed since \
+                 it was committed"
             );
             faults.push(
                 stated
                     .fault(message)
-                    .help("undo the change, or run without `--resume`"),
+                    .help("undo the change, or start over: without `--resume`, and with no or a new `--idempotency-key`"),
             );
         }
     }
@@ -211,10 +201,15 @@ impl<'a> Checkpoint<'a> {
         job: &Job,
         chosen: &BTreeSet<ComponentId>,
     ) -> Result<Self, Faults> {
-        check_key(job, project)?;
+        let key = key_digest(job, project);
+        // Commits are known by date, and today's may be another by the time of a retry.
+        if key.is_some() && job.date.is_none() {
+            let message = "`--idempotency-key` needs `--date`, or `--from` and `--to`";
+            return Err(Fault::new(message).into());
+        }
         let resume = resumes(job, project);
         let mut entries: Vec<Entry> = match state.read(FILE) {
-            Err(failure) if resume || job.idempotency_key.is_some() => {
+            Err(failure) if resume || key.is_some() => {
                 return Err(
                     Fault::new(format!("the last run cannot be resumed: {failure}")).into(),
                 );
@@ -268,7 +263,7 @@ impl<'a> Checkpoint<'a> {
             entries: Mutex::new(entries),
             earlier,
             dated,
-            key: key_digest(job),
+            key,
             leaves_unfinished,
         }))
     }
