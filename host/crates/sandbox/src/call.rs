@@ -17,9 +17,9 @@ use tokio::sync::mpsc::Sender;
 use crate::clock::Clock;
 use crate::ipc::{Columns, Decoder, Layout, layout_of};
 use crate::limiter::Charge;
-use crate::plan::Place;
+use crate::output_plan::{OutputPlan, Place};
 use crate::weight::weight;
-use crate::{Error, Kind, MemoryPool, Plan, Shape, cut};
+use crate::{Error, Kind, MemoryPool, Shape, cut};
 
 /// What every hand-over costs beside its bytes, so that a flood of empty ones reaches the limit too.
 const OVERHEAD: usize = 256;
@@ -48,7 +48,7 @@ pub enum Emitted {
 }
 
 pub(crate) struct Call {
-    plan: Arc<Plan>,
+    plan: Arc<OutputPlan>,
     pool: Arc<dyn MemoryPool>,
     clock: Arc<Clock>,
     out: Sender<Emitted>,
@@ -78,13 +78,13 @@ fn broke(rule: impl Into<String>) -> Error {
 
 impl Call {
     pub(crate) fn new(
-        plan: &Arc<Plan>,
+        plan: &Arc<OutputPlan>,
         pool: &Arc<dyn MemoryPool>,
         clock: &Arc<Clock>,
         out: &Sender<Emitted>,
     ) -> Self {
         Self {
-            has_target: plan.module().manifest().kind == Kind::Sink,
+            has_target: plan.kind == Kind::Sink,
             plan: Arc::clone(plan),
             pool: Arc::clone(pool),
             clock: Arc::clone(clock),
@@ -135,7 +135,7 @@ impl Call {
     }
 
     pub(crate) fn is_due(&self) -> bool {
-        let patience = HAND_OVER_TIME.min(self.plan.limits().timeout / 4);
+        let patience = HAND_OVER_TIME.min(self.plan.limits.timeout / 4);
         self.clock.spent().saturating_sub(self.began) >= patience
     }
 
@@ -164,7 +164,7 @@ impl Call {
     }
 
     fn spend(&mut self, bytes: u64) -> Result<(), Error> {
-        let limits = self.plan.limits();
+        let limits = &self.plan.limits;
         self.bytes = self.bytes.saturating_add(bytes);
         if self.bytes > limits.output {
             return Err(limits.past_output());
@@ -189,7 +189,7 @@ impl Call {
     }
 
     pub(crate) fn decoder(&self) -> Decoder<'_> {
-        let limits = self.plan.limits();
+        let limits = &self.plan.limits;
         Decoder {
             planned: &self.plan.makes,
             limits,
@@ -207,7 +207,7 @@ impl Call {
     pub(crate) fn reject(&mut self, row: u32, reason: String) -> Result<(), Error> {
         match self.answered.get(row as usize) {
             Some(true) => return Err(broke(format!("it rejected row {row} after emitting it"))),
-            None if self.plan.module().manifest().kind != Kind::Source => {
+            None if self.plan.kind != Kind::Source => {
                 return Err(broke(format!(
                     "it rejected row {row} of a batch of {}",
                     self.answered.len()
@@ -239,7 +239,7 @@ impl Call {
         let rows = columns.rows;
         let first = self.rows as usize;
         self.rows += rows as u64;
-        let parents = match self.plan.shape() {
+        let parents = match self.plan.shape {
             _ if self.has_target => return Err(broke("it emitted rows, but is a sink")),
             Shape::Rows if parents.len() == rows => parents,
             Shape::Rows => {
@@ -256,7 +256,7 @@ impl Call {
             Shape::Table => Vec::new(),
         };
         let mut made = self.plan.conform(columns.arrays)?;
-        if self.plan.shape() == Shape::Table {
+        if self.plan.shape == Shape::Table {
             return self.pass_on(made, rows).await;
         }
         let parents = self.without_rejected(parents, &mut made)?;
@@ -346,11 +346,8 @@ impl Call {
 
     async fn pass_on(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<(), Error> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let batch = RecordBatch::try_new_with_options(
-            Arc::clone(self.plan.emitted_schema()),
-            columns,
-            &options,
-        )?;
+        let batch =
+            RecordBatch::try_new_with_options(Arc::clone(&self.plan.emitted), columns, &options)?;
         for range in cut(&batch, BATCH_BYTES)
             .into_iter()
             .filter(|range| !range.is_empty())
@@ -363,7 +360,7 @@ impl Call {
 
     /// Once the guest has returned.
     pub(crate) async fn end(mut self) -> Result<(), Error> {
-        if self.plan.shape() == Shape::Columns && self.rows != self.answered.len() as u64 {
+        if self.plan.shape == Shape::Columns && self.rows != self.answered.len() as u64 {
             // One that makes no columns has nothing to emit: it only rejects.
             if self.rows > 0 || !self.plan.makes.is_empty() {
                 return Err(self.miscounted());
@@ -402,7 +399,7 @@ impl Call {
     /// A source's rejected rows are nulls that the host makes. A few bytes from the guest would
     /// stand for a wide row each, so they go on in small batches that share one set of buffers.
     async fn send_rejected_nulls(&self, rejected: Vec<(u32, String)>) -> Result<(), Error> {
-        let schema = self.plan.emitted_schema();
+        let schema = &self.plan.emitted;
         let fields = schema.fields().iter();
         let row_bytes = fields.fold(1, |sum: usize, field| {
             sum.saturating_add(null_bytes(field.data_type()))

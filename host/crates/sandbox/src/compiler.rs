@@ -2,8 +2,8 @@
 
 use wasmtime::{Config, Engine};
 
+use crate::error::invalid;
 use crate::limits::STACK;
-use crate::module::invalid;
 use crate::{Error, to_component};
 
 /// Compiles somewhere else, such as in a process whose memory can be bounded.

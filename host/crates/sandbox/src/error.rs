@@ -1,6 +1,8 @@
 use airlock_contract::{Mismatch, Violation};
 use airlock_hocon::Faults;
 
+use crate::guest_text::tamed;
+
 /// Why a component could not be loaded, planned or run. The caller adds which component.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -84,6 +86,10 @@ impl Error {
 
 impl From<arrow::error::ArrowError> for Error {
     fn from(error: arrow::error::ArrowError) -> Self {
-        Self::Malformed(crate::transcript::tamed(&error.to_string()))
+        Self::Malformed(tamed(&error.to_string()))
     }
+}
+
+pub(crate) fn invalid(reason: impl std::fmt::Display) -> Error {
+    Error::Invalid(tamed(&format!("{reason:#}")))
 }

@@ -13,13 +13,14 @@ use wasmtime_wasi::{I32Exit, WasiCtx, WasiCtxView, WasiView};
 
 use crate::call::Call;
 use crate::clock::Clock;
+use crate::error::invalid;
 use crate::files::{CarriedFiles, FileSystem, MemoryFs};
+use crate::guest_text::tamed;
 use crate::http::Http;
 use crate::limiter::{Charge, Limiter};
 use crate::limits::{CORE_INSTANCES, HANDLES, STACK};
-use crate::module::invalid;
 use crate::stand_ins::StandInUse;
-use crate::transcript::{Transcript, tamed};
+use crate::transcript::Transcript;
 use crate::{Error, Grants, HttpMock, InputFile, Kind, Limits, MemoryPool, wasi};
 
 pub(crate) const LIFECYCLE: &str = "lifecycle";

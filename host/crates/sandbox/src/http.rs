@@ -11,8 +11,9 @@ use reqwest::{Client, Method, StatusCode};
 use url::{Host, Origin, Url};
 use wasmtime::component::{ComponentType, Lift, Lower};
 
+use crate::guest_text::tamed;
 use crate::limits::HTTP_BODY;
-use crate::{Error, HttpMock, http_mock};
+use crate::{Error, HttpMock, HttpRequest};
 
 const REDIRECTS: usize = 5;
 const RECENT_PAGES: usize = 64;
@@ -154,7 +155,7 @@ impl Http {
             .map_err(|error| denied(format!("{} is no URL: {error}", quoted(&request.url))))?;
         if let Some(mock) = &self.mock {
             self.check_granted(&url)?;
-            return http_mock::ask(mock.as_ref(), request);
+            return ask_mock(mock.as_ref(), request);
         }
         for _ in 0..=REDIRECTS {
             let call = self
@@ -291,6 +292,23 @@ fn is_public(address: IpAddr) -> bool {
 fn literal_address(url: &Url) -> Option<(IpAddr, u16)> {
     let address = url.host_str()?.trim_matches(['[', ']']).parse().ok()?;
     Some((address, url.port_or_known_default()?))
+}
+
+fn ask_mock(mock: &dyn HttpMock, request: Request) -> Result<Response, Failure> {
+    let request = HttpRequest {
+        method: request.method.to_ascii_uppercase(),
+        url: request.url,
+        headers: request.headers,
+        body: request.body,
+    };
+    match mock.answer(&request) {
+        Ok(response) => Ok(Response {
+            status: response.status,
+            headers: response.headers,
+            body: response.body,
+        }),
+        Err(reason) => Err(Failure::Refused(Error::Denied(tamed(&reason)))),
+    }
 }
 
 #[cfg(test)]

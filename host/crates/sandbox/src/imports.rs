@@ -8,8 +8,8 @@ use wasmtime::component::{ComponentType, Lift, Linker, Lower, WasmList, WasmStr}
 
 use crate::call::Call;
 use crate::guest::{State, qualified};
+use crate::guest_text::tamed;
 use crate::ipc::{Layout, Node};
-use crate::transcript::tamed;
 use crate::{Emitted, Error, http};
 
 /// Bytes that one `read-at` gives at most.

@@ -1,10 +1,8 @@
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use bytes::Bytes;
-use serde_json::{Value as Json, json};
+use serde_json::Value as Json;
 use tokio::sync::mpsc::Sender;
 use wasmtime::component::{ComponentNamedList, Lift, Lower};
 
@@ -12,37 +10,8 @@ use crate::call::Call;
 use crate::compact::compact_batch;
 use crate::guest::{Guest, LIFECYCLE, LISTENER, PROCESSOR, READER, Surroundings};
 use crate::ipc::encode;
-use crate::{Emitted, Error, MemoryPool, Plan, cut};
-
-/// A file that the host opened for a source.
-#[async_trait::async_trait]
-pub trait InputFile: Send + Sync {
-    /// Its name, without folders.
-    fn name(&self) -> &str;
-    /// Its size in bytes.
-    fn size(&self) -> u64;
-    /// The bytes in `range`, which lies within the file.
-    async fn read_at(&self, range: Range<u64>) -> io::Result<Bytes>;
-}
-
-#[async_trait::async_trait]
-impl InputFile for (String, Bytes) {
-    fn name(&self) -> &str {
-        &self.0
-    }
-
-    fn size(&self) -> u64 {
-        self.1.len() as u64
-    }
-
-    async fn read_at(&self, range: Range<u64>) -> io::Result<Bytes> {
-        Ok(self.1.slice(range.start as usize..range.end as usize))
-    }
-}
-
-pub(crate) fn describe_file(file: &dyn InputFile) -> Json {
-    json!({"name": file.name(), "size": file.size()})
-}
+use crate::output_plan::OutputPlan;
+use crate::{Emitted, Error, InputFile, MemoryPool, Plan, cut};
 
 /// `rows` in ranges of at most `most` rows. An empty range stays one.
 fn split(rows: Range<usize>, most: usize) -> impl Iterator<Item = Range<usize>> {
@@ -57,6 +26,7 @@ fn split(rows: Range<usize>, most: usize) -> impl Iterator<Item = Range<usize>> 
 pub struct Instance {
     guest: Guest,
     plan: Arc<Plan>,
+    output_plan: Arc<OutputPlan>,
     pool: Arc<dyn MemoryPool>,
     /// The side inputs of which the guest has had no batch.
     unseen: Vec<usize>,
@@ -82,6 +52,7 @@ impl Instance {
         let mut instance = Self {
             guest,
             plan: Arc::clone(plan),
+            output_plan: Arc::new(plan.output_plan()),
             pool,
             unseen: (1..plan.reads.len()).collect(),
             rows_made: 0,
@@ -204,7 +175,12 @@ impl Instance {
     }
 
     fn new_call(&mut self, out: &Sender<Emitted>) -> Call {
-        Call::new(&self.plan, &self.pool, &self.guest.state().clock, out)
+        Call::new(
+            &self.output_plan,
+            &self.pool,
+            &self.guest.state().clock,
+            out,
+        )
     }
 
     async fn call<P, R>(

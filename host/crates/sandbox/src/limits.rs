@@ -22,8 +22,7 @@ pub(crate) const SCHEMA_DEPTH: usize = 32;
 pub(crate) const SCHEMA_WIDTH: usize = 4_096;
 /// Bytes of a column's name.
 pub(crate) const NAME_SIZE: usize = 1_024;
-/// Bytes kept of one log line, error message or reason.
-pub(crate) const TEXT_SIZE: usize = 4_096;
+
 /// Bytes of log from all instances of a component.
 pub(crate) const LOG_SIZE: usize = 1 << 20;
 /// Bytes of an HTTP request's or response's body.

@@ -6,8 +6,8 @@ use airlock_hocon::Fault;
 use airlock_hocon::{Faults, Keys, Origin, Value};
 use serde_json::Value as Json;
 
+use crate::guest_text::tamed;
 use crate::limits::DOCUMENT_SIZE;
-use crate::transcript::tamed;
 use crate::{Error, Power};
 
 /// Which world a component implements.

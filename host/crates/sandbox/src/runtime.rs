@@ -11,11 +11,12 @@ use wasmtime::component::{Component, Linker};
 
 use crate::cache::Cache;
 use crate::compiler::{Compiler, InProcess, new_engine};
+use crate::error::invalid;
 use crate::files::{CarriedFiles, Parts};
 use crate::guest::{Program, State};
 use crate::limits::{COMPILE_TIME, MODULE_SIZE};
-use crate::module::invalid;
-use crate::{Error, Limits, MemoryPool, Module, Unlimited, imports, wasi};
+use crate::module_bytes::check_size;
+use crate::{Error, Limits, MemoryPool, Module, Unlimited, imports, wasi_imports};
 
 /// How often a running guest gives way, which is how soon it can be stopped.
 const TICK: Duration = Duration::from_millis(10);
@@ -43,7 +44,7 @@ impl Runtime {
     pub fn with_compiler(cache: Option<&Path>, compiler: Arc<dyn Compiler>) -> Result<Self, Error> {
         let engine = new_engine()?;
         let mut linker = Linker::new(&engine);
-        wasi::link(&mut linker)
+        wasi_imports::link(&mut linker)
             .and_then(|()| imports::link(&mut linker))
             .map_err(std::io::Error::other)?;
         let weak = engine.weak();
@@ -153,14 +154,4 @@ impl Shared {
         // SAFETY: a `Compiler` gives only what Wasmtime has made.
         unsafe { Component::deserialize(&self.engine, code) }.map_err(invalid)
     }
-}
-
-pub(crate) fn check_size(size: u64) -> Result<(), Error> {
-    if size > MODULE_SIZE {
-        return Err(Error::limit(
-            "module size",
-            format!("a component has {} at most", format_size(MODULE_SIZE)),
-        ));
-    }
-    Ok(())
 }

@@ -7,20 +7,14 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 use rand::{SeedableRng, TryRng};
-use wasmtime::component::Linker;
-use wasmtime::{StoreContextMut, WasmBacktrace};
-use wasmtime_wasi::clocks::WasiClocksView;
-use wasmtime_wasi::p2::bindings::clocks::wall_clock::{self, Datetime};
+
 use wasmtime_wasi::{HostMonotonicClock, HostWallClock};
 
 use crate::Power;
-use crate::guest::State;
 
 /// The bytes of a seed for Python's `random`. Its runtime and its SDK each take one in `open`,
 /// whether or not that is used.
 const PYTHON_SEED_BYTES: u64 = 624 * 4;
-/// Go's collector notes the time of each cycle, from this function.
-const GO_COLLECTOR: &str = "runtime.gcMarkTermination";
 
 /// The wall clock shows 1970. The monotonic one moves a millisecond each time it is read, so that
 /// waiting for it ends.
@@ -50,7 +44,7 @@ impl HostMonotonicClock for StillClock {
 /// What one instance has asked of the stand-ins since it was last looked at.
 #[derive(Default)]
 pub(crate) struct StandInUse {
-    has_read_clock: AtomicBool,
+    pub(crate) has_read_clock: AtomicBool,
     /// Wasmtime draws a number for each byte that a guest asks for.
     draws: AtomicU64,
 }
@@ -101,25 +95,4 @@ impl TryRng for SeededRandom {
     fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible> {
         self.draw().try_fill_bytes(bytes)
     }
-}
-
-/// Replaces Wasmtime's reading of the wall clock in a `linker` that allows shadowing.
-pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
-    let mut clock = linker.instance("wasi:clocks/wall-clock@0.2.12")?;
-    clock.func_wrap("now", now)
-}
-
-fn now(mut store: StoreContextMut<'_, State>, (): ()) -> wasmtime::Result<(Datetime,)> {
-    let state = store.data();
-    let has_read_clock = &state.stand_in_use.has_read_clock;
-    let is_news = !state.has_clock && !has_read_clock.load(Ordering::Relaxed);
-    if is_news && !is_in_collector(&WasmBacktrace::capture(&store)) {
-        has_read_clock.store(true, Ordering::Relaxed);
-    }
-    Ok((wall_clock::Host::now(&mut store.data_mut().clocks())?,))
-}
-
-fn is_in_collector(backtrace: &WasmBacktrace) -> bool {
-    let mut frames = backtrace.frames().iter();
-    frames.any(|frame| frame.func_name() == Some(GO_COLLECTOR))
 }

@@ -3,32 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use airlock_text::{longest_secret, printable, redact, shortened};
 use parking_lot::Mutex;
 use tracing::Level;
 
 use crate::Power;
-use crate::limits::{LOG_SIZE, TEXT_SIZE};
-
-/// How much of a text has to be seen to show its start safely.
-pub(crate) fn window() -> usize {
-    TEXT_SIZE + longest_secret()
-}
-
-/// A guest's text as the user may see it. Lines after the first are indented.
-pub(crate) fn tamed(text: &str) -> String {
-    let was_cut = text.len() >= window();
-    // Escapes go first: they could be used to split a secret.
-    let mut clean = redact(&printable(&redact(
-        &text[..text.floor_char_boundary(window())],
-    )));
-    if was_cut {
-        // The end may be the start of a secret.
-        clean.truncate(clean.floor_char_boundary(clean.len().saturating_sub(longest_secret())));
-        clean.push('…');
-    }
-    shortened(clean.trim_end(), TEXT_SIZE).replace('\n', "\n    ")
-}
+use crate::guest_text::tamed;
+use crate::limits::LOG_SIZE;
 
 /// The log of all instances of a component.
 pub(crate) struct Transcript {
@@ -80,26 +60,6 @@ impl Transcript {
         let cost = text.len() + LINE_COST;
         if self.bytes.fetch_add(cost, Ordering::Relaxed) + cost >= LOG_SIZE {
             tracing::warn!("{label} has reached its log limit of 1MiB; the rest is not shown");
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_part_of_a_secret_survives_an_escape_or_a_cut() {
-        airlock_text::remember_secret("correct-horse-battery");
-        assert_eq!(
-            tamed("correct-\u{1b}[0mhorse-battery\nerror: x"),
-            "[redacted]\n    error: x"
-        );
-        for padding in 0..21 {
-            assert!(
-                !tamed(&("x".repeat(padding) + &"correct-horse-battery".repeat(400)))
-                    .contains("co")
-            );
         }
     }
 }

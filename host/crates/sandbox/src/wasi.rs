@@ -7,22 +7,15 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
-use wasmtime::component::Linker;
+
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 use wasmtime_wasi::{FsPerms, WasiCtx};
 
-use crate::guest::State;
-use crate::stand_ins::{self, SeededRandom, StandInUse, StillClock};
-use crate::transcript::{Transcript, window};
-use crate::{Error, Grants, files};
-
-pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
-    wasmtime_wasi::p2::add_to_linker_async(linker)?;
-    linker.allow_shadowing(true);
-    files::link(linker)?;
-    stand_ins::link(linker)
-}
+use crate::guest_text::window;
+use crate::stand_ins::{SeededRandom, StandInUse, StillClock};
+use crate::transcript::Transcript;
+use crate::{Error, Grants};
 
 /// `seed` tells instances apart.
 pub(crate) fn context(

@@ -10,7 +10,7 @@ use zip::{CompressionMethod, ZipArchive};
 use super::scratch::SCRATCH_FOLDER;
 use super::tree::{Node, PATH_SIZE, Tree, parent};
 use crate::Error;
-use crate::module::invalid;
+use crate::error::invalid;
 
 /// Files and folders that a component may carry.
 pub const FILE_COUNT: usize = 50_000;

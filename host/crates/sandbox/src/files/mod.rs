@@ -19,4 +19,4 @@ pub(crate) use memory_fs::MemoryFs;
 pub use memory_fs::PROJECT_FOLDER;
 pub(crate) use section::Parts;
 pub use section::append_files;
-pub(crate) use wasi_adapter::{FileSystem, link};
+pub(crate) use wasi_adapter::{FileSystem, HasFileSystem};

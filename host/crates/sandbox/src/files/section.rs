@@ -6,7 +6,7 @@ use wasm_encoder::{CustomSection, Section};
 use wasmparser::BinaryReader;
 
 use crate::Error;
-use crate::module::invalid;
+use crate::error::invalid;
 
 const SECTION_NAME: &str = "airlock:files";
 /// The magic number and the version, of a component and of a core module alike.

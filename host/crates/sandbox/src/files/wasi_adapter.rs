@@ -5,7 +5,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 
-use wasmtime::component::{HasData, Linker, Resource, ResourceTableError};
+use wasmtime::component::{HasData, Resource, ResourceTableError};
 use wasmtime_wasi::filesystem::WasiFilesystemCtxView;
 use wasmtime_wasi::p2::bindings::filesystem::preopens;
 use wasmtime_wasi::p2::bindings::filesystem::types::{
@@ -18,7 +18,6 @@ use wasmtime_wasi::p2::{DynInputStream, DynOutputStream, FsError, FsResult};
 use super::memory_fs::{Handle, MemoryFs};
 use super::streams::{Reader, Writer};
 use super::tree::Node;
-use crate::guest::State;
 
 type Fd = Resource<Descriptor>;
 
@@ -28,16 +27,10 @@ pub(crate) struct FileSystem<'a> {
     pub(crate) memory: &'a mut MemoryFs,
 }
 
-struct HasFileSystem;
+pub(crate) struct HasFileSystem;
 
 impl HasData for HasFileSystem {
     type Data<'a> = FileSystem<'a>;
-}
-
-/// Replaces Wasmtime's own `wasi:filesystem` in a `linker` that allows shadowing.
-pub(crate) fn link(linker: &mut Linker<State>) -> wasmtime::Result<()> {
-    preopens::add_to_linker::<State, HasFileSystem>(linker, State::file_system)?;
-    types::add_to_linker::<State, HasFileSystem>(linker, State::file_system)
 }
 
 /// A folder that is being read. It holds no entries, so open listings take next to no memory.

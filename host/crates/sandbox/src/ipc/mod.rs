@@ -200,7 +200,7 @@ impl Decoder<'_> {
         let emitted = described(fields);
         let planned = described(self.planned);
         let text = format!("it emitted ({emitted}), but its plan makes ({planned})");
-        Err(Error::Protocol(crate::transcript::tamed(&text)))
+        Err(Error::Protocol(crate::guest_text::tamed(&text)))
     }
 }
 

@@ -16,20 +16,10 @@ use serde_json::{Value as Json, json};
 use self::answer::Answer;
 use self::binding::{Binder, Reading};
 use crate::guest::{Guest, LIFECYCLE, Surroundings};
-use crate::instance::describe_file;
-use crate::transcript::{Transcript, tamed};
+use crate::input_file::describe_file;
+use crate::output_plan::{OutputPlan, Place, Shape};
+use crate::transcript::Transcript;
 use crate::{Error, Grants, InputFile, Kind, Limits, MemoryPool, Module, Unlimited, config};
-
-/// How output rows relate to input rows.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Shape {
-    /// One for each, in order; the host carries the other columns.
-    Columns,
-    /// Each names its parent; the host carries the other columns.
-    Rows,
-    /// In no way that the host knows.
-    Table,
-}
 
 /// How a component may be run.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,13 +58,6 @@ pub struct Setup {
     pub grants: Grants,
     /// The zone of timestamps that name none.
     pub zone: Tz,
-}
-
-/// Where an output column comes from.
-#[derive(Clone, Copy)]
-pub(crate) enum Place {
-    Made(usize),
-    Carried(usize),
 }
 
 /// A component, ready to be opened.
@@ -228,6 +211,19 @@ impl Plan {
         &self.output
     }
 
+    pub(crate) fn output_plan(&self) -> OutputPlan {
+        OutputPlan {
+            kind: self.module.manifest().kind,
+            shape: self.shape(),
+            limits: self.setup.limits,
+            zone: self.setup.zone,
+            makes: self.makes.clone(),
+            places: self.places.clone(),
+            emitted: Arc::clone(&self.emitted),
+            total_output: Arc::clone(&self.total_output),
+        }
+    }
+
     pub(crate) fn surroundings(&self) -> Surroundings {
         let Setup { limits, grants, .. } = &self.setup;
         let transcript = Arc::clone(&self.transcript);
@@ -263,22 +259,6 @@ impl Plan {
                 .map(drop)
                 .map_err(Error::Violation)
         })
-    }
-
-    /// Brings emitted columns from the layout that the guest chose to the planned one.
-    pub(crate) fn conform(&self, columns: Vec<ArrayRef>) -> Result<Vec<ArrayRef>, Error> {
-        let mut conformed = Vec::new();
-        for (column, field) in columns.iter().zip(&self.makes) {
-            let converted = convert(column, field.data_type(), self.setup.zone);
-            conformed.push(converted.map_err(|error| {
-                Error::Malformed(format!(
-                    "column `{}`: {}",
-                    field.name(),
-                    tamed(&error.reason)
-                ))
-            })?);
-        }
-        Ok(conformed)
     }
 }
 
