@@ -7,7 +7,7 @@ use airlock_contract::{canonical, list_of, timestamp};
 use airlock_values::{Profile, Spelling};
 use arrow::datatypes::{DataType, Field};
 
-use crate::survey::Shape;
+use crate::shape::Shape;
 
 /// The type for values of `shape`, of which `inferred` is the narrowest.
 pub(crate) fn nearest_type(

@@ -78,7 +78,7 @@ pub(crate) fn notice<'a>(
             "column `{name}` has times finer than a microsecond, which are cut to that; declare it a string to keep all digits"
         ));
     }
-    crate::csv::is_value(&without_excess(fine)).then(|| format!(
+    crate::guesses::is_value(&without_excess(fine)).then(|| format!(
         "column `{name}` is read as text, because its times are finer than a microsecond; declare its type in `output_schema` to cut them to that"
     ))
 }

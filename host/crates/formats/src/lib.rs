@@ -15,12 +15,16 @@ mod expected;
 mod format;
 mod fractions;
 mod geo;
+mod guesses;
 mod json;
 mod messages;
 mod options;
+mod read;
 mod rows;
+mod shape;
 mod survey;
 mod text;
+mod well_known_text;
 mod workbook;
 
 use arrow::array::RecordBatch;
@@ -35,9 +39,10 @@ pub use self::format::{Compression, Format};
 pub use self::geo::{read_geopackage, read_shapefile, wkt_to_wkb};
 pub use self::messages::{Parsed, infer_messages, parse_messages};
 pub use self::options::Options;
+pub use self::read::read_text;
 pub use self::rows::{batch_from_rows, diff_rows, read_rows, rows_of};
 pub use self::survey::{Survey, Table};
-pub use self::text::{OTHER_FORMATS, read_text};
+pub use self::text::OTHER_FORMATS;
 pub use self::workbook::read_workbook;
 
 /// Some whole records of a file, not yet parsed.

@@ -3,88 +3,15 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use airlock_contract::{ExtraColumns, list_of};
+use airlock_contract::ExtraColumns;
 use airlock_values::{DateOrder, DecimalMark, Profile, Spelling};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use indexmap::IndexMap;
 use serde_json::{Value as Json, json};
 
 use crate::expected::nearest_type;
+use crate::shape::{MOST_FIELDS, Shape};
 use crate::{Error, Options};
-
-/// Fields in a survey, nested ones included.
-const MOST_FIELDS: usize = 4_096;
-
-#[derive(Clone, Debug, Default)]
-pub(crate) enum Shape {
-    /// Only nulls so far.
-    #[default]
-    Unknown,
-    /// Cells of a text file.
-    Cells(Profile),
-    Typed(DataType),
-    /// JSON numbers, and which types hold them all.
-    Numbers {
-        long: bool,
-        double: bool,
-    },
-    List(Box<Shape>),
-    Object(IndexMap<String, Shape>),
-}
-
-impl Shape {
-    /// Values of different kinds are kept as text.
-    pub(crate) fn merge(&mut self, other: Shape) {
-        match (&mut *self, other) {
-            (_, Self::Unknown) => {}
-            (Self::Unknown, other) => *self = other,
-            (Self::Cells(profile), Self::Cells(other)) => profile.merge(other),
-            (Self::Typed(known), Self::Typed(other)) if *known == other => {}
-            (
-                Self::Numbers { long, double },
-                Self::Numbers {
-                    long: also_long,
-                    double: also_double,
-                },
-            ) => {
-                *long = *long && also_long;
-                *double = *double && also_double;
-            }
-            (Self::List(item), Self::List(other)) => item.merge(*other),
-            (Self::Object(fields), Self::Object(others)) => {
-                others
-                    .into_iter()
-                    .for_each(|(name, other)| fields.entry(name).or_default().merge(other));
-            }
-            _ => *self = Self::Typed(DataType::Utf8),
-        }
-    }
-
-    fn fields(&self) -> usize {
-        match self {
-            Self::List(item) => item.fields(),
-            Self::Object(fields) => 1 + fields.values().map(Self::fields).sum::<usize>(),
-            _ => 1,
-        }
-    }
-
-    fn data_type(&self, all_strings: bool) -> DataType {
-        match self {
-            Self::List(item) => list_of(item.data_type(all_strings)),
-            Self::Object(fields) if !fields.is_empty() => DataType::Struct(
-                fields
-                    .iter()
-                    .map(|(name, shape)| Field::new(name, shape.data_type(all_strings), true))
-                    .collect(),
-            ),
-            _ if all_strings => DataType::Utf8,
-            Self::Typed(known) => known.clone(),
-            Self::Numbers { long: true, .. } => DataType::Int64,
-            Self::Numbers { double: true, .. } => DataType::Float64,
-            _ => DataType::Utf8,
-        }
-    }
-}
 
 /// About how many of a column's cells are numbers or dates, and how many are words.
 #[derive(Clone, Debug, Default)]

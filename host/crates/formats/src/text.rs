@@ -1,11 +1,10 @@
 //! The one way from a file's bytes to its text.
 
 use std::io::{BufRead, BufReader, Read};
-use std::sync::Arc;
 
 use airlock_text::Decoder;
 
-use crate::{Chunks, Error, Format, Options, csv, json};
+use crate::{Error, Format, Options};
 
 pub(crate) type Text = Decoder<Box<dyn Read + Send>>;
 
@@ -31,19 +30,6 @@ fn is_markup(text: &[u8]) -> bool {
         && TAG_ENDS
             .iter()
             .any(|end| memchr::memmem::find(text, end).is_some())
-}
-
-/// The chunks of a CSV, JSON or GeoJSON file. gzip and Zstandard are known by their first bytes.
-pub fn read_text(
-    bytes: impl Read + Send + 'static,
-    format: Format,
-    options: &Arc<Options>,
-) -> Result<Chunks, Error> {
-    let text = open_text(bytes, format, options)?;
-    match format {
-        Format::Csv => csv::chunks(text, options),
-        _ => json::chunks(text, format == Format::GeoJson, options),
-    }
 }
 
 pub(crate) fn open_text(

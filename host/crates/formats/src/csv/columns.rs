@@ -4,8 +4,10 @@ use airlock_values::Profile;
 use arrow::datatypes::DataType;
 
 use super::disguises;
-use super::header::{Header, is_value};
-use crate::survey::{Mixture, Shape};
+use super::header::Header;
+use crate::guesses::is_value;
+use crate::shape::Shape;
+use crate::survey::Mixture;
 use crate::{Options, Survey, fractions};
 
 /// Rows whose columns are surveyed one after another, while they are in the processor's cache.

@@ -4,7 +4,7 @@ use std::ops::{Range, RangeInclusive};
 
 use airlock_text::quoted;
 
-use super::header::is_value;
+use crate::guesses::is_value;
 
 /// Cells that are looked at.
 const SAMPLE: usize = 20;

@@ -2,11 +2,9 @@
 
 use std::cmp::Reverse;
 
-use airlock_values::{Profile, Spelling};
-use arrow::datatypes::DataType;
-
 use super::dialect::{Dialect, Misplaced, line_length};
 use super::records::Records;
+use crate::guesses::{is_typed, is_value};
 use crate::survey::match_all;
 use crate::{Options, Table};
 
@@ -34,21 +32,6 @@ struct Sample<'a> {
     records: Records<'a>,
     /// The records that are not blank.
     rows: Vec<usize>,
-}
-
-fn is_typed<'a>(cells: impl Iterator<Item = &'a str>) -> bool {
-    let mut profile = Profile::default();
-    cells.for_each(|cell| profile.observe(cell, &Spelling::default()));
-    profile.data_type(&Spelling::default()) != Ok(DataType::Utf8)
-}
-
-/// A year often heads a column.
-pub(crate) fn is_value(cell: &str) -> bool {
-    is_typed([cell].into_iter())
-        && !cell
-            .trim()
-            .parse()
-            .is_ok_and(|year: u16| (1900..2200).contains(&year))
 }
 
 /// Whether `cell` is a usual stand-in for null.

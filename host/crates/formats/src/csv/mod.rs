@@ -22,7 +22,7 @@ pub(crate) use self::columns::survey;
 pub use self::cutter::CsvCutter;
 use self::dialect::line_ends;
 pub(crate) use self::grid::{Grid, OnBad};
-pub(crate) use self::header::{Header, is_value};
+pub(crate) use self::header::Header;
 pub use self::ranges::{CsvBlock, CsvRanges};
 use self::records::Records;
 use self::splitter::Cut;

@@ -1,7 +1,7 @@
 //! Geodata as rows: a feature's attributes, and its `geometry` as WKT. Coordinates are not reprojected.
 
 mod dbase;
-mod geojson;
+
 mod geopackage;
 mod shapefile;
 
@@ -12,13 +12,12 @@ use airlock_values::parse_column;
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, SchemaRef};
 
-pub(crate) use self::geojson::flatten_feature;
 pub use self::geopackage::read_geopackage;
 pub use self::shapefile::read_shapefile;
-use crate::survey::Shape;
+use crate::shape::Shape;
+use crate::well_known_text::{GEOMETRY, group};
 use crate::{CHUNK_BYTES, Chunk, Error, Survey, Table};
 
-const GEOMETRY: &str = "geometry";
 /// How deep geometry collections may nest; the parsers recurse.
 const MOST_DEPTH: usize = 32;
 
@@ -139,16 +138,6 @@ impl Chunk for Features {
             arrays,
             &options,
         )?)
-    }
-}
-
-/// `(a, b, …)`, or `EMPTY`.
-fn group(parts: impl IntoIterator<Item = String>) -> String {
-    let parts: Vec<String> = parts.into_iter().collect();
-    if parts.is_empty() {
-        "EMPTY".into()
-    } else {
-        format!("({})", parts.join(", "))
     }
 }
 

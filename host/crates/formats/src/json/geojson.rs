@@ -1,5 +1,5 @@
-use super::{GEOMETRY, group};
-use crate::json::Json;
+use super::Json;
+use crate::well_known_text::{GEOMETRY, group};
 
 /// A feature's properties, its `id` unless a property has that name, and its geometry. A bare geometry has only that.
 pub(crate) fn flatten_feature(feature: Json<'_>) -> Result<Json<'_>, String> {

@@ -2,6 +2,7 @@
 
 mod arrays;
 mod encoders;
+mod geojson;
 mod lines;
 mod scanner;
 mod tree;
@@ -19,11 +20,12 @@ use self::lines::Lines;
 use self::scanner::Scanner;
 pub(crate) use self::tree::Json;
 use crate::broken::Breakage;
-use crate::survey::{Mixture, Shape};
+use crate::shape::Shape;
+use crate::survey::Mixture;
 use crate::text::{GUESSED_ENCODING, Text};
 use crate::{
     BrokenRecord, CHUNK_BYTES, Chunk, Chunks, Error, Options, Sorted, Survey, Table, chunks_from,
-    fractions, geo,
+    fractions,
 };
 
 /// Records of a chunk whose values can cause a warning.
@@ -110,7 +112,7 @@ impl Part {
             Json::parse(text).map_err(|(lines, message)| Error::at(line + lines, message))?;
         match record {
             Json::Object(..) if self.features => {
-                geo::flatten_feature(record).map_err(|message| Error::at(*line, message))
+                geojson::flatten_feature(record).map_err(|message| Error::at(*line, message))
             }
             Json::Object(..) => Ok(record),
             _ => Err(Error::at(
