@@ -7,7 +7,9 @@
 mod adbc;
 mod conform;
 mod dialect;
+mod loading;
 mod losses;
+mod pairing;
 mod postgres;
 mod query_text;
 mod sameness;
@@ -26,7 +28,7 @@ use arrow::datatypes::{DataType, Field, SchemaRef};
 
 pub use self::adbc::{Adbc, driver_files};
 pub use self::dialect::{Dialect, TableName};
-use self::losses::Loss;
+use self::pairing::Loss;
 pub use self::postgres::Postgres;
 use self::script::Script;
 pub use self::source::{DatabaseSource, Relation, is_whole};

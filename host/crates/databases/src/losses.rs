@@ -9,34 +9,10 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Float64Type, TimeUnit};
 
 use crate::Dialect;
-use crate::target::Pairing;
+use crate::pairing::{Loss, Pairing};
 
 /// Digits that SQLite keeps of a text that it turns into a REAL.
 const SQLITE_DIGITS: usize = 15;
-
-/// How a column changes values, beyond what its Arrow type shows.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Loss {
-    /// It keeps this many digits after a second's point.
-    SecondDigits(usize),
-    /// SQLite turns text that looks like a number into one.
-    NumericAffinity,
-}
-
-impl Loss {
-    /// That of a column which a driver sends in `data_type`.
-    pub(crate) fn of_type(data_type: &DataType) -> Option<Self> {
-        match data_type {
-            DataType::Timestamp(TimeUnit::Second, _) | DataType::Time32(TimeUnit::Second) => {
-                Some(Self::SecondDigits(0))
-            }
-            DataType::Timestamp(TimeUnit::Millisecond, _) | DataType::Time32(_) => {
-                Some(Self::SecondDigits(3))
-            }
-            _ => None,
-        }
-    }
-}
 
 #[derive(Clone, Copy)]
 enum Rule {

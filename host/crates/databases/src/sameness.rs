@@ -3,8 +3,8 @@
 use arrow::datatypes::DataType;
 
 use crate::Dialect;
+use crate::pairing::Pairing;
 use crate::sqlite_moments::{is_moment, normal_form};
-use crate::target::Pairing;
 
 /// SQL that is true if `old` and `new` are the same. Nulls are the same as one another, and so are
 /// the values of types with no `=` that are spelled alike.

@@ -6,9 +6,9 @@ use arrow::datatypes::{DataType, Schema};
 use chrono::NaiveDate;
 use datafusion::common::ScalarValue;
 
+use crate::pairing::Pairing;
 use crate::sameness::same;
 use crate::sqlite_moments::{is_moment, reconciliation};
-use crate::target::Pairing;
 use crate::{Dialect, TableName, Target, sql_server};
 
 pub(crate) struct Script {

@@ -6,7 +6,7 @@ use airlock_dataflow::Rows;
 use arrow::array::{AsArray, RecordBatch, StringArray};
 use arrow::datatypes::DataType;
 
-use crate::target::Pairing;
+use crate::pairing::Pairing;
 
 /// Where `T` or a space stands between the date and the time.
 const SEPARATOR: usize = "2024-01-31".len();
