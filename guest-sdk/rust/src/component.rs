@@ -1,15 +1,8 @@
 //! The four kinds of component. `plan` runs at validation, on an instance of its own that sees no secrets and no data.
 
 use arrow_array::RecordBatch;
-use schemars::JsonSchema;
-use serde::de::DeserializeOwned;
 
-use crate::{Context, File, Input, Manifest, Output, Plan, Result, Target};
-
-/// A struct that is read from the pipeline's `config`. Mark the fields that hold state with `#[serde(skip)]`.
-pub trait Config: DeserializeOwned + JsonSchema + 'static {}
-
-impl<T: DeserializeOwned + JsonSchema + 'static> Config for T {}
+use crate::{Config, Context, File, Input, Manifest, Output, Plan, Result, Target};
 
 /// Turns rows into rows.
 pub trait Transformation: Config {

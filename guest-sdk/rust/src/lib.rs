@@ -35,6 +35,7 @@
 #[doc(hidden)]
 pub mod bindings;
 mod component;
+mod config;
 mod error;
 mod export;
 mod files;
@@ -48,7 +49,8 @@ mod plan;
 mod request;
 pub mod testing;
 
-pub use component::{Config, Hook, Sink, Source, Transformation};
+pub use component::{Hook, Sink, Source, Transformation};
+pub use config::Config;
 pub use error::{Error, Result};
 pub use files::{File, Target};
 pub use host::{Level, Request, Response, fetch, log, read_file};

@@ -3,7 +3,6 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow_schema::{Field, Schema};
 
-use crate::testing::Made;
 use crate::{Error, Result};
 
 /// Where a component puts its rows.
@@ -91,4 +90,16 @@ impl Output {
         self.made.parents.push(parents.to_vec());
         Ok(())
     }
+}
+
+/// What a component handed over.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Made {
+    /// The columns that it made, a batch for each call to `emit`.
+    pub batches: Vec<RecordBatch>,
+    /// The parents given with each batch.
+    pub parents: Vec<Vec<u32>>,
+    /// Rejected rows, with the reasons.
+    pub rejected: Vec<(usize, String)>,
 }

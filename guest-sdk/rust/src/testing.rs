@@ -6,22 +6,11 @@ use arrow_array::RecordBatch;
 use arrow_schema::DataType;
 use serde_json::Value;
 
+pub use crate::output::Made;
 use crate::request::configured;
 use crate::{
     Context, Field, File, Input, Output, Plan, Result, Sink, Source, Target, Transformation,
 };
-
-/// What a component handed over.
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Made {
-    /// The columns that it made, a batch for each call to `emit`.
-    pub batches: Vec<RecordBatch>,
-    /// The parents given with each batch.
-    pub parents: Vec<Vec<u32>>,
-    /// Rejected rows, with the reasons.
-    pub rejected: Vec<(usize, String)>,
-}
 
 /// Runs a transformation on one batch for each input, the main one first.
 pub fn transform<T: Transformation>(config: Value, inputs: &[RecordBatch]) -> Result<Made> {

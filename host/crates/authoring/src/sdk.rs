@@ -18,7 +18,7 @@ pub(crate) type Files = &'static [(&'static str, &'static str)];
 
 pub(crate) const FOLDER: &str = "airlock-sdk";
 const WIT: Files = embedded!("wit" into "wit/": "pipeline.wit", "deps/component.wit");
-const RUST: Files = embedded!("rust" into "src/": "bindings.rs", "component.rs", "error.rs", "export.rs", "files.rs", "glue.rs", "host.rs",
+const RUST: Files = embedded!("rust" into "src/": "bindings.rs", "component.rs", "config.rs", "error.rs", "export.rs", "files.rs", "glue.rs", "host.rs",
     "lib.rs", "manifest.rs", "output.rs", "plan.rs", "request.rs", "testing.rs");
 const RUST_MANIFEST: Files = &[("Cargo.toml", include_str!("../templates/rust/sdk.toml"))];
 const PYTHON: Files = embedded!("python" into "airlock/": "__init__.py", "_absent.py", "_buffers.py", "_component.py", "_config.py", "_exports.py", "_host.py",
