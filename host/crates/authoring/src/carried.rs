@@ -3,54 +3,21 @@
 use std::io::Cursor;
 use std::path::Path;
 
-use airlock_hocon::{Fault, Value, format_size};
+use airlock_hocon::format_size;
 use airlock_sandbox::{FILE_COUNT, FILE_SIZE, PROJECT_FOLDER};
 use anyhow::{Context, Result, ensure};
-use globset::{GlobBuilder, GlobMatcher};
+
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
 use crate::listing::{self, OUTPUT_FOLDERS, ProjectFile};
+use crate::pattern::Pattern;
 
 /// Bytes of a file that a Python component carries without being told to.
 const UNASKED_SIZE: u64 = 32 << 20;
 /// Settings, keys and build inputs: a component that is passed on should not give them away.
 const PRIVATE_TYPES: [&str; 7] = ["conf", "env", "key", "lock", "pem", "pub", "whl"];
 const PROJECT_SETTINGS: [&str; 2] = ["pyrightconfig.json", "requirements.txt"];
-
-/// An entry of `files`: a file, a folder, or a glob for either.
-#[derive(Clone, Debug)]
-pub(crate) struct Pattern(GlobMatcher);
-
-impl Pattern {
-    fn new(text: &str) -> Option<Self> {
-        let text = text.trim_start_matches("./").trim_end_matches('/');
-        let is_inside = !text.starts_with('/') && !text.split('/').any(|part| part == "..");
-        let glob = GlobBuilder::new(text)
-            .literal_separator(true)
-            .build()
-            .ok()?;
-        is_inside.then(|| Self(glob.compile_matcher()))
-    }
-
-    pub(crate) fn read_all(value: &Value) -> Result<Vec<Self>, Fault> {
-        let expected = "a path or a glob inside the project's folder";
-        let items = value.items()?.into_iter();
-        items
-            .map(|item| item.converted(expected, Self::new))
-            .collect()
-    }
-
-    pub(crate) fn text(&self) -> &str {
-        self.0.glob().glob()
-    }
-
-    fn covers(&self, name: &str) -> bool {
-        Path::new(name)
-            .ancestors()
-            .any(|path| self.0.is_match(path))
-    }
-}
 
 /// The files that a component carries.
 #[derive(Default)]

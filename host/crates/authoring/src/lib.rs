@@ -15,6 +15,7 @@ mod inspect;
 mod listing;
 mod mock_server;
 mod own_folder;
+mod pattern;
 mod project;
 mod scaffold;
 mod sdk;

@@ -5,7 +5,7 @@ use airlock_sandbox::Kind;
 use anyhow::{Result, ensure};
 
 use crate::Author;
-use crate::carried::Pattern;
+use crate::pattern::Pattern;
 
 pub(crate) const FILE: &str = "component.conf";
 

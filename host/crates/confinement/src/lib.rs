@@ -9,6 +9,7 @@
 
 mod allocator;
 mod meter;
+mod network;
 mod process;
 mod rules;
 mod system_calls;
@@ -17,5 +18,6 @@ pub use self::allocator::{
     BoundedAllocator, PAST_MEMORY_STATUS, bound_memory, keep_memory_trimmed,
 };
 pub use self::meter::Meter;
+pub use self::network::Ports;
 pub use self::process::{Child, Event, Forked, Signal, die_with_parent, fork};
-pub use self::rules::{Gap, Ports, Right, Rules, kernel_gap};
+pub use self::rules::{Gap, Right, Rules, kernel_gap};

@@ -1,6 +1,5 @@
 //! Files and TCP ports, by Landlock.
 
-use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -12,7 +11,8 @@ use landlock::{
 };
 use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags};
 
-use crate::system_calls;
+use crate::Ports;
+use crate::system_calls::{self, Sockets};
 
 /// The newest that these rules were tested on. An older kernel enforces what it knows of them.
 const TESTED: ABI = ABI::V7;
@@ -42,21 +42,6 @@ impl Right {
                     | RemoveDir | Refer
             }),
         }
-    }
-}
-
-/// The TCP ports that may be connected to, on any host.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ports {
-    /// These. If there is none, no internet socket can be made at all.
-    Only(BTreeSet<u16>),
-    /// All.
-    Any,
-}
-
-impl Default for Ports {
-    fn default() -> Self {
-        Self::Only(BTreeSet::new())
     }
 }
 
@@ -123,7 +108,11 @@ impl Rules {
     /// it has another thread. What [`kernel_gap`] names stays open.
     pub fn confine(self) -> io::Result<()> {
         self.confine_files_and_ports()?;
-        system_calls::confine(&self)?;
+        system_calls::confine(&Sockets {
+            may_connect: self.ports != Ports::default(),
+            may_listen: self.may_listen,
+            unix_sockets: self.unix_sockets,
+        })?;
         // A rule holds for an inode, and /proc makes a new one for a file that nobody has open.
         std::mem::forget(self.paths);
         Ok(())

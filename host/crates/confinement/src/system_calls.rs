@@ -12,7 +12,12 @@ use seccompiler::{
     SeccompFilter, SeccompRule, TargetArch,
 };
 
-use crate::{Ports, Rules};
+/// The sockets that a process may make.
+pub(crate) struct Sockets {
+    pub(crate) may_connect: bool,
+    pub(crate) may_listen: bool,
+    pub(crate) unix_sockets: bool,
+}
 
 /// For each call, the cases in which it is refused; in all, if none is listed.
 type Refused = BTreeMap<c_long, Vec<SeccompRule>>;
@@ -99,9 +104,9 @@ fn if_flag(place: u8, flag: c_int, is_set: bool) -> Result<SeccompRule, BackendE
     SeccompRule::new(vec![argument(place, test, if is_set { flag } else { 0 })?])
 }
 
-fn refuse_sockets(refused: &mut Refused, rules: &Rules) -> Result<(), BackendError> {
+fn refuse_sockets(refused: &mut Refused, rules: &Sockets) -> Result<(), BackendError> {
     let mut families = Vec::new();
-    if rules.ports != Ports::default() || rules.may_listen {
+    if rules.may_connect || rules.may_listen {
         families.extend([libc::AF_INET, libc::AF_INET6]);
     }
     if rules.unix_sockets {
@@ -136,7 +141,7 @@ fn refuse_sockets(refused: &mut Refused, rules: &Rules) -> Result<(), BackendErr
     Ok(())
 }
 
-fn refused(rules: &Rules) -> Result<Refused, BackendError> {
+fn refused(rules: &Sockets) -> Result<Refused, BackendError> {
     let calls = [PROGRAMS, OTHER_PROCESSES, METADATA, LEGACY, MACHINE].concat();
     let mut refused: Refused = calls.into_iter().map(|call| (call, Vec::new())).collect();
     // A thread, but no process, which its parent's meter would not see.
@@ -162,7 +167,7 @@ fn program(refused: Refused, error: c_int) -> Result<BpfProgram, BackendError> {
     SeccompFilter::new(refused, SeccompAction::Allow, refusal, architecture)?.try_into()
 }
 
-pub(crate) fn confine(rules: &Rules) -> io::Result<()> {
+pub(crate) fn confine(rules: &Sockets) -> io::Result<()> {
     // A filter cannot see the flags of `clone3`. Where that is missing, the C library uses `clone`.
     let missing = program([(libc::SYS_clone3, Vec::new())].into(), libc::ENOSYS);
     let forbidden = refused(rules).and_then(|refused| program(refused, libc::EPERM));

@@ -1,12 +1,13 @@
 //! The names that earlier releases offered.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures::{Stream, StreamExt, stream};
 
 /// The earlier name of [`BatchSource`]. A trait's alias cannot be marked as deprecated.
 pub use crate::BatchSource as Feed;
+use crate::parallelism::{DEFAULT_THREADS, default_threads};
 use crate::{BatchSource, Cause, Parallelism, Pushdown, Result, Rows, Workspace};
 
 /// The earlier name of [`Pushdown`].
@@ -38,16 +39,6 @@ impl Workspace {
     pub fn frugal(&self) -> Self {
         self.with_spilling_joins()
     }
-}
-
-/// The machine's cores. Only [`use_one_core`] changes it, and a run with a setting ignores it.
-static DEFAULT_THREADS: LazyLock<AtomicUsize> = LazyLock::new(|| {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    AtomicUsize::new(cores)
-});
-
-pub(crate) fn default_threads() -> usize {
-    DEFAULT_THREADS.load(Ordering::Relaxed)
 }
 
 /// The threads of [`Parallelism::default`].

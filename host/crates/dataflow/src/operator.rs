@@ -18,7 +18,7 @@ use datafusion::physical_plan::{
     InputDistributionRequirements, Partitioning, PlanProperties, StatisticsArgs,
 };
 
-use crate::scan::value_bytes;
+use crate::source::value_bytes;
 use crate::{PhysicalPlan, Result, Rows};
 
 /// What a node of ours is called in a printed plan, and what it gives.

@@ -1,6 +1,7 @@
 //! Work on many threads whose results keep their order.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::{Semaphore, mpsc};
@@ -29,7 +30,7 @@ pub struct Parallelism {
 /// For work outside a run: all the machine's cores, and no limit on memory.
 impl Default for Parallelism {
     fn default() -> Self {
-        Self::new(crate::compat::default_threads(), usize::MAX)
+        Self::new(default_threads(), usize::MAX)
     }
 }
 
@@ -144,10 +145,18 @@ fn read_ahead<T: Send + 'static>(
     until_done(received.map(|(item, _taken)| item), task)
 }
 
+/// The machine's cores. Only [`crate::use_one_core`] changes it, and a run with a setting ignores it.
+pub(crate) static DEFAULT_THREADS: LazyLock<AtomicUsize> = LazyLock::new(|| {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    AtomicUsize::new(cores)
+});
+
+pub(crate) fn default_threads() -> usize {
+    DEFAULT_THREADS.load(Ordering::Relaxed)
+}
+
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::{AtomicUsize, Ordering};
-
     use super::*;
 
     fn numbers(range: std::ops::Range<u32>) -> impl Stream<Item = Result<u32>> + Send {

@@ -17,13 +17,6 @@ use parking_lot::Mutex;
 use crate::operator::{plain_properties, statistics_for};
 use crate::{BatchSource, Failure, Parallelism, PhysicalPlan, Pushdown, Result, Rows};
 
-/// About how many bytes one value of `field` takes in memory.
-pub(crate) fn value_bytes(field: &Field) -> usize {
-    const TEXT_OR_NESTED: usize = 24;
-    let width = field.data_type().primitive_width();
-    width.unwrap_or(TEXT_OR_NESTED)
-}
-
 /// A plan that reads the wanted columns of `source`, in the source's order of columns.
 ///
 /// It has a partition a thread, unless [`crate::optimize`] finds that its order matters.

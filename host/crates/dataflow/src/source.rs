@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::stats::{Precision, Statistics};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
-use crate::scan::value_bytes;
 use crate::{Failure, Parallelism, Pushdown, Result, Rows, Splits};
 
 /// Takes the records that a source cannot read, with a reason for each.
@@ -110,4 +109,11 @@ pub fn source_of(rows: Rows) -> Arc<dyn BatchSource> {
 /// A source with no rows, which can be opened any number of times.
 pub fn empty_source(schema: &SchemaRef) -> Arc<dyn BatchSource> {
     Arc::new(RecordBatch::new_empty(Arc::clone(schema)))
+}
+
+/// About how many bytes one value of `field` takes in memory.
+pub(crate) fn value_bytes(field: &Field) -> usize {
+    const TEXT_OR_NESTED: usize = 24;
+    let width = field.data_type().primitive_width();
+    width.unwrap_or(TEXT_OR_NESTED)
 }

@@ -4,7 +4,7 @@ use airlock_contract::Contract;
 use airlock_hocon::{Fault, Keys, Kind, Origin, Value};
 
 use crate::module::is_sql_transform;
-use crate::{CircuitBreaker, GrantSettings, LimitSettings, ModuleName, Retry, SqlDialect};
+use crate::{CircuitBreaker, GrantSettings, LimitSettings, Located, ModuleName, Retry, SqlDialect};
 
 /// Connections break, so these are tried again unless their `retry` says otherwise.
 const WITH_SERVERS: [&str; 3] = [
@@ -12,45 +12,6 @@ const WITH_SERVERS: [&str; 3] = [
     "builtin:write_database",
     "builtin:read_kafka",
 ];
-
-/// A setting and where it was written.
-#[derive(Clone, Debug)]
-pub struct Located<T> {
-    /// The setting.
-    pub value: T,
-    /// Where it was written.
-    pub origin: Origin,
-}
-
-impl<T> Located<T> {
-    /// Reads `value` with `read`.
-    pub fn read(
-        value: &Value,
-        read: impl FnOnce(&Value) -> Result<T, Fault>,
-    ) -> Result<Self, Fault> {
-        Ok(Self {
-            value: read(value)?,
-            origin: value.origin.clone(),
-        })
-    }
-
-    /// A fault in this setting.
-    pub fn fault(&self, message: impl fmt::Display) -> Fault {
-        Fault::at(&self.origin, message)
-    }
-}
-
-impl Located<String> {
-    /// Reads a text.
-    pub fn string(value: &Value) -> Result<Self, Fault> {
-        Self::read(value, Value::string)
-    }
-
-    /// Reads a list of texts, or a lone one.
-    pub fn strings(value: &Value) -> Result<Vec<Self>, Fault> {
-        value.items()?.into_iter().map(Self::string).collect()
-    }
-}
 
 /// A component's place in the graph.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

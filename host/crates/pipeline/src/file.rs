@@ -1,6 +1,6 @@
 //! A pipeline file that is resolved, and may still wait for the rows of its control tables.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use airlock_hocon::{
     Document, Entry, Fault, Faults, Kind, Origin, Surroundings, Unconfined, Value,
@@ -162,4 +162,19 @@ impl PipelineFile {
 
 fn has_components(document: &Document) -> bool {
     document.root.get("components").is_some() || document.root.get(FOR_EACH).is_some()
+}
+
+impl Pipeline {
+    /// Reads `file`. With faults it still gives as much as could be read, so that more of them can be found.
+    ///
+    /// No control table is read, so a `for_each` with `from` adds nothing; [`PipelineFile`] takes their rows.
+    pub fn read(
+        file: &Path,
+        overrides: &Overrides,
+        policy: Option<&Policy>,
+        faults: &Faults,
+    ) -> Option<Self> {
+        let file = PipelineFile::load(HoconSource::file(file), overrides, policy, faults)?;
+        file.into_pipeline(Vec::new(), faults)
+    }
 }

@@ -5,9 +5,7 @@ use airlock_hocon::{Fault, Faults, Keys, Value};
 
 use crate::component::{read_name, read_tags};
 use crate::overrides::ENVIRONMENTS;
-use crate::{
-    Catalog, Component, Function, HoconSource, Overrides, PipelineFile, Policy, SqlDialect, Trigger,
-};
+use crate::{Catalog, Component, Function, SqlDialect, Trigger};
 
 /// A group of components that starts once the layers before it have ended.
 #[derive(Clone, Debug)]
@@ -64,19 +62,6 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// Reads `file`. With faults it still gives as much as could be read, so that more of them can be found.
-    ///
-    /// No control table is read, so a `for_each` with `from` adds nothing; [`PipelineFile`] takes their rows.
-    pub fn read(
-        file: &Path,
-        overrides: &Overrides,
-        policy: Option<&Policy>,
-        faults: &Faults,
-    ) -> Option<Self> {
-        let file = PipelineFile::load(HoconSource::file(file), overrides, policy, faults)?;
-        file.into_pipeline(Vec::new(), faults)
-    }
-
     /// From the resolved `root` of `file`, in which the `referenced` keys are free.
     pub fn of(
         root: &Value,

@@ -2,13 +2,11 @@
 //! run's memory.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
-use airlock_dataflow::{Cause, Failure, FailureKind, Workspace};
+use airlock_dataflow::{Cause, Failure, FailureKind};
 use airlock_hocon::{Faults, format_duration, format_size};
 use airlock_pipeline::{Access, GrantSettings, LimitSettings, Located, Policy};
 use airlock_sandbox::{Error, Folder, Grants, Limits};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 
 use crate::Project;
 
@@ -161,36 +159,6 @@ pub fn grants(
         random: stated.random,
     };
     Some(grants).filter(|_| faults.count() == before)
-}
-
-/// The run's memory pool, as the sandbox sees it.
-pub struct RunPool {
-    taken: MemoryReservation,
-    size: usize,
-}
-
-impl RunPool {
-    /// One instance's draw on the pool of `workspace`.
-    pub fn new(workspace: &Workspace) -> Arc<Self> {
-        Arc::new(Self {
-            taken: MemoryConsumer::new("Wasm").register(workspace.pool()),
-            size: workspace.memory(),
-        })
-    }
-}
-
-impl airlock_sandbox::MemoryPool for RunPool {
-    fn take(&self, bytes: usize) -> bool {
-        self.taken.try_grow(bytes).is_ok()
-    }
-
-    fn give_back(&self, bytes: usize) {
-        self.taken.shrink(bytes);
-    }
-
-    fn size(&self) -> usize {
-        self.size
-    }
 }
 
 /// An error of the sandbox, as the run's failure.

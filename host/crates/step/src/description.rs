@@ -5,15 +5,10 @@ use std::sync::Arc;
 
 use airlock_connectors::files::Originals;
 use airlock_connectors::load::TableTarget;
-use airlock_connectors::{Division, FoundFile, Location};
-use airlock_dataflow::Result;
-use airlock_formats::Format;
-use airlock_sql::{Planned, Query};
+use airlock_connectors::{FoundFile, Location};
 use arrow::datatypes::SchemaRef;
-use datafusion::common::TableReference;
-use futures::future::BoxFuture;
 
-use crate::{Arrivals, Lineage, TableRef};
+use crate::{Arrivals, BoundQuery, Divisible, Lineage, Promise, TableRef};
 
 /// A source or a transformation. Each default is the one that is safe for any step.
 #[derive(Clone, Default)]
@@ -90,17 +85,6 @@ impl Default for SinkDescription {
             crossings: Vec::new(),
         }
     }
-}
-
-/// Data that a sink will have written.
-#[derive(Clone)]
-pub struct Promise {
-    /// Where.
-    pub location: Location,
-    /// Not known of a Wasm sink's file.
-    pub schema: Option<SchemaRef>,
-    /// That of plain files.
-    pub format: Option<Format>,
 }
 
 /// How often a step reads one of its inputs.
@@ -186,38 +170,6 @@ impl Default for Distribution {
     fn default() -> Self {
         Self::Client("this kind of component is not split".into())
     }
-}
-
-/// A source that executors can read in pieces.
-pub trait Divisible: Send + Sync {
-    /// Its pieces as they are now.
-    fn divide(&self) -> BoxFuture<'_, Result<Divided>>;
-}
-
-/// A source in pieces.
-pub struct Divided {
-    /// The pieces.
-    pub division: Division,
-    /// The version of each table that they are of, by URL.
-    pub versions: HashMap<String, u64>,
-}
-
-/// A query, and what each of its tables is.
-pub struct BoundQuery {
-    /// As it was written.
-    pub query: Query,
-    /// As it fits its tables.
-    pub planned: Planned,
-    /// Its tables, in the order in which it was planned with them.
-    pub relations: Vec<(TableReference, Relation)>,
-}
-
-/// What a query reads.
-pub enum Relation {
-    /// The step's input at this place.
-    Input(usize),
-    /// A stored table.
-    Table(Box<TableRef>),
 }
 
 /// What a source reads incrementally.

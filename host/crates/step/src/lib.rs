@@ -12,8 +12,11 @@
 mod arrivals;
 mod context;
 mod description;
+mod division;
 mod lineage;
+mod query;
 mod request;
+mod stand_ins;
 mod step;
 mod table_ref;
 mod text;
@@ -21,11 +24,14 @@ mod text;
 pub use self::arrivals::{Arrivals, Arrived, Position, SourceMarks};
 pub use self::context::{Rejections, SinkContext, StepContext};
 pub use self::description::{
-    BoundQuery, Carrying, Crossing, DataVersion, Description, Distribution, Divided, Divisible,
-    Follows, Promise, Reads, Relation, Rescan, SinkDescription,
+    Carrying, Crossing, DataVersion, Description, Distribution, Follows, Reads, Rescan,
+    SinkDescription,
 };
+pub use self::division::{Divided, Divisible};
 pub use self::lineage::{InputColumn, Lineage, RowLineage, Scope};
+pub use self::query::{BoundQuery, Relation};
 pub use self::request::{CalledFunction, Findings, Input, Request, TaskPieces, TaskScope};
+pub use self::stand_ins::{Promise, StandIns};
 pub use self::step::{Action, Sink, Step, Views};
-pub use self::table_ref::{StandIns, TablePlace, TableRef, moment_of};
+pub use self::table_ref::{TablePlace, TableRef, moment_of};
 pub use self::text::as_text;

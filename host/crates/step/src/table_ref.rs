@@ -26,15 +26,6 @@ pub fn moment_of(point: &Point, zone: Tz) -> Result<At> {
     }
 }
 
-/// Rows that take the place of stored tables in a preview or a test.
-#[derive(Clone, Default)]
-pub struct StandIns {
-    /// By the address of the table's [`airlock_project::Dataset`].
-    pub tables: HashMap<String, Arc<dyn BatchSource>>,
-    /// Whether no stored table may be read.
-    pub is_sealed: bool,
-}
-
 /// Which table.
 #[derive(Clone)]
 pub struct TablePlace {

@@ -72,5 +72,5 @@ pub use self::source::FileSource;
 pub use self::staging::StagedFiles;
 pub use self::stored_field::{StoredField, children_of};
 pub(crate) use self::table_copy::{CopyingLayout, write_runs};
-pub use self::table_writer::{FileLayout, TableFile, TableWriter, rows_by_key};
+pub use self::table_writer::{FileLayout, TableFile, TableWriter, rows_by_key, writer_budget};
 pub use self::target::FileTarget;

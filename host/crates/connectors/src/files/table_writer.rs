@@ -23,7 +23,6 @@ use tokio::sync::mpsc;
 use super::assembly::Part;
 use super::parquet_encoder::{EncodedGroup, ParquetEncoder, Queued, RowGroup};
 use super::{ColumnSummary, FileOutput};
-use crate::load::writer_budget;
 
 /// A file is closed once it has this many bytes.
 const FILE_BYTES: usize = 128 << 20;
@@ -367,5 +366,15 @@ impl<L: FileLayout> OpenFiles<L> {
             self.close(partition, file).await?;
         }
         Ok(self.closed)
+    }
+}
+
+/// Bytes that a writer may be given before it closes its files: each open partition buffers a row group, and no writer
+/// tells how much that is.
+pub fn writer_budget(is_partitioned: bool, workspace: &airlock_dataflow::Workspace) -> usize {
+    if is_partitioned {
+        (workspace.memory() / 4).min(256 << 20)
+    } else {
+        usize::MAX
     }
 }

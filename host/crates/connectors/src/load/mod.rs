@@ -19,6 +19,7 @@ pub use self::source::MergeSource;
 pub use self::target::{TableTarget, Types};
 pub(crate) use self::types::stored;
 pub use self::types::stored_with;
+pub use crate::files::writer_budget;
 
 /// The name of a last, boolean column of a merge's source that says to delete the row's key. It is not stored.
 pub const DELETE_FLAG: &str = "_airlock_delete";
@@ -109,16 +110,6 @@ pub fn columns_of(input: &Schema, load_type: LoadType) -> Schema {
             .chain(added.clone())
             .collect::<Vec<_>>(),
     )
-}
-
-/// Bytes that a writer may be given before it closes its files: each open partition buffers a row group, and no writer
-/// tells how much that is.
-pub fn writer_budget(is_partitioned: bool, workspace: &airlock_dataflow::Workspace) -> usize {
-    if is_partitioned {
-        (workspace.memory() / 4).min(256 << 20)
-    } else {
-        usize::MAX
-    }
 }
 
 /// Words a value that the table cannot take.
