@@ -58,14 +58,7 @@ fn postgres(request: &Request<'_>, keys: &mut Keys<'_>) -> Option<Database> {
 fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Database> {
     let project = &request.run.project;
     let folder = request.run.project.pipeline.folder();
-    let texts = |value: &Value| {
-        value
-            .flattened()?
-            .into_iter()
-            .map(|(key, value)| Ok((key, value.string()?)))
-            .collect::<Result<BTreeMap<_, _>, _>>()
-    };
-    let options = keys.optional("options", texts).unwrap_or_default();
+    let options = keys.optional("options", driver_options).unwrap_or_default();
     let entrypoint = keys.optional("entrypoint", Value::string);
     let stated = keys.optional("dialect", |value| value.choice(&Dialect::NAMED));
     let driver = keys.required("driver", |value| {
@@ -146,4 +139,13 @@ pub(crate) async fn note_names(
         });
         request.note_lineage(DatasetName::new(namespace, name));
     }
+}
+
+/// HOCON nests a key with dots, and a driver wants it whole.
+fn driver_options(value: &Value) -> Result<BTreeMap<String, String>, airlock_hocon::Fault> {
+    let mut options = BTreeMap::new();
+    for (key, value) in value.flattened()? {
+        options.insert(key, value.string()?);
+    }
+    Ok(options)
 }

@@ -1,7 +1,7 @@
 //! Which files a target has.
 //!
 //! Format 1: `_airlock/<source's hash>/<number>.json` in the table holds `{format, files: {name: size}}`. A name is a
-//! file's path from the pipeline's folder, so that the folder can be moved, or else its address. A ledger is written
+//! file's path from the pipeline's folder, so that the folder can be moved, or else its address. A ingested is written
 //! before the commit, whose mark names it; so one that no commit names does not count.
 
 use std::collections::BTreeMap;
@@ -13,7 +13,7 @@ use airlock_step::Position;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
-/// A ledger's number is that of its load, and then these many random bits, so that rival writers' differ.
+/// A ingested's number is that of its load, and then these many random bits, so that rival writers' differ.
 const RANDOM_BITS: u32 = 24;
 
 #[derive(Serialize, Deserialize)]
@@ -28,29 +28,23 @@ pub(crate) async fn new_files(
     mut found: Vec<FoundFile>,
     home: &Path,
 ) -> Result<Vec<FoundFile>> {
-    let name = |file: &FoundFile| {
-        let address = file.location.address();
-        Path::new(&address)
-            .strip_prefix(home)
-            .map_or(address.clone(), |within| within.display().to_string())
-    };
     let folder = position.marks.folder()?;
     let last = position.get("files").await?;
     let file = |number: i64| folder.join(&format!("{number}.json"));
-    let mut ledger = IngestedFiles {
+    let mut ingested = IngestedFiles {
         format: FORMAT,
         files: BTreeMap::new(),
     };
     if let Some(file) = last.map(file).transpose()? {
-        ledger = serde_json::from_slice(&file.read().await?).at(&file)?;
-        if ledger.format > FORMAT {
+        ingested = serde_json::from_slice(&file.read().await?).at(&file)?;
+        if ingested.format > FORMAT {
             return Err(Failure::new(format!(
                 "{file} has format {}, which needs a newer Airlock",
-                ledger.format
+                ingested.format
             )));
         }
     }
-    let size_read = |file: &FoundFile| ledger.files.get(&name(file)).copied();
+    let size_read = |file: &FoundFile| ingested.files.get(&stored_name(file, home)).copied();
     if let Some(changed) = found
         .iter()
         .find(|file| size_read(file).is_some_and(|size| size != file.size))
@@ -67,13 +61,15 @@ pub(crate) async fn new_files(
     if position.is_glance || (found.is_empty() && last.is_some()) {
         return Ok(found);
     }
-    ledger
-        .files
-        .extend(found.iter().map(|file| (name(file), file.size)));
+    ingested.files.extend(
+        found
+            .iter()
+            .map(|file| (stored_name(file, home), file.size)),
+    );
     let load = last.unwrap_or(0) >> RANDOM_BITS;
     let number = (load + 1) << RANDOM_BITS | i64::from(rand::random::<u32>() >> (32 - RANDOM_BITS));
     file(number)?
-        .write(serde_json::to_vec(&ledger).at(&folder)?.into())
+        .write(serde_json::to_vec(&ingested).at(&folder)?.into())
         .await?;
     for (name, ..) in folder.entries(None).await? {
         if name
@@ -85,4 +81,13 @@ pub(crate) async fn new_files(
         }
     }
     position.marks.set("files", number).await.map(|()| found)
+}
+
+/// Relative to the pipeline's folder if it lies there, so that the folder can be moved.
+fn stored_name(file: &FoundFile, home: &Path) -> String {
+    let address = file.location.address();
+    match Path::new(&address).strip_prefix(home) {
+        Ok(within) => within.display().to_string(),
+        Err(_) => address,
+    }
 }

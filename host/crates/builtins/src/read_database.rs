@@ -218,13 +218,7 @@ impl Arrivals for ReadDatabase {
                 .as_deref()
                 .ok_or_else(|| Failure::new("it has no cursor"))?;
             let schema = self.schema();
-            let value = |count: i64| {
-                let typed = arrow::compute::cast(
-                    &Int64Array::from(vec![count]),
-                    schema.field_with_name(name)?.data_type(),
-                )?;
-                Ok::<_, Failure>(lit(ScalarValue::try_from_array(&typed, 0)?))
-            };
+            let cursor_type = schema.field_with_name(name)?.data_type();
             let last = position.get("cursor").await?;
             let newest = self.source.greatest(name).await?;
             // A cursor of format 1 has no such mark, and gets it with its next commit.
@@ -234,7 +228,7 @@ impl Arrivals for ReadDatabase {
             }
             position.marks.set("relation", self.relation_mark).await?;
             // Only numbers start over. A source that was merely emptied may go on from where it was.
-            let is_number = is_whole(schema.field_with_name(name)?.data_type());
+            let is_number = is_whole(cursor_type);
             if is_number && newest.is_some() && newest < last {
                 return Err(cursor_is_lost(&format!(
                     "every `{name}` is now less than the last one that was read. If they have started over, new rows would be missed; if the newest was only deleted, it goes on with the next"
@@ -245,11 +239,12 @@ impl Arrivals for ReadDatabase {
             {
                 self.check_same_rows(name, last, newest, position).await?;
             }
-            let mut condition = newest.map_or(Ok(lit(false)), |newest| {
-                value(newest).map(|newest| ident(name).lt_eq(newest))
-            })?;
+            let mut condition = match newest {
+                Some(newest) => ident(name).lt_eq(lit(cursor_value(newest, cursor_type)?)),
+                None => lit(false),
+            };
             if let Some(last) = last {
-                condition = condition.and(ident(name).gt(value(last)?));
+                condition = condition.and(ident(name).gt(lit(cursor_value(last, cursor_type)?)));
             } else if position.is_first {
                 condition = condition.or(ident(name).is_null());
             }
@@ -264,4 +259,10 @@ impl Arrivals for ReadDatabase {
             })
         })
     }
+}
+
+/// A cursor is stored as a number, whatever its column's type.
+fn cursor_value(stored: i64, data_type: &arrow::datatypes::DataType) -> Result<ScalarValue> {
+    let typed = arrow::compute::cast(&Int64Array::from(vec![stored]), data_type)?;
+    Ok(ScalarValue::try_from_array(&typed, 0)?)
 }

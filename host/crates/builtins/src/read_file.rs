@@ -56,21 +56,121 @@ struct ReadFile {
 
 pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
     let path = keys.required("path", Located::string);
-    let stated = keys.optional("format", |value| value.choice(Format::ALL));
+    let format = keys.optional("format", |value| value.choice(Format::ALL));
     let incremental = keys.flag("incremental", request.is_followed_by_default());
     let filtered = keys.flag("date_filter", !incremental);
     let options = keys.get("options");
     let on_error = keys.optional("on_error", |value| {
         Located::read(value, |value| value.choice(&OnReject::NAMED))
     });
-    let sets_aside = on_error
-        .as_ref()
-        .filter(|stated| stated.value != OnReject::Fail);
-    let path = path.filter(|_| stated.is_some() || keys.value().get("format").is_none())?;
-    let parallelism = request.workspace().parallelism();
-    let declared = request.component.declared_output();
-    let read_options = |format: Format| {
-        let mut read = Options::new(declared.clone(), request.workspace().zone());
+    // With a format that is misspelt, the files would be read as another.
+    let has_bad_format = format.is_none() && keys.value().get("format").is_some();
+    let planner = Planner {
+        request,
+        path: path.filter(|_| !has_bad_format)?,
+        format,
+        incremental,
+        options,
+        on_error,
+        declared: request.component.declared_output(),
+    };
+    let (files, schema) = planner.files().await?;
+    let date_filter = RowFilter::by_date(request, filtered, &schema)?;
+    let step = Arc::new(ReadFile {
+        files,
+        schema,
+        date_filter,
+        on_error: planner
+            .on_error
+            .map(|stated| stated.value)
+            .unwrap_or_default(),
+    });
+    let description = step.describe(request.workspace().parallelism());
+    Some(Action::step(step, description))
+}
+
+/// A source's keys. Each method that gives none has left a fault with the request.
+struct Planner<'a> {
+    request: &'a Request<'a>,
+    path: Located<String>,
+    format: Option<Format>,
+    incremental: bool,
+    options: Option<&'a airlock_hocon::Value>,
+    on_error: Option<Located<OnReject>>,
+    declared: Contract,
+}
+
+impl Planner<'_> {
+    /// Blames a failure on `path`.
+    fn keep<T>(&self, result: Result<T, impl std::fmt::Display>) -> Option<T> {
+        self.request.keep(result, &self.path.origin)
+    }
+
+    async fn files(&self) -> Option<(Files, SchemaRef)> {
+        let request = self.request;
+        let storage = &request.tables().storage;
+        if let Some(pieces) = request.pieces() {
+            let options = |format| self.read_options(format);
+            let source = FileSource::of_pieces(storage, &pieces.common, &pieces.own, options);
+            let (source, schema) = self.keep(source)?;
+            return Some((Files::Found(Arc::new(source)), schema));
+        }
+        if let Some(promise) = request.promised_files(&self.path.value) {
+            return self.promised(&promise);
+        }
+        if self.incremental {
+            return self.followed().await;
+        }
+        let found = request.with_retry(|| storage.find(&self.path.value)).await;
+        let (_, source) = self.inspect(self.keep(found)?, usize::MAX).await?;
+        let schema = source.schema();
+        Some((Files::Found(Arc::new(source)), schema))
+    }
+
+    /// For files that an earlier sink of the same run writes.
+    fn promised(&self, promise: &Promise) -> Option<(Files, SchemaRef)> {
+        if self.incremental {
+            let message = "an earlier sink replaces these files, so they cannot be followed";
+            return self.request.refuse(self.path.fault(message));
+        }
+        let unknown = "an earlier sink writes this file, so it cannot be looked at yet; set `format` and `output_schema`";
+        let format = self
+            .format
+            .or(promise.format)
+            .or(Format::of(&self.path.value));
+        let format = self.keep(format.ok_or(unknown))?;
+        let schema = self.keep(promised_schema(promise, format, &self.declared).ok_or(unknown))?;
+        let mut awaited = self.awaited(format, &schema)?;
+        // A built-in sink writes no empty rows but those of nulls.
+        awaited.options.keeps_empty_rows |= promise.schema.is_some();
+        Some((Files::Promised(awaited), schema))
+    }
+
+    /// For files that are read as they arrive. There may be none yet.
+    async fn followed(&self) -> Option<(Files, SchemaRef)> {
+        let storage = &self.request.tables().storage;
+        let mut found = self.keep(storage.find_any(&self.path.value).await)?;
+        found.retain(|file| file.size > 0);
+        let (format, schema) = if found.is_empty() {
+            let unknown =
+                "no file has arrived yet; set `format` and `output_schema`, and it waits for them";
+            let format = self.format.or(Format::of(&self.path.value));
+            let format = format.filter(|_| !self.declared.fields.is_empty());
+            let schema = Arc::new(Schema::new(self.declared.fields.clone()));
+            (self.keep(format.ok_or(unknown))?, schema)
+        } else {
+            let (format, source) = self.inspect(found, SAMPLED_FILES).await?;
+            (format, source.schema())
+        };
+        Some((Files::Followed(self.awaited(format, &schema)?), schema))
+    }
+
+    fn read_options(&self, format: Format) -> Option<Options> {
+        let request = self.request;
+        let sets_aside = self
+            .on_error
+            .as_ref()
+            .filter(|stated| stated.value != OnReject::Fail);
         if let Some(stated) = sets_aside.filter(|_| !format.has_separate_records()) {
             let message = format!(
                 "a {} file has no records that could be broken one by one",
@@ -78,141 +178,53 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             );
             return request.refuse(stated.fault(message).help("take `on_error` out"));
         }
-        read.expected = request.expected.clone();
-        read.sets_aside = sets_aside.is_some();
+        let mut options = Options::new(self.declared.clone(), request.workspace().zone());
+        options.expected = request.expected.clone();
+        options.sets_aside = sets_aside.is_some();
         let faults_before = request.faults.count();
-        options.iter().for_each(|value| {
-            read.read(
-                &mut Keys::new(
-                    value,
-                    format!("the options for {}", format.name()),
-                    request.faults,
-                ),
-                format,
-            )
-        });
-        Some(read).filter(|_| request.faults.count() == faults_before)
-    };
-    let awaited = |format: Format, schema: &SchemaRef| {
-        let mut options = read_options(format)?;
-        let tables = Arc::clone(&request.run.project.tables);
+        if let Some(stated) = self.options {
+            let place = format!("the options for {}", format.name());
+            options.read(&mut Keys::new(stated, place, request.faults), format);
+        }
+        (request.faults.count() == faults_before).then_some(options)
+    }
+
+    /// For files that are listed only when the run gets to them, and must then have `schema`.
+    fn awaited(&self, format: Format, schema: &SchemaRef) -> Option<Box<Awaited>> {
+        let project = &self.request.run.project;
+        let mut options = self.read_options(format)?;
         options.declared.fields = schema.fields().clone();
-        let home = request.keep(
-            real_path(request.run.project.pipeline.folder()),
-            &path.origin,
-        )?;
         Some(Box::new(Awaited {
-            path: path.value.clone(),
+            path: self.path.value.clone(),
             format,
             options,
-            tables,
-            home,
-            parallelism,
+            tables: Arc::clone(&project.tables),
+            home: self.keep(real_path(project.pipeline.folder()))?,
+            parallelism: self.request.workspace().parallelism(),
         }))
-    };
-    let inspect = async |mut found: Vec<FoundFile>, most: usize| {
-        let known = match stated {
+    }
+
+    /// Finds the format of the `found` files, and the columns of the first `most` of them.
+    async fn inspect(&self, found: Vec<FoundFile>, most: usize) -> Option<(Format, FileSource)> {
+        let known = match self.format {
             Some(format) => Some(format),
-            None => request.keep(format_in_archives(&found).await, &path.origin)?,
+            None => self.keep(format_in_archives(&found).await)?,
         };
-        let format;
-        (format, found) = request.keep(choose_files(found, known), &path.origin)?;
+        let (format, mut found) = self.keep(choose_files(found, known))?;
         found.truncate(most);
-        let options = read_options(format)?;
-        let source = if request.note_sample.is_some() && !incremental {
+        let options = self.read_options(format)?;
+        let parallelism = self.request.workspace().parallelism();
+        let source = if self.request.note_sample.is_some() && !self.incremental {
             FileSource::inspect_sample(found, format, options, parallelism).await
         } else {
             FileSource::inspect_with(found, format, options, parallelism).await
         };
-        let source = request.keep(source, &path.origin)?;
-        if let Some((note, sample)) = request.note_sample.zip(source.sample()) {
+        let source = self.keep(source)?;
+        if let Some((note, sample)) = self.request.note_sample.zip(source.sample()) {
             note(Arc::clone(sample));
         }
         Some((format, source))
-    };
-    let (files, schema) = match request.promised_files(&path.value) {
-        _ if let Some(pieces) = request.pieces() => {
-            let source = FileSource::of_pieces(
-                &request.tables().storage,
-                &pieces.common,
-                &pieces.own,
-                read_options,
-            );
-            request
-                .keep(source, &path.origin)
-                .map(|(source, schema)| (Files::Found(Arc::new(source)), schema))?
-        }
-        Some(_) if incremental => {
-            return request.refuse(
-                path.fault("an earlier sink replaces these files, so they cannot be followed"),
-            );
-        }
-        Some(promise) => {
-            let unknown = "an earlier sink writes this file, so it cannot be looked at yet; set `format` and `output_schema`";
-            let format = request.keep(
-                stated
-                    .or(promise.format)
-                    .or(Format::of(&path.value))
-                    .ok_or(unknown),
-                &path.origin,
-            )?;
-            let schema = request.keep(
-                promised_schema(&promise, format, &declared).ok_or(unknown),
-                &path.origin,
-            )?;
-            let mut awaited = awaited(format, &schema)?;
-            // A built-in sink writes no empty rows but those of nulls.
-            awaited.options.keeps_empty_rows |= promise.schema.is_some();
-            (Files::Promised(awaited), schema)
-        }
-        None if incremental => {
-            let mut found = request.keep(
-                request.tables().storage.find_any(&path.value).await,
-                &path.origin,
-            )?;
-            found.retain(|file| file.size > 0);
-            let (format, schema) = if found.is_empty() {
-                let unknown = "no file has arrived yet; set `format` and `output_schema`, and it waits for them";
-                let format = stated
-                    .or(Format::of(&path.value))
-                    .filter(|_| !declared.fields.is_empty());
-                (
-                    request.keep(format.ok_or(unknown), &path.origin)?,
-                    Arc::new(Schema::new(declared.fields.clone())),
-                )
-            } else {
-                inspect(found, SAMPLED_FILES)
-                    .await
-                    .map(|(format, source)| (format, source.schema()))?
-            };
-            (Files::Followed(awaited(format, &schema)?), schema)
-        }
-        None => {
-            let (_, source) = inspect(
-                request.keep(
-                    request
-                        .with_retry(|| request.tables().storage.find(&path.value))
-                        .await,
-                    &path.origin,
-                )?,
-                usize::MAX,
-            )
-            .await?;
-            let schema = source.schema();
-            (Files::Found(Arc::new(source)), schema)
-        }
-    };
-    let date_filter = RowFilter::by_date(request, filtered, &schema)?;
-    let step = Arc::new(ReadFile {
-        files,
-        schema,
-        date_filter,
-        on_error: on_error.map(|stated| stated.value).unwrap_or_default(),
-    });
-    Some(Action::step(
-        Arc::clone(&step) as _,
-        step.describe(parallelism),
-    ))
+    }
 }
 
 impl ReadFile {
@@ -274,30 +286,28 @@ impl ReadFile {
 /// Text is read back in the types that it was written from, unless others are declared.
 fn promised_schema(promise: &Promise, format: Format, declared: &Contract) -> Option<SchemaRef> {
     let Some(written) = &promise.schema else {
-        return Some(Arc::new(Schema::new(declared.fields.clone())))
-            .filter(|_| !declared.fields.is_empty());
+        return (!declared.fields.is_empty())
+            .then(|| Arc::new(Schema::new(declared.fields.clone())));
     };
-    let as_text = |field: &Arc<Field>| {
-        let plain = Some(canonical(field.data_type())).filter(|plain| {
-            airlock_contract::parse_type(&airlock_contract::type_name(plain)).is_ok()
-        });
-        let own = declared
-            .fields
-            .find(field.name())
-            .map(|(_, own)| own.data_type().clone());
-        Field::new(
-            field.name(),
-            own.or(plain).unwrap_or(arrow::datatypes::DataType::Utf8),
-            true,
-        )
+    if matches!(format, Format::Parquet | Format::Arrow) {
+        return Some(Arc::clone(written));
+    }
+    let fields = written
+        .fields()
+        .iter()
+        .map(|field| read_back_from_text(field, declared));
+    Some(Arc::new(Schema::new(Vec::from_iter(fields))))
+}
+
+/// A type that contracts have no name for cannot be parsed, and stays text.
+fn read_back_from_text(written: &Field, declared: &Contract) -> Field {
+    let plain = canonical(written.data_type());
+    let data_type = match declared.fields.find(written.name()) {
+        Some((_, own)) => own.data_type().clone(),
+        None if airlock_contract::parse_type(&airlock_contract::type_name(&plain)).is_ok() => plain,
+        None => arrow::datatypes::DataType::Utf8,
     };
-    Some(if matches!(format, Format::Parquet | Format::Arrow) {
-        Arc::clone(written)
-    } else {
-        Arc::new(Schema::new(
-            written.fields().iter().map(as_text).collect::<Vec<_>>(),
-        ))
-    })
+    Field::new(written.name(), data_type, true)
 }
 
 impl Awaited {
@@ -331,14 +341,10 @@ impl Awaited {
             fields: planned.fields().clone(),
             extra_columns: extra_columns.unwrap_or(ExtraColumns::Fail),
         };
-        let mismatch = |mismatch| {
-            Failure::new(format!(
-                "{first}: what it reads is not what was planned for\n{mismatch}"
-            ))
-        };
-        contract
-            .bind(&source.schema(), self.options.spelling.zone)
-            .map_err(mismatch)?;
+        if let Err(mismatch) = contract.bind(&source.schema(), self.options.spelling.zone) {
+            let message = format!("{first}: what it reads is not what was planned for\n{mismatch}");
+            return Err(Failure::new(message));
+        }
         Ok(Some(source))
     }
 

@@ -74,24 +74,11 @@ impl RowFilter {
                 } else {
                     Default::default()
                 };
-                let named = if let DataType::Timestamp(_, named) = field.data_type() {
-                    named.clone()
-                } else {
-                    None
-                };
-                let start = |day: chrono::NaiveDate| {
-                    let instant = airlock_values::instant_in(
-                        named.as_ref().map_or(Default::default(), |_| zone),
-                        day.into(),
-                    );
-                    lit(ScalarValue::TimestampMicrosecond(
-                        instant.map(|instant| instant.timestamp_micros()),
-                        named.clone(),
-                    ))
-                };
+                let start = start_of_day(date, zone, field.data_type());
+                let end = start_of_day(date.succ_opt().unwrap_or(date), zone, field.data_type());
                 ident(column)
-                    .gt_eq(start(date))
-                    .and(ident(column).lt(start(date.succ_opt().unwrap_or(date))))
+                    .gt_eq(lit(start))
+                    .and(ident(column).lt(lit(end)))
             }
             other => {
                 let message = format!(
@@ -160,4 +147,19 @@ impl BatchSource for Filtered {
     fn statistics(&self) -> Statistics {
         self.source.statistics()
     }
+}
+
+/// For a column of `data_type`. One with no zone holds a wall clock's times, so `zone` does not move it.
+fn start_of_day(
+    day: chrono::NaiveDate,
+    zone: airlock_contract::Tz,
+    data_type: &DataType,
+) -> ScalarValue {
+    let own_zone = match data_type {
+        DataType::Timestamp(_, own_zone) => own_zone.clone(),
+        _ => None,
+    };
+    let zone = own_zone.as_ref().map_or(Default::default(), |_| zone);
+    let instant = airlock_values::instant_in(zone, day.into());
+    ScalarValue::TimestampMicrosecond(instant.map(|instant| instant.timestamp_micros()), own_zone)
 }

@@ -23,15 +23,10 @@ struct Sql {
 /// Faults in the query are found, and told, when it is planned.
 fn stated_query(component: &Component, tables: &Tables) -> Option<Query> {
     let config = &component.config;
-    let from_file = || {
-        tables
-            .read_text(&config.get("sql_file")?.string().ok()?)
-            .ok()
-    };
-    let text = config
-        .get("sql")
-        .and_then(|sql| sql.string().ok())
-        .or_else(from_file)
+    let inline = config.get("sql").and_then(|sql| sql.string().ok());
+    let file = config.get("sql_file").and_then(|file| file.string().ok());
+    let text = inline
+        .or_else(|| tables.read_text(&file?).ok())
         .unwrap_or_default();
     let mut text = Value::from_json(&text.into(), &config.origin);
     fill_dates(&mut text, Default::default());

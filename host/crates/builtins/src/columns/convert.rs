@@ -59,28 +59,31 @@ pub(super) fn to_type(
         (DataType::Utf8, DataType::Binary) | (DataType::Boolean, _) => {
             Ok(arrow::compute::cast(array, to)?)
         }
-        _ => {
-            let mut note = |cell: airlock_values::BadCell| {
-                // There are no such options here: steps do that work.
-                let reason = cell
-                    .reason
-                    .split_once("; set the option")
-                    .map_or(cell.reason.clone(), |(doubt, _)| {
-                        format!("{doubt}; say which with `regexp_replace` or `to_date`")
-                    });
-                bad.push((cell.index, reason));
-                Ok(())
-            };
-            parse_column(
-                as_text(array)?.as_string::<i32>().iter(),
-                to,
-                &Spelling {
-                    zone,
-                    ..Spelling::default()
-                },
-                &mut note,
-            )
-            .map_err(|cell| Failure::new(cell.reason))
-        }
+        _ => by_way_of_text(array, to, zone, bad),
     }
+}
+
+fn by_way_of_text(array: &ArrayRef, to: &DataType, zone: Tz, bad: &mut Bad) -> Result<ArrayRef> {
+    let spelling = Spelling {
+        zone,
+        ..Spelling::default()
+    };
+    let texts = as_text(array)?;
+    let parsed = parse_column(
+        texts.as_string::<i32>().iter(),
+        to,
+        &spelling,
+        &mut |cell| {
+            // There are no such options here: steps do that work.
+            let reason = match cell.reason.split_once("; set the option") {
+                Some((doubt, _)) => {
+                    format!("{doubt}; say which with `regexp_replace` or `to_date`")
+                }
+                None => cell.reason,
+            };
+            bad.push((cell.index, reason));
+            Ok(())
+        },
+    );
+    parsed.map_err(|cell| Failure::new(cell.reason))
 }

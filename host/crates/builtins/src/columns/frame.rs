@@ -204,48 +204,26 @@ impl Explode {
 
     /// The source as lists of items.
     fn lists(&self, frame: &RecordBatch) -> Result<ListArray> {
-        let plain = |array: &ArrayRef, to: &DataType| {
-            convert(array, to, Default::default()).map_err(|error| Failure::new(error.reason))
-        };
-        let source = plain(
+        let source = converted(
             &self.source.read(frame)?,
             &canonical(&self.source.data_type),
         )?;
         let (DataType::Struct(pair), None) = (&self.item, source.as_list_opt::<i32>()) else {
             return Ok(source.as_list().clone());
         };
+        // A map or a struct becomes a list of keys and values.
         let (offsets, columns) = match source.as_map_opt() {
             Some(map) => (map.offsets().clone(), map.entries().columns().to_vec()),
             None => {
-                let names = source.as_struct().column_names();
-                let typed = |name: &&str| {
-                    member(&source, name).and_then(|field| {
-                        if *pair[1].data_type() == DataType::Utf8 {
-                            as_text(&field)
-                        } else {
-                            plain(&field, pair[1].data_type())
-                        }
-                    })
-                };
-                let fields = names.iter().map(typed).collect::<Result<Vec<_>>>()?;
-                let order: Vec<(usize, usize)> = (0..source.len())
-                    .flat_map(|row| (0..names.len()).map(move |field| (field, row)))
-                    .collect();
-                let values = interleave(
-                    &fields.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
-                    &order,
-                )?;
-                let keys =
-                    StringArray::from_iter_values(order.iter().map(|(field, _)| names[*field]));
-                (
-                    OffsetBuffer::from_repeated_length(names.len(), source.len()),
-                    vec![Arc::new(keys) as _, values],
-                )
+                let width = source.as_struct().num_columns();
+                let offsets = OffsetBuffer::from_repeated_length(width, source.len());
+                (offsets, names_and_values(&source, pair[1].data_type())?)
             }
         };
         let entries = Arc::new(StructArray::try_new(pair.clone(), columns, None)?);
+        let item = Arc::new(Field::new_list_field(self.item.clone(), true));
         Ok(ListArray::try_new(
-            Arc::new(Field::new_list_field(self.item.clone(), true)),
+            item,
             offsets,
             entries,
             source.nulls().cloned(),
@@ -299,4 +277,28 @@ impl Explode {
             })
         }))
     }
+}
+
+fn converted(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    convert(array, to, Default::default()).map_err(|error| Failure::new(error.reason))
+}
+
+/// Two columns with a row for each field of each of the `structs`.
+fn names_and_values(structs: &ArrayRef, value_type: &DataType) -> Result<Vec<ArrayRef>> {
+    let names = structs.as_struct().column_names();
+    let mut fields = Vec::new();
+    for name in &names {
+        let field = member(structs, name)?;
+        fields.push(match value_type {
+            DataType::Utf8 => as_text(&field)?,
+            other => converted(&field, other)?,
+        });
+    }
+    let mut order = Vec::new();
+    for row in 0..structs.len() {
+        order.extend((0..names.len()).map(|field| (field, row)));
+    }
+    let values = interleave(&Vec::from_iter(fields.iter().map(AsRef::as_ref)), &order)?;
+    let keys = StringArray::from_iter_values(order.iter().map(|(field, _)| names[*field]));
+    Ok(vec![Arc::new(keys), values])
 }

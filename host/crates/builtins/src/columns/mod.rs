@@ -120,22 +120,7 @@ pub(super) fn mentioned_views(config: &Value) -> Vec<String> {
 }
 
 pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Action> {
-    let choices = [OnReject::Fail, OnReject::Quarantine, OnReject::Drop].map(OnError::Reject);
-    let on_error = keys.optional("on_error", |value| {
-        value.choice(&[
-            ("fail", choices[0]),
-            ("null", OnError::Null),
-            ("quarantine", choices[1]),
-            ("drop", choices[2]),
-        ])
-    });
-    let bare_null = keys
-        .value()
-        .object()
-        .ok()?
-        .get("on_error")
-        .is_some_and(|entry| entry.value.is_null());
-    let on_error = on_error.unwrap_or(if bare_null { OnError::Null } else { choices[0] });
+    let on_error = read_on_error(&mut keys)?;
     let [reshaping, columns, technical] = ["transformations", "columns", "technical_columns"]
         .map(|key| keys.optional(key, Value::list).unwrap_or_default());
     let Some(input) = request.inputs()?.first() else {
@@ -161,17 +146,9 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             .reshape(Keys::new(step, "a transformation", request.faults), needed)
             .await?;
     }
-    let visible = |schema: &Schema| {
-        Arc::new(Schema::new(
-            schema
-                .fields()
-                .iter()
-                .filter(|field| !field.name().starts_with(TEMPORARY))
-                .cloned()
-                .collect::<Vec<_>>(),
-        ))
-    };
-    let before = visible(&planner.frame);
+    let mut visible = planner.frame.fields().to_vec();
+    visible.retain(|field| !field.name().starts_with(TEMPORARY));
+    let before = Arc::new(Schema::new(visible));
     let faults_before = request.faults.count();
     if columns.is_empty() {
         planner.made = planner
@@ -185,17 +162,11 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             .column(Keys::new(column, "an entry of `columns`", request.faults))
             .await;
     }
-    technical
-        .into_iter()
-        .for_each(|column| _ = planner.technical(column));
-    let uses = |input: &usize| {
-        planner
-            .stages
-            .iter()
-            .any(|stage| matches!(stage, Stage::Locate(locate) if locate.input() == Some(*input)))
-    };
+    for column in technical {
+        planner.technical(column);
+    }
     if let Some(unused) = (1..request.inputs()?.len())
-        .find(|input| !uses(input))
+        .find(|input| !reads_input(&planner.stages, *input))
         .filter(|_| request.faults.count() == faults_before)
     {
         let name = &request.inputs()?[unused].names[1];
@@ -203,16 +174,13 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
             "it has no use for its input `{name}`: only `point_in_polygon` takes a second one"
         )));
     }
-    let copy = |(field, chain): &(Field, Arc<Chain>)| {
-        Some((
-            field.name().clone(),
-            chain
-                .repeats()
-                .filter(|name| planner.untouched.contains(name))?
-                .clone(),
-        ))
-    };
-    let copied = planner.made.iter().filter_map(copy).collect();
+    let copied = planner.made.iter().filter_map(|(field, chain)| {
+        let source = chain
+            .repeats()
+            .filter(|name| planner.untouched.contains(name))?;
+        Some((field.name().clone(), source.clone()))
+    });
+    let copied = copied.collect();
     let made = std::mem::take(&mut planner.made);
     planner.compute(made);
     if request.faults.count() > faults_before {
@@ -226,4 +194,25 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     };
     let description = step.describe(request.inputs()?.len(), before);
     Some(Action::step(Arc::new(step), description))
+}
+
+fn read_on_error(keys: &mut Keys<'_>) -> Option<OnError> {
+    const NAMED: [(&str, OnError); 4] = [
+        ("fail", OnError::Reject(OnReject::Fail)),
+        ("null", OnError::Null),
+        ("quarantine", OnError::Reject(OnReject::Quarantine)),
+        ("drop", OnError::Reject(OnReject::Drop)),
+    ];
+    let stated = keys.optional("on_error", |value| value.choice(&NAMED));
+    // Without quotes, `null` is HOCON's own, which elsewhere leaves a key unset.
+    let entry = keys.value().object().ok()?.get("on_error");
+    if entry.is_some_and(|entry| entry.value.is_null()) {
+        return Some(OnError::Null);
+    }
+    Some(stated.unwrap_or(OnError::Reject(OnReject::Fail)))
+}
+
+fn reads_input(stages: &[Stage], input: usize) -> bool {
+    let mut stages = stages.iter();
+    stages.any(|stage| matches!(stage, Stage::Locate(locate) if locate.input() == Some(input)))
 }

@@ -23,56 +23,56 @@ const TIME: DataType = DataType::Time64(TimeUnit::Microsecond);
 
 /// A column of dates, times or timestamps as clocks in `zone` show them. None for any other type.
 fn typed(array: &ArrayRef, zone: Tz) -> Result<Option<Vec<Option<Moment>>>> {
-    let as_type = |to: &DataType| arrow::compute::cast(array, to);
-    Ok(Some(
-        match (canonical(array.data_type()), array.data_type()) {
-            (DataType::Date32, _) => {
-                let date = |days: Option<i32>| {
-                    Some(Moment {
-                        date: Some(arrow::temporal_conversions::date32_to_datetime(days?)?.date()),
-                        ..Moment::default()
-                    })
-                };
-                as_type(&DataType::Date32)?
-                    .as_primitive::<Date32Type>()
-                    .iter()
-                    .map(date)
-                    .collect()
-            }
-            (DataType::Time64(_), _) => {
-                let time = |micros: Option<i64>| {
-                    Some(Moment {
-                        time: Some(arrow::temporal_conversions::time64us_to_time(micros?)?),
-                        ..Moment::default()
-                    })
-                };
-                as_type(&TIME)?
-                    .as_primitive::<Time64MicrosecondType>()
-                    .iter()
-                    .map(time)
-                    .collect()
-            }
-            (_, DataType::Timestamp(_, named)) => {
-                let moment = |micros: Option<i64>| {
-                    let shown = DateTime::from_timestamp_micros(micros?)?
-                        .with_timezone(if named.is_some() { &zone } else { &Tz::UTC });
-                    Some(Moment {
-                        date: Some(shown.date_naive()),
-                        time: Some(shown.time()),
-                        offset: named
-                            .as_ref()
-                            .map(|_| shown.offset().fix().local_minus_utc()),
-                    })
-                };
-                as_type(&DataType::Timestamp(TimeUnit::Microsecond, named.clone()))?
-                    .as_primitive::<TimestampMicrosecondType>()
-                    .iter()
-                    .map(moment)
-                    .collect()
-            }
-            _ => return Ok(None),
-        },
-    ))
+    use arrow::compute::cast;
+    let moments = match (canonical(array.data_type()), array.data_type()) {
+        (DataType::Date32, _) => {
+            let days = cast(array, &DataType::Date32)?;
+            let days = days.as_primitive::<Date32Type>().iter();
+            days.map(|days| moment_of_date(days?)).collect()
+        }
+        (DataType::Time64(_), _) => {
+            let times = cast(array, &TIME)?;
+            let times = times.as_primitive::<Time64MicrosecondType>().iter();
+            times.map(|micros| moment_of_time(micros?)).collect()
+        }
+        (_, DataType::Timestamp(_, own_zone)) => {
+            let shown_in = own_zone.as_ref().map(|_| zone);
+            let stamps = cast(
+                array,
+                &DataType::Timestamp(TimeUnit::Microsecond, own_zone.clone()),
+            )?;
+            let stamps = stamps.as_primitive::<TimestampMicrosecondType>().iter();
+            stamps
+                .map(|micros| moment_of_timestamp(micros?, shown_in))
+                .collect()
+        }
+        _ => return Ok(None),
+    };
+    Ok(Some(moments))
+}
+
+fn moment_of_date(days: i32) -> Option<Moment> {
+    Some(Moment {
+        date: Some(arrow::temporal_conversions::date32_to_datetime(days)?.date()),
+        ..Moment::default()
+    })
+}
+
+fn moment_of_time(micros: i64) -> Option<Moment> {
+    Some(Moment {
+        time: Some(arrow::temporal_conversions::time64us_to_time(micros)?),
+        ..Moment::default()
+    })
+}
+
+/// With no `zone`, the timestamp is a wall clock's time already, and has no offset.
+fn moment_of_timestamp(micros: i64, zone: Option<Tz>) -> Option<Moment> {
+    let shown = DateTime::from_timestamp_micros(micros)?.with_timezone(&zone.unwrap_or(Tz::UTC));
+    Some(Moment {
+        date: Some(shown.date_naive()),
+        time: Some(shown.time()),
+        offset: zone.map(|_| shown.offset().fix().local_minus_utc()),
+    })
 }
 
 fn array_of(moments: impl Iterator<Item = Option<Moment>>, to: &DataType, zone: Tz) -> ArrayRef {
@@ -156,30 +156,23 @@ impl Reader {
         let array = self.source.evaluate(frame, bad)?;
         let typed = typed(&array, self.pipeline_zone)?;
         let texts = as_text(&array)?;
-        let moment = |(row, text): (usize, Option<&str>)| {
+        let texts = texts.as_string::<i32>().iter().enumerate();
+        let moments = texts.map(|(row, text)| {
             let text = text.map(str::trim).filter(|text| !text.is_empty())?;
             let moment = match &typed {
                 Some(typed) => typed[row].and_then(|moment| self.adjusted(moment)),
                 None => self.pattern.parse(text),
             };
             if moment.is_none() {
+                let shown = airlock_text::quoted(text);
                 bad.push((
                     row,
-                    format!(
-                        "{} does not fit the pattern {}",
-                        airlock_text::quoted(text),
-                        self.pattern.text()
-                    ),
+                    format!("{shown} does not fit the pattern {}", self.pattern.text()),
                 ));
             }
             moment
-        };
-        Ok(texts
-            .as_string::<i32>()
-            .iter()
-            .enumerate()
-            .map(moment)
-            .collect())
+        });
+        Ok(moments.collect())
     }
 
     /// A value that type inference has read already, without knowing its era or zone.
@@ -265,21 +258,17 @@ pub(super) fn combine_date_time(
     let times = times?;
     let needs = Needs::of([&dates.source, &times.source]).rejecting();
     Some(Chain::new(timestamp(), needs, move |frame, bad| {
-        let both = |(date, time): (Option<Moment>, Option<Moment>)| {
+        let pairs = dates
+            .read(frame, bad)?
+            .into_iter()
+            .zip(times.read(frame, bad)?);
+        let moments = pairs.map(|(date, time)| {
             Some(Moment {
                 date: date?.date,
                 ..time?
             })
-        };
-        Ok(array_of(
-            dates
-                .read(frame, bad)?
-                .into_iter()
-                .zip(times.read(frame, bad)?)
-                .map(both),
-            &timestamp(),
-            zone,
-        ))
+        });
+        Ok(array_of(moments, &timestamp(), zone))
     }))
 }
 
@@ -298,20 +287,19 @@ pub(super) fn date_format(
         source = planner.converted(source, &timestamp(), &keys.value().origin)?;
     }
     Some(source.then(DataType::Utf8, move |array| {
-        let text = |moment: Option<Moment>| {
-            let dated = Moment {
-                date: moment?.date.or(Some(Default::default())),
-                ..moment?
-            };
-            Some(pattern.format(
-                &DateTime::from_timestamp_micros(dated.microseconds(zone)?)?.with_timezone(&zone),
-            ))
-        };
         let moments = typed(array, zone)?.ok_or_else(|| {
             airlock_dataflow::Failure::new("`date_format` needs a date, a time or a timestamp")
         })?;
-        Ok(Arc::new(
-            moments.into_iter().map(text).collect::<StringArray>(),
-        ))
+        let texts = moments
+            .into_iter()
+            .map(|moment| formatted(moment?, &pattern, zone));
+        Ok(Arc::new(texts.collect::<StringArray>()))
     }))
+}
+
+/// A time alone is taken to be on the first day of 1970.
+fn formatted(mut moment: Moment, pattern: &DatePattern, zone: Tz) -> Option<String> {
+    moment.date.get_or_insert_default();
+    let instant = DateTime::from_timestamp_micros(moment.microseconds(zone)?)?;
+    Some(pattern.format(&instant.with_timezone(&zone)))
 }

@@ -76,16 +76,9 @@ fn longest<'a, 'b>(
 
 impl Path {
     pub(super) fn resolve(text: &Located<String>, schema: &Schema) -> Result<Self, Fault> {
-        let missing = |name: &String, fields: &Fields| {
-            text.fault(format!("there is no column `{}`", text.value))
-                .help(airlock_text::did_you_mean(
-                    name,
-                    fields.iter().map(|field| field.name().as_str()),
-                ))
-        };
         let parts = parts(&text.value);
-        let (field, mut rest) =
-            longest(schema.fields(), &parts).ok_or_else(|| missing(&parts[0], schema.fields()))?;
+        let (field, mut rest) = longest(schema.fields(), &parts)
+            .ok_or_else(|| missing(text, &parts[0], schema.fields()))?;
         let mut path = Self {
             column: field.name().clone(),
             below: Vec::new(),
@@ -95,7 +88,7 @@ impl Path {
             let (name, data_type, left) = match &path.data_type {
                 DataType::Struct(fields) => longest(fields, rest)
                     .map(|(field, left)| (field.name().clone(), field.data_type().clone(), left))
-                    .ok_or_else(|| missing(next, fields))?,
+                    .ok_or_else(|| missing(text, next, fields))?,
                 DataType::Map(entry, _) if let DataType::Struct(pair) = entry.data_type() => {
                     (next.clone(), pair[1].data_type().clone(), &rest[1..])
                 }
@@ -152,14 +145,17 @@ pub(super) fn member(array: &ArrayRef, name: &str) -> Result<ArrayRef> {
         .as_map_opt()
         .ok_or_else(|| Failure::new(format!("there is no field `{name}`")))?;
     let keys = super::as_text(map.keys())?;
-    let entry = |row: usize| {
-        (map.offsets()[row] as u32..map.offsets()[row + 1] as u32).find(|entry| {
-            map.is_valid(row) && keys.as_string::<i32>().value(*entry as usize) == name
-        })
-    };
-    Ok(take(
-        map.values(),
-        &(0..map.len()).map(entry).collect::<UInt32Array>(),
-        None,
-    )?)
+    let keys = keys.as_string::<i32>();
+    let found = (0..map.len()).map(|row| {
+        let mut entries = map.offsets()[row] as u32..map.offsets()[row + 1] as u32;
+        entries.find(|entry| map.is_valid(row) && keys.value(*entry as usize) == name)
+    });
+    Ok(take(map.values(), &found.collect::<UInt32Array>(), None)?)
+}
+
+/// For a `path` whose `part` is not among `fields`.
+fn missing(path: &Located<String>, part: &str, fields: &Fields) -> Fault {
+    let names = fields.iter().map(|field| field.name().as_str());
+    let fault = path.fault(format!("there is no column `{}`", path.value));
+    fault.help(airlock_text::did_you_mean(part, names))
 }

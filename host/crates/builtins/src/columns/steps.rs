@@ -240,26 +240,17 @@ fn static_value(_: &Planner<'_>, keys: &mut Keys<'_>, _: Start) -> Option<Chain>
 }
 
 fn to_wkb(planner: &Planner<'_>, _: &mut Keys<'_>, start: Start) -> Option<Chain> {
-    Some(
-        start
-            .text(planner)?
-            .then_checking(DataType::Binary, |array, bad| {
-                let binary = |(row, text): (usize, Option<&str>)| {
-                    let text = text.filter(|text| !text.trim().is_empty())?;
-                    airlock_formats::wkt_to_wkb(text)
-                        .map_err(|reason| {
-                            bad.push((row, format!("{} is not WKT: {reason}", quoted(text))))
-                        })
-                        .ok()
-                };
-                Ok(Arc::new(
-                    array
-                        .as_string::<i32>()
-                        .iter()
-                        .enumerate()
-                        .map(binary)
-                        .collect::<BinaryArray>(),
-                ))
-            }),
-    )
+    let texts = start.text(planner)?;
+    Some(texts.then_checking(DataType::Binary, |array, bad| {
+        let texts = array.as_string::<i32>().iter().enumerate();
+        let geometries = texts.map(|(row, text)| {
+            let text = text.filter(|text| !text.trim().is_empty())?;
+            let geometry = airlock_formats::wkt_to_wkb(text);
+            if let Err(reason) = &geometry {
+                bad.push((row, format!("{} is not WKT: {reason}", quoted(text))));
+            }
+            geometry.ok()
+        });
+        Ok(Arc::new(geometries.collect::<BinaryArray>()))
+    }))
 }

@@ -201,26 +201,15 @@ impl ReadKafka {
 
 /// Cuts `wanted` to about `most` messages, from all partitions alike. Tells whether any are left out.
 fn limit(wanted: &mut Offsets, most: usize) -> bool {
-    let share = most.div_ceil(
-        wanted
-            .values()
-            .filter(|range| !range.is_empty())
-            .count()
-            .max(1),
-    );
-    let cut = |range: &mut std::ops::Range<i64>| {
-        let end = range
-            .start
-            .saturating_add(share.try_into().unwrap_or(i64::MAX))
-            .min(range.end);
-        std::mem::replace(&mut range.end, end) > end
-    };
-    wanted
-        .values_mut()
-        .map(cut)
-        .filter(|is_cut| *is_cut)
-        .count()
-        > 0
+    let waiting = wanted.values().filter(|range| !range.is_empty()).count();
+    let share = i64::try_from(most.div_ceil(waiting.max(1))).unwrap_or(i64::MAX);
+    let mut is_cut = false;
+    for range in wanted.values_mut() {
+        let end = range.start.saturating_add(share);
+        is_cut |= end < range.end;
+        range.end = range.end.min(end);
+    }
+    is_cut
 }
 
 struct Messages {

@@ -81,24 +81,17 @@ fn raw<'a>(messages: &'a RecordBatch, name: &str) -> Result<&'a ArrayRef> {
 
 /// The messages that were set aside: as text, and as bytes too where they are not UTF-8.
 fn set_aside(messages: &RecordBatch) -> Result<RecordBatch> {
-    let lossy = |name| {
-        let texts = raw(messages, name)?
-            .as_binary::<i32>()
-            .iter()
-            .map(|bytes| bytes.map(String::from_utf8_lossy));
-        Ok::<_, Failure>(Arc::new(texts.collect::<StringArray>()) as ArrayRef)
-    };
     let bytes = raw(messages, VALUE)?
         .as_binary::<i32>()
         .iter()
         .map(|bytes| bytes.filter(|bytes| str::from_utf8(bytes).is_err()));
     let own = |name| raw(messages, name).cloned();
     let columns = [
-        (KEY, lossy(KEY)?),
+        (KEY, lossy_text(raw(messages, KEY)?)),
         (PARTITION, own(PARTITION)?),
         (OFFSET, own(OFFSET)?),
         (TIMESTAMP, own(TIMESTAMP)?),
-        ("_message", lossy(VALUE)?),
+        ("_message", lossy_text(raw(messages, VALUE)?)),
         ("_bytes", Arc::new(bytes.collect::<BinaryArray>())),
     ];
     Ok(RecordBatch::try_from_iter_with_nullable(
@@ -331,17 +324,9 @@ impl Records {
                 .filter(|(_, bytes)| bytes.is_some_and(|bytes| str::from_utf8(bytes).is_err()));
             bad.extend(broken.map(|(place, _)| (place, format!("{what} is not UTF-8"))));
         }
-        let only = |bad: &BTreeMap<usize, String>, wanted: bool| {
-            filter_record_batch(
-                messages,
-                &(0..messages.num_rows())
-                    .map(|row| bad.contains_key(&row) == wanted)
-                    .collect::<BooleanArray>(),
-            )
-        };
         let mut columns = match &self.stated.content {
             Content::Whole(data_type) => vec![arrow::compute::cast(
-                raw(&only(&bad, false)?, VALUE)?,
+                raw(&rows_where(messages, |row| !bad.contains_key(&row))?, VALUE)?,
                 data_type,
             )?],
             Content::Record(format) => {
@@ -349,7 +334,7 @@ impl Records {
                 self.parse_records(values, *format, &mut bad)?
             }
         };
-        let good = only(&bad, false)?;
+        let good = rows_where(messages, |row| !bad.contains_key(&row))?;
         for field in self.schema.fields().iter().skip(columns.len()) {
             columns.push(arrow::compute::cast(
                 raw(&good, field.name())?,
@@ -358,11 +343,8 @@ impl Records {
         }
         let count = RecordBatchOptions::new().with_row_count(Some(good.num_rows()));
         let rows = RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &count)?;
-        Ok((
-            rows,
-            set_aside(&only(&bad, true)?)?,
-            bad.into_values().collect(),
-        ))
+        let broken = rows_where(messages, |row| bad.contains_key(&row))?;
+        Ok((rows, set_aside(&broken)?, bad.into_values().collect()))
     }
 
     async fn with_schemas_fetched(self: Arc<Self>, messages: RecordBatch) -> Result<RecordBatch> {
@@ -381,37 +363,50 @@ impl Records {
         let fetcher = Arc::clone(&self);
         let messages =
             messages.and_then(move |batch| Arc::clone(&fetcher).with_schemas_fetched(batch));
-        let settle = move |(rows, bad, reasons): (RecordBatch, RecordBatch, Vec<String>)| {
+        let parsed = parallelism.map(messages, move |batch| records.parse(&batch));
+        let rows = parsed.and_then(move |(rows, bad, reasons)| {
             let records = Arc::clone(&self);
-            let rejections = Arc::clone(&context.rejections);
+            let context = context.clone();
             async move {
-                if let (OnReject::Fail, Some(reason)) = (records.stated.on_error, reasons.first()) {
-                    let shown = |name| raw(&bad, name).map(|column| value_text(column, 0));
-                    let [partition, offset] =
-                        [shown(PARTITION)?, shown(OFFSET)?].map(|number| number.replace('"', ""));
-                    let topic = &records.topic;
-                    let message = shown("_message")?;
-                    let advice = "to go on, set `on_error: quarantine`";
-                    return Err(Failure::new(format!(
-                        "topic {topic}, partition {partition}, offset {offset}, {message}: {reason}; {advice}"
-                    )));
-                }
-
-                rejections
-                    .set_aside(
-                        bad,
-                        reasons,
-                        records.stated.on_error == OnReject::Quarantine,
-                    )
-                    .await
-                    .map(|()| rows)
+                records.reject(bad, reasons, &context).await?;
+                Ok(rows)
             }
-        };
-        Rows::new(
-            &schema,
-            parallelism
-                .map(messages, move |batch| records.parse(&batch))
-                .and_then(settle),
-        )
+        });
+        Rows::new(&schema, rows)
     }
+
+    /// Does with the `bad` messages what `on_error` says.
+    async fn reject(
+        &self,
+        bad: RecordBatch,
+        reasons: Vec<String>,
+        context: &StepContext,
+    ) -> Result<()> {
+        if let (OnReject::Fail, Some(reason)) = (self.stated.on_error, reasons.first()) {
+            let topic = &self.topic;
+            let partition = value_text(raw(&bad, PARTITION)?, 0).replace('"', "");
+            let offset = value_text(raw(&bad, OFFSET)?, 0).replace('"', "");
+            let message = value_text(raw(&bad, "_message")?, 0);
+            let advice = "to go on, set `on_error: quarantine`";
+            return Err(Failure::new(format!(
+                "topic {topic}, partition {partition}, offset {offset}, {message}: {reason}; {advice}"
+            )));
+        }
+        let quarantines = self.stated.on_error == OnReject::Quarantine;
+        context
+            .rejections
+            .set_aside(bad, reasons, quarantines)
+            .await
+    }
+}
+
+fn lossy_text(bytes: &ArrayRef) -> ArrayRef {
+    let values = bytes.as_binary::<i32>().iter();
+    let texts = values.map(|bytes| bytes.map(String::from_utf8_lossy));
+    Arc::new(texts.collect::<StringArray>())
+}
+
+fn rows_where(batch: &RecordBatch, is_kept: impl Fn(usize) -> bool) -> Result<RecordBatch> {
+    let kept: BooleanArray = (0..batch.num_rows()).map(is_kept).collect();
+    Ok(filter_record_batch(batch, &kept)?)
 }
