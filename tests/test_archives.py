@@ -65,7 +65,7 @@ def test_damage_is_noticed(project):
     path.write_bytes(whole.replace(b"1234", b"1235"))
     assert "checksum" in read(project, status=2)
     path.write_bytes(whole[:-30])
-    assert "no zip archive, or a damaged one" in read(project, status=2)
+    assert "not a zip archive, or it is damaged" in read(project, status=2)
 
 
 @pytest.mark.parametrize("name", ["in.zip", "in.xlsx"])

@@ -293,8 +293,8 @@ def test_a_topic_that_was_made_anew_and_has_grown_is_noticed(project, kafka):
         other.create("t")
         other.send("t", messages([11, 12, 13]), partitions=1)
         project.define(topic(other), APPEND)
-        assert "made anew" in project.run(status=1).err
+        assert "recreated" in project.run(status=1).err
         project.define(topic(other, on_data_loss="warn"), APPEND)
-        assert "made anew" in project.run().err
-        assert "made anew" not in project.run().err
+        assert "recreated" in project.run().err
+        assert "recreated" not in project.run().err
     assert numbers(project) == [1, 2, 11, 12, 13]

@@ -19,7 +19,7 @@ pub(crate) struct Listening {
 
 #[derive(Subcommand)]
 pub(crate) enum Cluster {
-    /// Deals the tasks of runs out to executors
+    /// Assigns the tasks of runs to executors
     #[command(after_help = "Example:\n  host cluster scheduler --port 50050")]
     Scheduler {
         /// The port to listen on

@@ -11,7 +11,7 @@ const KINDS: [&str; 4] = ["source", "transformation", "sink", "hook"];
 pub(crate) enum Component {
     /// Writes a working component, a test case, sample data and a pipeline
     New {
-        /// Where to; its name is the component's
+        /// The folder to create; its name becomes the component's
         folder: PathBuf,
         /// The language
         #[arg(long, default_value = "rust", value_parser = ["rust", "python", "js", "c", "go"])]
@@ -33,10 +33,10 @@ pub(crate) enum Component {
         /// The kind
         #[arg(long, value_parser = KINDS)]
         kind: String,
-        /// Where to
+        /// The file to write
         #[arg(short, long, value_name = "FILE")]
         output: PathBuf,
-        /// A folder whose files the component is to carry
+        /// A folder of files to bundle into the component
         #[arg(long, value_name = "FOLDER")]
         files: Option<PathBuf>,
     },
@@ -64,7 +64,7 @@ pub(crate) enum Component {
         /// The one that is to replace it
         new: String,
     },
-    /// Tries a component in the sandbox, and writes the record beside it
+    /// Checks a component on test data in the sandbox, and writes its vetting record
     Vet {
         /// A .wasm file, or its folder
         module: String,
@@ -77,7 +77,7 @@ pub(crate) enum Component {
         #[arg(long, value_name = "FILE")]
         key: PathBuf,
     },
-    /// Checks a component's signature; exits with 2 if it does not hold
+    /// Checks a component's signature; exits with 2 if it is not valid
     Verify {
         /// A .wasm file, its folder, or oci://…
         module: String,
@@ -94,7 +94,7 @@ pub(crate) enum Component {
         module: String,
         /// oci://REGISTRY/NAME:TAG
         reference: String,
-        /// Goes without TLS
+        /// Connects without TLS
         #[arg(long)]
         insecure: bool,
     },
@@ -102,10 +102,10 @@ pub(crate) enum Component {
     Pull {
         /// std:NAME or oci://…
         module: String,
-        /// Where to [default: NAME.wasm]
+        /// The file to write [default: NAME.wasm]
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
-        /// Goes without TLS
+        /// Connects without TLS
         #[arg(long)]
         insecure: bool,
     },
@@ -119,10 +119,10 @@ pub(crate) enum Component {
         /// The list
         #[arg(long, value_name = "FILE")]
         list: PathBuf,
-        /// What tenants are told
+        /// The reason that tenants see
         #[arg(long, value_name = "TEXT")]
         reason: Option<String>,
-        /// How long the list holds before it must be signed again; 0 is for ever [default: as before]
+        /// How long the list is valid before it must be signed again; 0 is for ever [default: as before]
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         valid_for: Option<Duration>,
         /// The public key that signed the list so far, if it is another
@@ -133,7 +133,7 @@ pub(crate) enum Component {
 
 #[derive(Subcommand)]
 pub(crate) enum Key {
-    /// Writes NAME.key, for you alone, and NAME.pub
+    /// Writes the private key NAME.key and the public key NAME.pub
     Generate {
         /// The files' name
         name: PathBuf,

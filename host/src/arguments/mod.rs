@@ -132,7 +132,7 @@ pub(crate) enum Command {
         pipeline: Pipeline,
         /// The component's name
         component: String,
-        /// How many rows
+        /// How many rows to print
         #[arg(long, default_value_t = 20, value_name = "N")]
         limit: usize,
         /// How to print them
@@ -146,7 +146,7 @@ pub(crate) enum Command {
     Sql {
         /// One query, or SHOW TABLES, DESCRIBE or EXPLAIN
         query: String,
-        /// Whose meaning it has [default: the pipeline's `sql_dialect`, or datafusion]
+        /// The SQL dialect [default: the pipeline's `sql_dialect`, or datafusion]
         #[arg(long, ignore_case = true)]
         dialect: Option<Dialect>,
         #[command(flatten)]
@@ -172,10 +172,10 @@ pub(crate) enum Command {
     /// Writes a working pipeline with data
     #[command(after_help = "Example:\n  host init demo && host run demo/pipeline.conf")]
     Init {
-        /// Where to
+        /// The folder to create
         folder: PathBuf,
     },
-    /// Table upkeep
+    /// Table maintenance: history, optimize, vacuum and restore
     #[command(
         subcommand,
         after_help = "Examples:\n  host table history shop.orders\n  host table restore shop.orders --version 3"
@@ -216,14 +216,14 @@ pub(crate) enum Command {
     /// Prints completions for a shell
     #[command(after_help = "Example:\n  source <(host completions bash)")]
     Completions {
-        /// Which
+        /// The shell
         shell: clap_complete::Shell,
     },
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Policy {
-    /// Looks for ways past a policy; exits with 1 if there are any
+    /// Looks for ways to bypass a policy; exits with 1 if there are any
     Check {
         /// The policy
         file: PathBuf,

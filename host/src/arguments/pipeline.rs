@@ -8,9 +8,9 @@ use super::{size, threads};
 
 #[derive(Args)]
 pub(crate) struct File {
-    /// The file
+    /// The pipeline file
     pub(crate) file: PathBuf,
-    /// Sets `environment`, and lays `environments.NAME` over the root
+    /// Sets `environment`, and applies the overrides in `environments.NAME`
     #[arg(long, value_name = "NAME")]
     env: Option<String>,
     /// Overrides a key, before substitutions resolve
@@ -52,7 +52,7 @@ pub(crate) struct Selection {
 pub(crate) struct Run {
     #[command(flatten)]
     selection: Selection,
-    /// One run a day, from this date
+    /// Backfills: runs once for each day, from this date
     #[arg(
         long,
         value_name = "YYYY-MM-DD",
@@ -60,25 +60,25 @@ pub(crate) struct Run {
         conflicts_with = "date"
     )]
     pub(crate) from: Option<NaiveDate>,
-    /// … to this one, both included
+    /// The last date of the backfill, included
     #[arg(long, value_name = "YYYY-MM-DD", requires = "from")]
     pub(crate) to: Option<NaiveDate>,
     /// Only validates
     #[arg(long)]
     pub(crate) dry_run: bool,
-    /// Leaves out the sinks that the last run committed
+    /// Skips the sinks that the last run committed
     #[arg(long)]
     resume: bool,
-    /// Leaves out the sinks that an earlier run for the same date committed with this key
+    /// Skips the sinks that an earlier run for the same date committed with this key
     #[arg(long, value_name = "KEY", conflicts_with = "resume")]
     idempotency_key: Option<String>,
-    /// Goes on with the branches that do not depend on a failure
+    /// Continues with the branches that do not depend on a failure
     #[arg(long)]
     no_fail_fast: bool,
     /// Starts incremental loads over, and replaces their targets' rows
     #[arg(long)]
     full_refresh: bool,
-    /// Looks up the tags of oci:// modules again, and pins them anew
+    /// Looks up the tags of oci:// modules again, and updates the lock file
     #[arg(long)]
     update_lock: bool,
     /// Runs on the cluster of this scheduler

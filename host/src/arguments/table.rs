@@ -55,14 +55,14 @@ pub(crate) enum Table {
     History {
         #[command(flatten)]
         name: TableName,
-        /// How many
+        /// How many commits to list
         #[arg(long, value_name = "N")]
         limit: Option<u64>,
         /// How to print them
         #[arg(long, default_value = "table", ignore_case = true)]
         format: RowFormat,
     },
-    /// Joins small files
+    /// Compacts small files
     Optimize {
         #[command(flatten)]
         name: TableName,
@@ -77,7 +77,7 @@ pub(crate) enum Table {
         /// How far back versions stay readable [default: the table's own setting, or 7d]
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         retain: Option<Duration>,
-        /// Allows less than the table's own setting
+        /// Allows a shorter retention than the table's own setting
         #[arg(long)]
         force: bool,
         /// Only lists the files

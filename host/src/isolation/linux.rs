@@ -105,7 +105,7 @@ pub(crate) fn isolate(command: &Command) -> Result<Process, Exit> {
             // With no components, it was the pipeline's file that could not be read within the ceilings.
             let report = report.filter(|report| !was_signalled && !report.components.is_empty());
             if let Some(Err(error)) = report.map(|report| tell_hooks(&report)) {
-                tracing::warn!("the hooks could not be told: {error}");
+                tracing::warn!("the hooks could not be notified: {error}");
             }
             Err(exit)
         }

@@ -6,7 +6,7 @@ use crate::Exit;
 use crate::arguments::Command;
 use crate::reports::ReportFiles;
 
-const GAP: &str = "only Linux can confine the work, and end it at a ceiling";
+const GAP: &str = "only Linux can confine the worker, and kill it at a hard limit";
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

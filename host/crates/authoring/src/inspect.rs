@@ -130,7 +130,7 @@ fn config_text(schema: &Json) -> String {
 
 fn contract_text(contract: &Json) -> String {
     let Some(fields) = contract["fields"].as_array() else {
-        return "it follows from the config".into();
+        return "it depends on the config".into();
     };
     let rows = fields
         .iter()

@@ -67,7 +67,7 @@ pub async fn vet(module: &Module, cases: &[Case]) -> Vec<Trial> {
         vetter.note(
             "test cases",
             Verdict::NotTried,
-            "it has none that give an output",
+            "it has no test case that gives an output",
         );
         seeds.push(vetter.guessed_inputs());
     }
@@ -369,7 +369,7 @@ impl Vetter<'_> {
             if stateless {
                 let size = inputs.tables[0].num_rows().div_ceil(4);
                 self.compare(
-                    "no state, as it claims",
+                    "stateless, as it declares",
                     "rows shared among instances",
                     inputs,
                     Pace::Instances(size),

@@ -23,7 +23,7 @@ pub fn wrap(mut module: Vec<u8>, kind: Kind, files: Option<&Path>) -> Result<Vec
         let carried = Selection::all(folder)?;
         ensure!(
             !carried.files.is_empty(),
-            "{} is no folder with files in it",
+            "{} is not a folder with files in it",
             folder.display()
         );
         carried.announce();

@@ -26,9 +26,10 @@ pub(crate) fn database(
         (None, Some(_)) => adbc(request, keys, access),
         _ => {
             keys.allow_others();
-            request.refuse(keys.value().fault(
-                "a database is named by a `url`, for PostgreSQL, or else by an ADBC `driver`",
-            ))
+            request.refuse(
+                keys.value()
+                    .fault("set either `url`, for PostgreSQL, or an ADBC `driver`"),
+            )
         }
     }
 }

@@ -76,7 +76,7 @@ impl Loading {
         {
             tracing::warn!(
                 "{}: its input is a change feed, whose deleted rows and old versions of rows would be merged as new ones; \
-                 to apply the changes, set `incremental: true` on the source in the place of `changes`",
+                 to apply the changes, set `incremental: true` on the source instead of `changes`",
                 request.component.name.value
             );
         }

@@ -40,7 +40,7 @@ fn mark_of(relation: &Relation) -> i64 {
 
 fn cursor_is_lost(reason: &str) -> Failure {
     Failure::new(format!(
-        "it cannot go on from its cursor: {reason}. Run with --full-refresh to replace the table"
+        "the incremental load cannot continue from its cursor: {reason}. Run with --full-refresh to replace the table"
     ))
 }
 
@@ -65,7 +65,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         .filter(|_| filtered || date_column.is_some())
     {
         return request.refuse(
-            cursor.fault("a read by `cursor_column` follows all rows, so it is not by date too"),
+            cursor.fault("`cursor_column` cannot be combined with a date filter; remove one"),
         );
     }
     let database = database?;
@@ -181,7 +181,7 @@ impl ReadDatabase {
             );
             if position.get("storage").await? != Some(storage) {
                 return Err(cursor_is_lost(&format!(
-                    "the table was truncated or made anew, and {finding}"
+                    "the table was truncated or recreated, and {finding}"
                 )));
             }
             tracing::warn!(
@@ -224,7 +224,9 @@ impl Arrivals for ReadDatabase {
             // A cursor of format 1 has no such mark, and gets it with its next commit.
             let stored_mark = position.get("relation").await?;
             if stored_mark.is_some_and(|mark| mark != self.relation_mark) {
-                return Err(cursor_is_lost("that is of another table or query"));
+                return Err(cursor_is_lost(
+                    "the stored cursor belongs to another table or query",
+                ));
             }
             position.marks.set("relation", self.relation_mark).await?;
             // Only numbers start over. A source that was merely emptied may go on from where it was.

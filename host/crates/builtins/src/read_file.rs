@@ -130,7 +130,8 @@ impl Planner<'_> {
     /// For files that an earlier sink of the same run writes.
     fn promised(&self, promise: &Promise) -> Option<(Files, SchemaRef)> {
         if self.incremental {
-            let message = "an earlier sink replaces these files, so they cannot be followed";
+            let message =
+                "an earlier sink replaces these files, so they cannot be read incrementally";
             return self.request.refuse(self.path.fault(message));
         }
         let unknown = "an earlier sink writes this file, so it cannot be looked at yet; set `format` and `output_schema`";
@@ -173,7 +174,7 @@ impl Planner<'_> {
             .filter(|stated| stated.value != OnReject::Fail);
         if let Some(stated) = sets_aside.filter(|_| !format.has_separate_records()) {
             let message = format!(
-                "a {} file has no records that could be broken one by one",
+                "bad records cannot be skipped one by one in a {} file",
                 format.name()
             );
             return request.refuse(stated.fault(message).help("take `on_error` out"));
@@ -342,7 +343,8 @@ impl Awaited {
             extra_columns: extra_columns.unwrap_or(ExtraColumns::Fail),
         };
         if let Err(mismatch) = contract.bind(&source.schema(), self.options.spelling.zone) {
-            let message = format!("{first}: what it reads is not what was planned for\n{mismatch}");
+            let message =
+                format!("{first}: its schema has changed since the run was planned\n{mismatch}");
             return Err(Failure::new(message));
         }
         Ok(Some(source))
@@ -369,7 +371,7 @@ impl Arrivals for ReadFile {
     ) -> BoxFuture<'a, Result<Arrived>> {
         Box::pin(async move {
             let Files::Followed(awaited) = &self.files else {
-                return Err(Failure::new("its files are not followed"));
+                return Err(Failure::new("its files are not read incrementally"));
             };
             let mut new = new_files(position, awaited.found().await?, &awaited.home).await?;
             let any = !new.is_empty();

@@ -102,7 +102,7 @@ pub(crate) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
         }
         () if key_columns.is_some() && !incremental => Some("`keys` needs `incremental: true`"),
         () => (incremental && filtered)
-            .then_some("an incremental read follows the whole table, so it has no `date_filter`"),
+            .then_some("`incremental: true` cannot be combined with `date_filter`; remove one"),
     };
     request.keep(conflict.map_or(Ok(()), Err), &keys.value().origin)?;
     let at = version.or(time).unwrap_or(At::Latest);

@@ -111,7 +111,7 @@ async fn relation(
             .map(|other| other.output_view.value.as_str());
         request.refuse(
             text.fault(format!(
-                "the query reads `{name}`, which is no other component's view"
+                "the query reads `{name}`, but no other component has that name"
             ))
             .help(airlock_text::did_you_mean(name, views)),
         )

@@ -35,7 +35,7 @@ fn bigquery_type(field: &Field) -> Result<Option<String>> {
     }
     let help = airlock_text::did_you_mean(name, BIGQUERY_TYPES.split(' '));
     Err(Failure::new(format!(
-        "{} is no `bigquery_type`; {help}",
+        "{} is not a `bigquery_type`; {help}",
         airlock_text::quoted(&stated)
     )))
 }
@@ -332,7 +332,7 @@ mod tests {
         );
         assert!(
             script("STRING); DROP TABLE x", LoadType::Append)
-                .is_err_and(|failure| failure.message.contains("is no `bigquery_type`"))
+                .is_err_and(|failure| failure.message.contains("is not a `bigquery_type`"))
         );
     }
 }

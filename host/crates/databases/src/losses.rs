@@ -67,7 +67,7 @@ impl Rule {
                 "SQLite would keep 15 digits of it; round it first, or declare the column TEXT"
             }
             Self::SqliteText => {
-                "SQLite would store it as a number, spelled in another way; declare the column TEXT"
+                "SQLite would convert it to a number, and so change its text; declare the column TEXT"
             }
         }
     }

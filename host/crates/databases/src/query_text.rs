@@ -26,7 +26,7 @@ pub(crate) fn check_one_query(text: &str, dialect: Option<Dialect>) -> Result<()
         let tokens = tokens.unwrap_or_else(|_| punctuation(&text));
         if tokens.contains(&Token::SemiColon) {
             return Err(Failure::new(
-                "`query` is one query, with no `;` before its end",
+                "`query` must be one query, with no `;` before its end",
             ));
         }
         if dialect.is_some() && closes_too_much(&tokens) {

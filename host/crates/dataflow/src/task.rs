@@ -44,7 +44,7 @@ pub(crate) fn panic_failure(panic: Box<dyn Any + Send>) -> Failure {
     let formatted = panic.downcast_ref::<String>().map(String::as_str);
     let literal = panic.downcast_ref::<&str>().copied();
     let reason = formatted.or(literal).unwrap_or("no reason given");
-    Failure::new(format!("a library gave up on this data: {reason}"))
+    Failure::new(format!("a library crashed on this data: {reason}"))
 }
 
 /// Lets the tasks that this one has woken start, before it goes on with long work.

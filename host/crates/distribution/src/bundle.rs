@@ -34,7 +34,7 @@ impl Statement {
         if (&manifest.name, &manifest.version, &powers) != (&self.name, &self.version, &self.powers)
         {
             return Err(Error(format!(
-                "it describes itself otherwise than as the {} {} with powers {:?} that was signed",
+                "its manifest does not match the signed one: {} {} with powers {:?}",
                 self.name, self.version, self.powers
             )));
         }

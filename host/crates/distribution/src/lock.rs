@@ -104,7 +104,9 @@ impl Lock {
             let signed_anew = registry.pull(&newest, cache).await?;
             if signed_anew.wasm == pinned.wasm {
                 trust.verify(&signed_anew)?;
-                tracing::info!("{key} is unchanged, and has new signatures; its pin follows them");
+                tracing::info!(
+                    "{key} is unchanged, and has new signatures; the lock file now pins those"
+                );
                 self.pins.modules.insert(key, newest);
                 return Ok(signed_anew);
             }

@@ -44,7 +44,7 @@ fn unreachable<E: std::error::Error>(reference: &Reference) -> impl FnOnce(E) ->
             ""
         };
         Error(format!(
-            "{} answered no, or not at all: {text}{advice}",
+            "the request to {} failed: {text}{advice}",
             reference.registry()
         ))
     }
@@ -101,7 +101,7 @@ impl Registry {
             return Ok(());
         }
         Err(Error(format!(
-            "it was signed as {} {}, so it cannot stand at {}",
+            "it was signed as {} {}, which does not match the name or tag of {}",
             signed.name, signed.version, self.reference
         )))
     }

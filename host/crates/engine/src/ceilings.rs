@@ -37,7 +37,7 @@ impl Deadline {
         };
         tokio::time::sleep(limit.saturating_sub(self.started.elapsed())).await;
         let limit = format_duration(limit);
-        format!("the run went past the policy's `run_time` of {limit}")
+        format!("the run exceeded the policy's `run_time` of {limit}")
     }
 
     pub(crate) async fn bound<T>(

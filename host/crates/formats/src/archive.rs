@@ -30,7 +30,9 @@ pub struct Member {
 }
 
 fn damaged(error: zip::result::ZipError) -> Error {
-    Error::new(format!("it is no zip archive, or a damaged one: {error}"))
+    Error::new(format!(
+        "it is not a zip archive, or it is damaged: {error}"
+    ))
 }
 
 /// The files in `archive`, by name. An archive that says it is past a limit is refused, and

@@ -257,7 +257,7 @@ impl<'a> Parser<'a> {
                 "`include url` is refused: reading a file never reaches the network"
             }
             "classpath(" => "`include classpath` is refused: there is no class path",
-            _ => "this is no form of `include`",
+            _ => "this form of `include` is not valid",
         };
         let help = "keep the file beside this one, and `include \"name\"`";
         Err(Fault::at(&origin, refusal).help(help))

@@ -61,7 +61,9 @@ pub(crate) fn read(reading: &Reading<'_>, keys: &mut Keys<'_>) -> Option<Box<dyn
     });
     let port = port.unwrap_or([587, 465, 25][security as usize]);
     let refusal = match (&username, &password) {
-        (Some(_), None) | (None, Some(_)) => Err("`username` and `password` go together".into()),
+        (Some(_), None) | (None, Some(_)) => {
+            Err("`username` and `password` must be set together".into())
+        }
         (Some(_), _) if security == Security::Plain && !loopback => {
             Err("a password is not sent without TLS".into())
         }

@@ -173,7 +173,7 @@ async fn read_entry(reading: &Reading<'_>, entry: &Value) -> Option<Hook> {
         }
     } else {
         let message =
-            "a hook has exactly one of webhook, slack, pagerduty, email, command and module";
+            "a hook needs exactly one of webhook, slack, pagerduty, email, command and module";
         project.faults.push(entry.fault(message));
         None
     };

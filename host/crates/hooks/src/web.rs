@@ -89,7 +89,7 @@ fn read_headers(reading: &Reading<'_>, value: &Value) -> Result<Vec<(String, Str
             return Err(entry
                 .value
                 .fault(message)
-                .help("it follows from the URL and the body"));
+                .help("it is set from the URL and the body"));
         }
         headers.push((name.clone(), reading.text(&entry.value)?));
     }

@@ -179,7 +179,7 @@ impl Draft<'_> {
                 if listed.partition_spec_id != self.table.default_partition_spec_id() =>
             {
                 return Err(Failure::new(
-                    "it has files of an earlier partitioning; `load_type: overwrite` writes all anew",
+                    "it has files of an earlier partitioning; `load_type: overwrite` rewrites them all",
                 ));
             }
             _ => {}

@@ -46,7 +46,7 @@ impl SchemaRegistry {
             .ok()
             .filter(|url| ["http", "https"].contains(&url.scheme()));
         let url = url.ok_or_else(|| {
-            Failure::new("`schema.registry.url` is one http:// or https:// address")
+            Failure::new("`schema.registry.url` must be one http:// or https:// address")
         })?;
         if let Some(policy) = policy {
             policy.check_origin(&url).map_err(Failure::new)?;

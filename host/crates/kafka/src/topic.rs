@@ -167,7 +167,7 @@ impl Topic {
                 .all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
         {
             return Err(Failure::new(
-                "`topic` is one name, of letters, digits, dots, hyphens and underscores",
+                "`topic` must be one name, of letters, digits, dots, hyphens and underscores",
             ));
         }
         Ok(Arc::new(Self {
@@ -227,7 +227,7 @@ impl Topic {
             }
         }
         let Some(found) = metadata.topics().first() else {
-            return Err(Failure::new("the broker does not know it"));
+            return Err(Failure::new("the topic does not exist"));
         };
         if let Some(code) = found.error() {
             return Err(failure(KafkaError::MetadataFetch(code.into())));

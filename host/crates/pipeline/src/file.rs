@@ -50,7 +50,7 @@ impl PipelineFile {
             .is_some_and(|extension| extension == "yaml" || extension == "yml");
         if is_yaml && !document.as_ref().is_ok_and(has_components) {
             let fault = Fault::new(format!(
-                "{} is named as YAML, and a pipeline is HOCON",
+                "{} looks like YAML, but a pipeline must be HOCON",
                 path.display()
             ));
             faults.push(fault.help(format!(

@@ -46,7 +46,7 @@ impl ForEach {
             (None, Some(from)) => from.object().map(|_| Source::Component(from.clone())),
             _ => Err(keys
                 .value()
-                .fault("a `for_each` has either `rows` or `from`")),
+                .fault("a `for_each` needs either `rows` or `from`")),
         };
         Some(Self {
             source: keys.faults().keep(source)?,

@@ -14,7 +14,7 @@ pub enum Error {
     #[error("{0}")]
     NotCompiled(String),
     /// It went past a limit.
-    #[error("it went past its {limit} limit: {detail}")]
+    #[error("it exceeded its {limit} limit: {detail}")]
     Limit {
         /// The limit's name.
         limit: &'static str,
@@ -36,7 +36,7 @@ pub enum Error {
     #[error("it crashed: {0}")]
     Trap(String),
     /// It broke a rule of the interface.
-    #[error("it broke the rules of the interface: {0}")]
+    #[error("it violated the component interface: {0}")]
     Protocol(String),
     /// It handed over malformed data.
     #[error("its output is not valid Arrow data: {0}")]

@@ -33,7 +33,7 @@ impl Transcript {
             return;
         }
         let effect = match power {
-            Power::Clock => "reads the clock, which stands at 1970-01-01",
+            Power::Clock => "reads the clock, which is frozen at 1970-01-01",
             _ => "asks for random numbers, which are the same in every run",
         };
         tracing::warn!(

@@ -219,7 +219,7 @@ impl TableRef {
         match planned.bind(&written.feed.schema(), context.workspace.zone()) {
             Ok(_) => Ok(written.feed),
             Err(mismatch) => Err(Failure::new(format!(
-                "what it reads is not what was planned for\n{mismatch}"
+                "its schema has changed since the run was planned\n{mismatch}"
             ))),
         }
     }

@@ -90,7 +90,7 @@ impl Ceilings {
 
     pub(crate) fn past_memory(&self) -> String {
         let stated = format_size(self.run_memory.unwrap_or_default());
-        format!("the run went past the policy's `run_memory` of {stated}")
+        format!("the run exceeded the policy's `run_memory` of {stated}")
     }
 
     /// Fails if more than `run_disk` and `slack` has been written.
@@ -107,7 +107,7 @@ impl Ceilings {
         if is_past {
             let limit = format_size(limit);
             return Err(format!(
-                "the run went past the policy's `run_disk` of {limit}"
+                "the run exceeded the policy's `run_disk` of {limit}"
             ));
         }
         Ok(())
@@ -131,7 +131,7 @@ impl Ceilings {
         {
             let limit = format_duration(limit);
             return Err(format!(
-                "the run went past the policy's `run_time` of {limit}"
+                "the run exceeded the policy's `run_time` of {limit}"
             ));
         }
         self.check_disk(DISK_TO_STOP)

@@ -156,7 +156,7 @@ impl<'a> Reader<'a> {
 
     fn data_type(&mut self, depth: usize) -> Result<DataType, String> {
         if depth > MAX_DEPTH {
-            return Err(format!("it is past the limit on schema depth, {MAX_DEPTH}"));
+            return Err(format!("it exceeds the limit on schema depth, {MAX_DEPTH}"));
         }
         Ok(match self.word().to_ascii_lowercase().as_str() {
             "string" => DataType::Utf8,

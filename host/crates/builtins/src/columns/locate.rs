@@ -81,7 +81,7 @@ impl Planner<'_> {
         let origin = keys.value().origin.clone();
         if !keys.flag("broadcast", true) {
             tracing::warn!(
-                "{origin}: `broadcast: false` is not followed: every instance holds all boundaries, within its `limits.memory`"
+                "{origin}: `broadcast: false` is ignored: every instance holds all boundaries, within its `limits.memory`"
             );
         }
         let axes = ["longitude", "latitude"].map(|axis| {

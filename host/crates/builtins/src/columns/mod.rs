@@ -171,7 +171,7 @@ pub(super) async fn plan(request: &Request<'_>, mut keys: Keys<'_>) -> Option<Ac
     {
         let name = &request.inputs()?[unused].names[1];
         request.faults.push(request.component.name.fault(format!(
-            "it has no use for its input `{name}`: only `point_in_polygon` takes a second one"
+            "it does not use its input `{name}`: only `point_in_polygon` takes a second one"
         )));
     }
     let copied = planner.made.iter().filter_map(|(field, chain)| {

@@ -184,7 +184,7 @@ impl ReadKafka {
             return Ok(false);
         }
         let finding = format!(
-            "the topic {} was made anew, or is in another cluster, since it was last read",
+            "the topic {} was recreated, or is in another cluster, since it was last read",
             self.topic.name()
         );
         if !self.accepts_loss {
@@ -307,7 +307,7 @@ impl Arrivals for ReadKafka {
                         "partition {partition} of {topic} was read up to offset {next}, but now holds {start} to {end}"
                     );
                     if !self.accepts_loss {
-                        let advice = "messages expired unread, or the topic was made anew; to go on, set `on_data_loss: warn`";
+                        let advice = "messages expired unread, or the topic was recreated; to go on, set `on_data_loss: warn`";
                         return Err(Failure::new(format!("{loss}: {advice}")));
                     }
                     tracing::warn!("{loss}; it goes on from {start}");

@@ -216,7 +216,7 @@ impl Pending {
             );
         }
         if let Err(failure) = self.optimize().await {
-            tracing::warn!("{location} is committed, but its upkeep failed: {failure}");
+            tracing::warn!("{location} is committed, but its maintenance failed: {failure}");
         }
         Ok(Some(format!(
             "{location}, version {version}: {}",

@@ -24,7 +24,7 @@ pub fn table_name(catalog: &Catalog, name: &str) -> Result<Vec<String>> {
     if parts.iter().any(odd) {
         let name = airlock_text::quoted(&routed);
         return Err(Failure::new(format!(
-            "{name} is no table name, such as sales.orders; a path or URL belongs in `location`"
+            "{name} is not a table name such as sales.orders; a path or URL belongs in `location`"
         )));
     }
     Ok(parts.into_iter().map(str::to_owned).collect())

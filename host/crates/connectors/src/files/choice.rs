@@ -110,7 +110,7 @@ pub(super) fn files_of(
             .filter(|file| !companion(file))
         {
             tracing::warn!(
-                "{} is passed over, as its extension is not that of {}",
+                "{} is skipped, as its extension is not that of {}",
                 file.location,
                 format.name()
             );

@@ -64,7 +64,7 @@ impl StagedFiles {
     pub(super) fn share(target: &Location, within: Option<&Path>) -> Result<Self> {
         let (within, path) = within
             .zip(target.on_disk())
-            .ok_or_else(|| Failure::new("only a folder on disk is shared"))?;
+            .ok_or_else(|| Failure::new("executors can write only to a folder on a shared disk"))?;
         Ok(Self {
             target: target.clone(),
             folder: StagingFolder::share(within, &path).at(target)?,
@@ -111,7 +111,7 @@ impl StagedFiles {
                 "{target} exists, and is not a folder"
             ))),
             Some(path) => Err(Failure::new(format!(
-                "{target} holds {path}, which is no earlier output; {advice}"
+                "{target} holds {path}, which was not written by an earlier run; {advice}"
             ))),
             None => Ok(()),
         }

@@ -15,7 +15,7 @@ pub(super) fn check_option(key: &str) -> Result<(), String> {
     let known = key.parse::<AmazonS3ConfigKey>().is_ok()
         || key.parse::<GoogleConfigKey>().is_ok()
         || key.parse::<AzureConfigKey>().is_ok();
-    known.then_some(()).ok_or(format!("`{key}` is no setting of an object store, such as aws_endpoint, google_service_account or azure_storage_account_key"))
+    known.then_some(()).ok_or(format!("`{key}` is not an object store setting such as aws_endpoint, google_service_account or azure_storage_account_key"))
 }
 
 /// The `options` that are keys of one cloud.

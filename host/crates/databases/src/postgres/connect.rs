@@ -32,7 +32,7 @@ impl Postgres {
         let url = url.strip_prefix("jdbc:").unwrap_or(url);
         if !url.starts_with("postgresql://") && !url.starts_with("postgres://") {
             return Err(Failure::new(
-                "`url` starts with postgresql://; other systems are reached by their ADBC `driver`",
+                "`url` must start with postgresql://; for other systems, set an ADBC `driver`",
             ));
         }
         let (address, query) = url.split_once('?').unwrap_or((url, ""));
@@ -67,7 +67,7 @@ impl Postgres {
             Some("require" | "verify-ca" | "verify-full") => SslMode::Require,
             Some(_) => {
                 return Err(Failure::new(
-                    "`sslmode` is disable, prefer, require, verify-ca or verify-full",
+                    "`sslmode` must be disable, prefer, require, verify-ca or verify-full",
                 ));
             }
         });

@@ -162,7 +162,7 @@ fn array(cells: &Cells<'_>, to: &DataType) -> Result<ArrayRef, Unreadable> {
                 cells,
                 to,
                 time,
-                "24:00:00 is no time of day; cast it to text in a `query`",
+                "24:00:00 is not a time of day; cast it to text in a `query`",
             )
         }
         DataType::Timestamp(..) => {

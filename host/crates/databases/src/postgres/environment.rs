@@ -98,7 +98,7 @@ pub(super) fn stored_password(connection: [&str; 4]) -> Option<String> {
     let text = std::fs::read_to_string(&path).ok()?;
     if !is_private(&path) {
         tracing::warn!(
-            "{} is passed over, as others can read it; run `chmod 600` on it",
+            "{} is ignored, as other users can read it; run `chmod 600` on it",
             path.display()
         );
         return None;

@@ -62,7 +62,7 @@ impl Tls {
                 )
                 .at("`sslcert`"),
             (None, None) => Ok(builder.with_no_client_auth()),
-            _ => Err(Failure::new("`sslcert` and `sslkey` go together")),
+            _ => Err(Failure::new("`sslcert` and `sslkey` must be set together")),
         }
     }
 }

@@ -133,7 +133,7 @@ impl Reader<'_, '_> {
         let (description, rule) = read(&mut self)?;
         if matches!(rule, Rule::Table(_)) && matches!(on_fail, OnFail::Drop | OnFail::Quarantine) {
             let message =
-                format!("`{name}` judges the whole table, so its `on_fail` is fail or warn");
+                format!("`{name}` checks the whole table, so its `on_fail` must be fail or warn");
             return self.request.refuse(self.keys.value().fault(message));
         }
         Some(Check {

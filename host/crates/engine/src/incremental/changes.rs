@@ -183,7 +183,7 @@ impl Loader<'_> {
         if let Some(source) = self.sources.iter().find(|source| !source.is_same_table) {
             let name = self.plan.name(source.id);
             return self
-                .start_over(&format!("`{name}` is new, or its table was made anew"))
+                .start_over(&format!("`{name}` is new, or its table was recreated"))
                 .await;
         }
         if self.history.was_reset {
@@ -238,7 +238,7 @@ impl Loader<'_> {
         }
         if self.history.is_shared {
             return Err(Failure::new(format!(
-                "it cannot go on from its watermark: {reason}. Others may write the table too, and \
+                "the incremental load cannot continue from its watermark: {reason}. Others may write the table too, and \
                  their rows cannot be told from its own. Give the sink another name to merge all \
                  rows and delete none, or run with --full-refresh to replace everybody's"
             )));
@@ -314,7 +314,7 @@ impl Loader<'_> {
                 .and_then(|kinds| kinds.as_string_opt::<i32>());
             if kinds.is_none_or(|kinds| kinds.iter().any(|kind| kind != Some("insert"))) {
                 return Err(Failure::new(format!(
-                    "rows of `{name}` were updated or deleted, which an append cannot follow"
+                    "rows of `{name}` were updated or deleted, which an append cannot apply"
                 )));
             }
             enforcer.apply(&batch, 0).map_err(Failure::new)

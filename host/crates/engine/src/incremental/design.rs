@@ -247,7 +247,7 @@ impl<'a> Designer<'a> {
             return Err(reason);
         }
         tracing::warn!(
-            "{}: any change computes all rows again, as no key can be followed back to the source: \
+            "{}: any change recomputes all rows, as no key can be traced back to the source: \
              {reason}",
             self.plan.name(self.sink)
         );

@@ -60,6 +60,6 @@ impl Load {
 /// Why a load cannot be continued.
 pub(super) fn watermark_is_lost(reason: &str) -> Failure {
     Failure::new(format!(
-        "it cannot go on from its watermark: {reason}. Run with --full-refresh to replace the table"
+        "the incremental load cannot continue from its watermark: {reason}. Run with --full-refresh to replace the table"
     ))
 }

@@ -51,13 +51,14 @@ impl Designs {
         if self.0.is_empty() {
             let help = "it takes builtin:read_kafka, or a source with `incremental: true` or a \
                         `cursor_column`, into a Delta table";
-            return faults.push(Fault::new("`mode: streaming` has nothing to follow").help(help));
+            return faults
+                .push(Fault::new("`mode: streaming` needs an incremental source").help(help));
         }
         for (id, node) in plan.planned().filter(|(id, _)| !self.0.contains_key(id)) {
             if node.sink().is_some_and(|sink| sink.appends) {
                 let name = &plan.component(id).name;
                 let message = format!(
-                    "component `{}` follows no source, so each micro-batch would append its rows again",
+                    "component `{}` has no incremental source, so each micro-batch would append its rows again",
                     name.value
                 );
                 faults.push(name.fault(message).help("overwrite or merge them"));

@@ -71,8 +71,6 @@ fn resumes(job: &Job, project: &Project) -> bool {
     job.resume && project.pipeline.trigger.is_none()
 }
 
-
-
 /// Takes the entry of `date` out of `entries`, or makes one with nothing to resume.
 fn take_entry(entries: &mut Vec<Entry>, date: NaiveDate) -> Entry {
     match entries.iter().position(|entry| entry.date == date) {
@@ -368,7 +366,7 @@ impl<'a> Checkpoint<'a> {
         if let Err(failure) =
             self.change(|entry| entry.sinks.get_mut(name).into_iter().for_each(note))
         {
-            tracing::warn!("the outcome of {name}'s commit could not be noted: {failure}");
+            tracing::warn!("the outcome of {name}'s commit could not be saved: {failure}");
         }
     }
 

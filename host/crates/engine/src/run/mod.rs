@@ -145,7 +145,9 @@ async fn start(
         if !first.round.plan.samples.are_contradicted() || interruption.is_terminated() {
             break first;
         }
-        tracing::info!("later records change the inferred types; starting again with those of all");
+        tracing::info!(
+            "later records change the inferred types; starting again, with types inferred from all records"
+        );
         checkpoint.take_back().map_err(Fault::new)?;
         journal.start_over(to_do.iter().copied());
         inference = Inference::AllRecords;

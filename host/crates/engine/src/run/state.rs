@@ -72,7 +72,7 @@ impl State {
                     "another run of `{}` is in progress, and holds its lock",
                     pipeline.name
                 ))
-                .help("the lock goes when that run ends, however it does"));
+                .help("wait for it to end; the lock is released even if it crashes"));
             }
             other => other.map_err(|error| unusable(&folder, error.into()))?,
         }

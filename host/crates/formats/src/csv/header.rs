@@ -335,8 +335,8 @@ impl Header {
         let title = (index > 0).then(|| airlock_text::quoted(sample.names(0)[0]));
         let notice = title.map(|title| {
             format!(
-                "the lines above the header, from {title}, are passed over; the option `skipRows` \
-                 settles where it is"
+                "the lines above the header, from {title}, are skipped; to choose the header's \
+                 line, set the option `skipRows`"
             )
         });
         let mut named = (0..written.len()).filter(|column| !written[*column].is_empty());

@@ -32,7 +32,7 @@ fn decode(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<String, S
     };
     decoded
         .map(|()| text)
-        .ok_or("its text is in another encoding than was taken; set the option `encoding`".into())
+        .ok_or("its text is not in the assumed encoding; set the option `encoding`".into())
 }
 
 impl<R: Read> Attributes<R> {

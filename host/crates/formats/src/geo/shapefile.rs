@@ -21,7 +21,8 @@ pub fn read_shapefile(
         airlock_text::encoding_named(&respelled).or(airlock_text::encoding_named(&code_page));
     let encoding = options.encoding.or(named);
     let notice = short_text(open("prj")?)?.starts_with("PROJCS").then(|| {
-        "its coordinates are projected, not longitude and latitude, and stay so".to_owned()
+        "its coordinates are projected, not longitude and latitude, and are not converted"
+            .to_owned()
     });
     let attributes = open("dbf")?.ok_or_else(|| Error::new("its .dbf file is missing"))?;
     let mut attributes =

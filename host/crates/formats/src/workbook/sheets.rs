@@ -70,7 +70,7 @@ impl Workbook {
             }
             _ => {
                 return Err(Error::new(
-                    "it is no workbook; if it is delimited text under such a name, set `format: csv`, and else save it as .xlsx",
+                    "it is not a workbook; if it is delimited text under such a name, set `format: csv`, and else save it as .xlsx",
                 ));
             }
         };
@@ -124,7 +124,7 @@ impl Workbook {
             name: (*first).to_owned(),
             notice: (!others.is_empty()).then(|| {
                 format!(
-                    "only the sheet {} is read, and not {}; the option `sheet` settles which",
+                    "only the sheet {} is read, and not {}; to choose one, set the option `sheet`",
                     quoted(first),
                     listed(others)
                 )

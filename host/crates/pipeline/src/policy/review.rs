@@ -149,7 +149,7 @@ impl Policy {
             let host = origin.host_str().unwrap_or_default();
             if METADATA_HOSTS.iter().any(|start| host.starts_with(start)) {
                 exposed.push(format!(
-                    "`allow.http` has {host}, which hands out this machine's cloud credentials"
+                    "`allow.http` has {host}, which serves this machine's cloud credentials"
                 ));
             }
         }

@@ -89,7 +89,7 @@ pub(super) fn check_size(syntax: &impl Visit, place: Location) -> Result<()> {
         ControlFlow::Continue(()) => Ok(()),
         ControlFlow::Break(()) => Err(error_at(
             place,
-            "this expression is too large once it is spelled out; compute parts of it in a subquery",
+            "this expression is too large once it is expanded; compute parts of it in a subquery",
         )),
     }
 }
@@ -342,7 +342,7 @@ impl<'a> Lowering<'a> {
         {
             return Err(error_at(
                 place,
-                format!("`{name}` is no aggregate or window function"),
+                format!("`{name}` is not an aggregate or window function"),
             ));
         }
         if is_pipelines {

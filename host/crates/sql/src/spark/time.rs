@@ -255,7 +255,7 @@ pub(super) fn parse_pattern(text: &str) -> Result<DatePattern, String> {
     let readable = pattern.check_readable(has_date);
     readable.map_err(|reason| {
         format!(
-            "the date pattern {} cannot be read with: {reason}",
+            "the date pattern {} cannot be used for parsing: {reason}",
             airlock_text::quoted(text)
         )
     })?;

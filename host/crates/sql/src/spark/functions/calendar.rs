@@ -124,7 +124,7 @@ fn next_day<'a>(row: &Row<'a>) -> Computed<'a> {
     let wanted = NAMES
         .iter()
         .position(|name| [&name[..2], &name[..3], name].contains(&wanted.as_str()));
-    let wanted = wanted.ok_or("that is no day of the week")? as i64;
+    let wanted = wanted.ok_or("that is not a day of the week")? as i64;
     let own = i64::from(date(row, 0)?.weekday().num_days_from_monday());
     days(row.integer(0) + (wanted - own - 1).rem_euclid(7) + 1)
 }

@@ -239,7 +239,7 @@ fn unit_of(row: &Row<'_>) -> Result<Length, String> {
         .then_some(Length::Months(3));
     quarter
         .or(Length::of_unit(row.text(0)))
-        .ok_or_else(|| "that is no unit of time".into())
+        .ok_or_else(|| "that is not a unit of time".into())
 }
 
 fn timestamp_add<'a>(row: &Row<'a>) -> Computed<'a> {

@@ -128,7 +128,7 @@ fn complete<'a>(call: &Aggregation<'a>, pair: &[Expr]) -> Aggregation<'a> {
 
 fn of_values(call: &Aggregation<'_>, kernel: &str, value: &Expr, shares: Expr) -> Result<Expr> {
     if shares.any_column_refs() {
-        return plan_err!("a percentile's share must be a constant");
+        return plan_err!("a percentile's fraction must be a constant");
     }
     call.context
         .apply(kernel, vec![call.collect(value)?, shares])
@@ -162,7 +162,7 @@ fn percentiles<'a>(row: &Row<'a>, pick: fn(&[&Value<'a>], f64) -> Value<'a>) -> 
     let at = |share: &Value<'_>| match share.double() {
         _ if values.is_empty() => Ok(Value::Null),
         share @ 0.0..=1.0 => Ok(pick(&values, share)),
-        _ => Err("a share must be from 0 to 1".to_owned()),
+        _ => Err("a percentile's fraction must be from 0 to 1".to_owned()),
     };
     match row.value(1) {
         Value::List(shares) => shares.iter().map(at).collect(),
