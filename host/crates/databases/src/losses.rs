@@ -6,7 +6,7 @@ use airlock_contract::{Violation, canonical, is_marked_for, value_text};
 use airlock_dataflow::{Failure, Result, Rows};
 use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Field, Float64Type, TimeUnit};
+use arrow::datatypes::{DataType, Field, Float64Type};
 
 use crate::Dialect;
 use crate::pairing::{Loss, Pairing};

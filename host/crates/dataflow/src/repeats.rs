@@ -47,8 +47,8 @@ pub async fn repeats(rows: Rows, workspace: &Workspace) -> Result<Repeats> {
                 == Some(key);
             let is_new = repeated && !std::mem::replace(&mut counted, repeated);
             counted = repeated;
-            found.rows = found.rows + u64::from(repeated);
-            found.keys = found.keys + u64::from(is_new);
+            found.rows += u64::from(repeated);
+            found.keys += u64::from(is_new);
             if is_new && found.samples.len() < SAMPLES {
                 found.samples.push(batch.slice(index, 1));
             }

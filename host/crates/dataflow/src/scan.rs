@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use airlock_contract::Enforcer;
-use arrow::datatypes::{Field, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::stats::{Precision, Statistics};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as DataFusionResult;

@@ -60,8 +60,8 @@ impl SpoolWriter {
             return Ok(());
         }
         let bytes = datafusion::common::utils::memory::get_record_batch_memory_size(&batch);
-        self.rows = self.rows + batch.num_rows() as u64;
-        self.bytes = self.bytes + bytes as u64;
+        self.rows += batch.num_rows() as u64;
+        self.bytes += bytes as u64;
         let fits = self.reservation.size() + bytes <= IN_MEMORY.min(self.workspace.memory() / 32);
         if self.file.is_none() && fits && self.reservation.try_grow(bytes).is_ok() {
             self.held.push(batch);

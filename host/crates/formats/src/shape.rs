@@ -5,7 +5,6 @@ use airlock_values::Profile;
 use arrow::datatypes::{DataType, Field};
 use indexmap::IndexMap;
 
-use crate::Error;
 
 /// Fields in a survey, nested ones included.
 pub(crate) const MOST_FIELDS: usize = 4_096;

@@ -1,7 +1,7 @@
 use std::fmt;
 
 use airlock_contract::Contract;
-use airlock_hocon::{Fault, Keys, Kind, Origin, Value};
+use airlock_hocon::{Fault, Keys, Kind, Value};
 
 use crate::module::is_sql_transform;
 use crate::{CircuitBreaker, GrantSettings, LimitSettings, Located, ModuleName, Retry, SqlDialect};

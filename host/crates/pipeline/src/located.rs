@@ -1,3 +1,5 @@
+use std::fmt;
+
 use airlock_hocon::{Fault, Origin, Value};
 
 /// A setting and where it was written.

@@ -1,7 +1,6 @@
 use std::sync::Arc;
 
 use airlock_dataflow::Workspace;
-use airlock_hocon::format_size;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 
 /// The run's memory pool, as the sandbox sees it.

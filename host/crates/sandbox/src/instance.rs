@@ -9,6 +9,7 @@ use wasmtime::component::{ComponentNamedList, Lift, Lower};
 use crate::call::Call;
 use crate::compact::compact_batch;
 use crate::guest::{Guest, LIFECYCLE, LISTENER, PROCESSOR, READER, Surroundings};
+use crate::input_file::describe_file;
 use crate::ipc::encode;
 use crate::output_plan::OutputPlan;
 use crate::{Emitted, Error, InputFile, MemoryPool, Plan, cut};

@@ -3,7 +3,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use airlock_hocon::{format_duration, format_size};
+use airlock_hocon::format_duration;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use wasmtime::Engine;
@@ -14,7 +14,7 @@ use crate::compiler::{Compiler, InProcess, new_engine};
 use crate::error::invalid;
 use crate::files::{CarriedFiles, Parts};
 use crate::guest::{Program, State};
-use crate::limits::{COMPILE_TIME, MODULE_SIZE};
+use crate::limits::COMPILE_TIME;
 use crate::module_bytes::check_size;
 use crate::{Error, Limits, MemoryPool, Module, Unlimited, imports, wasi_imports};
 

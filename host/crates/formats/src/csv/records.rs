@@ -51,8 +51,8 @@ impl<'a> Records<'a> {
         let mut cell_start = 0;
         loop {
             let (result, took, made) = reader.read_field(&bytes[read..], &mut text[written..]);
-            read = read + took;
-            written = written + made;
+            read += took;
+            written += made;
             match result {
                 ReadFieldResult::Field { record_end } => {
                     written += 1;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use airlock_values::parse_column;
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
-use arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use arrow::datatypes::{DataType, SchemaRef};
 
 pub use self::geopackage::read_geopackage;
 pub use self::shapefile::read_shapefile;

@@ -139,7 +139,7 @@ impl Cutter {
             }
             previous = row.number;
             starts.push(text.len());
-            let cells = Vec::from_iter((0..width).map(|column| as_csv_cell(&row.text(column))));
+            let cells = Vec::from_iter((0..width).map(|column| as_csv_cell(row.text(column))));
             text += &cells.join(",");
             text.push('\n');
         }

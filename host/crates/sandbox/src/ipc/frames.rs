@@ -112,7 +112,7 @@ impl Body {
         Ok(Self {
             rows: count(batch.length(), "a row count")?,
             nodes: nodes.collect::<Result<_, _>>()?,
-            buffers: buffer_ranges(batch, body)?.into(),
+            buffers: buffer_ranges(batch, body)?,
             view_buffers: view_buffers.collect::<Result<_, _>>()?,
         })
     }

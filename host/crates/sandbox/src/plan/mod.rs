@@ -7,9 +7,9 @@ mod narrowing;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use airlock_contract::{Enforcer, Tz, convert, describe_fields};
+use airlock_contract::{Enforcer, Tz, describe_fields};
 use airlock_hocon::Value;
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::RecordBatch;
 use arrow::datatypes::{Fields, SchemaRef};
 use serde_json::{Value as Json, json};
 
