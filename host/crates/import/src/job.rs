@@ -3,6 +3,7 @@
 use airlock_text::quoted;
 use serde_json::{Map, Value as Json, json};
 
+use crate::error::Reason;
 use crate::hocon::split_at_variable;
 
 /// A mapping whose keys are taken out as they are carried over.
@@ -17,23 +18,23 @@ impl Section {
         self.keys.shift_remove(key).filter(|value| !value.is_null())
     }
 
-    fn need(&mut self, key: &str) -> Result<Json, String> {
+    fn need(&mut self, key: &str) -> Result<Json, Reason> {
         self.take(key)
-            .ok_or_else(|| format!("it has no `{}{key}`", self.prefix))
+            .ok_or_else(|| Reason::MissingKey(format!("{}{key}", self.prefix)))
     }
 
-    fn need_text(&mut self, key: &str) -> Result<String, String> {
+    fn need_text(&mut self, key: &str) -> Result<String, Reason> {
         match self.need(key)? {
             Json::String(text) => Ok(text),
             Json::Number(number) => Ok(number.to_string()),
-            _ => Err(format!("`{}{key}` must be text", self.prefix)),
+            _ => Err(Reason::NotText(format!("{}{key}", self.prefix))),
         }
     }
 
-    fn need_section(&mut self, key: &str, prefix: &'static str) -> Result<Section, String> {
+    fn need_section(&mut self, key: &str, prefix: &'static str) -> Result<Section, Reason> {
         match self.need(key)? {
             Json::Object(keys) => Ok(Section { prefix, keys }),
-            _ => Err(format!("`{key}` must be a mapping")),
+            _ => Err(Reason::NotAMapping(key.into())),
         }
     }
 
@@ -47,7 +48,7 @@ impl Section {
     }
 
     /// The name of the table that its `schema` and `table` give. The `catalog` has no counterpart.
-    fn table_name(&mut self, notes: &mut Vec<String>) -> Result<String, String> {
+    fn table_name(&mut self, notes: &mut Vec<String>) -> Result<String, Reason> {
         let name = format!("{}.{}", self.need_text("schema")?, self.need_text("table")?);
         if self.take("catalog").is_some() {
             notes.push(format!(
@@ -78,9 +79,9 @@ pub(crate) struct Job {
 }
 
 impl Job {
-    pub(crate) fn read(document: Json) -> Result<Self, String> {
+    pub(crate) fn read(document: Json) -> Result<Self, Reason> {
         let Json::Object(keys) = document else {
-            return Err("a job is a mapping with `pipeline_name`, `source` and `target`".into());
+            return Err(Reason::NotAJob);
         };
         let mut root = Section { prefix: "", keys };
         let name = root.need_text("pipeline_name")?;
@@ -125,7 +126,7 @@ impl Job {
         }
     }
 
-    fn source(&mut self, source: &mut Section) -> Result<Json, String> {
+    fn source(&mut self, source: &mut Section) -> Result<Json, Reason> {
         let kind = source.need_text("type")?.to_lowercase();
         let (module, config) = match kind.as_str() {
             "iceberg" | "delta" | "bigquery" => {
@@ -137,10 +138,7 @@ impl Job {
             }
             _ if source.keys.contains_key("path") => ("builtin:read_file", self.files(source)?),
             _ => {
-                return Err(format!(
-                    "`source.type` is {}, and only files and tables can be imported",
-                    quoted(&kind)
-                ));
+                return Err(Reason::SourceType(kind));
             }
         };
         let mut component = self.component("read", "source", module);
@@ -148,11 +146,11 @@ impl Job {
         Ok(component)
     }
 
-    fn files(&mut self, source: &mut Section) -> Result<Json, String> {
+    fn files(&mut self, source: &mut Section) -> Result<Json, Reason> {
         let mut config = json!({"path": self.place(source.need_text("path")?)});
         source.carry(&["format", "options"], &mut config);
         if !(config["options"].is_null() || config["options"].is_object()) {
-            return Err("`source.options` must be a mapping".into());
+            return Err(Reason::NotAMapping("source.options".into()));
         }
         // Spark infers nothing unless it is told to.
         if config["format"] == "csv" && config["options"]["inferSchema"].is_null() {
@@ -174,7 +172,7 @@ impl Job {
         "delta"
     }
 
-    fn columns(&mut self, source: &mut Section, target: &mut Section) -> Result<Json, String> {
+    fn columns(&mut self, source: &mut Section, target: &mut Section) -> Result<Json, Reason> {
         let mut config = json!({});
         source.carry(&["transformations"], &mut config);
         config["columns"] = target.need("columns")?;
@@ -237,7 +235,7 @@ impl Job {
         }
     }
 
-    fn sink(&mut self, target: &mut Section) -> Result<Json, String> {
+    fn sink(&mut self, target: &mut Section) -> Result<Json, Reason> {
         let name = target.table_name(&mut self.notes)?;
         let stated = target.need_text("table_type")?.to_lowercase();
         let mut config =

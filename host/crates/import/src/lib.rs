@@ -3,6 +3,7 @@
 //! Each job is a file with a `source` and a `target`, such as `raw_to_discovery.yaml`. [`import`]
 //! makes a source, a `builtin:columns` and a sink of each, and says what it could not carry over.
 
+mod error;
 mod hocon;
 mod job;
 mod yaml;
@@ -12,18 +13,12 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value as Json, json};
 
+pub use self::error::Error;
+use self::error::Reason;
 use self::job::Job;
 
 /// The zone in which such jobs read timestamps that name none.
 const DEFAULT_ZONE: &str = "Asia/Bangkok";
-
-/// A file that is no such job.
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {reason}", file.display())]
-pub struct Error {
-    file: PathBuf,
-    reason: String,
-}
 
 /// A pipeline, and how it differs from the jobs that it was made of.
 #[non_exhaustive]
@@ -78,13 +73,10 @@ pub fn import(files: &[PathBuf]) -> Result<Imported, Error> {
     Ok(Imported { pipeline, notes })
 }
 
-fn read_job(file: &Path, earlier: &[Job]) -> Result<Job, String> {
+fn read_job(file: &Path, earlier: &[Job]) -> Result<Job, Reason> {
     let job = Job::read(yaml::read(file)?)?;
     if earlier.iter().any(|other| other.name == job.name) {
-        return Err(format!(
-            "another file has the `pipeline_name` {}",
-            airlock_text::quoted(&job.name)
-        ));
+        return Err(Reason::RepeatedName(job.name));
     }
     Ok(job)
 }

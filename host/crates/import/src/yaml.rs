@@ -8,52 +8,39 @@ use serde_json::{Map, Value as Json};
 use yaml_rust2::parser::{Event, Parser};
 use yaml_rust2::{Yaml, YamlLoader};
 
+use crate::error::Reason;
+
 const LARGEST_FILE: u64 = 1 << 20;
 /// Bytes of a document once its aliases are expanded, with each value taken as at least [`VALUE_BYTES`].
 const LARGEST_DOCUMENT: usize = 16 << 20;
 const VALUE_BYTES: usize = 64;
 const MOST_DEPTH: usize = 32;
 
-pub(crate) fn read(file: &Path) -> Result<Json, String> {
+pub(crate) fn read(file: &Path) -> Result<Json, Reason> {
     let mut text = String::new();
-    let opened = std::fs::File::open(file).map_err(|error| error.to_string())?;
+    let opened = std::fs::File::open(file)?;
     let mut decoded = airlock_text::Decoder::new(opened, None).take(LARGEST_FILE + 1);
-    if decoded
-        .read_to_string(&mut text)
-        .map_err(|error| error.to_string())? as u64
-        > LARGEST_FILE
-    {
-        return Err("it is larger than 1MiB".into());
+    if decoded.read_to_string(&mut text)? as u64 > LARGEST_FILE {
+        return Err(Reason::TooLarge);
     }
     check_size(&text)?;
-    let mut documents = YamlLoader::load_from_str(&text).map_err(invalid)?;
+    let mut documents = YamlLoader::load_from_str(&text)?;
     documents.retain(|document| !document.is_null() && !document.is_badvalue());
     match &documents[..] {
         [only] => to_json(only),
-        _ => Err(format!(
-            "it has {} YAML documents, and a job is one",
-            documents.len()
-        )),
+        _ => Err(Reason::Documents(documents.len())),
     }
 }
 
-fn invalid(error: yaml_rust2::ScanError) -> String {
-    format!(
-        "line {}: this is not valid YAML: {}",
-        error.marker().line(),
-        error.info()
-    )
-}
-
 /// The library copies what an alias names, so a few lines could fill the memory.
-fn check_size(text: &str) -> Result<(), String> {
+fn check_size(text: &str) -> Result<(), Reason> {
     let mut parser = Parser::new_from_str(text);
     let mut total = 0;
     let mut anchored = HashMap::new();
     // The anchor of each list or mapping that is open, and the total at its start.
     let mut open = Vec::new();
     loop {
-        match parser.next_token().map_err(invalid)?.0 {
+        match parser.next_token()?.0 {
             Event::StreamEnd => return Ok(()),
             Event::Alias(anchor) => total += anchored.get(&anchor).copied().unwrap_or(0),
             Event::Scalar(text, _, anchor, _) => {
@@ -70,14 +57,12 @@ fn check_size(text: &str) -> Result<(), String> {
             _ => {}
         }
         if total > LARGEST_DOCUMENT || open.len() > MOST_DEPTH {
-            return Err(format!(
-                "it nests more than {MOST_DEPTH} deep, or its aliases make it larger than 16MiB"
-            ));
+            return Err(Reason::TooComplex(MOST_DEPTH));
         }
     }
 }
 
-fn to_json(value: &Yaml) -> Result<Json, String> {
+fn to_json(value: &Yaml) -> Result<Json, Reason> {
     Ok(match value {
         Yaml::String(text) => text.as_str().into(),
         Yaml::Integer(number) => (*number).into(),
@@ -98,7 +83,7 @@ fn to_json(value: &Yaml) -> Result<Json, String> {
                     (Json::String(key), merged) if key == "<<" => merge(&mut members, merged),
                     (Json::String(key), value) => _ = members.insert(key, value),
                     (Json::Object(_), _) => {
-                        return Err("a value that starts with `{{` needs quotes".into());
+                        return Err(Reason::UnquotedPlaceholder);
                     }
                     (key, value) => _ = members.insert(key.to_string(), value),
                 }
