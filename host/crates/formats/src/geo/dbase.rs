@@ -5,6 +5,8 @@ use std::io::Read;
 use airlock_text::Encoding;
 use arrow::datatypes::DataType;
 
+use super::error::FeatureError;
+
 pub(super) struct Attributes<R> {
     input: R,
     /// Name, type and width.
@@ -20,7 +22,7 @@ pub(super) enum Record {
     Deleted,
 }
 
-fn decode(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<String, String> {
+fn decode(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<String, FeatureError> {
     let mut text = String::new();
     let decoded = match encoding {
         Some(encoding) => encoding
@@ -30,17 +32,18 @@ fn decode(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<String, S
             .ok()
             .map(|decoded| text = decoded.into()),
     };
-    decoded
-        .map(|()| text)
-        .ok_or("its text is not in the assumed encoding; set the option `encoding`".into())
+    decoded.map(|()| text).ok_or(FeatureError::Encoding)
 }
 
 impl<R: Read> Attributes<R> {
-    pub(super) fn new(mut input: R, encoding: Option<&'static Encoding>) -> Result<Self, String> {
+    pub(super) fn new(
+        mut input: R,
+        encoding: Option<&'static Encoding>,
+    ) -> Result<Self, FeatureError> {
         let mut head = [0; 32];
         input
             .read_exact(&mut head)
-            .map_err(|_| "its .dbf is cut short")?;
+            .map_err(|_| FeatureError::AttributesCutShort)?;
         let header_length = usize::from(u16::from_le_bytes([head[8], head[9]]));
         let record_length = usize::from(u16::from_le_bytes([head[10], head[11]]));
         // The language driver ids for Windows-1252.
@@ -50,14 +53,14 @@ impl<R: Read> Attributes<R> {
         let mut descriptors = vec![0; header_length.saturating_sub(head.len())];
         input
             .read_exact(&mut descriptors)
-            .map_err(|_| "its .dbf is cut short")?;
+            .map_err(|_| FeatureError::AttributesCutShort)?;
         let fields: Vec<_> = descriptors
             .chunks_exact(32)
             .take_while(|d| d[0] != b'\r')
             .map(|descriptor| read_field(descriptor, encoding))
             .collect::<Result<_, _>>()?;
         if fields.iter().map(|(.., width)| width).sum::<usize>() >= record_length {
-            return Err("its .dbf has fields wider than its records".into());
+            return Err(FeatureError::FieldsTooWide);
         }
         Ok(Self {
             input,
@@ -68,14 +71,14 @@ impl<R: Read> Attributes<R> {
         })
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<Record>, String> {
+    pub(super) fn next(&mut self) -> Result<Option<Record>, FeatureError> {
         let Some(left) = self.left.checked_sub(1) else {
             return Ok(None);
         };
         self.left = left;
         self.input
             .read_exact(&mut self.record)
-            .map_err(|_| "the .dbf is cut short")?;
+            .map_err(|_| FeatureError::AttributesCutShort)?;
         if self.record[0] == b'*' {
             return Ok(Some(Record::Deleted));
         }
@@ -103,7 +106,7 @@ fn is_null(text: &str, data_type: &DataType) -> bool {
 fn read_field(
     descriptor: &[u8],
     encoding: Option<&'static Encoding>,
-) -> Result<(String, DataType, usize), String> {
+) -> Result<(String, DataType, usize), FeatureError> {
     let name = descriptor[..11].split(|byte| *byte == 0).next();
     let name = decode(name.unwrap_or_default(), encoding)?;
     let width = usize::from(descriptor[16]);
@@ -114,11 +117,7 @@ fn read_field(
         'L' => DataType::Boolean,
         'D' => DataType::Date32,
         'C' => DataType::Utf8,
-        other => {
-            return Err(format!(
-                "the attribute `{name}` has the dBASE type {other:?}, which Shapefiles lack"
-            ));
-        }
+        kind => return Err(FeatureError::AttributeType { name, kind }),
     };
     Ok((name, data_type, width))
 }

@@ -5,6 +5,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 
+use super::error::FeatureError;
 use super::{Features, MOST_DEPTH, with_geometry};
 use crate::{Chunks, Error, Options, chunks_from};
 
@@ -73,16 +74,13 @@ pub fn read_geopackage(
         let mut statement = database.prepare(&query).map_err(unreadable)?;
         let mut rows = statement.query([from]).map_err(unreadable)?;
         let features = Features::gather(&columns, &mut count, || {
-            let Some(row) = rows.next().map_err(|error| error.to_string())? else {
+            let Some(row) = rows.next()? else {
                 return Ok(None);
             };
-            from = row
-                .get::<_, i64>(columns.len())
-                .map_err(|error| error.to_string())?
-                .checked_add(1);
+            from = row.get::<_, i64>(columns.len())?.checked_add(1);
             let mut cells = Vec::new();
             for index in 0..columns.len() {
-                let value = row.get_ref(index).map_err(|error| error.to_string())?;
+                let value = row.get_ref(index)?;
                 let is_geometry = index + 1 == columns.len();
                 cells.push(text(value, is_geometry)?);
             }
@@ -105,17 +103,15 @@ fn data_type(declared: &str) -> DataType {
     }
 }
 
-fn text(value: ValueRef<'_>, is_geometry: bool) -> Result<Option<String>, String> {
+fn text(value: ValueRef<'_>, is_geometry: bool) -> Result<Option<String>, FeatureError> {
     Ok(Some(match value {
         ValueRef::Null => return Ok(None),
-        ValueRef::Blob(blob) if is_geometry => {
-            wkt(blob).ok_or("its geometry is damaged, or has curves, which are not supported")?
-        }
+        ValueRef::Blob(blob) if is_geometry => wkt(blob).ok_or(FeatureError::UnreadableGeometry)?,
         ValueRef::Blob(blob) => BASE64_STANDARD.encode(blob),
         ValueRef::Integer(number) => number.to_string(),
         ValueRef::Real(number) => format!("{number:?}"),
         ValueRef::Text(bytes) => std::str::from_utf8(bytes)
-            .map_err(|_| "a text is not UTF-8")?
+            .map_err(|_| FeatureError::NotUtf8)?
             .to_owned(),
     }))
 }

@@ -2,6 +2,7 @@
 
 mod dbase;
 
+mod error;
 mod geopackage;
 mod shapefile;
 
@@ -12,6 +13,7 @@ use airlock_values::parse_column;
 use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::datatypes::{DataType, SchemaRef};
 
+use self::error::FeatureError;
 pub use self::geopackage::read_geopackage;
 pub use self::shapefile::read_shapefile;
 use crate::shape::Shape;
@@ -57,7 +59,7 @@ impl Features {
     fn gather(
         columns: &Columns,
         before: &mut usize,
-        mut next: impl FnMut() -> Result<Option<Vec<Option<String>>>, String>,
+        mut next: impl FnMut() -> Result<Option<Vec<Option<String>>>, FeatureError>,
     ) -> Result<Self, Error> {
         let mut rows = Vec::new();
         let mut bytes = 0;

@@ -3,6 +3,7 @@ use std::io::{BufReader, Cursor, Read};
 use shapefile::{Point, PointM, PointZ, PolygonRing, ReadableShape, Shape};
 
 use super::dbase::{Attributes, Record};
+use super::error::FeatureError;
 use super::{Features, group, with_geometry};
 use crate::{Chunks, Error, Options, chunks_from};
 
@@ -61,21 +62,15 @@ pub fn read_shapefile(
     }))
 }
 
-fn next_shape(shapes: &mut impl Read) -> Result<Shape, String> {
+fn next_shape(shapes: &mut impl Read) -> Result<Shape, FeatureError> {
     let mut head = [0; 8];
     shapes
         .read_exact(&mut head)
-        .map_err(|_| "the .shp has fewer shapes than the .dbf has records")?;
+        .map_err(|_| FeatureError::MissingShape)?;
     let length = u32::from_be_bytes([head[4], head[5], head[6], head[7]]) as usize * 2;
     let mut bytes = Vec::new();
-    if length > LARGEST_SHAPE
-        || shapes
-            .take(length as u64)
-            .read_to_end(&mut bytes)
-            .map_err(|error| error.to_string())?
-            < length
-    {
-        return Err("its shape is cut short, or larger than 256MiB".into());
+    if length > LARGEST_SHAPE || shapes.take(length as u64).read_to_end(&mut bytes)? < length {
+        return Err(FeatureError::ShapeCutShort);
     }
     // The parser allocates what a shape's counts and part offsets say, so they are held against its length first.
     let words: Vec<usize> = bytes
@@ -108,9 +103,9 @@ fn next_shape(shapes: &mut impl Read) -> Result<Shape, String> {
         _ => true,
     };
     if !sound {
-        return Err("its shape is damaged".into());
+        return Err(FeatureError::DamagedShape);
     }
-    Shape::read_from(&mut Cursor::new(bytes), length as i32).map_err(|error| error.to_string())
+    Ok(Shape::read_from(&mut Cursor::new(bytes), length as i32)?)
 }
 
 /// Measures are left out, as they are not coordinates.
@@ -146,7 +141,7 @@ impl Position for PointZ {
     }
 }
 
-fn wkt(shape: &Shape) -> Result<Option<String>, String> {
+fn wkt(shape: &Shape) -> Result<Option<String>, FeatureError> {
     Ok(Some(match shape {
         Shape::NullShape => return Ok(None),
         Shape::Point(point) => points(std::slice::from_ref(point), false),
@@ -161,7 +156,7 @@ fn wkt(shape: &Shape) -> Result<Option<String>, String> {
         Shape::Polygon(polygon) => polygons(polygon.rings()),
         Shape::PolygonM(polygon) => polygons(polygon.rings()),
         Shape::PolygonZ(polygon) => polygons(polygon.rings()),
-        Shape::Multipatch(_) => return Err("a multipatch has no form in WKT".into()),
+        Shape::Multipatch(_) => return Err(FeatureError::Multipatch),
     }))
 }
 
