@@ -115,7 +115,7 @@ pub(crate) async fn offload<T: Send + 'static>(
         IS_OURS.set(true);
         let unless_given_up = async {
             tokio::select! {
-                done = work() => _ = sender.send(done),
+                done = work() => drop(sender.send(done)),
                 () = sender.closed() => {}
             }
         };

@@ -72,7 +72,7 @@ impl<'a> Breakers<'a> {
         let before = circuit.clone();
         match status {
             ComponentStatus::Failed => {
-                circuit.failures = circuit.failures + 1;
+                circuit.failures += 1;
                 circuit.successes = 0;
                 circuit.opened_at = (circuit.opened_at.is_some()
                     || circuit.failures >= settings.failure_threshold)
