@@ -35,7 +35,7 @@ pub(super) fn check(file: &Path) -> Result<(), Exit> {
         }
     }
     if faults > 0 {
-        let faults = counted(faults as u64, "fault");
+        let faults = counted(faults as u64, "problem");
         return Err(Exit::failed(format!(
             "{} is unsafe: {faults}",
             file.display()
