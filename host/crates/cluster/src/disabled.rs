@@ -10,7 +10,7 @@ use datafusion::prelude::SessionConfig;
 
 use crate::{Address, ExecutorSettings, SchedulerSettings, Worker};
 
-fn absent<T>() -> Result<T> {
+fn disabled<T>() -> Result<T> {
     Err(Failure::new(
         "this `host` was built without the feature `cluster`",
     ))
@@ -21,7 +21,7 @@ pub struct Cluster(());
 
 impl Cluster {
     pub async fn connect(_: &Address) -> Result<Self> {
-        absent()
+        disabled()
     }
 
     pub async fn is_there(&self) -> bool {
@@ -29,7 +29,7 @@ impl Cluster {
     }
 
     pub fn watch(&self) -> Task<()> {
-        Task::spawn(async { absent() })
+        Task::spawn(async { disabled() })
     }
 
     pub fn configure(config: SessionConfig, _: usize) -> SessionConfig {
@@ -45,14 +45,14 @@ impl Cluster {
         _: Arc<dyn ExecutionPlan>,
         _: SessionConfig,
     ) -> Result<Vec<RecordBatch>> {
-        absent()
+        disabled()
     }
 }
 
 pub async fn serve_scheduler(_: SchedulerSettings) -> Result<()> {
-    absent()
+    disabled()
 }
 
 pub async fn serve_executor(_: ExecutorSettings, _: Arc<dyn Worker>) -> Result<()> {
-    absent()
+    disabled()
 }

@@ -21,9 +21,9 @@ cfg_select! {
         pub use self::processes::{serve_executor, serve_scheduler};
     }
     _ => {
-        mod absent;
+        mod disabled;
 
-        pub use self::absent::{Cluster, serve_executor, serve_scheduler};
+        pub use self::disabled::{Cluster, serve_executor, serve_scheduler};
     }
 }
 

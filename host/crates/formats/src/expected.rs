@@ -7,18 +7,18 @@ use airlock_contract::{canonical, list_of, timestamp};
 use airlock_values::{Profile, Spelling};
 use arrow::datatypes::{DataType, Field};
 
-use crate::shape::Shape;
+use crate::inferred_type::InferredType;
 
 /// The type for values of `shape`, of which `inferred` is the narrowest.
 pub(crate) fn nearest_type(
-    shape: &Shape,
+    shape: &InferredType,
     inferred: DataType,
     expected: &DataType,
     spelling: &Spelling,
 ) -> DataType {
     let expected = canonical(expected);
     let is_held = match (shape, &inferred, &expected) {
-        (Shape::List(item), DataType::List(own), DataType::List(wanted)) => {
+        (InferredType::List(item), DataType::List(own), DataType::List(wanted)) => {
             return list_of(nearest_type(
                 item,
                 own.data_type().clone(),
@@ -26,7 +26,7 @@ pub(crate) fn nearest_type(
                 spelling,
             ));
         }
-        (Shape::Object(shapes), DataType::Struct(own), DataType::Struct(wanted)) => {
+        (InferredType::Object(shapes), DataType::Struct(own), DataType::Struct(wanted)) => {
             let fields = own.iter().zip(shapes.values()).map(|(field, shape)| {
                 let own = field.data_type().clone();
                 let nearest = match wanted.find(field.name()) {
@@ -37,12 +37,12 @@ pub(crate) fn nearest_type(
             });
             return DataType::Struct(fields.collect());
         }
-        (Shape::Unknown, ..) | (_, _, DataType::Utf8) => true,
-        (Shape::Cells(profile), ..) if !profile.has_values() => true,
-        (Shape::Cells(profile), DataType::Int64, DataType::Float64) => {
+        (InferredType::Unknown, ..) | (_, _, DataType::Utf8) => true,
+        (InferredType::Cells(profile), ..) if !profile.has_values() => true,
+        (InferredType::Cells(profile), DataType::Int64, DataType::Float64) => {
             allows_fractions(profile, spelling)
         }
-        (Shape::Numbers { double, .. }, _, DataType::Float64) => *double,
+        (InferredType::Numbers { double, .. }, _, DataType::Float64) => *double,
         // These are parsed exactly, or refused.
         (_, DataType::Int64, DataType::Int32) => true,
         (_, DataType::Int64 | DataType::Float64, DataType::Decimal128(..)) => true,

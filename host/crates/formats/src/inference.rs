@@ -10,7 +10,7 @@ use indexmap::IndexMap;
 use serde_json::{Value as Json, json};
 
 use crate::expected::nearest_type;
-use crate::shape::{MOST_FIELDS, Shape};
+use crate::inferred_type::{InferredType, MOST_FIELDS};
 use crate::{Error, Options};
 
 /// About how many of a column's cells are numbers or dates, and how many are words.
@@ -40,7 +40,7 @@ impl Mixture {
 /// What some records show of their columns.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
-    pub(crate) columns: IndexMap<String, Shape>,
+    pub(crate) columns: IndexMap<String, InferredType>,
     /// Whether the columns come from a header, so that every record has them all and letter case may vary.
     pub(crate) from_header: bool,
     /// The columns whose header cell is empty.
@@ -182,7 +182,8 @@ impl Survey {
             .columns
             .iter()
             .filter(|(name, _)| options.declared.fields.find(name).is_none());
-        options.infers_types() && undeclared.any(|(_, shape)| matches!(shape, Shape::Cells(_)))
+        options.infers_types()
+            && undeclared.any(|(_, shape)| matches!(shape, InferredType::Cells(_)))
     }
 
     /// Adds what `later` records show.
@@ -217,7 +218,13 @@ impl Survey {
         self.unnamed.extend(later.unnamed);
         self.delimiters.extend(later.delimiters);
         self.notices.extend(later.notices);
-        if self.columns.values().map(Shape::fields).sum::<usize>() > MOST_FIELDS {
+        if self
+            .columns
+            .values()
+            .map(InferredType::fields)
+            .sum::<usize>()
+            > MOST_FIELDS
+        {
             let advice = "if an object's keys are data, declare it as a map in `output_schema`";
             return Err(Error::new(format!(
                 "it has more than {MOST_FIELDS} different fields; {advice}"
@@ -228,7 +235,7 @@ impl Survey {
 
     fn profiles(&self) -> impl Iterator<Item = &Profile> {
         self.columns.values().filter_map(|shape| {
-            if let Shape::Cells(profile) = shape {
+            if let InferredType::Cells(profile) = shape {
                 Some(profile)
             } else {
                 None
@@ -368,9 +375,9 @@ impl Survey {
     }
 }
 
-fn profile_of(shape: &Shape) -> Option<&Profile> {
+fn profile_of(shape: &InferredType) -> Option<&Profile> {
     match shape {
-        Shape::Cells(profile) => Some(profile),
+        InferredType::Cells(profile) => Some(profile),
         _ => None,
     }
 }

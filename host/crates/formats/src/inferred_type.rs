@@ -5,12 +5,11 @@ use airlock_values::Profile;
 use arrow::datatypes::{DataType, Field};
 use indexmap::IndexMap;
 
-
 /// Fields in a survey, nested ones included.
 pub(crate) const MOST_FIELDS: usize = 4_096;
 
 #[derive(Clone, Debug, Default)]
-pub(crate) enum Shape {
+pub(crate) enum InferredType {
     /// Only nulls so far.
     #[default]
     Unknown,
@@ -22,13 +21,13 @@ pub(crate) enum Shape {
         long: bool,
         double: bool,
     },
-    List(Box<Shape>),
-    Object(IndexMap<String, Shape>),
+    List(Box<InferredType>),
+    Object(IndexMap<String, InferredType>),
 }
 
-impl Shape {
+impl InferredType {
     /// Values of different kinds are kept as text.
-    pub(crate) fn merge(&mut self, other: Shape) {
+    pub(crate) fn merge(&mut self, other: InferredType) {
         match (&mut *self, other) {
             (_, Self::Unknown) => {}
             (Self::Unknown, other) => *self = other,

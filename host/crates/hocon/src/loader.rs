@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::origin::Source;
 use crate::parser::{Include, Parser, Position, scalar};
 use crate::resolver::Resolver;
-use crate::syntax::{Members, Node, Shape, extend};
+use crate::syntax::{Members, Node, Syntax, extend};
 use crate::{Fault, Kind, Origin, Surroundings, Unconfined, Value, properties};
 
 /// The size of a file and all that it includes.
@@ -138,7 +138,7 @@ impl<'a> Loader<'a> {
     fn resolve(&self, node: &Node, notices: Vec<String>) -> Result<Document, Fault> {
         let mut resolver = Resolver::new(self.surroundings);
         let mut profiles = Vec::new();
-        let root = if let Shape::Object(members) = &node.shape {
+        let root = if let Syntax::Object(members) = &node.shape {
             resolver.lay(members);
             if let Some((section, name)) = self.profile {
                 profiles = resolver.lay_section(section, name)?;
@@ -175,7 +175,7 @@ fn source(path: &Path, text: &str) -> Arc<Source> {
 
 fn into_members(node: Rc<Node>) -> Option<Members> {
     match Rc::into_inner(node)?.shape {
-        Shape::Object(members) => Some(members),
+        Syntax::Object(members) => Some(members),
         _ => None,
     }
 }
@@ -245,7 +245,7 @@ impl Files<'_> {
             .is_some_and(|extension| extension == "properties")
         {
             return Ok(Node::new(
-                Shape::Object(properties::parse(source)?),
+                Syntax::Object(properties::parse(source)?),
                 &Origin::new(source, 0, 0),
             ));
         }

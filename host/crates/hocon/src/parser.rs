@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use crate::lexer::{Lexer, Token, is_number};
 use crate::origin::Source;
-use crate::syntax::{MAX_DEPTH, Members, Node, Shape, Substitution, define, extend};
+use crate::syntax::{MAX_DEPTH, Members, Node, Substitution, Syntax, define, extend};
 use crate::{Fault, Kind, Origin};
 
 /// An `include` statement.
@@ -67,7 +67,7 @@ impl<'a> Parser<'a> {
         let root = match self.token {
             Token::Mark('{') => self.object()?,
             Token::Mark('[') => self.list()?,
-            _ => Node::new(Shape::Object(self.members(None)?), &start),
+            _ => Node::new(Syntax::Object(self.members(None)?), &start),
         };
         self.skip_lines()?;
         if self.token == Token::End {
@@ -152,7 +152,7 @@ impl<'a> Parser<'a> {
     fn object(&mut self) -> Result<Rc<Node>, Fault> {
         let open = self.advance()?;
         Ok(Node::new(
-            Shape::Object(self.members(Some(('}', &open)))?),
+            Syntax::Object(self.members(Some(('}', &open)))?),
             &open,
         ))
     }
@@ -172,7 +172,7 @@ impl<'a> Parser<'a> {
             parser.value().map(|item| items.push(item))
         })?;
         self.position.lists -= 1;
-        Ok(Node::new(Shape::List(items), &open))
+        Ok(Node::new(Syntax::List(items), &open))
     }
 
     fn member(&mut self, members: &mut Members) -> Result<(), Fault> {
@@ -221,10 +221,10 @@ impl<'a> Parser<'a> {
             appends: true,
         };
         let parts = vec![
-            Node::new(Shape::Substitution(earlier), key),
-            Node::new(Shape::List(vec![value]), key),
+            Node::new(Syntax::Substitution(earlier), key),
+            Node::new(Syntax::List(vec![value]), key),
         ];
-        Ok(Node::new(Shape::Concatenation(parts), key))
+        Ok(Node::new(Syntax::Concatenation(parts), key))
     }
 
     fn include(&mut self) -> Result<Members, Fault> {
@@ -324,21 +324,21 @@ impl<'a> Parser<'a> {
                 Token::Mark('{') => self.object()?,
                 Token::Mark('[') => self.list()?,
                 Token::Substitute { optional } => self.substitution(optional)?,
-                Token::Blank(text) => Node::new(Shape::Blank(text), &self.advance()?),
+                Token::Blank(text) => Node::new(Syntax::Blank(text), &self.advance()?),
                 Token::Quoted(text) => {
-                    Node::new(Shape::Scalar(Kind::String(text)), &self.advance()?)
+                    Node::new(Syntax::Scalar(Kind::String(text)), &self.advance()?)
                 }
-                Token::Unquoted(word) => Node::new(Shape::Scalar(scalar(&word)), &self.advance()?),
+                Token::Unquoted(word) => Node::new(Syntax::Scalar(scalar(&word)), &self.advance()?),
                 _ => break,
             });
         }
-        parts.pop_if(|part| matches!(part.shape, Shape::Blank(_)));
+        parts.pop_if(|part| matches!(part.shape, Syntax::Blank(_)));
         match parts.as_slice() {
             [] => Err(self.unexpected("a value")),
             [only] => Ok(Rc::clone(only)),
             [first, .., last] => {
                 let origin = first.origin.through(&last.origin);
-                Ok(Node::new(Shape::Concatenation(parts), &origin))
+                Ok(Node::new(Syntax::Concatenation(parts), &origin))
             }
         }
     }
@@ -359,6 +359,6 @@ impl<'a> Parser<'a> {
             optional,
             appends: false,
         };
-        Ok(Node::new(Shape::Substitution(substitution), &origin))
+        Ok(Node::new(Syntax::Substitution(substitution), &origin))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use crate::origin::Source;
-use crate::syntax::{MAX_DEPTH, Members, Node, Shape, define};
+use crate::syntax::{MAX_DEPTH, Members, Node, Syntax, define};
 use crate::{Fault, Kind, Origin};
 
 pub(crate) fn parse(source: &Arc<Source>) -> Result<Members, Fault> {
@@ -49,7 +49,7 @@ pub(crate) fn parse(source: &Arc<Source>) -> Result<Members, Fault> {
             &mut members,
             path,
             origin,
-            Node::new(Shape::Scalar(Kind::String(value.clone())), origin),
+            Node::new(Syntax::Scalar(Kind::String(value.clone())), origin),
         );
     }
     Ok(members)

@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 use indexmap::IndexMap;
 
-use crate::syntax::{MAX_DEPTH, Members, Node, Shape, Substitution};
+use crate::syntax::{MAX_DEPTH, Members, Node, Substitution, Syntax};
 use crate::{Entry, Fault, Kind, Object, Origin, Surroundings, Value};
 
 /// How many substitutions may wait on one another.
@@ -324,20 +324,20 @@ impl<'a> Resolver<'a> {
 
     fn node(&mut self, node: &Node) -> Result<Option<Shallow>, Fault> {
         let kind = match &node.shape {
-            Shape::Scalar(kind) => kind.clone(),
-            Shape::Blank(text) => Kind::String(text.clone()),
-            Shape::Object(members) => {
+            Syntax::Scalar(kind) => kind.clone(),
+            Syntax::Blank(text) => Kind::String(text.clone()),
+            Syntax::Object(members) => {
                 self.spend(members.len() * VALUE_COST, &node.origin)?;
                 return Ok(Some(Shallow::Object(
                     Rc::new(written(members)),
                     node.origin.clone(),
                 )));
             }
-            Shape::Substitution(substitution) => {
+            Syntax::Substitution(substitution) => {
                 return self.substitution(substitution, &node.origin);
             }
-            Shape::Concatenation(parts) => return self.concatenation(parts, &node.origin),
-            Shape::List(nodes) => {
+            Syntax::Concatenation(parts) => return self.concatenation(parts, &node.origin),
+            Syntax::List(nodes) => {
                 let items = nodes
                     .iter()
                     .map(|item| self.chained(&node.origin, |this| this.value(item)));
@@ -442,7 +442,7 @@ impl<'a> Resolver<'a> {
         for node in nodes {
             parts.extend(
                 self.node(node)?
-                    .map(|part| (part, matches!(node.shape, Shape::Blank(_)))),
+                    .map(|part| (part, matches!(node.shape, Syntax::Blank(_)))),
             );
         }
         let is_text = |part: &Shallow| matches!(part, Shallow::Resolved(value) if !matches!(value.kind, Kind::List(_)));

@@ -10,11 +10,11 @@ use crate::{Kind, Origin};
 pub(crate) const MAX_DEPTH: usize = 100;
 
 pub(crate) struct Node {
-    pub(crate) shape: Shape,
+    pub(crate) shape: Syntax,
     pub(crate) origin: Origin,
 }
 
-pub(crate) enum Shape {
+pub(crate) enum Syntax {
     Scalar(Kind),
     /// Blanks between the parts of a concatenation: they count between texts only.
     Blank(String),
@@ -42,7 +42,7 @@ pub(crate) struct Member {
 }
 
 impl Node {
-    pub(crate) fn new(shape: Shape, origin: &Origin) -> Rc<Self> {
+    pub(crate) fn new(shape: Syntax, origin: &Origin) -> Rc<Self> {
         Rc::new(Self {
             shape,
             origin: origin.clone(),
@@ -60,7 +60,7 @@ pub(crate) fn define(members: &mut Members, path: &[String], key: &Origin, value
     let value = if rest.is_empty() {
         value
     } else {
-        Node::new(Shape::Object(inner), key)
+        Node::new(Syntax::Object(inner), key)
     };
     extend(
         members,
@@ -93,7 +93,7 @@ pub(crate) fn extend(members: &mut Members, later: Members) {
                 earlier,
                 Rc::get_mut(&mut definition).map(|node| &mut node.shape),
             ) {
-                (Some(Shape::Object(earlier)), Some(Shape::Object(later))) => {
+                (Some(Syntax::Object(earlier)), Some(Syntax::Object(later))) => {
                     extend(earlier, std::mem::take(later))
                 }
                 _ => member.definitions.push(definition),

@@ -33,7 +33,7 @@ use crate::scan::Scan;
 use crate::snapshot::{Removal, next_snapshot};
 use crate::{STAMP, layout};
 
-pub(crate) struct Table {
+pub(crate) struct TargetTable {
     pub(crate) catalog: Arc<dyn Catalog>,
     pub(crate) ident: TableIdent,
     pub(crate) files: Files,
@@ -63,7 +63,7 @@ fn is_partitioned_by_value(table: &TableMetadata) -> bool {
 }
 
 struct Pending {
-    table: Table,
+    table: TargetTable,
     input: Schema,
     /// What the table is made as, if it is still not there.
     draft: Option<Version>,
@@ -73,7 +73,7 @@ struct Pending {
     stamp: Stamp,
 }
 
-impl Table {
+impl TargetTable {
     fn after(&self, version: &Version, input: &Schema) -> Result<TableMetadataBuilder> {
         self.target.check_absent(version.file.is_some())?;
         layout::after(
@@ -191,7 +191,7 @@ impl Pending {
         now: &TableMetadata,
         workspace: Workspace,
     ) -> Result<Effect> {
-        let Table { ident, files, .. } = &self.table;
+        let TargetTable { ident, files, .. } = &self.table;
         let mut scan = Scan::new(
             &ident.to_string(),
             now,
@@ -267,7 +267,7 @@ impl Pending {
 
     /// The summary, or none if another writer came first.
     async fn attempt(&self) -> Result<Option<String>> {
-        let Table {
+        let TargetTable {
             catalog,
             ident,
             files,

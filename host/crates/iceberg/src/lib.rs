@@ -190,7 +190,7 @@ impl TableCatalog for Iceberg {
         let files = Files::new(&self.storage, Access::Write);
         let catalog = Arc::clone(&self.catalog);
         let ident = self.ident(name)?;
-        let table = commit::Table {
+        let table = commit::TargetTable {
             catalog,
             ident,
             files,

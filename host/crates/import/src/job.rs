@@ -1,6 +1,5 @@
 //! One job as three components.
 
-use airlock_text::quoted;
 use serde_json::{Map, Value as Json, json};
 
 use crate::error::Reason;

@@ -17,7 +17,7 @@ use tokio::sync::mpsc::Sender;
 use crate::clock::Clock;
 use crate::ipc::{Columns, Decoder, Layout, layout_of};
 use crate::limiter::Charge;
-use crate::output_plan::{OutputPlan, Place};
+use crate::output_plan::{ColumnSource, OutputPlan};
 use crate::weight::weight;
 use crate::{Error, Kind, MemoryPool, Shape, cut};
 
@@ -265,8 +265,8 @@ impl Call {
             return Ok(());
         }
         let output = self.plan.places.iter().map(|place| match place {
-            Place::Made(index) => Arc::clone(&made[*index]),
-            Place::Carried(index) => Arc::clone(&carried[index]),
+            ColumnSource::Made(index) => Arc::clone(&made[*index]),
+            ColumnSource::Carried(index) => Arc::clone(&carried[index]),
         });
         self.pass_on(output.collect(), parents.len()).await
     }
@@ -317,7 +317,7 @@ impl Call {
         };
         let mut columns = BTreeMap::new();
         for place in &self.plan.places {
-            if let Place::Carried(index) = place {
+            if let ColumnSource::Carried(index) = place {
                 columns.insert(*index, Arc::clone(input.column(*index)));
             }
         }

@@ -18,7 +18,7 @@ pub(crate) struct OutputPlan {
     /// The columns that the guest emits.
     pub(crate) makes: Fields,
     /// Where each column of `emitted` comes from.
-    pub(crate) places: Vec<Place>,
+    pub(crate) places: Vec<ColumnSource>,
     pub(crate) emitted: SchemaRef,
     /// The bytes that all instances of the component have emitted.
     pub(crate) total_output: Arc<AtomicU64>,
@@ -55,7 +55,7 @@ pub enum Shape {
 
 /// Where an output column comes from.
 #[derive(Clone, Copy)]
-pub(crate) enum Place {
+pub(crate) enum ColumnSource {
     Made(usize),
     Carried(usize),
 }

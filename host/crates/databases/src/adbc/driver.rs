@@ -15,7 +15,7 @@ use airlock_pipeline::Access;
 use parking_lot::Mutex;
 
 use super::libraries::load_python_for;
-use super::place::{Place, sqlite_uri};
+use super::place::{DatabaseLocation, sqlite_uri};
 use super::{execute, failure};
 use crate::{Database, Dialect};
 
@@ -49,7 +49,7 @@ pub struct Adbc {
     /// Whether DuckDB's SQL is kept from other files and from the network.
     pub confined: bool,
     /// None unless it is DuckDB or SQLite.
-    place: Option<Place>,
+    place: Option<DatabaseLocation>,
     is_source: bool,
     shared: Arc<OnceLock<Arc<Mutex<Shared>>>>,
 }
@@ -62,9 +62,10 @@ impl Adbc {
             let path = options.remove("path");
             let uri = options.remove("uri");
             let text = path.or(uri);
-            let found = Place::parse(text.as_deref().unwrap_or_default(), dialect, folder);
+            let found =
+                DatabaseLocation::parse(text.as_deref().unwrap_or_default(), dialect, folder);
             let spelled = match &found {
-                Place::File { path, .. } => Some(path.display().to_string()),
+                DatabaseLocation::File { path, .. } => Some(path.display().to_string()),
                 _ => text,
             };
             options.extend(spelled.map(|text| (key.into(), text)));
@@ -106,18 +107,18 @@ impl Adbc {
 
     /// Whether its rows would be gone with the process.
     pub fn is_in_memory(&self) -> bool {
-        self.place == Some(Place::Memory)
+        self.place == Some(DatabaseLocation::Memory)
     }
 
     /// Whether it is a DuckDB or SQLite database in a place that only its driver can make out.
     pub fn is_elsewhere(&self) -> bool {
-        self.place == Some(Place::Elsewhere)
+        self.place == Some(DatabaseLocation::Elsewhere)
     }
 
     /// Its file, if it is one on this machine.
     pub fn file(&self) -> Option<PathBuf> {
         match &self.place {
-            Some(Place::File { path, .. }) => Some(path.clone()),
+            Some(DatabaseLocation::File { path, .. }) => Some(path.clone()),
             _ => None,
         }
     }
@@ -159,7 +160,7 @@ impl Adbc {
     /// The options as the driver gets them.
     fn driver_options(&self, is_read_only: bool) -> Options {
         let mut options = self.options.clone();
-        let Some(Place::File { path, parameters }) = &self.place else {
+        let Some(DatabaseLocation::File { path, parameters }) = &self.place else {
             return options;
         };
         if self.dialect == Dialect::Sqlite {

@@ -11,7 +11,7 @@ const SPECIAL_IN_URI: &AsciiSet = &CONTROLS.add(b'%').add(b'?').add(b'#');
 
 /// Where such a database is.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Place {
+pub(super) enum DatabaseLocation {
     /// In a file. The driver is given this real path and never the user's spelling, so it cannot
     /// take that for another file than the one that was checked.
     File {
@@ -24,7 +24,7 @@ pub(super) enum Place {
     Elsewhere,
 }
 
-impl Place {
+impl DatabaseLocation {
     /// A plain path starts at `folder`. One with a prefix starts where the driver would start it.
     pub(super) fn parse(text: &str, dialect: Dialect, folder: &Path) -> Self {
         if text.is_empty() || text.starts_with(":memory:") {
@@ -90,12 +90,12 @@ pub(super) fn sqlite_uri(path: &Path, parameters: &[String], is_read_only: bool)
 mod tests {
     use super::*;
 
-    fn place(text: &str, dialect: Dialect) -> Place {
-        Place::parse(text, dialect, Path::new("/no/folder"))
+    fn place(text: &str, dialect: Dialect) -> DatabaseLocation {
+        DatabaseLocation::parse(text, dialect, Path::new("/no/folder"))
     }
 
-    fn file(path: &str, parameters: &[&str]) -> Place {
-        Place::File {
+    fn file(path: &str, parameters: &[&str]) -> DatabaseLocation {
+        DatabaseLocation::File {
             path: path.into(),
             parameters: parameters.iter().map(ToString::to_string).collect(),
         }
@@ -128,7 +128,7 @@ mod tests {
     #[test]
     fn what_is_no_file_is_told_apart() {
         for text in ["", ":memory:", "file::memory:", "file:a?mode=memory"] {
-            assert_eq!(place(text, Dialect::Sqlite), Place::Memory);
+            assert_eq!(place(text, Dialect::Sqlite), DatabaseLocation::Memory);
         }
         for text in [
             "md:a",
@@ -137,7 +137,7 @@ mod tests {
             "file://far/a",
             "file:/a%00",
         ] {
-            assert_eq!(place(text, Dialect::DuckDb), Place::Elsewhere);
+            assert_eq!(place(text, Dialect::DuckDb), DatabaseLocation::Elsewhere);
         }
     }
 }

@@ -6,8 +6,8 @@ use arrow::datatypes::DataType;
 use super::disguises;
 use super::header::Header;
 use crate::guesses::is_value;
-use crate::shape::Shape;
-use crate::survey::Mixture;
+use crate::inference::Mixture;
+use crate::inferred_type::InferredType;
 use crate::{Options, Survey, fractions};
 
 /// Rows whose columns are surveyed one after another, while they are in the processor's cache.
@@ -61,7 +61,9 @@ pub(crate) fn survey<'a>(
             }
         };
         survey.mixtures.insert(name.clone(), mixture);
-        survey.columns.insert(name.clone(), Shape::Cells(profile));
+        survey
+            .columns
+            .insert(name.clone(), InferredType::Cells(profile));
     }
     survey
 }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::dialect::{Dialect, Misplaced, line_length};
 use super::records::Records;
 use crate::guesses::{is_typed, is_value};
-use crate::survey::match_all;
+use crate::inference::match_all;
 use crate::{Options, Table};
 
 /// Records that are looked at, and how far down the header may be.

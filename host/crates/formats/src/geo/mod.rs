@@ -16,7 +16,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use self::error::FeatureError;
 pub use self::geopackage::read_geopackage;
 pub use self::shapefile::read_shapefile;
-use crate::shape::Shape;
+use crate::inferred_type::InferredType;
 use crate::well_known_text::{GEOMETRY, group};
 use crate::{CHUNK_BYTES, Chunk, Error, Survey, Table};
 
@@ -103,7 +103,7 @@ impl Chunk for Features {
         let columns = self
             .columns
             .iter()
-            .map(|(name, data_type)| (name.clone(), Shape::Typed(data_type.clone())))
+            .map(|(name, data_type)| (name.clone(), InferredType::Typed(data_type.clone())))
             .collect();
         Ok(Survey {
             columns,
@@ -118,7 +118,7 @@ impl Chunk for Features {
         let mut arrays = Vec::new();
         for field in columns.fields() {
             let names = self.columns.iter().map(|(name, _)| name.as_str());
-            let Some(index) = crate::survey::matching(field.name(), names) else {
+            let Some(index) = crate::inference::matching(field.name(), names) else {
                 arrays.push(new_null_array(field.data_type(), self.rows.len()));
                 continue;
             };

@@ -20,8 +20,8 @@ use self::lines::Lines;
 use self::scanner::Scanner;
 pub(crate) use self::tree::Json;
 use crate::broken::Breakage;
-use crate::shape::Shape;
-use crate::survey::Mixture;
+use crate::inference::Mixture;
+use crate::inferred_type::InferredType;
 use crate::text::{GUESSED_ENCODING, Text};
 use crate::{
     BrokenRecord, CHUNK_BYTES, Chunk, Chunks, Error, Options, Sorted, Survey, Table, chunks_from,
@@ -126,35 +126,39 @@ impl Part {
     }
 }
 
-fn observe(shape: &mut Shape, value: &Json<'_>) {
+fn observe(shape: &mut InferredType, value: &Json<'_>) {
     match (&mut *shape, value) {
-        (_, Json::Null) | (Shape::Typed(DataType::Utf8), _) => {}
-        (Shape::Unknown, Json::List(..)) => *shape = Shape::List(Box::default()),
-        (Shape::Unknown, Json::Object(..)) => *shape = Shape::Object(Default::default()),
-        (Shape::List(_), Json::List(..)) | (Shape::Object(_), Json::Object(..)) => {}
-        (_, Json::Boolean(_)) => shape.merge(Shape::Typed(DataType::Boolean)),
+        (_, Json::Null) | (InferredType::Typed(DataType::Utf8), _) => {}
+        (InferredType::Unknown, Json::List(..)) => *shape = InferredType::List(Box::default()),
+        (InferredType::Unknown, Json::Object(..)) => {
+            *shape = InferredType::Object(Default::default())
+        }
+        (InferredType::List(_), Json::List(..)) | (InferredType::Object(_), Json::Object(..)) => {}
+        (_, Json::Boolean(_)) => shape.merge(InferredType::Typed(DataType::Boolean)),
         (_, Json::Number(text)) => {
             let exact = if text.contains(['.', 'e', 'E']) {
                 airlock_values::fits_double(text)
             } else {
                 text.parse().is_ok_and(|n: i64| n.unsigned_abs() <= 1 << 53)
             };
-            shape.merge(Shape::Numbers {
+            shape.merge(InferredType::Numbers {
                 long: text.parse::<i64>().is_ok(),
                 double: exact,
             });
         }
-        _ => *shape = Shape::Typed(DataType::Utf8),
+        _ => *shape = InferredType::Typed(DataType::Utf8),
     }
     match (shape, value) {
-        (Shape::List(item), Json::List(items, _)) => {
+        (InferredType::List(item), Json::List(items, _)) => {
             items.iter().for_each(|value| observe(item, value))
         }
-        (Shape::Object(fields), Json::Object(members, _)) => {
+        (InferredType::Object(fields), Json::Object(members, _)) => {
             for (name, value) in members {
-                let index = fields
-                    .get_index_of(name.as_ref())
-                    .unwrap_or_else(|| fields.insert_full(name.to_string(), Shape::Unknown).0);
+                let index = fields.get_index_of(name.as_ref()).unwrap_or_else(|| {
+                    fields
+                        .insert_full(name.to_string(), InferredType::Unknown)
+                        .0
+                });
                 observe(&mut fields[index], value);
             }
         }
@@ -199,7 +203,7 @@ impl Chunk for Part {
                     .unwrap_or_else(|| {
                         survey
                             .columns
-                            .insert_full(name.to_string(), Shape::Unknown)
+                            .insert_full(name.to_string(), InferredType::Unknown)
                             .0
                     });
                 if number < NOTICED_RECORDS && self.options.declared.fields.find(&name).is_some() {

@@ -9,7 +9,7 @@ pub(super) const LONGEST_RECORD: usize = 256 << 20;
 const MOST_DEPTH: usize = 32;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Place {
+enum ScanState {
     Top,
     /// In an array of records that was opened on this line; and whether one has been read.
     InArray(u64, bool),
@@ -20,7 +20,7 @@ enum Place {
 pub(super) struct Scanner<R> {
     pub(super) text: R,
     features: bool,
-    place: Place,
+    place: ScanState,
     /// Whether the array is a feature collection's.
     in_collection: bool,
     line: u64,
@@ -32,7 +32,7 @@ impl<R: BufRead> Scanner<R> {
         Self {
             text,
             features,
-            place: Place::Top,
+            place: ScanState::Top,
             in_collection: false,
             line: 1,
             after_return: false,
@@ -73,34 +73,36 @@ impl<R: BufRead> Scanner<R> {
     pub(super) fn record(&mut self, out: &mut Vec<u8>) -> Result<Option<u64>, Error> {
         loop {
             match (self.place, self.peek()?) {
-                (Place::Top, None) => return Ok(None),
-                (Place::InArray(line, _), None) => {
+                (ScanState::Top, None) => return Ok(None),
+                (ScanState::InArray(line, _), None) => {
                     return Err(Error::at(
                         line,
                         "this array is never closed; is the file cut short?",
                     ));
                 }
-                (Place::Top, Some(b',')) => self.text.consume(1),
-                (Place::Top, Some(b'[')) => self.enter(Place::InArray(self.line, false)),
-                (Place::InArray(..), Some(b']')) => self.enter(if self.in_collection {
-                    Place::InObject
+                (ScanState::Top, Some(b',')) => self.text.consume(1),
+                (ScanState::Top, Some(b'[')) => self.enter(ScanState::InArray(self.line, false)),
+                (ScanState::InArray(..), Some(b']')) => self.enter(if self.in_collection {
+                    ScanState::InObject
                 } else {
-                    Place::Top
+                    ScanState::Top
                 }),
-                (Place::InArray(line, true), Some(b',')) => self.enter(Place::InArray(line, false)),
-                (Place::InArray(_, true), _) => {
+                (ScanState::InArray(line, true), Some(b',')) => {
+                    self.enter(ScanState::InArray(line, false))
+                }
+                (ScanState::InArray(_, true), _) => {
                     return Err(Error::at(
                         self.line,
                         "a comma is missing between two records",
                     ));
                 }
-                (Place::InArray(line, false), _) => {
-                    self.place = Place::InArray(line, true);
+                (ScanState::InArray(line, false), _) => {
+                    self.place = ScanState::InArray(line, true);
                     return self.value(out).map(Some);
                 }
-                (Place::Top, Some(b'{')) if self.features => self.enter(Place::InObject),
-                (Place::Top, _) => return self.value(out).map(Some),
-                (Place::InObject, _) => {
+                (ScanState::Top, Some(b'{')) if self.features => self.enter(ScanState::InObject),
+                (ScanState::Top, _) => return self.value(out).map(Some),
+                (ScanState::InObject, _) => {
                     let line = self.line;
                     if self.members(out)? {
                         return Ok(Some(line));
@@ -110,7 +112,7 @@ impl<R: BufRead> Scanner<R> {
         }
     }
 
-    fn enter(&mut self, place: Place) {
+    fn enter(&mut self, place: ScanState) {
         self.text.consume(1);
         self.place = place;
     }
@@ -127,14 +129,14 @@ impl<R: BufRead> Scanner<R> {
             if !self.eat(b':')? || object.len() > LONGEST_RECORD {
                 return Err(Error::at(self.line, "this is not a GeoJSON object"));
             } else if &object[start..] == b"\"features\"" && self.eat(b'[')? {
-                self.place = Place::InArray(self.line, false);
+                self.place = ScanState::InArray(self.line, false);
                 self.in_collection = true;
                 return Ok(false);
             }
             object.push(b':');
             self.value(&mut object)?;
         }
-        self.place = Place::Top;
+        self.place = ScanState::Top;
         let is_record = !std::mem::take(&mut self.in_collection);
         out.extend(object.into_iter().chain([b'}']).filter(|_| is_record));
         Ok(is_record)

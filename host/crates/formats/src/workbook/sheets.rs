@@ -86,7 +86,7 @@ impl Workbook {
         }
         if let Some(wanted) = wanted {
             let names: Vec<&str> = sheets.iter().map(|sheet| sheet.name.as_str()).collect();
-            let named = crate::survey::matching(wanted, names.iter().copied());
+            let named = crate::inference::matching(wanted, names.iter().copied());
             let numbered = wanted
                 .parse::<usize>()
                 .ok()

@@ -8,7 +8,7 @@ use airlock_text::{did_you_mean, quoted};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 
 use super::answer::{Answer, Column};
-use super::{Place, Setup, Shape};
+use super::{ColumnSource, Setup, Shape};
 use crate::compact::bare;
 use crate::{Error, Kind, Manifest};
 
@@ -201,11 +201,11 @@ impl Binder<'_> {
         &self,
         answer: &Answer,
         makes: &Fields,
-    ) -> Result<(Vec<Place>, SchemaRef, Enforcer), Error> {
+    ) -> Result<(Vec<ColumnSource>, SchemaRef, Enforcer), Error> {
         let mut columns = self.carried_columns(answer, makes)?;
         // A made column takes the place of a carried one of its name.
         for (index, field) in makes.iter().enumerate() {
-            let made = (Place::Made(index), Arc::clone(field));
+            let made = (ColumnSource::Made(index), Arc::clone(field));
             match columns
                 .iter_mut()
                 .find(|(_, carried)| carried.name() == field.name())
@@ -220,10 +220,10 @@ impl Binder<'_> {
         // What a guest makes may hold nulls until the output's contract has looked at it.
         let mut emitted = Vec::new();
         for (place, field) in &columns {
-            let is_nullable = field.is_nullable() || matches!(place, Place::Made(_));
+            let is_nullable = field.is_nullable() || matches!(place, ColumnSource::Made(_));
             emitted.push(field.as_ref().clone().with_nullable(is_nullable));
         }
-        let (places, fields): (Vec<Place>, Vec<FieldRef>) = columns.into_iter().unzip();
+        let (places, fields): (Vec<ColumnSource>, Vec<FieldRef>) = columns.into_iter().unzip();
         let contract = self.output_contract(answer.shape)?;
         let output = contract.bind(&Schema::new(fields), self.setup.zone);
         let output = output.map_err(mismatch("output"))?;
@@ -235,7 +235,7 @@ impl Binder<'_> {
         &self,
         answer: &Answer,
         makes: &Fields,
-    ) -> Result<Vec<(Place, FieldRef)>, Error> {
+    ) -> Result<Vec<(ColumnSource, FieldRef)>, Error> {
         let Some(input) = self
             .setup
             .inputs
@@ -253,7 +253,7 @@ impl Binder<'_> {
         let mut carried = Vec::new();
         for (index, field) in input.fields().iter().enumerate() {
             if !answer.drops.contains(field.name()) {
-                carried.push((Place::Carried(index), Arc::clone(field)));
+                carried.push((ColumnSource::Carried(index), Arc::clone(field)));
             }
         }
         Ok(carried)

@@ -17,7 +17,7 @@ use self::answer::Answer;
 use self::binding::{Binder, Reading};
 use crate::guest::{Guest, LIFECYCLE, Surroundings};
 use crate::input_file::describe_file;
-use crate::output_plan::{OutputPlan, Place, Shape};
+use crate::output_plan::{ColumnSource, OutputPlan, Shape};
 use crate::transcript::Transcript;
 use crate::{Error, Grants, InputFile, Kind, Limits, MemoryPool, Module, Unlimited, config};
 
@@ -73,7 +73,7 @@ pub struct Plan {
     input: Option<Enforcer>,
     pub(crate) reads: Vec<Reading>,
     pub(crate) makes: Fields,
-    pub(crate) places: Vec<Place>,
+    pub(crate) places: Vec<ColumnSource>,
     emitted: SchemaRef,
     output: Enforcer,
     transcript: Arc<Transcript>,

@@ -6,7 +6,7 @@ use airlock_contract::Enforcer;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 
 use super::binding::Reading;
-use super::{Place, Plan};
+use super::{ColumnSource, Plan};
 
 impl Plan {
     /// The columns that a batch of input number `input` must have, in their order.
@@ -44,9 +44,9 @@ impl Plan {
         let mut emitted = Vec::new();
         for (place, field) in self.places.iter().zip(self.emitted.fields()) {
             places.push(match place {
-                Place::Made(index) => Place::Made(*index),
-                Place::Carried(index) => match kept[0].binary_search(index) {
-                    Ok(new_index) => Place::Carried(new_index),
+                ColumnSource::Made(index) => ColumnSource::Made(*index),
+                ColumnSource::Carried(index) => match kept[0].binary_search(index) {
+                    Ok(new_index) => ColumnSource::Carried(new_index),
                     Err(_) => continue,
                 },
             });
@@ -77,7 +77,7 @@ impl Plan {
     /// The same plan, whose main input has one more column, which it carries. Both have it last.
     pub fn carrying(&self, field: FieldRef) -> Arc<Self> {
         let mut plan = self.clone();
-        let place = Place::Carried(self.batch_schemas[0].fields().len());
+        let place = ColumnSource::Carried(self.batch_schemas[0].fields().len());
         plan.places.push(place);
         plan.batch_schemas[0] = with_field(&self.batch_schemas[0], &field);
         plan.emitted = with_field(&self.emitted, &field);
@@ -97,7 +97,9 @@ impl Plan {
             }
             for place in &self.places {
                 match place {
-                    Place::Carried(index) if is_wanted(fields[*index].name()) => kept.push(*index),
+                    ColumnSource::Carried(index) if is_wanted(fields[*index].name()) => {
+                        kept.push(*index)
+                    }
                     _ => {}
                 }
             }
