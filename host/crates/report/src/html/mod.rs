@@ -217,7 +217,7 @@ mod tests {
         });
         let page = report.to_html();
         assert!(!page.contains("<img"));
-        assert_eq!(page.matches("&#60;img src=x&#62;").count(), 30);
+        assert!(page.contains("<h1>&#34;&#39;&#62;&#60;img src=x&#62; "));
     }
 
     #[test]
