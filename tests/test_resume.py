@@ -170,3 +170,39 @@ def test_a_source_with_a_retry_waits_for_a_late_file(project):
     project.write("late.part", "id\n7\n").rename(project / "late.csv")
     running.communicate()
     assert running.returncode == 0 and project.rows() == [{"id": 7}]
+
+
+def run_with_key(project, key, status=0, *flags):
+    project.run("--date", DAYS[0], "--idempotency-key", key, "--no-fail-fast", *flags, status=status)
+    return [appended(project)[name, DAYS[0]] for name in SINKS]
+
+
+def test_a_key_skips_only_what_was_committed_with_it(project):
+    define(project)
+    break_only(project, set())
+    project.run("--date", DAYS[0])
+    # `--resume` would take the earlier run's commits for its own, and do nothing.
+    break_only(project, {("b", DAYS[0])})
+    assert run_with_key(project, "first", 1) == [2, 1, 2]
+    break_only(project, set())
+    assert run_with_key(project, "first") == [2, 2, 2]
+    assert [project.report(name)["status"] for name in SINKS] == ["resumed", "success", "resumed"]
+    assert run_with_key(project, "first") == [2, 2, 2]
+    assert run_with_key(project, "second") == [3, 3, 3]
+
+
+def test_a_key_outlasts_a_refusal_and_a_run_of_other_sinks(project):
+    define(project)
+    break_only(project, set())
+    assert run_with_key(project, "task a", 0, "--select", "a") == [1, 0, 0]
+    assert run_with_key(project, "task b", 0, "--select", "b") == [1, 1, 0]
+    (project / "in.parquet").rename(project / "late.parquet")
+    assert run_with_key(project, "task a", 2, "--select", "a", "--select", "c") == [1, 1, 0]
+    (project / "late.parquet").rename(project / "in.parquet")
+    assert run_with_key(project, "task a", 0, "--select", "a") == [1, 1, 0]
+
+
+def test_a_key_needs_a_date(project):
+    define(project)
+    break_only(project, set())
+    assert "needs `--date`" in project.run("--idempotency-key", "k", status=2).err
