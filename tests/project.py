@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from deltalake import DeltaTable, QueryBuilder
 
 ROOT = Path(__file__).parent.parent
 HOST = Path(os.environ["HOST_BIN"]).absolute()
+PROGRAMS = Path(sys.executable).parent
 BUILD = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "airlock-build"
 
 
@@ -131,8 +133,8 @@ class Project:
         return in_any_order(delta(self / "warehouse" / name.replace(".", "/"), version).to_pylist())
 
     def shell(self, script):
-        """Runs commands from the docs, with `host` on the path."""
-        environment = os.environ | self.environment | {"PATH": f"{HOST.parent}:{os.environ['PATH']}"}
+        """Runs commands from the docs, with `host` and this Python on the path."""
+        environment = os.environ | self.environment | {"PATH": f"{HOST.parent}:{PROGRAMS}:{os.environ['PATH']}"}
         done = subprocess.run(["bash", "-ec", script], cwd=self.folder, env=environment, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
         return Ran(0, done.stdout, done.stderr)

@@ -1,12 +1,13 @@
 """What `host sql` answers beside queries."""
 
 import json
-import re
 import shutil
 import time
 from datetime import UTC, datetime
 
+import pyarrow as pa
 import pytest
+from manual import follow
 from project import ROOT, file_sink, query, source, table_sink
 
 
@@ -77,7 +78,14 @@ def test_the_manual_shows_real_output(project):
         ROOT / "pipelines/quickstart", project.folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("warehouse")
     )
     project.run()
-    examples = re.findall(r"^\$ (.*?)\n(.*?)(?=^\$ |^```)", (ROOT / "docs/sql.md").read_text(), re.S | re.M)
-    assert examples
-    for command, shown in examples:
-        assert project.shell(f"{command} 2>&1 || true").out == shown
+    follow(project, "docs/sql.md")
+
+
+def test_rows_as_an_arrow_stream(project):
+    written = pa.table({"n": [1, None], "tags": [["a"], []], "price": pa.array([1, 2], pa.decimal128(8, 2))})
+    project.write("in.parquet", written)
+    project.define(source("in.parquet"), table_sink("input"))
+    project.run()
+    for command in (["sql", "SELECT * FROM db.target"], ["preview", "pipeline.conf", "input"]):
+        stream = project.start(*command, "--format", "arrow", encoding=None).communicate()[0]
+        assert pa.ipc.open_stream(stream).read_all().to_pylist() == written.to_pylist()
