@@ -25,7 +25,7 @@ CHANGING = [
     (r"127\.0\.0\.1:\d+", "SERVER"),
     (r" +", " "),
 ]
-# What a first build prints depends on the machine's caches, and components that stream into one another end in any order.
+# What a first build prints depends on the machine's caches, and streaming components end in any order.
 NOISE = re.compile(r"^(setting up .*|\w+: \d+ rows? in TIME)\n", re.M)
 
 
