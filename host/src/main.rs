@@ -1,4 +1,5 @@
-//! The `host` command. It turns arguments into calls of the libraries, and their results into text and an exit status.
+//! The `host` command. It turns arguments into calls of the libraries, and their results into text
+//! and an exit status.
 
 mod arguments;
 mod commands;

@@ -20,7 +20,8 @@ use crate::arguments::RowFormat;
 /// Rows of one printed table. A longer result prints as several, so that it streams.
 const PAGE_ROWS: usize = 1_000;
 
-/// It ends the process quietly once the reader has gone, as `head` makes it do, and gives a terminal no escapes.
+/// It ends the process quietly once the reader has gone, as `head` makes it do, and gives a
+/// terminal no escapes.
 struct Output;
 
 impl Write for Output {

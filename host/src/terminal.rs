@@ -82,12 +82,14 @@ pub(crate) fn set_up(level: Level, format: LogFormat) {
         .with_target("airlock", level)
         .with_target("host", level)
         .with_target("airlock::progress", progress);
-    // As a filter of the layer's own, it would drop the next event after a library had asked whether it may log.
+    // As a filter of the layer's own, it would drop the next event after a library had asked
+    // whether it may log.
     tracing_subscriber::registry()
         .with(filter)
         .with(Log(format))
         .init();
-    // A library's panic on odd data becomes that component's failure, which is told once, as an error.
+    // A library's panic on odd data becomes that component's failure, which is told once, as an
+    // error.
     std::panic::set_hook(Box::new(|panic| {
         tracing::debug!(
             "a thread gave up: {}",

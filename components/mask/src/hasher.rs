@@ -1,4 +1,5 @@
-//! HMAC-SHA256 of four values at a time. WebAssembly lacks the processor's SHA instructions, but has vectors of four words.
+//! HMAC-SHA256 of four values at a time. WebAssembly lacks the processor's SHA instructions, but
+//! has vectors of four words.
 
 use std::array::from_fn;
 
@@ -14,7 +15,8 @@ const DIGITS: usize = 64;
 /// Each word of four digests.
 type State = [u32x4; 8];
 
-/// The first 32 bits of the fractions of the `power`th roots of the first `N` primes, as FIPS 180-4 defines its constants.
+/// The first 32 bits of the fractions of the `power`th roots of the first `N` primes, as FIPS 180-4
+/// defines its constants.
 const fn roots<const N: usize>(power: u32) -> [u32; N] {
     let mut roots = [0; N];
     let mut found = 0;
@@ -55,7 +57,8 @@ fn compress(state: &State, block: &[u32x4; 16]) -> State {
     let mut words = [u32x4::ZERO; 64];
     words[..16].copy_from_slice(block);
     let mut working = *state;
-    // Written out, the rounds rename the eight words instead of moving them, and the loop has no time limit to check.
+    // Written out, the rounds rename the eight words instead of moving them, and the loop has no
+    // time limit to check.
     macro_rules! rounds {
         ($($eights:literal)*) => {$(rounds!(@ $eights 0 1 2 3 4 5 6 7);)*};
         (@ $eights:literal $($ones:literal)*) => {$(round(&mut working, &mut words, $eights + $ones);)*};
@@ -125,12 +128,14 @@ fn finish(mut state: State, before: usize, messages: [&[u8]; LANES]) -> State {
     state
 }
 
-/// The four lower-case hexadecimal digits of each of `halves`, which have 16 bits, the first lowest.
+/// The four lower-case hexadecimal digits of each of `halves`, which have 16 bits, the first
+/// lowest.
 #[inline(always)]
 fn digits_of(halves: u32x4) -> u32x4 {
     let bytes = ((halves >> 8u32) | (halves << 16u32)) & u32x4::splat(0x00ff_00ff);
     let values = ((bytes >> 4u32) | (bytes << 8u32)) & u32x4::splat(0x0f0f_0f0f);
-    // The fifth bit of each byte, if its value is ten or more. Letters start 39 after the digits end.
+    // The fifth bit of each byte, if its value is ten or more. Letters start 39 after the digits
+    // end.
     let is_letter = (values + u32x4::splat(0x0606_0606)) & u32x4::splat(0x1010_1010);
     let gaps = ((is_letter << 2u32) - (is_letter >> 4u32)) & u32x4::splat(0x2727_2727);
     values + gaps + u32x4::splat(0x3030_3030)

@@ -110,7 +110,8 @@ impl ReadFixedWidth {
         self.columns.iter().map(reading).collect()
     }
 
-    /// The trimmed cells of a line. A short line's last cells are blank, as editors strip trailing spaces.
+    /// The trimmed cells of a line. A short line's last cells are blank, as editors strip trailing
+    /// spaces.
     fn cells<'a>(&self, number: usize, mut rest: &'a str) -> Result<Vec<&'a str>> {
         let fault = |what: String| Err(Error::new(format!("line {number} {what}")));
         if rest.trim_end().contains('\t') {

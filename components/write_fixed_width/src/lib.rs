@@ -26,7 +26,8 @@ struct Column {
     width: std::num::NonZeroU16,
 }
 
-/// The text that `std:read_fixed_width` reads back as the same value; none for a date outside the calendar.
+/// The text that `std:read_fixed_width` reads back as the same value; none for a date outside the
+/// calendar.
 fn text(array: &ArrayRef, row: usize) -> Option<String> {
     Some(match array.data_type() {
         DataType::Null => String::new(),

@@ -1,4 +1,5 @@
-//! Generated from the WIT. The imports are generated once and each export on its own, so that the worlds share them.
+//! Generated from the WIT. The imports are generated once and each export on its own, so that the
+//! worlds share them.
 #![allow(
     missing_docs,
     unreachable_pub,

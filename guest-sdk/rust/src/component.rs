@@ -1,4 +1,5 @@
-//! The four kinds of component. `plan` runs at validation, on an instance of its own that sees no secrets and no data.
+//! The four kinds of component. `plan` runs at validation, on an instance of its own that sees no
+//! secrets and no data.
 
 use arrow_array::RecordBatch;
 

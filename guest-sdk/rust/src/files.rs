@@ -4,7 +4,8 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use serde::Deserialize;
 
-/// A source's file. Each read crosses the sandbox's wall, so wrap it in a `BufReader` of 64 KiB or more.
+/// A source's file. Each read crosses the sandbox's wall, so wrap it in a `BufReader` of 64 KiB or
+/// more.
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct File {
     name: String,
@@ -64,7 +65,8 @@ impl Seek for File {
     }
 }
 
-/// A sink's file, buffered. It takes the place of the file at `config.path` only if the run succeeds.
+/// A sink's file, buffered. It takes the place of the file at `config.path` only if the run
+/// succeeds.
 #[derive(Debug, Default)]
 pub struct Target {
     pub(crate) pending: Vec<u8>,

@@ -53,7 +53,8 @@ pub struct Response {
     pub body: Vec<u8>,
 }
 
-/// Calls an origin in `grants.http`. Needs [`crate::Power::Http`]. The error, that the server was not reached, is retryable.
+/// Calls an origin in `grants.http`. Needs [`crate::Power::Http`]. The error, that the server was
+/// not reached, is retryable.
 pub fn fetch(request: Request) -> Result<Response> {
     #[cfg(target_family = "wasm")]
     {
@@ -84,7 +85,8 @@ pub fn fetch(request: Request) -> Result<Response> {
     )))
 }
 
-/// A file that the component carries: one under `files` in `component.conf`, by its path in the project's folder.
+/// A file that the component carries: one under `files` in `component.conf`, by its path in the
+/// project's folder.
 pub fn read_file(path: &str) -> Result<Vec<u8>> {
     #[cfg(target_family = "wasm")]
     let bytes = crate::bindings::files::read(path);

@@ -1,8 +1,8 @@
 //! Write Airlock components in Rust.
 //!
-//! A component is a struct that deserializes from its `config`, and implements [`Transformation`], [`Source`],
-//! [`Sink`] or [`Hook`]. Its [`Plan`] says which columns it reads and makes. An `export_…!` macro turns it into a
-//! WebAssembly component, and [`testing`] runs it natively.
+//! A component is a struct that deserializes from its `config`, and implements [`Transformation`],
+//! [`Source`], [`Sink`] or [`Hook`]. Its [`Plan`] says which columns it reads and makes. An
+//! `export_…!` macro turns it into a WebAssembly component, and [`testing`] runs it natively.
 //!
 //! ```
 //! use airlock_guest::prelude::*;

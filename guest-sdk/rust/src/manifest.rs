@@ -78,7 +78,8 @@ impl Manifest {
         }
     }
 
-    /// Adds a test case that travels with the component, in the form of `tests.conf`; `host component vet` runs it.
+    /// Adds a test case that travels with the component, in the form of `tests.conf`;
+    /// `host component vet` runs it.
     pub fn example(mut self, case: Value) -> Self {
         self.examples.push(case);
         self

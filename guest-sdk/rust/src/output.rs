@@ -25,12 +25,14 @@ impl Output {
         }
     }
 
-    /// Hands over the columns of the plan, in its order, for the next rows. They are copied out at once.
+    /// Hands over the columns of the plan, in its order, for the next rows. They are copied out at
+    /// once.
     pub fn emit(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
         self.emit_rows(columns, &[])
     }
 
-    /// In a [`crate::Plan::rows`] plan: `parents` has the index of each row's input row in the current batch.
+    /// In a [`crate::Plan::rows`] plan: `parents` has the index of each row's input row in the
+    /// current batch.
     pub fn emit_rows(&mut self, columns: Vec<ArrayRef>, parents: &[u32]) -> Result<()> {
         if columns.len() != self.names.len() {
             return Err(Error::new(format!(
@@ -56,7 +58,8 @@ impl Output {
 
     /// Sets a row of the current batch aside; call it before emitting that row.
     ///
-    /// In a [`crate::Plan::columns`] plan, still emit a value for it, null say: the host leaves it out.
+    /// In a [`crate::Plan::columns`] plan, still emit a value for it, null say: the host leaves it
+    /// out.
     pub fn reject(&mut self, row: usize, reason: impl std::fmt::Display) {
         #[cfg(target_family = "wasm")]
         crate::bindings::api::rows::reject(row as u32, &reason.to_string());

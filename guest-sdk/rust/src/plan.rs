@@ -83,7 +83,8 @@ impl From<Field> for Column {
     }
 }
 
-/// What a component reads and makes, and how it may be run. Unless told otherwise it is stateless: an instance a core.
+/// What a component reads and makes, and how it may be run. Unless told otherwise it is stateless:
+/// an instance a core.
 #[derive(Clone, Debug, Default, Serialize)]
 #[must_use]
 pub struct Plan {
@@ -108,12 +109,14 @@ impl Plan {
         }
     }
 
-    /// One row out for each row in. Columns that it makes are added or replace their namesakes; the host carries the rest.
+    /// One row out for each row in. Columns that it makes are added or replace their namesakes; the
+    /// host carries the rest.
     pub fn columns() -> Self {
         Self::shaped("columns")
     }
 
-    /// Any number of rows out for each row in, with [`crate::Output::emit_rows`]; the host carries the other columns.
+    /// Any number of rows out for each row in, with [`crate::Output::emit_rows`]; the host carries
+    /// the other columns.
     pub fn rows() -> Self {
         Self::shaped("rows")
     }
@@ -203,7 +206,8 @@ impl Plan {
         }
     }
 
-    /// In a keyed or single plan, rows come in the order of this column, nulls last. Ties keep the input's order.
+    /// In a keyed or single plan, rows come in the order of this column, nulls last. Ties keep the
+    /// input's order.
     pub fn order_by(mut self, column: &str, descending: bool) -> Self {
         self.order_by
             .push(serde_json::json!({"column": column, "descending": descending}));
@@ -218,7 +222,8 @@ impl Plan {
         }
     }
 
-    /// Columns read with [`Self::reads_any`] keep their Arrow type, dictionaries and views included.
+    /// Columns read with [`Self::reads_any`] keep their Arrow type, dictionaries and views
+    /// included.
     pub fn exact_layouts(self) -> Self {
         Self {
             exact_layouts: true,

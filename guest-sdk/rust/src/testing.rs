@@ -1,6 +1,7 @@
 //! Runs a component natively, for unit tests.
 //!
-//! It checks no contracts, converts no types and sorts nothing; `host component test` runs the real sandbox.
+//! It checks no contracts, converts no types and sorts nothing; `host component test` runs the real
+//! sandbox.
 
 use arrow_array::RecordBatch;
 use arrow_schema::DataType;

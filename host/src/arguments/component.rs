@@ -122,7 +122,8 @@ pub(crate) enum Component {
         /// The reason that tenants see
         #[arg(long, value_name = "TEXT")]
         reason: Option<String>,
-        /// How long the list is valid before it must be signed again; 0 is for ever [default: as before]
+        /// How long the list is valid before it must be signed again; 0 is for ever [default: as
+        /// before]
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         valid_for: Option<Duration>,
         /// The public key that signed the list so far, if it is another

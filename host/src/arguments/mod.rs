@@ -36,7 +36,8 @@ fn threads(text: &str) -> Result<usize, &'static str> {
     count.ok_or("expected a whole number from 1 to 1024")
 }
 
-/// Unlike in a file, a bare number is refused: as milliseconds, `--retain 7` would delete a week of history.
+/// Unlike in a file, a bare number is refused: as milliseconds, `--retain 7` would delete a week of
+/// history.
 fn duration(text: &str) -> Result<Duration, &'static str> {
     airlock_hocon::parse_duration(text)
         .filter(|duration| duration.is_zero() || text.ends_with(char::is_alphabetic))

@@ -28,7 +28,8 @@ pub(crate) struct Pipeline {
     /// The run's date [default: today in the pipeline's zone]
     #[arg(long, value_name = "YYYY-MM-DD")]
     date: Option<NaiveDate>,
-    /// Memory for queries and Wasm instances; beyond it they spill or fail [default: half of the machine's]
+    /// Memory for queries and Wasm instances; beyond it they spill or fail [default: half of the
+    /// machine's]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<u64>,
     /// How many threads do the work [default: one a core]

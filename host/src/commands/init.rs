@@ -2,7 +2,8 @@ use std::path::Path;
 
 use crate::Exit;
 
-/// `quickstart/` links to the files of `pipelines/quickstart`, so that they are in the crate's package.
+/// `quickstart/` links to the files of `pipelines/quickstart`, so that they are in the crate's
+/// package.
 const FILES: [(&str, &str); 4] = [
     (
         "pipeline.conf",

@@ -186,7 +186,8 @@ fn stop_on_signal(stop: &CancellationToken, is_supervised: bool) -> std::io::Res
     tokio::spawn(async move {
         next().await;
         stop.cancel();
-        // A worker gets a terminal's signal twice, once from its supervisor, which so does the counting.
+        // A worker gets a terminal's signal twice, once from its supervisor, which so does the
+        // counting.
         if !is_supervised {
             next().await;
             std::process::exit(1);

@@ -102,7 +102,8 @@ pub(crate) fn isolate(command: &Command) -> Result<Process, Exit> {
             was_signalled,
         }) => {
             let exit = cut_short(command, reason, report.as_deref(), &files);
-            // With no components, it was the pipeline's file that could not be read within the ceilings.
+            // With no components, it was the pipeline's file that could not be read within the
+            // ceilings.
             let report = report.filter(|report| !was_signalled && !report.components.is_empty());
             if let Some(Err(error)) = report.map(|report| tell_hooks(&report)) {
                 tracing::warn!("the hooks could not be notified: {error}");
@@ -131,8 +132,8 @@ fn cut_short(
     }
 }
 
-/// Hooks are the tenant's code, so the supervisor calls none. It starts this same command again, for
-/// a new worker to do only that.
+/// Hooks are the tenant's code, so the supervisor calls none. It starts this same command again,
+/// for a new worker to do only that.
 fn tell_hooks(report: &Report) -> std::io::Result<()> {
     let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let subcommand = arguments.iter().position(|argument| argument == "run");

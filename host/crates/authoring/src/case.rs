@@ -134,7 +134,8 @@ fn describe_difference(wanted: &[u8], found: &[u8]) -> String {
 }
 
 impl Case {
-    /// The cases in a module's manifest, and those of the `tests.conf` beside its file unless that is another project's.
+    /// The cases in a module's manifest, and those of the `tests.conf` beside its file unless that
+    /// is another project's.
     pub fn all_of(module: &Module, path: Option<&Path>) -> Result<Vec<Self>, Faults> {
         Self::all_by(module, path, Author::Trusted)
     }
@@ -150,7 +151,8 @@ impl Case {
         for example in &module.manifest().examples {
             let example = Value::from_json(example, &Origin::named("its manifest"));
             let mut keys = Keys::new(&example, "an example", &faults);
-            // With no folder, a case has no grants: a component does not get to grant itself anything.
+            // With no folder, a case has no grants: a component does not get to grant itself
+            // anything.
             cases.extend(Self::read(&mut keys, module, None));
         }
         if let Some(path) = path.and_then(|path| folder_with_cases(path, author)) {

@@ -7,7 +7,8 @@ use serde_json::Value as Json;
 
 use crate::Case;
 
-/// The breaking changes of contract or config, and the new powers. The old version's `cases` show what their plans are.
+/// The breaking changes of contract or config, and the new powers. The old version's `cases` show
+/// what their plans are.
 pub async fn breaking_changes(old: &Module, new: &Module, cases: &[Case]) -> Vec<String> {
     let before = old.manifest();
     let after = new.manifest();

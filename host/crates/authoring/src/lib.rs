@@ -1,8 +1,9 @@
 //! Creates, builds, tests and vets Airlock components.
 //!
-//! [`scaffold`] writes a new [`Project`], whose `build` runs its language's toolchain with an SDK that is embedded here.
-//! A [`Case`] gives a component rows in the real sandbox and judges what comes out. [`vet`] adds generated data to the
-//! cases, and [`breaking_changes`] compares two versions.
+//! [`scaffold`] writes a new [`Project`], whose `build` runs its language's toolchain with an SDK
+//! that is embedded here. A [`Case`] gives a component rows in the real sandbox and judges what
+//! comes out. [`vet`] adds generated data to the cases, and [`breaking_changes`] compares two
+//! versions.
 
 mod build_record;
 mod building;

@@ -62,7 +62,8 @@ pub fn write_new_files(
     Ok(())
 }
 
-/// Writes a working component of `kind` in `language`, with a test case, sample data and a pipeline.
+/// Writes a working component of `kind` in `language`, with a test case, sample data and a
+/// pipeline.
 pub fn scaffold(folder: &Path, language: &str, kind: &str) -> Result<()> {
     let (_, chosen) = LANGUAGES
         .into_iter()

@@ -31,7 +31,8 @@ struct Vetter<'a> {
     trials: Vec<Trial>,
 }
 
-/// Tries `module` on its `cases` and on generated data, with none of the cases' own grants or limits.
+/// Tries `module` on its `cases` and on generated data, with none of the cases' own grants or
+/// limits.
 pub async fn vet(module: &Module, cases: &[Case]) -> Vec<Trial> {
     let scratch = tempfile::tempdir().ok();
     let mut vetter = Vetter {
@@ -77,7 +78,8 @@ pub async fn vet(module: &Module, cases: &[Case]) -> Vec<Trial> {
     vetter.trials
 }
 
-/// Each power that it declares, on nothing: an empty folder, and an origin that is never looked up, as any other is refused first.
+/// Each power that it declares, on nothing: an empty folder, and an origin that is never looked up,
+/// as any other is refused first.
 fn harmless_grants(module: &Module, scratch: Option<&Path>) -> Grants {
     let powers = &module.manifest().powers;
     let mut grants = Grants {
@@ -305,7 +307,8 @@ impl Vetter<'_> {
         }
     }
 
-    /// A failure that the component itself reports is a fair answer to odd data. A crash or a broken rule is not.
+    /// A failure that the component itself reports is a fair answer to odd data. A crash or a
+    /// broken rule is not.
     fn trouble(&mut self, name: &str, error: &Error) {
         match error {
             Error::Config(_) => self.note(

@@ -97,7 +97,8 @@ fn adbc(request: &Request<'_>, keys: &mut Keys<'_>, access: Access) -> Option<Da
         return request.refuse(driver.fault(message));
     }
     let mut server = Adbc::new(driver.value.clone(), dialect, options, folder);
-    // `allow.read` and `allow.write` cannot judge such a place, so the operator has to have named it.
+    // `allow.read` and `allow.write` cannot judge such a place, so the operator has to have named
+    // it.
     if let Some((policy, place)) = project.policy.as_ref().zip(place)
         && server.is_elsewhere()
         && !policy.names_database(&driver.value, &place)

@@ -1,4 +1,5 @@
-//! What each built-in reads and writes, from its config alone. Faults in that are told when it is planned.
+//! What each built-in reads and writes, from its config alone. Faults in that are told when it is
+//! planned.
 
 use airlock_hocon::Value;
 use airlock_pipeline::{Access, Component, ModuleName};

@@ -1,8 +1,9 @@
 //! Which files a target has.
 //!
-//! Format 1: `_airlock/<source's hash>/<number>.json` in the table holds `{format, files: {name: size}}`. A name is a
-//! file's path from the pipeline's folder, so that the folder can be moved, or else its address. A ingested is written
-//! before the commit, whose mark names it; so one that no commit names does not count.
+//! Format 1: `_airlock/<source's hash>/<number>.json` in the table holds
+//! `{format, files: {name: size}}`. A name is a file's path from the pipeline's folder, so that the
+//! folder can be moved, or else its address. A ingested is written before the commit, whose mark
+//! names it; so one that no commit names does not count.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -13,7 +14,8 @@ use airlock_step::Position;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
-/// A ingested's number is that of its load, and then these many random bits, so that rival writers' differ.
+/// A ingested's number is that of its load, and then these many random bits, so that rival writers'
+/// differ.
 const RANDOM_BITS: u32 = 24;
 
 #[derive(Serialize, Deserialize)]

@@ -1,4 +1,5 @@
-//! A query that reads the table which its own rows go to, before there is one. It then reads no rows.
+//! A query that reads the table which its own rows go to, before there is one. It then reads no
+//! rows.
 
 use std::sync::Arc;
 
@@ -100,7 +101,8 @@ impl Unwritten {
         ))
     }
 
-    /// What the sink declares; the columns of each other table; all of those, and the names after `AS`.
+    /// What the sink declares; the columns of each other table; all of those, and the names after
+    /// `AS`.
     fn guesses(&self, request: &Request<'_>, text: &str, others: &Sources) -> Vec<SchemaRef> {
         let declared = request.run.project.component(self.sink).input_schema.iter();
         let declared =

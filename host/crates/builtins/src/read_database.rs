@@ -229,7 +229,8 @@ impl Arrivals for ReadDatabase {
                 ));
             }
             position.marks.set("relation", self.relation_mark).await?;
-            // Only numbers start over. A source that was merely emptied may go on from where it was.
+            // Only numbers start over. A source that was merely emptied may go on from where it
+            // was.
             let is_number = is_whole(cursor_type);
             if is_number && newest.is_some() && newest < last {
                 return Err(cursor_is_lost(&format!(

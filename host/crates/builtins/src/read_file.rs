@@ -25,7 +25,8 @@ use futures::future::BoxFuture;
 use crate::ingested_files::new_files;
 use crate::row_filter::RowFilter;
 
-/// Files that an incremental read infers its columns from: always the first, so that every run finds the same.
+/// Files that an incremental read infers its columns from: always the first, so that every run
+/// finds the same.
 const SAMPLED_FILES: usize = 16;
 
 /// Files that are looked for as the run goes.

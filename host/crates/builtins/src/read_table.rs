@@ -62,7 +62,8 @@ fn read_changes(keys: &mut Keys<'_>, request: &Request<'_>) -> Option<Changes> {
     }
 }
 
-/// No rows of the declared columns, if the table is the source's own target and has yet to be written.
+/// No rows of the declared columns, if the table is the source's own target and has yet to be
+/// written.
 async fn empty_target(request: &Request<'_>, keys: &Keys<'_>) -> Option<TableRef> {
     let declared = request.component.output_schema.as_ref()?;
     let name = keys.value().get("table_name")?.string().ok()?;

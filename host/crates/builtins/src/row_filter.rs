@@ -1,4 +1,5 @@
-//! A condition on one column that a source is told of, and that is then applied: mostly, that a row is of the run's date.
+//! A condition on one column that a source is told of, and that is then applied: mostly, that a row
+//! is of the run's date.
 
 use std::sync::Arc;
 
@@ -33,7 +34,8 @@ impl RowFilter {
         })
     }
 
-    /// The filter that `--date` means for `schema`, if there is to be one. The outer none is a fault.
+    /// The filter that `--date` means for `schema`, if there is to be one. The outer none is a
+    /// fault.
     pub(crate) fn by_date(
         request: &Request<'_>,
         wanted: bool,
@@ -149,7 +151,8 @@ impl BatchSource for Filtered {
     }
 }
 
-/// For a column of `data_type`. One with no zone holds a wall clock's times, so `zone` does not move it.
+/// For a column of `data_type`. One with no zone holds a wall clock's times, so `zone` does not
+/// move it.
 fn start_of_day(
     day: chrono::NaiveDate,
     zone: airlock_contract::Tz,

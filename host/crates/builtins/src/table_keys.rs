@@ -4,8 +4,8 @@ use airlock_hocon::{Keys, Origin};
 use airlock_pipeline::{Access, Located};
 use airlock_step::{Request, TablePlace};
 
-/// The table that `name_key` or `location` names, and where that was written. An Iceberg table to be written may have
-/// both; its `location` is then left to the caller.
+/// The table that `name_key` or `location` names, and where that was written. An Iceberg table to
+/// be written may have both; its `location` is then left to the caller.
 pub(crate) fn locate(
     request: &Request<'_>,
     keys: &mut Keys<'_>,

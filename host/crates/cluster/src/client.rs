@@ -39,7 +39,8 @@ impl Cluster {
         Self::connect(&self.0).await.is_ok()
     }
 
-    /// Sends a task that does nothing, and warns if it is not taken: a scheduler keeps jobs until it has an executor.
+    /// Sends a task that does nothing, and warns if it is not taken: a scheduler keeps jobs until
+    /// it has an executor.
     pub fn watch(&self) -> Task<()> {
         let cluster = self.clone();
         Task::spawn(async move {
@@ -84,7 +85,8 @@ impl Cluster {
         crate::obstacles::find(plan).map(Into::into)
     }
 
-    /// Runs `plan`, whose rows are few. Ballista gives each partition's exactly once, however often it was run.
+    /// Runs `plan`, whose rows are few. Ballista gives each partition's exactly once, however often
+    /// it was run.
     pub async fn run(
         &self,
         plan: Arc<dyn ExecutionPlan>,

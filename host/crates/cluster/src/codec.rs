@@ -1,7 +1,7 @@
 //! Our operator and our functions in Ballista's plans.
 //!
-//! Format 1: `airlock <version>`, a line end, and an Arrow IPC schema whose metadata holds the order. No plan is stored,
-//! so all processes of a cluster simply have to be of one version.
+//! Format 1: `airlock <version>`, a line end, and an Arrow IPC schema whose metadata holds the
+//! order. No plan is stored, so all processes of a cluster simply have to be of one version.
 
 use std::fmt;
 use std::sync::Arc;

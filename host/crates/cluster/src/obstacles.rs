@@ -13,7 +13,8 @@ pub(crate) fn find(plan: &Arc<dyn ExecutionPlan>) -> Option<&'static str> {
     unsound(plan).or_else(|| round_trip::loss(plan))
 }
 
-/// Each task sees all of the left side but only its part of the right, so none knows which left rows have no match.
+/// Each task sees all of the left side but only its part of the right, so none knows which left
+/// rows have no match.
 fn misses_unmatched_rows(plan: &Arc<dyn ExecutionPlan>) -> bool {
     let gathered = plan
         .downcast_ref::<HashJoinExec>()

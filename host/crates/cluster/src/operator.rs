@@ -20,7 +20,8 @@ use parking_lot::Mutex;
 
 /// What carries out orders on an executor.
 pub trait Worker: Send + Sync {
-    /// Rows of `schema`, from one partition of the operator's child. `executor` is the address of the one it runs on.
+    /// Rows of `schema`, from one partition of the operator's child. `executor` is the address of
+    /// the one it runs on.
     fn work(self: Arc<Self>, order: &str, input: Rows, schema: &SchemaRef, executor: &str) -> Rows;
 }
 
@@ -144,7 +145,8 @@ impl ExecutionPlan for WorkExec {
             .hand
             .clone()
             .ok_or_else(|| Failure::new("only an executor carries out orders"))?;
-        // Ballista knows a lost shuffle by the very error that its reader gave, and then runs the lost tasks again.
+        // Ballista knows a lost shuffle by the very error that its reader gave, and then runs the
+        // lost tasks again.
         let input_error = Arc::new(Mutex::new(None));
         let noted = Arc::clone(&input_error);
         let input = self.child.execute(partition, context)?;

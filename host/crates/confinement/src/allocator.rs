@@ -3,8 +3,8 @@
 //! No resource limit suits: `RLIMIT_AS` counts Wasmtime's reservations of address space, and
 //! `RLIMIT_DATA` every thread's whole stack.
 //!
-//! The allocator keeps freed memory for a while, which on many threads comes to more than what is in
-//! use. That must not end a run, so near the ceiling it is made to give that back.
+//! The allocator keeps freed memory for a while, which on many threads comes to more than what is
+//! in use. That must not end a run, so near the ceiling it is made to give that back.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::fs::File;

@@ -81,7 +81,8 @@ pub unsafe fn fork() -> io::Result<Forked> {
     if die_with_parent().is_err() || rustix::process::getppid() != Some(parent) {
         std::process::exit(1);
     }
-    // If the machine runs out of memory, the parent should be the one left to tell. It is only a wish.
+    // If the machine runs out of memory, the parent should be the one left to tell. It is only a
+    // wish.
     let _ = std::fs::write("/proc/self/oom_score_adj", "500");
     Ok(Forked::Child)
 }

@@ -18,7 +18,8 @@ use crate::system_calls::{self, Sockets};
 const TESTED: ABI = ABI::V7;
 /// The first with TCP ports: Linux 6.7. All that files need came earlier.
 const ABI_WITH_PORTS: i64 = 4;
-/// The first that lets a file move to another folder: Linux 5.19. Nothing could be committed before.
+/// The first that lets a file move to another folder: Linux 5.19. Nothing could be committed
+/// before.
 const ABI_WITH_MOVES: i64 = 2;
 
 /// What may be done to a file, or to all that lies in a folder.

@@ -28,7 +28,8 @@ pub trait TableCatalog: Send + Sync {
     /// Where a new table of this name goes by default.
     fn place(&self, name: &str, access: Access) -> Result<Location>;
 
-    /// A version of the table with this name, or whose metadata file this is, if there is such a table.
+    /// A version of the table with this name, or whose metadata file this is, if there is such a
+    /// table.
     async fn open(&self, name: &str, at: At) -> Result<Option<Snapshot>>;
 
     /// Its versions, the newest first.

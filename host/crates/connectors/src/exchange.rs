@@ -1,4 +1,5 @@
-//! A folder that a run's client and its executors all reach, for what they hand one another. It goes with the run.
+//! A folder that a run's client and its executors all reach, for what they hand one another. It
+//! goes with the run.
 
 use std::io::{BufReader, BufWriter, Write};
 use std::sync::Arc;
@@ -154,7 +155,8 @@ impl Exchange {
         }
     }
 
-    /// Writes `rows` as parts of about `size` bytes. Each has a new name, so a task that is run twice spoils nothing.
+    /// Writes `rows` as parts of about `size` bytes. Each has a new name, so a task that is run
+    /// twice spoils nothing.
     pub async fn save(
         &self,
         mut rows: Rows,

@@ -1,8 +1,8 @@
 //! Airlock's access to files, object stores and Delta tables.
 //!
-//! Everything starts from a [`Location`], and only a [`Storage`] makes those: that is where a tenant's policy is
-//! enforced, once. [`files`] reads and writes plain files, and [`delta`] tables. Writing has two steps: staging, which
-//! nobody can see, and then [`Staged::commit`].
+//! Everything starts from a [`Location`], and only a [`Storage`] makes those: that is where a
+//! tenant's policy is enforced, once. [`files`] reads and writes plain files, and [`delta`] tables.
+//! Writing has two steps: staging, which nobody can see, and then [`Staged::commit`].
 
 mod catalog;
 pub mod delta;
@@ -41,7 +41,8 @@ pub trait SharedWrite: Send {
     fn gather(self: Box<Self>, receipts: Vec<serde_json::Value>) -> Result<Box<dyn Staged>>;
 }
 
-/// Makes an `attempt` to commit to `table`, which gives none if another writer came first, until one succeeds.
+/// Makes an `attempt` to commit to `table`, which gives none if another writer came first, until
+/// one succeeds.
 pub async fn until_committed<F: Future<Output = Result<Option<String>>>>(
     table: &(impl std::fmt::Display + Sync),
     attempt: impl Fn() -> F,

@@ -46,9 +46,11 @@ pub fn value_text(array: &dyn Array, row: usize) -> String {
     )
 }
 
-/// Brings `array` to the type `to` without changing a value; nothing is copied if it is there already.
+/// Brings `array` to the type `to` without changing a value; nothing is copied if it is there
+/// already.
 ///
-/// Struct fields match by name, and those that `array` lacks are null. A timestamp with no zone is read in `zone`.
+/// Struct fields match by name, and those that `array` lacks are null. A timestamp with no zone is
+/// read in `zone`.
 pub fn convert(array: &ArrayRef, to: &DataType, zone: Tz) -> Result<ArrayRef, Unconvertible> {
     use DataType::*;
     match (array.data_type(), to) {

@@ -102,7 +102,8 @@ pub struct Enforcer {
 }
 
 impl Enforcer {
-    /// An enforcer of `schema`, for data already known to fit it. A column that a batch lacks is null.
+    /// An enforcer of `schema`, for data already known to fit it. A column that a batch lacks is
+    /// null.
     pub fn new(schema: SchemaRef, zone: Tz) -> Self {
         Self { schema, zone }
     }
@@ -112,7 +113,8 @@ impl Enforcer {
         &self.schema
     }
 
-    /// Checks and converts a batch that `rows_before` rows came before. Columns that fit as they are are not copied.
+    /// Checks and converts a batch that `rows_before` rows came before. Columns that fit as they
+    /// are are not copied.
     pub fn apply(&self, batch: &RecordBatch, rows_before: u64) -> Result<RecordBatch, Violation> {
         let mut columns = Vec::new();
         for (index, field) in self.schema.fields().iter().enumerate() {

@@ -1,9 +1,10 @@
 //! Schema contracts on Arrow data.
 //!
-//! A [`Contract`] lists the fields that data must have. Binding it to a schema, before any row moves, gives either a
-//! [`Mismatch`] or an [`Enforcer`], which brings each batch to the declared types and finds each [`Violation`].
-//! [`parse_type`] and [`type_name`] translate between contract types and Arrow's; [`canonical`] and [`convert`] give
-//! each contract type its one plain Arrow layout.
+//! A [`Contract`] lists the fields that data must have. Binding it to a schema, before any row
+//! moves, gives either a [`Mismatch`] or an [`Enforcer`], which brings each batch to the declared
+//! types and finds each [`Violation`]. [`parse_type`] and [`type_name`] translate between contract
+//! types and Arrow's; [`canonical`] and [`convert`] give each contract type its one plain Arrow
+//! layout.
 
 mod contract;
 mod convert;

@@ -5,7 +5,8 @@ use arrow::datatypes::{Field, TimeUnit};
 
 use crate::{list_of, map_of, timestamp};
 
-/// The contract type that holds every value of `data_type`, in its plain layout and without metadata.
+/// The contract type that holds every value of `data_type`, in its plain layout and without
+/// metadata.
 ///
 /// Durations, intervals, unions, nulls and decimals past 38 digits have none, and stay as they are.
 pub fn canonical(data_type: &DataType) -> DataType {
@@ -49,7 +50,8 @@ const FOR_DOUBLE_KEY: &str = "airlock.fits_double";
 
 /// Marks `field` as a decimal that may stand where a double is declared, or takes that mark off.
 ///
-/// SQL marks what is a decimal only because a literal such as `1.19` met one, and was taken exactly.
+/// SQL marks what is a decimal only because a literal such as `1.19` met one, and was taken
+/// exactly.
 pub fn mark_for_double(mut field: Field, is_marked: bool) -> Field {
     if is_marked {
         field

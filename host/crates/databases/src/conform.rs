@@ -124,7 +124,8 @@ fn by_way_of_text(array: &ArrayRef, to: &DataType, zone: Tz) -> Result<ArrayRef,
     })
 }
 
-/// Brings each column of `rows` to the type of the one in its place in `schema`, whose name messages give.
+/// Brings each column of `rows` to the type of the one in its place in `schema`, whose name
+/// messages give.
 pub(crate) fn conformed(rows: Rows, schema: &SchemaRef, zone: Tz) -> Rows {
     let wanted = Arc::clone(schema);
     rows.map_batches(schema, move |batch, before| {

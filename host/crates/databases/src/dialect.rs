@@ -96,7 +96,8 @@ impl fmt::Display for TableName {
 }
 
 impl Dialect {
-    /// Those of ADBC drivers, each with its names in `dialect`, which a driver's own name usually holds.
+    /// Those of ADBC drivers, each with its names in `dialect`, which a driver's own name usually
+    /// holds.
     pub const NAMED: [(&'static str, Self); 6] = [
         ("duckdb", Self::DuckDb),
         ("sqlite", Self::Sqlite),
@@ -116,7 +117,8 @@ impl Dialect {
         }
     }
 
-    /// The name that is stored for one that the user did not quote. Snowflake's users expect capitals.
+    /// The name that is stored for one that the user did not quote. Snowflake's users expect
+    /// capitals.
     pub(crate) fn folded(self, name: &str) -> String {
         let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if self == Self::Snowflake && is_plain {

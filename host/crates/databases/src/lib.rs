@@ -1,8 +1,9 @@
 //! Airlock's access to PostgreSQL and, through ADBC, to warehouses.
 //!
-//! A [`Database`] is reached by [`Postgres`] settings or an [`Adbc`] driver. Its [`DatabaseSource`] reads a table or a
-//! query. A load into a [`Target`] fills a staging table first; committing then runs the [`Dialect`]'s own SQL in one
-//! transaction. Names are quoted, rows travel as data, and the only values in SQL are numbers and dates of ours.
+//! A [`Database`] is reached by [`Postgres`] settings or an [`Adbc`] driver. Its [`DatabaseSource`]
+//! reads a table or a query. A load into a [`Target`] fills a staging table first; committing then
+//! runs the [`Dialect`]'s own SQL in one transaction. Names are quoted, rows travel as data, and
+//! the only values in SQL are numbers and dates of ours.
 
 mod adbc;
 mod conform;

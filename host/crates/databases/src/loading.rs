@@ -193,7 +193,8 @@ impl Database {
         })
     }
 
-    /// Takes all of `rows`, where nobody sees them yet. For a merge, their last column may be [`DELETE_FLAG`].
+    /// Takes all of `rows`, where nobody sees them yet. For a merge, their last column may be
+    /// [`DELETE_FLAG`].
     pub async fn stage(
         &self,
         target: &Target,

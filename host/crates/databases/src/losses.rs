@@ -1,4 +1,5 @@
-//! Values that a column would take without a word, and change. They are refused before they are staged.
+//! Values that a column would take without a word, and change. They are refused before they are
+//! staged.
 
 use std::sync::Arc;
 
@@ -72,7 +73,8 @@ impl Rule {
         }
     }
 
-    /// The first of `values` that breaks it. Those that are not even of the type are another's to refuse.
+    /// The first of `values` that breaks it. Those that are not even of the type are another's to
+    /// refuse.
     fn first_broken(self, values: &ArrayRef) -> Result<Option<usize>> {
         if let Self::NotNan = self {
             let numbers = cast(values, &DataType::Float64)?;

@@ -1,4 +1,5 @@
-//! The SQL that moves a staging table's rows into the target. In it, `t` is the target and `s` the staging table.
+//! The SQL that moves a staging table's rows into the target. In it, `t` is the target and `s` the
+//! staging table.
 
 use airlock_connectors::load::{END, IS_CURRENT, LOAD_COLUMNS, LoadType, OPEN_END, START};
 use airlock_dataflow::{Failure, Result};
@@ -217,7 +218,8 @@ impl Writer<'_> {
         schema.into_iter().chain([create]).collect()
     }
 
-    /// The partition columns by which BigQuery can leave partitions unread, each with a variable's name.
+    /// The partition columns by which BigQuery can leave partitions unread, each with a variable's
+    /// name.
     fn pruning_columns(&self) -> impl Iterator<Item = (&Value<'_>, String)> {
         let prunes = self.dialect == Dialect::BigQuery
             && self.target.load_type == LoadType::PartitionOverwrite;

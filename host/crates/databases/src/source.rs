@@ -56,7 +56,8 @@ impl Relation {
     }
 }
 
-/// A table or a query whose columns are known. The server gets the pushdown's columns, and its simpler filters.
+/// A table or a query whose columns are known. The server gets the pushdown's columns, and its
+/// simpler filters.
 #[derive(Clone)]
 pub struct DatabaseSource {
     database: Database,
@@ -66,7 +67,8 @@ pub struct DatabaseSource {
 }
 
 impl Database {
-    /// Finds the columns of `relation`. Those that the server leaves open take their `declared` types.
+    /// Finds the columns of `relation`. Those that the server leaves open take their `declared`
+    /// types.
     pub async fn source(
         &self,
         relation: Relation,
@@ -126,7 +128,8 @@ impl DatabaseSource {
             .find(|column| column.field.name() == name)
     }
 
-    /// Whether the server orders its values as we do. SQLite compares dates as text, in whatever spelling.
+    /// Whether the server orders its values as we do. SQLite compares dates as text, in whatever
+    /// spelling.
     fn is_ordered(&self, column: &Column) -> bool {
         column.sent == *column.field.data_type()
             && (is_whole(&column.sent) || column.sent.is_temporal())
@@ -217,7 +220,8 @@ impl DatabaseSource {
         Ok(sum.into())
     }
 
-    /// A number that changes when the table is truncated, rewritten or made anew, if the server has one.
+    /// A number that changes when the table is truncated, rewritten or made anew, if the server has
+    /// one.
     pub async fn storage_id(&self) -> Result<Option<i64>> {
         match &self.relation {
             Relation::Table(table) => self.database.0.storage_id(table).await.at(&self.database),

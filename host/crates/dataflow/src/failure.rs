@@ -133,7 +133,8 @@ impl Failure {
         self
     }
 
-    /// A library's error: one of ours that it wraps, or else its message and the cause that its chain shows.
+    /// A library's error: one of ours that it wraps, or else its message and the cause that its
+    /// chain shows.
     pub fn of(error: &(dyn Error + 'static)) -> Self {
         let chain = || std::iter::successors(Some(error), |error| inner(*error));
         if let Some(ours) = chain().find_map(|error| error.downcast_ref::<Self>()) {
@@ -228,7 +229,8 @@ fn cause_of(error: &(dyn Error + 'static)) -> Option<Cause> {
     if let Some(DataFusionError::ResourcesExhausted(_)) = error.downcast_ref() {
         return Some(Cause::Memory);
     }
-    // A remote store reports what it has no name for, such as a time-out or a status of 5xx, as generic.
+    // A remote store reports what it has no name for, such as a time-out or a status of 5xx, as
+    // generic.
     let remote = matches!(error.downcast_ref(), Some(object_store::Error::Generic { store, .. }) if *store != "LocalFileSystem");
     let kind = error
         .downcast_ref::<std::io::Error>()

@@ -145,7 +145,8 @@ fn read_ahead<T: Send + 'static>(
     until_done(received.map(|(item, _taken)| item), task)
 }
 
-/// The machine's cores. Only [`crate::use_one_core`] changes it, and a run with a setting ignores it.
+/// The machine's cores. Only [`crate::use_one_core`] changes it, and a run with a setting ignores
+/// it.
 pub(crate) static DEFAULT_THREADS: LazyLock<AtomicUsize> = LazyLock::new(|| {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     AtomicUsize::new(cores)

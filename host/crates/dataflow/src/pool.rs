@@ -7,7 +7,8 @@ use datafusion::execution::memory_pool::{
     FairSpillPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
 
-/// A part of the run's pool. Operators that can spill take all that they are given, so each query gets only a share.
+/// A part of the run's pool. Operators that can spill take all that they are given, so each query
+/// gets only a share.
 #[derive(Debug)]
 pub(crate) struct Share {
     own: FairSpillPool,
@@ -16,7 +17,8 @@ pub(crate) struct Share {
     merges: AtomicUsize,
 }
 
-/// A sort merges as many spilled runs at once as it gets memory for, and the fair pool would give the first one all.
+/// A sort merges as many spilled runs at once as it gets memory for, and the fair pool would give
+/// the first one all.
 fn is_merge(consumer: &MemoryConsumer) -> bool {
     consumer.name().starts_with("ExternalSorterMerge")
 }

@@ -10,7 +10,8 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Operator, ident};
 
 use crate::{ROW_ADDRESS, RowAddresses};
 
-/// What a consumer needs of a source. The source may give more; the consumer applies the filters again.
+/// What a consumer needs of a source. The source may give more; the consumer applies the filters
+/// again.
 #[derive(Clone, Debug, Default)]
 pub struct Pushdown {
     /// The only columns that it reads.
@@ -84,7 +85,8 @@ impl Pushdown {
         renamed.flatten().collect()
     }
 
-    /// Those of the filters' terms that compare a column with a value, for a source that has its own language.
+    /// Those of the filters' terms that compare a column with a value, for a source that has its
+    /// own language.
     pub fn comparisons(&self) -> Vec<Comparison> {
         let comparison = |term: &Expr| {
             let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term else {

@@ -132,7 +132,8 @@ impl Stream for Rows {
 
 impl From<SendableRecordBatchStream> for Rows {
     fn from(stream: SendableRecordBatchStream) -> Self {
-        // One of DataFusion's streams may be left half updated by an error, so it is not asked again.
+        // One of DataFusion's streams may be left half updated by an error, so it is not asked
+        // again.
         let schema = stream.schema();
         let batches = futures::stream::try_unfold(stream, async |mut stream| {
             let batch = stream.try_next().await?;

@@ -30,7 +30,8 @@ pub(crate) fn physical_rules() -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Syn
 }
 
 /// DataFusion holds that a column which is constant on one side of an outer join is constant after
-/// it too, though the join adds nulls. It then neither sorts nor partitions a window by that column.
+/// it too, though the join adds nulls. It then neither sorts nor partitions a window by that
+/// column.
 #[derive(Debug)]
 struct HideConstantsOfOptionalSides;
 

@@ -18,7 +18,8 @@ use crate::{
 /// Bytes that a spool keeps in memory at most.
 const IN_MEMORY: usize = 16 << 20;
 
-/// Rows that can be read any number of times: the first in memory, the rest in a temporary file. Clones share them.
+/// Rows that can be read any number of times: the first in memory, the rest in a temporary file.
+/// Clones share them.
 #[derive(Clone)]
 pub struct Spool {
     schema: SchemaRef,

@@ -46,7 +46,8 @@ pub struct Workspace {
 }
 
 impl Workspace {
-    /// A workspace of `memory` bytes that spills into the folder `spill`. `zone` is for timestamps that name none.
+    /// A workspace of `memory` bytes that spills into the folder `spill`. `zone` is for timestamps
+    /// that name none.
     pub fn new(memory: u64, spill: &Path, zone: Tz) -> Result<Self> {
         let memory = usize::try_from(memory).unwrap_or(usize::MAX);
         let mode = if spill == std::env::temp_dir() {
@@ -154,7 +155,8 @@ impl Workspace {
         self.session_within(Arc::new(Share::new(self.pool(), bytes)), bytes, partitions)
     }
 
-    /// A session for work that can always spill, which need not hold much whatever the size of the pool.
+    /// A session for work that can always spill, which need not hold much whatever the size of the
+    /// pool.
     pub fn lean_session(&self) -> Result<SessionContext> {
         let bytes = (self.memory / 2).min(256 << 20);
         self.session_within(Arc::new(Share::new(self.pool(), bytes)), bytes, 1)
@@ -190,7 +192,8 @@ impl Workspace {
         options.sql_parser.enable_ident_normalization = false;
         options.sql_parser.map_string_types_to_utf8view = false;
         options.execution.parquet.schema_force_view_types = false;
-        // Turning a subquery into a join makes a column nullable, which a union above does not learn.
+        // Turning a subquery into a join makes a column nullable, which a union above does not
+        // learn.
         options.execution.skip_physical_aggregate_schema_check = true;
         options.execution.time_zone = Some(self.zone.name().into());
         options.execution.sort_spill_reservation_bytes = (bytes / 16 / partitions).min(10 << 20);

@@ -1,4 +1,5 @@
-//! DSSE, the Dead Simple Signing Envelope. The payload's type is signed with it, so one kind cannot pose as another.
+//! DSSE, the Dead Simple Signing Envelope. The payload's type is signed with it, so one kind cannot
+//! pose as another.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ed25519_dalek::Signer;
@@ -35,7 +36,8 @@ fn signed_bytes(payload_type: &str, payload: &[u8]) -> Vec<u8> {
 }
 
 impl Envelope {
-    /// Signs `payload`. The signatures of an `earlier` envelope with the same content stay, so that keys can be rotated.
+    /// Signs `payload`. The signatures of an `earlier` envelope with the same content stay, so that
+    /// keys can be rotated.
     pub(crate) fn seal(
         payload_type: &str,
         payload: &[u8],

@@ -1,4 +1,5 @@
-//! Trades the identity token that `docker login` stored for an access token, by OAuth 2's refresh grant.
+//! Trades the identity token that `docker login` stored for an access token, by OAuth 2's refresh
+//! grant.
 
 use std::time::Duration;
 

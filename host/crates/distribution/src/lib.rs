@@ -1,8 +1,9 @@
 //! Signs, verifies and publishes Airlock components.
 //!
-//! A [`Bundle`] is a component's bytes with its [`Vetting`] record and its signature. A [`PrivateKey`] signs a
-//! [`Statement`] about the first two; a [`Trust`] holds a bundle against public keys and a revocation list, before
-//! anything is compiled. A [`Registry`] pushes and pulls bundles, and a [`Lock`] pins their tags.
+//! A [`Bundle`] is a component's bytes with its [`Vetting`] record and its signature. A
+//! [`PrivateKey`] signs a [`Statement`] about the first two; a [`Trust`] holds a bundle against
+//! public keys and a revocation list, before anything is compiled. A [`Registry`] pushes and pulls
+//! bundles, and a [`Lock`] pins their tags.
 
 mod bundle;
 mod envelope;

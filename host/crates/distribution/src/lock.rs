@@ -40,7 +40,8 @@ impl Lock {
         })
     }
 
-    /// The bundle that `reference` is pinned to; a new reference is pinned now. If it is cached, no registry is asked.
+    /// The bundle that `reference` is pinned to; a new reference is pinned now. If it is cached, no
+    /// registry is asked.
     pub async fn pull(
         &mut self,
         reference: &str,

@@ -1,5 +1,5 @@
-//! The Wasm OCI artifact layout. The record and the signature are annotations of the manifest, so that they move with
-//! the tag, and any tool that copies the artifact copies them.
+//! The Wasm OCI artifact layout. The record and the signature are annotations of the manifest, so
+//! that they move with the tag, and any tool that copies the artifact copies them.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -51,8 +51,8 @@ fn unreachable<E: std::error::Error>(reference: &Reference) -> impl FnOnce(E) ->
 }
 
 impl Registry {
-    /// `reference` is what follows `oci://`. TLS is used unless the registry is on loopback, is `insecure`, or is listed
-    /// in `AIRLOCK_INSECURE_REGISTRIES`.
+    /// `reference` is what follows `oci://`. TLS is used unless the registry is on loopback, is
+    /// `insecure`, or is listed in `AIRLOCK_INSECURE_REGISTRIES`.
     pub fn new(reference: &str, insecure: bool) -> Result<Self> {
         let parsed: Reference = reference.parse().map_err(because(format_args!(
             "oci://{reference} is not REGISTRY/NAME:TAG"
@@ -191,7 +191,8 @@ impl Registry {
         cache.join("oci-1").join(&repository["sha256:".len()..])
     }
 
-    /// The blob or manifest with `digest`: from the cache if it is there and unchanged, or else by `fetch`.
+    /// The blob or manifest with `digest`: from the cache if it is there and unchanged, or else by
+    /// `fetch`.
     async fn content(
         &self,
         digest: &str,
@@ -248,7 +249,8 @@ impl Registry {
                 .is_ok_and(|found| found.is_some())
     }
 
-    /// The bundle whose manifest has `digest`. Every byte is checked against that, wherever it comes from.
+    /// The bundle whose manifest has `digest`. Every byte is checked against that, wherever it
+    /// comes from.
     pub async fn pull(&self, digest: &str, cache: Option<&Path>) -> Result<Bundle> {
         let pinned = self.reference.clone_with_digest(digest.into());
         let manifest = self

@@ -1,7 +1,8 @@
 //! Revocation lists.
 //!
 //! A signature does not go stale, so an old list could un-revoke a component. Each has a sequence
-//! number, which a host never lets go back, and may have an expiry, for hosts that never see a newer.
+//! number, which a host never lets go back, and may have an expiry, for hosts that never see a
+//! newer.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;

@@ -25,8 +25,8 @@ pub struct Verified {
 }
 
 impl Trust {
-    /// Reads the key files, and the revocation list if one is named: that must exist, be signed by one of them,
-    /// and not have expired.
+    /// Reads the key files, and the revocation list if one is named: that must exist, be signed by
+    /// one of them, and not have expired.
     pub fn read(keys: &[PathBuf], revocations: Option<&Path>) -> Result<Self> {
         Self::read_remembering(keys, revocations, None)
     }
@@ -68,7 +68,8 @@ impl Trust {
         )))
     }
 
-    /// Checks that a trusted key signed these very bytes and their record, and that they are not revoked.
+    /// Checks that a trusted key signed these very bytes and their record, and that they are not
+    /// revoked.
     pub fn verify(&self, bundle: &Bundle) -> Result<Verified> {
         let signature = bundle
             .signature

@@ -68,7 +68,8 @@ async fn is_stored(dataset: &Dataset, project: &Project, workspace: &Workspace) 
     }
 }
 
-/// Adds to `given` what earlier sinks would write for `reader`, where that is not stored or must not be read.
+/// Adds to `given` what earlier sinks would write for `reader`, where that is not stored or must
+/// not be read.
 async fn add_unwritten(
     project: &Arc<Project>,
     job: &Job,

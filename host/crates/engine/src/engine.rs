@@ -34,8 +34,8 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// An engine that caches compiled components in `AIRLOCK_CACHE_DIR`, or else in the user's cache
-    /// folder.
+    /// An engine that caches compiled components in `AIRLOCK_CACHE_DIR`, or else in the user's
+    /// cache folder.
     pub fn new() -> Result<Self, Failure> {
         let runtime =
             Runtime::new(airlock_sandbox::cache_folder().as_deref()).map_err(Failure::new)?;

@@ -33,9 +33,11 @@ pub struct Job {
     pub idempotency_key: Option<String>,
     /// Whether branches go on after another has failed.
     pub keep_going: bool,
-    /// The earlier days of the same backfill that failed. While there are any, no incident is resolved.
+    /// The earlier days of the same backfill that failed. While there are any, no incident is
+    /// resolved.
     pub failed_dates: Vec<NaiveDate>,
-    /// The days of the same backfill that are still to come. If it is cut short, `resume` runs them.
+    /// The days of the same backfill that are still to come. If it is cut short, `resume` runs
+    /// them.
     pub later_dates: Vec<NaiveDate>,
     /// Whether incremental loads start over.
     pub full_refresh: bool,

@@ -242,7 +242,8 @@ impl Journal {
         });
     }
 
-    /// Notes each of `faults` as its component's failure, or else as the run's, and gives them back.
+    /// Notes each of `faults` as its component's failure, or else as the run's, and gives them
+    /// back.
     pub(crate) fn note_refusal(&self, faults: Faults) -> Faults {
         let faults = faults.take();
         let mut report = self.report();

@@ -1,8 +1,9 @@
 //! Plans and runs Airlock pipelines.
 //!
-//! An [`Engine`] takes a [`Job`], a pipeline file with what the command line adds, one way through these steps: the
-//! typed pipeline, a plan in which every component has told its schema and every contract is checked, a run in stages
-//! that each end in a commit, and a [`Report`]. What stops it before any row moves is a [`Refusal`].
+//! An [`Engine`] takes a [`Job`], a pipeline file with what the command line adds, one way through
+//! these steps: the typed pipeline, a plan in which every component has told its schema and every
+//! contract is checked, a run in stages that each end in a commit, and a [`Report`]. What stops it
+//! before any row moves is a [`Refusal`].
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), Box<dyn std::error::Error>> {

@@ -123,7 +123,8 @@ fn common_schema(schemas: &[SchemaRef], stored: Option<&SchemaRef>) -> SchemaRef
         let is_alike =
             all.all(|other| fits(own, other) || (*other != DataType::Utf8 && fits(other, own)));
         let is_widest = types_of(name, schemas.iter()).all(|other| fits(other, own));
-        // Where the types are alike, the widest takes the values of all. Else they are kept as text.
+        // Where the types are alike, the widest takes the values of all. Else they are kept as
+        // text.
         if is_alike && !is_widest {
             continue;
         }

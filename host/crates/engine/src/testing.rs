@@ -123,7 +123,8 @@ async fn substitutes(
     Ok(given)
 }
 
-/// The columns that a component has in a run, if its files and tables are there to show them. No server is asked.
+/// The columns that a component has in a run, if its files and tables are there to show them. No
+/// server is asked.
 async fn planned_schema(project: &Arc<Project>, job: &Job, id: ComponentId) -> Option<SchemaRef> {
     let needed = needed_by(project, id, &Substitutes::default());
     if needed.iter().any(|id| {

@@ -220,7 +220,8 @@ impl Warehouse {
         texts([("table", names), ("format", formats)])
     }
 
-    /// The snapshots of the Iceberg table with this name, the newest first, unless a Delta table has the name.
+    /// The snapshots of the Iceberg table with this name, the newest first, unless a Delta table
+    /// has the name.
     pub async fn iceberg_history(&self, name: &str) -> Result<Option<Vec<Commit>>, Failure> {
         let tables = Arc::clone(&self.tables);
         let name = name.to_owned();

@@ -29,7 +29,8 @@ impl Mixture {
         self.first_word = self.first_word.take().or(later.first_word);
     }
 
-    /// The word that makes text of a column of mostly numbers or dates: a total, or a stand-in for null.
+    /// The word that makes text of a column of mostly numbers or dates: a total, or a stand-in for
+    /// null.
     fn stray_word(&self) -> Option<&str> {
         self.first_word
             .as_deref()
@@ -41,7 +42,8 @@ impl Mixture {
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
     pub(crate) columns: IndexMap<String, InferredType>,
-    /// Whether the columns come from a header, so that every record has them all and letter case may vary.
+    /// Whether the columns come from a header, so that every record has them all and letter case
+    /// may vary.
     pub(crate) from_header: bool,
     /// The columns whose header cell is empty.
     pub(crate) unnamed: BTreeSet<String>,
@@ -98,7 +100,8 @@ impl Table {
     }
 }
 
-/// The one of `names` that is `wanted`; failing that, the only one that differs just in case, or else in spaces too.
+/// The one of `names` that is `wanted`; failing that, the only one that differs just in case, or
+/// else in spaces too.
 pub(crate) fn matching<'a>(
     wanted: &str,
     names: impl Iterator<Item = &'a str> + Clone,
@@ -295,7 +298,8 @@ impl Survey {
         profile.data_type(spelling)
     }
 
-    /// Decides the schema. A declared column that a header lacks is left out, for the contract to report.
+    /// Decides the schema. A declared column that a header lacks is left out, for the contract to
+    /// report.
     pub fn settle(&mut self, options: &Options) -> Result<Table, Error> {
         let mut table = Table {
             schema: Arc::new(Schema::empty()),

@@ -1,9 +1,10 @@
 //! Reads CSV, JSON, workbooks, Avro and geodata as people save them.
 //!
-//! A reader cuts a file into [`Chunk`]s at record boundaries, which is quick, so that many threads can parse them.
-//! A first pass gathers a [`Survey`] from the chunks, which settles into a [`Table`]: the schema, and how each column
-//! is spelled. A second pass turns each chunk into a batch of that table. Nothing is guessed that would change a value:
-//! what has two readings is an [`Error`] that names the option to set.
+//! A reader cuts a file into [`Chunk`]s at record boundaries, which is quick, so that many threads
+//! can parse them. A first pass gathers a [`Survey`] from the chunks, which settles into a
+//! [`Table`]: the schema, and how each column is spelled. A second pass turns each chunk into a
+//! batch of that table. Nothing is guessed that would change a value: what has two readings is an
+//! [`Error`] that names the option to set.
 
 mod archive;
 mod avro;

@@ -141,7 +141,8 @@ impl Parser {
     }
 }
 
-/// Reads each of `messages`, in `format` CSV or JSON, as a row of the columns that `options` declares.
+/// Reads each of `messages`, in `format` CSV or JSON, as a row of the columns that `options`
+/// declares.
 pub fn parse_messages<'a>(
     messages: impl Iterator<Item = &'a [u8]>,
     format: Format,

@@ -12,7 +12,8 @@ use crate::Format;
 pub struct Options {
     /// The columns whose types are declared.
     pub declared: Contract,
-    /// The types that a target has for some other columns. Each is taken where nothing is lost by it.
+    /// The types that a target has for some other columns. Each is taken where nothing is lost by
+    /// it.
     pub expected: Fields,
     /// Whether files may differ in their columns.
     pub merge_schema: bool,
@@ -86,7 +87,8 @@ impl Options {
             self.sheet = keys.optional("sheet", Value::string);
         }
         if matches!(format, Format::Csv | Format::Json | Format::GeoJson) {
-            // Records may always span lines; only a demand that they do not could go unmet, and Spark's `false` is none.
+            // Records may always span lines; only a demand that they do not could go unmet, and
+            // Spark's `false` is none.
             keys.flag("multiLine", true);
         }
         if format.has_separate_records() {

@@ -11,7 +11,8 @@ use arrow::json::writer::LineDelimited;
 
 use crate::{Error, Format, Options, Survey, read_text};
 
-/// One batch of `rows`, each the text of a JSON object. Columns that are not `declared` are inferred.
+/// One batch of `rows`, each the text of a JSON object. Columns that are not `declared` are
+/// inferred.
 pub fn batch_from_rows(
     rows: &[String],
     declared: &Contract,
@@ -50,7 +51,8 @@ pub fn read_rows(value: &Value) -> Result<Vec<String>, Fault> {
         .collect()
 }
 
-/// How `actual` differs from the `expected` rows, in the columns that those mention; none if it does not.
+/// How `actual` differs from the `expected` rows, in the columns that those mention; none if it
+/// does not.
 pub fn diff_rows(
     expected: &[String],
     actual: &RecordBatch,

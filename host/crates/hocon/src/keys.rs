@@ -1,6 +1,7 @@
 use crate::{Fault, Faults, Kind, Value};
 
-/// Reads an object key by key. When dropped, it reports each key that was never asked for, with the nearest that was.
+/// Reads an object key by key. When dropped, it reports each key that was never asked for, with the
+/// nearest that was.
 ///
 /// So ask for every key before returning early.
 pub struct Keys<'a> {

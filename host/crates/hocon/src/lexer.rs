@@ -118,7 +118,8 @@ impl Lexer {
     }
 }
 
-/// The bytes of the quoted text at the start of `rest`, with its quotes. None if its line ends first.
+/// The bytes of the quoted text at the start of `rest`, with its quotes. None if its line ends
+/// first.
 fn quoted_length(rest: &str) -> Option<usize> {
     let mut is_escaped = false;
     for (index, c) in rest.char_indices().skip(1) {

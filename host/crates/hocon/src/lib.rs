@@ -1,8 +1,9 @@
 //! A HOCON parser that keeps positions.
 //!
-//! A [`Loader`] reads a file with its includes, lays overrides on it, and resolves substitutions into a [`Document`].
-//! Each [`Value`] in it knows its [`Origin`], so that a [`Fault`] can show the line. [`Keys`] reads an object into a
-//! typed structure, collects every fault in [`Faults`], and reports the keys that nobody asked for.
+//! A [`Loader`] reads a file with its includes, lays overrides on it, and resolves substitutions
+//! into a [`Document`]. Each [`Value`] in it knows its [`Origin`], so that a [`Fault`] can show the
+//! line. [`Keys`] reads an object into a typed structure, collects every fault in [`Faults`], and
+//! reports the keys that nobody asked for.
 
 mod fault;
 mod keys;

@@ -57,7 +57,8 @@ impl<'a> Loader<'a> {
         }
     }
 
-    /// Overrides a key, given as `KEY=VALUE`. A value that starts with `[`, `{` or `"` is HOCON; any other is literal.
+    /// Overrides a key, given as `KEY=VALUE`. A value that starts with `[`, `{` or `"` is HOCON;
+    /// any other is literal.
     pub fn set(mut self, setting: impl Into<String>) -> Self {
         self.settings.push(setting.into());
         self

@@ -43,7 +43,8 @@ impl Origin {
         self.source.text[..self.start].matches('\n').count() + 1
     }
 
-    /// Whether it is a place in a file that nowhere has `text`, which so must have been put together.
+    /// Whether it is a place in a file that nowhere has `text`, which so must have been put
+    /// together.
     pub fn lacks(&self, text: &str) -> bool {
         !self.source.text.is_empty() && !self.source.text.contains(text)
     }

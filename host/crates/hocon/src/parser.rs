@@ -122,7 +122,8 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    /// Calls `item` for each element, up to the mark that closes `open` or else the end of the file.
+    /// Calls `item` for each element, up to the mark that closes `open` or else the end of the
+    /// file.
     fn sequence(
         &mut self,
         open: Option<(char, &Origin)>,

@@ -1,8 +1,8 @@
 //! Resolves substitutions lazily.
 //!
-//! A field keeps all its definitions. While one of them is being evaluated, the field shows only the earlier ones:
-//! that is what a self-reference sees. Objects are evaluated one level at a time, so their fields may refer to one
-//! another.
+//! A field keeps all its definitions. While one of them is being evaluated, the field shows only
+//! the earlier ones: that is what a self-reference sees. Objects are evaluated one level at a time,
+//! so their fields may refer to one another.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, HashMap};
@@ -118,7 +118,8 @@ impl<'a> Resolver<'a> {
         self.root = Rc::new(merged(&self.root, &written(members)));
     }
 
-    /// Lays the object `section.name` over the root, if it is there. Returns the names in `section`.
+    /// Lays the object `section.name` over the root, if it is there. Returns the names in
+    /// `section`.
     pub(crate) fn lay_section(&mut self, section: &str, name: &str) -> Result<Vec<String>, Fault> {
         let Some((Shallow::Object(choices, _), _)) = self.lookup(&[section.to_owned()])? else {
             return Ok(Vec::new());

@@ -83,7 +83,8 @@ pub(crate) fn extend(members: &mut Members, later: Members) {
         });
         member.key = key;
         for mut definition in definitions {
-            // Joining neighbouring objects here keeps a thousand `a.x = …` lines from being a thousand merges deep.
+            // Joining neighbouring objects here keeps a thousand `a.x = …` lines from being a
+            // thousand merges deep.
             let earlier = member
                 .definitions
                 .last_mut()

@@ -44,7 +44,8 @@ pub struct Entry {
 }
 
 impl Value {
-    /// `text` as a value. If it is a list or an object in JSON, it serves as that and as text alike.
+    /// `text` as a value. If it is a list or an object in JSON, it serves as that and as text
+    /// alike.
     pub fn of_text(text: &str, origin: &Origin) -> Self {
         let parsed = serde_json::from_str(text)
             .ok()
@@ -54,7 +55,8 @@ impl Value {
         value
     }
 
-    /// The values within nested objects, each under its whole path: HOCON nests the dotted keys of other systems.
+    /// The values within nested objects, each under its whole path: HOCON nests the dotted keys of
+    /// other systems.
     pub fn flattened(&self) -> Result<Vec<(String, &Value)>, Fault> {
         let mut found = Vec::new();
         for (key, entry) in self
@@ -279,7 +281,8 @@ impl Value {
         }
     }
 
-    /// The value as JSON. A number that JSON readers could not hold, or that starts with a zero, stays text.
+    /// The value as JSON. A number that JSON readers could not hold, or that starts with a zero,
+    /// stays text.
     pub fn to_json(&self) -> Json {
         match &self.kind {
             Kind::Null => Json::Null,

@@ -36,7 +36,8 @@ impl Listener for Command {
 impl Command {
     async fn run(&self, notice: &Notice) -> Result<()> {
         let Self(words, folder) = self;
-        // Files, not pipes: a child that reads nothing, or leaves a process behind, then holds nobody up.
+        // Files, not pipes: a child that reads nothing, or leaves a process behind, then holds
+        // nobody up.
         let mut input = tempfile::tempfile()?;
         let mut errors = tempfile::tempfile()?;
         writeln!(input, "{}", notice.payload()).and_then(|()| input.rewind())?;

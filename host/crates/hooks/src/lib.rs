@@ -1,7 +1,8 @@
 //! Telling the world about a run.
 //!
 //! [`Hooks::read`] reads a pipeline's `hooks` block, and [`Hooks::announce`] tells them of an
-//! [`Event`]. Adding a kind of hook takes a file that implements `Listener`, and an entry in `read`.
+//! [`Event`]. Adding a kind of hook takes a file that implements `Listener`, and an entry in
+//! `read`.
 
 mod audit;
 mod command;

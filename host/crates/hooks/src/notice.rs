@@ -152,7 +152,8 @@ impl Notice {
         }
     }
 
-    /// How its subject ended, for a run or a layer. A layer that was cut short by a failure elsewhere has failed too.
+    /// How its subject ended, for a run or a layer. A layer that was cut short by a failure
+    /// elsewhere has failed too.
     fn status(&self) -> Option<RunStatus> {
         match self.event {
             Event::PipelineEnd => Some(self.report.status),

@@ -159,7 +159,8 @@ impl Hooks {
     }
 }
 
-/// An entry of `hooks.on`. All its keys are read even if one has a fault, so that all faults are told.
+/// An entry of `hooks.on`. All its keys are read even if one has a fault, so that all faults are
+/// told.
 async fn read_entry(reading: &Reading<'_>, entry: &Value) -> Option<Hook> {
     let project = &reading.run.project;
     let mut keys = Keys::new(entry, "a hook", &project.faults);

@@ -17,7 +17,8 @@ use super::{Event, Listener, Notice, Undelivered};
 
 const PAGERDUTY: &str = "https://events.pagerduty.com/v2/enqueue";
 
-/// Sends a request that `fill` completes. No redirect is followed: the policy allowed this origin, and no other.
+/// Sends a request that `fill` completes. No redirect is followed: the policy allowed this origin,
+/// and no other.
 pub(crate) async fn send(
     method: Method,
     url: &Url,
@@ -131,7 +132,8 @@ impl Listener for Slack {
     async fn hear(&self, notice: &Notice) -> Result<(), Undelivered> {
         /// Slack advises 4,000 characters, and takes 3,000 in a block.
         const LONGEST: usize = 2_900;
-        // These three are all that Slack reads as markup once `mrkdwn` is off: `<!channel>` would page everybody.
+        // These three are all that Slack reads as markup once `mrkdwn` is off: `<!channel>` would
+        // page everybody.
         let severity = notice.severity();
         let mark = match severity {
             Severity::Info => "🟢",

@@ -1,4 +1,5 @@
-//! The library is built on the Arrow before ours. Batches cross as IPC, which costs one copy and needs no `unsafe`.
+//! The library is built on the Arrow before ours. Batches cross as IPC, which costs one copy and
+//! needs no `unsafe`.
 
 use std::sync::Arc;
 

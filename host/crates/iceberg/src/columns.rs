@@ -150,8 +150,8 @@ impl Columns {
         Ok(stored)
     }
 
-    /// How the column that holds the field `id` is read, under a name that no other has; and the way
-    /// to the field in it.
+    /// How the column that holds the field `id` is read, under a name that no other has; and the
+    /// way to the field in it.
     pub(crate) fn reader_of(&self, id: i32) -> Result<(StoredField, Vec<usize>)> {
         for schema in &self.schemas {
             let Some(mut path) = path_to(schema.as_struct().fields(), id) else {

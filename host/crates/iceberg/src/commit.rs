@@ -1,5 +1,5 @@
-//! Staging rows, and committing them. As for Delta, each attempt works from the newest version, and is thrown away if
-//! another writer gets there first.
+//! Staging rows, and committing them. As for Delta, each attempt works from the newest version, and
+//! is thrown away if another writer gets there first.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -304,7 +304,8 @@ impl Pending {
         let file = catalog.prepare(&version, &built, files).await?;
         let written = files.take_written();
         let mut outcome = catalog.commit(ident, &version, &built, file).await;
-        // A catalog may have taken the commit and then lost its answer. Trying again then would repeat the rows.
+        // A catalog may have taken the commit and then lost its answer. Trying again then would
+        // repeat the rows.
         if let (Err(failure), Some(id)) = (&outcome, id)
             && failure.cause == Cause::Transient
         {

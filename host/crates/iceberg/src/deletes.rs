@@ -115,7 +115,8 @@ impl Deletes {
         Ok(rows)
     }
 
-    /// The keys that are deleted from `data`. Those of its own commit are not: they made room for it.
+    /// The keys that are deleted from `data`. Those of its own commit are not: they made room for
+    /// it.
     pub(crate) async fn keys_of(&self, data: &ListedFile) -> Result<Vec<Arc<DeletedKeys>>> {
         let mut all = Vec::new();
         for delete in self.reaching(data) {

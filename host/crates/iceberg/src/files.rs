@@ -1,4 +1,5 @@
-//! The library's files, through Airlock's storage: a table's metadata may name any path, and each is held to the policy.
+//! The library's files, through Airlock's storage: a table's metadata may name any path, and each
+//! is held to the policy.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,7 +20,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 
-/// Files that no commit names yet. Those on this machine go with it; in an object store they do no harm.
+/// Files that no commit names yet. Those on this machine go with it; in an object store they do no
+/// harm.
 #[derive(Debug, Default)]
 struct Uncommitted(Mutex<Vec<Location>>);
 

@@ -19,7 +19,8 @@ use crate::partitioning::{source_columns, spec_for};
 const TYPES: airlock_connectors::load::Types = ("Iceberg", stored);
 const COMMENT: &str = "comment";
 
-/// `fresh` with the ids of `old`, as far as they are of one type, and with ids above `last` elsewhere.
+/// `fresh` with the ids of `old`, as far as they are of one type, and with ids above `last`
+/// elsewhere.
 fn numbered(fresh: &NestedField, old: Option<&NestedFieldRef>, last: i32) -> NestedFieldRef {
     let old = old.filter(|old| can_keep_id(&old.field_type, &fresh.field_type));
     let field_type = numbered_type(&fresh.field_type, old.map(|old| &*old.field_type), last);

@@ -1,9 +1,9 @@
 //! Airlock's access to Iceberg tables.
 //!
-//! [`Iceberg`] is a [`airlock_connectors::TableCatalog`] over a SQL or a REST catalog. The `iceberg`
-//! library has the schemas, the metadata and the manifest lists. Manifests and data files are read
-//! here, by field id, and every load type is one commit made here: these files go, and those come.
-//! All files are reached through Airlock's own storage, and so within the policy.
+//! [`Iceberg`] is a [`airlock_connectors::TableCatalog`] over a SQL or a REST catalog. The
+//! `iceberg` library has the schemas, the metadata and the manifest lists. Manifests and data files
+//! are read here, by field id, and every load type is one commit made here: these files go, and
+//! those come. All files are reached through Airlock's own storage, and so within the policy.
 
 #![allow(
     unexpected_cfgs,

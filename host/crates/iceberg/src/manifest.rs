@@ -43,7 +43,8 @@ pub(crate) mod id {
     pub(crate) const CONTENT_BYTES: i32 = 145;
 }
 
-/// Each map by column: its id, its name, the id of its keys, and its values' type. Their id follows.
+/// Each map by column: its id, its name, the id of its keys, and its values' type. Their id
+/// follows.
 const METRICS: [(i32, &str, i32, &str); 6] = [
     (id::COLUMN_SIZES, "column_sizes", 117, "long"),
     (id::VALUE_COUNTS, "value_counts", 119, "long"),

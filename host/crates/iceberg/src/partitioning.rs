@@ -1,5 +1,5 @@
-//! How a write partitions a table. `partition_columns` names columns, and a table may be partitioned
-//! by any function of those.
+//! How a write partitions a table. `partition_columns` names columns, and a table may be
+//! partitioned by any function of those.
 
 use airlock_connectors::load::{LoadType, TableTarget};
 use airlock_dataflow::{Context, Failure, Result};

@@ -194,7 +194,8 @@ impl Planner {
         }
     }
 
-    /// Keeps the `items` that may hold a wanted row, given the `range` of each field of `spec` in them.
+    /// Keeps the `items` that may hold a wanted row, given the `range` of each field of `spec` in
+    /// them.
     fn retain_partitions<T>(
         &self,
         items: &mut Vec<T>,

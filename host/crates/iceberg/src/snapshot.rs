@@ -169,7 +169,8 @@ impl Draft<'_> {
     }
 
     /// `listed` as it is, or written again with the files that go marked as deleted. Files of
-    /// deleted rows stay until everything goes: they apply only to data files older than themselves.
+    /// deleted rows stay until everything goes: they apply only to data files older than
+    /// themselves.
     async fn carry(&mut self, listed: ManifestFile, removal: &Removal) -> Result<ManifestFile> {
         match removal {
             Removal::Everything => {}

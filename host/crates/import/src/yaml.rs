@@ -11,7 +11,8 @@ use yaml_rust2::{Yaml, YamlLoader};
 use crate::error::Reason;
 
 const LARGEST_FILE: u64 = 1 << 20;
-/// Bytes of a document once its aliases are expanded, with each value taken as at least [`VALUE_BYTES`].
+/// Bytes of a document once its aliases are expanded, with each value taken as at least
+/// [`VALUE_BYTES`].
 const LARGEST_DOCUMENT: usize = 16 << 20;
 const VALUE_BYTES: usize = 64;
 const MOST_DEPTH: usize = 32;

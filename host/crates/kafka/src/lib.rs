@@ -1,7 +1,8 @@
 //! Airlock's access to Kafka.
 //!
-//! A [`Topic`], reached with [`Settings`], tells each partition's offsets and reads ranges of them as batches of raw
-//! messages. It joins no consumer group and commits nothing to the brokers: the offsets belong to the target's commit.
+//! A [`Topic`], reached with [`Settings`], tells each partition's offsets and reads ranges of them
+//! as batches of raw messages. It joins no consumer group and commits nothing to the brokers: the
+//! offsets belong to the target's commit.
 
 mod registry;
 mod settings;

@@ -144,7 +144,8 @@ impl SchemaRegistry {
 
         let status = response.status();
         let answer: Json = serde_json::from_slice(&body).unwrap_or_default();
-        // Only the registry's own "not found" has a code. Any other means that the address is wrong.
+        // Only the registry's own "not found" has a code. Any other means that the address is
+        // wrong.
         let is_unknown = answer["error_code"]
             .as_u64()
             .is_some_and(|code| (40401..=40403).contains(&code));

@@ -15,7 +15,8 @@ const OURS: [(&str, &str); 5] = [
     ("enable.auto.offset.store", "false"),
     ("enable.partition.eof", "true"),
 ];
-/// The starts of those that a tenant may set. Others load libraries, run commands or name further servers.
+/// The starts of those that a tenant may set. Others load libraries, run commands or name further
+/// servers.
 const FOR_TENANTS: &str = "client.id client.rack fetch. group.id isolation.level max.partition.fetch.bytes sasl.mechanism \
     sasl.password sasl.username security.protocol ssl.ca.location ssl.ca.pem ssl.certificate. ssl.endpoint. ssl.key.";
 

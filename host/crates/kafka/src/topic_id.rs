@@ -20,7 +20,8 @@ impl<T> Drop for Owned<T> {
     }
 }
 
-/// The id of the topic `name`, as `broker` knows it. None if the brokers give topics none, as those before Kafka 2.8.
+/// The id of the topic `name`, as `broker` knows it. None if the brokers give topics none, as those
+/// before Kafka 2.8.
 pub(crate) fn topic_id(
     client: &Client<impl ClientContext>,
     name: &str,
@@ -30,8 +31,9 @@ pub(crate) fn topic_id(
     let name = CString::new(name).map_err(Failure::new)?;
     let milliseconds = i32::try_from(timeout.as_millis()).unwrap_or(i32::MAX);
     let handle = client.native_ptr();
-    // SAFETY: `client` outlives the queue. The library copies the name and the options, and counts its own
-    // references to the queue. All that is read of the answer belongs to `event`, which is freed last.
+    // SAFETY: `client` outlives the queue. The library copies the name and the options, and counts
+    // its own references to the queue. All that is read of the answer belongs to `event`, which is
+    // freed last.
     unsafe {
         let queue = Owned(c::rd_kafka_queue_new(handle), c::rd_kafka_queue_destroy);
         let names = c::rd_kafka_TopicCollection_of_topic_names([name.as_ptr()].as_mut_ptr(), 1);

@@ -111,7 +111,8 @@ impl PipelineFile {
             .filter(|pipeline| !pipeline.components.is_empty())
     }
 
-    /// The pipeline, with the rows of each of [`Self::control_tables`]. Those that are left out have none.
+    /// The pipeline, with the rows of each of [`Self::control_tables`]. Those that are left out
+    /// have none.
     pub fn into_pipeline(
         self,
         control_rows: Vec<Vec<ControlRow>>,
@@ -165,9 +166,11 @@ fn has_components(document: &Document) -> bool {
 }
 
 impl Pipeline {
-    /// Reads `file`. With faults it still gives as much as could be read, so that more of them can be found.
+    /// Reads `file`. With faults it still gives as much as could be read, so that more of them can
+    /// be found.
     ///
-    /// No control table is read, so a `for_each` with `from` adds nothing; [`PipelineFile`] takes their rows.
+    /// No control table is read, so a `for_each` with `from` adds nothing; [`PipelineFile`] takes
+    /// their rows.
     pub fn read(
         file: &Path,
         overrides: &Overrides,

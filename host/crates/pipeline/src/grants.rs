@@ -21,7 +21,8 @@ pub struct GrantSettings {
     pub random: bool,
 }
 
-/// Reads an HTTP origin: scheme, host and port, and nothing more, as nothing more would be enforced.
+/// Reads an HTTP origin: scheme, host and port, and nothing more, as nothing more would be
+/// enforced.
 pub fn read_origin(value: &Value) -> Result<Url, Fault> {
     value.converted(
         "an origin such as \"https://api.example.com\", with no path and no wildcard",

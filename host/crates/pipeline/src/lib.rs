@@ -1,8 +1,9 @@
 //! Airlock's pipeline and policy files, as checked types.
 //!
-//! [`Pipeline::read`] turns a HOCON file and [`Overrides`] into a [`Pipeline`] of [`Component`]s. What only a module
-//! can judge, its `config` above all, stays a positioned value. A [`Policy`] is the operator's bound on what a
-//! pipeline may reach, and [`Secrets`] resolves `secret://` references within it.
+//! [`Pipeline::read`] turns a HOCON file and [`Overrides`] into a [`Pipeline`] of [`Component`]s.
+//! What only a module can judge, its `config` above all, stays a positioned value. A [`Policy`] is
+//! the operator's bound on what a pipeline may reach, and [`Secrets`] resolves `secret://`
+//! references within it.
 
 mod catalog;
 mod component;

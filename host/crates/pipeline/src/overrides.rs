@@ -16,7 +16,8 @@ pub struct Overrides {
 }
 
 impl Overrides {
-    /// Resolves any HOCON file. With `whole`, the environments that are not chosen must resolve too, and are kept.
+    /// Resolves any HOCON file. With `whole`, the environments that are not chosen must resolve
+    /// too, and are kept.
     pub fn load(
         &self,
         file: &Path,

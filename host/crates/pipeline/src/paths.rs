@@ -4,7 +4,8 @@ use std::path::{Component, Path, PathBuf};
 /// On the way to one file, as in Linux.
 const MOST_LINKS: usize = 40;
 
-/// Where `path` leads once every `..` and symbolic link is followed, even if it, or a link's target, does not exist.
+/// Where `path` leads once every `..` and symbolic link is followed, even if it, or a link's
+/// target, does not exist.
 pub fn real_path(path: &Path) -> io::Result<PathBuf> {
     follow(&std::path::absolute(path)?, &mut Vec::new())
 }

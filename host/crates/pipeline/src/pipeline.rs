@@ -152,7 +152,8 @@ fn declares_functions(value: &Value, referenced: &[String]) -> bool {
     names_module || !referenced.iter().any(|key| key == "functions")
 }
 
-/// `layers` is a list of names or of objects, or an object of objects; `layer_order` can state the order.
+/// `layers` is a list of names or of objects, or an object of objects; `layer_order` can state the
+/// order.
 fn read_layers(keys: &mut Keys<'_>, components: &[Component]) -> Vec<Layer> {
     let faults = keys.faults();
     let stated = keys.get("layers");

@@ -79,7 +79,8 @@ fn note_unfilled(value: &Value, has_dates: bool, notices: &mut Vec<String>) {
     }
 }
 
-/// A notice for each text in the `catalog` or a component's `config` with a placeholder that stays as it is.
+/// A notice for each text in the `catalog` or a component's `config` with a placeholder that stays
+/// as it is.
 pub(crate) fn unfilled_notices(root: &Value) -> Vec<String> {
     let mut notices = Vec::new();
     root.get("catalog")

@@ -66,7 +66,8 @@ impl Retry {
         }
     }
 
-    /// The wait after attempt number `attempt`, from 1. `jitter`, from 0 to 1, shortens it by up to a quarter.
+    /// The wait after attempt number `attempt`, from 1. `jitter`, from 0 to 1, shortens it by up to
+    /// a quarter.
     pub fn delay(&self, attempt: usize, jitter: f64) -> Duration {
         let growth = self
             .backoff_multiplier

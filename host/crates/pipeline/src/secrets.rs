@@ -21,7 +21,8 @@ pub trait SecretFiles: std::fmt::Debug + Send + Sync {
     fn secret(&self, path: &Path) -> Result<String, String>;
 }
 
-/// Resolves `secret://` references. Every value that it reads is redacted from all text from then on.
+/// Resolves `secret://` references. Every value that it reads is redacted from all text from then
+/// on.
 #[derive(Clone, Debug)]
 pub struct Secrets {
     folder: PathBuf,

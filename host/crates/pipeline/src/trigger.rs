@@ -16,7 +16,8 @@ pub enum Trigger {
 }
 
 impl Trigger {
-    /// Reads `mode` and `trigger`. A `mode` that substitutions refer to may be the user's own variable.
+    /// Reads `mode` and `trigger`. A `mode` that substitutions refer to may be the user's own
+    /// variable.
     pub(crate) fn read(keys: &mut Keys<'_>, referenced: &[String]) -> Option<Self> {
         const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
         let is_free = referenced.iter().any(|key| key == "mode");

@@ -228,7 +228,8 @@ impl Linker<'_> {
         );
     }
 
-    /// A reader that a writer itself waits for keeps the old rows. That is meant if it depends on it.
+    /// A reader that a writer itself waits for keeps the old rows. That is meant if it depends on
+    /// it.
     fn put_readers_after_writers(
         &self,
         links: &mut PerComponent<Links>,
@@ -281,7 +282,8 @@ impl Linker<'_> {
         }
     }
 
-    /// Each component that was not placed waits for another such, so following them ends in a cycle.
+    /// Each component that was not placed waits for another such, so following them ends in a
+    /// cycle.
     fn cycle(
         &self,
         links: &PerComponent<Links>,

@@ -78,7 +78,8 @@ impl BatchSource for ArrowTable {
 pub struct MemoryOutput(Arc<Mutex<Option<ArrowTable>>>);
 
 impl MemoryOutput {
-    /// Takes the rows of the sink's last commit. None if it has not committed since they were taken.
+    /// Takes the rows of the sink's last commit. None if it has not committed since they were
+    /// taken.
     pub fn take(&self) -> Option<ArrowTable> {
         self.0.lock().take()
     }

@@ -1,4 +1,5 @@
-//! From a module's name to compiled code: fetched once, verified if there is a policy, and compiled from those same bytes.
+//! From a module's name to compiled code: fetched once, verified if there is a policy, and compiled
+//! from those same bytes.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -65,7 +66,8 @@ impl Modules {
                 Some(supervisor) => supervisor.trust(),
                 None => read_trust(&policy),
             };
-            // If the keys or the list cannot be read, that refuses the run; meanwhile nothing is trusted.
+            // If the keys or the list cannot be read, that refuses the run; meanwhile nothing is
+            // trusted.
             let trust = faults.keep(trust.map_err(Fault::new)).unwrap_or_default();
             (policy, trust)
         });

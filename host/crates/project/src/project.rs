@@ -47,7 +47,8 @@ pub struct ProjectOptions {
     pub mentioned_datasets: MentionedDatasets,
 }
 
-/// A pipeline file as read and linked, with what it may reach. Nothing that it names has been opened.
+/// A pipeline file as read and linked, with what it may reach. Nothing that it names has been
+/// opened.
 pub struct Project {
     /// The typed file.
     pub pipeline: Pipeline,

@@ -5,8 +5,8 @@ use chrono::NaiveDate;
 use crate::{ComponentReport, ComponentStatus, Report, RunStatus};
 
 impl Report {
-    /// That of a backfill over `dates`, of which `days` have run. Its counts are their sums, and its
-    /// run and date are the last one's. None if no day has run.
+    /// That of a backfill over `dates`, of which `days` have run. Its counts are their sums, and
+    /// its run and date are the last one's. None if no day has run.
     pub fn of_backfill(days: &[Report], dates: &[NaiveDate]) -> Option<Self> {
         let mut whole = days.last()?.clone();
         whole.components.clear();

@@ -307,7 +307,8 @@ pub struct Report {
     pub quality_score: Option<f64>,
     /// How many there were, in `mode: streaming`. The components' counts are their sums.
     pub micro_batches: Option<u64>,
-    /// What is still broken after it: components whose last run did not succeed, and failed days of its backfill.
+    /// What is still broken after it: components whose last run did not succeed, and failed days of
+    /// its backfill.
     #[serde(default)]
     pub unresolved: Vec<String>,
     /// The components, in the file's order.

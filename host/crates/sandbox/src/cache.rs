@@ -1,7 +1,8 @@
 //! Compiled code on disk.
 //!
-//! An entry is native code, so whoever can write it can run anything: the folder must be its owner's alone.
-//! Format 1: `compiled-1/<key>.cwasm` as Wasmtime serializes it, and its CRC-32 in `<key>.crc`, against damage.
+//! An entry is native code, so whoever can write it can run anything: the folder must be its
+//! owner's alone. Format 1: `compiled-1/<key>.cwasm` as Wasmtime serializes it, and its CRC-32 in
+//! `<key>.crc`, against damage.
 
 use std::hash::{Hash, Hasher};
 use std::io::{self, Read, Write};
@@ -87,8 +88,8 @@ impl Cache {
             tracing::warn!("{} is damaged, and is compiled again", entry.display());
             return None;
         }
-        // SAFETY: only this user can write the folder, entries are replaced and never changed in place, and this one
-        // is as `put` wrote it. Wasmtime checks that it suits this engine.
+        // SAFETY: only this user can write the folder, entries are replaced and never changed in
+        // place, and this one is as `put` wrote it. Wasmtime checks that it suits this engine.
         unsafe { Component::deserialize_file(engine, &entry) }.ok()
     }
 

@@ -1,4 +1,5 @@
-//! What a guest hands over during one call: counted, checked, and joined with the columns that the host carries.
+//! What a guest hands over during one call: counted, checked, and joined with the columns that the
+//! host carries.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -21,7 +22,8 @@ use crate::output_plan::{ColumnSource, OutputPlan};
 use crate::weight::weight;
 use crate::{Error, Kind, MemoryPool, Shape, cut};
 
-/// What every hand-over costs beside its bytes, so that a flood of empty ones reaches the limit too.
+/// What every hand-over costs beside its bytes, so that a flood of empty ones reaches the limit
+/// too.
 const OVERHEAD: usize = 256;
 /// What keeping a rejected row's reason takes beside its text.
 const REASON_OVERHEAD: usize = 64;
@@ -52,7 +54,8 @@ pub(crate) struct Call {
     pool: Arc<dyn MemoryPool>,
     clock: Arc<Clock>,
     out: Sender<Emitted>,
-    /// The rows of the main input that the guest was given, with all their columns, and how many came before.
+    /// The rows of the main input that the guest was given, with all their columns, and how many
+    /// came before.
     input: Option<(RecordBatch, u64)>,
     message: Option<Bytes>,
     has_target: bool,
@@ -232,7 +235,8 @@ impl Call {
         parents: Vec<u32>,
         mut charge: Charge,
     ) -> Result<(), Error> {
-        // The message itself has been counted. This is what expanding its dictionaries and views adds.
+        // The message itself has been counted. This is what expanding its dictionaries and views
+        // adds.
         let expansion = columns.weight.saturating_sub(columns.size);
         self.spend(expansion)?;
         charge.grow(expansion as usize)?;

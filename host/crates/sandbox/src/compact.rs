@@ -1,7 +1,8 @@
 //! Copies of arrays that hold their own values and no others.
 //!
-//! Arrow's writer sends a view's or a dictionary's whole buffers, the rest of a bitmap's last byte, and whatever lies
-//! under a null. All of those can hold rows or columns that the guest must not see.
+//! Arrow's writer sends a view's or a dictionary's whole buffers, the rest of a bitmap's last byte,
+//! and whatever lies under a null. All of those can hold rows or columns that the guest must not
+//! see.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -64,7 +65,8 @@ pub(crate) fn compact_batch(batch: &RecordBatch) -> Result<RecordBatch> {
     )
 }
 
-/// `hidden` has the nulls of the parent, under which the array's values are none of anybody's business.
+/// `hidden` has the nulls of the parent, under which the array's values are none of anybody's
+/// business.
 pub(crate) fn compact(array: &ArrayRef, hidden: Option<&NullBuffer>) -> Result<ArrayRef> {
     let nulls = NullBuffer::union(array.nulls(), hidden).filter(|nulls| nulls.null_count() > 0);
     let nulls = nulls.map(|nulls| {

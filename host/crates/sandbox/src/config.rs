@@ -1,8 +1,9 @@
-//! Reads a component's config by its JSON Schema, as the host reads its own keys: with HOCON's conversions, enumerated
-//! values in any letter case, and faults that show the line.
+//! Reads a component's config by its JSON Schema, as the host reads its own keys: with HOCON's
+//! conversions, enumerated values in any letter case, and faults that show the line.
 //!
-//! The keywords used are `type`, `properties`, `required`, `additionalProperties`, `items`, `enum`, `const`, `anyOf`,
-//! `oneOf`, `minimum`, `maximum`, and the formats `duration` and `size`. The component checks the rest itself.
+//! The keywords used are `type`, `properties`, `required`, `additionalProperties`, `items`, `enum`,
+//! `const`, `anyOf`, `oneOf`, `minimum`, `maximum`, and the formats `duration` and `size`. The
+//! component checks the rest itself.
 
 use airlock_hocon::{Fault, Faults, Keys, Kind, Value};
 use serde_json::Value as Json;
@@ -128,7 +129,8 @@ fn first_that_fits(value: &Value, options: &[Json], place: &str, faults: &Faults
     json
 }
 
-/// Unlike in JSON Schema, a key beyond the listed `properties` is a fault unless `additionalProperties` allows it.
+/// Unlike in JSON Schema, a key beyond the listed `properties` is a fault unless
+/// `additionalProperties` allows it.
 fn object(value: &Value, schema: &Json, place: &str, faults: &Faults) -> Json {
     // When it is dropped, `keys` reports the keys that are missing, and those not asked for.
     let mut keys = Keys::new(value, place, faults);

@@ -80,7 +80,8 @@ impl Grants {
         }
     }
 
-    /// The grants for exactly the `declared` powers: a signature covers those, so no other may take effect.
+    /// The grants for exactly the `declared` powers: a signature covers those, so no other may take
+    /// effect.
     pub(crate) fn narrowed(&self, declared: &BTreeSet<Power>, label: &str) -> Result<Self, Error> {
         // A folder that it may write, it may read too.
         let writes = self.has(Power::Write) && declared.contains(&Power::Write);

@@ -133,7 +133,8 @@ pub(crate) struct Guest {
     store: Store<State>,
     instance: Instance,
     component: Component,
-    /// Set during a call and cleared when it succeeds, so that an instance that failed or was cut off is never reused.
+    /// Set during a call and cleared when it succeeds, so that an instance that failed or was cut
+    /// off is never reused.
     unusable: bool,
 }
 

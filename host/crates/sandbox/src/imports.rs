@@ -1,4 +1,5 @@
-//! The functions that the WIT lets a guest import. Lists are read where they lie in its memory, after their size is checked.
+//! The functions that the WIT lets a guest import. Lists are read where they lie in its memory,
+//! after their size is checked.
 
 use std::sync::Arc;
 
@@ -166,7 +167,8 @@ async fn read_at(
     if range.is_empty() {
         return Ok((Vec::new(),));
     }
-    // Waiting is excused for one pass over the file, and only for reads of a fair size; or a guest could wait for ever.
+    // Waiting is excused for one pass over the file, and only for reads of a fair size; or a guest
+    // could wait for ever.
     state.bytes_read += (range.end - range.start).max(4_096);
     let clock = Arc::clone(&state.clock);
     let reading = file.read_at(range);

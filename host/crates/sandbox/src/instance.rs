@@ -21,9 +21,11 @@ fn split(rows: Range<usize>, most: usize) -> impl Iterator<Item = Range<usize>> 
     starts.map(move |start| start..start.saturating_add(most).min(rows.end))
 }
 
-/// A running component. Each method sends what the guest makes to `out`, waiting while that is full.
+/// A running component. Each method sends what the guest makes to `out`, waiting while that is
+/// full.
 ///
-/// Dropping a method's future stops the guest. After that, or after any error, the instance takes no more calls.
+/// Dropping a method's future stops the guest. After that, or after any error, the instance takes
+/// no more calls.
 pub struct Instance {
     guest: Guest,
     plan: Arc<Plan>,
@@ -36,7 +38,8 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// Starts instance number `index` of `plan`. `config` is [`Plan::config`] with its secrets resolved.
+    /// Starts instance number `index` of `plan`. `config` is [`Plan::config`] with its secrets
+    /// resolved.
     pub async fn open(
         plan: &Arc<Plan>,
         config: &Json,
@@ -65,9 +68,11 @@ impl Instance {
         Ok(instance)
     }
 
-    /// Gives it a batch of input number `input` that `rows_before` rows came before, cut to fit its memory.
+    /// Gives it a batch of input number `input` that `rows_before` rows came before, cut to fit its
+    /// memory.
     ///
-    /// The batch has the columns of [`Plan::batch_schema`]. Side inputs, from 1, come before the main input, 0.
+    /// The batch has the columns of [`Plan::batch_schema`]. Side inputs, from 1, come before the
+    /// main input, 0.
     pub async fn process(
         &mut self,
         input: usize,

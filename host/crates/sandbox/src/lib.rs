@@ -1,9 +1,10 @@
 //! Runs untrusted WebAssembly components on Arrow batches.
 //!
-//! A [`Runtime`] compiles bytes into a [`Module`], which has a [`Manifest`]. Given a [`Setup`] (config, input schemas,
-//! [`Limits`] and [`Grants`]), the module answers with a [`Plan`]. An [`Instance`] opened on that plan takes whole
-//! batches, shows the guest only the columns that it reads, checks what comes back, puts the other columns beside it,
-//! and sends the result on as [`Emitted`]. Whatever a guest does, the outcome is an [`Error`].
+//! A [`Runtime`] compiles bytes into a [`Module`], which has a [`Manifest`]. Given a [`Setup`]
+//! (config, input schemas, [`Limits`] and [`Grants`]), the module answers with a [`Plan`]. An
+//! [`Instance`] opened on that plan takes whole batches, shows the guest only the columns that it
+//! reads, checks what comes back, puts the other columns beside it, and sends the result on as
+//! [`Emitted`]. Whatever a guest does, the outcome is an [`Error`].
 
 mod cache;
 mod call;

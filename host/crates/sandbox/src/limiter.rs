@@ -96,7 +96,8 @@ impl Drop for Charge {
 
 /// Holds all memories and tables of an instance, together, to its limit.
 ///
-/// Growth past it traps rather than returning -1, so that the error names the limit whatever the guest would do next.
+/// Growth past it traps rather than returning -1, so that the error names the limit whatever the
+/// guest would do next.
 pub(crate) struct Limiter {
     pub(crate) charge: Charge,
     pub(crate) limits: Limits,

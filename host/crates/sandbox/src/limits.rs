@@ -33,9 +33,11 @@ pub(crate) const HTTP_BODY: usize = 16 << 20;
 pub struct Limits {
     /// Bytes of linear memory and tables, an instance. Compiled code and the stack are not counted.
     pub memory: u64,
-    /// Time a call, blocking WASI and HTTP calls included. Waiting for the consumer or a source's file is not counted.
+    /// Time a call, blocking WASI and HTTP calls included. Waiting for the consumer or a source's
+    /// file is not counted.
     pub timeout: Duration,
-    /// Bytes handed over a call, once dictionaries, views and repeated carried columns are spelled out.
+    /// Bytes handed over a call, once dictionaries, views and repeated carried columns are spelled
+    /// out.
     pub output: u64,
     /// Rows emitted or rejected a call.
     pub output_rows: u64,
@@ -59,7 +61,8 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// Bytes of input a call. A guest needs room for its input, its output and what its language makes of both.
+    /// Bytes of input a call. A guest needs room for its input, its output and what its language
+    /// makes of both.
     pub(crate) fn batch_bytes(&self) -> u64 {
         (self.memory / 32).min(self.output / 8).min(1 << 20)
     }

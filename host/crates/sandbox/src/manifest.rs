@@ -63,7 +63,8 @@ pub struct Manifest {
     pub examples: Vec<Json>,
 }
 
-/// Reads a guest's JSON document with `read`. Members that `read` does not ask for are left to later hosts.
+/// Reads a guest's JSON document with `read`. Members that `read` does not ask for are left to
+/// later hosts.
 pub(crate) fn read_document<T>(
     what: &str,
     text: &str,

@@ -43,7 +43,8 @@ pub fn read_module(path: &Path) -> Result<Vec<u8>, Error> {
     Ok(bytes)
 }
 
-/// A component as it is; a core module that carries its WIT, wrapped as one, with WASI preview 1 adapted.
+/// A component as it is; a core module that carries its WIT, wrapped as one, with WASI preview 1
+/// adapted.
 pub fn to_component(bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
     let component = if Parser::is_component(&bytes) {
         bytes
@@ -71,7 +72,8 @@ fn wrap_core_module(core: &[u8]) -> Result<Vec<u8>, Error> {
     adapted.map_err(invalid)?.encode().map_err(invalid)
 }
 
-/// Wasmtime keeps the handles of a guest's own resources in host memory, where no limit reaches them.
+/// Wasmtime keeps the handles of a guest's own resources in host memory, where no limit reaches
+/// them.
 fn refuse_own_resources(component: &[u8]) -> Result<(), Error> {
     for payload in Parser::new(0).parse_all(component) {
         let Payload::ComponentCanonicalSection(functions) = payload.map_err(invalid)? else {

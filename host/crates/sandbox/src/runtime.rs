@@ -69,7 +69,8 @@ impl Runtime {
         })))
     }
 
-    /// Compiles a component, or a core module that carries its WIT, and asks it for its manifest within `limits`.
+    /// Compiles a component, or a core module that carries its WIT, and asks it for its manifest
+    /// within `limits`.
     pub async fn load(&self, bytes: Vec<u8>, limits: &Limits) -> Result<Module, Error> {
         self.load_within(bytes, limits, Arc::new(Unlimited)).await
     }

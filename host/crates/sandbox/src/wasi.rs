@@ -1,4 +1,5 @@
-//! WASI with nothing granted: no files, sockets, arguments or environment, a clock that stands still, and seeded randomness.
+//! WASI with nothing granted: no files, sockets, arguments or environment, a clock that stands
+//! still, and seeded randomness.
 
 use std::pin::Pin;
 use std::sync::Arc;

@@ -17,7 +17,8 @@ pub fn batch_weight(batch: &RecordBatch) -> u64 {
     })
 }
 
-/// Ranges that cover `batch` in order, each of at most `bytes` unless it is a single row. An empty batch has one.
+/// Ranges that cover `batch` in order, each of at most `bytes` unless it is a single row. An empty
+/// batch has one.
 pub fn cut(batch: &RecordBatch, bytes: u64) -> Vec<Range<usize>> {
     let mut pieces = Vec::new();
     let mut pending = vec![Range {

@@ -1,6 +1,8 @@
-//! Names keep their case; but an unquoted one also matches in another case, where that is unambiguous.
+//! Names keep their case; but an unquoted one also matches in another case, where that is
+//! unambiguous.
 //!
-//! This works on tokens. Changing the case of a word that is really a keyword or a function does no harm.
+//! This works on tokens. Changing the case of a word that is really a keyword or a function does no
+//! harm.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -55,7 +57,8 @@ pub(super) fn align(tokens: &mut [TokenWithSpan], tables: &Named) {
         .filter(|(_, defines, _)| *defines)
         .for_each(|(word, ..)| learn(&word.value));
     for (word, ..) in words(tokens).filter(|(word, ..)| word.quote_style.is_none()) {
-        // A word that is known as nothing else, such as a table's alias, is spelled as it first was.
+        // A word that is known as nothing else, such as a table's alias, is spelled as it first
+        // was.
         let spellings = known
             .entry(word.value.to_lowercase())
             .or_insert_with(|| BTreeSet::from([word.value.clone()]));
@@ -80,7 +83,8 @@ fn missing_column(error: &DataFusionError) -> Option<(&Column, &[Column])> {
     }
 }
 
-/// Respells a column that was not found, if one other in its scope differs only in case. Tells whether it did.
+/// Respells a column that was not found, if one other in its scope differs only in case. Tells
+/// whether it did.
 pub(super) fn mend(tokens: &mut [TokenWithSpan], error: &DataFusionError) -> bool {
     let Some((missing, present)) = missing_column(error) else {
         return false;

@@ -1,4 +1,5 @@
-//! Which input rows a query's output rows depend on, for incremental loads. When in doubt, it says that it cannot tell.
+//! Which input rows a query's output rows depend on, for incremental loads. When in doubt, it says
+//! that it cannot tell.
 
 use std::collections::BTreeSet;
 
@@ -70,7 +71,8 @@ impl Tracer<'_> {
         )
     }
 
-    /// Whether which rows pass depends on the time or on chance. `plan` is as written: the optimizer puts a value for `now()`.
+    /// Whether which rows pass depends on the time or on chance. `plan` is as written: the
+    /// optimizer puts a value for `now()`.
     pub fn drifts(plan: &LogicalPlan) -> bool {
         let decides =
             |plan: &LogicalPlan| matches!(plan, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
@@ -78,7 +80,8 @@ impl Tracer<'_> {
             .unwrap_or(true)
     }
 
-    /// The columns of followed tables whose value decides which rows of `plan` have that value in column `index`.
+    /// The columns of followed tables whose value decides which rows of `plan` have that value in
+    /// column `index`.
     pub fn keys(&self, plan: &LogicalPlan, index: usize) -> Keys {
         let through = |expression: Option<&Expr>, input: &LogicalPlan, otherwise: &str| {
             self.keys(

@@ -6,7 +6,8 @@ const POSIX: [&str; 13] = [
     "Cntrl", "XDigit", "Space",
 ];
 
-/// A Java regular expression, in which `\d`, `\w`, `\s` and `\p{Alpha}` are ASCII, and `\Q…\E` quotes.
+/// A Java regular expression, in which `\d`, `\w`, `\s` and `\p{Alpha}` are ASCII, and `\Q…\E`
+/// quotes.
 pub fn java_regex(value: &Value) -> Result<Regex, Fault> {
     let compiled = compile(&translate(&value.string()?));
     compiled.map_err(|reason| value.fault(format!("this pattern is not supported: {reason}")))

@@ -13,8 +13,8 @@ use crate::addresses::with_addresses;
 use crate::{Planned, pruning};
 
 impl Planned {
-    /// A plan, not yet optimized, for the columns of `pushdown`, in which `views` take the places of
-    /// the tables that it was planned with. Each is asked only for what those columns need.
+    /// A plan, not yet optimized, for the columns of `pushdown`, in which `views` take the places
+    /// of the tables that it was planned with. Each is asked only for what those columns need.
     ///
     /// The filters of `pushdown` only reach the views. They take no row out of the query itself.
     pub async fn plan_on(

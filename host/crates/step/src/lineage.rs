@@ -65,7 +65,8 @@ impl Lineage {
         }
     }
 
-    /// Whether more rows in the `tracked` inputs only ever add rows, those that they give on their own.
+    /// Whether more rows in the `tracked` inputs only ever add rows, those that they give on their
+    /// own.
     pub fn only_adds(&self, tracked: &[bool]) -> bool {
         match self {
             Self::Unknown => false,

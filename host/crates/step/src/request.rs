@@ -295,7 +295,8 @@ impl<'a> Request<'a> {
             .collect()
     }
 
-    /// What the last sink before this component will have written where `matches` says. The component then needs that sink.
+    /// What the last sink before this component will have written where `matches` says. The
+    /// component then needs that sink.
     pub fn promised(&self, matches: impl Fn(&Location) -> bool) -> Option<Promise> {
         let mut last = None;
         for (sink, promise) in &self.earlier_sinks {

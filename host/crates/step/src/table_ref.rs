@@ -121,7 +121,8 @@ impl TablePlace {
     }
 }
 
-/// The newest version of a table: as it was at planning, unless an earlier sink of the same run writes it.
+/// The newest version of a table: as it was at planning, unless an earlier sink of the same run
+/// writes it.
 #[derive(Clone)]
 pub struct TableRef {
     /// Which table.

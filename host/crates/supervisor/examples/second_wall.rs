@@ -1,7 +1,9 @@
-//! The second wall by itself, for the tests: work that is confined by a policy, and never checks it.
+//! The second wall by itself, for the tests: work that is confined by a policy, and never checks
+//! it.
 //!
 //! `second_wall POLICY run PIPELINE` runs the real engine with no policy of its own.
-//! `second_wall POLICY ATTEMPT [ARGUMENT]` does what native code that has taken over the worker might.
+//! `second_wall POLICY ATTEMPT [ARGUMENT]` does what native code that has taken over the worker
+//! might.
 
 #[cfg(target_os = "linux")]
 mod linux {

@@ -1,6 +1,7 @@
 //! What the two processes say to each other. The supervisor believes none of it without a check.
 //!
-//! A message is its JSON, then a count of attachments, and those. Each part has its length before it.
+//! A message is its JSON, then a count of attachments, and those. Each part has its length before
+//! it.
 
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;

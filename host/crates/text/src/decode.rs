@@ -4,7 +4,8 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_12
 
 const BLOCK: usize = 256 * 1024;
 
-/// The encoding that people call `name`: any WHATWG label, and spellings such as `cp874`, `utf_16` or `latin-1`.
+/// The encoding that people call `name`: any WHATWG label, and spellings such as `cp874`, `utf_16`
+/// or `latin-1`.
 pub fn encoding_named(name: &str) -> Option<&'static Encoding> {
     let name = name.trim().to_ascii_lowercase();
     let name = name.trim_end_matches("-sig");
@@ -27,9 +28,10 @@ pub fn encoding_named(name: &str) -> Option<&'static Encoding> {
 
 /// Reads bytes as UTF-8 text, without a byte-order mark.
 ///
-/// A mark decides the encoding, then the one stated. Failing both, the text is UTF-16 if every other byte is zero,
-/// and otherwise UTF-8; but when its first characters outside ASCII are not UTF-8 and stand alone among ASCII letters,
-/// as Western accents do, it is Windows-1252. Anything else is an error that gives the line: no byte is replaced.
+/// A mark decides the encoding, then the one stated. Failing both, the text is UTF-16 if every
+/// other byte is zero, and otherwise UTF-8; but when its first characters outside ASCII are not
+/// UTF-8 and stand alone among ASCII letters, as Western accents do, it is Windows-1252. Anything
+/// else is an error that gives the line: no byte is replaced.
 pub struct Decoder<R> {
     input: R,
     stated: Option<&'static Encoding>,
@@ -139,7 +141,8 @@ fn line_ends(text: &[u8]) -> usize {
 
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let start = &start[..start.len().min(512)];
-    // In UTF-16, each ASCII character has a zero byte: the second in one order, the first in the other.
+    // In UTF-16, each ASCII character has a zero byte: the second in one order, the first in the
+    // other.
     let mut zeros = [0; 2];
     for (index, byte) in start.iter().enumerate() {
         zeros[index % 2] += usize::from(*byte == 0);
@@ -152,7 +155,8 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// Other scripts fill whole words with high bytes; UTF-8 with a stray byte still has mostly valid sequences.
+/// Other scripts fill whole words with high bytes; UTF-8 with a stray byte still has mostly valid
+/// sequences.
 fn is_western(bytes: &[u8], whole: bool) -> bool {
     if std::str::from_utf8(bytes)
         .map_or_else(|error| !whole && error.error_len().is_none(), |_| true)
@@ -172,7 +176,8 @@ fn is_western(bytes: &[u8], whole: bool) -> bool {
     let unassigned = bytes
         .iter()
         .any(|b| matches!(b, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d));
-    // In Windows-1252 these are ¹ ³ ¥ ¾ and the like; inside a word they are Central European letters.
+    // In Windows-1252 these are ¹ ³ ¥ ¾ and the like; inside a word they are Central European
+    // letters.
     let symbol_in_word = bytes.windows(3).any(|w| {
         matches!(w[1], 0xa3 | 0xa5 | 0xb1 | 0xb3 | 0xb6 | 0xb9 | 0xbc | 0xbe)
             && w[2].is_ascii_lowercase()

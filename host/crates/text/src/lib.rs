@@ -1,7 +1,8 @@
 //! Text on its way in and out of Airlock.
 //!
-//! [`Decoder`] turns a file in any common encoding into UTF-8. On the way out, [`printable`] removes what would
-//! steer a terminal, [`redact`] removes secrets, and [`nearest`] finds the name that a typo meant.
+//! [`Decoder`] turns a file in any common encoding into UTF-8. On the way out, [`printable`]
+//! removes what would steer a terminal, [`redact`] removes secrets, and [`nearest`] finds the name
+//! that a typo meant.
 
 mod decode;
 mod nearest;

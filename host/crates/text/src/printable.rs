@@ -1,6 +1,7 @@
 use std::borrow::Cow;
 
-/// Removes terminal escape sequences, control characters other than line feed and tab, and marks that reorder text.
+/// Removes terminal escape sequences, control characters other than line feed and tab, and marks
+/// that reorder text.
 pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.chars().any(steers) {
         return Cow::Borrowed(text);
@@ -27,7 +28,8 @@ fn steers(c: char) -> bool {
         || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// At most `limit` bytes of `text`, with an ellipsis where it was cut. Redact first: a cut secret is not recognized.
+/// At most `limit` bytes of `text`, with an ellipsis where it was cut. Redact first: a cut secret
+/// is not recognized.
 pub fn shortened(text: &str, limit: usize) -> Cow<'_, str> {
     if text.len() <= limit {
         return Cow::Borrowed(text);

@@ -1,4 +1,5 @@
-//! Secrets are remembered for the whole process, so that every writer of text can remove them without being handed any.
+//! Secrets are remembered for the whole process, so that every writer of text can remove them
+//! without being handed any.
 
 use std::sync::{PoisonError, RwLock};
 
@@ -7,7 +8,8 @@ const MASK: &str = "[redacted]";
 /// Longest first, so that a secret that contains another is removed whole.
 static SECRETS: RwLock<Vec<String>> = RwLock::new(Vec::new());
 
-/// Makes [`redact`] remove `value` from now on: as it is, line by line, and escaped as JSON, Rust or a URL would.
+/// Makes [`redact`] remove `value` from now on: as it is, line by line, and escaped as JSON, Rust
+/// or a URL would.
 pub fn remember_secret(value: &str) {
     // A library's message may show it escaped, within a URL, or one line of it.
     let debug = format!("{value:?}");
@@ -38,7 +40,8 @@ fn percent_encoded(value: &str) -> String {
     encoded
 }
 
-/// The length in bytes of the longest remembered secret: how far past a cut one has to look to recognize it.
+/// The length in bytes of the longest remembered secret: how far past a cut one has to look to
+/// recognize it.
 pub fn longest_secret() -> usize {
     SECRETS
         .read()
@@ -83,7 +86,8 @@ fn without_url_secrets(text: &str) -> String {
     clean + rest
 }
 
-/// `url` is what follows the scheme. People paste passwords unescaped, so one may hold `/`, `@` or `?`.
+/// `url` is what follows the scheme. People paste passwords unescaped, so one may hold `/`, `@` or
+/// `?`.
 fn url_without_secrets(url: &str) -> String {
     let url = without_password(url).unwrap_or_else(|| url.to_owned());
     let Some((address, query)) = url.split_once('?') else {

@@ -16,12 +16,14 @@ use crate::number::{plain, scaled, special};
 use crate::usual::{Short, iso_date};
 use crate::{DateOrder, DatePattern, DecimalMark, Moment, type_name};
 
-/// How a column writes its values. What is left open is read from each value, where that allows only one reading.
+/// How a column writes its values. What is left open is read from each value, where that allows
+/// only one reading.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Spelling {
     /// The decimal mark.
     pub decimal: Option<DecimalMark>,
-    /// Whether `1.234` may be a thousand and more. Otherwise a dot is a decimal point until that is disproved.
+    /// Whether `1.234` may be a thousand and more. Otherwise a dot is a decimal point until that is
+    /// disproved.
     pub dots_in_doubt: bool,
     /// The order of day and month.
     pub order: Option<DateOrder>,
@@ -230,8 +232,9 @@ impl<'a, I: Iterator<Item = Option<&'a str>>> Cells<'_, I> {
 
 /// Reads `cells` as the contract type `to`, which is not nested. No value is rounded or cut.
 ///
-/// Except in a `string` column, cells are trimmed and a blank one is null. `binary` is Base64. `on_bad` hears of each
-/// cell that cannot be read: it gives the cell back to stop, or accepts it as null.
+/// Except in a `string` column, cells are trimmed and a blank one is null. `binary` is Base64.
+/// `on_bad` hears of each cell that cannot be read: it gives the cell back to stop, or accepts it
+/// as null.
 pub fn parse_column<'a>(
     cells: impl Iterator<Item = Option<&'a str>>,
     to: &DataType,

@@ -1,10 +1,11 @@
 //! Airlock's column types, and their values as people write them.
 //!
-//! [`parse_type`] and [`type_name`] translate between contract types and Arrow's. [`parse_column`] turns text cells
-//! into an array of one of them, exactly or not at all, following a [`Spelling`]. A [`Profile`] finds the type and
-//! spelling that every cell of a column agrees on. [`DatePattern`] reads and writes Java's date patterns.
-//! A [`Replacer`] replaces the matches of a regular expression in a column.
-//! The crate also compiles to WebAssembly, so that components read values as the host does.
+//! [`parse_type`] and [`type_name`] translate between contract types and Arrow's. [`parse_column`]
+//! turns text cells into an array of one of them, exactly or not at all, following a [`Spelling`].
+//! A [`Profile`] finds the type and spelling that every cell of a column agrees on. [`DatePattern`]
+//! reads and writes Java's date patterns. A [`Replacer`] replaces the matches of a regular
+//! expression in a column. The crate also compiles to WebAssembly, so that components read values
+//! as the host does.
 
 mod column;
 mod match_ends;

@@ -14,7 +14,8 @@ use crate::step_table::{
 const LANES: usize = 4;
 /// The symbols of each lane that are marked without a look at whether their steps are known.
 const BLOCK: usize = 16;
-/// Read backwards, a match "before" a byte starts at the next, and one at the edge at the byte itself.
+/// Read backwards, a match "before" a byte starts at the next, and one at the edge at the byte
+/// itself.
 const FOUND: Symbol = ACCEPTS_BEFORE | ACCEPTS_AT_EDGE | UNSURE;
 const WITHOUT_FLAGS: Symbol = ACCEPTS_BEFORE - 1;
 

@@ -114,7 +114,8 @@ impl Cursor<'_> {
         })
     }
 
-    /// Up to `most` digits after a second's point, as microseconds; none if there is more than that to them.
+    /// Up to `most` digits after a second's point, as microseconds; none if there is more than that
+    /// to them.
     pub(crate) fn fraction(&mut self, most: usize) -> Option<u32> {
         let length = self.digits_ahead().min(most);
         let nanoseconds = self.number(1, most)? * 10u32.pow(9 - length as u32);

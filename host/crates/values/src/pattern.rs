@@ -108,7 +108,8 @@ impl DatePattern {
         &self.text
     }
 
-    /// Checks that reading with the pattern gives a date, or else a time of day, and nothing in doubt.
+    /// Checks that reading with the pattern gives a date, or else a time of day, and nothing in
+    /// doubt.
     pub fn check_readable(&self, date: bool) -> Result<(), String> {
         fn has(parts: &[Part], letters: &str) -> bool {
             parts.iter().any(|part| match part {
@@ -242,7 +243,8 @@ fn read(parts: &[Part], cursor: &mut Cursor<'_>, found: &mut Found) -> Option<()
     Some(())
 }
 
-/// A field that is `packed` against another number has its full width; others may lack a leading zero.
+/// A field that is `packed` against another number has its full width; others may lack a leading
+/// zero.
 fn read_field(
     letter: char,
     count: usize,
@@ -278,7 +280,8 @@ fn read_field(
             let (name, rest) = cursor
                 .0
                 .split_at(cursor.0.find(ends).unwrap_or(cursor.0.len()));
-            // Abbreviations such as CST mean different zones to different people, so only ids and offsets are read.
+            // Abbreviations such as CST mean different zones to different people, so only ids and
+            // offsets are read.
             match name.parse().ok().filter(|_| name.contains('/')) {
                 Some(zone) => (found.zone, cursor.0) = (Some(zone), rest),
                 None => found.offset = Some(cursor.offset()?),

@@ -9,7 +9,8 @@ use crate::{DateOrder, DecimalMark, Moment, Spelling, timestamp};
 
 const BOOLEAN: u16 = 1;
 const TIME: u16 = 1 << 1;
-/// Each of these has a twin in the next bit: the same with a decimal comma, or with the month first.
+/// Each of these has a twin in the next bit: the same with a decimal comma, or with the month
+/// first.
 const LONG: u16 = 1 << 2;
 const DOUBLE: u16 = 1 << 4;
 const DATE: u16 = 1 << 6;
@@ -22,8 +23,8 @@ const fn both(reading: u16) -> u16 {
     reading | reading << 1
 }
 
-/// Whether `cell` is plainly a whole number or, if `fractions` are known, one with a point. `noted` tells that a cell
-/// with two readings is known already.
+/// Whether `cell` is plainly a whole number or, if `fractions` are known, one with a point. `noted`
+/// tells that a cell with two readings is known already.
 #[inline(always)]
 fn is_usual_number(cell: &[u8], fractions: bool, noted: bool) -> bool {
     let cell = cell.strip_prefix(b"-").unwrap_or(cell);
@@ -63,7 +64,8 @@ impl Default for Profile {
 }
 
 impl Profile {
-    /// Takes cells into account. The usual ones are passed over, as observing them would change nothing.
+    /// Takes cells into account. The usual ones are passed over, as observing them would change
+    /// nothing.
     pub fn observe_all<'a>(&mut self, mut cells: impl Iterator<Item = &'a str>, stated: &Spelling) {
         let has_patterns = stated.date.is_some() || stated.timestamp.is_some();
         while self.possible != 0 {
@@ -149,7 +151,8 @@ impl Profile {
         moment_readings(day_first, text, stated) | second_readings << 1
     }
 
-    /// Whether all values so far have `reading`: in its first spelling, in its second, or in either.
+    /// Whether all values so far have `reading`: in its first spelling, in its second, or in
+    /// either.
     fn allows(&self, reading: u16, is_first: Option<bool>) -> bool {
         let bits = match is_first {
             Some(true) => reading,
@@ -219,7 +222,8 @@ impl Profile {
         self.ambiguous.as_deref()
     }
 
-    /// The narrowest type that holds every cell in `spelling`. The error says what is ambiguous, and what to set.
+    /// The narrowest type that holds every cell in `spelling`. The error says what is ambiguous,
+    /// and what to set.
     pub fn data_type(&self, spelling: &Spelling) -> Result<DataType, String> {
         let point = spelling.decimal.map(|mark| mark == DecimalMark::Point);
         let day_first = spelling.order.map(|order| order == DateOrder::DayFirst);

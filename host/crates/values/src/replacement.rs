@@ -1,7 +1,8 @@
-/// Translates a Java replacement into the syntax of the `regex` crate, given the names of the pattern's groups.
+/// Translates a Java replacement into the syntax of the `regex` crate, given the names of the
+/// pattern's groups.
 ///
-/// `$1x` is group 1 and an `x`, `${name}` a named group, and a backslash makes the next character literal.
-/// A `$` that starts no reference is literal too.
+/// `$1x` is group 1 and an `x`, `${name}` a named group, and a backslash makes the next character
+/// literal. A `$` that starts no reference is literal too.
 pub fn replacement_template<'a>(
     java: &str,
     groups: impl Iterator<Item = Option<&'a str>>,

@@ -28,8 +28,8 @@ pub enum Occurrences {
     All,
 }
 
-/// A pattern and its replacement. It gives what the `regex` crate gives for each value, but works on
-/// a whole column at once. Threads can share it.
+/// A pattern and its replacement. It gives what the `regex` crate gives for each value, but works
+/// on a whole column at once. Threads can share it.
 pub struct Replacer {
     pattern: Regex,
     template: String,

@@ -21,7 +21,8 @@ pub(crate) type Symbol = u16;
 
 /// The byte is the last of its value that the automaton reads.
 pub(crate) const AT_EDGE: Symbol = 1;
-/// A match lies before the byte. The automaton tells one byte late, as it has to see what is beyond.
+/// A match lies before the byte. The automaton tells one byte late, as it has to see what is
+/// beyond.
 pub(crate) const ACCEPTS_BEFORE: Symbol = 1 << 9;
 /// A match goes up to the value's edge.
 pub(crate) const ACCEPTS_AT_EDGE: Symbol = 1 << 10;
@@ -60,7 +61,8 @@ impl Step {
 pub(crate) struct Steps(Box<[u32; STEPS]>);
 
 impl Steps {
-    /// The step after the `last` for a `symbol` without flags. After an unknown one, all are unknown.
+    /// The step after the `last` for a `symbol` without flags. After an unknown one, all are
+    /// unknown.
     #[inline(always)]
     pub(crate) fn next(&self, last: Step, symbol: Symbol) -> Step {
         Step(self.0[last.place_of_next(symbol)])

@@ -224,7 +224,8 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// What users call an Arrow type. All layouts of one type share a name; a type that contracts lack keeps Arrow's.
+/// What users call an Arrow type. All layouts of one type share a name; a type that contracts lack
+/// keeps Arrow's.
 pub fn type_name(data_type: &DataType) -> String {
     use DataType::*;
     match data_type {

@@ -1,4 +1,5 @@
-//! The usual spellings of numbers and dates, read eight bytes at a time. Whatever they decline is read the long way.
+//! The usual spellings of numbers and dates, read eight bytes at a time. Whatever they decline is
+//! read the long way.
 
 const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
 

@@ -3,7 +3,8 @@ use chrono_tz::Tz;
 
 /// The instant at which clocks in `zone` show `local`.
 ///
-/// As in Java: a time that occurs twice is the earlier one, and a time that clocks skip moves forward by the gap.
+/// As in Java: a time that occurs twice is the earlier one, and a time that clocks skip moves
+/// forward by the gap.
 pub fn instant_in(zone: Tz, local: NaiveDateTime) -> Option<DateTime<Utc>> {
     if zone == Tz::UTC {
         return Some(local.and_utc());

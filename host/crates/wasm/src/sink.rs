@@ -18,7 +18,8 @@ struct WasmSink {
     target: Option<Location>,
 }
 
-/// A sink with no file has done its work, over HTTP or in a granted folder, by the time that it has had all rows.
+/// A sink with no file has done its work, over HTTP or in a granted folder, by the time that it has
+/// had all rows.
 struct Done;
 
 #[async_trait::async_trait]
@@ -76,7 +77,8 @@ impl Sink for WasmSink {
     ) -> BoxFuture<'a, Result<Box<dyn Staged>>> {
         Box::pin(async move {
             let Some(target) = &self.target else {
-                // What it does cannot be taken back, so it sees no row until every check upstream has passed.
+                // What it does cannot be taken back, so it sees no row until every check upstream
+                // has passed.
                 let spool = Spool::of(rows, context.workspace()).await?;
                 (context.settle)().await?;
                 return match self.run(spool.rows(), &context.step)?.try_next().await? {

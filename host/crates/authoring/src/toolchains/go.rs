@@ -11,7 +11,8 @@ use crate::{Project, sdk, world};
 /// The first version that has `//go:wasmexport`.
 const LOWEST_MINOR_VERSION: u32 = 24;
 const NEEDS: &str = "install Go 1.24 or later";
-/// For each package of this module and of those that it replaces with a folder: its files, a line each.
+/// For each package of this module and of those that it replaces with a folder: its files, a line
+/// each.
 const LIST_FILES: &str = r#"{{with .Module}}{{if or .Main .Replace}}{{.GoMod}}
 {{range $.GoFiles}}{{$.Dir}}/{{.}}
 {{end}}{{range $.EmbedFiles}}{{$.Dir}}/{{.}}

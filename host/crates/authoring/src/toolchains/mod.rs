@@ -64,7 +64,8 @@ fn tools_folder() -> Result<PathBuf> {
     Ok(std::path::absolute(folder)?)
 }
 
-/// The folder `name` in the cache, which `install` fills once. A setup that was cut off starts over.
+/// The folder `name` in the cache, which `install` fills once. A setup that was cut off starts
+/// over.
 fn cached(name: &str, install: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let folder = tools_folder()?.join(name);
     let lock = std::fs::File::create(folder.with_added_extension("lock"))?;
@@ -92,7 +93,8 @@ fn answer(command: &mut Command) -> Option<String> {
     Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
-/// Runs a tool, whose messages go to the user; gives its standard output. `needs` says what to install if it is not there.
+/// Runs a tool, whose messages go to the user; gives its standard output. `needs` says what to
+/// install if it is not there.
 fn run(command: &mut Command, needs: &str) -> Result<String> {
     let program = Path::new(command.get_program())
         .file_name()

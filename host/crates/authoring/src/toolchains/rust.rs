@@ -30,8 +30,8 @@ fn printed(rustc: &str, arguments: &[&str]) -> Option<PathBuf> {
     answer(Command::new(rustc).arg("--print").args(arguments)).map(PathBuf::from)
 }
 
-/// `cargo build` and its compiler flags: with rustup's target where that is installed, or else with a toolchain that
-/// has the source of `std` and builds it.
+/// `cargo build` and its compiler flags: with rustup's target where that is installed, or else with
+/// a toolchain that has the source of `std` and builds it.
 fn cargo() -> Result<(Command, Vec<String>)> {
     let prebuilt = printed("rustc", &["target-libdir", "--target", TARGET]);
     if prebuilt.is_some_and(|folder| folder.is_dir()) {
@@ -108,7 +108,8 @@ pub(super) fn compile(project: &Project) -> Result<Compiled> {
                 .filter(|(key, _)| std::env::var_os(key).is_none()),
         )
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\u{1f}"));
-    // One target folder for all components, so that Arrow is compiled once. Two of one name would share a file in it.
+    // One target folder for all components, so that Arrow is compiled once. Two of one name would
+    // share a file in it.
     let target = tools_folder()?.join("rust");
     let lock = std::fs::File::create(target.with_added_extension("lock"))?;
     lock.lock()?;

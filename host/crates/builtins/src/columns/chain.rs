@@ -78,7 +78,8 @@ impl Needs {
     }
 }
 
-/// How a column is computed from a frame. A value that cannot be converted becomes null, and is noted as bad.
+/// How a column is computed from a frame. A value that cannot be converted becomes null, and is
+/// noted as bad.
 pub(super) struct Chain {
     pub(super) data_type: DataType,
     evaluate: Box<Evaluate>,

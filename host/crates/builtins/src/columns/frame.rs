@@ -54,7 +54,8 @@ fn entry_type(key: DataType, value: DataType) -> DataType {
     ]))
 }
 
-/// The type of the items of `source`. A struct's values keep their type if one holds them all, and are text otherwise.
+/// The type of the items of `source`. A struct's values keep their type if one holds them all, and
+/// are text otherwise.
 fn item_type(kind: Kind, source: &DataType) -> Option<DataType> {
     match (kind, &canonical(source)) {
         (Kind::ExplodeMap, DataType::Struct(fields)) => {
@@ -78,7 +79,8 @@ fn item_type(kind: Kind, source: &DataType) -> Option<DataType> {
 }
 
 impl Planner<'_> {
-    /// Adds a transformation. `needed` has the paths that are used after it, if not all columns are.
+    /// Adds a transformation. `needed` has the paths that are used after it, if not all columns
+    /// are.
     pub(super) async fn reshape(
         &mut self,
         mut keys: Keys<'_>,
@@ -120,7 +122,8 @@ impl Planner<'_> {
             )
         });
         let item = self.request.keep(item, &column.origin)?;
-        // Repeating a whole array for each of its items would take the square of its size, so only what is used stays.
+        // Repeating a whole array for each of its items would take the square of its size, so only
+        // what is used stays.
         let texts = needed.unwrap_or_else(|| {
             self.frame
                 .fields()

@@ -34,7 +34,8 @@ pub(super) fn named_view(boundary: &Value) -> Option<String> {
 }
 
 impl Planner<'_> {
-    /// The boundaries, by default the second input, and the name of their geometry if that is stated.
+    /// The boundaries, by default the second input, and the name of their geometry if that is
+    /// stated.
     async fn boundaries(&self, keys: &mut Keys<'_>) -> Option<(Boundaries, Option<String>)> {
         let request = self.request;
         let origin = keys.value().origin.clone();

@@ -1,8 +1,9 @@
 //! `builtin:columns`: whole-frame transformations, then a chain of steps for each column.
 //!
-//! `frame` and `locate` reshape the rows. `chain` plans a column from `steps`, and `convert` changes its type. A step that
-//! can fail on a value is a kernel of ours, as a DataFusion expression could only fail the whole batch.
-//! `execution` puts the stages into a plan, with only the columns that are wanted or that judge rows.
+//! `frame` and `locate` reshape the rows. `chain` plans a column from `steps`, and `convert`
+//! changes its type. A step that can fail on a value is a kernel of ours, as a DataFusion
+//! expression could only fail the whole batch. `execution` puts the stages into a plan, with only
+//! the columns that are wanted or that judge rows.
 
 mod chain;
 mod compute;

@@ -111,7 +111,8 @@ struct Reader {
     pattern: DatePattern,
     buddhist_era: bool,
     pipeline_zone: Tz,
-    /// Whether a timestamp that a reader has already placed in the pipeline's zone was meant for another.
+    /// Whether a timestamp that a reader has already placed in the pipeline's zone was meant for
+    /// another.
     relocate: bool,
 }
 

@@ -61,7 +61,8 @@ pub(super) struct Path {
     pub(super) data_type: DataType,
 }
 
-/// The field whose name is the longest start of `parts`, joined by dots; and the parts that are left.
+/// The field whose name is the longest start of `parts`, joined by dots; and the parts that are
+/// left.
 fn longest<'a, 'b>(
     fields: &'a Fields,
     parts: &'b [String],

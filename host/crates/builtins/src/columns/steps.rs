@@ -126,7 +126,8 @@ fn regexp_replace(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> O
     }))
 }
 
-/// The label of the first rule that holds; failing all, or if the value is no number, the value itself.
+/// The label of the first rule that holds; failing all, or if the value is no number, the value
+/// itself.
 fn binning(planner: &Planner<'_>, keys: &mut Keys<'_>, start: Start) -> Option<Chain> {
     let kinds = [
         ("int", DataType::Int64),

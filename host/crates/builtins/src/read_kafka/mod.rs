@@ -171,7 +171,8 @@ impl ReadKafka {
         Action::step(self, description)
     }
 
-    /// Whether the target's offsets are of an earlier topic of this name, and the user accepts that.
+    /// Whether the target's offsets are of an earlier topic of this name, and the user accepts
+    /// that.
     async fn was_made_anew(&self, position: &mut Position<'_>) -> Result<bool> {
         let Some(id) = self.topic.id().await? else {
             return Ok(false);
@@ -199,7 +200,8 @@ impl ReadKafka {
     }
 }
 
-/// Cuts `wanted` to about `most` messages, from all partitions alike. Tells whether any are left out.
+/// Cuts `wanted` to about `most` messages, from all partitions alike. Tells whether any are left
+/// out.
 fn limit(wanted: &mut Offsets, most: usize) -> bool {
     let waiting = wanted.values().filter(|range| !range.is_empty()).count();
     let share = i64::try_from(most.div_ceil(waiting.max(1))).unwrap_or(i64::MAX);

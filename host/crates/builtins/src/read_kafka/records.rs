@@ -272,7 +272,8 @@ impl Records {
         (self.stated.on_error == OnReject::Quarantine).then_some(schema)
     }
 
-    /// The columns of the `values` that are not `bad` and can be read. The others are added to `bad`.
+    /// The columns of the `values` that are not `bad` and can be read. The others are added to
+    /// `bad`.
     fn parse_records(
         &self,
         values: &BinaryArray,

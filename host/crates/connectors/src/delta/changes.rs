@@ -18,7 +18,8 @@ use super::scan::FileReader;
 use super::{Commit, Table};
 use crate::files::{RowChoice, splits_of_files};
 
-/// The column that says what happened to a row: `insert`, `delete`, `update_preimage` or `update_postimage`.
+/// The column that says what happened to a row: `insert`, `delete`, `update_preimage` or
+/// `update_postimage`.
 pub const CHANGE_TYPE: &str = "_change_type";
 
 const COMMIT_VERSION: &str = "_commit_version";
@@ -101,8 +102,8 @@ impl Table {
         Ok(())
     }
 
-    /// The rows that changed in a range of this version's history, with `_change_type`, `_commit_version` and
-    /// `_commit_timestamp`.
+    /// The rows that changed in a range of this version's history, with `_change_type`,
+    /// `_commit_version` and `_commit_timestamp`.
     pub async fn changes(
         &self,
         changes: Changes,
@@ -180,7 +181,8 @@ impl Table {
         Ok(files)
     }
 
-    /// The `removes` of `version`. Those that lack their size or partition get them from their adds.
+    /// The `removes` of `version`. Those that lack their size or partition get them from their
+    /// adds.
     async fn completed(
         &self,
         mut removes: Vec<FileAction>,

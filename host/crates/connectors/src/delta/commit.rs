@@ -25,7 +25,8 @@ const STAMP_FORMAT: u32 = 1;
 pub struct Mark {
     /// Whose it is.
     pub id: String,
-    /// What it was when the rows were read. If it has changed since, somebody else has written them.
+    /// What it was when the rows were read. If it has changed since, somebody else has written
+    /// them.
     pub expected: Option<i64>,
     /// What it becomes; none stands for the version of this very commit.
     pub value: Option<i64>,

@@ -19,7 +19,8 @@ use crate::storage::{StagingFolder, create_folders, sync};
 pub(super) struct Written {
     /// The table, or its folder of change files.
     folder: Location,
-    /// On this machine, files wait outside the table; in an object store, one that no commit names does no harm.
+    /// On this machine, files wait outside the table; in an object store, one that no commit names
+    /// does no harm.
     pub(super) staging: Option<Arc<StagingFolder>>,
     pub(super) adds: Vec<FileAction>,
     pub(super) rows: u64,

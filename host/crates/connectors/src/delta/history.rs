@@ -150,9 +150,11 @@ impl Table {
         Ok(commits)
     }
 
-    /// The oldest version that the log has, and the first that was made after `time`, which may be yet to come.
+    /// The oldest version that the log has, and the first that was made after `time`, which may be
+    /// yet to come.
     ///
-    /// Times are those that the commits state: unlike the times of their files, they survive copying.
+    /// Times are those that the commits state: unlike the times of their files, they survive
+    /// copying.
     pub(super) async fn first_after(&self, time: DateTime<Utc>) -> Result<(u64, u64)> {
         let versions = self.logged_versions().await?;
         let mut low = 0;

@@ -1,6 +1,6 @@
 //! A merge into a Delta table: the files that hold one of the source's keys are written again, and
-//! the others are not touched. Where it changes few rows, a row group keeps its unchanged columns as
-//! they are encoded.
+//! the others are not touched. Where it changes few rows, a row group keeps its unchanged columns
+//! as they are encoded.
 
 use std::sync::Arc;
 
@@ -127,7 +127,8 @@ impl Merge<'_> {
         Ok(effect)
     }
 
-    /// The files that take the place of the `old`, with all rows encoded anew. None if no row changes.
+    /// The files that take the place of the `old`, with all rows encoded anew. None if no row
+    /// changes.
     async fn rewrite(
         &self,
         old: Option<Scan>,

@@ -1,10 +1,10 @@
 //! Delta Lake tables.
 //!
 //! A [`Table`] is one version of a table, to be scanned or asked for its changes. A
-//! [`crate::load::TableTarget`] writes one. The Delta kernel replays the log and writes checkpoints.
-//! Data files and commits are read and written here, so that what another tool wrote is passed on
-//! as it is, and so that every load stages first, spills, syncs to disk, and checks its watermarks
-//! against the very version that it follows.
+//! [`crate::load::TableTarget`] writes one. The Delta kernel replays the log and writes
+//! checkpoints. Data files and commits are read and written here, so that what another tool wrote
+//! is passed on as it is, and so that every load stages first, spills, syncs to disk, and checks
+//! its watermarks against the very version that it follows.
 
 mod actions;
 mod changes;

@@ -91,7 +91,8 @@ impl Table {
             .collect())
     }
 
-    /// One attempt to commit. Others may have added files meanwhile, but none of the `old` may have gone.
+    /// One attempt to commit. Others may have added files meanwhile, but none of the `old` may have
+    /// gone.
     async fn swap_files(
         &self,
         old: &[FileAction],

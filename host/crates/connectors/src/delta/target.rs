@@ -35,7 +35,8 @@ impl TableTarget {
         self.layout(table.as_ref(), input, write_id)
     }
 
-    /// Takes all of `rows`, where nobody sees them yet. For a merge, their last column may be [`crate::load::DELETE_FLAG`].
+    /// Takes all of `rows`, where nobody sees them yet. For a merge, their last column may be
+    /// [`crate::load::DELETE_FLAG`].
     pub async fn stage(
         &self,
         rows: Rows,

@@ -72,7 +72,8 @@ impl<'a> Transaction<'a> {
             .insert("operationMetrics".into(), metrics.collect());
     }
 
-    /// Puts `files` into the table, and commits. Gives the version, or none if another writer took it.
+    /// Puts `files` into the table, and commits. Gives the version, or none if another writer took
+    /// it.
     pub(super) async fn commit(mut self, files: &[&Written]) -> Result<Option<u64>> {
         self.check_append_only()?;
         for written in files {
@@ -168,7 +169,8 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// It is due by the distance from the last one, as the round versions may all be other writers'.
+    /// It is due by the distance from the last one, as the round versions may all be other
+    /// writers'.
     async fn checkpoint_if_due(&self, version: u64) -> Result<()> {
         let Some(table) = self.table else {
             return Ok(());

@@ -71,7 +71,8 @@ fn is_data_file(name: &str) -> bool {
 }
 
 impl Table {
-    /// Deletes the files that no version within `retention` needs, and those that failed writes left.
+    /// Deletes the files that no version within `retention` needs, and those that failed writes
+    /// left.
     ///
     /// A retention shorter than the table's own takes `force`, as a reader or a writer may still
     /// need those files.

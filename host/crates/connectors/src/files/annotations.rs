@@ -138,7 +138,8 @@ fn is_uuid(field: &Field) -> bool {
         && *field.data_type() == DataType::FixedSizeBinary(16)
 }
 
-/// A cast keeps a field's metadata, and other readers refuse a file whose UUIDs or JSON are of another type.
+/// A cast keeps a field's metadata, and other readers refuse a file whose UUIDs or JSON are of
+/// another type.
 pub(super) fn without_stale(mut field: Field) -> Field {
     let is_stale = match field.extension_type_name() {
         Some("arrow.uuid") => !is_uuid(&field),

@@ -35,7 +35,8 @@ fn shown(file: &FoundFile) -> Option<Format> {
     Format::of(file.location.name())
 }
 
-/// The format to read, and those of `files` that are in it. Files that are passed over are named in a warning.
+/// The format to read, and those of `files` that are in it. Files that are passed over are named in
+/// a warning.
 pub fn choose_files(
     files: Vec<FoundFile>,
     stated: Option<Format>,
@@ -46,7 +47,8 @@ pub fn choose_files(
 
 /// The one format that the names of `files` show.
 pub(super) fn format_of(files: &[FoundFile]) -> Result<Format> {
-    // Beside files of another format, a workbook or an Avro file is a copy or a description of them.
+    // Beside files of another format, a workbook or an Avro file is a copy or a description of
+    // them.
     let is_main = |format: &Format| !matches!(format, Format::Excel | Format::Avro);
     let has_main = files
         .iter()
@@ -76,7 +78,8 @@ pub(super) fn format_of(files: &[FoundFile]) -> Result<Format> {
     }
 }
 
-/// Those of `files` that are in `format`, and with `takes_unknown` those whose extension shows none.
+/// Those of `files` that are in `format`, and with `takes_unknown` those whose extension shows
+/// none.
 pub(super) fn files_of(
     mut files: Vec<FoundFile>,
     format: Format,

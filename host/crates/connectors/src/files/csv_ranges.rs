@@ -30,8 +30,8 @@ pub(super) fn chunks(
     stream::once(opened).try_flatten()
 }
 
-/// None unless it is still the file that was listed. The cutter's own handle then reads the rest, so
-/// that all records are of one version. An object's every answer is checked instead.
+/// None unless it is still the file that was listed. The cutter's own handle then reads the rest,
+/// so that all records are of one version. An object's every answer is checked instead.
 fn reopen(file: &FoundFile) -> Option<Box<dyn Seekable>> {
     Some(match open_unchanged(file).ok()? {
         Some(opened) => Box::new(opened),

@@ -62,7 +62,8 @@ impl DataFile {
         }
     }
 
-    /// A split for each row group that the filters of `pushdown` leave. Their batches have `columns`.
+    /// A split for each row group that the filters of `pushdown` leave. Their batches have
+    /// `columns`.
     pub async fn splits(self, columns: &[StoredField], pushdown: &Pushdown) -> Result<Vec<Split>> {
         let may_skip_pages = !pushdown.filters.is_empty() || self.wanted_rows.is_some();
         let footer = self.footer(may_skip_pages).await?;

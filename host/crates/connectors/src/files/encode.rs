@@ -127,7 +127,8 @@ impl WriteOptions {
         format!("{}{packed}", self.format.name())
     }
 
-    /// Both kinds of compression allow a file of several members, so each batch is packed on its own.
+    /// Both kinds of compression allow a file of several members, so each batch is packed on its
+    /// own.
     fn text(&self, batch: &RecordBatch, first: bool) -> Result<Vec<u8>> {
         let text = match self.format {
             Format::Csv => self.csv.text(batch, first)?,
@@ -211,8 +212,8 @@ pub async fn encode_with<W: Write + Send + 'static>(
     }
 }
 
-/// Writes a Parquet file of `schema` to `out`, and gives that back. `rows` have their addresses, and
-/// all columns that are not `carried`.
+/// Writes a Parquet file of `schema` to `out`, and gives that back. `rows` have their addresses,
+/// and all columns that are not `carried`.
 pub async fn encode_carrying<W: Write + Send + 'static>(
     rows: Rows,
     carried: Carried,

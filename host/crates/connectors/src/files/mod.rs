@@ -1,6 +1,7 @@
-//! Plain files: a [`FileSource`] reads a file, a folder or a glob, and a [`FileTarget`] replaces a file or a folder.
-//! A [`TableWriter`] makes the data files of a table, and a [`DataFile`] reads one. Both
-//! writers take the columns that are [`Carried`] from a source's Parquet files without decoding them.
+//! Plain files: a [`FileSource`] reads a file, a folder or a glob, and a [`FileTarget`] replaces a
+//! file or a folder. A [`TableWriter`] makes the data files of a table, and a [`DataFile`] reads
+//! one. Both writers take the columns that are [`Carried`] from a source's Parquet files without
+//! decoding them.
 
 mod annotations;
 mod archives;

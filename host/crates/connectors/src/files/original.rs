@@ -1,4 +1,5 @@
-//! A source's Parquet files, as a writer goes back to them for the columns that no step has changed.
+//! A source's Parquet files, as a writer goes back to them for the columns that no step has
+//! changed.
 
 use std::collections::HashMap;
 use std::io::{Read, Seek, SeekFrom};

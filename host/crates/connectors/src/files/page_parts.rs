@@ -17,8 +17,8 @@ pub(super) struct PageParts {
 }
 
 impl PageParts {
-    /// A `page` of `column`, which is unpacked unless its chunk `is_snappy`. None if it is too short
-    /// for its levels.
+    /// A `page` of `column`, which is unpacked unless its chunk `is_snappy`. None if it is too
+    /// short for its levels.
     ///
     /// Version 2 differs from version 1 only in where the levels and their lengths are.
     pub(super) fn of(page: Page, column: &ColumnDescriptor, is_snappy: bool) -> Option<Self> {

@@ -232,7 +232,8 @@ struct Remaining {
     replaced: Vec<usize>,
 }
 
-/// What is left of the `live` rows. None unless the `edited` are among them, each once and in order.
+/// What is left of the `live` rows. None unless the `edited` are among them, each once and in
+/// order.
 fn remaining(live: Vec<Range<usize>>, edited: impl Iterator<Item = Edited>) -> Option<Remaining> {
     let mut edited = edited.peekable();
     let mut left = Remaining::default();

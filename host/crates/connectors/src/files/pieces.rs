@@ -75,7 +75,8 @@ impl FileSource {
         }
     }
 
-    /// The files that can have rows for `pushdown`, in pieces, for a source that was planned to have `schema`.
+    /// The files that can have rows for `pushdown`, in pieces, for a source that was planned to
+    /// have `schema`.
     pub async fn divide(&self, pushdown: &Pushdown, schema: &SchemaRef) -> Result<Division> {
         let mut pieces = Vec::new();
         for file in self
@@ -126,7 +127,8 @@ impl FileSource {
         })
     }
 
-    /// Some pieces of a division, and the columns of the whole. `options` are as the divided source's.
+    /// Some pieces of a division, and the columns of the whole. `options` are as the divided
+    /// source's.
     pub fn of_pieces(
         storage: &Storage,
         common: &Json,

@@ -50,7 +50,8 @@ impl FileSource {
         Self::inspect_with(files, format, options, Parallelism::default()).await
     }
 
-    /// Finds the schema of `files`. For text whose types are not all declared, that reads every record.
+    /// Finds the schema of `files`. For text whose types are not all declared, that reads every
+    /// record.
     pub async fn inspect_with(
         files: Vec<FoundFile>,
         format: Format,

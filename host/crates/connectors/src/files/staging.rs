@@ -76,7 +76,8 @@ impl StagedFiles {
         self.folder.share_name().into()
     }
 
-    /// Checks that the folder at `target` holds only what an earlier run wrote, as all of it will be replaced.
+    /// Checks that the folder at `target` holds only what an earlier run wrote, as all of it will
+    /// be replaced.
     pub(super) async fn check_folder(target: &Location) -> Result<()> {
         let advice = "the folder would be replaced, so name a new one, or a file with an extension";
         let is_part = |path: &str| {
@@ -88,7 +89,8 @@ impl StagedFiles {
                 }
             })
         };
-        // The listing of this machine's files leaves out hidden ones, such as a Delta log or a .git folder.
+        // The listing of this machine's files leaves out hidden ones, such as a Delta log or a .git
+        // folder.
         let hidden = target
             .on_disk()
             .and_then(|path| path.read_dir().ok())
@@ -158,7 +160,8 @@ impl StagedFiles {
         sync(parent)
     }
 
-    /// An object store cannot replace a folder at once: for a moment, the old parts and the new are both there.
+    /// An object store cannot replace a folder at once: for a moment, the old parts and the new are
+    /// both there.
     async fn upload(&self) -> Result<()> {
         let Some(parts) = &self.parts else {
             return self

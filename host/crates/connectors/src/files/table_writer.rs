@@ -2,7 +2,8 @@
 //!
 //! Batches are checked and cut by partition on all threads, gathered into row groups, encoded on
 //! all threads, and appended to their partition's open file. Each step keeps its order, so a
-//! partition's rows are in their input's order, and the files are the same on any number of threads.
+//! partition's rows are in their input's order, and the files are the same on any number of
+//! threads.
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
@@ -369,8 +370,8 @@ impl<L: FileLayout> OpenFiles<L> {
     }
 }
 
-/// Bytes that a writer may be given before it closes its files: each open partition buffers a row group, and no writer
-/// tells how much that is.
+/// Bytes that a writer may be given before it closes its files: each open partition buffers a row
+/// group, and no writer tells how much that is.
 pub fn writer_budget(is_partitioned: bool, workspace: &airlock_dataflow::Workspace) -> usize {
     if is_partitioned {
         (workspace.memory() / 4).min(256 << 20)

@@ -27,7 +27,8 @@ pub struct FileTarget {
 }
 
 impl FileTarget {
-    /// Checks that rows of `schema` can be written at `location`: one file if it has an extension, or else a folder.
+    /// Checks that rows of `schema` can be written at `location`: one file if it has an extension,
+    /// or else a folder.
     pub async fn new(
         location: Location,
         options: WriteOptions,

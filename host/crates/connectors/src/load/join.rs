@@ -1,4 +1,5 @@
-//! A merge's source joined with the target. Both joins hash the source if that fits in memory, and otherwise sort and spill.
+//! A merge's source joined with the target. Both joins hash the source if that fits in memory, and
+//! otherwise sort and spill.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -74,7 +75,8 @@ impl MergeSource {
         }
     }
 
-    /// Runs `merge` in a workspace that hashes; and if the source is too large for that, in one that sorts.
+    /// Runs `merge` in a workspace that hashes; and if the source is too large for that, in one
+    /// that sorts.
     pub async fn within_memory<T, F: Future<Output = Result<T>>>(
         &self,
         merge: impl Fn(Workspace) -> F,
@@ -96,7 +98,8 @@ impl MergeSource {
         merge(self.workspace.with_spilling_joins()).await
     }
 
-    /// The values of [`FILE_COLUMN`] in the rows of `target` that the merge may change; none stands for all.
+    /// The values of [`FILE_COLUMN`] in the rows of `target` that the merge may change; none stands
+    /// for all.
     pub async fn touched(
         &self,
         target: Arc<dyn TableProvider>,
@@ -114,7 +117,8 @@ impl MergeSource {
         Ok(is_known.await?.then_some(files))
     }
 
-    /// The rows of `target`, which lists their addresses, that the merge may change; none stands for all.
+    /// The rows of `target`, which lists their addresses, that the merge may change; none stands
+    /// for all.
     pub(crate) async fn touched_rows(
         &self,
         target: Arc<dyn TableProvider>,
@@ -184,7 +188,8 @@ impl MergeSource {
         Ok(true)
     }
 
-    /// The `old` rows in the table's `schema`, the source's columns, and whether the row is among the old and has vanished.
+    /// The `old` rows in the table's `schema`, the source's columns, and whether the row is among
+    /// the old and has vanished.
     pub async fn join(&self, old: Rows, schema: &Schema, workspace: &Workspace) -> Result<Rows> {
         self.join_where(old, schema, "true", workspace).await
     }

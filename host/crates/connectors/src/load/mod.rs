@@ -1,7 +1,8 @@
 //! What loading means, for Delta, Iceberg and databases alike.
 //!
-//! A [`LoadType`] says what becomes of the rows that are there, and a [`TableTarget`] which columns a table has
-//! afterwards. A merge spools its [`MergeSource`], joins that with the old rows, and an [`Outcome`] makes the new ones.
+//! A [`LoadType`] says what becomes of the rows that are there, and a [`TableTarget`] which columns
+//! a table has afterwards. A merge spools its [`MergeSource`], joins that with the old rows, and an
+//! [`Outcome`] makes the new ones.
 
 mod join;
 mod outcome;
@@ -21,7 +22,8 @@ pub(crate) use self::types::stored;
 pub use self::types::stored_with;
 pub use crate::files::writer_budget;
 
-/// The name of a last, boolean column of a merge's source that says to delete the row's key. It is not stored.
+/// The name of a last, boolean column of a merge's source that says to delete the row's key. It is
+/// not stored.
 pub const DELETE_FLAG: &str = "_airlock_delete";
 /// In a slowly changing dimension, the day from which a row holds.
 pub const START: &str = "effective_start_date";

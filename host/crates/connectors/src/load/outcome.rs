@@ -104,7 +104,8 @@ impl Outcome {
         format!("{inserted} inserted, {updated} updated, {deleted} deleted")
     }
 
-    /// For a table of `schema`, in a run for `date`; with a `change_schema` if it has a change feed.
+    /// For a table of `schema`, in a run for `date`; with a `change_schema` if it has a change
+    /// feed.
     pub fn new(
         source: &MergeSource,
         schema: &SchemaRef,
@@ -339,8 +340,8 @@ impl Outcome {
     }
 }
 
-/// Whether the source deletes each row, and whether it vanishes if the source lacks it. Each is null
-/// where its side of the join has no row.
+/// Whether the source deletes each row, and whether it vanishes if the source lacks it. Each is
+/// null where its side of the join has no row.
 fn sides_of(joined: &RecordBatch) -> [&BooleanArray; 2] {
     [2, 1].map(|back| joined.column(joined.num_columns() - back).as_boolean())
 }

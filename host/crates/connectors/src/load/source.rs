@@ -8,7 +8,8 @@ use chrono::NaiveDate;
 
 use super::{DELETE_FLAG, LoadType, Vanished, history_columns, unstorable};
 
-/// The rows to merge, in the table's types, with [`DELETE_FLAG`] last. Their keys are distinct and not null.
+/// The rows to merge, in the table's types, with [`DELETE_FLAG`] last. Their keys are distinct and
+/// not null.
 pub struct MergeSource {
     /// The rows.
     pub rows: Spool,
@@ -90,7 +91,8 @@ impl MergeSource {
         })
     }
 
-    /// The same, in a run for `date`. A dimension's rows that ended after it are then looked at too.
+    /// The same, in a run for `date`. A dimension's rows that ended after it are then looked at
+    /// too.
     pub fn on(self, date: NaiveDate) -> Self {
         Self {
             day: Some(Date32Type::from_naive_date(date)),

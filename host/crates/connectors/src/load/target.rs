@@ -177,7 +177,8 @@ impl TableTarget {
         })
     }
 
-    /// The columns after rows of `input` are written, and whether an overwrite put them in the place of the `existing`.
+    /// The columns after rows of `input` are written, and whether an overwrite put them in the
+    /// place of the `existing`.
     pub fn schema_after(
         &self,
         existing: Option<&Schema>,

@@ -4,7 +4,8 @@ use airlock_contract::{canonical, list_of, map_of};
 use arrow::datatypes::DataType::{self, *};
 use arrow::datatypes::{Field, Fields, TimeUnit};
 
-/// The Delta type that holds every value of `data_type`, if there is one. Times of day are kept as text.
+/// The Delta type that holds every value of `data_type`, if there is one. Times of day are kept as
+/// text.
 pub(crate) fn stored(data_type: &DataType) -> Option<DataType> {
     stored_with(data_type, |flat| match flat {
         Int8 | Int16 => Some(flat.clone()),
@@ -13,7 +14,8 @@ pub(crate) fn stored(data_type: &DataType) -> Option<DataType> {
     })
 }
 
-/// The plain type that holds every value of `data_type`, if there is one. `own` has a format's exceptions.
+/// The plain type that holds every value of `data_type`, if there is one. `own` has a format's
+/// exceptions.
 pub fn stored_with(
     data_type: &DataType,
     own: fn(&DataType) -> Option<DataType>,
@@ -57,7 +59,8 @@ pub fn stored_with(
     }
 }
 
-/// The type of a column that has `existing` and is to take `arriving` too: the same, but for new fields of structs.
+/// The type of a column that has `existing` and is to take `arriving` too: the same, but for new
+/// fields of structs.
 pub(super) fn joined(existing: &DataType, arriving: &DataType) -> Option<DataType> {
     let inner = |field: &Field, arriving: &DataType| {
         Some(

@@ -1,4 +1,5 @@
-//! S3, Google Cloud Storage and Azure, with the credentials that each usually finds in the environment.
+//! S3, Google Cloud Storage and Azure, with the credentials that each usually finds in the
+//! environment.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -79,7 +80,8 @@ pub(super) fn connect(root: &Url, options: &[(String, String)]) -> Result<Arc<dy
     })
 }
 
-/// The keys of `AWS_PROFILE` in `~/.aws/credentials`, which `object_store` does not read, unless others are given.
+/// The keys of `AWS_PROFILE` in `~/.aws/credentials`, which `object_store` does not read, unless
+/// others are given.
 fn shared_credentials(builder: AmazonS3Builder, options: &[(String, String)]) -> AmazonS3Builder {
     let stated =
         of::<AmazonS3ConfigKey>(options).any(|(key, _)| key == AmazonS3ConfigKey::AccessKeyId);

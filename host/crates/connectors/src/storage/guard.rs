@@ -1,4 +1,5 @@
-//! An object store that holds each access to the policy, whoever came up with the path: a glob, a link or a Delta log.
+//! An object store that holds each access to the policy, whoever came up with the path: a glob, a
+//! link or a Delta log.
 
 use std::fmt;
 use std::ops::Range;
@@ -102,7 +103,8 @@ impl fmt::Display for Guard {
 
 #[async_trait::async_trait]
 impl ObjectStore for Guard {
-    /// `object_store` does not sync this machine's files, and a commit must survive a loss of power.
+    /// `object_store` does not sync this machine's files, and a commit must survive a loss of
+    /// power.
     async fn put_opts(
         &self,
         location: &Path,

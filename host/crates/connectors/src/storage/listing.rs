@@ -28,7 +28,8 @@ pub struct FoundFile {
     pub modified: SystemTime,
     /// The `name=value` folders on the way to it.
     pub partitions: Vec<(String, Option<String>)>,
-    /// Which of its chunks or row groups are read: all, unless it is a piece of a [`crate::Division`].
+    /// Which of its chunks or row groups are read: all, unless it is a piece of a
+    /// [`crate::Division`].
     pub(crate) part: std::ops::Range<usize>,
     /// If it is in a zip archive: itself, then the files beside it that differ in their extension.
     /// `location` is then the archive's, and only prints as its own.
@@ -211,7 +212,8 @@ impl Location {
         }
     }
 
-    /// Every file below it. On this machine, hidden folders and those that `pattern` cannot reach are not entered.
+    /// Every file below it. On this machine, hidden folders and those that `pattern` cannot reach
+    /// are not entered.
     pub async fn entries(&self, pattern: Option<String>) -> Result<Vec<Entry>> {
         let Some(root) = self.on_disk() else {
             let relative = |path: &object_store::path::Path| {

@@ -72,8 +72,8 @@ impl MultipartUpload for SyncedUpload {
     }
 }
 
-/// A hidden folder from which files can be renamed into a target. It goes when dropped; one that a killed process left
-/// goes when the next is made beside it.
+/// A hidden folder from which files can be renamed into a target. It goes when dropped; one that a
+/// killed process left goes when the next is made beside it.
 pub(crate) struct StagingFolder {
     content: PathBuf,
     /// A share has none: it goes with the folder that it lies in.
@@ -81,7 +81,8 @@ pub(crate) struct StagingFolder {
 }
 
 impl StagingFolder {
-    /// In `folder`, or the nearest folder above it that exists: a failed run must not leave new folders behind.
+    /// In `folder`, or the nearest folder above it that exists: a failed run must not leave new
+    /// folders behind.
     pub(crate) fn near(folder: &Path) -> io::Result<Self> {
         let parent = folder
             .ancestors()
@@ -132,7 +133,8 @@ impl StagingFolder {
             .into_owned()
     }
 
-    /// Moves a share's files into this folder, with `prefix` before their names, and gives their paths within it.
+    /// Moves a share's files into this folder, with `prefix` before their names, and gives their
+    /// paths within it.
     pub(crate) fn adopt(&self, share: &str, prefix: &str) -> io::Result<Vec<String>> {
         let share = self.content.with_file_name(
             uuid::Uuid::try_parse(share)
@@ -197,7 +199,8 @@ fn sweep(folder: &Path) {
             Ok(found) => {
                 found.is_file() && File::open(lock).is_ok_and(|lock| lock.try_lock().is_ok())
             }
-            // A task that outlived its run has made it again. A new one has its lock within moments.
+            // A task that outlived its run has made it again. A new one has its lock within
+            // moments.
             Err(_) => folder
                 .modified()
                 .is_ok_and(|time| time.elapsed().is_ok_and(|age| age.as_secs() > 3_600)),

@@ -143,7 +143,8 @@ impl Location {
         }
     }
 
-    /// What [`super::Storage::locate`] takes for it in any process. Unlike a URL, it is not escaped.
+    /// What [`super::Storage::locate`] takes for it in any process. Unlike a URL, it is not
+    /// escaped.
     pub fn address(&self) -> String {
         self.guard.root.as_ref().map_or_else(
             || on_disk(&self.path).display().to_string(),

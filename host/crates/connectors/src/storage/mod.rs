@@ -42,7 +42,8 @@ pub struct Storage {
 }
 
 impl Storage {
-    /// Relative paths start from `folder`. `options` are settings of object stores, laid over the environment's.
+    /// Relative paths start from `folder`. `options` are settings of object stores, laid over the
+    /// environment's.
     pub fn new(folder: &Path, policy: Option<Arc<Policy>>, options: Vec<(String, String)>) -> Self {
         Self {
             folder: folder.to_owned(),

@@ -14,8 +14,8 @@ pub(crate) fn changed_meanwhile() -> Failure {
 pub(super) struct Version {
     /// As it was listed.
     size: u64,
-    /// That of the first answer. Some stores spell it otherwise in a listing. A local file's is made
-    /// of its inode, time and size.
+    /// That of the first answer. Some stores spell it otherwise in a listing. A local file's is
+    /// made of its inode, time and size.
     e_tag: OnceLock<Option<String>>,
 }
 

@@ -34,7 +34,8 @@ struct Shared {
     has_writer: bool,
 }
 
-/// How to reach a database through an ADBC driver, which is native code and is trusted as the host is.
+/// How to reach a database through an ADBC driver, which is native code and is trusted as the host
+/// is.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Adbc {

@@ -50,7 +50,8 @@ pub(super) async fn stage(
         }
         Ok::<_, Failure>(Some(count))
     };
-    // A driver is not told of our failure: it ends as if the rows had, and its staging table is dropped.
+    // A driver is not told of our failure: it ends as if the rows had, and its staging table is
+    // dropped.
     let (fed, ingested) = futures::join!(feed, ingest);
     let count = fed?;
     let mut pending = ingested?;
@@ -128,7 +129,8 @@ impl Pending {
                     .map(|(index, _)| format!("c{index}"))
                     .collect::<Vec<_>>()
                     .join(", ");
-                // It has no hash join, and would read the whole staging table for each row of the target.
+                // It has no hash join, and would read the whole staging table for each row of the
+                // target.
                 let index = format!(
                     "CREATE INDEX temp.airlock_keys ON {} ({keys})",
                     Dialect::Sqlite.table(&script.staging)

@@ -53,7 +53,8 @@ fn statement(connection: &mut ManagedConnection, sql: &str) -> Result<ManagedSta
 }
 
 fn finish(mut statement: ManagedStatement, dialect: Dialect) -> Result<()> {
-    // BigQuery runs a statement as a job. Only asking for its answer is sure to wait for the job, and to see it fail.
+    // BigQuery runs a statement as a job. Only asking for its answer is sure to wait for the job,
+    // and to see it fail.
     if dialect == Dialect::BigQuery {
         return statement
             .execute()

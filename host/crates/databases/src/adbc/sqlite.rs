@@ -1,4 +1,5 @@
-//! SQLite's values have types, and its columns only wishes. Its driver takes the types from the first rows.
+//! SQLite's values have types, and its columns only wishes. Its driver takes the types from the
+//! first rows.
 
 use adbc_driver_manager::ManagedConnection;
 use airlock_contract::{parse_type, timestamp};
@@ -47,7 +48,8 @@ fn type_sent_as_text(declared: &str) -> Option<DataType> {
     }
 }
 
-/// Whether a column of this type turns text into a number where it can. These words in its name prevent that.
+/// Whether a column of this type turns text into a number where it can. These words in its name
+/// prevent that.
 fn has_numeric_affinity(declared: &str) -> bool {
     let declared = declared.to_lowercase();
     !["char", "clob", "text", "blob"]
@@ -87,7 +89,8 @@ fn declarations(
     )
 }
 
-/// SQLite's name for the type of a column's first value that is not null, and its text unless it is a blob.
+/// SQLite's name for the type of a column's first value that is not null, and its text unless it is
+/// a blob.
 fn first_value(
     connection: &mut ManagedConnection,
     relation: &Relation,
@@ -142,7 +145,8 @@ pub(super) fn columns(
     Ok(columns)
 }
 
-/// `sql` after one more row, which shows the driver the types. It would take a column that starts with nulls for integers.
+/// `sql` after one more row, which shows the driver the types. It would take a column that starts
+/// with nulls for integers.
 pub(super) fn with_types(sql: &str, sent: &Schema) -> String {
     let examples = sent.fields().iter().map(|field| match field.data_type() {
         DataType::Utf8 => "''",

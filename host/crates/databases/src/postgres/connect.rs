@@ -22,8 +22,8 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// Reads a `postgresql://` URL, with libpq's parameters. `locate` finds the files that those name.
-    /// No setting is taken from the environment or the user's home.
+    /// Reads a `postgresql://` URL, with libpq's parameters. `locate` finds the files that those
+    /// name. No setting is taken from the environment or the user's home.
     pub fn new(
         url: &str,
         login: [Option<String>; 2],
@@ -90,7 +90,8 @@ impl Postgres {
         })
     }
 
-    /// Like [`Self::new`]. What that leaves open comes from libpq's `PG*` variables and its password file.
+    /// Like [`Self::new`]. What that leaves open comes from libpq's `PG*` variables and its
+    /// password file.
     pub fn with_environment(
         url: &str,
         login: [Option<String>; 2],

@@ -80,7 +80,8 @@ fn value(array: &dyn Array, row: usize, out: &mut Vec<u8>) -> Result<(), &'stati
                 .into_iter()
                 .find(|(_, known)| known == item.data_type())
                 .ok_or(OUT_OF_RANGE)?;
-            // One dimension, whether it has nulls, the items' type, their count, and the first one's index.
+            // One dimension, whether it has nulls, the items' type, their count, and the first
+            // one's index.
             [
                 1,
                 items.null_count().min(1) as u32,

@@ -91,7 +91,8 @@ fn with_ports(hosts: &str) -> String {
     hosts.collect::<Vec<_>>().join(",")
 }
 
-/// The password of the first line of the password file that matches a host, port, database and user.
+/// The password of the first line of the password file that matches a host, port, database and
+/// user.
 pub(super) fn stored_password(connection: [&str; 4]) -> Option<String> {
     let stated = variable("PGPASSFILE").map(PathBuf::from);
     let path = stated.or_else(|| Some(std::env::home_dir()?.join(".pgpass")))?;

@@ -48,7 +48,8 @@ fn failure(error: tokio_postgres::Error) -> Failure {
         refusal.hint(),
         refusal.where_(),
     ];
-    // A lost connection, a deadlock, a lack of resources, a lock's time-out, and a server that stops or starts.
+    // A lost connection, a deadlock, a lack of resources, a lock's time-out, and a server that
+    // stops or starts.
     let passes = ["08", "40", "53", "55P03", "57P"]
         .iter()
         .any(|class| refusal.code().code().starts_with(class));
@@ -199,7 +200,8 @@ impl Server for Postgres {
         }
         copy.send(encode::TRAILER).await.map_err(failure)?;
         let count = copy.finish().await.map_err(failure)?;
-        // Undoing it gives up its lock on the target, which other loads would wait for until the commit.
+        // Undoing it gives up its lock on the target, which other loads would wait for until the
+        // commit.
         client
             .batch_execute("SAVEPOINT staged")
             .await

@@ -1,5 +1,5 @@
-//! libpq's `sslmode`: `verify-full` checks the certificate and its name, `verify-ca` the certificate, and the others
-//! only encrypt, unless an authority is named.
+//! libpq's `sslmode`: `verify-full` checks the certificate and its name, `verify-ca` the
+//! certificate, and the others only encrypt, unless an authority is named.
 
 use std::path::PathBuf;
 use std::sync::Arc;

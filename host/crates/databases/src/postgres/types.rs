@@ -1,4 +1,5 @@
-//! PostgreSQL's types as the pipeline sees them. One that Arrow lacks is the text that the server writes for it.
+//! PostgreSQL's types as the pipeline sees them. One that Arrow lacks is the text that the server
+//! writes for it.
 
 use airlock_contract::{canonical, list_of, timestamp};
 use arrow::datatypes::{DataType, Field, TimeUnit};

@@ -1,4 +1,5 @@
-//! Quality checks, made in the same pass as the data. Adding one takes an entry in `row::RULES` or `table::RULES`.
+//! Quality checks, made in the same pass as the data. Adding one takes an entry in `row::RULES` or
+//! `table::RULES`.
 
 mod judge;
 mod pass;

@@ -57,7 +57,8 @@ impl Reader<'_, '_> {
         Some((name.clone(), cast(ident(name), DataType::Utf8)))
     }
 
-    /// `value` as one of the column's type; a number that the type cannot hold, such as 0.5 for a long, as a double.
+    /// `value` as one of the column's type; a number that the type cannot hold, such as 0.5 for a
+    /// long, as a double.
     fn literal(&self, value: &Value, data_type: &DataType) -> Result<Expr, Fault> {
         let spelling = Spelling {
             zone: self.request.workspace().zone(),

@@ -1,4 +1,5 @@
-//! The pipeline as an executor gets it: only the components of one chain, with secrets still references.
+//! The pipeline as an executor gets it: only the components of one chain, with secrets still
+//! references.
 
 use std::time::Duration;
 
@@ -37,7 +38,8 @@ pub(super) fn holds_secret(json: &Json) -> bool {
     }
 }
 
-/// The root. A store's credentials are sent only as references; an executor's environment has the others.
+/// The root. A store's credentials are sent only as references; an executor's environment has the
+/// others.
 pub(super) fn root(project: &Project) -> Json {
     let pipeline = &project.pipeline;
     let catalog = &project.pipeline.catalog;

@@ -117,7 +117,8 @@ pub(super) fn texts_in(batches: &[RecordBatch]) -> impl Iterator<Item = &str> {
         .flatten()
 }
 
-/// A task's failure. Ballista passes on only a text that it has wrapped and escaped, so this travels within that.
+/// A task's failure. Ballista passes on only a text that it has wrapped and escaped, so this
+/// travels within that.
 #[derive(Serialize, Deserialize)]
 pub(super) struct TaskFailure {
     message: String,

@@ -20,7 +20,8 @@ pub(super) fn tasks_of_parts(parts: &Parts) -> Vec<String> {
     tasks_of(pieces.collect())
 }
 
-/// Neighbouring `pieces` in tasks of about equal size; so the tasks' order is the rows'. There is always one.
+/// Neighbouring `pieces` in tasks of about equal size; so the tasks' order is the rows'. There is
+/// always one.
 pub(super) fn tasks_of(pieces: Vec<(Json, u64)>) -> Vec<String> {
     let total = pieces
         .iter()

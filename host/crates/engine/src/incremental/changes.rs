@@ -192,7 +192,8 @@ impl Loader<'_> {
                 .await;
         }
         let stale = self.why_all_rows_are_stale(has_same_inputs).await?;
-        // Only the change feeds can tell which of a shared target's rows were ours, and are no more.
+        // Only the change feeds can tell which of a shared target's rows were ours, and are no
+        // more.
         if let Some(reason) = stale
             .as_ref()
             .filter(|_| !self.history.is_shared || self.design.appends())
@@ -272,7 +273,8 @@ impl Loader<'_> {
     /// The change feeds are read to their end here, so that files which a vacuum took are found
     /// while a snapshot can still be chosen.
     ///
-    /// If there is a reason why all rows are `stale`, every key that a source has is computed again.
+    /// If there is a reason why all rows are `stale`, every key that a source has is computed
+    /// again.
     async fn changes(&self, stale: Option<&str>) -> Result<Option<Load>> {
         let mut feeds = Vec::new();
         for source in &self.sources {

@@ -1,4 +1,5 @@
-//! What makes a target's rows go stale although no source has changed: the clock, and the run's date.
+//! What makes a target's rows go stale although no source has changed: the clock, and the run's
+//! date.
 
 use airlock_connectors::load::LOAD_COLUMNS;
 use airlock_project::ComponentId;
@@ -16,8 +17,8 @@ fn clock_use(plan: &Plan, id: ComponentId) -> Option<ClockUse> {
 
 /// The first query before `sink` whose result depends on the time or on chance.
 ///
-/// A column that only stamps rows as they are loaded does not count, if no later query could compute
-/// with it. Where rows are `revisited`, it must have one of the names that say so.
+/// A column that only stamps rows as they are loaded does not count, if no later query could
+/// compute with it. Where rows are `revisited`, it must have one of the names that say so.
 pub(super) fn drifting_query(
     plan: &Plan,
     sink: ComponentId,

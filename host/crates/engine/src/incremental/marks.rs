@@ -1,11 +1,11 @@
 //! The numbers that a target keeps in its own commits.
 //!
-//! Format 1 of the `txn` actions, under `airlock/1/<pipeline>/<sink>/`: `at` is the target's own version, and `inputs` a
-//! hash of all that the result depends on beside the sources. `shared`, which may be missing, is 1 if others write the
-//! target too. Under `<source>/`, `table` is a hash of what it reads, and
-//! how far that is read is `version` of a table, `cursor` of a database, `offset/<partition>` of a topic (the next to
-//! read), or `files`, the number of a ledger. A source may add marks by which it knows its data again, such as
-//! `topic_id`; any of those may be missing.
+//! Format 1 of the `txn` actions, under `airlock/1/<pipeline>/<sink>/`: `at` is the target's own
+//! version, and `inputs` a hash of all that the result depends on beside the sources. `shared`,
+//! which may be missing, is 1 if others write the target too. Under `<source>/`, `table` is a hash
+//! of what it reads, and how far that is read is `version` of a table, `cursor` of a database,
+//! `offset/<partition>` of a topic (the next to read), or `files`, the number of a ledger. A source
+//! may add marks by which it knows its data again, such as `topic_id`; any of those may be missing.
 
 use std::collections::HashMap;
 

@@ -2,9 +2,9 @@
 //! recomputation.
 //!
 //! At planning, `design` proves from the steps' lineage how a target can keep that rule, or refuses
-//! it. Before each attempt, the target's `marks` are read from its own log, and a [`Load`] is worked
-//! out: from the `changes` of tables, or from the `arrivals` of sources that only grow. A change is
-//! followed by computing its `affected` keys again.
+//! it. Before each attempt, the target's `marks` are read from its own log, and a [`Load`] is
+//! worked out: from the `changes` of tables, or from the `arrivals` of sources that only grow. A
+//! change is followed by computing its `affected` keys again.
 
 mod affected;
 mod arrivals;
@@ -42,7 +42,8 @@ impl Designs {
         designs
     }
 
-    /// A stream needs something to follow, and each of its micro-batches runs the other sinks again.
+    /// A stream needs something to follow, and each of its micro-batches runs the other sinks
+    /// again.
     fn check_stream(&self, plan: &Plan) {
         let faults = &plan.project().faults;
         if faults.count() > 0 {

@@ -123,7 +123,8 @@ impl Attempts<'_> {
     fn reset_reports(&self, attempt: usize) {
         let round = self.round();
         for &id in &self.stage.members {
-            // Other stages may be scanning it too. It counts as its largest scan, so nothing adds up.
+            // Other stages may be scanning it too. It counts as its largest scan, so nothing adds
+            // up.
             if round.is_rescanned(id) {
                 round
                     .journal

@@ -1,8 +1,8 @@
 //! Which sinks the last run of each date committed, for `--resume`.
 //!
-//! A sink is recorded as committing before it does. If the process dies before it can record more, the table's own log
-//! tells whether the commit happened. Most other sinks are simply written again, which repeats no row; for one that appends,
-//! the user has to find out.
+//! A sink is recorded as committing before it does. If the process dies before it can record more,
+//! the table's own log tells whether the commit happened. Most other sinks are simply written
+//! again, which repeats no row; for one that appends, the user has to find out.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -27,7 +27,8 @@ const DATES_KEPT: usize = 4_000;
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Entry {
     date: NaiveDate,
-    /// Whether the user named the date, so that sources kept only its rows. The first release did not note it.
+    /// Whether the user named the date, so that sources kept only its rows. The first release did
+    /// not note it.
     #[serde(default)]
     dated: Option<bool>,
     /// Whether nothing is left to resume.
@@ -312,7 +313,8 @@ impl<'a> Checkpoint<'a> {
             .unwrap_or_default()
     }
 
-    /// Those of the `chosen` that an earlier run has done: committed sinks, and what feeds only them.
+    /// Those of the `chosen` that an earlier run has done: committed sinks, and what feeds only
+    /// them.
     pub(super) fn done(
         &self,
         project: &Project,

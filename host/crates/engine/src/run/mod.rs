@@ -1,7 +1,8 @@
 //! Running a plan.
 //!
-//! In each of the `rounds`, `scheduler` starts the stages side by side, and `attempt` runs one, with
-//! retries. `state` is what a pipeline keeps between runs: its `checkpoint`, and each `breaker`.
+//! In each of the `rounds`, `scheduler` starts the stages side by side, and `attempt` runs one,
+//! with retries. `state` is what a pipeline keeps between runs: its `checkpoint`, and each
+//! `breaker`.
 
 mod attempt;
 mod breaker;

@@ -1,5 +1,5 @@
-//! A batch run is one round of its stages. A streaming run is a round for each micro-batch, each planned anew, so that
-//! it has its own date and time and sees the tables as they are.
+//! A batch run is one round of its stages. A streaming run is a round for each micro-batch, each
+//! planned anew, so that it has its own date and time and sees the tables as they are.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -1,4 +1,5 @@
-//! What a pipeline keeps between runs: `.airlock/pipelines/<name>/`, or `.airlock/tenants/<tenant>/<name>/`.
+//! What a pipeline keeps between runs: `.airlock/pipelines/<name>/`, or
+//! `.airlock/tenants/<tenant>/<name>/`.
 
 use std::fs::{File, TryLockError};
 use std::io::Write;
@@ -48,7 +49,8 @@ impl State {
         };
         for part in [&[".airlock"], &owner[..], &[&name, "lock"]].concat() {
             folder.push(part);
-            // A tenant may own the pipeline's folder, and a link would turn our writes on the operator's files.
+            // A tenant may own the pipeline's folder, and a link would turn our writes on the
+            // operator's files.
             if project.policy.is_some() && folder.is_symlink() {
                 return Err(unusable(
                     &folder,

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use airlock_project::{ComponentId, Links};
 
-/// Components that run at once, streaming into the last of them. It is tried again, and commits, as one.
+/// Components that run at once, streaming into the last of them. It is tried again, and commits, as
+/// one.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Stage {
     /// A sink, or a component whose output is kept for several consumers.

@@ -51,11 +51,12 @@ impl Drains {
         }
     }
 
-    /// `rows`, which are read to their end whether or not they are asked for. A failure of theirs is
-    /// blamed on `component`.
+    /// `rows`, which are read to their end whether or not they are asked for. A failure of theirs
+    /// is blamed on `component`.
     pub(super) fn start(&self, port: Port, component: &str, rows: Rows) -> Rows {
         let schema = Arc::clone(rows.schema());
-        // An input's contract only looks at rows. An output's guest or checks would count them twice.
+        // An input's contract only looks at rows. An output's guest or checks would count them
+        // twice.
         if !self.open(port) && matches!(port, Port::Output(_)) {
             let failure = Failure::new("its output was asked for twice").blame(component);
             return Rows::new(&schema, stream::iter([Err(failure)]));

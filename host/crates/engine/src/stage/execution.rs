@@ -334,7 +334,8 @@ impl StageExecution {
     /// must have been read to their end and dropped.
     pub(crate) async fn settle(self: Arc<Self>) -> Result<()> {
         let members = self.members();
-        // Consumers come first, so that an input is drained only if no consumer's draining reads it.
+        // Consumers come first, so that an input is drained only if no consumer's draining reads
+        // it.
         for &id in members.iter().rev() {
             for port in [Port::Output(id), Port::Input(id)] {
                 self.drains.wait().await?;

@@ -17,7 +17,8 @@ use super::{Round, Stage, StageExecution, StageInputs};
 pub(crate) struct KeptColumns(HashMap<ComponentId, BTreeSet<String>>);
 
 impl KeptColumns {
-    /// Those of `stages`. If any cannot be planned, all columns are kept, and its own attempt tells why.
+    /// Those of `stages`. If any cannot be planned, all columns are kept, and its own attempt tells
+    /// why.
     pub(crate) async fn of(round: &Arc<Round>, stages: &[Stage]) -> Self {
         let keeps_any = stages.iter().any(|stage| {
             !stage.reads.is_empty()

@@ -146,7 +146,8 @@ impl Round {
         Err(Failure::stopped())
     }
 
-    /// Whether `event` is news. It always is, unless an earlier scan of the same source has told it.
+    /// Whether `event` is news. It always is, unless an earlier scan of the same source has told
+    /// it.
     pub(super) fn is_news(&self, event: Event, id: ComponentId) -> bool {
         !self.is_rescanned(id) || self.told.lock().insert((event, id))
     }

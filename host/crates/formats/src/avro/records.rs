@@ -37,7 +37,8 @@ fn prepared(text: &str) -> Result<AvroSchema, Error> {
     Ok(AvroSchema::new(schema.to_string()))
 }
 
-/// UUIDs stay text. A full name becomes a name and a namespace, as only so does the library find it again.
+/// UUIDs stay text. A full name becomes a name and a namespace, as only so does the library find it
+/// again.
 fn simplify(schema: &mut Json) {
     let is_named = ["record", "enum", "fixed"]
         .iter()

@@ -1,4 +1,5 @@
-//! The quick way to find cells: in place, 64 bytes at a time. It gives up where a quote is not at the edge of its cell.
+//! The quick way to find cells: in place, 64 bytes at a time. It gives up where a quote is not at
+//! the edge of its cell.
 
 use std::ops::Range;
 
@@ -37,8 +38,9 @@ struct Ends {
     lines: u64,
 }
 
-/// Hands `visit` each block's start and ends, with a line end after the last byte. Tells whether the text ends within
-/// quotes; none if a quote is neither at the edge of a cell nor, where that is allowed, `doubled`.
+/// Hands `visit` each block's start and ends, with a line end after the last byte. Tells whether
+/// the text ends within quotes; none if a quote is neither at the edge of a cell nor, where that is
+/// allowed, `doubled`.
 fn scan(
     bytes: &[u8],
     dialect: &Dialect,

@@ -42,7 +42,8 @@ impl Dialect {
         byte == self.delimiter || byte == b'\n' || byte == b'\r'
     }
 
-    /// The next quoted cell from `from`, with its quotes. Its end is past the bytes if it is not closed.
+    /// The next quoted cell from `from`, with its quotes. Its end is past the bytes if it is not
+    /// closed.
     fn next_quoted(&self, bytes: &[u8], mut from: usize) -> Option<Range<usize>> {
         let quote = self.quote?;
         let start = loop {
@@ -75,7 +76,8 @@ impl Dialect {
         Some(start..bytes.len() + 1)
     }
 
-    /// How many of `bytes`, which start with a record, are whole records. It also checks the quotes, as the parser does not.
+    /// How many of `bytes`, which start with a record, are whole records. It also checks the
+    /// quotes, as the parser does not.
     pub(super) fn whole_records(&self, bytes: &[u8], ended: bool) -> Result<usize, Misplaced> {
         // Whether a last CR ends its line is known only with the next byte.
         let bytes = if ended {

@@ -20,7 +20,8 @@ pub(crate) struct Header {
     /// Cells that a record must have: a header's trailing delimiter adds none.
     pub(crate) least_width: usize,
     pub(crate) notice: Option<String>,
-    /// Whether the file's writer quotes only where it must, so that `""` is an empty text and no null.
+    /// Whether the file's writer quotes only where it must, so that `""` is an empty text and no
+    /// null.
     pub(crate) quotes_sparingly: bool,
     written: Vec<String>,
 }
@@ -115,7 +116,8 @@ impl<'a> Sample<'a> {
         filled.peek().is_some() && filled.all(|cell| cell.starts_with(' '))
     }
 
-    /// Whether what stands above `index` is a title and not a header, or data, that the rest fails to match.
+    /// Whether what stands above `index` is a title and not a header, or data, that the rest fails
+    /// to match.
     fn follows_title(&self, index: usize) -> bool {
         let narrower = (0..index).all(|above| {
             self.filled(above) < self.filled(index) || self.width(above) != self.width(index)
@@ -205,7 +207,8 @@ impl<'a> Sample<'a> {
 }
 
 impl Header {
-    /// The header of a file that starts with `start`, and how many bytes come before the data. None if it is blank.
+    /// The header of a file that starts with `start`, and how many bytes come before the data. None
+    /// if it is blank.
     pub(crate) fn find(
         start: &[u8],
         ended: bool,

@@ -116,7 +116,8 @@ impl Splitter {
         }
     }
 
-    /// Takes `length` bytes. Of the `broken` ranges only the line ends stay, so that lines count right.
+    /// Takes `length` bytes. Of the `broken` ranges only the line ends stay, so that lines count
+    /// right.
     fn cut(&mut self, length: usize, broken: Vec<(Range<usize>, String)>) -> Cut {
         let first_line = self.line;
         let bytes = self.take(length);

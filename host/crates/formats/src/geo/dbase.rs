@@ -1,4 +1,5 @@
-//! A Shapefile's attributes. The `dbase` crate reads every number as a double, which would lose digits of long ids.
+//! A Shapefile's attributes. The `dbase` crate reads every number as a double, which would lose
+//! digits of long ids.
 
 use std::io::Read;
 

@@ -28,7 +28,8 @@ fn pairs(
     rows.map_err(unreadable)
 }
 
-/// The chunks of a layer of the GeoPackage at `path`, without the feature ids. `guard` lives as long as they do.
+/// The chunks of a layer of the GeoPackage at `path`, without the feature ids. `guard` lives as
+/// long as they do.
 pub fn read_geopackage(
     path: &Path,
     guard: impl Send + 'static,

@@ -1,4 +1,5 @@
-//! Geodata as rows: a feature's attributes, and its `geometry` as WKT. Coordinates are not reprojected.
+//! Geodata as rows: a feature's attributes, and its `geometry` as WKT. Coordinates are not
+//! reprojected.
 
 mod dbase;
 

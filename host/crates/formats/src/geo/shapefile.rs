@@ -10,7 +10,8 @@ use crate::{Chunks, Error, Options, chunks_from};
 /// Bytes of one shape.
 const LARGEST_SHAPE: usize = 256 << 20;
 
-/// The chunks of a Shapefile. `open` gives the file with an extension, such as `dbf`, if there is one.
+/// The chunks of a Shapefile. `open` gives the file with an extension, such as `dbf`, if there is
+/// one.
 pub fn read_shapefile(
     open: impl Fn(&str) -> std::io::Result<Option<Box<dyn Read + Send>>>,
     options: &Options,
@@ -72,7 +73,8 @@ fn next_shape(shapes: &mut impl Read) -> Result<Shape, FeatureError> {
     if length > LARGEST_SHAPE || shapes.take(length as u64).read_to_end(&mut bytes)? < length {
         return Err(FeatureError::ShapeCutShort);
     }
-    // The parser allocates what a shape's counts and part offsets say, so they are held against its length first.
+    // The parser allocates what a shape's counts and part offsets say, so they are held against its
+    // length first.
     let words: Vec<usize> = bytes
         .as_chunks()
         .0

@@ -1,7 +1,8 @@
 use super::Json;
 use crate::well_known_text::{GEOMETRY, group};
 
-/// A feature's properties, its `id` unless a property has that name, and its geometry. A bare geometry has only that.
+/// A feature's properties, its `id` unless a property has that name, and its geometry. A bare
+/// geometry has only that.
 pub(crate) fn flatten_feature(feature: Json<'_>) -> Result<Json<'_>, String> {
     let is_feature = feature.member("type", 0).text() == Some("Feature");
     let geometry = match if is_feature {

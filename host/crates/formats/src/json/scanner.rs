@@ -44,7 +44,8 @@ impl<R: BufRead> Scanner<R> {
         *after_return = byte == b'\r';
     }
 
-    /// The next byte that is not blank. Files that were joined end to end can have byte-order marks between records.
+    /// The next byte that is not blank. Files that were joined end to end can have byte-order marks
+    /// between records.
     fn peek(&mut self) -> Result<Option<u8>, Error> {
         loop {
             let available = self.text.fill_buf()?;
@@ -117,7 +118,8 @@ impl<R: BufRead> Scanner<R> {
         self.place = place;
     }
 
-    /// Goes on to the object's `features` or its end. Tells whether it had none, so that it is itself the record.
+    /// Goes on to the object's `features` or its end. Tells whether it had none, so that it is
+    /// itself the record.
     fn members(&mut self, out: &mut Vec<u8>) -> Result<bool, Error> {
         let mut object = vec![b'{'];
         while !self.eat(b'}')? {

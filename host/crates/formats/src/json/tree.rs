@@ -117,7 +117,8 @@ impl<'a> Json<'a> {
         })
     }
 
-    /// The member called `name`, or null. Records mostly list their members in one order, so `likely` is tried first.
+    /// The member called `name`, or null. Records mostly list their members in one order, so
+    /// `likely` is tried first.
     pub(crate) fn member(&self, name: &str, likely: usize) -> &Self {
         let Self::Object(members, _) = self else {
             return &Json::Null;

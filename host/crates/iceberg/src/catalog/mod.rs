@@ -21,7 +21,8 @@ pub(crate) trait Catalog: Send + Sync {
 
     async fn load(&self, table: &TableIdent, files: &Files) -> Result<Option<Version>>;
 
-    /// What a new table would be made as. A catalog may choose its ids, and its place unless the user has.
+    /// What a new table would be made as. A catalog may choose its ids, and its place unless the
+    /// user has.
     async fn draft(
         &self,
         _table: &TableIdent,

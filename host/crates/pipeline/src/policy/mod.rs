@@ -269,7 +269,8 @@ impl Policy {
         )
     }
 
-    /// Whether an ADBC driver may be loaded, with just these options. They alone say what it reaches.
+    /// Whether an ADBC driver may be loaded, with just these options. They alone say what it
+    /// reaches.
     pub fn check_driver(
         &self,
         driver: &str,

@@ -1,6 +1,7 @@
 //! `wasi:filesystem` over a [`MemoryFs`]. Any descriptor that is not one of its own is Wasmtime's.
 //!
-//! Both kinds lie in the instance's one resource table, where the type of an entry tells them apart.
+//! Both kinds lie in the instance's one resource table, where the type of an entry tells them
+//! apart.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;

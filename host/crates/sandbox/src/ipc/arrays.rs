@@ -85,7 +85,8 @@ impl Parts {
 pub(super) struct Assembler<'a> {
     limits: &'a Limits,
     dictionaries: HashMap<i64, ArrayRef>,
-    /// Values and viewed bytes so far. Validation visits each, and some types claim them with no data behind.
+    /// Values and viewed bytes so far. Validation visits each, and some types claim them with no
+    /// data behind.
     claimed: u64,
 }
 
@@ -196,7 +197,8 @@ impl<'a> Assembler<'a> {
                 let is_valid = is_ascii_text(offsets.typed_data(), &text);
                 let data = base.add_buffer(offsets).add_buffer(text);
                 if is_valid {
-                    // SAFETY: there are `length` nulls and one offset more, and the offsets cut out ASCII texts.
+                    // SAFETY: there are `length` nulls and one offset more, and the offsets cut out
+                    // ASCII texts.
                     return Ok(make_array(unsafe { data.build_unchecked() }));
                 }
                 data
@@ -299,7 +301,8 @@ impl<'a> Assembler<'a> {
     }
 }
 
-/// The usual text column, which can be checked a vector at a time. Any other is left to Arrow's validation.
+/// The usual text column, which can be checked a vector at a time. Any other is left to Arrow's
+/// validation.
 fn is_ascii_text(offsets: &[i32], text: &[u8]) -> bool {
     let rising = offsets
         .iter()

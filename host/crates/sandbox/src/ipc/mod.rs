@@ -1,8 +1,9 @@
 //! Arrow IPC across the sandbox's wall.
 //!
-//! Arrow's decoder trusts its input: it allocates declared lengths and panics on odd schemas and short buffers. So
-//! nothing from a guest reaches it. `frames` splits the message, `schema` checks the types, and `arrays` builds each
-//! array from buffers of exactly the right size, which Arrow then validates in full.
+//! Arrow's decoder trusts its input: it allocates declared lengths and panics on odd schemas and
+//! short buffers. So nothing from a guest reaches it. `frames` splits the message, `schema` checks
+//! the types, and `arrays` builds each array from buffers of exactly the right size, which Arrow
+//! then validates in full.
 
 mod arrays;
 mod frames;
@@ -204,7 +205,8 @@ impl Decoder<'_> {
     }
 }
 
-/// Decodes one untrusted message of any schema within `limits`, and brings it to plain layouts: the guard on its own.
+/// Decodes one untrusted message of any schema within `limits`, and brings it to plain layouts: the
+/// guard on its own.
 pub fn decode_untrusted(message: &[u8], limits: &Limits) -> Result<Vec<ArrayRef>, Error> {
     let planned = schema::read(&mut Frames::new(message))?;
     let columns = Decoder {

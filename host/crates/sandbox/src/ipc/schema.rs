@@ -1,4 +1,5 @@
-//! Checks a FlatBuffer schema for everything that Arrow's conversion, or its arrays later, would panic on.
+//! Checks a FlatBuffer schema for everything that Arrow's conversion, or its arrays later, would
+//! panic on.
 
 use std::collections::HashMap;
 use std::sync::Arc;

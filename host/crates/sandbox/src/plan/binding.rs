@@ -97,7 +97,8 @@ impl Binder<'_> {
         Schema::new(fields.cloned().collect::<Fields>())
     }
 
-    /// Checks the manifest's contract on the main input; the enforcer checks the same columns of each batch.
+    /// Checks the manifest's contract on the main input; the enforcer checks the same columns of
+    /// each batch.
     pub(super) fn own_input(&self) -> Result<Option<Enforcer>, Error> {
         let (Some(contract), false) = (&self.manifest.input_schema, self.setup.inputs.is_empty())
         else {

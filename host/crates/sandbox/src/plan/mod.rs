@@ -206,7 +206,8 @@ impl Plan {
         &self.emitted
     }
 
-    /// The component's own contract on its output. The caller applies it, as only the caller can number the rows.
+    /// The component's own contract on its output. The caller applies it, as only the caller can
+    /// number the rows.
     pub fn output(&self) -> &Enforcer {
         &self.output
     }

@@ -1,8 +1,8 @@
 //! A subquery's conditions on the outer row keep to the columns that they name.
 //!
-//! DataFusion lifts such a condition out of the subquery, and finds its columns again by their names
-//! alone. Of `a.id` and `b.id` it then takes the first for both. So each column is compared as a copy,
-//! whose name no other column has.
+//! DataFusion lifts such a condition out of the subquery, and finds its columns again by their
+//! names alone. Of `a.id` and `b.id` it then takes the first for both. So each column is compared
+//! as a copy, whose name no other column has.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

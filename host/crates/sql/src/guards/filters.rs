@@ -1,12 +1,12 @@
 //! A filter that is moved down keeps its meaning.
 //!
-//! DataFusion moves one that names no column below an aggregate that gives a row for no input, where
-//! it no longer takes that row out. Below a volatile key, it computes that key a second time
+//! DataFusion moves one that names no column below an aggregate that gives a row for no input,
+//! where it no longer takes that row out. Below a volatile key, it computes that key a second time
 //! (datafusion#25415).
 //!
 //! On the way, it takes `2 = n` and `n = 2` for a contradiction, and `2 < n` for no stricter than
-//! `n >= 2`. Its simplifier turns a `WHERE` round in time, but not a condition that comes down from a
-//! join or a subquery.
+//! `n >= 2`. Its simplifier turns a `WHERE` round in time, but not a condition that comes down from
+//! a join or a subquery.
 
 use std::sync::Arc;
 

@@ -3,8 +3,8 @@
 //! DataFusion turns `IN` into a join that tells only true from false, so `NOT IN` misses a null in
 //! the list (datafusion#8241, datafusion#25347). It also lifts a subquery's condition on the outer
 //! row past any node, though an aggregate then loses its row for "no match" (datafusion#24960,
-//! datafusion#25519), and an outer join or a window sees other rows. And it holds that a subquery of
-//! values which are never null is not null either, though it may have no row (datafusion#24513).
+//! datafusion#25519), and an outer join or a window sees other rows. And it holds that a subquery
+//! of values which are never null is not null either, though it may have no row (datafusion#24513).
 
 use std::sync::Arc;
 

@@ -1,7 +1,8 @@
 //! The key of a join with `USING` or `NATURAL` comes from a side that has the row.
 //!
 //! DataFusion takes it from the side whose name sorts first, so an outer join gives null keys
-//! (datafusion#22881). After several joins it finds a bare key ambiguous. The join gets an `ON`, and `*` and the bare key are spelled out.
+//! (datafusion#22881). After several joins it finds a bare key ambiguous. The join gets an `ON`,
+//! and `*` and the bare key are spelled out.
 
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{

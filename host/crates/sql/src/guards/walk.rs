@@ -10,7 +10,8 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Union, cast};
 
-/// Puts what `rewrite` gives for each expression of `plan` and its subqueries, the inner ones first.
+/// Puts what `rewrite` gives for each expression of `plan` and its subqueries, the inner ones
+/// first.
 pub(super) fn rewrite_expressions(
     plan: LogicalPlan,
     mut rewrite: impl FnMut(Expr, &DFSchema) -> Result<Expr>,

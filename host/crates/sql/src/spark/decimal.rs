@@ -44,7 +44,8 @@ pub(super) fn rescale(digits: i256, from: i32, to: i32, rounding: Rounding) -> O
     if to >= from {
         return digits.checked_mul(power_of_ten(to.checked_sub(from)?)?);
     }
-    // No number of ours has more digits than that, so a greater divisor would round it no otherwise.
+    // No number of ours has more digits than that, so a greater divisor would round it no
+    // otherwise.
     divide(
         digits,
         power_of_ten(from.saturating_sub(to).min(76))?,

@@ -1,4 +1,5 @@
-//! Spark's syntax, where it is not sqlparser's. What is special to one function becomes a plain call.
+//! Spark's syntax, where it is not sqlparser's. What is special to one function becomes a plain
+//! call.
 
 use std::any::TypeId;
 

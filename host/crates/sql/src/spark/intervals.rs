@@ -1,4 +1,5 @@
-//! Interval literals: `INTERVAL 1 DAY 2 HOURS`, `INTERVAL '3 months'` and `INTERVAL '1-6' YEAR TO MONTH`.
+//! Interval literals: `INTERVAL 1 DAY 2 HOURS`, `INTERVAL '3 months'` and
+//! `INTERVAL '1-6' YEAR TO MONTH`.
 
 use arrow::datatypes::IntervalDayTime;
 use datafusion::common::ScalarValue;

@@ -1,7 +1,8 @@
 //! JSON as Spark reads it.
 //!
 //! serde_json would not do: Spark takes single quotes, control characters in texts and repeated
-//! keys, ignores what follows the first value, and needs the digits of each number as they are written.
+//! keys, ignores what follows the first value, and needs the digits of each number as they are
+//! written.
 
 use super::cast::java_number;
 

@@ -23,7 +23,8 @@ use super::types::{self, fields_of, item_of, plain};
 enum Kind {
     /// `_each(array<struct>, lambda)` gives what the lambda makes of each struct's fields.
     Each,
-    /// `_fold(array<struct>, start, lambda)` passes a value through the lambda with each first field.
+    /// `_fold(array<struct>, start, lambda)` passes a value through the lambda with each first
+    /// field.
     Fold,
 }
 

@@ -399,7 +399,8 @@ impl Planner {
         for aggregate in aggregates {
             used.push(planned(aggregate.expr.clone(), &input, context)?);
         }
-        // If all are numbers or booleans, Spark gives null for a value with no row, even as a count.
+        // If all are numbers or booleans, Spark gives null for a value with no row, even as a
+        // count.
         let result_types = typing.types_of(&used)?;
         let is_sparse = result_types
             .iter()

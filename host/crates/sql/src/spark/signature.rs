@@ -1,4 +1,5 @@
-//! What a function takes and gives, as its definition writes it: `lpad(string, int, string?) -> string`.
+//! What a function takes and gives, as its definition writes it:
+//! `lpad(string, int, string?) -> string`.
 //!
 //! Other names of the function come first, with a blank between. A parameter with `?` may be left
 //! out, and one with `...` stands for any number of them. Beside Spark's types, it may be:

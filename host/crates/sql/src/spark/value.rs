@@ -184,8 +184,8 @@ pub(super) fn overflow(data_type: &DataType) -> String {
     )
 }
 
-/// Spark's order of two values of one type: null is the least, NaN is the greatest number and equals
-/// itself, and the zeros are equal.
+/// Spark's order of two values of one type: null is the least, NaN is the greatest number and
+/// equals itself, and the zeros are equal.
 impl Ord for Value<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
         match (self, other) {

@@ -1,4 +1,5 @@
-//! The rows of `VALUES` and the branches of a set operation get their common types by Spark's rules.
+//! The rows of `VALUES` and the branches of a set operation get their common types by Spark's
+//! rules.
 //!
 //! Calls are planned for the types of their arguments, so those have to be final before DataFusion
 //! would settle them.

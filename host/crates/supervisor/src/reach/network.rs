@@ -24,7 +24,8 @@ pub(super) fn has_remote_driver(policy: &Policy) -> bool {
 }
 
 pub(super) fn ports(policy: &Policy, scheduler: Option<u16>) -> Ports {
-    // Executors choose their own ports, and a driver's options name its server in any way they like.
+    // Executors choose their own ports, and a driver's options name its server in any way they
+    // like.
     let has_unknown_peers = scheduler.is_some() || has_remote_driver(policy);
     if has_unknown_peers && policy.ports.is_none() {
         return Ports::Any;

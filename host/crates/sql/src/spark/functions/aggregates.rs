@@ -158,7 +158,8 @@ const HEED_ORDER: [&str; 4] = [
     "percentile_disc",
 ];
 
-/// A call's clauses, such as `DISTINCT`, `FILTER` and `OVER`, which each function that it is made of gets.
+/// A call's clauses, such as `DISTINCT`, `FILTER` and `OVER`, which each function that it is made
+/// of gets.
 #[derive(Clone)]
 pub(in crate::spark) struct Aggregation<'a> {
     pub(super) context: &'a Context<'a>,

@@ -157,7 +157,8 @@ fn convert_base<'a>(row: &Row<'a>) -> Computed<'a> {
         .into())
 }
 
-/// As Java's `URI` has them: as they are written. A library for browsers' URLs would normalize them.
+/// As Java's `URI` has them: as they are written. A library for browsers' URLs would normalize
+/// them.
 fn parse_url<'a>(row: &Row<'a>) -> Computed<'a> {
     static URL: LazyLock<Regex> = LazyLock::new(|| {
         let scheme = r"(?:(?P<PROTOCOL>[A-Za-z][A-Za-z0-9+.-]*):)?";

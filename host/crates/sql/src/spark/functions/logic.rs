@@ -360,8 +360,8 @@ fn case(context: &Context<'_>, mut arguments: Vec<Expr>) -> Result<Expr> {
     Ok(whole)
 }
 
-/// DataFusion would turn a CASE of booleans into AND and OR, and so compute all its branches. One of
-/// numbers stays.
+/// DataFusion would turn a CASE of booleans into AND and OR, and so compute all its branches. One
+/// of numbers stays.
 fn lazy_condition(mut case: Case) -> Expr {
     let results = case.when_then_expr.iter_mut().map(|(_, result)| result);
     for result in results.chain(&mut case.else_expr) {

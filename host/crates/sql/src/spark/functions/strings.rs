@@ -212,7 +212,8 @@ fn initcap<'a>(row: &Row<'a>) -> Computed<'a> {
     Ok(text.into())
 }
 
-/// Which of `size` units are taken. A place of 0 is the first, and one below that counts from the end.
+/// Which of `size` units are taken. A place of 0 is the first, and one below that counts from the
+/// end.
 fn span(size: usize, place: i64, length: i64) -> Range<usize> {
     let start = match place {
         1.. => place - 1,
