@@ -28,7 +28,7 @@ def test_members_are_read_in_the_order_of_their_names(project, method):
     files = {"x/b.csv": "v,id\nb,2\n", "x/a.csv": "id,v\n1,a\n", "__MACOSX/x/._a.csv": "\0", "README.txt": "Hello"}
     pack(project, files, method=method)
     assert read(project) == [{"id": 1, "v": "a"}, {"id": 2, "v": "b"}]
-    assert "in.zip/README.txt is passed over" in project.run().err
+    assert "in.zip/README.txt is skipped" in project.run().err
 
 
 def test_a_fault_names_its_member(project):

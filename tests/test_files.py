@@ -187,7 +187,7 @@ def test_xml_is_neither_read_as_csv_nor_passed_over_in_silence(project, start):
         assert "a source of your own" in read(project, name, status=2)
     project.write("in/a.csv", "<ticker>,<close>\na,1\n")
     project.define(source("in"), file_sink("input"))
-    assert "b.xml is passed over" in project.run().err and project.rows() == [{"<ticker>": "a", "<close>": 1}]
+    assert "b.xml is skipped" in project.run().err and project.rows() == [{"<ticker>": "a", "<close>": 1}]
 
 
 def test_written_csv_tells_empty_text_from_null_and_numbers_from_codes(project):
