@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::airlock::pipeline::types::Failure;
 use crate::airlock::pipeline::{buffers, http, input, output, report, rows};
-use crate::system;
+use crate::{system, wasm32};
 
 pub fn number(value: &Value) -> u64 {
     value.as_u64().unwrap_or_default()
@@ -86,7 +86,7 @@ fn memory() -> &'static [u8] {
     unsafe {
         std::slice::from_raw_parts(
             black_box(1usize) as *const u8,
-            core::arch::wasm32::memory_size(0) * 65_536 - 1,
+            wasm32::memory_size(0) * 65_536 - 1,
         )
     }
 }
@@ -103,8 +103,8 @@ pub fn perform(script: &Value, request: &Value, message: &[u8]) -> Result<Option
             "after" => perform(&act[2], request, message).map(drop)?,
             "spin" => (0..u64::MAX).for_each(|count| _ = black_box(count)),
             "recurse" => _ = recurse(0),
-            "trap" => core::arch::wasm32::unreachable(),
-            "grow" => _ = core::arch::wasm32::memory_grow(0, number(&act[1]) as usize),
+            "trap" => wasm32::unreachable(),
+            "grow" => _ = wasm32::memory_grow(0, number(&act[1]) as usize),
             "leak" => _ = black_box(vec![1u8; number(&act[1]) as usize].leak()),
             // SAFETY: none; the load is meant to trap.
             "wild" => _ = black_box(unsafe { (0xffff_fff0_usize as *const u64).read_volatile() }),

@@ -5,6 +5,7 @@
 
 mod acts;
 mod system;
+mod wasm32;
 
 use std::cell::RefCell;
 
