@@ -22,29 +22,15 @@ fn json(value: Hocon) -> Json {
 
 #[test]
 fn both_parsers_agree() {
-    let folders: Vec<_> = Path::new("../pipelines").read_dir().unwrap().collect();
+    let entries = Path::new("../pipelines").read_dir().unwrap();
+    let paths = entries.map(|entry| entry.unwrap().path());
+    let folders = Vec::from_iter(paths.filter(|path| path.is_dir()));
     assert!(folders.len() >= 6);
-    for file in folders
-        .into_iter()
-        .map(|folder| folder.unwrap().path().join("pipeline.conf"))
-    {
-        let theirs = json(
-            HoconLoader::new()
-                .no_system()
-                .load_file(&file)
-                .unwrap()
-                .hocon()
-                .unwrap(),
-        );
-        assert_eq!(
-            airlock_hocon::Loader::default()
-                .file(&file)
-                .unwrap()
-                .root
-                .to_json(),
-            theirs,
-            "{}",
-            file.display()
-        );
+    for folder in folders {
+        let file = folder.join("pipeline.conf");
+        let loaded = HoconLoader::new().no_system().load_file(&file).unwrap();
+        let theirs = json(loaded.hocon().unwrap());
+        let ours = airlock_hocon::Loader::default().file(&file).unwrap();
+        assert_eq!(ours.root.to_json(), theirs, "{}", file.display());
     }
 }
