@@ -128,7 +128,15 @@ def test_a_run_that_is_stopped_commits_nothing(project):
     assert raised.value.report.status == "failure" and not (project / "warehouse/db/target/_delta_log").exists()
 
 
-def test_an_interrupted_wait_stops_the_run(project):
+@pytest.fixture
+def interruptible():
+    """Python ignores SIGINT if a shell has started it in the background."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupted_wait_stops_the_run(project, interruptible):
     def interrupt():
         wait_until(lambda: is_running(project))
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
