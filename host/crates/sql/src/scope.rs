@@ -68,9 +68,9 @@ impl Scope<'_> {
 
 /// Calls `edit` on each expression of `syntax`, the inner ones first. It leaves out subqueries, and
 /// lambdas' own parameters.
-pub(crate) fn edit_own_expressions(syntax: &mut impl VisitMut, edit: impl FnMut(&mut Expr)) {
+pub(crate) fn edit_own_expressions(syntax: &mut impl VisitMut, mut edit: impl FnMut(&mut Expr)) {
     let mut visitor = OwnExpressions {
-        edit,
+        edit: &mut edit,
         depth: 0,
         parameters: Vec::new(),
     };
@@ -91,15 +91,16 @@ pub(crate) fn replace_names(
     });
 }
 
-struct OwnExpressions<F> {
-    edit: F,
+struct OwnExpressions<'a> {
+    /// Not generic: the walk over all of SQL's syntax is compiled anew for each type of visitor.
+    edit: &'a mut dyn FnMut(&mut Expr),
     /// How many subqueries the visit is in.
     depth: usize,
     /// Of each lambda that it is in.
     parameters: Vec<Vec<String>>,
 }
 
-impl<F: FnMut(&mut Expr)> VisitorMut for OwnExpressions<F> {
+impl VisitorMut for OwnExpressions<'_> {
     type Break = ();
 
     fn pre_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {

@@ -163,11 +163,12 @@ fn alias_of(item: &SelectItem) -> Option<(&Ident, &Expr)> {
 }
 
 fn has_part(syntax: &impl Visit, test: impl Fn(&Expr) -> bool) -> bool {
-    let search = visit_expressions(syntax, |part| match test(part) {
+    // As a trait object, all callers' tests share one compiled walk.
+    let visit: &mut dyn FnMut(&Expr) -> ControlFlow<()> = &mut |part| match test(part) {
         true => ControlFlow::Break(()),
         false => ControlFlow::Continue(()),
-    });
-    search.is_break()
+    };
+    visit_expressions(syntax, visit).is_break()
 }
 
 /// Decides for each name that is an alias too whether it means that, or a table's column.
