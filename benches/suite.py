@@ -15,7 +15,7 @@ from executors import executors
 from peers import JOIN, KEY, PATTERN, ROW_WISE
 from timing import Command, compare, once
 from tpch import tpch
-from workloads import WRITERS, Part, data, part, pipeline, read, written_by
+from workloads import TWIN, WRITERS, Part, data, part, pipeline, read, twice_at_once, written_by
 
 HERE = Path(__file__).absolute().parent
 RULES: dict[str, tuple[str, Part]] = {
@@ -59,9 +59,10 @@ def forget_output(name: str) -> None:
 
 
 def forget_all_outputs(_: str) -> None:
-    shutil.rmtree("warehouse", ignore_errors=True)
-    for path in Path().glob("*.parquet"):
-        forget_output(path.stem)
+    for folder in (Path(), TWIN):
+        shutil.rmtree(folder / "warehouse", ignore_errors=True)
+        for path in folder.glob("*.parquet"):
+            forget_output(str(path.with_suffix("")))
 
 
 def race(commands: Mapping[str, Command], rounds: int) -> None:
@@ -143,7 +144,10 @@ def other_writers(rounds: int) -> None:
 
 
 def threads(rounds: int) -> None:
-    """Each of the works that other engines are timed on, with one thread and with two."""
+    """Each of the works that other engines are timed on, with one thread and with two.
+
+    Two runs of one thread at once share nothing, so they show how much the machine's second core can give.
+    """
     works = {
         "hash": masking("hash", "hash"),
         "python": hashing_in_python(),
@@ -153,7 +157,11 @@ def threads(rounds: int) -> None:
         "join": joining("join"),
     }
     for name, command in works.items():
-        commands = {f"{name}, threads: {count}": [*command, "--threads", str(count)] for count in (1, 2)}
+        commands = {
+            f"{name}, one thread": [*command, "--threads", "1"],
+            f"{name}, two threads": [*command, "--threads", "2"],
+            f"{name}, twice one": twice_at_once(command, "--threads", "1"),
+        }
         compare(commands, rounds, forget_all_outputs)
 
 

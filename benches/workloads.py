@@ -1,6 +1,8 @@
 """TPC-H's tables, and pipelines that read them."""
 
 import json
+import shlex
+import shutil
 import subprocess
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +14,8 @@ import pyarrow.parquet as pq
 from timing import Command, once
 
 Part = dict[str, Any]
+# The folder of a pipeline's copy, which reads the same data and writes its own output.
+TWIN = Path("twin")
 WRITERS: dict[str, Callable[[str, str], object]] = {
     "duckdb": lambda source, copy: duckdb.read_parquet(source).write_parquet(copy),
     "polars": lambda source, copy: pl.scan_parquet(source).sink_parquet(copy),
@@ -50,3 +54,15 @@ def pipeline(name: str, *parts: Part) -> Command:
     Path(f"{name}.conf").write_text(json.dumps({"name": name, "components": components}))
     once(["host", "validate", f"{name}.conf"])
     return ["host", "run", f"{name}.conf"]
+
+
+def twice_at_once(run: Command, *options: str) -> Command:
+    """A command of `pipeline`, beside the same for a copy of its file. It fails if either does."""
+    *program, file = run
+    TWIN.mkdir(exist_ok=True)
+    if not (TWIN / "sf1").is_symlink():
+        (TWIN / "sf1").symlink_to("../sf1")
+    shutil.copy(file, TWIN)
+    first = shlex.join([*program, file, *options])
+    second = shlex.join([*program, str(TWIN / file), *options])
+    return ["sh", "-c", f"{first} & {second} && wait $!"]
